@@ -1,0 +1,200 @@
+"""How the user's columns map to numbers. It is fixed at the fit, and reused at every prediction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kmpjax.data.columns import Column, Table, check_aligned, check_complete, describe, is_number
+from kmpjax.data.columns import read, single
+
+_SECOND = np.timedelta64(1, "s")
+
+
+def _label(value: Any) -> str:
+    """A level's name, the same for 2 and 2.0."""
+    whole = is_number(value) and not isinstance(value, bool | np.bool_) and value == int(value)
+    return str(int(value)) if whole else str(value)
+
+
+def _labels(column: Column) -> np.ndarray:
+    values = column.values
+    if column.levels and isinstance(column.levels[0], bool | np.bool_):
+        values = values.astype(bool)
+    return np.array([_label(value) for value in values], object)
+
+
+def _refuse_text(role: str, column: Column) -> ValueError:
+    def parses(value: Any) -> bool:
+        try:
+            return bool(np.isfinite(float(value)))
+        except (TypeError, ValueError):
+            return False
+
+    text = [value for value in column.values[~column.missing] if not is_number(value)]
+    shown = next((value for value in text if not parses(value)), text[0])
+    return ValueError(
+        f"{describe(role, column.name)} must hold numbers, but holds {shown!r}. Convert the text "
+        "to numbers or dates first."
+    )
+
+
+def check_numeric(table: Table) -> None:
+    """Refuse text, except in a column of z that holds nothing else."""
+    for column in table.columns:
+        if column.kind == "text":
+            mixed = column.levels is None and any(map(is_number, column.values[~column.missing]))
+            if table.role != "z" or mixed:
+                raise _refuse_text(table.role, column)
+        elif column.kind != "number" and table.role not in ("x", "z"):
+            raise ValueError(f"{table.role} must hold numbers, not {column.kind}s.")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One column of x or z. Dates count seconds from `origin`, and durations count seconds."""
+
+    name: str
+    kind: str  # "number", "date", "duration" or "category"
+    zone: str | None = None
+    origin: int = 0
+    levels: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, column: Column, role: str) -> "Variable":
+        if role == "z" and (column.kind == "text" or column.levels is not None):
+            seen = set(_labels(column))
+            declared = [label for label in map(_label, column.levels or []) if label in seen]
+            levels = declared if len(declared) == len(seen) else sorted(seen)
+            return cls(column.name, "category", levels=tuple(levels))
+        origin = (
+            column.values.min().astype("M8[s]").astype(np.int64) if column.kind == "date" else 0
+        )
+        return cls(column.name, column.kind, column.zone, int(origin))
+
+    @property
+    def names(self) -> list[str]:
+        """The names of its coded columns. The first level is the baseline."""
+        if self.kind == "category":
+            return [f"{self.name}[{level}]" for level in self.levels[1:]]
+        return [self.name]
+
+    def encode(self, column: Column, role: str) -> np.ndarray:
+        """The column as numbers: (m, len(names))."""
+        where = describe(role, self.name)
+        if self.kind == "category":
+            truth = set(self.levels) <= {"False", "True"} and column.kind == "number"
+            labels = _labels(column._replace(levels=[True]) if truth else column)
+            if unseen := sorted(set(labels) - set(self.levels)):
+                raise ValueError(
+                    f"{where} has the level {unseen[0]!r}, which the fit did not see. Its levels "
+                    f"are {list(self.levels)}."
+                )
+            return (labels[:, None] == np.array(self.levels[1:], object)).astype(np.float64)
+        if not len(column.values):
+            return np.zeros((0, 1))
+        if column.kind == "text":
+            raise _refuse_text(role, column)
+        if column.kind != self.kind:
+            raise ValueError(f"{where} must hold {self.kind}s, as in the fit, not {column.kind}s.")
+        if (column.zone is None) != (self.zone is None):
+            had = f"the time zone {self.zone}" if self.zone else "no time zone"
+            raise ValueError(f"{where} had {had} in the fit. These dates must be of the same kind.")
+        if self.kind == "number":
+            return column.values[:, None]
+        origin = np.datetime64(self.origin, "s") if self.kind == "date" else 0 * _SECOND
+        return ((column.values - origin) / _SECOND)[:, None]
+
+    def decode(self, numbers: np.ndarray) -> np.ndarray:
+        """Values for the axis of a plot. Durations stay in seconds."""
+        if self.kind != "date":
+            return numbers
+        return np.datetime64(self.origin, "s") + np.round(numbers * 1e6).astype("m8[us]")
+
+
+def encode(variables: tuple[Variable, ...], table: Table) -> np.ndarray:
+    """The table's columns, already in the order of `variables`, as one matrix."""
+    parts = [v.encode(c, table.role) for v, c in zip(variables, table.columns, strict=True)]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+
+def match(variables: tuple[Variable, ...], by_name: bool, table: Table) -> Table:
+    """Put new data's columns in the order of the fit."""
+    names = [variable.name for variable in variables]
+    if by_name and table.named:
+        found = {column.name: column for column in table.columns}
+        if absent := [name for name in names if name not in found]:
+            raise ValueError(f"{table.role} lacks the column {absent[0]!r}. The fit used {names}.")
+        return table._replace(columns=[found[name] for name in names])
+    if len(table.columns) != len(names):
+        shape = "(m,) or (m, 1)" if len(names) == 1 else f"(m, {len(names)})"
+        hint = f" One point has shape (1, {len(names)})." if table.shape == (len(names),) else ""
+        raise ValueError(f"{table.role} must have shape {shape}, not {table.shape}.{hint}")
+    return table
+
+
+def read_weights(table: Table) -> np.ndarray:
+    weights = single(table).values
+    if count := int((weights < 0).sum()):
+        raise ValueError(f"weights must not be negative, but {count} of them are.")
+    return weights
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The map from the user's x, y, z and weights to the model's."""
+
+    x: tuple[Variable, ...]
+    z: tuple[Variable, ...]
+    y_name: str
+    by_name: tuple[bool, bool]  # for x and for z
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    y_centre: float
+    y_scale: float
+    z_centre: tuple[float, ...]
+    z_scale: tuple[float, ...]
+    weight_scale: float
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the coefficients."""
+        return [name for variable in self.z for name in variable.names]
+
+    @property
+    def span(self) -> np.ndarray:
+        return np.subtract(self.high, self.low)
+
+    def unit(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.low) / self.span
+
+    def new_x(self, x: Any) -> np.ndarray:
+        """New x, on the scale of the unit cube: (m, p)."""
+        table = match(self.x, self.by_name[0], read(x, "x"))
+        check_complete([table])
+        return self.unit(encode(self.x, table))
+
+    def new_rows(self, x: Any, z: Any, weights: Any = None) -> tuple[np.ndarray, ...]:
+        """New rows: x on the unit cube, z coded but not scaled, and the weights."""
+        if self.z and z is None:
+            raise ValueError(
+                f"The model has a linear part, so z is required, with the columns "
+                f"{[variable.name for variable in self.z]}. Zeros for z give eta alone, as does "
+                "`band(x).mean` on a posterior."
+            )
+        if z is not None and not self.z:
+            raise ValueError("z was given, but the model was fitted without z.")
+        tables = {"x": match(self.x, self.by_name[0], read(x, "x"))}
+        if self.z:
+            tables["z"] = match(self.z, self.by_name[1], read(z, "z"))
+        m = tables["x"].rows
+        if weights is not None:
+            tables["w"] = read(np.full(m, weights) if np.ndim(weights) == 0 else weights, "weights")
+            check_numeric(tables["w"])
+        check_aligned(list(tables.values()))
+        check_complete(list(tables.values()))
+        w = np.ones(m) if weights is None else read_weights(tables["w"])
+        if (w == 0).any():
+            raise ValueError("The weights of new observations must be positive, not zero.")
+        coded = encode(self.z, tables["z"]) if self.z else np.zeros((m, 0))
+        return self.unit(encode(self.x, tables["x"])), coded, w

@@ -1,0 +1,100 @@
+"""Replace the points of each interval by the Gauss quadrature of their empirical measure.
+
+Within a short interval f is close to a polynomial. For every polynomial of degree below the
+number of nodes, the sum of squares over the nodes equals that over the points, up to a term that
+does not involve f. An interval with no more distinct points than nodes is reproduced exactly.
+"""
+
+import numpy as np
+
+from kmpjax.data.rows import Rows, runs, take
+from kmpjax.model.cells import AnyArray, locate
+
+NODES = 24  # for each cell, or each part of a cell
+_FINE_NODES = 4
+_BATCH = 1 << 16  # points handled at once, so that the work stays in the cache
+
+
+def _lanczos(t: AnyArray, root: AnyArray, nodes: int) -> tuple[AnyArray, AnyArray]:
+    """Orthonormal polynomials at the points, (B, nodes, L), and their Jacobi matrix."""
+    xp = t.__array_namespace__()
+    negligible = xp.finfo(t.dtype).eps ** 0.7
+    basis = xp.zeros((len(t), nodes, t.shape[1]), t.dtype)
+    vector = root / xp.maximum(xp.abs(root).max(1, keepdims=True), xp.finfo(t.dtype).tiny)
+    for j in range(nodes):
+        norm = xp.sqrt(xp.vecdot(vector, vector))[:, None]
+        # The recurrence ends when the distinct points run out. The later nodes weigh nothing.
+        vector = vector * ((norm > negligible) / xp.maximum(norm, negligible))
+        if xp is np:
+            basis[:, j] = vector
+        else:
+            basis = basis.at[:, j].set(vector)
+        vector = t * vector
+        # The three-term recurrence, and then a full pass to remove its rounding errors.
+        for earlier in (basis[:, max(j - 1, 0) : j + 1], basis[:, : j + 1]):
+            vector = vector - ((earlier @ vector[:, :, None]).mT @ earlier)[:, 0]
+    return basis, (basis * t[:, None]) @ basis.mT
+
+
+def gauss_rule(batch: Rows, centre: AnyArray, half: AnyArray, nodes: int) -> tuple[Rows, AnyArray]:
+    """Compress B padded runs, each within `half` of its `centre`, to `nodes` rows each.
+
+    Also returns a matrix whose Gram matrix is that of the columns' residuals.
+    """
+    xp = batch.x.__array_namespace__()
+    basis, jacobi = _lanczos((batch.x[..., 0] - centre[:, None]) / half, batch.root, nodes)
+    t, rotation = xp.linalg.eigh(jacobi)
+    projection = basis @ batch.columns
+    residual = (batch.columns - basis.mT @ projection).reshape(-1, projection.shape[-1])
+    root = rotation[:, 0] * xp.sqrt(xp.vecdot(batch.root, batch.root))[:, None]
+    x = centre[:, None] + half * t
+    rows = Rows(
+        x.reshape(-1, 1),
+        root.reshape(-1),
+        (rotation.mT @ projection).reshape(root.size, -1),
+        batch.rest,
+    )
+    return rows, xp.linalg.qr(residual, mode="r")
+
+
+def gather(parts: list[Rows], residuals: list[AnyArray]) -> Rows:
+    """Join compressed parts, and add their residuals to the rest."""
+    xp = residuals[0].__array_namespace__()
+    x, root, columns, _ = zip(*parts, strict=True)
+    rest = xp.linalg.qr(xp.concat([parts[0].rest, *residuals]), mode="r")
+    return Rows(xp.concat(x), xp.concat(root), xp.concat(columns), rest)
+
+
+def compress(rows: Rows, intervals: int, nodes: int = NODES) -> Rows:
+    """Compress to `nodes` rows in each occupied one of `intervals` equal parts of [0, 1]."""
+    while True:
+        where = locate(rows.x[:, 0], intervals)
+        counts = np.bincount(where)
+        # Runs of bounded length waste little padding on skewed x. A crowded interval spans
+        # several runs, and their nodes are compressed again.
+        typical = len(where) / np.count_nonzero(counts)
+        length = int(min(counts.max(), max(8 * nodes, 1.5 * typical), _BATCH))
+        index, group = runs(where, length)
+        step = _BATCH // length
+        parts, residuals = [], []
+        for i in range(0, len(index), step):
+            centre = (group[i : i + step] + 0.5) / intervals
+            part, residual = gauss_rule(
+                take(rows, index[i : i + step]), centre, 0.5 / intervals, nodes
+            )
+            # Rounding must not move a node into the next interval.
+            middle = np.repeat(centre, nodes)[:, None]
+            margin = (0.5 - 1e-12 * intervals) / intervals
+            parts.append(part._replace(x=np.clip(part.x, middle - margin, middle + margin)))
+            residuals.append(residual)
+        rows = gather(parts, residuals)
+        if counts.max() <= length:
+            return rows
+
+
+def condense(rows: Rows, K: int) -> Rows:
+    """A first, nearly lossless pass over many points, shared by all candidates up to K."""
+    intervals = 128 * K
+    if rows.x.shape[1] > 1 or len(rows.x) <= 2 * _FINE_NODES * intervals:
+        return rows
+    return compress(rows, intervals, _FINE_NODES)

@@ -1,0 +1,229 @@
+"""Check and code the data of a fit. Every estimator starts here."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kmpjax._warnings import DataWarning, warn
+from kmpjax.data import limits
+from kmpjax.data.coding import Coding, Variable, check_numeric, encode, read_weights
+from kmpjax.data.columns import Table, check_aligned, check_complete, describe, read, single
+from kmpjax.data.rows import Rows
+from kmpjax.model import cells
+from kmpjax.model.basis import monomials
+
+_CROWDED = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """The rows that count, in the user's order. Only x has been rescaled."""
+
+    coding: Coding
+    x: np.ndarray  # (n, p), on the unit cube
+    y: np.ndarray  # (n,)
+    z: np.ndarray  # (n, q)
+    weights: np.ndarray  # (n,)
+    order: np.ndarray  # (n,): sorts the rows the same way whatever order they came in
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def p(self) -> int:
+        return self.x.shape[1]
+
+    def rows(self, order: Any = None) -> Rows:
+        """The data in the model's units, sorted unless another order is given."""
+        c, order = self.coding, self.order if order is None else order
+        root = np.sqrt(self.weights[order] / c.weight_scale)
+        columns = np.column_stack([self.z[order], self.y[order]])
+        columns -= (*c.z_centre, c.y_centre)
+        columns /= (*c.z_scale, c.y_scale)
+        columns *= root[:, None]
+        return Rows(self.x[order], root, columns, np.zeros((columns.shape[1],) * 2))
+
+    @property
+    def log_jacobian(self) -> float:
+        """What to add to the log likelihood of the model's rows to get that of the user's y."""
+        c = self.coding
+        return float(np.log(self.weights / c.weight_scale).sum() / 2 - self.n * np.log(c.y_scale))
+
+
+def _usable(tables: dict[str, Table], missing: str) -> dict[str, Table]:
+    """Check the tables against each other, and drop the rows that do not count."""
+    if missing not in ("raise", "drop"):
+        raise ValueError(f"missing must be one of ['raise', 'drop'], not {missing!r}.")
+    check_aligned(list(tables.values()))
+    for table in tables.values():
+        check_numeric(table)
+    given = tables["x"].rows
+    if "weights" in tables:
+        column = single(tables["weights"])
+        if not (keep := column.missing | (column.values != 0)).all():
+            tables = {role: table.select(keep) for role, table in tables.items()}
+    if missing == "raise":
+        check_complete(list(tables.values()), ' Pass missing="drop" to leave such rows out.')
+    bad = np.zeros(len(single(tables["y"]).values), bool)
+    for table in tables.values():
+        for column in table.columns:
+            bad |= column.missing
+    if (n := int((~bad).sum())) < limits.LEAST_ROWS:
+        dropped = f" of {given} are complete and have weight" if n < given else ""
+        raise ValueError(f"A fit needs at least {limits.LEAST_ROWS} rows, but n = {n}{dropped}.")
+    return {role: table.select(~bad) for role, table in tables.items()} if bad.any() else tables
+
+
+def _domain(domain: Any, variables: tuple[Variable, ...], x: np.ndarray) -> np.ndarray:
+    """The ends of each column of x: (2, p)."""
+    seen = np.stack([x.min(0), x.max(0)])
+    for variable, (low, high) in zip(variables, seen.T, strict=True):
+        if low == high:
+            where = describe("x", variable.name)
+            raise ValueError(f"{where} is constant, so no curve can be fitted along it.")
+    if domain is None:
+        return seen
+    try:
+        pairs = [domain] * len(variables) if np.ndim(domain) == 1 else list(domain)
+    except (TypeError, ValueError):
+        pairs = []
+    if len(pairs) != len(variables) or any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(
+            f"domain must be (low, high), or one such pair for each of x's {len(variables)} "
+            f"columns, not {domain!r}."
+        )
+    ends = np.empty_like(seen)
+    for j, (variable, pair) in enumerate(zip(variables, pairs, strict=True)):
+        check_complete([table := read(pair, "domain")])
+        low, high = ends[:, j] = encode((variable,), table)[:, 0]
+        if not low < high:
+            raise ValueError(f"domain needs low < high, not {pair!r}.")
+        if count := int(((x[:, j] < low) | (x[:, j] > high)).sum()):
+            where = describe("x", variable.name)
+            raise ValueError(f"{where} has {count} values outside the domain {pair!r}.")
+    return ends
+
+
+def _canonical_order(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    order = np.argsort(x[:, 0])
+    if (np.diff(x[order, 0]) > 0).all():
+        return order
+    return np.lexsort(np.column_stack([x, *others]).T[::-1])
+
+
+def _standard(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The weighted mean and sd, safe from overflow. A constant keeps its own size as its scale."""
+    if (span := np.ptp(values)) == 0:
+        return float(values[0]), abs(float(values[0])) or 1.0
+    centre = np.average(values, weights=weights)
+    return float(centre), float(
+        span * np.average(((values - centre) / span) ** 2, weights=weights) ** 0.5
+    )
+
+
+def _check_identified(x: np.ndarray, z: np.ndarray, names: list[str], degree: int) -> None:
+    """Refuse columns of z that are collinear with each other or with a polynomial in x."""
+    if constant := [name for name, column in zip(names, z.T, strict=True) if np.ptp(column) == 0]:
+        raise _confounded(constant, "constant")
+    z = (z - z.mean(0)) / np.ptp(z, axis=0)
+    z /= np.linalg.norm(z, axis=0)
+    polynomials = monomials(2 * x - 1, max(degree, 1))
+    left = z - polynomials @ np.linalg.lstsq(polynomials, z, rcond=1e-12)[0]
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(left, mode="r"))
+    null = directions[np.count_nonzero(sizes > 1e-6) :]
+    if len(null):
+        involved = [
+            name for name, part in zip(names, null.T, strict=True) if abs(part).max() > 1e-3
+        ]
+        raise _confounded(involved, "collinear, with each other or with a polynomial in x")
+
+
+def _confounded(names: list[str], why: str) -> ValueError:
+    return ValueError(
+        f"The z columns {names} are {why}, so their coefficients cannot be told apart from each "
+        "other or from eta, which includes the intercept. Drop what is redundant."
+    )
+
+
+def prepare(
+    data: tuple[Any, Any, Any, Any],
+    *,
+    domain: Any,
+    missing: str,
+    standardize: bool,
+    degree: int,
+    exact: bool = False,
+    wide: bool = False,
+) -> Dataset:
+    """Turn (x, y, z, weights) into a dataset. `wide` lifts the limit on the columns of x."""
+    given = dict(zip(("x", "y", "z", "weights"), data, strict=True))
+    shape = getattr(given["x"], "shape", ())
+    if shape:  # refuse a huge array before reading it
+        limits.check_rows(shape[0], not exact and shape[1:] in ((), (1,)))
+    tables = {r: read(v, r) for r, v in given.items() if v is not None or r in ("x", "y")}
+    if "z" in tables and not tables["z"].columns:
+        del tables["z"]
+    if not tables["x"].columns:
+        raise ValueError(f"x must have at least one column, but has shape {tables['x'].shape}.")
+    check_aligned(list(tables.values()))
+    if not wide:
+        limits.check_p(len(tables["x"].columns))
+    limits.check_rows(tables["x"].rows, not exact and len(tables["x"].columns) == 1)
+    tables = _usable(tables, missing)
+
+    y = single(tables["y"])
+    weights = read_weights(tables["weights"]) if "weights" in tables else np.ones(len(y.values))
+    x_variables = tuple(Variable.of(column, "x") for column in tables["x"].columns)
+    x = encode(x_variables, tables["x"])
+    low, high = _domain(domain, x_variables, x)
+    x = (x - low) / (high - low)
+
+    z_variables, z = (), np.zeros((len(x), 0))
+    if "z" in tables:
+        z_variables = tuple(Variable.of(column, "z") for column in tables["z"].columns)
+        if lone := [variable.name for variable in z_variables if not variable.names]:
+            raise _confounded(lone, "constant")
+        names = [name for variable in z_variables for name in variable.names]
+        limits.check_q(len(names), max(z_variables, key=lambda v: len(v.names)).name)
+        limits.check_values(len(x) * len(names), "z", "Use fewer rows or columns.")
+        z = encode(z_variables, tables["z"]).copy()
+        _check_identified(x, z, names, degree)
+
+    order = _canonical_order(x, y.values, z, weights)
+    sorted_weights = weights[order]
+    centres, scales = zip(
+        *(
+            _standard(c[order], sorted_weights) if standardize else (0.0, 1.0)
+            for c in (y.values, *z.T)
+        ),
+        strict=True,
+    )
+    coding = Coding(
+        x=x_variables,
+        z=z_variables,
+        y_name=y.name,
+        by_name=(tables["x"].named, "z" in tables and tables["z"].named),
+        low=tuple(low.tolist()),
+        high=tuple(high.tolist()),
+        y_centre=centres[0],
+        y_scale=scales[0],
+        z_centre=centres[1:],
+        z_scale=scales[1:],
+        weight_scale=float(sorted_weights.mean()) if standardize else 1.0,
+    )
+    return Dataset(coding, x, y.values.copy(), z, weights.copy(), order)
+
+
+def warn_if_crowded(data: Dataset, K: int) -> None:
+    """Warn if nearly all rows share one cell along some axis, even on a grid of K."""
+    K = max(K, 4)
+    for variable, column in zip(data.coding.x, data.x.T, strict=True):
+        if (share := np.bincount(cells.locate(column, K)).max() / data.n) >= _CROWDED:
+            warn(
+                f"{share:.0%} of the rows share one cell of {describe('x', variable.name)}, so the "
+                "fit cannot resolve much within it. Look for outliers in x, or transform it, for "
+                "example to logarithms or ranks.",
+                DataWarning,
+            )

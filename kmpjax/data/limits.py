@@ -1,0 +1,61 @@
+"""The sizes past which a call is refused, before anything is allocated."""
+
+import math
+
+LEAST_ROWS = 3
+MOST_ROWS = 10**8
+MOST_UNCOMPRESSED_ROWS = 2 * 10**6  # for p > 1, and for exact=True
+MOST_P = 3
+MOST_Q = 500
+MOST_DEGREE = 6
+MOST_K = 1024
+MOST_COEFFICIENTS = 4000  # for p > 1, where the normal equations are dense
+MOST_VALUES = 2**29  # in one array of draws or of padded rows
+
+
+def largest_K(p: int, degree: int) -> int:
+    if p == 1:
+        return MOST_K
+    return int((MOST_COEFFICIENTS / math.comb(degree + p, p)) ** (1 / p) + 1e-9)
+
+
+def check_p(p: int) -> None:
+    if p > MOST_P:
+        raise ValueError(
+            f"x has p = {p} columns, and the limit is {MOST_P}, because there are K**p cells. Put "
+            "columns with a linear effect in z, or find the ones that matter with "
+            "select_variables."
+        )
+
+
+def check_q(q: int, widest: str) -> None:
+    if q > MOST_Q:
+        raise ValueError(
+            f"z codes to q = {q} columns, and the limit is {MOST_Q}. Drop columns, or merge levels "
+            f"of the widest, {widest!r}."
+        )
+
+
+def check_rows(n: int, compressed: bool) -> None:
+    most = MOST_ROWS if compressed else MOST_UNCOMPRESSED_ROWS
+    if n > most:
+        case = "" if compressed else " with p > 1 or exact=True"
+        raise ValueError(
+            f"There are n = {n:,} rows, and the limit is {most:,}{case}. Average rows with nearly "
+            "equal x and pass their counts as weights, or use a subsample."
+        )
+
+
+def check_K(K: int, p: int, degree: int) -> None:
+    if K > (most := largest_K(p, degree)):
+        raise ValueError(
+            f"K = {K:,} is past the limit of {most} for p = {p} and degree {degree}. Use a smaller "
+            "K, or K=None to let the data choose."
+        )
+
+
+def check_values(count: int, what: str, advice: str) -> None:
+    if count > MOST_VALUES:
+        raise ValueError(
+            f"{what} would take {count:,} numbers, and the limit is {MOST_VALUES:,}. {advice}"
+        )

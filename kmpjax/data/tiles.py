@@ -1,0 +1,157 @@
+"""Lay the rows out in tiles: groups of rows that see the same small window of kernels.
+
+For p = 1 a tile holds `2 * reach` cells, and its window overlaps the next one's by half, so the
+normal equations are block tridiagonal. For p > 1 a tile holds rows whose cells share a window.
+
+Parameters live in *slots*: one for each cell, and idle ones that pad every K to one shape.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kmpjax.data.rows import Rows, bucket, runs, take
+from kmpjax.model import cells as grid
+from kmpjax.model.basis import Basis
+from kmpjax.model.cells import AnyArray
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is static about a problem. Problems with one layout share a compiled program."""
+
+    basis: Basis
+    capacity: int  # the largest K that fits
+    stable: bool = False  # factorise by QR, which does not square the condition number
+    vectorised: bool = False  # run under vmap, where every loop must have a fixed length
+
+    @property
+    def banded(self) -> bool:
+        return self.basis.p == 1
+
+    @property
+    def block(self) -> int:
+        """Cells in a banded tile."""
+        return 2 * self.basis.reach
+
+    @property
+    def side(self) -> int:
+        """Kernels along one axis of a window."""
+        return 2 * self.block if self.banded else min(self.basis.span, self.capacity)
+
+    @property
+    def lead(self) -> int:
+        """Idle slots before the first cell."""
+        return self.basis.reach if self.banded else 0
+
+    @property
+    def cells(self) -> int:
+        """Cells, padding included."""
+        if self.banded:
+            return self.block * -(-self.capacity // self.block)
+        return int(self.capacity**self.basis.p)
+
+    @property
+    def slots(self) -> int:
+        return self.cells + 2 * self.lead
+
+    @property
+    def window(self) -> np.ndarray:
+        """The cell centres of a window, in cell widths from its first: (M, p)."""
+        return grid.lattice(self.side, self.basis.p)
+
+
+def capacity(K: int, largest: int, p: int) -> int:
+    """The capacity at which K runs, when the largest candidate is `largest`."""
+    if p == 1:
+        step = max(16, bucket(largest) // 8)
+        return -(-largest // step) * step
+    # Here padding costs its sixth power or more, so only near neighbours share a program.
+    return K if K <= 4 or p > 2 else K + K % 2
+
+
+class Tile(NamedTuple):
+    """G rows and the M kernels that they see. Rows are the last axis, for vector instructions."""
+
+    x: AnyArray  # (p, G), in cell widths from the centre of the window's first cell
+    root: AnyArray  # (G,)
+    z: AnyArray  # (q, G)
+    y: AnyArray  # (G,)
+    slots: AnyArray  # (M,): the slot of each kernel
+
+
+class Tiles(NamedTuple):
+    """All the tiles for one K."""
+
+    stack: Tile  # led by the number of tiles, B
+    used: AnyArray  # how many tiles are not padding
+    active: AnyArray  # (slots,): whether the slot is a cell
+    sources: AnyArray  # (slots, F): where each slot stands in the B * M windows, or B * M
+
+
+def _stack(rows: Rows, K: AnyArray, origin: AnyArray, slots: AnyArray) -> Tile:
+    """Tiles from rows shaped (B, G, ...) and the first cell of each window, (B, p)."""
+    xp, dtype, q = rows.x.__array_namespace__(), rows.x.dtype, len(rows.rest) - 1
+    x = rows.x * K - 0.5 - origin[:, None].astype(dtype)
+    # The rest joins the first tile, as q rows that have no f in them.
+    rest = xp.pad(rows.rest[None, :q], ((0, len(x) - 1), (0, 0), (0, 0)))
+    columns = xp.concat([rows.columns, rest], axis=1)
+    x = xp.pad(x, ((0, 0), (0, q), (0, 0)), mode="edge")
+    root = xp.pad(rows.root, ((0, 0), (0, q)))
+    return Tile(x.mT, root, columns[..., :-1].mT, columns[..., -1], slots)
+
+
+def band_tiles(by_cell: Rows, K: AnyArray, layout: Layout) -> Tiles:
+    """Tiles for p = 1, from rows shaped (cells, G, ...)."""
+    xp = by_cell.x.__array_namespace__()
+    block, side = layout.block, layout.side
+    count = layout.cells // block
+    x, root, columns = (a.reshape(count, block * a.shape[1], *a.shape[2:]) for a in by_cell[:3])
+    first = block * np.arange(count, dtype=np.int32)[:, None]
+    slot = np.arange(layout.slots, dtype=np.int32)
+    own = slot // block * side + slot % block
+    sources = np.stack([own, own - block], axis=1)
+    sources[(sources < 0) | (sources >= count * side)] = count * side
+    cell = xp.asarray(slot - layout.lead)
+    slots = xp.asarray(first + np.arange(side, dtype=np.int32))
+    return Tiles(
+        _stack(Rows(x, root, columns, by_cell.rest), K, first - layout.lead, slots),
+        xp.asarray(-(-K // block), dtype=xp.int32),
+        (cell >= 0) & (cell < K),
+        xp.asarray(sources),
+    )
+
+
+def group_by_cell(rows: Rows, K: int, layout: Layout, length: int) -> Rows:
+    """Shape the rows of a p = 1 problem (cells, length, ...). No cell may have more."""
+    cell = grid.locate(rows.x[:, 0], K)
+    index = np.full((layout.cells, length), -1)
+    filled, group = runs(cell, length)
+    index[group] = filled
+    return take(rows, index)
+
+
+def patch_tiles(rows: Rows, K: int, layout: Layout) -> Tiles:
+    """Tiles for p > 1. Windows are pushed inside the grid, so cells near an edge share one."""
+    p, side, size = layout.basis.p, layout.side, len(layout.window)
+    places = max(K - side, 0) + 1
+    origin = np.clip(grid.locate(rows.x, K) - layout.basis.reach, 0, places - 1)
+    most = (layout.capacity - side + 1) ** p
+    length = min(max(bucket(len(rows.x) // most) // 4, 64), 256 if most == 1 else 1024)
+    filled, group = runs(grid.flatten(origin, places), length)
+    count = bucket(len(rows.x) // length + most)
+    index = np.pad(filled, ((0, count - len(filled)), (0, 0)), constant_values=-1)
+    origin = grid.lattice(places, p)[np.pad(group, (0, count - len(group)))]
+
+    member = origin[:, None] + layout.window
+    real = (member < K).all(-1)
+    # Only a K below the capacity has kernels past the grid, and then the last slot is idle.
+    slots = np.where(real, grid.flatten(member, K), layout.slots - 1).astype(np.int32)
+    sources = np.full((layout.slots, count), count * size, np.int32)
+    tile, kernel = np.nonzero(real)
+    sources[slots[tile, kernel], tile] = tile * size + kernel
+    active = np.arange(layout.slots) < K**p
+    return Tiles(
+        _stack(take(rows, index), K, origin, slots), np.int32(len(filled)), active, sources
+    )

@@ -1,0 +1,1 @@
+"""The engine: normal equations, samplers, optimisers and what drives them."""

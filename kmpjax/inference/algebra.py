@@ -1,0 +1,124 @@
+"""Two ways to hold a sum of squares |A v|**2, with the same operations on each.
+
+`Gram` holds A'A and is the faster. `Root` holds a triangular square root of it, and loses half
+as many digits. The last entry of v is always -1, so the last column of A is the response.
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Conditional(NamedTuple):
+    """The law of the leading unknowns given the others: `gain @ others + spread @ normal`."""
+
+    gain: Array
+    spread: Array
+    covariance: Array  # spread @ spread.T
+
+
+class Algebra(Protocol):
+    def reduce(self, design: Array) -> Array:
+        """The form of A, given A' as (n, rows)."""
+
+    def scale(self, form: Array, factors: Array) -> Array:
+        """Multiply each column of A by its factor."""
+
+    def diagonal(self, scale: Array, target: Array) -> Array:
+        """The form of `sum((scale * v - target)**2)`. Both end in zero."""
+
+    def embed(self, form: Array, position: Array) -> Array:
+        """Give unknown i the column `position[i]` of the form, or none if that is past the end."""
+
+    def merge(self, *forms: Array) -> Array:
+        """The sum of forms, which only `eliminate` and `compact` accept."""
+
+    def compact(self, form: Array) -> Array:
+        """Bring a merged form back to (n, n)."""
+
+    def eliminate(self, form: Array, k: int) -> tuple[Conditional, Array]:
+        """Integrate out the first k unknowns. Returns their law and the form that remains."""
+
+    def constant(self, form: Array) -> Array:
+        """The value of a form with no unknowns left."""
+
+
+def _take(form: Array, position: Array, axis: int) -> Array:
+    return jnp.take(form, position, axis, mode="fill", fill_value=0)
+
+
+def _last(like: Array) -> Array:
+    return jnp.zeros_like(like).at[-1].set(1)
+
+
+class Gram:
+    def reduce(self, design: Array) -> Array:
+        return design @ design.T
+
+    def scale(self, form: Array, factors: Array) -> Array:
+        return form * jnp.outer(factors, factors)
+
+    def diagonal(self, scale: Array, target: Array) -> Array:
+        last = _last(scale)
+        cross = jnp.outer(scale * target + 0.5 * (target**2).sum() * last, last)
+        return jnp.eye(len(scale), dtype=scale.dtype) * scale[None] ** 2 + cross + cross.T
+
+    def embed(self, form: Array, position: Array) -> Array:
+        return _take(_take(form, position, 1), position, 0)
+
+    def merge(self, *forms: Array) -> Array:
+        return sum(forms[1:], forms[0])
+
+    def compact(self, form: Array) -> Array:
+        return form
+
+    def eliminate(self, form: Array, k: int) -> tuple[Conditional, Array]:
+        lower = lax.linalg.cholesky(form[:k, :k], symmetrize_input=False)
+        sides = jnp.where(
+            jnp.arange(len(form))[:, None] < k,
+            jnp.eye(len(form), k, dtype=form.dtype),
+            -form[:, :k],
+        )
+        solved = lax.linalg.triangular_solve(lower, sides.T, left_side=True, lower=True).T
+        solved = lax.optimization_barrier(solved)
+        # One product holds the covariance, the gain and the update: small products cost per call.
+        product = solved @ solved.T
+        law = Conditional(product[:k, k:], solved[:k], product[:k, :k])
+        return law, form[k:, k:] - product[k:, k:]
+
+    def constant(self, form: Array) -> Array:
+        return form[0, 0]
+
+
+class Root:
+    def reduce(self, design: Array) -> Array:
+        return self.compact(design.T)
+
+    def scale(self, form: Array, factors: Array) -> Array:
+        return form * factors[None]
+
+    def diagonal(self, scale: Array, target: Array) -> Array:
+        return jnp.diag(scale) + jnp.outer(target, _last(scale))
+
+    def embed(self, form: Array, position: Array) -> Array:
+        return _take(form, position, 1)
+
+    def merge(self, *forms: Array) -> Array:
+        return jnp.concatenate(forms)
+
+    def compact(self, form: Array) -> Array:
+        rows, n = form.shape
+        return jnp.linalg.qr(jnp.pad(form, ((0, max(n - rows, 0)), (0, 0))), mode="r")
+
+    def eliminate(self, form: Array, k: int) -> tuple[Conditional, Array]:
+        upper = self.compact(form)
+        # With a positive diagonal the factor is Cholesky's, and both algebras give one draw.
+        top = upper[:k] * jnp.sign(jnp.diagonal(upper)[:k, None])
+        sides = jnp.concatenate([jnp.eye(k, dtype=form.dtype), -top[:, k:]], axis=1)
+        solved = lax.linalg.triangular_solve(top[:, :k], sides, left_side=True)
+        spread = solved[:, :k]
+        return Conditional(solved[:, k:], spread, spread @ spread.T), upper[k:, k:]
+
+    def constant(self, form: Array) -> Array:
+        return form[0, 0] ** 2

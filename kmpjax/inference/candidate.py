@@ -1,0 +1,101 @@
+"""The chains for one K: started, extended, and restarted if their data prove too coarse."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from kmpjax.inference.collapsed import Collapsed
+from kmpjax.inference.driver import Job, Plan
+from kmpjax.inference.gibbs import Gibbs
+from kmpjax.inference.problem import Problem
+from kmpjax.inference.sample import Diagnostics, Sample, diagnose, diagnostic_grid
+from kmpjax.inference.sampler import Chain, Record, Sampler, advance, start
+
+SAMPLERS = {"collapsed": Collapsed, "gibbs": Gibbs}
+# The default warm-up, and the unit in which default numbers of draws are counted.
+WARMUP = {"collapsed": 100, "gibbs": 1000}
+BATCH = {"collapsed": 100, "gibbs": 1000}
+
+
+def chunk_length(sampler: Sampler, rows: int) -> int:
+    """Steps in one compiled call: few enough that Ctrl-C and the progress bar stay prompt."""
+    layout, light = sampler.layout, isinstance(sampler, Gibbs)
+    work = rows * (len(layout.window) * layout.basis.terms) ** 2 * (1 if light else 20)
+    if not layout.banded:
+        work += (layout.slots * layout.basis.terms) ** 3 * (1 if light else 20)
+    return next((steps for steps in (200, 50, 10, 2)[not light :] if steps * work < 2e9), 1)
+
+
+class Candidate:
+    def __init__(self, problem: Problem, K: int, largest: int) -> None:
+        self.problem, self.K, self.largest = problem, K, largest
+        options = problem.options
+        self.warmup = WARMUP[options.sampler] if options.warmup is None else options.warmup
+        self.error = 0.0  # of the compression, once measured
+        self._begin(parts=1)
+
+    def _begin(self, parts: int) -> None:
+        self.parts = parts
+        layout, self.target, self.units = self.problem.prepare_compressed(
+            self.K, self.largest, parts
+        )
+        self.sampler: Sampler = SAMPLERS[self.problem.options.sampler](layout)
+        self.steps = chunk_length(self.sampler, self.target.tiles.stack.y.size)
+        self.chains: list[Chain] = []
+        self.records: list[list[Record]] = []
+        self.size = (0, 0)  # the chains and draws on offer
+
+    def extend(self, chains: int, draws: int) -> Plan[None]:
+        """Run until the first `chains` chains each have `draws` draws after the warm-up."""
+        options = self.problem.options
+        key = np.array(options.key, np.uint32)
+        paths = np.array([(options.replicate, self.K, c) for c in range(chains)], np.uint32)
+        seeds = [(key, path, np.int32(self.warmup)) for path in paths[len(self.chains) :]]
+        for begun in (yield [Job(start, (self.sampler,), self.target, seed) for seed in seeds]):
+            self.chains.append(begun.carry)
+            self.records.append([])
+
+        rounds = -(-(self.warmup + draws) // self.steps)
+        behind = {c: rounds - len(self.records[c]) for c in range(chains)}
+        behind = {c: behind[c] for c in sorted(behind, key=lambda c: -behind[c]) if behind[c] > 0}
+        static = self.sampler, self.steps
+        jobs = [Job(advance, static, self.target, self.chains[c], n) for c, n in behind.items()]
+        for c, outcome in zip(behind, (yield jobs), strict=True):
+            self.chains[c] = outcome.carry
+            self.records[c] += outcome.outputs
+        self.size = chains, draws
+        for stale in ("sample", "diagnostics"):
+            self.__dict__.pop(stale, None)
+
+    def extend_checked(self, chains: int, draws: int) -> Plan[None]:
+        """Extend, and start again on finer data for as long as the compression is too coarse."""
+        while True:
+            yield from self.extend(chains, draws)
+            if not self.finite:
+                return
+            parts, self.error = self.problem.parts_needed(self.sample, self.parts)
+            if parts == self.parts:
+                return
+            self._begin(parts)
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        chains, draws = self.size
+        kept = slice(self.warmup, self.warmup + draws)
+
+        def join(records: Sequence[Record]) -> Record:
+            return jax.tree.map(lambda *chunks: np.concatenate(chunks)[kept], *records)
+
+        record = jax.tree.map(lambda *c: np.stack(c), *map(join, self.records[:chains]))
+        return Sample.of(record, self.K, self.sampler.layout, self.units)
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(a).all() for a in self.sample[1:])
+
+    @functools.cached_property
+    def diagnostics(self) -> Diagnostics:
+        f = self.sample.evaluator(self.problem.options)
+        return diagnose(f(diagnostic_grid(self.K, self.problem.data.p)), self.sample)

@@ -1,0 +1,107 @@
+"""Hamiltonian Monte Carlo with a diagonal metric, and its warm-up.
+
+NumPyro supplies the adaptation. The integrator is written here because it must carry the
+factorisation at the end of the path, and evaluate the density at one place in the program.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from numpyro.infer.hmc_util import dual_averaging, welford_covariance
+
+from kmpjax.inference.loops import choose
+
+import os
+
+_TIME = float(os.environ.get("T", 1.6))  # the mean length of a path, in posterior sds
+_MOST_LEAPS = int(os.environ.get("L", 24))
+_ACCEPTANCE = float(os.environ.get("A", 0.75))
+_DIVERGENCE = 1000.0
+_WINDOW_ENDS = (0.1, 0.25, 0.45, 0.8)  # as shares of the warm-up
+
+_step_init, _step_update = dual_averaging(gamma=float(os.environ.get("G", 0.1)))
+_variance_init, _variance_update, _ = welford_covariance(diagonal=True)
+
+
+class Site(NamedTuple):
+    """A position with all that is known there. A log density of -inf marks it as stale."""
+
+    position: Array
+    log_density: Array
+    gradient: Array
+    extra: Any
+
+
+class Metric(NamedTuple):
+    step: Array
+    variance: Array
+    averaging: Any
+    welford: Any
+
+
+def transition(
+    density: Callable[[Array], Site],
+    site: Site,
+    metric: Metric,
+    moving: Array,
+    normal: Array,
+    uniform: Array,
+) -> tuple[Site, Array, Array]:
+    """One Metropolised path. Returns the site, the acceptance probability, and divergence.
+
+    A stale site is evaluated afresh, by a path of length zero. `uniform` has three entries.
+    """
+    stale = site.log_density == -jnp.inf
+    step = metric.step * (0.6 + 0.8 * uniform[0])
+    leaps = jnp.minimum(_TIME / metric.step, _MOST_LEAPS) * (0.5 + uniform[1])
+    leaps = jnp.where(stale, 1, jnp.ceil(leaps)).astype(jnp.int32)
+    scale = jnp.where(moving & ~stale, step * jnp.sqrt(metric.variance), 0)
+
+    def leap(_: Array, carry: tuple[Site, Array]) -> tuple[Site, Array]:
+        site, momentum = carry
+        momentum = momentum + scale / 2 * site.gradient
+        site = density(site.position + scale * momentum)
+        return site, momentum + scale / 2 * site.gradient
+
+    end, momentum = lax.fori_loop(jnp.zeros_like(leaps), leaps, leap, (site, normal))
+    kinetic = ((momentum - normal) * (momentum + normal)).sum() / 2
+    log_ratio = end.log_density - site.log_density - kinetic
+    log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
+    site = choose(jnp.log(uniform[2]) < log_ratio, end, site)
+    return site, jnp.exp(jnp.minimum(log_ratio, 0)), log_ratio < -_DIVERGENCE
+
+
+def _like(tree: Any, dtype: Any) -> Any:
+    """NumPyro's state in our precision, with integer counts made floats."""
+    return tuple(jnp.asarray(leaf, dtype) for leaf in tree)
+
+
+def start_metric(variance: Array, step: Array) -> Metric:
+    averaging = _like(_step_init(jnp.log(step)), step.dtype)
+    return Metric(step, variance, averaging, _like(_variance_init(len(variance)), step.dtype))
+
+
+def window_closes(t: Array, warmup: Array) -> Array:
+    """Whether step t ends one of the warm-up's windows."""
+    ends = (jnp.array(_WINDOW_ENDS, jnp.float32) * warmup.astype(jnp.float32)).astype(t.dtype)
+    return (t + 1 == ends).any()
+
+
+def adapt_metric(
+    metric: Metric, position: Array, acceptance: Array, t: Array, warmup: Array
+) -> Metric:
+    """Tune the step after every path, and the variances as each window closes."""
+    dtype = position.dtype
+    averaging = _like(_step_update(_ACCEPTANCE - acceptance, metric.averaging), dtype)
+    step, settled = jnp.minimum(jnp.exp(averaging[0]), 1), jnp.minimum(jnp.exp(averaging[1]), 1)
+    welford = _like(_variance_update(position, metric.welford), dtype)
+    tuned = Metric(jnp.where(t + 1 == warmup, settled, step), metric.variance, averaging, welford)
+
+    # Shrink toward the last estimate on the log scale: these variances span many decades.
+    _, squares, count = welford
+    trust = count / (count + 10)
+    seen = jnp.where(squares > 0, squares / jnp.maximum(count - 1, 1), metric.variance)
+    variance = seen**trust * metric.variance ** (1 - trust)
+    return choose(window_closes(t, warmup), start_metric(variance, settled), tuned)

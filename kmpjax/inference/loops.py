@@ -1,0 +1,71 @@
+"""Loops over tiles that skip the padding on a CPU, and have a fixed length under vmap."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kmpjax.data.tiles import Layout, Tiles
+
+Tree = TypeVar("Tree")
+
+
+def choose(condition: Array, new: Tree, old: Tree) -> Tree:
+    """`jnp.where` for whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def sweep(
+    layout: Layout,
+    step: Callable[[Tree, Any], tuple[Tree, Any]],
+    carry: Tree,
+    xs: Any,
+    used: Array,
+    reverse: bool = False,
+) -> tuple[Tree, Any]:
+    """`lax.scan`, for a step to which only the first `used` entries of `xs` matter."""
+    if layout.vectorised:
+        return lax.scan(step, carry, xs, reverse=reverse)
+
+    traced = jax.jit(step)  # so that finding the shapes does not trace the step a second time
+
+    def entry(i: Array | int) -> Any:
+        pick = lambda x: lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False)
+        return jax.tree.map(pick, xs)
+
+    def body(count: Array, state: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        i = used - 1 - count if reverse else count
+        carry, y = traced(state[0], entry(i))
+        put = lambda ys, y: lax.dynamic_update_index_in_dim(
+            ys, y, i, 0, allow_negative_indices=False
+        )
+        return carry, jax.tree.map(put, state[1], y)
+
+    length = len(jax.tree.leaves(xs)[0])
+    shapes = traced.eval_shape(carry, entry(0))[1]
+    empty = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
+    return lax.fori_loop(jnp.zeros_like(used), used, body, (carry, empty))
+
+
+def map_tiles(layout: Layout, function: Callable[..., Any], tiles: Tiles, *xs: Any) -> Any:
+    """Apply `function(tile, *x)` to each tile. It must give zeros for a tile of padding."""
+    if layout.vectorised and layout.banded:
+        return jax.vmap(function)(tiles.stack, *xs)
+    step = lambda _, x: (None, function(*x))
+    return sweep(layout, step, None, (tiles.stack, *xs), tiles.used)[1]
+
+
+def lookup(values: Array, index: Array) -> Array:
+    """`values[index]`, for indices known to be in range."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def fold(tiles: Tiles, values: Array) -> Array:
+    """Sum over the windows that hold each slot: (B, M, ...) -> (slots, ...).
+
+    This is the transpose of `values[slots]`, written as a gather: scatter-adds are slow on GPUs.
+    """
+    flat = values.reshape(-1, *values.shape[2:])
+    return lookup(jnp.concatenate([flat, jnp.zeros_like(flat[:1])]), tiles.sources).sum(1)

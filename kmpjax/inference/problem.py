@@ -1,0 +1,119 @@
+"""One data set with its options: compresses it for any K, and builds the engine's target."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from kmpjax.data import limits
+from kmpjax.data.compress import NODES, compress, condense
+from kmpjax.data.dataset import Dataset
+from kmpjax.data.pilot import fit_pilot
+from kmpjax.data.rows import Rows, bucket
+from kmpjax.data.strips import band_strips, patch_strips
+from kmpjax.data.tiles import Layout, band_tiles, capacity, group_by_cell, patch_tiles
+from kmpjax.inference.driver import cast
+from kmpjax.inference.options import Options
+from kmpjax.inference.sample import Sample
+from kmpjax.inference.target import Hyper, Target, Units, make_target, rescale
+from kmpjax.model import cells
+
+TOLERANCE = 0.15  # the sd over the posterior of the log likelihood's error, in nats
+_MOST_PARTS = 64
+_WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
+
+
+class Prepared(NamedTuple):
+    layout: Layout
+    target: Target
+    units: Units
+
+
+class Problem:
+    def __init__(self, data: Dataset, options: Options) -> None:
+        self.data, self.options = data, options
+        self.basis = options.basis(data.p)
+        self.compressible = data.p == 1 and not options.exact
+        for K in options.K or ():
+            limits.check_K(K, data.p, options.degree)
+        self._condensed: dict[int, Rows] = {}
+        self._compressed: dict[tuple[int, int], Rows] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Dataset, Options]]:
+        return Problem, (self.data, self.options)  # without the caches
+
+    @functools.cached_property
+    def distinct(self) -> int:
+        """The number of distinct values in the most varied column of x."""
+        first = self.data.x[self.data.order, 0]
+        others = (len(np.unique(column)) for column in self.data.x.T[1:])
+        return max([1 + int(np.count_nonzero(np.diff(first))), *others])
+
+    def condensed(self, K: int) -> Rows:
+        """The rows, or for large n a stand-in that is far finer than a grid of K needs."""
+        size = bucket(K, 32)
+        if size not in self._condensed:
+            rows = self.data.rows()
+            self._condensed[size] = rows if self.options.exact else condense(rows, size)
+        return self._condensed[size]
+
+    def _source(self, K: int, parts: int) -> Rows:
+        return self.condensed(K * max(parts // 4, 1))
+
+    def rows(self, K: int, parts: int = 1) -> Rows:
+        """The rows that the engine sees, with each cell compressed in `parts` pieces."""
+        if not self.compressible:
+            return self.condensed(K)
+        if (K, parts) not in self._compressed:
+            self._compressed[K, parts] = compress(self._source(K, parts), K * parts)
+        return self._compressed[K, parts]
+
+    def prepare(self, K: int, largest: int, rows: Rows, length: int | None) -> Prepared:
+        """The target for K, padded to hold `largest`. A cell has at most `length` rows, if known."""
+        options, n, hyper = self.options, self.data.n, Hyper.of(self.options.prior)
+        layout = Layout(
+            self.basis, capacity(K, largest, self.data.p), vectorised=options.vectorised
+        )
+        pilot = fit_pilot(rows, K, options.degree, layout.cells)
+        rows, units = rescale(rows, pilot, hyper, n)
+        stable = options.dtype == "float32" or bool(units.condition > _WORST_CONDITION)
+        layout = dataclasses.replace(layout, stable=stable)
+
+        gibbs = options.sampler == "gibbs"
+        if layout.banded:
+            length = length or bucket(np.bincount(cells.locate(rows.x[:, 0], K)).max(), 32)
+            limits.check_values(
+                layout.cells * length * (len(rows.rest) + 2),
+                "The cells, padded to the size of the fullest,",
+                "Use exact=False.",
+            )
+            grouped = group_by_cell(rows, K, layout, length)
+            tiles, strips = (
+                band_tiles(grouped, K, layout),
+                gibbs and band_strips(grouped, K, layout),
+            )
+        else:
+            tiles, strips = patch_tiles(rows, K, layout), gibbs and patch_strips(rows, K, layout)
+        target = make_target(layout, (tiles, strips or None, rows), pilot, units, hyper, (n, K))
+        return Prepared(layout, cast(target, options.dtype), units)
+
+    def prepare_compressed(self, K: int, largest: int, parts: int = 1) -> Prepared:
+        length = NODES * parts if self.compressible else None
+        return self.prepare(K, largest, self.rows(K, parts), length)
+
+    def parts_needed(self, sample: Sample, parts: int) -> tuple[int, float]:
+        """The least number of parts, from `parts` up, at which compression is accurate enough.
+
+        The error is measured on the given draws, against far finer rows. It is returned too.
+        """
+        if not self.compressible:
+            return parts, 0.0
+        few = sample.thinned(32)
+        f = few.evaluator(self.options)
+        while True:
+            fine = few.squares(f, self._source(sample.K, 4 * parts))
+            error = float(np.std(few.squares(f, self.rows(sample.K, parts)) - fine)) / 2
+            if error <= TOLERANCE or parts == _MOST_PARTS:
+                return parts, error
+            parts *= 2

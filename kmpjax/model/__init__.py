@@ -1,0 +1,1 @@
+"""The mathematics: kernels, the grid of cells, the basis and the priors."""

@@ -1,0 +1,131 @@
+"""The kernel mixture of polynomials: equations (2) to (5) of the paper."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from kmpjax.model import cells
+from kmpjax.model.cells import AnyArray
+from kmpjax.model.kernels import Kernel, Profile, as_kernel
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What is static about the basis. A point sees the kernels within `reach` cells of its own."""
+
+    p: int
+    degree: int
+    kernel: Kernel
+    reach: int
+
+    @property
+    def orders(self) -> np.ndarray:
+        """The total degree of each term."""
+        return cells.exponents(self.degree, self.p).sum(1)
+
+    @property
+    def terms(self) -> int:
+        return math.comb(self.degree + self.p, self.p)
+
+    @property
+    def span(self) -> int:
+        """How many kernels can touch a point, along one axis."""
+        return 2 * self.reach + 1
+
+
+def normalise(kernel: Kernel, u: Array) -> Array:
+    """Mixture weights from scaled offsets (x - mu) / h: (M, p, ...) -> (M, ...)."""
+    values = kernel.relative(u)
+    total = values.sum(0, keepdims=True)
+    return values * (1 / jnp.where(total > 0, total, 1))
+
+
+def monomials(offsets: AnyArray, degree: int) -> AnyArray:
+    """The monomials of offsets x - mu*: (M, p, ...) -> (M, terms, ...)."""
+    xp = offsets.__array_namespace__()
+    powers = cells.exponents(degree, offsets.shape[1])
+    powers = powers.reshape(1, *powers.shape, *(1,) * (offsets.ndim - 2))
+    result = xp.ones_like(offsets[:, :1])
+    # Repeated products fuse into one loop and, unlike x**0, have a gradient at zero.
+    for axis in range(offsets.shape[1]):
+        for order in range(degree):
+            result = result * xp.where(powers[:, :, axis] > order, offsets[:, axis, None], 1)
+    return result
+
+
+def _as_points(x: ArrayLike, mu: ArrayLike, h: ArrayLike) -> tuple[Array, Array, np.ndarray]:
+    """Check shapes. Returns x as (n, p), mu as (K**p, p), and the cell centres."""
+    x, mu = jnp.asarray(x), jnp.asarray(mu)
+    if x.ndim not in (1, 2) or mu.ndim not in (1, 2):
+        raise ValueError(
+            f"x must be (n,) or (n, p) and mu (K,) or (K**p, p), not {x.shape} and {mu.shape}."
+        )
+    if jnp.ndim(h):
+        raise ValueError(f"h must be a scalar, not of shape {jnp.shape(h)}.")
+    dtype = jnp.result_type(x, mu, float)
+    x, mu = (a.astype(dtype)[:, None] if a.ndim == 1 else a.astype(dtype) for a in (x, mu))
+    count, p = mu.shape
+    K = round(count ** (1 / p))
+    if x.shape[1] != p:
+        raise ValueError(f"x has {x.shape[1]} columns but mu has {p}; x must be (n, {p}).")
+    if K**p != count:
+        raise ValueError(f"mu must have K**{p} rows for some K, not {count}.")
+    return x, mu, cells.centres(K, p).astype(dtype)
+
+
+def mixture_weights(
+    x: ArrayLike, mu: ArrayLike, h: ArrayLike, kernel: str | Profile = "bump"
+) -> Array:
+    """The weight of each kernel at each point of the unit cube: (n, K**p).
+
+    `mu` is (K,) or (K**p, p), with cells in C order. Each row sums to one, unless no kernel
+    covers the point, which Kh > 1 rules out. Such a row is zero.
+
+    >>> mixture_weights([0.5], [0.25, 0.75], 0.8).tolist()
+    [[0.5, 0.5]]
+    """
+    points, knots, _ = _as_points(x, mu, h)
+    chosen = as_kernel(kernel)
+    return jax.vmap(lambda point: normalise(chosen, (point[None] - knots) / h))(points)
+
+
+def design_matrix(
+    x: ArrayLike, mu: ArrayLike, h: ArrayLike, degree: int, kernel: str | Profile = "bump"
+) -> Array:
+    """The basis functions w_k(x) (x - mu*_k)**s: (n, K**p, terms).
+
+    Terms come in order of total degree. For p = 2 they are 1, x1, x2, x1^2, x1 x2, x2^2, ...
+
+    >>> design_matrix([0.5], [0.25, 0.75], 0.8, degree=1).tolist()
+    [[[0.5, 0.125], [0.5, -0.125]]]
+    """
+    if not isinstance(degree, int | np.integer) or degree < 0:
+        raise ValueError(f"degree must be a static integer of at least 0, not {degree!r}.")
+    points, _, centres = _as_points(x, mu, h)
+    terms = jax.vmap(lambda point: monomials(point[None] - centres, degree))(points)
+    return mixture_weights(x, mu, h, kernel)[:, :, None] * terms
+
+
+def evaluate(
+    x: ArrayLike, mu: ArrayLike, h: ArrayLike, xi: ArrayLike, kernel: str | Profile = "bump"
+) -> Array:
+    """The function f with coefficients `xi`, of shape (K**p, terms), at each point: (n,).
+
+    >>> evaluate([0.5], [0.25, 0.75], 0.8, [[1.0], [3.0]]).tolist()
+    [2.0]
+    """
+    count, p = _as_points(x, mu, h)[1].shape
+    xi = jnp.asarray(xi)
+    terms = xi.shape[-1] if xi.ndim == 2 else 0
+    degrees = {math.comb(degree + p, p): degree for degree in range(terms)}
+    if terms not in degrees or len(xi) != count:
+        raise ValueError(
+            f"xi must be ({count}, terms), with a term for each monomial in {p} variables up to "
+            f"some degree, not {xi.shape}."
+        )
+    return (design_matrix(x, mu, h, degrees[terms], kernel) * xi[None]).sum((1, 2))

@@ -1,0 +1,39 @@
+"""The grid of K**p cells on the unit cube, and the exponents of the monomials."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+# A NumPy or a JAX array. Functions that take one answer in the same kind.
+AnyArray = Any
+
+
+def lattice(side: int, p: int) -> np.ndarray:
+    """All integer points of {0, ..., side - 1}**p in C order: (side**p, p)."""
+    return np.indices((side,) * p).reshape(p, -1).T
+
+
+def centres(K: int, p: int) -> np.ndarray:
+    """The cell centres mu*: (K**p, p)."""
+    return (lattice(K, p) + 0.5) / K
+
+
+def exponents(degree: int, p: int) -> np.ndarray:
+    """The exponents of all monomials up to a total degree, lowest degree first: (terms, p)."""
+    powers = [s for s in itertools.product(range(degree, -1, -1), repeat=p) if sum(s) <= degree]
+    return np.array(sorted(powers, key=sum))
+
+
+def locate(x: AnyArray, K: AnyArray) -> AnyArray:
+    """The cell of each coordinate, as an integer from 0 to K - 1."""
+    xp = x.__array_namespace__()
+    return xp.clip(xp.floor(x * K), 0, K - 1).astype(xp.int32)
+
+
+def flatten(cells: AnyArray, K: AnyArray) -> AnyArray:
+    """Number cells in C order: (..., p) -> (...)."""
+    index = cells[..., 0]
+    for axis in range(1, cells.shape[-1]):
+        index = index * K + cells[..., axis]
+    return index

@@ -1,0 +1,77 @@
+"""Boxed kernels: functions that are positive on (-1, 1) and zero elsewhere."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Profile = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A kernel, given by its values on (-1, 1), or by their logarithms."""
+
+    name: str
+    profile: Profile
+    logarithmic: bool = False
+
+    def relative(self, u: Array) -> Array:
+        """The product kernel up to a factor shared along axis 0: (M, p, ...) -> (M, ...)."""
+        inside = jnp.abs(u) < 1
+        # Masking the argument too keeps the gradient finite at the edge of the support.
+        values = self.profile(jnp.where(inside, u, 0.5))
+        if not self.logarithmic:
+            return functools.reduce(jnp.multiply, jnp.unstack(jnp.where(inside, values, 0), axis=1))
+        logs = functools.reduce(jnp.add, jnp.unstack(jnp.where(inside, values, -jnp.inf), axis=1))
+        peak = jax.lax.stop_gradient(logs).max(0, keepdims=True, initial=jnp.finfo(u.dtype).min)
+        return jnp.exp(logs - peak)
+
+
+KERNELS = {
+    kernel.name: kernel
+    for kernel in (
+        # In logarithms, because the bump underflows in float32 as Kh nears 1.
+        Kernel("bump", lambda u: 1 / (u * u - 1), logarithmic=True),
+        Kernel("epanechnikov", lambda u: 1 - u * u),
+        Kernel("triangle", lambda u: 1 - jnp.abs(u)),
+    )
+}
+
+
+def as_kernel(kernel: str | Profile) -> Kernel:
+    """Look up a kernel by name, or wrap the user's own."""
+    if callable(kernel):
+        return Kernel("custom", kernel)
+    if isinstance(kernel, str) and kernel in KERNELS:
+        return KERNELS[kernel]
+    raise ValueError(f"kernel must be one of {list(KERNELS)} or a callable, not {kernel!r}.")
+
+
+def probe(kernel: Kernel) -> np.ndarray:
+    """The kernel's values at fixed points of (-1, 1), which identify it in a saved file."""
+    return np.asarray(kernel.profile(jnp.linspace(-0.99, 0.99, 199)), np.float64)
+
+
+def check_custom(kernel: Kernel, narrowest: float) -> None:
+    """Refuse a user's kernel that leaves the mixture weights undefined for some Kh >= narrowest."""
+    u = np.linspace(-0.99, 0.99, 199)
+    try:
+        jax.eval_shape(kernel.profile, u)
+    except TypeError as error:
+        raise TypeError(
+            "kernel must be written with jax.numpy and act on each element of an array."
+        ) from error
+    values = probe(kernel)
+    if values.shape != u.shape:
+        raise ValueError(f"kernel must keep its argument's shape: {u.shape} gave {values.shape}.")
+    needed = np.abs(u) <= 1 / narrowest
+    if not (np.isfinite(values).all() and (values >= 0).all() and (values[needed] > 0).all()):
+        raise ValueError(
+            "kernel must be finite and not negative on (-1, 1), and positive where "
+            f"|u| <= {1 / narrowest:.3g}, so that some kernel covers every point."
+        )

@@ -1,0 +1,1 @@
+"""What the user holds: posteriors, bands, summaries, plots and files."""

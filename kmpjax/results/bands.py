@@ -1,0 +1,80 @@
+"""Credible bands from draws of a curve. The functions take NumPy or JAX arrays, shaped (m, S)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import elementwise
+from scipy.special import ndtr, ndtri
+
+from kmpjax.model.cells import AnyArray
+
+KINDS = ("pointwise", "simultaneous", "l2")
+
+
+class Band(NamedTuple):
+    """A posterior mean and the ends of an interval around it, each of shape (m,)."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def quantiles(values: AnyArray, *levels: float) -> list[AnyArray]:
+    """Quantiles along the last axis. One sort is several times faster than `np.quantile`."""
+    ordered = values.__array_namespace__().sort(values, axis=-1)
+    last = values.shape[-1] - 1
+    places = [(math.floor(level * last), level * last % 1) for level in levels]
+    return [(1 - t) * ordered[..., i] + t * ordered[..., min(i + 1, last)] for i, t in places]
+
+
+def pointwise(f: AnyArray, level: float) -> Band:
+    return Band(f.mean(-1), *quantiles(f, (1 - level) / 2, (1 + level) / 2))
+
+
+def excursions(f: AnyArray) -> AnyArray:
+    """How far each draw strays from the mean at worst, in pointwise sds: (S,)."""
+    xp, sd = f.__array_namespace__(), f.std(-1, keepdims=True)
+    return (xp.abs(f - f.mean(-1, keepdims=True)) / xp.where(sd > 0, sd, 1)).max(0)
+
+
+def simultaneous(f: AnyArray, level: float, excursions: AnyArray, inner: Band) -> Band:
+    """The band that holds a share `level` of the draws whole, and the pointwise band `inner`."""
+    xp, reach = f.__array_namespace__(), quantiles(excursions, level)[0] * f.std(-1)
+    return Band(
+        inner.mean,
+        xp.minimum(inner.mean - reach, inner.lower),
+        xp.maximum(inner.mean + reach, inner.upper),
+    )
+
+
+def l2_members(reference: AnyArray, level: float) -> AnyArray:
+    """The draws in the L2 ball around the mean, given their values at typical x: (S,)."""
+    distance = ((reference - reference.mean(-1, keepdims=True)) ** 2).mean(0)
+    return distance <= quantiles(distance, level)[0].clip(min=distance.min())
+
+
+def envelope(f: AnyArray, members: AnyArray) -> Band:
+    xp = f.__array_namespace__()
+    lower, upper = (xp.where(members[None], f, end) for end in (xp.inf, -xp.inf))
+    return Band(f.mean(-1), lower.min(-1), upper.max(-1))
+
+
+def predictive(mean: np.ndarray, sd: np.ndarray, level: float) -> Band:
+    """The central interval of an equal mixture of normals, found with no further simulation."""
+
+    def quantile(probability: float) -> np.ndarray:
+        def excess(t: np.ndarray, row: np.ndarray) -> np.ndarray:
+            row = row.astype(int)
+            at = (start[row] + t * spread[row])[:, None]
+            return ndtri(ndtr((at - mean[row]) / sd[row]).mean(1).clip(1e-300, 1 - 1e-16)) - score
+
+        score = ndtri(probability)
+        each = mean + score * sd
+        start, spread = each.min(1), np.ptp(each, axis=1)
+        rows = (np.arange(len(mean)),)
+        found = elementwise.find_root(excess, (0.0, 1.0), args=rows, tolerances={"fatol": 1e-9})
+        # The bracket fails only where all the components agree to rounding.
+        return start + np.where(found.success, found.x, 0.5) * spread
+
+    return Band(mean.mean(1), quantile((1 - level) / 2), quantile((1 + level) / 2))

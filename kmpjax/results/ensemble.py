@@ -1,0 +1,138 @@
+"""Draws of the model as functions, in the user's units."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kmpjax._warnings import ExtrapolationWarning, warn
+from kmpjax.data.coding import Coding
+from kmpjax.inference.curves import Evaluator
+from kmpjax.inference.driver import in_threads
+from kmpjax.inference.options import Options, integer
+from kmpjax.inference.sample import Sample
+from kmpjax.model import cells
+
+T = TypeVar("T")
+_VALUES = 2**19  # in one block of points by draws
+_MOST_DERIVATIVE = 4
+
+
+def check_derivative(derivative: Any, p: int) -> tuple[int, ...]:
+    """The order of the derivative along each axis."""
+    if np.ndim(derivative) == 0 and (p == 1 or derivative == 0):
+        derivative = (derivative,) * p
+    if np.shape(derivative) != (p,):
+        raise ValueError(
+            f"derivative must give an order for each of the {p} columns of x, such as "
+            f"{(1,) + (0,) * (p - 1)}, not {derivative!r}."
+        )
+    orders = tuple(integer("derivative", order, 0, _MOST_DERIVATIVE) for order in derivative)
+    integer("The total order of derivative", sum(orders), 0, _MOST_DERIVATIVE)
+    return orders
+
+
+def warn_if_outside(x: np.ndarray) -> None:
+    if count := int((np.abs(x - 0.5) > 0.5 + 1e-9).any(1).sum()):
+        warn(
+            f"{count} of {len(x)} points lie outside the domain of the fit. There each draw "
+            "continues as a straight line.",
+            ExtrapolationWarning,
+        )
+
+
+def continued(f: Evaluator, x: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
+    """A derivative of f, continued linearly from the nearest point of the unit cube: (m, S)."""
+    p, edge = x.shape[1], x.clip(0, 1)
+    beyond = np.where(np.abs(x - edge) > 1e-12, x - edge, 0)
+    axes = np.broadcast_to(np.eye(p).repeat(orders, axis=0), (len(x), sum(orders), p))
+    values = f(edge, axes)
+    across = (beyond != 0) @ np.array(orders)  # the order taken along the axes that are outside
+    if (sloped := beyond.any(1) & (across == 0)).any():
+        values[sloped] += f(edge[sloped], np.concatenate([axes, beyond[:, None]], 1)[sloped])
+    values[across > 1] = 0
+    return values
+
+
+class Ensemble:
+    """Draws of f or eta, beta and sigma. They may come from several K.
+
+    `source` has shape (chains, draws), and says from which of the samples each draw is taken.
+    """
+
+    def __init__(
+        self, coding: Coding, options: Options, samples: list[Sample], source: Any = None
+    ) -> None:
+        self.coding, self.options, self.samples = coding, options, samples
+        self.shape = samples[0].width.shape if source is None else source.shape
+        source = np.zeros(self.shape, int) if source is None else source
+        self.size = source.size
+        self._places = [np.flatnonzero(source == i) for i in range(len(samples))]
+        self.beta = self.gather(lambda s: s.beta) * coding.y_scale / np.array(coding.z_scale)
+        self.sigma = self.gather(lambda s: s.sigma) * coding.y_scale * coding.weight_scale**0.5
+        self.intercept = coding.y_centre - self.beta @ np.array(coding.z_centre)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_evaluators"}
+
+    def gather(self, field: Callable[[Sample], np.ndarray]) -> np.ndarray:
+        """A field of every draw, padded with zeros to the largest K: (S, ...)."""
+        values = [field(sample) for sample in self.samples]
+        shape = max(value.shape[2:] for value in values)
+        out = np.zeros((self.size, *shape), values[0].dtype)
+        for places, value in zip(self._places, values, strict=True):
+            out[(places, *map(slice, value.shape[2:]))] = value.reshape(
+                len(places), *value.shape[2:]
+            )
+        return out
+
+    @functools.cached_property
+    def _evaluators(self) -> list[Evaluator]:
+        return [sample.evaluator(self.options) for sample in self.samples]
+
+    def model_curves(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> np.ndarray:
+        """f on the unit cube and in the model's units: (m, S)."""
+        parts = [continued(f, x, orders or (0,) * x.shape[1]) for f in self._evaluators]
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(self._places))]
+
+    def curves(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> np.ndarray:
+        """Draws of f or eta, or of a derivative, at x on the scale of the unit cube: (m, S)."""
+        values = self.coding.y_scale * self.model_curves(x, orders)
+        if orders and any(orders):
+            return values / np.prod(self.coding.span ** np.array(orders))
+        return values + self.intercept
+
+    def means(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Draws of z'beta + eta(x): (m, S)."""
+        return self.curves(x) + z @ self.beta.T
+
+    def in_blocks(self, function: Callable[[slice], T], count: int) -> Iterator[T]:
+        """Apply a function to slices of `count` points, small enough to bound the memory."""
+        step = max(_VALUES // max(self.size, 32) // 64, 1) * 64
+        blocks = [slice(i, i + step) for i in range(0, max(count, 1), step)]
+        self._evaluators  # noqa: B018  (built once, and not by each thread)
+        return map(function, blocks) if len(blocks) == 1 else in_threads(function, blocks)
+
+    def predict(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        parts = self.in_blocks(lambda rows: self.curves(x[rows]).mean(1), len(x))
+        return np.concatenate(list(parts)) + z @ self.beta.mean(0)
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        """Every parameter, led by (chains, draws). `evaluate` turns mu, h and xi into the curves."""
+        p = len(self.coding.x)
+        orders = self.options.basis(p).orders
+        xi = self.gather(lambda s: s.xi * float(s.K) ** orders) * self.coding.y_scale
+        real = self.gather(lambda s: np.ones(s.xi.shape[:3]))
+        xi[..., 0] += real * self.intercept[:, None]  # the weights sum to one
+        mu = self.gather(lambda s: cells.centres(s.K, p) + s.shift / s.K)
+        values = {
+            "sigma": self.sigma,
+            "beta": self.beta,
+            "xi": xi,
+            "mu": mu[..., 0] if p == 1 else mu,
+            "h": self.gather(lambda s: s.width / s.K),
+        }
+        return {name: a.reshape(*self.shape, *a.shape[1:]).copy() for name, a in values.items()}

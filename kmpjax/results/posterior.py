@@ -1,0 +1,269 @@
+"""The posterior: what `fit` returns."""
+
+import functools
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from kmpjax.data.dataset import Dataset
+from kmpjax.inference import driver
+from kmpjax.inference.options import check_level, one_of
+from kmpjax.inference.problem import Problem
+from kmpjax.inference.progress import Progress
+from kmpjax.inference.sample import Diagnostics, Sample, diagnose, diagnostic_grid
+from kmpjax.inference.search import Finished, Search, finish_one
+from kmpjax.model.basis import mixture_weights
+from kmpjax.model.kernels import Profile
+from kmpjax.results import advice, bands, packing, plots
+from kmpjax.results.bands import Band
+from kmpjax.results.ensemble import Ensemble, check_derivative, warn_if_outside
+from kmpjax.results.result import Result
+from kmpjax.results.storage import Arrays
+from kmpjax.results.text import Summary
+
+_REFERENCE = 512  # points that stand for the law of x in the L2 norm
+
+
+class Coefficients(NamedTuple):
+    """The posterior of beta, in the user's units. Each array has shape (q,)."""
+
+    names: list[str]
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def reference_points(data: Dataset) -> np.ndarray:
+    """Evenly spaced order statistics of x."""
+    return data.x[data.order[np.linspace(0, data.n - 1, _REFERENCE).round().astype(int)]]
+
+
+class Posterior(Result, kind="posterior"):
+    """Draws from the posterior of a curve, or of a partial linear model.
+
+    Attributes:
+        K: The chosen number of cells along each axis.
+    """
+
+    def __init__(self, problem: Problem, search: Search, K: int | None = None) -> None:
+        self._problem, self._search = problem, search
+        self._data, self._options = problem.data, problem.options
+        self.K: int = K or min(search.scores, key=search.scores.__getitem__)
+        self._ensemble = Ensemble(
+            self._data.coding, self._options, [search.finished[self.K].sample]
+        )
+
+    @property
+    def scores(self) -> dict[int, float]:
+        """The criterion for each candidate K. Lower is better."""
+        offset = 2 * self._data.log_jacobian
+        return {K: score - offset for K, score in self._search.scores.items()}
+
+    def at(self, K: int) -> "Posterior":
+        """The posterior for another candidate. One that left the race early is run now."""
+        finished, Ks = self._search.finished, list(self._search.scores)
+        if K not in Ks:
+            raise ValueError(f"K must be one of the candidates {Ks}, not {K!r}.")
+        K = int(K)
+        if K in finished and finished[K].error is None:
+            parts, error = self._problem.parts_needed(finished[K].sample, 1)
+            finished[K] = finished[K]._replace(error=error)
+            if parts > 1:
+                del finished[K]
+        if K not in finished:
+            with Progress("auto") as progress:
+                plan = finish_one(self._problem, K, Ks)
+                finished[K] = driver.run(plan, self._options.vectorised, progress)
+        posterior = Posterior(self._problem, self._search, K)
+        posterior._warn()
+        return posterior
+
+    @property
+    def draws(self) -> Mapping[str, np.ndarray]:
+        """The draws, each led by (chains, draws).
+
+        `sigma` and `beta` are in the user's units. `mu`, `h` and `xi` are on the unit cube, and
+        `kmp.evaluate` turns them into the draws of `curves`.
+        """
+        return MappingProxyType(self._parameters)
+
+    @functools.cached_property
+    def _parameters(self) -> dict[str, np.ndarray]:
+        return self._ensemble.parameters()
+
+    @functools.cached_property
+    def diagnostics(self) -> Diagnostics:
+        """The worst R-hat and the least ESS over f on a grid, sigma and beta; and divergences."""
+        sample = self._ensemble.samples[0]
+        return diagnose(self._ensemble.model_curves(diagnostic_grid(self.K, self._data.p)), sample)
+
+    def _warn(self) -> None:
+        advice.on_convergence(self.diagnostics, self._ensemble)
+        advice.on_compression(self._search.finished[self.K].error or 0.0)
+
+    def predict(self, x: Any, z: Any = None) -> np.ndarray:
+        """The posterior mean of f(x), or of z'beta + eta(x): (m,)."""
+        x, z, _ = self._data.coding.new_rows(x, z)
+        warn_if_outside(x)
+        return self._mean(x, z)
+
+    def _mean(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return self._ensemble.predict(x, z)
+
+    def curves(self, x: Any, derivative: int | tuple[int, ...] = 0) -> np.ndarray:
+        """Draws of f or eta, which includes the intercept: (chains, draws, m).
+
+        For p > 1, `derivative` gives an order for each column of x.
+        """
+        orders, x = check_derivative(derivative, self._data.p), self._data.coding.new_x(x)
+        warn_if_outside(x)
+        ensemble = self._ensemble
+        parts = ensemble.in_blocks(lambda rows: ensemble.curves(x[rows], orders).T, len(x))
+        return np.concatenate(list(parts), axis=1).reshape(*ensemble.shape, len(x))
+
+    def band(
+        self,
+        x: Any,
+        level: float = 0.95,
+        kind: str = "pointwise",
+        derivative: int | tuple[int, ...] = 0,
+    ) -> Band:
+        """The mean of f or eta, with a credible band.
+
+        Args:
+            x: The points.
+            level: The posterior probability of the band.
+            kind: "pointwise" holds at each point alone, and "simultaneous" at all the given
+                points at once. "l2" is the envelope of the paper's L2 credible set.
+            derivative: The order of the derivative, as in `curves`.
+        """
+        level, kind = check_level(level), one_of("kind", kind, bands.KINDS)
+        orders, x = check_derivative(derivative, self._data.p), self._data.coding.new_x(x)
+        warn_if_outside(x)
+        return self._bands(x, level, (kind,), orders)[kind]
+
+    def _pointwise(self, x: np.ndarray, f: np.ndarray, level: float, orders: Any) -> Band:
+        return bands.pointwise(f, level)
+
+    def _bands(
+        self, x: np.ndarray, level: float, kinds: tuple[str, ...], orders: Any = None
+    ) -> dict[str, Band]:
+        ensemble = self._ensemble
+        curves = lambda rows: ensemble.curves(x[rows], orders)
+        if not len(x):
+            return {kind: Band(*np.zeros((3, 0))) for kind in kinds}
+        if "simultaneous" in kinds:
+            worst = ensemble.in_blocks(lambda rows: bands.excursions(curves(rows)), len(x))
+            excursions = functools.reduce(np.maximum, worst)
+        if "l2" in kinds:
+            typical = ensemble.curves(reference_points(self._data), orders)
+            members = bands.l2_members(typical, level)
+
+        def block(rows: slice) -> list[Band]:
+            f = curves(rows)
+            found = {"pointwise": (inner := self._pointwise(x[rows], f, level, orders))}
+            if "simultaneous" in kinds:
+                found["simultaneous"] = bands.simultaneous(f, level, excursions, inner)
+            if "l2" in kinds:
+                found["l2"] = bands.envelope(f, members)._replace(mean=inner.mean)
+            return [found[kind] for kind in kinds]
+
+        joined = np.concatenate(list(ensemble.in_blocks(block, len(x))), axis=-1)
+        return {kind: Band(*band) for kind, band in zip(kinds, joined, strict=True)}
+
+    def predict_interval(
+        self, x: Any, z: Any = None, level: float = 0.95, weights: Any = None
+    ) -> Band:
+        """The interval for a new observation, whose noise has variance sigma**2 / weight."""
+        level = check_level(level)
+        x, z, w = self._data.coding.new_rows(x, z, weights)
+        warn_if_outside(x)
+        block = lambda rows: self._predictive(x[rows], z[rows], w[rows], level)
+        return Band(*np.concatenate(list(self._ensemble.in_blocks(block, len(x))), axis=-1))
+
+    def _predictive(self, x: np.ndarray, z: np.ndarray, w: np.ndarray, level: float) -> Band:
+        sd = self._ensemble.sigma / np.sqrt(w)[:, None]
+        return bands.predictive(self._ensemble.means(x, z), sd, level)
+
+    def coefficients(self, level: float = 0.95) -> Coefficients:
+        """The mean, sd and central interval of each beta."""
+        beta = self._ensemble.beta.T
+        mean, lower, upper = bands.pointwise(beta, check_level(level))
+        return Coefficients(self._data.coding.names, mean, beta.std(1, ddof=1), lower, upper)
+
+    def _describe(self) -> list[str]:
+        options, Ks = self._options, list(self._search.scores)
+        among = f", among {', '.join(map(str, Ks))} by {options.select.upper()}" * (len(Ks) > 1)
+        chains, draws = self._ensemble.shape
+        rhat, ess, divergences = self.diagnostics
+        return [
+            f"K = {self.K}{among}",
+            f"{options.sampler} sampler, {chains} x {draws} draws: R-hat {rhat:.3f}, "
+            f"ESS {ess:.0f}, {divergences} divergences",
+        ]
+
+    def summary(self) -> Summary:
+        """The model, its convergence, and a table of beta and sigma, as a string."""
+        coding, sigma = self._data.coding, self._ensemble.sigma
+        curve = f"({', '.join(variable.name for variable in coding.x)})"
+        model = f"{coding.y_name} = " + (f"z'beta + eta{curve}" if coding.z else f"f{curve}")
+        basis = f"degree {self._options.degree}, {self._options.kernel.name} kernel"
+        mean, lower, upper = bands.pointwise(sigma, 0.95)
+        table = [
+            ("", "mean", "sd", "2.5%", "97.5%"),
+            *zip(*self.coefficients(), strict=True),
+            ("sigma", mean, sigma.std(ddof=1), lower, upper),
+        ]
+        title = f"Posterior of {model} + noise; n = {self._data.n}, {basis}"
+        return Summary.of([title, *self._describe()], table)
+
+    def plot(self, ax: Any = None, level: float = 0.95, kind: str = "pointwise") -> Any:
+        """Draw the data, the mean and the band, and return the Matplotlib axes.
+
+        With z, the points are partial residuals. For p = 2 there are two axes: maps of the mean
+        and of the band's width.
+        """
+        level, kind = check_level(level), one_of("kind", kind, bands.KINDS)
+        labels = "posterior mean", f"{100 * level:g}% {kind.replace('l2', 'L2')} band"
+        band = lambda x: self._bands(x, level, (kind,))[kind]
+        return plots.fit(ax, self._data, self.coefficients().mean, band, labels)
+
+    def plot_scores(self, ax: Any = None) -> Any:
+        """Draw the criterion against K, and return the axes."""
+        return plots.scores(ax, self.scores, self.K, self._criterion)
+
+    @property
+    def _criterion(self) -> str:
+        return self._options.select.upper()
+
+    def plot_weights(self, ax: Any = None) -> Any:
+        """Draw the mixture weights at the posterior means of mu and h, and return the axes."""
+        if self._data.p > 1:
+            raise ValueError("plot_weights needs one column of x.")
+        sample: Sample = self._search.finished[self.K].sample
+        mu = (np.arange(self.K) + 0.5 + sample.shift.mean((0, 1))[:, 0]) / self.K
+        kernel = self._options.kernel
+        chosen = kernel.profile if kernel.name == "custom" else kernel.name
+        values = mixture_weights(np.linspace(0, 1, 512), mu, sample.width.mean() / self.K, chosen)
+        return plots.weights(ax, self._data.coding, np.asarray(values))
+
+    def _pack(self) -> tuple[packing.Fields, Arrays]:
+        fields, arrays = packing.pack_problem(self._problem)
+        finished = self._search.finished
+        for K, each in finished.items():
+            arrays |= packing.pack_sample(each.sample, f"K{K}")
+        fields["K"] = self.K
+        fields["scores"] = list(self._search.scores.items())
+        fields["errors"] = [(K, each.error) for K, each in finished.items()]
+        return fields, arrays
+
+    @classmethod
+    def _unpack(cls, fields: packing.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+        finished = {
+            K: Finished(packing.unpack_sample(arrays, f"K{K}"), e) for K, e in fields["errors"]
+        }
+        problem = packing.unpack_problem(fields, arrays, kernel)
+        return cls(problem, Search(dict(fields["scores"]), finished), fields["K"])

@@ -1,0 +1,102 @@
+"""The file format: a zip archive of one JSON header and plain NumPy arrays. See docs/files.md."""
+
+import json
+import math
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT, VERSION = "kmpjax", 1
+_HEADER = "kmpjax.json"
+_MOST_HEADER_BYTES = 2**26
+
+Arrays = Mapping[str, np.ndarray]
+PathLike = str | os.PathLike[str]
+
+
+def write(path: PathLike, kind: str, fields: Mapping[str, Any], arrays: Arrays) -> None:
+    """Write a file atomically: if anything fails, what was at `path` is left whole."""
+    path = Path(os.path.realpath(path))
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
+    header = {"format": FORMAT, "version": VERSION, "kind": kind, "fields": fields}
+    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(6)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, np.asarray(array), (1, 0), False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class _Refused(ValueError):
+    """A fault that has already been put into words."""
+
+
+def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, path: PathLike) -> np.ndarray:
+    with archive.open(info) as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if dtype.kind not in "biuf":
+            raise _Refused(f"{path} holds {dtype} data, which is no part of a kmpjax file.")
+        if math.prod(max(side, 1) for side in shape) > 2**40 or (
+            math.prod(shape) * dtype.itemsize > info.file_size
+        ):
+            raise _Refused(f"{path} claims an array of size {shape}, too large for the file.")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _contents(archive: zipfile.ZipFile, path: PathLike) -> tuple[str, dict[str, Any], Arrays]:
+    if _HEADER not in archive.namelist():
+        raise _Refused(f"{path} is not a kmpjax file.")
+    # Members are stored uncompressed, so an honest file is never smaller than its contents.
+    claimed = sum(info.file_size for info in archive.infolist())
+    allowed = max(os.path.getsize(path), _MOST_HEADER_BYTES)
+    if claimed > allowed or archive.getinfo(_HEADER).file_size > _MOST_HEADER_BYTES:
+        raise _Refused(f"{path} claims a size of {claimed:,} bytes, too large for the file.")
+    header = json.loads(archive.read(_HEADER))
+    if header["format"] != FORMAT:
+        raise _Refused(f"{path} is not a kmpjax file.")
+    if header["version"] > VERSION:
+        raise _Refused(
+            f"{path} has format version {header['version']}, which is newer than version "
+            f"{VERSION} that this kmpjax reads. Upgrade kmpjax."
+        )
+    members = [info for info in archive.infolist() if info.filename != _HEADER]
+    arrays = {info.filename.removesuffix(".npy"): _array(archive, info, path) for info in members}
+    return header["kind"], header["fields"], arrays
+
+
+def damaged(path: PathLike) -> ValueError:
+    return ValueError(f"{path} is a kmpjax file, but it is cut short (truncated) or damaged.")
+
+
+def read(path: PathLike) -> tuple[str, dict[str, Any], Arrays]:
+    """The kind, the fields and the arrays of a file. Nothing in it is ever run."""
+    with open(path, "rb") as file:
+        opening = file.read(30 + len(_HEADER))
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _contents(archive, path)
+        except _Refused as refusal:
+            raise ValueError(str(refusal)) from None
+        except (
+            zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError
+        ) as error:  # fmt: skip
+            # The header's name comes first in the archive, so it survives a cut.
+            if b"PK\x03\x04".startswith(opening[:4]) and _HEADER.encode().startswith(opening[30:]):
+                raise damaged(path) from error
+            raise ValueError(f"{path} is not a kmpjax file.") from error
