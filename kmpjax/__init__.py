@@ -3,7 +3,7 @@
 The public interface is what `__all__` lists, with `kmpjax.numpyro` and `kmpjax.sklearn`.
 """
 
-from kmpjax._fit import fit
+from kmpjax._fit import fit, fit_conjugate, sieve_mle
 from kmpjax._warnings import (
     CompressionWarning,
     ConvergenceWarning,
@@ -17,6 +17,7 @@ from kmpjax.model.prior import Prior
 from kmpjax.results.bands import Band
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.result import load
+from kmpjax.results.sieve import SieveEstimate
 
 __version__ = "0.1.0"
 
@@ -30,9 +31,12 @@ __all__ = [
     "Posterior",
     "Prior",
     "SelectionWarning",
+    "SieveEstimate",
     "design_matrix",
     "evaluate",
     "fit",
+    "fit_conjugate",
     "load",
     "mixture_weights",
+    "sieve_mle",
 ]

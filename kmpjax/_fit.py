@@ -1,30 +1,20 @@
-"""`fit`: the posterior of a curve, or of a partial linear model."""
+"""The estimators for one data set: `fit`, `fit_conjugate` and `sieve_mle`."""
 
 from collections.abc import Iterable
 from typing import Any
 
-from kmpjax.data.dataset import prepare, warn_if_crowded
-from kmpjax.inference import driver
-from kmpjax.inference.options import Options
-from kmpjax.inference.problem import Problem
-from kmpjax.inference.progress import Progress
-from kmpjax.inference.search import search
+from kmpjax._estimators import conjugate_estimator, posterior_estimator, sieve_estimator
 from kmpjax.model.kernels import Profile
 from kmpjax.model.prior import Prior
 from kmpjax.results.posterior import Posterior
+from kmpjax.results.sieve import SieveEstimate
+
+_NOT_OPTIONS = ("x", "y", "z", "weights", "progress")
 
 
-def pose(data: tuple[Any, Any, Any, Any], options: Options, domain: Any, missing: str) -> Problem:
-    """Check (x, y, z, weights), and join them with the options."""
-    dataset = prepare(
-        data,
-        domain=domain,
-        missing=missing,
-        standardize=options.prior.standardize,
-        degree=options.degree,
-        exact=options.exact,
-    )
-    return Problem(dataset, options)
+def options_of(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of an estimator's arguments that do not belong to one data set or one call."""
+    return {name: value for name, value in arguments.items() if name not in _NOT_OPTIONS}
 
 
 def fit(
@@ -65,7 +55,8 @@ def fit(
         prior: A `Prior`, None for `Prior()`, or "adaptive".
         domain: (low, high), or one pair for each column. None is the range of the data.
         select: "dic", "waic" or "loo" to choose K, or "average" for the posterior over K.
-        sampler: "collapsed", or "gibbs" for the paper's Metropolis-within-Gibbs.
+        sampler: "collapsed", or "gibbs" for the paper's Metropolis-within-Gibbs. "tempered" is
+            the collapsed sampler with parallel tempering always on.
         chains: The number of chains.
         warmup: Steps of adaptation in each chain.
         draws: Draws in each chain, for every candidate. With None the candidates race, and the
@@ -82,24 +73,86 @@ def fit(
     >>> fit(x, y, K=6).predict([0.25, 0.75]).round(1).tolist()
     [1.0, -1.0]
     """
-    options = Options.checked(
-        K=K,
-        degree=degree,
-        kernel=kernel,
-        prior=prior,
-        select=select,
-        sampler=sampler,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        seed=seed,
-        exact=exact,
-        dtype=dtype,
-        parallel=parallel,
-    )
-    with Progress(progress) as bar:
-        problem = pose((x, y, z, weights), options, domain, missing)
-        posterior = Posterior(problem, driver.run(search(problem), options.vectorised, bar))
-    warn_if_crowded(problem.data, max(posterior.scores))
-    posterior._warn()
-    return posterior
+    return posterior_estimator(**options_of(locals())).fit((x, y, z, weights), progress)
+
+
+def fit_conjugate(
+    x: Any,
+    y: Any,
+    z: Any = None,
+    *,
+    weights: Any = None,
+    K: int | Iterable[int] | None = None,
+    smoothness: float | None = None,
+    degree: int = 2,
+    kernel: str | Profile = "bump",
+    prior: Prior | None = None,
+    domain: Any = None,
+    chains: int = 4,
+    draws: int | None = None,
+    seed: Any = 0,
+    exact: bool = False,
+    dtype: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+    parallel: str = "auto",
+) -> Posterior:
+    """The exact posterior of the conjugate model of Theorem 5, with independent draws.
+
+    The kernels sit at the cell centres with Kh = 2, and given sigma each xi and beta is
+    N(0, n**2 sigma**2). The corrected AIC chooses among candidates. Arguments are those of `fit`,
+    and these:
+
+    Args:
+        smoothness: alpha, in place of K, for the theorem's K = ceil((n / log n)**(1 / (2 alpha + p))).
+        prior: Only its `noise` and `standardize` count. `noise` is (a / 2, b / 2) in the
+            theorem's notation, so `Prior.paper()` is a = b = 2 on y as given.
+        draws: Draws in each chain. None is 1000.
+
+    >>> x = np.linspace(0, 1, 200)
+    >>> fit_conjugate(x, x**2, K=3).predict([0.5]).round(3).tolist()
+    [0.25]
+    """
+    return conjugate_estimator(**options_of(locals())).fit((x, y, z, weights), progress)
+
+
+def sieve_mle(
+    x: Any,
+    y: Any,
+    z: Any = None,
+    *,
+    weights: Any = None,
+    K: int | Iterable[int] | None = None,
+    smoothness: float | None = None,
+    degree: int = 2,
+    kernel: str | Profile = "bump",
+    coef_bound: float | None = None,
+    bandwidth: tuple[float, float] = (1.2, 2.0),
+    optimizer: Any = None,
+    starts: int | None = None,
+    domain: Any = None,
+    seed: Any = 0,
+    exact: bool = False,
+    dtype: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+    parallel: str = "auto",
+) -> SieveEstimate:
+    """The sieve maximum-likelihood estimate of Theorem 2, over mu, h, xi and beta.
+
+    The BIC chooses among candidates. Arguments are those of `fit`, and these:
+
+    Args:
+        smoothness: alpha, in place of K, for the theorem's K = ceil((n / log n)**(1 / (2 alpha + p))).
+        coef_bound: B, with |xi| <= B in the units of y. None is no bound.
+        bandwidth: The range of Kh.
+        optimizer: Any optax optimiser, for (mu, h). None is a trust-region BFGS.
+        starts: Starts for each K. The likelihood has many local maxima, and more starts find a
+            higher one. None is 384 for a single K. Among candidates it is a quick search: 2 for
+            each K, and 16 for the chosen one. For p > 1 these are 16, 2 and 4.
+
+    >>> x = np.linspace(0, 1, 200)
+    >>> sieve_mle(x, x**2, K=3).predict([0.5]).round(3).tolist()
+    [0.25]
+    """
+    return sieve_estimator(**options_of(locals())).fit((x, y, z, weights), progress)

@@ -5,8 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from kmpjax.data.columns import Column, Table, check_aligned, check_complete, describe, is_number
-from kmpjax.data.columns import read, single
+from kmpjax.data.columns import (
+    Column,
+    Table,
+    check_aligned,
+    check_complete,
+    describe,
+    is_number,
+    read,
+    single,
+)
 
 _SECOND = np.timedelta64(1, "s")
 

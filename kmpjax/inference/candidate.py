@@ -6,42 +6,50 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from kmpjax.inference.collapsed import Collapsed
+from kmpjax.inference.collapsed import LEVELS, Collapsed
 from kmpjax.inference.driver import Job, Plan
 from kmpjax.inference.gibbs import Gibbs
+from kmpjax.inference.options import Options
 from kmpjax.inference.problem import Problem
 from kmpjax.inference.sample import Diagnostics, Sample, diagnose, diagnostic_grid
 from kmpjax.inference.sampler import Chain, Record, Sampler, advance, start
 
-SAMPLERS = {"collapsed": Collapsed, "gibbs": Gibbs}
-# The default warm-up, and the unit in which default numbers of draws are counted.
-WARMUP = {"collapsed": 100, "gibbs": 1000}
-BATCH = {"collapsed": 100, "gibbs": 1000}
+
+def batch(options: Options) -> int:
+    """The unit in which default numbers of steps are counted."""
+    return 1000 if options.sampler == "gibbs" else 100
+
+
+def warmup_length(options: Options, tempered: bool) -> int:
+    """The user's warm-up, or one that grows with the draws that it has to serve."""
+    if options.warmup is not None:
+        return options.warmup
+    batches = min(max((options.draws or 0) // (3 * batch(options)), 3 if tempered else 1), 10)
+    return batches * batch(options)
 
 
 def chunk_length(sampler: Sampler, rows: int) -> int:
     """Steps in one compiled call: few enough that Ctrl-C and the progress bar stay prompt."""
     layout, light = sampler.layout, isinstance(sampler, Gibbs)
-    work = rows * (len(layout.window) * layout.basis.terms) ** 2 * (1 if light else 20)
-    if not layout.banded:
-        work += (layout.slots * layout.basis.terms) ** 3 * (1 if light else 20)
-    return next((steps for steps in (200, 50, 10, 2)[not light :] if steps * work < 2e9), 1)
+    work = rows * (len(layout.window) * layout.basis.terms) ** 2
+    work += 0 if layout.banded else (layout.slots * layout.basis.terms) ** 3
+    work *= 1 if light else 20
+    return next((steps for steps in (200, 50, 10, 2)[not light :] if steps * work < 1e9), 1)
 
 
 class Candidate:
     def __init__(self, problem: Problem, K: int, largest: int) -> None:
         self.problem, self.K, self.largest = problem, K, largest
-        options = problem.options
-        self.warmup = WARMUP[options.sampler] if options.warmup is None else options.warmup
         self.error = 0.0  # of the compression, once measured
-        self._begin(parts=1)
+        self.begin(parts=1, tempered=problem.options.sampler == "tempered")
 
-    def _begin(self, parts: int) -> None:
-        self.parts = parts
-        layout, self.target, self.units = self.problem.prepare_compressed(
-            self.K, self.largest, parts
-        )
-        self.sampler: Sampler = SAMPLERS[self.problem.options.sampler](layout)
+    def begin(self, parts: int, tempered: bool) -> None:
+        """Drop all chains, and take each cell in `parts` pieces from now on."""
+        options = self.problem.options
+        self.parts, self.tempered, self.warmup = parts, tempered, warmup_length(options, tempered)
+        layout, target, self.units = self.problem.prepare_compressed(self.K, self.largest, parts)
+        self.target = target._replace(levels=np.int32(LEVELS if tempered else 1))
+        self.sampler: Sampler = Gibbs(layout) if options.sampler == "gibbs" else Collapsed(layout)
         self.steps = chunk_length(self.sampler, self.target.tiles.stack.y.size)
         self.chains: list[Chain] = []
         self.records: list[list[Record]] = []
@@ -78,7 +86,7 @@ class Candidate:
             parts, self.error = self.problem.parts_needed(self.sample, self.parts)
             if parts == self.parts:
                 return
-            self._begin(parts)
+            self.begin(parts, self.tempered)
 
     @functools.cached_property
     def sample(self) -> Sample:
@@ -94,6 +102,12 @@ class Candidate:
     @property
     def finite(self) -> bool:
         return all(np.isfinite(a).all() for a in self.sample[1:])
+
+    @property
+    def held_share(self) -> float:
+        """The share of the coefficients that press on the bound."""
+        held = np.mean([chain.tuning.holds.held.sum() for chain in self.chains])
+        return float(held) / self.sample.xi[0, 0].size
 
     @functools.cached_property
     def diagnostics(self) -> Diagnostics:

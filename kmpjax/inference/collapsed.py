@@ -1,177 +1,184 @@
-"""The collapsed sampler: HMC on (mu, h, sigma), with xi and beta integrated out.
+"""The collapsed sampler: HMC on the marginal posterior, with optional parallel tempering.
 
-Each step makes a reversible move under the prior without its bound, by a path and then a fresh
-Gaussian draw, and keeps the result only if it is inside the bound. That is exact. Held
-coefficients (see `bound`) join the path instead of the draw.
+A step makes a reversible move under the prior without its bound, by a path and then a fresh
+Gaussian draw of xi and beta, and keeps the result only if it is inside the bound. That is exact.
 
-Every coordinate of the path lives in an interval, and is moved on the probit scale. They are laid
-out as Kh, log sigma, and then each slot's shift and xi.
+With `target.levels` above one, a chain is a ladder of copies. Copy i raises the marginal, relative
+to the uniform law on its box, to a power below one, and neighbours swap in alternating pairs.
+That carries the first copy between separated modes. Only the first copy draws xi.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.scipy.special import erf, erfinv
+from jax import Array, lax
+from jax.scipy.special import erf
 
 from kmpjax.data.tiles import Layout
-from kmpjax.inference import equations, hmc, solver
+from kmpjax.inference import hmc
 from kmpjax.inference.bound import Holds
-from kmpjax.inference.equations import Point
-from kmpjax.inference.loops import choose
+from kmpjax.inference.loops import choose, lookup
+from kmpjax.inference.marginal import Marginal
 from kmpjax.inference.sampler import Info, Noise
-from kmpjax.inference.solver import Coefficients, Factor
-from kmpjax.inference.target import Draw, Target, condition, deviance, free_of, log_noise
+from kmpjax.inference.solver import Coefficients
+from kmpjax.inference.target import Draw, Target
 
-_ROOT_2 = float(np.sqrt(2))
+LEVELS = 6  # when tempering
+_PATH, _LEAPS = 3.0, 14.0  # a ladder's paths are half as long, since its swaps also mix
+_SWAP_RATE = 0.3
+_WIDEST_GAP = 1.5  # between the log powers of neighbours
 
 
 class State(NamedTuple):
-    site: hmc.Site
+    sites: hmc.Site  # led by the level, and all evaluated at power one
     draw: Draw
+    parity: Array  # which pairs swap next
 
 
 class Tuning(NamedTuple):
-    metric: hmc.Metric
+    metric: hmc.Metric  # led by the level
     holds: Holds
+    gaps: Array  # (LEVELS - 1,)
+
+    @property
+    def powers(self) -> Array:
+        return jnp.exp(-jnp.cumsum(jnp.pad(self.gaps, (1, 0))))
 
 
-def pack(width: Array, log_sigma: Array, shift: Array, xi: Array) -> Array:
-    per_slot = jnp.concatenate([shift, xi], axis=1)
-    return jnp.concatenate([jnp.stack([width, log_sigma]), per_slot.ravel()])
+def _level(tree: Any, i: Array | int) -> Any:
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False), tree)
+
+
+def _put(tree: Any, i: Array, value: Any) -> Any:
+    put = lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0, allow_negative_indices=False)
+    return jax.tree.map(put, tree, value)
+
+
+def _heated(site: hmc.Site, moving: Array, power: Array | float) -> hmc.Site:
+    position = jnp.where(moving, site.position, 0)
+    log_density = power * site.log_density - (1 - power) * (position**2).sum() / 2
+    return hmc.Site(site.position, log_density, power * site.gradient - (1 - power) * position, site)
 
 
 @dataclass(frozen=True)
 class Collapsed:
     layout: Layout
 
-    def unpack(self, flat: Array) -> tuple[Array, Array, Array, Array]:
-        p = self.layout.basis.p
-        per_slot = flat[2:].reshape(self.layout.slots, -1)
-        return flat[0], flat[1], per_slot[:, :p], per_slot[:, p:]
-
-    def box(self, target: Target) -> tuple[Array, Array]:
-        """The middle and the half-width of each coordinate's interval."""
-        half_cell = jnp.full((self.layout.slots, self.layout.basis.p), 0.5, target.n.dtype)
-        bound = jnp.broadcast_to(target.xi_bound, target.pilot.shape)
-        low = pack(target.width[0], target.log_sigma[0], -half_cell, -bound)
-        high = pack(target.width[1], target.log_sigma[1], half_cell, bound)
-        return (low + high) / 2, (high - low) / 2
-
-    def moving(self, target: Target, held: Array) -> Array:
-        """The coordinates that the path moves."""
-        active = target.tiles.active[:, None].repeat(self.layout.basis.p, 1)
-        return pack(jnp.array(True), jnp.array(True), active, held) & (self.box(target)[1] > 0)
-
-    def probits(self, target: Target, draw: Draw) -> Array:
-        middle, half = self.box(target)
-        value = pack(draw.width, draw.log_sigma, draw.shift, draw.xi)
-        edge = 1 - jnp.finfo(value.dtype).eps
-        share = jnp.where(half > 0, (value - middle) / half, 0)
-        return _ROOT_2 * erfinv(jnp.clip(share, -edge, edge))
-
-    def _point(self, target: Target, held: Array, position: Array) -> tuple[Point, Array]:
-        middle, half = self.box(target)
-        width, log_sigma, shift, xi = self.unpack(middle + half * erf(position / _ROOT_2))
-        return Point(
-            shift, width, jnp.exp(-log_sigma), jnp.where(held, xi, target.pilot)
-        ), log_sigma
-
-    def _log_prior(self, target: Target, held: Array, position: Array) -> Array:
-        point, log_sigma = self._point(target, held, position)
-        uniform = jnp.where(self.moving(target, held), position**2, 0).sum()
-        normal = jnp.where(held, (point.anchor / target.xi_sd[None]) ** 2, 0).sum()
-        return log_noise(target, log_sigma) - (uniform + normal) / 2
-
-    def density(self, target: Target, held: Array, position: Array) -> hmc.Site:
-        """The log density of the path's coordinates, its gradient, and the law of the others."""
-
-        def outer(position: Array) -> tuple[Point, Array]:
-            return self._point(target, held, position)[0], self._log_prior(target, held, position)
-
-        (point, log_prior), pullback = jax.vjp(outer, position)
-        free = free_of(target, held)
-        factor = condition(self.layout, target, point, free)
-        moments = solver.second_moments(self.layout, target.tiles, factor)
-        slope = equations.gradient(self.layout, target.tiles, point, free, moments)
-        (gradient,) = pullback((slope, jnp.ones_like(log_prior)))
-        log_density = log_prior + factor.log_volume - factor.squares / 2
-        return hmc.Site(position, log_density, gradient, factor)
-
-    def complete(
-        self, target: Target, held: Array, position: Array, factor: Factor, normal: Coefficients
-    ) -> Draw:
-        """Draw the free xi and beta, ignoring the bound."""
-        point, log_sigma = self._point(target, held, position)
-        free = free_of(target, held)
-        change, beta = solver.substitute(self.layout, target.tiles, factor, normal)
-        xi = point.anchor + jnp.where(free, change, 0)
-        # The draw adds |normal|**2 to the least sum of squares. Taking out the prior's share
-        # gives the likelihood's, with no second pass over the data.
-        own = jnp.where(free, normal.xi**2 - (xi / target.xi_sd[None]) ** 2, 0).sum()
-        own += (normal.beta**2 - ((beta - target.beta_mean) / target.beta_sd) ** 2).sum()
-        fit = deviance(target, log_sigma, factor.squares + own)
-        return Draw(point.shift, point.width, log_sigma, xi, beta, fit)
+    @property
+    def marginal(self) -> Marginal:
+        return Marginal(self.layout)
 
     def noise_shapes(self, target: Target) -> tuple[tuple[int, ...], tuple[int, ...]]:
         basis = self.layout.basis
-        return (len(target.beta_sd) + 2 + self.layout.slots * (basis.p + basis.terms),), (3,)
+        normal = len(target.beta_sd) + 2 + self.layout.slots * (basis.p + basis.terms)
+        return (normal, LEVELS), (4, LEVELS)
 
-    def split(self, target: Target, normal: Array) -> tuple[Array, Coefficients]:
-        """Momenta, and the noise of the Gaussian draw. An xi uses its number for one or the other."""
+    def _split(self, target: Target, normal: Array) -> tuple[Array, Coefficients]:
+        """Momenta, and the noise of the Gaussian draw. An xi uses its number for only one."""
         q = len(target.beta_sd)
-        return normal[q:], Coefficients(self.unpack(normal[q:])[3], normal[:q])
-
-    def state_at(self, target: Target, draw: Draw) -> State:
-        """A stale state, which the next step evaluates."""
-        position = self.probits(target, draw)
-        factor = solver.blank_factor(self.layout, len(draw.beta), position.dtype)
-        never = jnp.full((), -jnp.inf, position.dtype)
-        return State(hmc.Site(position, never, jnp.zeros_like(position), factor), draw)
+        return normal[q:], Coefficients(self.marginal.unpack(normal[q:])[3], normal[:q])
 
     def init(self, noise: Noise, target: Target) -> tuple[State, Tuning]:
-        middle, half = self.box(target)
-        normal, _ = self.split(target, noise.normal)
-        width, _, shift, _ = self.unpack(middle + half * erf(normal / 2))
-        log_sigma = jnp.clip(0 * width, *(middle[1] + 0.95 * side * half[1] for side in (-1, 1)))
-        draw = Draw(shift, width, log_sigma, target.pilot, 0 * target.beta_sd, jnp.nan * width)
+        middle, half = self.marginal.box(target)
+        log_sigma = jnp.clip(0, middle[1] - 0.95 * half[1], middle[1] + 0.95 * half[1])
         # At the start only sigma is known to be much tighter than its interval.
-        variance = jnp.ones_like(half).at[1].set(1 / (1 + target.n * half[1] ** 2))
-        metric = hmc.start_metric(variance, jnp.full_like(width, 0.2))
-        return self.state_at(target, draw), Tuning(metric, Holds.start(target.pilot))
+        variance = jnp.where(jnp.arange(len(half)) == 1, 1 / (1 + target.n * half[1] ** 2), 1)
 
-    def step(
-        self, noise: Noise, target: Target, state: State, tuning: Tuning
-    ) -> tuple[State, Info]:
-        held = tuning.holds.held
-        momentum, normal = self.split(target, noise.normal)
-        site, acceptance, divergent = hmc.transition(
-            lambda position: self.density(target, held, position),
-            state.site,
-            tuning.metric,
-            self.moving(target, held),
-            momentum,
-            noise.uniform,
-        )
-        draw = self.complete(target, held, site.position, site.extra, normal)
+        def begin(normal: Array) -> tuple[hmc.Site, Draw, hmc.Metric]:
+            scattered = middle + half * erf(self._split(target, normal)[0] / 2)
+            width, _, shift, _ = self.marginal.unpack(scattered)
+            draw = Draw(shift, width, log_sigma, target.pilot, 0 * target.beta_sd, jnp.nan * width)
+            site = self.marginal.stale(target, self.marginal.probits(target, draw))
+            return site, draw, hmc.start_metric(variance, jnp.full_like(width, 0.2))
+
+        sites, draws, metric = jax.vmap(begin, 1)(noise.normal)
+        gaps = jnp.full(LEVELS - 1, 0.7, half.dtype)
+        return State(sites, _level(draws, 0), jnp.int32(0)), Tuning(metric, Holds.start(target.pilot), gaps)
+
+    def _propose(
+        self, target: Target, held: Array, site: hmc.Site, normal: Array
+    ) -> tuple[Draw, Array, Array]:
+        """A fresh draw at a site, which of its xi are outside the bound, and whether it will do."""
+        normals = self._split(target, normal)[1]
+        draw = self.marginal.complete(target, held, site.position, site.extra, normals)
         outside = jnp.abs(draw.xi) > target.xi_bound[None]
-        keep = ~outside.any() & (site.log_density > -jnp.inf)
-        stale = state.site.log_density == -jnp.inf
-        state = State(choose(keep | stale, site, state.site), choose(keep, draw, state.draw))
-        return state, Info(acceptance, divergent, outside)
+        return draw, outside, ~outside.any() & (site.log_density > -jnp.inf)
+
+    def _swap(
+        self, noise: Noise, target: Target, state: State, tuning: Tuning
+    ) -> tuple[State, Array, Array]:
+        """Returns the state, the chance of each swap, and the xi that the bound refused."""
+        sites, held, pair = state.sites, tuning.holds.held, jnp.arange(LEVELS - 1, dtype=jnp.int32)
+        position = jnp.where(self.marginal.moving(target, held)[None], sites.position, 0)
+        log_ratio = -jnp.diff(tuning.powers) * jnp.diff(sites.log_density + (position**2).sum(1) / 2)
+        chance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0))
+        swap = (pair % 2 == state.parity) & (pair + 1 < target.levels) & (noise.uniform[3, 1:] < chance)
+        draw, outside, inside = self._propose(target, held, _level(sites, 1), noise.normal[:, 1])
+        made = swap & ((pair > 0) | inside)
+        source = jnp.arange(LEVELS, dtype=jnp.int32) + jnp.diff(jnp.pad(made.astype(jnp.int32), 1))
+        sites = jax.tree.map(lambda a: lookup(a, source), sites)
+        return State(sites, choose(made[0], draw, state.draw), 1 - state.parity), chance, outside & swap[0]
+
+    def step(self, noise: Noise, target: Target, state: State, tuning: Tuning) -> tuple[State, Info]:
+        held, dtype = tuning.holds.held, target.n.dtype
+        moving = self.marginal.moving(target, held)
+        share = jnp.where(target.levels > 1, 0.5, 1).astype(dtype)
+
+        def move(i: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
+            state, info = carry
+            old, metric, power, normal, uniform = _level(
+                (state.sites, tuning.metric, tuning.powers, noise.normal.T, noise.uniform.T), i
+            )
+            end, acceptance, divergent = hmc.transition(
+                lambda at: _heated(self.marginal.density(target, held, at), moving, power),
+                _heated(old, moving, power),
+                metric,
+                moving,
+                Noise(self._split(target, normal)[0], uniform),
+                (share * _PATH, share * _LEAPS),
+            )
+            draw, outside, inside = self._propose(target, held, end.extra, normal)
+            site = choose((i > 0) | inside | (old.log_density == -jnp.inf), end.extra, old)
+            draw = choose((i == 0) & inside, draw, state.draw)
+            flags = choose(i == 0, (divergent, outside), info[1:])
+            info = Info(_put(info.acceptance, i, acceptance), *flags)
+            return State(_put(state.sites, i, site), draw, state.parity), info
+
+        blank = Info(jnp.zeros(LEVELS, dtype), jnp.array(False), jnp.zeros_like(held))
+        state, info = lax.fori_loop(jnp.int32(0), target.levels, move, (state, blank))
+        state, chance, outside = lax.cond(
+            target.levels > 1,
+            lambda state: self._swap(noise, target, state, tuning),
+            lambda state: (state, jnp.zeros_like(tuning.gaps), blank.outside),
+            state,
+        )
+        acceptance = jnp.concatenate([info.acceptance, chance])
+        return state, Info(acceptance, info.divergent, info.outside | outside)
 
     def adapt(
         self, target: Target, state: State, tuning: Tuning, info: Info, t: Array, warmup: Array
     ) -> tuple[State, Tuning]:
         closes = hmc.window_closes(t, warmup)
         holds = tuning.holds.update(state.draw.xi, target.xi_bound, info.outside, closes)
-        fresh = self.state_at(target, state.draw)
-        metric = hmc.adapt_metric(tuning.metric, fresh.site.position, info.acceptance, t, warmup)
-        state = choose((holds.held != tuning.holds.held).any(), fresh, state)
-        return state, Tuning(metric, holds)
+        changed = (holds.held != tuning.holds.held).any()
+        moving = self.marginal.moving(target, tuning.holds.held)
+        # An xi that becomes held starts from the first copy's draw, in every copy.
+        drawn = self.marginal.probits(target, state.draw)
+
+        def tune(site: hmc.Site, metric: hmc.Metric, power: Array, acceptance: Array) -> Any:
+            position = jnp.where(moving, site.position, drawn)
+            gradient = _heated(site, moving, power).gradient
+            metric = hmc.adapt_metric(metric, position, gradient, acceptance, t, warmup)
+            log_density = jnp.where(changed, -jnp.inf, site.log_density)
+            return site._replace(position=position, log_density=log_density), metric
+
+        acceptance, chance = jnp.split(info.acceptance, [LEVELS])
+        sites, metric = jax.vmap(tune)(state.sites, tuning.metric, tuning.powers, acceptance)
+        rate = (t.astype(chance.dtype) + 30) ** -0.6
+        gaps = jnp.minimum(tuning.gaps * jnp.exp(rate * (chance - _SWAP_RATE)), _WIDEST_GAP)
+        return state._replace(sites=sites), Tuning(metric, holds, gaps)
 
     def draw(self, target: Target, state: State) -> Draw:
         return state.draw

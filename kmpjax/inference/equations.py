@@ -5,6 +5,7 @@ K (x - mu*), and `width` is Kh.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kmpjax.data.tiles import Layout, Tile, Tiles
-from kmpjax.inference.loops import fold, lookup, map_tiles
-from kmpjax.inference.solver import Coefficients, Factor, algebra, factorise
+from kmpjax.inference.loops import fold, lookup, sweep
+from kmpjax.inference.solver import Coefficients, Factor, algebra, factorise, map_moments
 from kmpjax.model.basis import monomials, normalise
 
 _FAR = 1e3  # where the kernel of an idle slot stands, out of every point's reach
@@ -34,10 +35,15 @@ def parked(tiles: Tiles, shift: Array) -> Array:
 
 
 def _basis(layout: Layout, tile: Tile, shift: Array, width: Array) -> tuple[Array, Array]:
-    """The weights of a window's kernels, (M, G), and the monomials, (M, terms, G)."""
+    """The mixture weights, (M, G), and the monomials times the root weights, (M, terms, G)."""
     offsets = tile.x[None] - layout.window.astype(tile.x.dtype)[:, :, None]
     weights = normalise(layout.basis.kernel, (offsets - shift[..., None]) * (1 / width))
     return weights, monomials(offsets, layout.basis.degree) * tile.root[None, None]
+
+
+def _residual(weights: Array, terms: Array, tile: Tile, xi: Array) -> Array:
+    # Subtract before mixing, so that the rounding of the weights meets only small numbers.
+    return (weights * (tile.y[None] - sum(jnp.unstack(terms * xi[..., None], axis=1)))).sum(0)
 
 
 def _design(layout: Layout, tile: Tile, shift: Array, width: Array, anchor: Array) -> Array:
@@ -45,24 +51,25 @@ def _design(layout: Layout, tile: Tile, shift: Array, width: Array, anchor: Arra
     weights, terms = _basis(layout, tile, shift, width)
     basis = (weights[:, None] * terms).reshape(-1, len(tile.y))
     if layout.stable:
-        # Subtract before mixing, so that the rounding of the weights meets only small numbers.
-        gaps = tile.y[None] - (terms * anchor[..., None]).sum(1)
-        residual = (weights * gaps).sum(0)
+        residual = _residual(weights, terms, tile, anchor)
     else:
-        residual = tile.y - anchor.ravel() @ basis
+        residual = tile.y - anchor.ravel() @ basis  # the same, and faster
     return jnp.concatenate([basis, tile.z, residual[None]])
 
 
-def _local(tiles: Tiles, point: Point, free: Array) -> tuple[Array, Array, Array]:
-    """For each tile: its kernels' shifts and anchors, and the factor on each of its columns."""
-    slots = tiles.stack.slots
-    mask = lookup(free.astype(point.gain.dtype), slots).reshape(len(slots), -1)
-    factors = jnp.pad(mask, ((0, 0), (0, tiles.stack.z.shape[1] + 1)), constant_values=1)
-    return (
-        lookup(parked(tiles, point.shift), slots),
-        lookup(point.anchor, slots),
-        factors * point.gain,
-    )
+def _windows(
+    tiles: Tiles, point: Point, free: Array
+) -> Callable[[Tile], tuple[tuple[Array, Array, Array], Array]]:
+    """For a tile: the arguments of its design, and the factor on each of its columns."""
+    p, terms = point.shift.shape[1], free.shape[1]
+    table = jnp.concatenate([parked(tiles, point.shift), point.anchor, free.astype(point.gain.dtype)], axis=1)
+
+    def window(tile: Tile) -> tuple[tuple[Array, Array, Array], Array]:
+        shift, anchor, mask = jnp.split(lookup(table, tile.slots), [p, p + terms], axis=1)
+        factors = jnp.pad(mask.ravel(), (0, len(tile.z) + 1), constant_values=1) * point.gain
+        return (shift, point.width, anchor), factors
+
+    return window
 
 
 def solve(
@@ -72,32 +79,56 @@ def solve(
 
     An unknown that is not free is left standard normal, so it adds nothing to the evidence.
     """
-    ops = algebra(layout)
+    ops, window = algebra(layout), _windows(tiles, point, free)
 
-    def form(tile: Tile, shift: Array, anchor: Array, factors: Array) -> Array:
-        return ops.scale(ops.reduce(_design(layout, tile, shift, point.width, anchor)), factors)
+    def form(tile: Tile) -> Array:
+        local, factors = window(tile)
+        return ops.scale(ops.reduce(_design(layout, tile, *local)), factors)
 
-    forms = map_tiles(layout, form, tiles, *_local(tiles, point, free))
     scale = Coefficients(jnp.where(free, 1 / sd.xi, 1), 1 / sd.beta)
     target = Coefficients(jnp.where(free, mean.xi / sd.xi, 0), mean.beta / sd.beta)
-    return factorise(layout, tiles, forms, scale, target)
+    return factorise(layout, tiles, form, scale, target)
 
 
-def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, moments: Array) -> Point:
-    """The gradient of -E|A v|**2 / 2 for unknowns v with the given second moments.
+def _gather(layout: Layout, tiles: Tiles, local: Array) -> Point:
+    """Add up the tiles' gradients, each of which `_spread` has made."""
+    shift, anchor = jnp.split(fold(tiles, local[..., 2:]), [layout.basis.p], axis=1)
+    return Point(shift, *local[:, 0, :2].sum(0), anchor)
 
-    With the posterior's moments this is the gradient of the log evidence, by Fisher's identity.
+
+def _spread(slope: Point) -> Array:
+    # One array, because each further output of a loop costs XLA's CPU runtime a task.
+    shared = jnp.broadcast_to(jnp.stack([slope.width, slope.gain]), (len(slope.shift), 2))
+    return jnp.concatenate([shared, slope.shift, slope.anchor], axis=1)
+
+
+def squares_gradient(layout: Layout, tiles: Tiles, point: Point, beta: Array) -> Point:
+    """The gradient of -|residual|**2 / 2, where xi is the anchor. The gain's entry is zero."""
+    window = _windows(tiles, point, jnp.zeros_like(point.anchor))
+
+    def pull(_: None, tile: Tile) -> tuple[None, Array]:
+        def fit(*local: Array) -> Array:
+            residual = _residual(*_basis(layout, tile, *local[:2]), tile, local[2]) - beta @ tile.z
+            return -((residual * point.gain) ** 2).sum() / 2
+
+        shift, width, anchor = jax.grad(fit, (0, 1, 2))(*window(tile)[0])
+        return None, _spread(Point(shift, width, 0 * width, anchor))
+
+    return _gather(layout, tiles, sweep(layout, pull, None, tiles.stack, tiles.used)[1])
+
+
+def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, factor: Factor) -> Point:
+    """The gradient of -E|A v|**2 / 2, for unknowns v with the law that `factor` gives them.
+
+    With the posterior's law this is the gradient of the log evidence, by Fisher's identity.
     """
+    window = _windows(tiles, point, free)
 
-    def pull(tile: Tile, shift: Array, anchor: Array, factors: Array, moments: Array) -> Point:
-        design, pullback = jax.vjp(
-            functools.partial(_design, layout, tile), shift, point.width, anchor
-        )
+    def pull(tile: Tile, moments: Array) -> Array:
+        local, factors = window(tile)
+        design, pullback = jax.vjp(functools.partial(_design, layout, tile), *local)
         slope = -(moments * jnp.outer(factors, factors)) @ design
         shift, width, anchor = pullback(slope)
-        return Point(shift, width, jnp.vdot(slope, design) / point.gain, anchor)
+        return _spread(Point(shift, width, (slope * design).sum(0).sum() / point.gain, anchor))
 
-    local = map_tiles(layout, pull, tiles, *_local(tiles, point, free), moments)
-    return Point(
-        fold(tiles, local.shift), local.width.sum(), local.gain.sum(), fold(tiles, local.anchor)
-    )
+    return _gather(layout, tiles, map_moments(layout, tiles, factor, pull))

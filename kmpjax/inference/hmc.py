@@ -12,16 +12,14 @@ from jax import Array, lax
 from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 
 from kmpjax.inference.loops import choose
+from kmpjax.inference.sampler import Noise
 
-import os
-
-_TIME = float(os.environ.get("T", 1.6))  # the mean length of a path, in posterior sds
-_MOST_LEAPS = int(os.environ.get("L", 24))
-_ACCEPTANCE = float(os.environ.get("A", 0.75))
+_ACCEPTANCE = 0.75
 _DIVERGENCE = 1000.0
-_WINDOW_ENDS = (0.1, 0.25, 0.45, 0.8)  # as shares of the warm-up
+_WINDOW_ENDS = (0.1, 0.25, 0.6)  # as shares of the warm-up
 
-_step_init, _step_update = dual_averaging(gamma=float(os.environ.get("G", 0.1)))
+# Stan's gamma of 0.05 swings too widely for a warm-up of a hundred steps.
+_step_init, _step_update = dual_averaging(gamma=0.25)
 _variance_init, _variance_update, _ = welford_covariance(diagonal=True)
 
 
@@ -46,16 +44,18 @@ def transition(
     site: Site,
     metric: Metric,
     moving: Array,
-    normal: Array,
-    uniform: Array,
+    noise: Noise,
+    length: tuple[Array | float, Array | float],
 ) -> tuple[Site, Array, Array]:
     """One Metropolised path. Returns the site, the acceptance probability, and divergence.
 
-    A stale site is evaluated afresh, by a path of length zero. `uniform` has three entries.
+    A stale site is evaluated afresh, by a path of length zero. The noise has three uniform numbers.
+    `length` is the mean length of a path in the metric's sds, and a cap on its mean leaps.
     """
+    normal, uniform = noise
     stale = site.log_density == -jnp.inf
-    step = metric.step * (0.6 + 0.8 * uniform[0])
-    leaps = jnp.minimum(_TIME / metric.step, _MOST_LEAPS) * (0.5 + uniform[1])
+    step = metric.step * (0.4 + 1.2 * uniform[0])
+    leaps = jnp.minimum(length[0] / metric.step, length[1]) * (0.5 + uniform[1])
     leaps = jnp.where(stale, 1, jnp.ceil(leaps)).astype(jnp.int32)
     scale = jnp.where(moving & ~stale, step * jnp.sqrt(metric.variance), 0)
 
@@ -80,7 +80,7 @@ def _like(tree: Any, dtype: Any) -> Any:
 
 def start_metric(variance: Array, step: Array) -> Metric:
     averaging = _like(_step_init(jnp.log(step)), step.dtype)
-    return Metric(step, variance, averaging, _like(_variance_init(len(variance)), step.dtype))
+    return Metric(step, variance, averaging, _like(_variance_init(2 * len(variance)), step.dtype))
 
 
 def window_closes(t: Array, warmup: Array) -> Array:
@@ -90,18 +90,22 @@ def window_closes(t: Array, warmup: Array) -> Array:
 
 
 def adapt_metric(
-    metric: Metric, position: Array, acceptance: Array, t: Array, warmup: Array
+    metric: Metric, position: Array, gradient: Array, acceptance: Array, t: Array, warmup: Array
 ) -> Metric:
     """Tune the step after every path, and the variances as each window closes."""
     dtype = position.dtype
     averaging = _like(_step_update(_ACCEPTANCE - acceptance, metric.averaging), dtype)
     step, settled = jnp.minimum(jnp.exp(averaging[0]), 1), jnp.minimum(jnp.exp(averaging[1]), 1)
-    welford = _like(_variance_update(position, metric.welford), dtype)
+    welford = _like(_variance_update(jnp.concatenate([position, gradient]), metric.welford), dtype)
     tuned = Metric(jnp.where(t + 1 == warmup, settled, step), metric.variance, averaging, welford)
 
-    # Shrink toward the last estimate on the log scale: these variances span many decades.
+    # For a normal law sd(position) / sd(gradient) is the variance, from very few draws. For
+    # others it lies between the overall spread and the local curvature (Seyboldt's nutpie).
     _, squares, count = welford
+    spread, steepness = jnp.split(squares / jnp.maximum(count - 1, 1), 2)
+    seen = jnp.where(steepness > 0, jnp.sqrt(spread / steepness), spread)
+    seen = jnp.where(seen > 0, jnp.minimum(seen, 1), metric.variance)
+    # Shrink toward the last estimate on the log scale: these variances span many decades.
     trust = count / (count + 10)
-    seen = jnp.where(squares > 0, squares / jnp.maximum(count - 1, 1), metric.variance)
     variance = seen**trust * metric.variance ** (1 - trust)
     return choose(window_closes(t, warmup), start_metric(variance, settled), tuned)

@@ -49,14 +49,6 @@ def sweep(
     return lax.fori_loop(jnp.zeros_like(used), used, body, (carry, empty))
 
 
-def map_tiles(layout: Layout, function: Callable[..., Any], tiles: Tiles, *xs: Any) -> Any:
-    """Apply `function(tile, *x)` to each tile. It must give zeros for a tile of padding."""
-    if layout.vectorised and layout.banded:
-        return jax.vmap(function)(tiles.stack, *xs)
-    step = lambda _, x: (None, function(*x))
-    return sweep(layout, step, None, (tiles.stack, *xs), tiles.used)[1]
-
-
 def lookup(values: Array, index: Array) -> Array:
     """`values[index]`, for indices known to be in range."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

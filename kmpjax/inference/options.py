@@ -126,7 +126,7 @@ class Options:
             prior=prior,
             adaptive=adaptive,
             select=one_of("select", select, ["dic", "waic", "loo", "average"]),
-            sampler=one_of("sampler", sampler, ["collapsed", "gibbs"]),
+            sampler=one_of("sampler", sampler, ["collapsed", "gibbs", "tempered"]),
             chains=integer("chains", chains, 1, 4096),
             warmup=None if warmup is None else integer("warmup", warmup, 0, 10**8),
             draws=None if draws is None else integer("draws", draws, 4),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,19 @@ class Problem:
         first = self.data.x[self.data.order, 0]
         others = (len(np.unique(column)) for column in self.data.x.T[1:])
         return max([1 + int(np.count_nonzero(np.diff(first))), *others])
+
+    def variance(self, squares: float) -> float:
+        """The likeliest sigma**2, but not below the rounding of y, where no K can be told apart."""
+        least = (1e-6 if self.options.dtype == "float64" else 1e-5) * self._spread
+        return max(squares / self.data.n, least**2)
+
+    @functools.cached_property
+    def _spread(self) -> float:
+        return 1.0 if self.options.prior.standardize else float(np.abs(self.data.y).max()) or 1.0
+
+    def least_deviance(self, squares: float) -> float:
+        """-2 log likelihood at the likeliest sigma."""
+        return self.data.n * (math.log(2 * math.pi * self.variance(squares)) + 1)
 
     def condensed(self, K: int) -> Rows:
         """The rows, or for large n a stand-in that is far finer than a grid of K needs."""

@@ -6,16 +6,20 @@ close ones run on, and the best runs until it has converged.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from kmpjax.data import limits
 from kmpjax.inference import ladder
-from kmpjax.inference.candidate import BATCH, Candidate
+from kmpjax.inference.candidate import Candidate, batch
 from kmpjax.inference.criteria import dic_or_infinity
 from kmpjax.inference.driver import Plan, together
 from kmpjax.inference.problem import Problem
-from kmpjax.inference.sample import Diagnostics, Sample
+from kmpjax.inference.sample import Sample
 
 RHAT, ESS = 1.01, 400  # what a default fit runs until
-_LEAST, _MOST = 3, 20  # its draws for each of four chains, in batches
+_LEAST, _MOST, _MOST_TEMPERED = 3, 20, 12  # its draws for each of four chains, in batches
+_HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
+_WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
 _MARGIN = 6.0  # how far behind in DIC a candidate can be and still contend
 _CONTENDERS = 3
 
@@ -25,6 +29,7 @@ class Finished(NamedTuple):
 
     sample: Sample
     error: float | None  # of the compression, or None if it has not been measured
+    tempered: bool
 
 
 class Search(NamedTuple):
@@ -32,14 +37,10 @@ class Search(NamedTuple):
     finished: dict[int, Finished]
 
 
-def converged(diagnostics: Diagnostics) -> bool:
-    return diagnostics.rhat <= RHAT and diagnostics.ess >= ESS
-
-
 def _padding(problem: Problem, Ks: list[int]) -> int:
     # The collapsed sampler skips its padding, so room to widen costs it almost nothing.
     options = problem.options
-    roomy = options.sampler == "collapsed" and problem.compressible and not options.vectorised
+    roomy = options.sampler != "gibbs" and problem.compressible and not options.vectorised
     return max(*Ks, 32 if roomy else 1)
 
 
@@ -65,18 +66,39 @@ def _best(candidates: list[Candidate], count: int, margin: float) -> list[Candid
     return [c for c in ranked[:count] if scores[c.K] <= scores[ranked[0].K] + margin]
 
 
-def finish(candidate: Candidate) -> Plan[Finished]:
-    """Give a candidate the user's draws, or as many as it needs within a bounded budget."""
+def _run_on(candidate: Candidate) -> Plan[None]:
+    """Give a candidate the user's draws, or as many as it needs within a budget."""
     options = candidate.problem.options
-    batch = BATCH[options.sampler] * max(4 // options.chains, 1)
-    draws = options.draws or max(_LEAST * batch, candidate.size[1])
+    unit = batch(options) * max(4 // options.chains, 1)
+    draws = options.draws or max(_LEAST * unit, candidate.size[1])
     yield from candidate.extend_checked(options.chains, draws)
-    while options.draws is None and draws < _MOST * batch and candidate.finite:
-        if converged(candidate.diagnostics):
+    most = (_MOST_TEMPERED if candidate.tempered else _MOST) * unit
+    while options.draws is None and draws < most and candidate.finite:
+        rhat, ess, _ = candidate.diagnostics
+        # R-hat - 1 falls like 1 / draws, unless the chains sit in different modes.
+        if (rhat <= RHAT and ess >= ESS) or (rhat - 1) * draws / most > _HOPELESS:
             break
-        draws = min(draws + batch * max(draws // batch // 3, 1), _MOST * batch)
+        draws = min(draws + unit * max(draws // unit // 3, 1), most)
         yield from candidate.extend(options.chains, draws)
-    return Finished(candidate.sample, candidate.error)
+
+
+def _needs_tempering(candidate: Candidate) -> bool:
+    options = candidate.problem.options
+    if options.sampler != "collapsed" or options.adaptive or not candidate.finite:
+        return False
+    if options.draws is not None and candidate.held_share < 1 / 3:
+        return False  # the user has set the amount of work
+    bridgeable = np.ptp(candidate.sample.deviance.mean(1)) < _WIDEST_BRIDGE
+    return bool(candidate.diagnostics.rhat > RHAT + 0.005 and bridgeable)
+
+
+def finish(candidate: Candidate) -> Plan[Finished]:
+    """Run a candidate to its end. If its chains disagree, run it again with tempering."""
+    yield from _run_on(candidate)
+    if _needs_tempering(candidate):
+        candidate.begin(candidate.parts, tempered=True)
+        yield from _run_on(candidate)
+    return Finished(candidate.sample, candidate.error, candidate.tempered)
 
 
 def finish_one(problem: Problem, K: int, scored: list[int]) -> Plan[Finished]:
@@ -85,9 +107,9 @@ def finish_one(problem: Problem, K: int, scored: list[int]) -> Plan[Finished]:
 
 
 def search(problem: Problem) -> Plan[Search]:
-    options, batch = problem.options, BATCH[problem.options.sampler]
+    options, unit = problem.options, batch(problem.options)
     racing = options.draws is None
-    first = (1, batch) if options.draws is None else (options.chains, options.draws)
+    first = (1, unit) if options.draws is None else (options.chains, options.draws)
     candidates: list[Candidate] = []
     Ks = ladder.first_candidates(problem)
     while Ks:
@@ -98,17 +120,20 @@ def search(problem: Problem) -> Plan[Search]:
         Ks = ladder.wider(problem, _scores(candidates))
 
     if racing and len(close := _best(candidates, _CONTENDERS, _MARGIN)) > 1:
-        yield from together([c.extend(1, _LEAST * batch) for c in close])
+        yield from together([c.extend(1, _LEAST * unit) for c in close])
 
     finished: dict[int, Finished] = {}
     # More draws can change the order, so go on until the best is one that has them all.
     while (best := _best(candidates, 1, 0)[0]).K not in finished:
-        finished[best.K] = yield from finish(best)
+        if best.size[0] < options.chains:
+            yield from best.extend(options.chains, _LEAST * unit)
+        else:
+            finished[best.K] = yield from finish(best)
     if not best.finite:
         raise FloatingPointError(
             "The sampler found no finite posterior for any K. Look for extreme values in y, z or "
             "the weights. With Prior.paper, bring y and z near unit scale."
         )
     if not racing:
-        finished = {c.K: Finished(c.sample, None) for c in candidates if c.finite} | finished
+        finished = {c.K: Finished(c.sample, None, c.tempered) for c in candidates if c.finite} | finished
     return Search(_scores(candidates), finished)

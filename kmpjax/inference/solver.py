@@ -1,17 +1,17 @@
-"""The Gaussian law of the coefficients v = (xi, beta), from the forms of the tiles.
+"""The Gaussian law of the coefficients v = (xi, beta), from the sums of squares of the tiles.
 
-Blocks of xi are integrated out in turn, and then beta. For p = 1 each block touches only the
-next, so the cost is linear in K. For p > 1 all of xi is one block.
+For p = 1 each tile lets one block of xi be integrated out, so the cost is linear in K. The last
+block goes together with beta. For p > 1 all of xi is in that last block.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.data.tiles import Layout, Tiles
+from kmpjax.data.tiles import Layout, Tile, Tiles
 from kmpjax.inference.algebra import Algebra, Conditional, Gram, Root
 from kmpjax.inference.loops import lookup, sweep
 
@@ -24,8 +24,8 @@ class Coefficients(NamedTuple):
 class Factor(NamedTuple):
     """The solution of the normal equations."""
 
-    blocks: Conditional  # each block of xi, given the next block and beta
-    beta: Conditional
+    blocks: Conditional | None  # for each tile: its first block, given its second and beta
+    last: Conditional  # the last block and beta
     log_volume: Array  # half the log determinant of the covariance
     squares: Array  # the least value of the sum of squares, prior included
 
@@ -34,84 +34,89 @@ def algebra(layout: Layout) -> Algebra:
     return Root() if layout.stable else Gram()
 
 
-def _log_volume(law: Conditional) -> Array:
-    diagonal = jnp.diagonal(law.spread, axis1=-2, axis2=-1)
-    return jnp.log(jnp.where(diagonal == 0, 1, diagonal)).sum()  # skipped blocks are zero
-
-
 def _in_blocks(layout: Layout, xi: Array) -> Array:
     return xi.reshape(layout.slots // layout.block if layout.banded else 1, -1)
 
 
-def _skipping(size: int, border: int, gap: int) -> np.ndarray:
-    """Positions that put `gap` absent unknowns between a block and the border."""
-    return np.r_[:size, np.full(gap, size + border), size : size + border]
+def _last(layout: Layout, tiles: Tiles, values: Coefficients) -> Array:
+    """The entries of the last block, and then those of beta."""
+    index = tiles.used if layout.banded and not layout.vectorised else -1
+    return jnp.concatenate([_in_blocks(layout, values.xi)[index], values.beta])
 
 
 def _columns(slots: Array, terms: int, start: int, border: int) -> Array:
-    """The columns of the given slots, followed by those of the border."""
+    """The columns of the given slots, followed by those of z and y."""
     own = slots[:, None] * terms + jnp.arange(terms, dtype=slots.dtype)[None]
     return jnp.concatenate([own.ravel(), start + jnp.arange(border, dtype=slots.dtype)])
 
 
+def _log_volume(law: Conditional) -> Array:
+    diagonal = jnp.diagonal(law.spread, axis1=-2, axis2=-1)
+    return jnp.log(jnp.where(diagonal == 0, 1, diagonal)).sum()  # skipped tiles left zeros
+
+
 def factorise(
-    layout: Layout, tiles: Tiles, forms: Array, scale: Coefficients, target: Coefficients
+    layout: Layout,
+    tiles: Tiles,
+    form: Callable[[Tile], Array],
+    scale: Coefficients,
+    target: Coefficients,
 ) -> Factor:
-    """Solve for the tiles' forms plus the prior `sum((scale * v - target)**2)`."""
-    ops, q = algebra(layout), len(scale.beta)
+    """Solve for the sum of the tiles' forms and the prior `sum((scale * v - target)**2)`."""
+    ops, border = algebra(layout), len(scale.beta) + 1
     scales, targets = _in_blocks(layout, scale.xi), _in_blocks(layout, target.xi)
     size = scales.shape[1]
 
     def prior(scale: Array, target: Array, after: int) -> Array:
         return ops.diagonal(jnp.pad(scale, (0, after)), jnp.pad(target, (0, after)))
 
+    def chain(carry: Array, now: tuple[Tile, Array, Array]) -> tuple[Array, Conditional]:
+        position = np.r_[:size, np.full(size, len(carry)), size : len(carry)]
+        earlier = ops.embed(carry, jnp.asarray(position))
+        law, carry = ops.eliminate(ops.merge(form(now[0]), earlier, prior(*now[1:], len(carry))), size)
+        return carry, law
+
+    def add(total: Array, now: tuple[Tile, Array]) -> tuple[Array, None]:
+        (tile, source), kernels, terms = now, len(layout.window), layout.basis.terms
+        kernel = jnp.where(source < tiles.stack.slots.size, source % kernels, kernels + border)
+        position = _columns(kernel, terms, kernels * terms, border)
+        return ops.compact(ops.merge(total, ops.embed(form(tile), position))), None
+
+    empty = jnp.zeros((size + border,) * 2, scales.dtype)
     if layout.banded:
-        position = jnp.asarray(_skipping(size, q + 1, size))
-
-        def step(carry: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Conditional]:
-            form, *own = block
-            front = ops.merge(form, ops.embed(carry, position), prior(*own, size + q + 1))
-            return ops.eliminate(front, size)[::-1]
-
-        # The second half of the last window is a block with no tile of its own.
-        forms = jnp.concatenate([forms, jnp.zeros_like(forms[:1])])
-        start = jnp.zeros((size + q + 1,) * 2, forms.dtype)
-        rest, blocks = sweep(layout, step, start, (forms, scales, targets), tiles.used + 1)
-        rest = ops.embed(rest, size + jnp.arange(q + 1))
+        rest, blocks = sweep(layout, chain, empty, (tiles.stack, scales[:-1], targets[:-1]), tiles.used)
     else:
-        kernels, terms = len(layout.window), layout.basis.terms
+        rest, blocks = sweep(layout, add, empty, (tiles.stack, tiles.sources.T), tiles.used)
+    rest = ops.merge(rest, prior(_last(layout, tiles, scale), _last(layout, tiles, target), 1))
+    last, rest = ops.eliminate(rest, size + border - 1)
+    log_volume = _log_volume(last) + (_log_volume(blocks) if blocks else 0)
+    return Factor(blocks, last, log_volume, ops.constant(rest))
 
-        def add(total: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
-            form, source = tile
-            kernel = jnp.where(source < tiles.stack.slots.size, source % kernels, kernels + q + 1)
-            position = _columns(kernel, terms, kernels * terms, q + 1)
-            return ops.compact(ops.merge(total, ops.embed(form, position))), None
 
-        start = prior(scales[0], targets[0], q + 1)
-        total, _ = sweep(layout, add, start, (forms, tiles.sources.T), tiles.used)
-        block, rest = ops.eliminate(total, size)
-        blocks = jax.tree.map(lambda a: a[None], block)
-
-    beta, rest = ops.eliminate(ops.merge(rest, prior(scale.beta, target.beta, 1)), q)
-    return Factor(blocks, beta, _log_volume(blocks) + _log_volume(beta), ops.constant(rest))
+def blank_factor(layout: Layout, q: int, dtype: Any) -> Factor:
+    """Zeros in the shape of a factor."""
+    zeros = lambda *shape: jnp.zeros(shape, dtype)
+    count, size = _in_blocks(layout, zeros(layout.slots, layout.basis.terms)).shape
+    law = lambda *shape, given: Conditional(zeros(*shape, given), *[zeros(*shape, shape[-1])] * 2)
+    blocks = law(count - 1, size, given=size + q + 1) if layout.banded else None
+    return Factor(blocks, law(size + q, given=1), zeros(), zeros())
 
 
 def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Coefficients) -> Coefficients:
     """Turn standard normal values into a draw of the coefficients. Zeros give the mean."""
-    beta = factor.beta.spread @ normal.beta - factor.beta.gain[:, 0]
-    border = jnp.append(beta, jnp.full(1, -1, beta.dtype))
     noise = _in_blocks(layout, normal.xi)
-    linked = noise.shape[1] if layout.banded else 0
+    last = factor.last.spread @ _last(layout, tiles, normal) - factor.last.gain[:, 0]
+    xi, beta = jnp.split(last, [noise.shape[1]])
+    if layout.banded:
+        border = jnp.append(beta, jnp.full(1, -1, beta.dtype))
 
-    def step(later: Array, block: tuple[Conditional, Array]) -> tuple[Array, Array]:
-        law, noise = block
-        others = jnp.concatenate([later, border])
-        value = (law.gain * others[None]).sum(1) + (law.spread * noise[None]).sum(1)
-        return value[:linked], value
+        def step(later: Array, now: tuple[Conditional, Array]) -> tuple[Array, Array]:
+            law, noise = now
+            others = jnp.concatenate([later, border])
+            return (law.gain * others[None]).sum(1) + (law.spread * noise[None]).sum(1), later
 
-    used = tiles.used + 1 if layout.banded else jnp.ones_like(tiles.used)
-    start = jnp.zeros(linked, beta.dtype)
-    _, xi = sweep(layout, step, start, (factor.blocks, noise), used, reverse=True)
+        first, others = sweep(layout, step, xi, (factor.blocks, noise[:-1]), tiles.used, reverse=True)
+        xi = jnp.concatenate([first[None], others])
     return Coefficients(xi.reshape(normal.xi.shape), beta)
 
 
@@ -121,32 +126,22 @@ def _extend(law: Conditional, others: Array) -> Array:
     return whole @ others @ whole.T + jnp.pad(law.covariance, (0, len(others)))
 
 
-def second_moments(layout: Layout, tiles: Tiles, factor: Factor) -> Array:
-    """E[v v'] for the unknowns of each tile, where v ends in -1: (B, n, n)."""
-    border = _extend(factor.beta, jnp.ones((1, 1), factor.squares.dtype))
-    size = factor.blocks.spread.shape[-1]
-    if not layout.banded:
-        whole = _extend(jax.tree.map(lambda a: a[0], factor.blocks), border)
+def map_moments(
+    layout: Layout, tiles: Tiles, factor: Factor, function: Callable[[Tile, Array], Array]
+) -> Array:
+    """Call `function(tile, E[v v'])` for each tile, where v is its unknowns and then -1."""
+    last = _extend(factor.last, jnp.ones((1, 1), factor.squares.dtype))
+    border = tiles.stack.z.shape[1] + 1
+    size = len(last) - border
+    part = lambda moments, index: lookup(lookup(moments, index).T, index)
 
-        def window(_: None, slots: Array) -> tuple[None, Array]:
-            index = _columns(slots, layout.basis.terms, size, len(border))
-            return None, lookup(lookup(whole, index).T, index)
+    def chain(later: Array, now: tuple[Tile, Conditional]) -> tuple[Array, Array]:
+        front = _extend(now[1], later)
+        return part(front, jnp.asarray(np.r_[:size, 2 * size : len(front)])), function(now[0], front)
 
-        return sweep(layout, window, None, tiles.stack.slots, tiles.used)[1]
+    def window(_: None, tile: Tile) -> tuple[None, Array]:
+        return None, function(tile, part(last, _columns(tile.slots, layout.basis.terms, size, border)))
 
-    def step(later: Array, law: Conditional) -> tuple[Array, Array]:
-        front = _extend(law, later)
-        kept = jnp.asarray(np.r_[:size, 2 * size : len(front)])
-        return lookup(lookup(front, kept).T, kept), front
-
-    start = jnp.pad(border, (size, 0))
-    return sweep(layout, step, start, factor.blocks, tiles.used + 1, reverse=True)[1][:-1]
-
-
-def blank_factor(layout: Layout, q: int, dtype: jnp.dtype) -> Factor:
-    """Zeros in the shape of a factor."""
-    count, size = _in_blocks(layout, jnp.zeros((layout.slots, layout.basis.terms), dtype)).shape
-    linked = size if layout.banded else 0
-    zeros = lambda *shape: jnp.zeros(shape, dtype)
-    blocks = Conditional(zeros(count, size, linked + q + 1), *[zeros(count, size, size)] * 2)
-    return Factor(blocks, Conditional(zeros(q, 1), *[zeros(q, q)] * 2), zeros(), zeros())
+    if layout.banded:
+        return sweep(layout, chain, last, (tiles.stack, factor.blocks), tiles.used, reverse=True)[1]
+    return sweep(layout, window, None, tiles.stack, tiles.used)[1]

@@ -62,6 +62,7 @@ class Target(NamedTuple):
     n: Array
     floor: Array  # the sum of squares that no parameter changes
     noise: Array  # (2,): the shape and scale of sigma**2's prior
+    levels: Array  # the collapsed sampler's temperatures
 
 
 class Draw(NamedTuple):
@@ -125,6 +126,7 @@ def make_target(
         n=xp.asarray(n, dtype=dtype),
         floor=rows.rest[-1, -1] ** 2,
         noise=xp.stack([hyper.noise[0], hyper.noise[1] / units.sigma**2]),
+        levels=xp.asarray(1, dtype=xp.int32),
     )
 
 

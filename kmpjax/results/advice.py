@@ -32,6 +32,8 @@ def on_convergence(diagnostics: Diagnostics, ensemble: Ensemble) -> None:
     if options.dtype == "float32":
         remedies.append('use dtype="float64"')
     if not options.adaptive:
+        if options.sampler == "collapsed":
+            remedies.append('use sampler="tempered", which crosses between modes')
         if bound_binds(ensemble):
             remedies.append("raise the prior's coef_bound and coef_scale, since the bound binds")
         if len(ensemble.coding.x) == 1:

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import elementwise
 from scipy.special import ndtr, ndtri
 
 from kmpjax.model.cells import AnyArray
@@ -62,6 +61,7 @@ def envelope(f: AnyArray, members: AnyArray) -> Band:
 
 def predictive(mean: np.ndarray, sd: np.ndarray, level: float) -> Band:
     """The central interval of an equal mixture of normals, found with no further simulation."""
+    from scipy.optimize import elementwise  # slow to import, and needed only here
 
     def quantile(probability: float) -> np.ndarray:
         def excess(t: np.ndarray, row: np.ndarray) -> np.ndarray:

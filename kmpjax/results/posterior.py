@@ -21,7 +21,7 @@ from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble, check_derivative, warn_if_outside
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays
-from kmpjax.results.text import Summary
+from kmpjax.results.text import Grid, Summary, choice, model
 
 _REFERENCE = 512  # points that stand for the law of x in the L2 norm
 
@@ -64,10 +64,14 @@ class Posterior(Result, kind="posterior"):
 
     def at(self, K: int) -> "Posterior":
         """The posterior for another candidate. One that left the race early is run now."""
-        finished, Ks = self._search.finished, list(self._search.scores)
-        if K not in Ks:
+        if K not in (Ks := list(self._search.scores)):
             raise ValueError(f"K must be one of the candidates {Ks}, not {K!r}.")
-        K = int(K)
+        posterior = self._other(int(K))
+        posterior._warn()
+        return posterior
+
+    def _other(self, K: int) -> "Posterior":
+        finished, Ks = self._search.finished, list(self._search.scores)
         if K in finished and finished[K].error is None:
             parts, error = self._problem.parts_needed(finished[K].sample, 1)
             finished[K] = finished[K]._replace(error=error)
@@ -77,9 +81,7 @@ class Posterior(Result, kind="posterior"):
             with Progress("auto") as progress:
                 plan = finish_one(self._problem, K, Ks)
                 finished[K] = driver.run(plan, self._options.vectorised, progress)
-        posterior = Posterior(self._problem, self._search, K)
-        posterior._warn()
-        return posterior
+        return Posterior(self._problem, self._search, K)
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
@@ -194,31 +196,25 @@ class Posterior(Result, kind="posterior"):
         mean, lower, upper = bands.pointwise(beta, check_level(level))
         return Coefficients(self._data.coding.names, mean, beta.std(1, ddof=1), lower, upper)
 
-    def _describe(self) -> list[str]:
-        options, Ks = self._options, list(self._search.scores)
-        among = f", among {', '.join(map(str, Ks))} by {options.select.upper()}" * (len(Ks) > 1)
-        chains, draws = self._ensemble.shape
-        rhat, ess, divergences = self.diagnostics
-        return [
-            f"K = {self.K}{among}",
-            f"{options.sampler} sampler, {chains} x {draws} draws: R-hat {rhat:.3f}, "
-            f"ESS {ess:.0f}, {divergences} divergences",
-        ]
+    def _method(self) -> str:
+        sampler = "tempered" if self._search.finished[self.K].tempered else self._options.sampler
+        (chains, draws), (rhat, ess, divergences) = self._ensemble.shape, self.diagnostics
+        return (
+            f"{sampler} sampler, {chains} x {draws} draws: R-hat {rhat:.3f}, ESS {ess:.0f}, "
+            f"{divergences} divergences"
+        )
+
+    def _tables(self) -> list[Grid]:
+        sigma = self._ensemble.sigma
+        mean, lower, upper = bands.pointwise(sigma, 0.95)
+        header, noise = ("", "mean", "sd", "2.5%", "97.5%"), (mean, sigma.std(ddof=1), lower, upper)
+        return [[header, *zip(*self.coefficients(), strict=True), ("sigma", *noise)]]
 
     def summary(self) -> Summary:
         """The model, its convergence, and a table of beta and sigma, as a string."""
-        coding, sigma = self._data.coding, self._ensemble.sigma
-        curve = f"({', '.join(variable.name for variable in coding.x)})"
-        model = f"{coding.y_name} = " + (f"z'beta + eta{curve}" if coding.z else f"f{curve}")
-        basis = f"degree {self._options.degree}, {self._options.kernel.name} kernel"
-        mean, lower, upper = bands.pointwise(sigma, 0.95)
-        table = [
-            ("", "mean", "sd", "2.5%", "97.5%"),
-            *zip(*self.coefficients(), strict=True),
-            ("sigma", mean, sigma.std(ddof=1), lower, upper),
-        ]
-        title = f"Posterior of {model} + noise; n = {self._data.n}, {basis}"
-        return Summary.of([title, *self._describe()], table)
+        chosen = choice(self.K, self._search.scores, self._criterion)
+        lines = [f"Posterior of {model(self._problem)}", chosen, self._method()]
+        return Summary.of(lines, *self._tables())
 
     def plot(self, ax: Any = None, level: float = 0.95, kind: str = "pointwise") -> Any:
         """Draw the data, the mean and the band, and return the Matplotlib axes.
@@ -257,13 +253,13 @@ class Posterior(Result, kind="posterior"):
             arrays |= packing.pack_sample(each.sample, f"K{K}")
         fields["K"] = self.K
         fields["scores"] = list(self._search.scores.items())
-        fields["errors"] = [(K, each.error) for K, each in finished.items()]
+        fields["finished"] = [(K, *each[1:]) for K, each in finished.items()]
         return fields, arrays
 
     @classmethod
     def _unpack(cls, fields: packing.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
         finished = {
-            K: Finished(packing.unpack_sample(arrays, f"K{K}"), e) for K, e in fields["errors"]
+            K: Finished(packing.unpack_sample(arrays, f"K{K}"), *rest) for K, *rest in fields["finished"]
         }
         problem = packing.unpack_problem(fields, arrays, kernel)
         return cls(problem, Search(dict(fields["scores"]), finished), fields["K"])
