@@ -3,7 +3,12 @@
 The public interface is what `__all__` lists, with `kmpjax.numpyro` and `kmpjax.sklearn`.
 """
 
+import importlib
+from types import ModuleType
+
 from kmpjax._fit import fit, fit_conjugate, sieve_mle
+from kmpjax._many import fit_many, study
+from kmpjax._select import select_variables
 from kmpjax._warnings import (
     CompressionWarning,
     ConvergenceWarning,
@@ -15,14 +20,18 @@ from kmpjax._warnings import (
 from kmpjax.model.basis import design_matrix, evaluate, mixture_weights
 from kmpjax.model.prior import Prior
 from kmpjax.results.bands import Band
+from kmpjax.results.batch import Batch
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.result import load
+from kmpjax.results.selection import Selection
 from kmpjax.results.sieve import SieveEstimate
+from kmpjax.results.study import Study
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Band",
+    "Batch",
     "CompressionWarning",
     "ConvergenceWarning",
     "DataWarning",
@@ -30,13 +39,24 @@ __all__ = [
     "KMPWarning",
     "Posterior",
     "Prior",
+    "Selection",
     "SelectionWarning",
     "SieveEstimate",
+    "Study",
     "design_matrix",
     "evaluate",
     "fit",
     "fit_conjugate",
+    "fit_many",
     "load",
     "mixture_weights",
+    "select_variables",
     "sieve_mle",
+    "study",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("numpyro", "sklearn"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -18,6 +18,7 @@ from kmpjax.inference.progress import Progress
 from kmpjax.inference.search import search
 from kmpjax.inference.sieve import Effort, sieve
 from kmpjax.model.prior import Prior, check_bandwidth, check_bound
+from kmpjax.results.average import AveragedPosterior
 from kmpjax.results.conjugate import ConjugatePosterior
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.sieve import SieveEstimate
@@ -70,7 +71,8 @@ def _check_smoothness(smoothness: Any, K: Any) -> float | None:
 
 def posterior_estimator(domain: Any, missing: str, **options: Any) -> Estimator[Posterior]:
     def plan(problem: Problem) -> Plan[Posterior]:
-        return Posterior(problem, (yield from search(problem)))
+        kind = AveragedPosterior if problem.options.select == "average" else Posterior
+        return kind(problem, (yield from search(problem)))
 
     return Estimator(Options.checked(**options), plan, domain, missing)
 

@@ -148,7 +148,7 @@ def sieve_mle(
         bandwidth: The range of Kh.
         optimizer: Any optax optimiser, for (mu, h). None is a trust-region BFGS.
         starts: Starts for each K. The likelihood has many local maxima, and more starts find a
-            higher one. None is 384 for a single K. Among candidates it is a quick search: 2 for
+            higher one. None is 768 for a single K. Among candidates it is a quick search: 2 for
             each K, and 16 for the chosen one. For p > 1 these are 16, 2 and 4.
 
     >>> x = np.linspace(0, 1, 200)

@@ -5,9 +5,14 @@ number of nodes, the sum of squares over the nodes equals that over the points, 
 does not involve f. An interval with no more distinct points than nodes is reproduced exactly.
 """
 
+import functools
+from typing import Any
+
 import numpy as np
+from jax import lax
 
 from kmpjax.data.rows import Rows, runs, take
+from kmpjax.model import linalg
 from kmpjax.model.cells import AnyArray, locate
 
 NODES = 24  # for each cell, or each part of a cell
@@ -19,20 +24,30 @@ def _lanczos(t: AnyArray, root: AnyArray, nodes: int) -> tuple[AnyArray, AnyArra
     """Orthonormal polynomials at the points, (B, nodes, L), and their Jacobi matrix."""
     xp = t.__array_namespace__()
     negligible = xp.finfo(t.dtype).eps ** 0.7
-    basis = xp.zeros((len(t), nodes, t.shape[1]), t.dtype)
-    vector = root / xp.maximum(xp.abs(root).max(1, keepdims=True), xp.finfo(t.dtype).tiny)
-    for j in range(nodes):
+
+    def step(j: Any, carry: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        basis, vector = carry
         norm = xp.sqrt(xp.vecdot(vector, vector))[:, None]
         # The recurrence ends when the distinct points run out. The later nodes weigh nothing.
         vector = vector * ((norm > negligible) / xp.maximum(norm, negligible))
+        # The three-term recurrence, and then a full pass to remove its rounding errors.
         if xp is np:
             basis[:, j] = vector
+            passes = basis[:, max(j - 1, 0) : j + 1], basis[:, : j + 1]
         else:
             basis = basis.at[:, j].set(vector)
+            passes = basis, basis
         vector = t * vector
-        # The three-term recurrence, and then a full pass to remove its rounding errors.
-        for earlier in (basis[:, max(j - 1, 0) : j + 1], basis[:, : j + 1]):
+        for earlier in passes:
             vector = vector - ((earlier @ vector[:, :, None]).mT @ earlier)[:, 0]
+        return basis, vector
+
+    first = root / xp.maximum(xp.abs(root).max(1, keepdims=True), xp.finfo(t.dtype).tiny)
+    carry = xp.zeros((len(t), nodes, t.shape[1]), t.dtype), first
+    if xp is np:
+        basis, _ = functools.reduce(lambda carry, j: step(j, carry), range(nodes), carry)
+    else:
+        basis, _ = lax.fori_loop(0, nodes, step, carry)
     return basis, (basis * t[:, None]) @ basis.mT
 
 
@@ -43,7 +58,7 @@ def gauss_rule(batch: Rows, centre: AnyArray, half: AnyArray, nodes: int) -> tup
     """
     xp = batch.x.__array_namespace__()
     basis, jacobi = _lanczos((batch.x[..., 0] - centre[:, None]) / half, batch.root, nodes)
-    t, rotation = xp.linalg.eigh(jacobi)
+    t, rotation = linalg.apply("eigh", jacobi)
     projection = basis @ batch.columns
     residual = (batch.columns - basis.mT @ projection).reshape(-1, projection.shape[-1])
     root = rotation[:, 0] * xp.sqrt(xp.vecdot(batch.root, batch.root))[:, None]
@@ -54,14 +69,14 @@ def gauss_rule(batch: Rows, centre: AnyArray, half: AnyArray, nodes: int) -> tup
         (rotation.mT @ projection).reshape(root.size, -1),
         batch.rest,
     )
-    return rows, xp.linalg.qr(residual, mode="r")
+    return rows, linalg.apply("qr", residual, mode="r")
 
 
 def gather(parts: list[Rows], residuals: list[AnyArray]) -> Rows:
     """Join compressed parts, and add their residuals to the rest."""
     xp = residuals[0].__array_namespace__()
     x, root, columns, _ = zip(*parts, strict=True)
-    rest = xp.linalg.qr(xp.concat([parts[0].rest, *residuals]), mode="r")
+    rest = linalg.apply("qr", xp.concat([parts[0].rest, *residuals]), mode="r")
     return Rows(xp.concat(x), xp.concat(root), xp.concat(columns), rest)
 
 

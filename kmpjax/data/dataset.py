@@ -162,14 +162,14 @@ def prepare(
     shape = getattr(given["x"], "shape", ())
     if shape:  # refuse a huge array before reading it
         limits.check_rows(shape[0], not exact and shape[1:] in ((), (1,)))
+        limits.check_p(shape[1] if len(shape) == 2 else 1, wide)
     tables = {r: read(v, r) for r, v in given.items() if v is not None or r in ("x", "y")}
     if "z" in tables and not tables["z"].columns:
         del tables["z"]
     if not tables["x"].columns:
         raise ValueError(f"x must have at least one column, but has shape {tables['x'].shape}.")
     check_aligned(list(tables.values()))
-    if not wide:
-        limits.check_p(len(tables["x"].columns))
+    limits.check_p(len(tables["x"].columns), wide)
     limits.check_rows(tables["x"].rows, not exact and len(tables["x"].columns) == 1)
     tables = _usable(tables, missing)
 

@@ -9,6 +9,10 @@ MOST_P = 3
 MOST_Q = 500
 MOST_DEGREE = 6
 MOST_K = 1024
+MOST_SELECTION_K = 64
+MOST_ACTIVE = 6
+MOST_SELECTION_P = 10**6
+MOST_ADAPTIVE_K = 320
 MOST_COEFFICIENTS = 4000  # for p > 1, where the normal equations are dense
 MOST_VALUES = 2**29  # in one array of draws or of padded rows
 
@@ -19,8 +23,12 @@ def largest_K(p: int, degree: int) -> int:
     return int((MOST_COEFFICIENTS / math.comb(degree + p, p)) ** (1 / p) + 1e-9)
 
 
-def check_p(p: int) -> None:
-    if p > MOST_P:
+def check_p(p: int, wide: bool = False) -> None:
+    if p > MOST_SELECTION_P:
+        raise ValueError(
+            f"x has p = {p:,} columns, and the limit is {MOST_SELECTION_P:,}. Screen them first."
+        )
+    if p > MOST_P and not wide:
         raise ValueError(
             f"x has p = {p} columns, and the limit is {MOST_P}, because there are K**p cells. Put "
             "columns with a linear effect in z, or find the ones that matter with "

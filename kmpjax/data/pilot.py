@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmpjax.data.rows import Rows
-from kmpjax.model import cells
+from kmpjax.model import cells, linalg
 from kmpjax.model.basis import monomials
 from kmpjax.model.cells import AnyArray
 
@@ -46,7 +46,7 @@ def fit_pilot(rows: Rows, K: AnyArray, degree: int, count: int) -> Pilot:
     eye = xp.eye(terms.shape[1], dtype=dtype)
     slopes = eye * (xp.arange(len(eye)) > 0).astype(dtype)[None]
     ridge = xp.where(mass[:, None, None] > 0, 1e-6 * mass[:, None, None] * slopes[None], eye[None])
-    inverse = xp.linalg.inv(gram + ridge)
+    inverse = linalg.apply("inv", gram + ridge)
     fits = inverse @ _cell_products(cell, terms, rows.columns, count)
     left = rows.columns - sum(terms[:, [t]] * fits[cell, t] for t in range(len(eye)))
 
@@ -54,7 +54,7 @@ def fit_pilot(rows: Rows, K: AnyArray, degree: int, count: int) -> Pilot:
     z, y = left[:, :-1], left[:, -1]
     sizes = (rows.columns[:, :-1] ** 2).sum(0) + (rows.rest[:, :-1] ** 2).sum(0)
     guard = xp.diag(xp.finfo(dtype).eps ** 0.7 * sizes + (sizes == 0).astype(dtype))
-    beta = xp.linalg.solve(z.T @ z + guard, z.T @ y)
+    beta = linalg.apply("solve", z.T @ z + guard, z.T @ y)
     return Pilot(
         xi=fits[..., -1] - fits[..., :-1] @ beta,
         beta=beta,

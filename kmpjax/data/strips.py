@@ -32,9 +32,10 @@ def _strips(rows: Rows, K: AnyArray, layout: Layout, cell: np.ndarray, near: np.
     period = min(basis.span, layout.capacity)
     first = np.maximum(cell - basis.reach, 0) * (layout.capacity > period)
     member = first + (cells.lattice(period, basis.p)[:, None] - first) % period
-    centres = (member - cell).mT.astype(dtype)
+    centres = xp.asarray((member - cell).mT, dtype=dtype)
     member = xp.asarray(member, dtype=xp.int32)
-    slots = xp.where((member < K).all(-1), cells.flatten(member, K) + layout.lead, layout.slots - 1)
+    real = (member < K).all(-1)
+    slots = xp.where(real, cells.flatten(member, K) + layout.lead, 0)
     index = np.arange(layout.slots)[:, None] - layout.lead
     if not layout.banded:
         index = index // K ** np.arange(basis.p)[::-1] % K
@@ -43,7 +44,7 @@ def _strips(rows: Rows, K: AnyArray, layout: Layout, cell: np.ndarray, near: np.
         rows.root.T,
         rows.columns.T,
         rows.rest[:-1],
-        xp.asarray(centres),
+        xp.where(real[:, None], centres, -2 * basis.span),  # past the grid, out of reach
         slots.astype(xp.int32),
         xp.asarray(cells.flatten(index % period, period), dtype=xp.int32),
         xp.asarray(near, dtype=xp.int32),

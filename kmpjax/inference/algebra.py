@@ -9,6 +9,8 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kmpjax.model import linalg
+
 
 class Conditional(NamedTuple):
     """The law of the leading unknowns given the others: `gain @ others + spread @ normal`."""
@@ -74,13 +76,13 @@ class Gram:
         return form
 
     def eliminate(self, form: Array, k: int) -> tuple[Conditional, Array]:
-        lower = lax.linalg.cholesky(form[:k, :k], symmetrize_input=False)
+        lower = linalg.cholesky(form[:k, :k])
         sides = jnp.where(
             jnp.arange(len(form))[:, None] < k,
             jnp.eye(len(form), k, dtype=form.dtype),
             -form[:, :k],
         )
-        solved = lax.linalg.triangular_solve(lower, sides.T, left_side=True, lower=True).T
+        solved = linalg.solve_triangular(lower, sides.T, left_side=True, lower=True).T
         solved = lax.optimization_barrier(solved)
         # One product holds the covariance, the gain and the update: small products cost per call.
         product = solved @ solved.T
@@ -109,14 +111,14 @@ class Root:
 
     def compact(self, form: Array) -> Array:
         rows, n = form.shape
-        return jnp.linalg.qr(jnp.pad(form, ((0, max(n - rows, 0)), (0, 0))), mode="r")
+        return linalg.apply("qr", jnp.pad(form, ((0, max(n - rows, 0)), (0, 0))), mode="r")
 
     def eliminate(self, form: Array, k: int) -> tuple[Conditional, Array]:
         upper = self.compact(form)
         # With a positive diagonal the factor is Cholesky's, and both algebras give one draw.
         top = upper[:k] * jnp.sign(jnp.diagonal(upper)[:k, None])
         sides = jnp.concatenate([jnp.eye(k, dtype=form.dtype), -top[:, k:]], axis=1)
-        solved = lax.linalg.triangular_solve(top[:, :k], sides, left_side=True)
+        solved = linalg.solve_triangular(top[:, :k], sides, left_side=True)
         spread = solved[:, :k]
         return Conditional(solved[:, k:], spread, spread @ spread.T), upper[k:, k:]
 

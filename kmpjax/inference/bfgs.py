@@ -21,7 +21,9 @@ class State(NamedTuple):
 
 def _init(params: Any) -> State:
     best = params, jnp.full((), jnp.inf, params.dtype), jnp.zeros_like(params)
-    return State(best, 0.25 * jnp.eye(len(params), dtype=params.dtype), jnp.full((), 0.25, params.dtype))
+    return State(
+        best, 0.25 * jnp.eye(len(params), dtype=params.dtype), jnp.full((), 0.25, params.dtype)
+    )
 
 
 def _update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, State]:

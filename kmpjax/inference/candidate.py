@@ -2,16 +2,20 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
+from kmpjax.data.tiles import Layout
+from kmpjax.inference import adaptive
 from kmpjax.inference.collapsed import LEVELS, Collapsed
 from kmpjax.inference.driver import Job, Plan
 from kmpjax.inference.gibbs import Gibbs
+from kmpjax.inference.marginal import PaperMarginal
 from kmpjax.inference.options import Options
 from kmpjax.inference.problem import Problem
-from kmpjax.inference.sample import Diagnostics, Sample, diagnose, diagnostic_grid
+from kmpjax.inference.sample import Diagnostics, Sample, diagnose_sample
 from kmpjax.inference.sampler import Chain, Record, Sampler, advance, start
 
 
@@ -28,13 +32,20 @@ def warmup_length(options: Options, tempered: bool) -> int:
     return batches * batch(options)
 
 
-def chunk_length(sampler: Sampler, rows: int) -> int:
+def paper_sampler(layout: Layout, options: Options) -> Sampler:
+    return Gibbs(layout) if options.sampler == "gibbs" else Collapsed(PaperMarginal(layout))
+
+
+def work(layout: Layout, rows: int) -> int:
+    """Roughly the multiplications that solving the normal equations takes."""
+    dense = 0 if layout.banded else (layout.slots * layout.basis.terms) ** 3
+    return rows * (len(layout.window) * layout.basis.terms) ** 2 + dense
+
+
+def chunk_length(sampler: Sampler, work: int) -> int:
     """Steps in one compiled call: few enough that Ctrl-C and the progress bar stay prompt."""
-    layout, light = sampler.layout, isinstance(sampler, Gibbs)
-    work = rows * (len(layout.window) * layout.basis.terms) ** 2
-    work += 0 if layout.banded else (layout.slots * layout.basis.terms) ** 3
-    work *= 1 if light else 20
-    return next((steps for steps in (200, 50, 10, 2)[not light :] if steps * work < 1e9), 1)
+    choices, solves = ((200, 50, 10, 2), 1) if isinstance(sampler, Gibbs) else ((50, 10, 2), 20)
+    return next((steps for steps in choices if steps * solves * work < 1.5e9), 1)
 
 
 class Candidate:
@@ -47,10 +58,19 @@ class Candidate:
         """Drop all chains, and take each cell in `parts` pieces from now on."""
         options = self.problem.options
         self.parts, self.tempered, self.warmup = parts, tempered, warmup_length(options, tempered)
-        layout, target, self.units = self.problem.prepare_compressed(self.K, self.largest, parts)
+        self.sampler: Sampler
+        target: Any
+        if options.adaptive:
+            layout, target, self.units = adaptive.prepare(self.problem, self.K, parts)
+            self.sampler = Collapsed(adaptive.AdaptiveMarginal(layout))
+            self.steps = chunk_length(self.sampler, 2 * target.design.size * len(target.y))
+        else:
+            layout, target, self.units = self.problem.prepare_compressed(
+                self.K, self.largest, parts
+            )
+            self.sampler = paper_sampler(layout, options)
+            self.steps = chunk_length(self.sampler, work(layout, target.tiles.stack.y.size))
         self.target = target._replace(levels=np.int32(LEVELS if tempered else 1))
-        self.sampler: Sampler = Gibbs(layout) if options.sampler == "gibbs" else Collapsed(layout)
-        self.steps = chunk_length(self.sampler, self.target.tiles.stack.y.size)
         self.chains: list[Chain] = []
         self.records: list[list[Record]] = []
         self.size = (0, 0)  # the chains and draws on offer
@@ -73,9 +93,10 @@ class Candidate:
         for c, outcome in zip(behind, (yield jobs), strict=True):
             self.chains[c] = outcome.carry
             self.records[c] += outcome.outputs
-        self.size = chains, draws
-        for stale in ("sample", "diagnostics"):
-            self.__dict__.pop(stale, None)
+        if self.size != (chains, draws):
+            self.size = chains, draws
+            for stale in ("sample", "diagnostics"):
+                self.__dict__.pop(stale, None)
 
     def extend_checked(self, chains: int, draws: int) -> Plan[None]:
         """Extend, and start again on finer data for as long as the compression is too coarse."""
@@ -88,16 +109,20 @@ class Candidate:
                 return
             self.begin(parts, self.tempered)
 
-    @functools.cached_property
-    def sample(self) -> Sample:
+    @property
+    def record(self) -> Record:
+        """The draws on offer, in the engine's units and led by (chains, draws)."""
         chains, draws = self.size
         kept = slice(self.warmup, self.warmup + draws)
 
         def join(records: Sequence[Record]) -> Record:
             return jax.tree.map(lambda *chunks: np.concatenate(chunks)[kept], *records)
 
-        record = jax.tree.map(lambda *c: np.stack(c), *map(join, self.records[:chains]))
-        return Sample.of(record, self.K, self.sampler.layout, self.units)
+        return jax.tree.map(lambda *c: np.stack(c), *map(join, self.records[:chains]))
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        return Sample.of(self.record, self.K, self.sampler.layout, self.units)
 
     @property
     def finite(self) -> bool:
@@ -111,5 +136,4 @@ class Candidate:
 
     @functools.cached_property
     def diagnostics(self) -> Diagnostics:
-        f = self.sample.evaluator(self.problem.options)
-        return diagnose(f(diagnostic_grid(self.K, self.problem.data.p)), self.sample)
+        return diagnose_sample(self.sample, self.problem.options)

@@ -14,6 +14,7 @@ from jax import Array
 
 from kmpjax.data.tiles import Layout
 from kmpjax.inference import ladder, solver
+from kmpjax.inference.criteria import Score
 from kmpjax.inference.driver import Job, Plan
 from kmpjax.inference.equations import Point
 from kmpjax.inference.problem import Prepared, Problem
@@ -40,22 +41,35 @@ class Law(NamedTuple):
 def _solve(layout: Layout, target: Target, first: Array) -> tuple[Array, tuple[Coefficients, ...]]:
     """The mean, the least sum of squares, and columns of the root from number `first` on."""
     one = jnp.ones_like(target.n)
-    point = Point(jnp.zeros((layout.slots, layout.basis.p), one.dtype), WIDTH * one, one, target.pilot)
+    point = Point(
+        jnp.zeros((layout.slots, layout.basis.p), one.dtype), WIDTH * one, one, target.pilot
+    )
     factor = condition(layout, target, point, free_of(target, jnp.array(False)))
     q = len(target.beta_sd)
     zero = Coefficients(jnp.zeros_like(target.pilot), jnp.zeros_like(target.beta_sd))
     mean = solver.substitute(layout, target.tiles, factor, zero)
 
     centred = lambda law: law._replace(gain=law.gain.at[..., -1].set(0))
-    spread = factor._replace(blocks=factor.blocks and centred(factor.blocks), last=centred(factor.last))
+    spread = factor._replace(
+        blocks=factor.blocks and centred(factor.blocks), last=centred(factor.last)
+    )
 
     def column(i: Array) -> Coefficients:
-        xi = jnp.arange(zero.xi.size).reshape(zero.xi.shape) - layout.lead * layout.basis.terms + q == i
+        xi = (
+            jnp.arange(zero.xi.size).reshape(zero.xi.shape) - layout.lead * layout.basis.terms + q
+            == i
+        )
         unit = Coefficients(xi & target.tiles.active[:, None], jnp.arange(q) == i)
-        return solver.substitute(layout, target.tiles, spread, jax.tree.map(lambda a: a.astype(one.dtype), unit))
+        return solver.substitute(
+            layout, target.tiles, spread, jax.tree.map(lambda a: a.astype(one.dtype), unit)
+        )
 
     root = jax.vmap(column)(first + jnp.arange(_COLUMNS, dtype=first.dtype))
-    return first + _COLUMNS, (mean._replace(xi=mean.xi + target.pilot), root, factor.squares + target.floor)
+    return first + _COLUMNS, (
+        mean._replace(xi=mean.xi + target.pilot),
+        root,
+        factor.squares + target.floor,
+    )
 
 
 def _prepare(problem: Problem, K: int, largest: int) -> Prepared:
@@ -71,7 +85,9 @@ def _sample(K: int, p: int, xi: np.ndarray, beta: np.ndarray) -> Sample:
     """Coefficients, led by (chains, draws), with the model's fixed kernels."""
     lead = beta.shape[:2]
     fixed = lambda value, *shape: np.broadcast_to(value, (*lead, *shape))
-    return Sample(K, fixed(0.0, K**p, p), fixed(WIDTH), xi, beta, fixed(1.0), fixed(0.0), fixed(False))
+    return Sample(
+        K, fixed(0.0, K**p, p), fixed(WIDTH), xi, beta, fixed(1.0), fixed(0.0), fixed(False)
+    )
 
 
 def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[Law]]:
@@ -91,7 +107,9 @@ def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[Law]]:
         xi, beta = units.sigma * mean.xi[real], units.beta + units.sigma * mean.beta
         total = float(total * units.sigma**2)
         if not math.isfinite(total):
-            raise FloatingPointError("The normal equations have no finite solution. Rescale y and z.")
+            raise FloatingPointError(
+                "The normal equations have no finite solution. Rescale y and z."
+            )
         penalty = ((xi * float(K) ** layout.basis.orders) ** 2).sum() + beta @ beta
         found.append(
             Law(
@@ -111,19 +129,19 @@ def _aicc(problem: Problem, law: Law) -> float:
     return problem.least_deviance(law.squares) + 2 * size * data.n / max(data.n - size - 1, 0.5)
 
 
-def choose(problem: Problem) -> Plan[tuple[Law, dict[int, float]]]:
+def choose(problem: Problem) -> Plan[tuple[Law, dict[int, Score]]]:
     """The posterior for the K of least corrected AIC, and that criterion for every K."""
     found: dict[int, Law] = {}
-    Ks = ladder.first_candidates(problem)
+    Ks = ladder.first_candidates(problem.size, problem.options.K)
     alone = len(Ks) == 1
     while Ks:
         found |= zip(Ks, (yield from laws(problem, Ks, whole=alone)), strict=True)
         scores = {K: _aicc(problem, law) for K, law in found.items()}
-        Ks = ladder.wider(problem, scores)
+        Ks = [] if problem.options.K else ladder.wider(problem.size, scores)
     law = found[min(scores, key=scores.__getitem__)]
     if law.root.width.size < law.mean.xi.size + law.mean.beta.size:
         (law,) = yield from laws(problem, [law.mean.K], whole=True)
-    return law, scores
+    return law, {K: Score(score) for K, score in scores.items()}
 
 
 def draw(problem: Problem, law: Law) -> Sample:

@@ -88,7 +88,9 @@ def descend(
         begin = angles, optimizer.init(angles), blank, blank, jnp.zeros_like(limit)
         return lax.while_loop(lambda carry: carry[-1] < limit, step, begin)[3]
 
-    return None, jax.vmap(one)((starts, steps)) if layout.vectorised else lax.map(one, (starts, steps))
+    return None, jax.vmap(one)((starts, steps)) if layout.vectorised else lax.map(
+        one, (starts, steps)
+    )
 
 
 def steepness(point: Trial) -> Array:

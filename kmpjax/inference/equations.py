@@ -62,7 +62,9 @@ def _windows(
 ) -> Callable[[Tile], tuple[tuple[Array, Array, Array], Array]]:
     """For a tile: the arguments of its design, and the factor on each of its columns."""
     p, terms = point.shift.shape[1], free.shape[1]
-    table = jnp.concatenate([parked(tiles, point.shift), point.anchor, free.astype(point.gain.dtype)], axis=1)
+    table = jnp.concatenate(
+        [parked(tiles, point.shift), point.anchor, free.astype(point.gain.dtype)], axis=1
+    )
 
     def window(tile: Tile) -> tuple[tuple[Array, Array, Array], Array]:
         shift, anchor, mask = jnp.split(lookup(table, tile.slots), [p, p + terms], axis=1)

@@ -14,7 +14,8 @@ from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 from kmpjax.inference.loops import choose
 from kmpjax.inference.sampler import Noise
 
-_ACCEPTANCE = 0.75
+_ACCEPTANCE = 0.78
+_HARDEST_KICK = 8.0  # in sds of the momentum
 _DIVERGENCE = 1000.0
 _WINDOW_ENDS = (0.1, 0.25, 0.6)  # as shares of the warm-up
 
@@ -59,11 +60,16 @@ def transition(
     leaps = jnp.where(stale, 1, jnp.ceil(leaps)).astype(jnp.int32)
     scale = jnp.where(moving & ~stale, step * jnp.sqrt(metric.variance), 0)
 
+    def kick(site: Site) -> Array:
+        # Any force that depends on the position alone keeps the move exact. Bounding it stops one
+        # leap into a steep wall from throwing the path far away.
+        return jnp.clip(scale * site.gradient, -_HARDEST_KICK, _HARDEST_KICK)
+
     def leap(_: Array, carry: tuple[Site, Array]) -> tuple[Site, Array]:
         site, momentum = carry
-        momentum = momentum + scale / 2 * site.gradient
+        momentum = momentum + kick(site) / 2
         site = density(site.position + scale * momentum)
-        return site, momentum + scale / 2 * site.gradient
+        return site, momentum + kick(site) / 2
 
     end, momentum = lax.fori_loop(jnp.zeros_like(leaps), leaps, leap, (site, normal))
     kinetic = ((momentum - normal) * (momentum + normal)).sum() / 2

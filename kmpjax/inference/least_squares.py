@@ -63,6 +63,8 @@ def bounded_fit(
         squares = jnp.where(again | jnp.isnan(factor.squares), jnp.inf, factor.squares)
         return Solution(xi, held, beta, squares, slope), again, passes + 1
 
-    start = Solution(xi, held, zero.beta, 0 * width, Point(0 * shift, 0 * width, 0 * width, zero.xi))
+    start = Solution(
+        xi, held, zero.beta, 0 * width, Point(0 * shift, 0 * width, 0 * width, zero.xi)
+    )
     unfinished = lambda carry: carry[1] & (carry[2] < 20 + 10 * xi.size)
     return lax.while_loop(unfinished, improve, (start, jnp.array(True), jnp.int32(0)))[0]

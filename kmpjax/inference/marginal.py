@@ -28,7 +28,9 @@ def pack(width: Array, log_sigma: Array, shift: Array, xi: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Marginal:
+class PaperMarginal:
+    """The `Marginal` under the paper's prior."""
+
     layout: Layout
 
     def unpack(self, flat: Array) -> tuple[Array, Array, Array, Array]:
@@ -45,7 +47,6 @@ class Marginal:
         return (low + high) / 2, (high - low) / 2
 
     def moving(self, target: Target, held: Array) -> Array:
-        """The coordinates that are neither idle, fixed nor integrated out."""
         active = target.tiles.active[:, None].repeat(self.layout.basis.p, 1)
         return pack(jnp.array(True), jnp.array(True), active, held) & (self.box(target)[1] > 0)
 
@@ -70,8 +71,6 @@ class Marginal:
         return log_noise(target, log_sigma) - (uniform + normal) / 2
 
     def density(self, target: Target, held: Array, position: Array) -> hmc.Site:
-        """The log density of the coordinates, its gradient, and the law of the others."""
-
         def outer(position: Array) -> tuple[Point, Array]:
             return self._point(target, held, position)[0], self._log_prior(target, held, position)
 
@@ -83,11 +82,11 @@ class Marginal:
         log_density = log_prior + factor.log_volume - factor.squares / 2
         return hmc.Site(position, log_density, gradient, factor)
 
-    def complete(
-        self, target: Target, held: Array, position: Array, factor: Factor, normal: Coefficients
-    ) -> Draw:
-        """Draw the free xi and beta, ignoring the bound."""
-        point, log_sigma = self._point(target, held, position)
+    def complete(self, target: Target, held: Array, site: hmc.Site, numbers: Array) -> Draw:
+        point, log_sigma = self._point(target, held, site.position)
+        # A free xi has no use for its momentum, so that number serves for its draw.
+        q, factor = len(target.beta_sd), site.extra
+        normal = Coefficients(self.unpack(numbers[q:])[3], numbers[:q])
         free = free_of(target, held)
         change, beta = solver.substitute(self.layout, target.tiles, factor, normal)
         xi = point.anchor + jnp.where(free, change, 0)
@@ -98,8 +97,18 @@ class Marginal:
         fit = deviance(target, log_sigma, factor.squares + own)
         return Draw(point.shift, point.width, log_sigma, xi, beta, fit)
 
-    def stale(self, target: Target, position: Array) -> hmc.Site:
-        """A site that the next path will evaluate."""
-        factor = solver.blank_factor(self.layout, len(target.beta_sd), position.dtype)
-        never = jnp.full((), -jnp.inf, position.dtype)
-        return hmc.Site(position, never, jnp.zeros_like(position), factor)
+    def normals(self, target: Target) -> int:
+        basis = self.layout.basis
+        return len(target.beta_sd) + 2 + self.layout.slots * (basis.p + basis.terms)
+
+    def begin(self, target: Target, normal: Array) -> tuple[Draw, Array, Array]:
+        middle, half = self.box(target)
+        width, _, shift, _ = self.unpack(middle + half * erf(normal[-len(half) :] / 2))
+        log_sigma = jnp.clip(0, middle[1] - 0.95 * half[1], middle[1] + 0.95 * half[1])
+        draw = Draw(shift, width, log_sigma, target.pilot, 0 * target.beta_sd, jnp.nan * width)
+        # At the start only sigma is known to be much tighter than its interval.
+        variance = jnp.where(jnp.arange(len(half)) == 1, 1 / (1 + target.n * half[1] ** 2), 1)
+        return draw, self.probits(target, draw), variance
+
+    def blank(self, target: Target) -> Factor:
+        return solver.blank_factor(self.layout, len(target.beta_sd), target.n.dtype)

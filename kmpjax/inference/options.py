@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from kmpjax.data import limits
+from kmpjax.model.adaptive import WIDTH
 from kmpjax.model.basis import Basis
 from kmpjax.model.kernels import Kernel, as_kernel, check_custom
 from kmpjax.model.prior import Prior
@@ -76,6 +77,21 @@ def _dtype(dtype: Any) -> str:
     return one_of("dtype", name, ["float32", "float64"])
 
 
+def _check_adaptive(K: tuple[int, ...] | None, sampler: Any, select: Any) -> None:
+    if sampler == "gibbs":
+        raise ValueError('sampler="gibbs" has no meaning with prior="adaptive". Use "collapsed".')
+    if select == "average":
+        raise ValueError(
+            'select="average" has no meaning with prior="adaptive", which puts no prior on K and '
+            'learns the smoothness itself. Use "dic", "waic" or "loo".'
+        )
+    if K and not 2 <= min(K) <= max(K) <= limits.MOST_ADAPTIVE_K:
+        raise ValueError(
+            f'With prior="adaptive", K must be from 2 to the limit of {limits.MOST_ADAPTIVE_K}, '
+            f"not {list(K)}. Use K=None to let the data choose."
+        )
+
+
 @dataclass(frozen=True)
 class Options:
     K: tuple[int, ...] | None
@@ -115,9 +131,11 @@ class Options:
         adaptive = isinstance(prior, str) and prior == "adaptive"
         if not (adaptive or prior is None or isinstance(prior, Prior)):
             raise ValueError(f"prior must be None, a Prior or 'adaptive', not {prior!r}.")
-        prior = Prior(bandwidth=(1.6, 1.6)) if adaptive else prior or Prior()
+        prior = Prior(bandwidth=(WIDTH, WIDTH)) if adaptive else prior or Prior()
         if (kernel := as_kernel(kernel)).name == "custom":
             check_custom(kernel, prior.bandwidth[0])
+        if adaptive:
+            _check_adaptive(_candidates(K), sampler, select)
         parallel = one_of("parallel", parallel, ["auto", "threads", "vmap"])
         return cls(
             K=_candidates(K),

@@ -15,6 +15,7 @@ from kmpjax.data.rows import Rows, bucket
 from kmpjax.data.strips import band_strips, patch_strips
 from kmpjax.data.tiles import Layout, band_tiles, capacity, group_by_cell, patch_tiles
 from kmpjax.inference.driver import cast
+from kmpjax.inference.ladder import Size
 from kmpjax.inference.options import Options
 from kmpjax.inference.sample import Sample
 from kmpjax.inference.target import Hyper, Target, Units, make_target, rescale
@@ -22,7 +23,7 @@ from kmpjax.model import cells
 
 TOLERANCE = 0.15  # the sd over the posterior of the log likelihood's error, in nats
 _MOST_PARTS = 64
-_WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
+WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
 
 
 class Prepared(NamedTuple):
@@ -36,6 +37,11 @@ class Problem:
         self.data, self.options = data, options
         self.basis = options.basis(data.p)
         self.compressible = data.p == 1 and not options.exact
+        if options.adaptive and data.p > 1:
+            raise ValueError(
+                f'prior="adaptive" needs one column of x (p = 1), but x has {data.p}. Use the '
+                "default prior, or move columns into z."
+            )
         for K in options.K or ():
             limits.check_K(K, data.p, options.degree)
         self._condensed: dict[int, Rows] = {}
@@ -50,6 +56,12 @@ class Problem:
         first = self.data.x[self.data.order, 0]
         others = (len(np.unique(column)) for column in self.data.x.T[1:])
         return max([1 + int(np.count_nonzero(np.diff(first))), *others])
+
+    @property
+    def size(self) -> Size:
+        return Size(
+            self.data.n, self.data.p, self.data.z.shape[1], self.distinct, self.basis.degree
+        )
 
     def variance(self, squares: float) -> float:
         """The likeliest sigma**2, but not below the rounding of y, where no K can be told apart."""
@@ -91,7 +103,7 @@ class Problem:
         )
         pilot = fit_pilot(rows, K, options.degree, layout.cells)
         rows, units = rescale(rows, pilot, hyper, n)
-        stable = options.dtype == "float32" or bool(units.condition > _WORST_CONDITION)
+        stable = options.dtype == "float32" or bool(units.condition > WORST_CONDITION)
         layout = dataclasses.replace(layout, stable=stable)
 
         gibbs = options.sampler == "gibbs"

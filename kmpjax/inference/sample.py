@@ -85,9 +85,9 @@ def diagnostic_grid(K: int, p: int) -> np.ndarray:
     return cells.centres(side, p)
 
 
-def diagnose(f: np.ndarray, sample: Sample) -> Diagnostics:
-    """Diagnostics from the draws of f on the grid, (m, S), and from sigma and beta."""
+def diagnose_sample(sample: Sample, options: Options) -> Diagnostics:
     chains, draws = sample.width.shape
+    f = sample.evaluator(options)(diagnostic_grid(sample.K, sample.shift.shape[-1]))
     series = [f.T.reshape(chains, draws, -1), sample.beta]
     if np.ptp(sample.sigma) > 0:
         series.append(np.log(sample.sigma)[..., None])

@@ -4,23 +4,26 @@ When the user gives `draws`, every candidate gets them. Otherwise they race: all
 close ones run on, and the best runs until it has converged.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from kmpjax.data import limits
-from kmpjax.inference import ladder
+from kmpjax.inference import adaptive, criteria, ladder
 from kmpjax.inference.candidate import Candidate, batch
-from kmpjax.inference.criteria import dic_or_infinity
+from kmpjax.inference.criteria import Score
 from kmpjax.inference.driver import Plan, together
+from kmpjax.inference.evidence import evidence
 from kmpjax.inference.problem import Problem
 from kmpjax.inference.sample import Sample
 
 RHAT, ESS = 1.01, 400  # what a default fit runs until
-_LEAST, _MOST, _MOST_TEMPERED = 3, 20, 12  # its draws for each of four chains, in batches
+LIKELY = 0.05  # in an average, a K of this probability is treated like the best
+_LEAST, _MOST, _MOST_TEMPERED = 3, 20, 12  # draws for each of four chains, in batches
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
 _WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
-_MARGIN = 6.0  # how far behind in DIC a candidate can be and still contend
+_MARGIN = 6.0  # how far behind a candidate can be and still contend
 _CONTENDERS = 3
 
 
@@ -33,37 +36,20 @@ class Finished(NamedTuple):
 
 
 class Search(NamedTuple):
-    scores: dict[int, float]
+    scores: dict[int, Score]
     finished: dict[int, Finished]
 
 
-def _padding(problem: Problem, Ks: list[int]) -> int:
+def _candidate(problem: Problem, K: int, among: list[int]) -> Candidate:
     # The collapsed sampler skips its padding, so room to widen costs it almost nothing.
     options = problem.options
     roomy = options.sampler != "gibbs" and problem.compressible and not options.vectorised
-    return max(*Ks, 32 if roomy else 1)
+    return Candidate(problem, K, max(*among, 32 if roomy else 1))
 
 
-def _candidates(problem: Problem, Ks: list[int]) -> list[Candidate]:
-    options = problem.options
-    steps = (options.warmup or 0) + (options.draws or 0)
-    limits.check_values(
-        steps * options.chains * sum(K**problem.data.p for K in Ks) * problem.basis.terms,
-        "The draws",
-        "Use fewer draws, chains or candidates.",
-    )
-    # The costliest first, so that the cores finish together.
-    return [Candidate(problem, K, _padding(problem, Ks)) for K in sorted(Ks, reverse=True)]
-
-
-def _scores(candidates: list[Candidate]) -> dict[int, float]:
-    return dict(sorted((c.K, dic_or_infinity(c.sample.deviance)) for c in candidates))
-
-
-def _best(candidates: list[Candidate], count: int, margin: float) -> list[Candidate]:
-    scores = _scores(candidates)
-    ranked = sorted(candidates, key=lambda c: scores[c.K])
-    return [c for c in ranked[:count] if scores[c.K] <= scores[ranked[0].K] + margin]
+def _goal(candidate: Candidate) -> float:
+    # Under the adaptive prior f is monitored at several times as many points.
+    return 2 * RHAT - 1 if candidate.problem.options.adaptive else RHAT
 
 
 def _run_on(candidate: Candidate) -> Plan[None]:
@@ -76,7 +62,7 @@ def _run_on(candidate: Candidate) -> Plan[None]:
     while options.draws is None and draws < most and candidate.finite:
         rhat, ess, _ = candidate.diagnostics
         # R-hat - 1 falls like 1 / draws, unless the chains sit in different modes.
-        if (rhat <= RHAT and ess >= ESS) or (rhat - 1) * draws / most > _HOPELESS:
+        if (rhat <= _goal(candidate) and ess >= ESS) or (rhat - 1) * draws / most > _HOPELESS:
             break
         draws = min(draws + unit * max(draws // unit // 3, 1), most)
         yield from candidate.extend(options.chains, draws)
@@ -84,15 +70,15 @@ def _run_on(candidate: Candidate) -> Plan[None]:
 
 def _needs_tempering(candidate: Candidate) -> bool:
     options = candidate.problem.options
-    if options.sampler != "collapsed" or options.adaptive or not candidate.finite:
+    if options.sampler != "collapsed" or not candidate.finite:
         return False
     if options.draws is not None and candidate.held_share < 1 / 3:
         return False  # the user has set the amount of work
     bridgeable = np.ptp(candidate.sample.deviance.mean(1)) < _WIDEST_BRIDGE
-    return bool(candidate.diagnostics.rhat > RHAT + 0.005 and bridgeable)
+    return bool(candidate.diagnostics.rhat > _goal(candidate) + 0.005 and bridgeable)
 
 
-def finish(candidate: Candidate) -> Plan[Finished]:
+def _finish(candidate: Candidate) -> Plan[Finished]:
     """Run a candidate to its end. If its chains disagree, run it again with tempering."""
     yield from _run_on(candidate)
     if _needs_tempering(candidate):
@@ -101,39 +87,97 @@ def finish(candidate: Candidate) -> Plan[Finished]:
     return Finished(candidate.sample, candidate.error, candidate.tempered)
 
 
-def finish_one(problem: Problem, K: int, scored: list[int]) -> Plan[Finished]:
+def finish_one(problem: Problem, K: int, among: list[int]) -> Plan[Finished]:
     """Run a candidate that the search left unfinished."""
-    return (yield from finish(Candidate(problem, K, _padding(problem, scored))))
+    return (yield from _finish(_candidate(problem, K, among)))
+
+
+class _Race:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.options = problem, problem.options
+        self.candidates: dict[int, Candidate] = {}
+        self.scores: dict[int, Score] = {}
+        self.finished: dict[int, Finished] = {}
+
+    def enter(self, Ks: list[int]) -> None:
+        options, p = self.options, self.problem.data.p
+        steps = options.chains * ((options.warmup or 0) + (options.draws or 0))
+        count = steps * sum(K**p for K in Ks) * self.problem.basis.terms
+        limits.check_values(count, "The draws", "Use fewer draws, chains or candidates.")
+        self.candidates |= {K: _candidate(self.problem, K, Ks) for K in Ks}
+
+    def _score(self, candidate: Candidate) -> Plan[Score]:
+        select = self.options.select
+        if not candidate.finite:
+            return Score(math.inf)
+        if select == "average":
+            return (yield from evidence(candidate))
+        if select == "dic":
+            return Score(float(criteria.dic(candidate.sample.deviance)))
+        return criteria.pointwise(candidate.sample, self.problem.data.rows(), self.options, select)
+
+    def run(self, Ks: list[int], size: tuple[int, int] | None) -> Plan[None]:
+        """Bring candidates to (chains, draws), or with None to their end, and score them."""
+
+        def one(candidate: Candidate) -> Plan[None]:
+            before = candidate.size, candidate.parts, candidate.tempered
+            if size is None:
+                self.finished[candidate.K] = yield from _finish(candidate)
+            else:
+                yield from candidate.extend(*size)
+            if before != (candidate.size, candidate.parts, candidate.tempered):
+                self.scores[candidate.K] = yield from self._score(candidate)
+
+        # The costliest first, so that the cores finish together.
+        yield from together([one(self.candidates[K]) for K in sorted(Ks, reverse=True)])
+
+    def ranked(self, margin: float = 0) -> list[int]:
+        least = min(self.scores.values()).value
+        return sorted(
+            (K for K, s in self.scores.items() if s.value <= least + margin),
+            key=lambda K: (self.scores[K], K),
+        )
+
+    def leaders(self) -> list[int]:
+        """The candidates that the result rests on."""
+        best = self.ranked()[0]
+        if self.options.select != "average" or math.isinf(self.scores[best].value):
+            return [best]
+        return [
+            K for K, P in criteria.probabilities(self.scores)[0].items() if P >= LIKELY or K == best
+        ]
 
 
 def search(problem: Problem) -> Plan[Search]:
-    options, unit = problem.options, batch(problem.options)
-    racing = options.draws is None
-    first = (1, unit) if options.draws is None else (options.chains, options.draws)
-    candidates: list[Candidate] = []
-    Ks = ladder.first_candidates(problem)
+    options, race, unit = problem.options, _Race(problem), batch(problem.options)
+    base = options.chains, options.draws or _LEAST * unit
+    racing = options.draws is None and options.select != "average"
+    if options.adaptive:
+        Ks = list(options.K or [adaptive.default_K(problem)])
+    else:
+        Ks = ladder.first_candidates(problem.size, options.K)
     while Ks:
-        new = _candidates(problem, Ks)
-        candidates += new
-        alone = len(candidates) == 1 and options.K is not None
-        yield from together([finish(c) if alone else c.extend(*first) for c in new])
-        Ks = ladder.wider(problem, _scores(candidates))
+        race.enter(Ks)
+        yield from race.run(Ks, (1, unit) if racing and len(race.candidates) > 1 else base)
+        fixed = options.K is not None or options.adaptive
+        Ks = (
+            []
+            if fixed
+            else ladder.wider(problem.size, {K: s.value for K, s in race.scores.items()})
+        )
 
-    if racing and len(close := _best(candidates, _CONTENDERS, _MARGIN)) > 1:
-        yield from together([c.extend(1, _LEAST * unit) for c in close])
+    if racing and len(close := race.ranked(_MARGIN)[:_CONTENDERS]) > 1:
+        yield from race.run(close, (1, _LEAST * unit))
+    # More draws can change the order, so go on until the leaders are ones that have them all.
+    while waiting := [K for K in race.leaders() if K not in race.finished]:
+        behind = [K for K in waiting if race.candidates[K].size[0] < options.chains]
+        yield from race.run(behind or waiting, base if behind else None)
 
-    finished: dict[int, Finished] = {}
-    # More draws can change the order, so go on until the best is one that has them all.
-    while (best := _best(candidates, 1, 0)[0]).K not in finished:
-        if best.size[0] < options.chains:
-            yield from best.extend(options.chains, _LEAST * unit)
-        else:
-            finished[best.K] = yield from finish(best)
-    if not best.finite:
+    if math.isinf(min(race.scores.values()).value):
         raise FloatingPointError(
             "The sampler found no finite posterior for any K. Look for extreme values in y, z or "
             "the weights. With Prior.paper, bring y and z near unit scale."
         )
-    if not racing:
-        finished = {c.K: Finished(c.sample, None, c.tempered) for c in candidates if c.finite} | finished
-    return Search(_scores(candidates), finished)
+    others = {} if racing else {K: c for K, c in race.candidates.items() if c.finite}
+    unchecked = {K: Finished(c.sample, None, c.tempered) for K, c in others.items()}
+    return Search(dict(sorted(race.scores.items())), unchecked | race.finished)

@@ -51,7 +51,7 @@ class _Search:
     def _start(self, fresh: bool) -> np.ndarray:
         layout, K, p = self.prepared.layout, self.K, self.problem.data.p
         real = slice(layout.lead, layout.lead + K**p)
-        random = lambda *shape: np.arcsin(self.rng.uniform(-1, 1, shape))
+        random = lambda *shape: self.rng.uniform(-np.pi / 2, np.pi / 2, shape)  # favours the ends
         width, shifts = random(1), np.zeros((layout.slots, p))
         if self.tried < 2:  # the cell centres, with wide and with narrow kernels
             width = np.array([(1.2, -1.0)[self.tried]])
@@ -60,7 +60,9 @@ class _Search:
         else:
             parent = self.found[int(self.rng.uniform() ** 2 * min(len(self.found), _ELITE))].angles
             grid = cells.lattice(K, p)
-            near = np.abs(grid - self.rng.uniform(-0.5, K - 0.5, p)).max(1) < self.rng.uniform(0.5, 2)
+            near = np.abs(grid - self.rng.uniform(-0.5, K - 0.5, p)).max(1) < self.rng.uniform(
+                0.5, 2
+            )
             shifts[real] = np.where(near[:, None], random(K**p, p), parent[1:].reshape(-1, p)[real])
             width = width if self.rng.uniform() < 0.25 else parent[:1]
         self.tried += 1
@@ -92,10 +94,10 @@ class _Search:
         self.found = kept
 
     def explore(self, starts: int) -> Plan[None]:
-        """Go on until `starts` starts have been tried. The first third are wholly random."""
+        """Go on until `starts` starts have been tried. The first half are wholly random."""
         while self.tried < starts:
             count = min(starts - self.tried, _ROUND, max(starts // 2, 2))
-            batch = [self._start(3 * self.tried < starts or not self.found) for _ in range(count)]
+            batch = [self._start(2 * self.tried < starts or not self.found) for _ in range(count)]
             self._keep((yield from self._descend(batch, _BRIEF)))
 
     def polish(self, count: int) -> Plan[None]:
@@ -139,16 +141,16 @@ def _refine(search: _Search) -> Plan[tuple[Sample, float]]:
 def sieve(problem: Problem, effort: Effort) -> Plan[Estimate]:
     searches: dict[int, _Search] = {}
     scores: dict[int, float] = {}
-    Ks = ladder.first_candidates(problem)
+    Ks = ladder.first_candidates(problem.size, problem.options.K)
     alone = len(Ks) == 1 and problem.options.K is not None
     while Ks:
         largest = max(*Ks, 32 if problem.options.K is None else 1)
         new = {K: _Search(problem, K, largest, effort.optimizer) for K in Ks[::-1]}
-        starts = effort.starts or ((384 if problem.data.p == 1 else 16) if alone else 2)
+        starts = effort.starts or ((768 if problem.data.p == 1 else 16) if alone else 2)
         yield from together([search.explore(starts) for search in new.values()])
         searches |= new
         scores = {K: _bic(problem, K, searches[K].squares) for K in sorted(searches)}
-        Ks = ladder.wider(problem, scores)
+        Ks = [] if problem.options.K else ladder.wider(problem.size, scores)
 
     best = searches[min(scores, key=scores.__getitem__)]
     if not best.found:

@@ -73,7 +73,9 @@ def factorise(
     def chain(carry: Array, now: tuple[Tile, Array, Array]) -> tuple[Array, Conditional]:
         position = np.r_[:size, np.full(size, len(carry)), size : len(carry)]
         earlier = ops.embed(carry, jnp.asarray(position))
-        law, carry = ops.eliminate(ops.merge(form(now[0]), earlier, prior(*now[1:], len(carry))), size)
+        law, carry = ops.eliminate(
+            ops.merge(form(now[0]), earlier, prior(*now[1:], len(carry))), size
+        )
         return carry, law
 
     def add(total: Array, now: tuple[Tile, Array]) -> tuple[Array, None]:
@@ -84,7 +86,9 @@ def factorise(
 
     empty = jnp.zeros((size + border,) * 2, scales.dtype)
     if layout.banded:
-        rest, blocks = sweep(layout, chain, empty, (tiles.stack, scales[:-1], targets[:-1]), tiles.used)
+        rest, blocks = sweep(
+            layout, chain, empty, (tiles.stack, scales[:-1], targets[:-1]), tiles.used
+        )
     else:
         rest, blocks = sweep(layout, add, empty, (tiles.stack, tiles.sources.T), tiles.used)
     rest = ops.merge(rest, prior(_last(layout, tiles, scale), _last(layout, tiles, target), 1))
@@ -115,7 +119,9 @@ def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Coefficient
             others = jnp.concatenate([later, border])
             return (law.gain * others[None]).sum(1) + (law.spread * noise[None]).sum(1), later
 
-        first, others = sweep(layout, step, xi, (factor.blocks, noise[:-1]), tiles.used, reverse=True)
+        first, others = sweep(
+            layout, step, xi, (factor.blocks, noise[:-1]), tiles.used, reverse=True
+        )
         xi = jnp.concatenate([first[None], others])
     return Coefficients(xi.reshape(normal.xi.shape), beta)
 
@@ -137,10 +143,14 @@ def map_moments(
 
     def chain(later: Array, now: tuple[Tile, Conditional]) -> tuple[Array, Array]:
         front = _extend(now[1], later)
-        return part(front, jnp.asarray(np.r_[:size, 2 * size : len(front)])), function(now[0], front)
+        return part(front, jnp.asarray(np.r_[:size, 2 * size : len(front)])), function(
+            now[0], front
+        )
 
     def window(_: None, tile: Tile) -> tuple[None, Array]:
-        return None, function(tile, part(last, _columns(tile.slots, layout.basis.terms, size, border)))
+        return None, function(
+            tile, part(last, _columns(tile.slots, layout.basis.terms, size, border))
+        )
 
     if layout.banded:
         return sweep(layout, chain, last, (tiles.stack, factor.blocks), tiles.used, reverse=True)[1]

@@ -3,7 +3,7 @@
 The prior's numbers travel as arrays, so changing them compiles nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -142,13 +142,13 @@ def condition(layout: Layout, target: Target, point: Point, free: Array) -> Fact
     return equations.solve(layout, target.tiles, point, free, mean, sd)
 
 
-def log_noise(target: Target, log_sigma: Array) -> Array:
+def log_noise(target: Any, log_sigma: Array) -> Array:
     """The terms of the log posterior that involve only sigma, less their value at the pilot."""
     shape, rate = target.noise[0] + target.n / 2, target.noise[1] + target.floor / 2
     # Both terms are of order n at their full size, too large for float32 to take a difference.
     return -2 * shape * log_sigma - rate * jnp.expm1(-2 * log_sigma)
 
 
-def deviance(target: Target, log_sigma: Array, squares: Array) -> Array:
+def deviance(target: Any, log_sigma: Array, squares: Array) -> Array:
     """-2 log likelihood less `Units.deviance`, given the tiles' sum of squares over sigma**2."""
     return 2 * target.n * log_sigma + target.floor * jnp.expm1(-2 * log_sigma) + squares

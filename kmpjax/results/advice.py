@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kmpjax._warnings import CompressionWarning, ConvergenceWarning, warn
+from kmpjax._warnings import CompressionWarning, ConvergenceWarning, SelectionWarning, warn
 from kmpjax.inference.problem import TOLERANCE
 from kmpjax.inference.sample import Diagnostics
 from kmpjax.results.ensemble import Ensemble
@@ -53,4 +53,13 @@ def on_compression(error: float) -> None:
             f"Even at its finest, compression changes the log likelihood by {error:.2g} nats "
             "across the posterior. Use exact=True, or a smooth kernel such as the bump.",
             CompressionWarning,
+        )
+
+
+def on_pareto(k: float, size: int) -> None:
+    if k > min(1 - 1 / np.log10(size), 0.7):
+        warn(
+            f"The highest Pareto k is {k:.2f}, so LOO is unreliable for some rows. Look for "
+            "outliers and isolated x, raise draws, or use a smaller K.",
+            SelectionWarning,
         )

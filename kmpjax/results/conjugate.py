@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 
 from kmpjax.inference import conjugate, driver
 from kmpjax.inference.conjugate import Law
+from kmpjax.inference.criteria import Score
 from kmpjax.inference.options import check_level
 from kmpjax.inference.problem import Problem
 from kmpjax.inference.progress import Progress
@@ -27,7 +28,7 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
     _criterion = "AICc"
 
     def __init__(
-        self, problem: Problem, law: Law, scores: dict[int, float], sample: Sample | None = None
+        self, problem: Problem, law: Law, scores: dict[int, Score], sample: Sample | None = None
     ) -> None:
         finished = Finished(sample or conjugate.draw(problem, law), 0.0, False)
         super().__init__(problem, Search(scores, {law.mean.K: finished}), law.mean.K)
@@ -64,7 +65,9 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
     def coefficients(self, level: float = 0.95) -> Coefficients:
         """The mean, sd and central interval of each beta."""
         variance = (self._root.beta**2).sum(0)
-        mean, lower, upper = self._student(self._centre.beta[0].copy(), variance, check_level(level))
+        mean, lower, upper = self._student(
+            self._centre.beta[0].copy(), variance, check_level(level)
+        )
         sd = np.sqrt(variance * self._law.scale / (self._law.shape - 1))
         return Coefficients(self._data.coding.names, mean, sd, lower, upper)
 
@@ -73,11 +76,20 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
 
     def _pack(self) -> tuple[packing.Fields, Arrays]:
         fields, arrays = super()._pack()
-        parts = packing.pack_sample(self._law.mean, "mean") | packing.pack_sample(self._law.root, "root")
+        parts = packing.pack_sample(self._law.mean, "mean") | packing.pack_sample(
+            self._law.root, "root"
+        )
         return fields | {"law": self._law[2:]}, {**arrays, **parts}
 
     @classmethod
     def _unpack(cls, fields: packing.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
-        mean, root, sample = (packing.unpack_sample(arrays, f) for f in ("mean", "root", f"K{fields['K']}"))
+        mean, root, sample = (
+            packing.unpack_sample(arrays, f) for f in ("mean", "root", f"K{fields['K']}")
+        )
         problem = packing.unpack_problem(fields, arrays, kernel)
-        return cls(problem, Law(mean, root, *fields["law"]), dict(fields["scores"]), sample)
+        return cls(
+            problem,
+            Law(mean, root, *fields["law"]),
+            {K: Score(*score) for K, score in fields["scores"]},
+            sample,
+        )

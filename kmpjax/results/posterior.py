@@ -9,21 +9,22 @@ import numpy as np
 
 from kmpjax.data.dataset import Dataset
 from kmpjax.inference import driver
+from kmpjax.inference.criteria import Score
 from kmpjax.inference.options import check_level, one_of
 from kmpjax.inference.problem import Problem
 from kmpjax.inference.progress import Progress
-from kmpjax.inference.sample import Diagnostics, Sample, diagnose, diagnostic_grid
+from kmpjax.inference.sample import Diagnostics, Sample, diagnose_sample
 from kmpjax.inference.search import Finished, Search, finish_one
 from kmpjax.model.basis import mixture_weights
 from kmpjax.model.kernels import Profile
-from kmpjax.results import advice, bands, packing, plots
+from kmpjax.results import advice, bands, export, packing, plots
 from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble, check_derivative, warn_if_outside
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays
 from kmpjax.results.text import Grid, Summary, choice, model
 
-_REFERENCE = 512  # points that stand for the law of x in the L2 norm
+REFERENCE = 512  # points that stand for the law of x in the L2 norm
 
 
 class Coefficients(NamedTuple):
@@ -38,7 +39,7 @@ class Coefficients(NamedTuple):
 
 def reference_points(data: Dataset) -> np.ndarray:
     """Evenly spaced order statistics of x."""
-    return data.x[data.order[np.linspace(0, data.n - 1, _REFERENCE).round().astype(int)]]
+    return data.x[data.order[np.linspace(0, data.n - 1, REFERENCE).round().astype(int)]]
 
 
 class Posterior(Result, kind="posterior"):
@@ -52,15 +53,21 @@ class Posterior(Result, kind="posterior"):
         self._problem, self._search = problem, search
         self._data, self._options = problem.data, problem.options
         self.K: int = K or min(search.scores, key=search.scores.__getitem__)
-        self._ensemble = Ensemble(
-            self._data.coding, self._options, [search.finished[self.K].sample]
-        )
+        self._ensemble = self._mix()
+
+    def _mix(self) -> Ensemble:
+        return Ensemble(self._data.coding, self._options, [self._search.finished[self.K].sample])
+
+    @property
+    def K_probabilities(self) -> dict[int, float]:
+        """P(K | data) for each candidate, from a fit with `select="average"`."""
+        raise AttributeError('K_probabilities needs a fit with select="average".')
 
     @property
     def scores(self) -> dict[int, float]:
         """The criterion for each candidate K. Lower is better."""
         offset = 2 * self._data.log_jacobian
-        return {K: score - offset for K, score in self._search.scores.items()}
+        return {K: score.value - offset for K, score in self._search.scores.items()}
 
     def at(self, K: int) -> "Posterior":
         """The posterior for another candidate. One that left the race early is run now."""
@@ -99,12 +106,13 @@ class Posterior(Result, kind="posterior"):
     @functools.cached_property
     def diagnostics(self) -> Diagnostics:
         """The worst R-hat and the least ESS over f on a grid, sigma and beta; and divergences."""
-        sample = self._ensemble.samples[0]
-        return diagnose(self._ensemble.model_curves(diagnostic_grid(self.K, self._data.p)), sample)
+        return diagnose_sample(self._ensemble.samples[0], self._options)
 
     def _warn(self) -> None:
         advice.on_convergence(self.diagnostics, self._ensemble)
         advice.on_compression(self._search.finished[self.K].error or 0.0)
+        if self._options.select == "loo":
+            advice.on_pareto(self._search.scores[self.K].doubt, self._ensemble.size)
 
     def predict(self, x: Any, z: Any = None) -> np.ndarray:
         """The posterior mean of f(x), or of z'beta + eta(x): (m,)."""
@@ -196,6 +204,14 @@ class Posterior(Result, kind="posterior"):
         mean, lower, upper = bands.pointwise(beta, check_level(level))
         return Coefficients(self._data.coding.names, mean, beta.std(1, ddof=1), lower, upper)
 
+    def _choice(self) -> str:
+        if self.K != min(self._search.scores, key=self._search.scores.__getitem__):
+            return f"K = {self.K}"
+        return (
+            choice(self.K, self._search.scores, self._criterion)
+            + ", adaptive prior" * self._options.adaptive
+        )
+
     def _method(self) -> str:
         sampler = "tempered" if self._search.finished[self.K].tempered else self._options.sampler
         (chains, draws), (rhat, ess, divergences) = self._ensemble.shape, self.diagnostics
@@ -212,8 +228,7 @@ class Posterior(Result, kind="posterior"):
 
     def summary(self) -> Summary:
         """The model, its convergence, and a table of beta and sigma, as a string."""
-        chosen = choice(self.K, self._search.scores, self._criterion)
-        lines = [f"Posterior of {model(self._problem)}", chosen, self._method()]
+        lines = [f"Posterior of {model(self._problem)}", self._choice(), self._method()]
         return Summary.of(lines, *self._tables())
 
     def plot(self, ax: Any = None, level: float = 0.95, kind: str = "pointwise") -> Any:
@@ -233,7 +248,8 @@ class Posterior(Result, kind="posterior"):
 
     @property
     def _criterion(self) -> str:
-        return self._options.select.upper()
+        select = self._options.select
+        return "-2 log P(K, y)" if select == "average" else select.upper()
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Draw the mixture weights at the posterior means of mu and h, and return the axes."""
@@ -245,6 +261,13 @@ class Posterior(Result, kind="posterior"):
         chosen = kernel.profile if kernel.name == "custom" else kernel.name
         values = mixture_weights(np.linspace(0, 1, 512), mu, sample.width.mean() / self.K, chosen)
         return plots.weights(ax, self._data.coding, np.asarray(values))
+
+    def to_arviz(self, latent: bool = False) -> Any:
+        """The draws as ArviZ data, with the pointwise log likelihood of the rows that were used.
+
+        It holds sigma, beta, h, and f or eta at seven rows spread along x. `latent` adds mu and xi.
+        """
+        return export.to_arviz(self._data, self._ensemble, self._parameters, latent)
 
     def _pack(self) -> tuple[packing.Fields, Arrays]:
         fields, arrays = packing.pack_problem(self._problem)
@@ -259,7 +282,12 @@ class Posterior(Result, kind="posterior"):
     @classmethod
     def _unpack(cls, fields: packing.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
         finished = {
-            K: Finished(packing.unpack_sample(arrays, f"K{K}"), *rest) for K, *rest in fields["finished"]
+            K: Finished(packing.unpack_sample(arrays, f"K{K}"), *rest)
+            for K, *rest in fields["finished"]
         }
         problem = packing.unpack_problem(fields, arrays, kernel)
-        return cls(problem, Search(dict(fields["scores"]), finished), fields["K"])
+        return cls(
+            problem,
+            Search({K: Score(*score) for K, score in fields["scores"]}, finished),
+            fields["K"],
+        )

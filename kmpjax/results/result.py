@@ -15,8 +15,9 @@ _KINDS: dict[str, type["Result"]] = {}
 class Result(abc.ABC):
     _kind: ClassVar[str]
 
-    def __init_subclass__(cls, kind: str) -> None:
-        cls._kind, _KINDS[kind] = kind, cls
+    def __init_subclass__(cls, kind: str | None) -> None:
+        if kind is not None:
+            cls._kind, _KINDS[kind] = kind, cls
 
     @abc.abstractmethod
     def summary(self) -> Summary:

@@ -63,7 +63,8 @@ class SieveEstimate(Result, kind="sieve"):
         """The model and a table of beta and sigma, as a string."""
         lines = [
             f"Sieve estimate of {model(self._problem)}",
-            choice(self.K, self.scores, "BIC") + ("; converged" if self.converged else "; NOT converged"),
+            choice(self.K, self.scores, "BIC")
+            + ("; converged" if self.converged else "; NOT converged"),
         ]
         rows = zip(self.names, self.beta, strict=True)
         return Summary.of(lines, [("", "estimate"), *rows, ("sigma", self.sigma)])

@@ -1,0 +1,166 @@
+"""The whole of a fit as traced functions, so that replicates need never leave an accelerator.
+
+This covers the usual study: one column of x, the paper's prior and DIC, with a fixed number of
+draws. Whatever needs a decision on the host is flagged, and that replicate is fitted there.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kmpjax.data.compress import NODES, gather, gauss_rule
+from kmpjax.data.pilot import fit_pilot
+from kmpjax.data.rows import Rows
+from kmpjax.data.strips import band_strips
+from kmpjax.data.tiles import Layout, band_tiles
+from kmpjax.inference import curves
+from kmpjax.inference.criteria import dic
+from kmpjax.inference.problem import TOLERANCE, WORST_CONDITION
+from kmpjax.inference.sampler import Chain, Record, Sampler, advance, start
+from kmpjax.inference.target import Hyper, Target, Units, deviance, make_target, rescale
+from kmpjax.model import cells, linalg
+from kmpjax.model.basis import monomials
+
+
+class Scales(NamedTuple):
+    """The ends of x, and the centre and scale of each column of (z, y)."""
+
+    domain: Array
+    centre: Array
+    scale: Array
+    weight: Array
+
+
+class Posed(NamedTuple):
+    rows: Rows
+    scales: Scales
+    targets: Target  # led by the candidate
+    units: Units
+    sound: Array
+
+
+def _standardise(data: tuple[Array, ...], domain: Array, standardize: bool) -> tuple[Rows, Scales]:
+    x, y, z, weights = data
+    domain = jnp.where(jnp.isnan(domain), jnp.stack([x.min(), x.max()]), domain)
+    columns, weight = jnp.column_stack([z, y]), weights.mean()
+    centre = weights @ columns / weights.sum()
+    scale = jnp.sqrt(weights @ (columns - centre[None]) ** 2 / weights.sum())
+    if not standardize:
+        centre, scale, weight = 0 * centre, jnp.ones_like(scale), jnp.ones_like(weight)
+    root, rest = jnp.sqrt(weights / weight), jnp.zeros((len(scale),) * 2, x.dtype)
+    unit = (x[:, None] - domain[0]) / (domain[1] - domain[0])
+    rows = Rows(unit, root, (columns - centre[None]) / scale[None] * root[:, None], rest)
+    return rows, Scales(domain, centre, scale, weight)
+
+
+def _is_ordinary(rows: Rows, scales: Scales, degree: int) -> Array:
+    """Whether the data would pass the host's checks with room to spare."""
+    sound = jnp.isfinite(rows.columns).all() & (rows.root > 0).all() & (jnp.ptp(rows.x) > 0)
+    sound &= (jnp.abs(rows.x - 0.5) <= 0.5).all()
+    # A large offset, of x or of a column, leaves too few digits for the variation around it.
+    room = jnp.finfo(rows.x.dtype).eps ** -0.3
+    sound &= jnp.abs(scales.domain).max() < room * jnp.ptp(scales.domain)
+    sound &= (jnp.abs(scales.centre) < room * scales.scale).all()
+    both = jnp.column_stack(
+        [monomials(2 * rows.x - 1, max(degree, 1)) * rows.root[:, None], rows.columns]
+    )
+    pivots = jnp.diagonal(
+        linalg.apply("qr", both / jnp.linalg.norm(both, axis=0, keepdims=True), mode="r")
+    )
+    return sound & (jnp.abs(pivots[:-1]) > 1e-3).all()
+
+
+def pose(
+    layout: Layout,
+    flags: tuple[bool, bool],
+    data: tuple[Array, ...],
+    shared: tuple[Hyper, Array, Array],
+) -> Posed:
+    """Compress (x, y, z, weights) for every K. `flags` say whether to standardise, and to cut strips."""
+    (standardize, gibbs), (hyper, domain, Ks) = flags, shared
+    raw, scales = _standardise(data, domain, standardize)
+    n, cell = len(raw.x), jnp.arange(layout.cells, dtype=Ks.dtype)
+
+    def one(K: Array) -> tuple[Target, Units]:
+        # Every cell sees all the points, and gives no weight to those of the others.
+        size = K.astype(raw.x.dtype)
+        own = (cells.locate(raw.x[:, 0], size)[None] == cell[:, None]).astype(size.dtype)
+        centre = (cell.astype(size.dtype) + 0.5) / size
+        x = jnp.where(own[..., None] > 0, raw.x[None], centre[:, None, None])
+        batch = Rows(x, own * raw.root[None], own[..., None] * raw.columns[None], raw.rest)
+        part, residual = gauss_rule(batch, centre, 0.5 / size, NODES)
+        rows = gather([part], [residual])
+        pilot = fit_pilot(rows, size, layout.basis.degree, layout.cells)
+        rows, units = rescale(rows, pilot, hyper, n)
+        by_cell = Rows(*(a.reshape(layout.cells, NODES, *a.shape[1:]) for a in rows[:3]), rows.rest)
+        laid = (
+            band_tiles(by_cell, K, layout),
+            band_strips(by_cell, K, layout) if gibbs else None,
+            rows,
+        )
+        return make_target(layout, laid, pilot, units, hyper, (n, K)), units
+
+    targets, units = lax.map(one, Ks)
+    sound = _is_ordinary(raw, scales, layout.basis.degree)
+    return Posed(
+        raw,
+        scales,
+        targets,
+        units,
+        sound & (layout.stable | (units.condition < WORST_CONDITION).all()),
+    )
+
+
+def begin(sampler: Sampler, targets: Target, seeds: tuple[Array, Array, Array]) -> Chain:
+    """Start every chain of every K. The seeds are led by (candidates, chains)."""
+    return jax.vmap(
+        lambda target, seeds: jax.vmap(lambda seed: start(sampler, target, seed)[0])(seeds)
+    )(targets, seeds)
+
+
+def run(sampler: Sampler, steps: int, targets: Target, chains: Chain) -> tuple[Chain, Record]:
+    """Advance every chain of every K."""
+    each = lambda target, chains: jax.vmap(lambda chain: advance(sampler, steps, target, chain))(
+        chains
+    )
+    return jax.vmap(each)(targets, chains)
+
+
+class Chosen(NamedTuple):
+    """The draws of the K of least DIC, in the model's units and with the draws last."""
+
+    index: Array
+    curves: curves.Curves
+    beta: Array  # (q, S)
+    sigma: Array  # (S,)
+    divergences: Array
+    accurate: Array  # whether the compression was
+
+
+def choose(layout: Layout, posed: Posed, Ks: Array, record: Record) -> Chosen:
+    scores = dic(record.draw.deviance) + posed.units.deviance
+    index = jnp.where(jnp.isnan(scores), jnp.inf, scores).argmin()
+    (draw, divergent), units, target = jax.tree.map(
+        lambda a: a[index], (record, posed.units, posed.targets)
+    )
+    draw = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(-1, *a.shape[2:]), 0, -1), draw)
+    real = slice(layout.lead, None)
+    f = curves.Curves(Ks[index], draw.shift[real], draw.width, units.sigma * draw.xi[real])
+    beta, sigma = (
+        units.beta[:, None] + units.sigma * draw.beta,
+        units.sigma * jnp.exp(draw.log_sigma),
+    )
+
+    few, rows = lambda a: a[..., :: max(len(sigma) // 32, 1)], posed.rows
+    some = curves.Curves(f.K, *map(few, f[1:]))
+    fitted = curves.evaluate(
+        layout.basis, some, rows.x, jnp.zeros((len(rows.x), 0, 1), sigma.dtype)
+    )
+    residual = rows.columns[:, -1:] - rows.columns[:, :-1] @ few(beta) - rows.root[:, None] * fitted
+    squares = ((residual / few(sigma)[None]) ** 2).sum(0) - target.floor * jnp.exp(
+        -2 * few(draw.log_sigma)
+    )
+    error = jnp.std(deviance(target, few(draw.log_sigma), squares) - few(draw.deviance)) / 2
+    return Chosen(index, f, beta, sigma, divergent.sum(), error <= TOLERANCE)

@@ -1,0 +1,126 @@
+"""The marginal likelihood of a subset of the covariates, in closed form.
+
+Centres are fixed and the prior is conjugate, as in Theorem 5, but with a prior variance of order
+one. A subset's likelihood is averaged over a few *shapes* and prior variances. A shape is a K,
+with either the full product basis or its additive part. The additive part finds weak main effects
+that the many coefficients of the product would drown.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.model import cells, linalg
+from kmpjax.model.basis import monomials, normalise
+from kmpjax.model.kernels import Kernel
+
+_VARIANCES = (0.5, 8.0, 128.0)  # of a coefficient, over sigma**2
+
+
+class Shape(NamedTuple):
+    K: int
+    additive: bool
+
+
+class Family(NamedTuple):
+    """What is static about the models for subsets of one size."""
+
+    shapes: tuple[Shape, ...]
+    degree: int
+    kernel: Kernel
+
+
+class Response(NamedTuple):
+    root: Array  # (n,), with zeros as padding
+    y: Array  # (n,): centred, scaled, and times root
+    n: Array
+
+
+def family(size: int, n: int, Ks: tuple[int, ...] | None, degree: int, kernel: Kernel) -> Family:
+    """The shapes for subsets of a given size, leaving out those that n cannot support."""
+    additive = [Shape(K, True) for K in Ks or ((1, 3, 6, 12) if size == 1 else (1, 3, 6))]
+    products = [Shape(K, False) for K in Ks or (1, 2, 3)] if size > 1 else []
+
+    def columns(shape: Shape) -> int:
+        full = shape.K**size * math.comb(degree + size, size)
+        return size * shape.K * (degree + 1) if shape.additive else full
+
+    affordable = [shape for shape in additive + products if columns(shape) <= min(n / 3, 300)]
+    return Family(tuple(affordable or additive[:1]), degree, kernel)
+
+
+def _basis(family: Family, K: int, x: Array) -> Array:
+    offsets = K * x[None] - (cells.lattice(K, len(x)) + 0.5).astype(x.dtype)[..., None]
+    # With the product kernel the weights are products too, so each axis is normalised alone.
+    along = K * x[None, None] - (np.arange(K) + 0.5).astype(x.dtype)[:, None, None, None]
+    each = normalise(family.kernel, along / 2)
+    weights = each[:, 0]
+    for axis in range(1, len(x)):
+        weights = (weights[:, None] * each[None, :, axis]).reshape(-1, x.shape[1])
+    return (weights[:, None] * monomials(2 * offsets, family.degree)).reshape(-1, x.shape[1])
+
+
+def design(family: Family, shape: Shape, x: Array) -> Array:
+    """The basis functions of a shape, at x of shape (size, m): (columns, m)."""
+    if shape.additive:
+        return jnp.concatenate([_basis(family, shape.K, row[None]) for row in x])
+    return _basis(family, shape.K, x)
+
+
+def _fits(family: Family, shape: Shape, x: Array, response: Response) -> tuple[Array, Array, Array]:
+    """For each prior variance: the log Bayes factor over no covariates, and the mean of xi.
+
+    The intercept has a flat prior, so the columns are centred. Their means are returned too.
+    """
+    root, y, n = response
+    columns = design(family, shape, x)
+    centre = columns @ root**2 / (root @ root)
+    columns = (columns - centre[:, None]) * root[None]
+    gram, moment = columns @ columns.T, columns @ y
+
+    def one(variance: Array) -> tuple[Array, Array]:
+        lower = linalg.cholesky(jnp.eye(len(gram), dtype=y.dtype) + variance * gram)
+        white = linalg.solve_triangular(lower, moment[:, None], left_side=True, lower=True)[:, 0]
+        unexplained = jnp.maximum(1 - variance * (white @ white) / jnp.maximum(y @ y, 1e-30), 1e-7)
+        log_factor = -jnp.log(jnp.diagonal(lower)).sum() - (n - 1) / 2 * jnp.log(unexplained)
+        return log_factor, variance * linalg.solve_triangular(lower, white[None], lower=True)[0]
+
+    return *jax.vmap(one)(jnp.array(_VARIANCES, y.dtype)), centre
+
+
+def score(family: Family, data: tuple[Array, Response], _: None) -> tuple[None, Array]:
+    """The log Bayes factor of each subset, given their columns as (subsets, size, n)."""
+
+    def one(x: Array) -> Array:
+        factors = jnp.concatenate([_fits(family, shape, x, data[1])[0] for shape in family.shapes])
+        return jax.nn.logsumexp(factors) - math.log(len(factors))
+
+    return None, jax.lax.platform_dependent(
+        data[0], cpu=lambda x: jax.lax.map(one, x), default=jax.vmap(one)
+    )
+
+
+def coefficients(family: Family, data: tuple[Array, Response], _: None) -> tuple[None, Array]:
+    """One subset's posterior mean: an intercept, and then xi for each shape in turn."""
+    factors, means, centres = zip(
+        *(_fits(family, shape, *data) for shape in family.shapes), strict=True
+    )
+    chances = jax.nn.softmax(jnp.stack(factors), axis=None)
+    xi = jnp.concatenate([chance @ mean for chance, mean in zip(chances, means, strict=True)])
+    return None, jnp.concatenate([-(xi @ jnp.concatenate(centres))[None], xi])
+
+
+def predict(family: Family, coefficients: Array, x: Array) -> Array:
+    """One subset's mean at x, (size, m), continued linearly outside the unit cube."""
+
+    def mean(x: Array) -> Array:
+        columns = jnp.concatenate([design(family, shape, x) for shape in family.shapes])
+        return coefficients[0] + coefficients[1:] @ columns
+
+    edge = jnp.clip(x, 0, 1)
+    value, change = jax.jvp(mean, (edge,), (x - edge,))
+    return value + change

@@ -1,0 +1,45 @@
+"""Matrix factorisations that are safe in a batch.
+
+On a CPU, jaxlib hands the matrices of a batched LAPACK call to its thread pool and blocks until
+they are done. When every thread of the pool makes such a call at once, it waits for ever. So on a
+CPU a batch becomes a loop. Other devices keep their batched routines.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from kmpjax.model.cells import AnyArray
+
+
+def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function of single matrices safe under `vmap`. It cannot be differentiated."""
+    return functools.partial(
+        lax.platform_dependent, cpu=sequential_vmap(function), default=function
+    )
+
+
+def apply(name: str, *matrices: AnyArray, **options: Any) -> Any:
+    """`linalg.name` from NumPy or JAX, on matrices or on stacks of them."""
+    xp = matrices[0].__array_namespace__()
+    function = functools.partial(getattr(xp.linalg, name), **options)
+    if xp is np:
+        return function(*matrices)
+    safe = guarded(lambda *matrices: function(*matrices))
+    return (jax.vmap(safe) if matrices[0].ndim == 3 else safe)(*matrices)
+
+
+@guarded
+def cholesky(matrix: AnyArray) -> AnyArray:
+    """The lower factor, from the lower triangle."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def solve_triangular(matrix: AnyArray, sides: AnyArray, **options: bool) -> AnyArray:
+    """`lax.linalg.triangular_solve`."""
+    return guarded(lambda a, b: lax.linalg.triangular_solve(a, b, **options))(matrix, sides)
