@@ -44,7 +44,7 @@ def _solve(layout: Layout, target: Target, first: Array) -> tuple[Array, tuple[C
     point = Point(
         jnp.zeros((layout.slots, layout.basis.p), one.dtype), WIDTH * one, one, target.pilot
     )
-    factor = condition(layout, target, point, free_of(target, jnp.array(False)))
+    factor = condition(layout, target, point, free_of(target, jnp.zeros(target.pilot.shape, bool)))
     q = len(target.beta_sd)
     zero = Coefficients(jnp.zeros_like(target.pilot), jnp.zeros_like(target.beta_sd))
     mean = solver.substitute(layout, target.tiles, factor, zero)

@@ -98,7 +98,7 @@ def _chain(scorer: Scorer, chain: int) -> Plan[dict[Subset, float]]:
     places = [int(rng.integers(scorer.p)), *[empty] * (scorer.most - 1)]
     laws: dict[Subset, tuple[list[Subset], np.ndarray]] = {}
     visits: Counter[Subset] = Counter()
-    warmup, draws = 30 if options.warmup is None else options.warmup, options.draws or 300
+    warmup, draws = 12 if options.warmup is None else options.warmup, options.draws or 60
     for step in range(warmup + draws):
         place = step % scorer.most
         others = tuple(sorted(j for i, j in enumerate(places) if i != place and j != empty))
