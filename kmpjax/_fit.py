@@ -104,7 +104,7 @@ def fit_conjugate(
     and these:
 
     Args:
-        smoothness: alpha, in place of K, for the theorem's K = ceil((n / log n)**(1 / (2 alpha + p))).
+        smoothness: alpha, which sets K = ceil((n / log n)**(1 / (2 alpha + p))).
         prior: Only its `noise` and `standardize` count. `noise` is (a / 2, b / 2) in the
             theorem's notation, so `Prior.paper()` is a = b = 2 on y as given.
         draws: Draws in each chain. None is 1000.
@@ -143,7 +143,7 @@ def sieve_mle(
     The BIC chooses among candidates. Arguments are those of `fit`, and these:
 
     Args:
-        smoothness: alpha, in place of K, for the theorem's K = ceil((n / log n)**(1 / (2 alpha + p))).
+        smoothness: alpha, which sets K = ceil((n / log n)**(1 / (2 alpha + p))).
         coef_bound: B, with |xi| <= B in the units of y. None is no bound.
         bandwidth: The range of Kh.
         optimizer: Any optax optimiser, for (mu, h). None is a trust-region BFGS.

@@ -229,7 +229,8 @@ def study(
         known = {"truth": np.asarray(truth(grid), float)}
     if known["truth"].shape != (len(points),) or not np.isfinite(known["truth"]).all():
         raise ValueError(
-            f"truth must return {len(points)} finite values, one for each grid point, but gave shape {known['truth'].shape}."
+            f"truth must return {len(points)} finite values, one for each grid point, but gave "
+            f"shape {known['truth'].shape}."
         )
     if beta is not None:
         known["true_beta"] = _numbers(beta, "beta").ravel()

@@ -115,7 +115,7 @@ def fit_resident(
     request: Request,
     progress: Progress,
 ) -> list[Digest | None]:
-    """Digests for (x, y, z, weights), each led by the replicate. None asks for a fit on the host."""
+    """Digests for (x, y, z, weights), each led by the replicate. None is for the host to fit."""
     options, (n, q) = estimator.options, data[2].shape[1:]
     size = ladder.Size(n, 1, q, n, options.degree)
     Ks = np.array(ladder.first_candidates(size, options.K), np.int32)

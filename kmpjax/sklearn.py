@@ -17,7 +17,21 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["KMPRegressor"]
 
-_OPTIONS = ("K", "smoothness", "degree", "kernel", "prior", "domain", "select", "sampler", "chains", "warmup", "draws", "coef_bound", "dtype")  # fmt: skip
+_OPTIONS = (
+    "K",
+    "smoothness",
+    "degree",
+    "kernel",
+    "prior",
+    "domain",
+    "select",
+    "sampler",
+    "chains",
+    "warmup",
+    "draws",
+    "coef_bound",
+    "dtype",
+)
 
 
 class KMPRegressor(RegressorMixin, BaseEstimator):
@@ -76,7 +90,9 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
         numbers = range(len(names))
         if self.linear is None or isinstance(self.linear, slice):
             return list(numbers[self.linear or slice(0)])
-        chosen = [self.linear] if isinstance(self.linear, str | Integral) else list(self.linear)
+        chosen: list[Any] = (
+            [self.linear] if isinstance(self.linear, str | Integral) else list(self.linear)
+        )
         if len(chosen) == len(names) and np.asarray(chosen).dtype == bool:
             return np.flatnonzero(chosen).tolist()
         for column in chosen:

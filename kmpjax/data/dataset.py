@@ -180,7 +180,8 @@ def prepare(
     low, high = _domain(domain, x_variables, x)
     x = (x - low) / (high - low)
 
-    z_variables, z = (), np.zeros((len(x), 0))
+    z_variables: tuple[Variable, ...] = ()
+    z = np.zeros((len(x), 0))
     if "z" in tables:
         z_variables = tuple(Variable.of(column, "z") for column in tables["z"].columns)
         if lone := [variable.name for variable in z_variables if not variable.names]:

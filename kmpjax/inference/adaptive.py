@@ -24,6 +24,7 @@ from kmpjax.inference.target import Draw, Hyper, Units, deviance, log_noise, res
 from kmpjax.model import adaptive as prior
 from kmpjax.model import linalg
 from kmpjax.model.basis import Basis
+from kmpjax.model.cells import AnyArray
 
 SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
 _WORST_CONDITION = 1e11
@@ -33,18 +34,18 @@ _LARGEST_LOG_SCALE = 16.0
 class Target(NamedTuple):
     """E equations in J features. The first q features are the columns of z."""
 
-    design: Array  # (J, E)
-    y: Array  # (E,)
-    features: Array  # (J - q, splines), in the engine's units
-    projection: Array  # (splines, slots, terms)
-    beta_mean: Array
-    beta_sd: Array
+    design: AnyArray  # (J, E)
+    y: AnyArray  # (E,)
+    features: AnyArray  # (J - q, splines), in the engine's units
+    projection: AnyArray  # (splines, slots, terms)
+    beta_mean: AnyArray
+    beta_sd: AnyArray
     labels: prior.Labels
-    xi_bound: Array  # infinite
-    n: Array
-    floor: Array
-    noise: Array
-    levels: Array
+    xi_bound: AnyArray  # infinite
+    n: AnyArray
+    floor: AnyArray
+    noise: AnyArray
+    levels: AnyArray
 
 
 def _fixed(K: int, xi: np.ndarray) -> Curves:
@@ -71,7 +72,9 @@ def _reduce(rows: Rows, values: np.ndarray) -> np.ndarray:
     q = len(rows.rest) - 1
     body = np.column_stack([rows.columns[:, :q], rows.root[:, None] * values, rows.columns[:, q]])
     rest = np.insert(rows.rest, [q] * values.shape[1], 0, axis=1)
-    return np.linalg.qr(np.concatenate([body, rest, np.zeros((body.shape[1],) * 2)]), mode="r")
+    return linalg.apply(
+        "qr", np.concatenate([body, rest, np.zeros((body.shape[1],) * 2)]), mode="r"
+    )
 
 
 def default_K(problem: Problem) -> int:

@@ -5,7 +5,7 @@ Centres are the cell centres and Kh = 2. Given sigma, each xi and beta is N(0, n
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ class Law(NamedTuple):
     squares: float  # the residual sum of squares at the mean
 
 
-def _solve(layout: Layout, target: Target, first: Array) -> tuple[Array, tuple[Coefficients, ...]]:
+def _solve(layout: Layout, target: Target, first: Array) -> tuple[Array, tuple[Any, ...]]:
     """The mean, the least sum of squares, and columns of the root from number `first` on."""
     one = jnp.ones_like(target.n)
     point = Point(
@@ -103,7 +103,7 @@ def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[Law]]:
     for K, size, (layout, _, units), outcome in zip(Ks, sizes, prepared, outcomes, strict=True):
         outputs = jax.tree.map(lambda a: np.asarray(a, np.float64), outcome.outputs)
         real, (mean, _, total) = slice(layout.lead, layout.lead + K**data.p), outputs[0]
-        root = jax.tree.map(lambda *a: np.concatenate(a)[None, :size], *(o[1] for o in outputs))
+        root = jax.tree.map(lambda *a: np.concatenate(a)[None], *(o[1] for o in outputs))
         xi, beta = units.sigma * mean.xi[real], units.beta + units.sigma * mean.beta
         total = float(total * units.sigma**2)
         if not math.isfinite(total):
@@ -114,7 +114,7 @@ def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[Law]]:
         found.append(
             Law(
                 _sample(K, data.p, xi[None, None], beta[None, None]),
-                _sample(K, data.p, root.xi[:, :, real], root.beta),
+                _sample(K, data.p, root.xi[:, :size, real], root.beta[:, :size]),
                 shape + data.n / 2,
                 scale + total / 2,
                 max(total - penalty / data.n**2, 0),

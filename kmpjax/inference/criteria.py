@@ -25,7 +25,7 @@ def dic(deviance: AnyArray) -> AnyArray:
 
 
 def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Shape and scale of a generalised Pareto law for each sorted row (Zhang and Stephens, 2009)."""
+    """A generalised Pareto shape and scale for each sorted row (Zhang and Stephens, 2009)."""
     n = excess.shape[1]
     size = 30 + int(n**0.5)
     quartile = excess[:, int(n / 4 + 0.5) - 1, None]

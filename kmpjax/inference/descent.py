@@ -15,15 +15,16 @@ from kmpjax.data.tiles import Layout
 from kmpjax.inference.least_squares import bounded_fit
 from kmpjax.inference.loops import choose
 from kmpjax.inference.target import Draw, Target
+from kmpjax.model.cells import AnyArray
 
 
 class Trial(NamedTuple):
     """A point with its solution. The draw's deviance is the sum of squares."""
 
-    angles: Array  # for Kh, and then for each slot's shift
+    angles: AnyArray  # for Kh, and then for each slot's shift
     draw: Draw
-    held: Array
-    gradient: Array  # of half the sum of squares
+    held: AnyArray
+    gradient: AnyArray  # of half the sum of squares
 
 
 def _evaluate(layout: Layout, target: Target, angles: Array, near: Trial) -> Trial:

@@ -9,7 +9,7 @@ import functools
 import os
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
@@ -29,7 +29,7 @@ class Job(NamedTuple):
     """Repeat `carry, output = program(*static, data, carry)`. The program is a pure function."""
 
     program: Callable[..., tuple[Any, Any]]
-    static: tuple[Hashable, ...]
+    static: tuple[Any, ...]  # hashable
     data: Any
     carry: Any = None
     rounds: int = 1
@@ -102,7 +102,7 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T
     if getattr(_worker, "busy", False):
         yield from map(function, items)
         return
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
 
     def work(item: Any) -> T:
         _worker.busy = True
@@ -123,7 +123,7 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T
 
 def shard(tree: T) -> T:
     """Spread the leading axis over this process's devices."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     mesh = Mesh([device] if isinstance(device, jax.Device) else jax.local_devices(), "lanes")
     return jax.device_put(tree, NamedSharding(mesh, PartitionSpec("lanes")))
 

@@ -95,7 +95,8 @@ def solve(
 def _gather(layout: Layout, tiles: Tiles, local: Array) -> Point:
     """Add up the tiles' gradients, each of which `_spread` has made."""
     shift, anchor = jnp.split(fold(tiles, local[..., 2:]), [layout.basis.p], axis=1)
-    return Point(shift, *local[:, 0, :2].sum(0), anchor)
+    width, gain = local[:, 0, :2].sum(0)
+    return Point(shift, width, gain, anchor)
 
 
 def _spread(slope: Point) -> Array:

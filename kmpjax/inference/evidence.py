@@ -6,6 +6,7 @@ the truncation exactly.
 """
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,10 +30,8 @@ def _locate(
     marginal: PaperMarginal, data: tuple[Target, Array, Draw], _: None
 ) -> tuple[None, tuple[Array, Array]]:
     target, held, draws = data
-    return None, (
-        jax.vmap(marginal.probits, (None, 0))(target, draws),
-        marginal.moving(target, held),
-    )
+    one = lambda draw: (marginal.probits(target, draw), marginal.moving(target, held))
+    return None, jax.vmap(one)(draws)
 
 
 def _weigh(
@@ -107,7 +106,7 @@ def evidence(candidate: Candidate) -> Plan[Score]:
     )
     held = np.any([chain.tuning.holds.held for chain in candidate.chains], axis=0)
 
-    def batched(program: object, points: object) -> Plan[list[np.ndarray]]:
+    def batched(program: Any, points: object) -> Plan[list[np.ndarray]]:
         count = len(jax.tree.leaves(points)[0])
         parts = np.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH) % count
         pick = lambda rows: cast(jax.tree.map(lambda a: a[rows], points), options.dtype)
@@ -121,7 +120,7 @@ def evidence(candidate: Candidate) -> Plan[Score]:
         lambda a: a[:, kept].reshape(chains * len(kept), *a.shape[2:]), candidate.record.draw
     )
     positions, moving = yield from batched(_locate, flat)
-    moving = moving[: positions.shape[1]]
+    moving = moving[0]
     positions = positions.reshape(chains, len(kept), -1).astype(np.float64)
 
     # Fitting the normal law and using it on the same draws would bias the estimate.

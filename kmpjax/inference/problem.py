@@ -96,7 +96,7 @@ class Problem:
         return self._compressed[K, parts]
 
     def prepare(self, K: int, largest: int, rows: Rows, length: int | None) -> Prepared:
-        """The target for K, padded to hold `largest`. A cell has at most `length` rows, if known."""
+        """The target for K, padded to hold `largest`. `length` bounds a cell's rows, if known."""
         options, n, hyper = self.options, self.data.n, Hyper.of(self.options.prior)
         layout = Layout(
             self.basis, capacity(K, largest, self.data.p), vectorised=options.vectorised

@@ -16,7 +16,9 @@ def _watched() -> bool:
 class Progress:
     """Counts work whose total may grow, and carries the signal to stop it."""
 
-    def __init__(self, show: Any = False, unit: str = "chunk", stop: threading.Event | None = None):
+    def __init__(
+        self, show: Any = False, unit: str = "chunk", stop: threading.Event | None = None
+    ) -> None:
         show = one_of("progress", show, ["auto", True, False])
         self.stop = stop or threading.Event()
         self._lock = threading.Lock()

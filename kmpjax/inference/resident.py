@@ -78,7 +78,7 @@ def pose(
     data: tuple[Array, ...],
     shared: tuple[Hyper, Array, Array],
 ) -> Posed:
-    """Compress (x, y, z, weights) for every K. `flags` say whether to standardise, and to cut strips."""
+    """Compress (x, y, z, weights) for every K. `flags` are: standardise, and cut strips."""
     (standardize, gibbs), (hyper, domain, Ks) = flags, shared
     raw, scales = _standardise(data, domain, standardize)
     n, cell = len(raw.x), jnp.arange(layout.cells, dtype=Ks.dtype)
@@ -94,7 +94,8 @@ def pose(
         rows = gather([part], [residual])
         pilot = fit_pilot(rows, size, layout.basis.degree, layout.cells)
         rows, units = rescale(rows, pilot, hyper, n)
-        by_cell = Rows(*(a.reshape(layout.cells, NODES, *a.shape[1:]) for a in rows[:3]), rows.rest)
+        x, root, columns = (a.reshape(layout.cells, NODES, *a.shape[1:]) for a in rows[:3])
+        by_cell = Rows(x, root, columns, rows.rest)
         laid = (
             band_tiles(by_cell, K, layout),
             band_strips(by_cell, K, layout) if gibbs else None,
@@ -131,7 +132,6 @@ def run(sampler: Sampler, steps: int, targets: Target, chains: Chain) -> tuple[C
 class Chosen(NamedTuple):
     """The draws of the K of least DIC, in the model's units and with the draws last."""
 
-    index: Array
     curves: curves.Curves
     beta: Array  # (q, S)
     sigma: Array  # (S,)
@@ -163,4 +163,4 @@ def choose(layout: Layout, posed: Posed, Ks: Array, record: Record) -> Chosen:
         -2 * few(draw.log_sigma)
     )
     error = jnp.std(deviance(target, few(draw.log_sigma), squares) - few(draw.deviance)) / 2
-    return Chosen(index, f, beta, sigma, divergent.sum(), error <= TOLERANCE)
+    return Chosen(f, beta, sigma, divergent.sum(), error <= TOLERANCE)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from kmpjax.data.tiles import Layout
 from kmpjax.inference.target import Draw
+from kmpjax.model.cells import AnyArray
 
 
 class Noise(NamedTuple):
@@ -59,7 +60,7 @@ class Chain(NamedTuple):
 
 class Record(NamedTuple):
     draw: Draw
-    divergent: Array
+    divergent: AnyArray
 
 
 def draw_noise(sampler: Sampler, target: Any, key: Array) -> Noise:
@@ -73,7 +74,7 @@ def draw_noise(sampler: Sampler, target: Any, key: Array) -> Noise:
 
 
 def start(sampler: Sampler, target: Any, seed: tuple[Array, Array, Array]) -> tuple[Chain, None]:
-    """Begin a chain. `seed` is the root key's data, the path (replicate, K, chain) and the warm-up."""
+    """Begin a chain. `seed` is the root key, the path (replicate, K, chain) and the warm-up."""
     data, path, warmup = seed
     root = jax.random.wrap_key_data(data, impl="threefry2x32")
     key, _ = lax.scan(lambda key, i: (jax.random.fold_in(key, i), None), root, path)

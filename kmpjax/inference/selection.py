@@ -7,7 +7,7 @@ all its p + 1 options at once. Scores are cached, so a chain that has settled co
 import itertools
 import math
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -58,7 +58,7 @@ class Scorer:
         self.x, self.response = cast((padded(rows.x.T), response), options.dtype)
         self.known: dict[Subset, float] = {(): 0.0}
 
-    def job(self, program: object, index: np.ndarray) -> Job:
+    def job(self, program: Any, index: np.ndarray) -> Job:
         family = family_for(index.shape[-1], self.n, self.options)
         return Job(program, (family,), (self.x[index], self.response))
 

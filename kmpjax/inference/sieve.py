@@ -51,7 +51,9 @@ class _Search:
     def _start(self, fresh: bool) -> np.ndarray:
         layout, K, p = self.prepared.layout, self.K, self.problem.data.p
         real = slice(layout.lead, layout.lead + K**p)
-        random = lambda *shape: self.rng.uniform(-np.pi / 2, np.pi / 2, shape)  # favours the ends
+        random = lambda *shape: (
+            np.pi * np.asarray(self.rng.uniform(-0.5, 0.5, shape))
+        )  # favours the ends
         width, shifts = random(1), np.zeros((layout.slots, p))
         if self.tried < 2:  # the cell centres, with wide and with narrow kernels
             width = np.array([(1.2, -1.0)[self.tried]])

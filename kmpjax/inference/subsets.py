@@ -16,6 +16,7 @@ from jax import Array
 
 from kmpjax.model import cells, linalg
 from kmpjax.model.basis import monomials, normalise
+from kmpjax.model.cells import AnyArray
 from kmpjax.model.kernels import Kernel
 
 _VARIANCES = (0.5, 8.0, 128.0)  # of a coefficient, over sigma**2
@@ -35,9 +36,9 @@ class Family(NamedTuple):
 
 
 class Response(NamedTuple):
-    root: Array  # (n,), with zeros as padding
-    y: Array  # (n,): centred, scaled, and times root
-    n: Array
+    root: AnyArray  # (n,), with zeros as padding
+    y: AnyArray  # (n,): centred, scaled, and times root
+    n: AnyArray
 
 
 def family(size: int, n: int, Ks: tuple[int, ...] | None, degree: int, kernel: Kernel) -> Family:

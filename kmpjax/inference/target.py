@@ -52,17 +52,17 @@ class Units(NamedTuple):
 class Target(NamedTuple):
     tiles: Tiles
     strips: Strips | None  # only for the Gibbs sampler
-    pilot: Array  # (slots, terms), inside the bound
-    xi_sd: Array  # (terms,)
-    xi_bound: Array  # (terms,)
-    beta_mean: Array  # (q,)
-    beta_sd: Array  # (q,)
-    width: Array  # (2,): the range of Kh
-    log_sigma: Array  # (2,): its range
-    n: Array
-    floor: Array  # the sum of squares that no parameter changes
-    noise: Array  # (2,): the shape and scale of sigma**2's prior
-    levels: Array  # the collapsed sampler's temperatures
+    pilot: AnyArray  # (slots, terms), inside the bound
+    xi_sd: AnyArray  # (terms,)
+    xi_bound: AnyArray  # (terms,)
+    beta_mean: AnyArray  # (q,)
+    beta_sd: AnyArray  # (q,)
+    width: AnyArray  # (2,): the range of Kh
+    log_sigma: AnyArray  # (2,): its range
+    n: AnyArray
+    floor: AnyArray  # the sum of squares that no parameter changes
+    noise: AnyArray  # (2,): the shape and scale of sigma**2's prior
+    levels: AnyArray  # the collapsed sampler's temperatures
 
 
 class Draw(NamedTuple):

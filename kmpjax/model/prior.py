@@ -19,7 +19,7 @@ def _positive(name: str, value: Any, finite: bool = True) -> float:
 
 def _pair(name: str, value: Any, meaning: str) -> tuple[float, float]:
     try:
-        first, second = () if isinstance(value, str) else value
+        first, second = [value] if isinstance(value, str) else value
         return float(first), float(second)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a pair {meaning}, not {value!r}.") from None

@@ -41,8 +41,8 @@ def on_convergence(diagnostics: Diagnostics, ensemble: Ensemble) -> None:
                 'with little noise or sharp features, use a larger K or prior="adaptive"'
             )
     warn(
-        f"The chains have not converged: R-hat is {rhat:.3f}, the least ESS is {ess:.0f}, and there "
-        f"are {divergences} divergences. To mend it, {'; or '.join(remedies)}.",
+        f"The chains have not converged: R-hat is {rhat:.3f}, the least ESS is {ess:.0f}, and "
+        f"there are {divergences} divergences. To mend it, {'; or '.join(remedies)}.",
         ConvergenceWarning,
     )
 

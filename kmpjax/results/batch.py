@@ -63,7 +63,8 @@ class Batch(Replicates, kind="batch"):
         super().__init__(method, level, table, errors)
         band = next((a for name, a in table.items() if name.startswith("band/")), None)
         self.mean = table["mean"]
-        self.lower, self.upper = (None, None) if band is None else (band[:, 0], band[:, 1])
+        self.lower = None if band is None else band[:, 0]
+        self.upper = None if band is None else band[:, 1]
 
     def summary(self) -> Summary:
         """The counts of failures and of each chosen K, as a string."""

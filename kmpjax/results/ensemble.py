@@ -82,9 +82,8 @@ class Ensemble:
         shape = max(value.shape[2:] for value in values)
         out = np.zeros((self.size, *shape), values[0].dtype)
         for places, value in zip(self._places, values, strict=True):
-            out[(places, *map(slice, value.shape[2:]))] = value.reshape(
-                len(places), *value.shape[2:]
-            )
+            index: Any = places, *map(slice, value.shape[2:])
+            out[index] = value.reshape(len(places), *value.shape[2:])
         return out
 
     @functools.cached_property
@@ -121,7 +120,7 @@ class Ensemble:
         return np.concatenate(list(parts)) + z @ self.beta.mean(0)
 
     def parameters(self) -> dict[str, np.ndarray]:
-        """Every parameter, led by (chains, draws). `evaluate` turns mu, h and xi into the curves."""
+        """Every parameter, led by (chains, draws)."""
         p = len(self.coding.x)
         orders = self.options.basis(p).orders
         xi = self.gather(lambda s: s.xi * float(s.K) ** orders) * self.coding.y_scale

@@ -94,8 +94,15 @@ def read(path: PathLike) -> tuple[str, dict[str, Any], Arrays]:
         except _Refused as refusal:
             raise ValueError(str(refusal)) from None
         except (
-            zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError
-        ) as error:  # fmt: skip
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            OSError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+        ) as error:
             # The header's name comes first in the archive, so it survives a cut.
             if b"PK\x03\x04".startswith(opening[:4]) and _HEADER.encode().startswith(opening[30:]):
                 raise damaged(path) from error

@@ -21,7 +21,7 @@ def judge(digest: Digest, truth: np.ndarray) -> Digest:
     return kept
 
 
-def _with_error(values: np.ndarray) -> tuple[Any, Any]:
+def _with_error(values: Any) -> tuple[Any, Any]:
     """The mean over replicates, and its Monte Carlo error. One replicate gives infinity."""
     if len(values) < 2:
         return values.mean(0), np.inf + values.mean(0)

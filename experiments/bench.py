@@ -1,0 +1,313 @@
+"""Speed and memory, as ratios to a peer in the same run: `make bench`, or `make bench ONLY=sieve`.
+
+Times run from NumPy input to a prediction, after compilation unless the row says otherwise.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+
+import kmpjax as kmp
+from experiments.data import SUITE, franke, volterra
+from experiments.peers import mgcv
+
+X, Y = np.loadtxt(
+    Path(__file__).parents[1] / "tests/reference/volterra.csv", delimiter=",", skiprows=1
+).T
+GRID = np.linspace(0.01, 0.99, 50)
+PAPER: dict[str, Any] = {"prior": kmp.Prior.paper(), "domain": (0, 1)}
+PROTOCOL: dict[str, Any] = PAPER | {
+    "K": range(6, 16),
+    "sampler": "gibbs",
+    "chains": 1,
+    "warmup": 1000,
+    "draws": 1000,
+}
+
+
+class Row(NamedTuple):
+    work: str
+    ours: float
+    peer: float | None  # None where mgcv is missing
+    target: str
+    unit: str = "s"
+
+
+def seconds(work: Callable[[int], Any], repeats: int = 5) -> float:
+    """The median time over several seeds, after a run that compiles."""
+    times = []
+    for seed in range(-1, repeats):
+        start = time.perf_counter()
+        work(max(seed, 0))
+        times.append(time.perf_counter() - start)
+    return float(np.median(times[1:]))
+
+
+def peer(call: str, x: np.ndarray = X, y: np.ndarray = Y, repeats: int = 5) -> float | None:
+    if not mgcv.available():
+        return None
+    return float(np.median([fit.seconds for fit in mgcv.fit(call, [(x, y, GRID)] * repeats)]))
+
+
+def fitting(
+    estimator: Callable[..., Any], x: np.ndarray = X, y: np.ndarray = Y, **options: Any
+) -> Callable[[int], Any]:
+    return lambda seed: estimator(x, y, seed=seed, progress=False, **options).predict(GRID)
+
+
+def simulate(n: int, seed: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+    return SUITE["volterra"]._replace(n=n).simulate(np.random.default_rng(seed))
+
+
+def in_new_process(call: str, **environment: str) -> tuple[Any, float]:
+    """The value of a call to a function of this module, and the process's peak memory in GiB."""
+    code = f"from experiments import bench; bench.answer(bench.{call})"
+    output = subprocess.check_output(
+        [sys.executable, "-W", "ignore", "-c", code], env=os.environ | environment
+    )
+    value, peak = json.loads(output.splitlines()[-1])
+    return value, peak
+
+
+def answer(value: Any) -> None:
+    unit = 2**30 if sys.platform == "darwin" else 2**20
+    print(json.dumps([value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit]))
+
+
+def protocol() -> Iterator[Row]:
+    yield Row(
+        "the paper's protocol / mgcv adaptive",
+        seconds(fitting(kmp.fit, **PROTOCOL)),
+        peer(mgcv.ADAPTIVE),
+        "<= 2",
+    )
+
+
+def default() -> Iterator[Row]:
+    found = []
+
+    def work(seed: int) -> None:
+        found.append((post := kmp.fit(X, Y, seed=seed, progress=False)).diagnostics)
+        post.predict(GRID)
+
+    ours = seconds(work, 9)
+    reached = f"R-hat <= {max(d.rhat for d in found):.4f}, ESS >= {min(d.ess for d in found):.0f}"
+    yield Row(f"the default fit ({reached}) / mgcv adaptive", ours, peer(mgcv.ADAPTIVE), "<= 5")
+
+
+def nuts_rate() -> float:
+    from experiments.peers import nuts
+
+    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
+    f, taken = nuts.sample(X, Y, 10, GRID, 500)
+    return float(effective_sample_size(f).min() / taken)
+
+
+def efficiency() -> Iterator[Row]:
+    sizes = []
+
+    def work(seed: int) -> None:
+        post = kmp.fit(X, Y, K=10, draws=1000, seed=seed, progress=False, **PAPER)
+        sizes.append(effective_sample_size(post.curves(GRID)).min())
+
+    taken = seconds(work)
+    theirs, _ = in_new_process("nuts_rate()", JAX_NUM_CPU_DEVICES=str(min(os.cpu_count() or 1, 4)))
+    yield Row(
+        "the least ESS of f per second / NUTS",
+        float(np.median(sizes)) / taken,
+        theirs,
+        ">= 100",
+        "/s",
+    )
+
+
+def time_at(n: int) -> float:
+    return seconds(fitting(kmp.fit, *simulate(n), **PROTOCOL), 3)
+
+
+def large() -> Iterator[Row]:
+    (small, _), (million, peak), (more, higher) = (
+        in_new_process(f"time_at(10**{k})") for k in (3, 6, 7)
+    )
+    yield Row("the protocol at n = 1e6 / at n = 1e3", million, small, "<= 3")
+    yield Row("its peak memory at n = 1e6 / 2 GiB", peak, 2.0, "<= 1", "GiB")
+    yield Row("the protocol at n = 1e7 / at n = 1e6", more, million, "<= 10")
+    yield Row("its peak memory at n = 1e7 / at n = 1e6", higher, peak, "<= 10", "GiB")
+
+
+def step() -> Iterator[Row]:
+    x, y = simulate(20_000)
+
+    def cost(K: int, sampler: str, steps: int) -> float:
+        # Steps in the warm-up are not kept, so the difference holds no work on the draws.
+        run = lambda warmup: seconds(
+            fitting(
+                kmp.fit, x, y, K=K, sampler=sampler, chains=1, warmup=warmup, draws=50, **PAPER
+            ),
+            3,
+        )
+        return 1e3 * (run(150 + steps) - run(150)) / steps
+
+    for sampler, steps in (("gibbs", 2000), ("collapsed", 200)):
+        yield Row(
+            f"a {sampler} step at K = 160 / at K = 16",
+            cost(160, sampler, steps),
+            cost(16, sampler, 2 * steps),
+            "<= 12",
+            "ms",
+        )
+
+
+def first() -> Iterator[Row]:
+    def once(**environment: str) -> float:
+        code = f"import numpy, kmpjax; x, y = numpy.load({data!r}); kmpjax.fit(x, y).predict(x)"
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | environment)
+        return time.perf_counter() - start
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(data := f"{folder}/data.npy", [X, Y])
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        cold = np.median([once(JAX_ENABLE_COMPILATION_CACHE="false") for _ in range(3)])
+        yield Row(
+            "the first default fit in a process / mgcv adaptive",
+            float(cold),
+            peer(mgcv.ADAPTIVE),
+            "<= 20",
+        )
+        warm = np.median([once(**cache) for _ in range(4)][1:])
+        yield Row(
+            "the same with the persistent cache / mgcv adaptive",
+            float(warm),
+            peer(mgcv.ADAPTIVE),
+            "<= 8",
+        )
+
+
+def sieve() -> Iterator[Row]:
+    yield Row(
+        "the sieve, K = 6..15 / mgcv s(x, k=40)",
+        seconds(fitting(kmp.sieve_mle, K=range(6, 16)), 15),
+        peer(mgcv.PLAIN, repeats=15),
+        "<= 1",
+    )
+
+
+def conjugate() -> Iterator[Row]:
+    x, y = simulate(10**6)
+    yield Row(
+        "the conjugate model at n = 1e6 / mgcv bam",
+        seconds(fitting(kmp.fit_conjugate, x, y, K=15)),
+        peer(mgcv.LARGE, x, y, 3),
+        "< 1",
+    )
+
+
+def surface() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    x, grid = rng.uniform(size=(2000, 2)), rng.uniform(size=(2000, 2))
+    y, error = (
+        franke(x) + 0.1 * rng.normal(size=2000),
+        lambda f: float(np.mean((f - franke(grid)) ** 2)),
+    )
+    theirs = mgcv.fit(mgcv.TENSOR, [(x, y, grid)] * 2)[1] if mgcv.available() else None
+    estimators: list[Callable[..., Any]] = [kmp.fit_conjugate, kmp.sieve_mle, kmp.fit]
+    for estimator in estimators:
+        for _ in range(1 if estimator is kmp.fit else 2):  # the posterior's time includes compiling
+            start = time.perf_counter()
+            result = estimator(x, y, domain=(0, 1), progress=False)
+            mean, taken = result.predict(grid), time.perf_counter() - start
+        name = f"{estimator.__name__} on Franke's function (K = {result.K})"
+        yield Row(f"{name} / mgcv te", taken, theirs and theirs.seconds, "")
+        yield Row("its MSE / mgcv te", error(mean), theirs and error(theirs.mean), "", "")
+
+
+def study_time(replicates: int) -> float:
+    draw = lambda key: simulate(1000, np.asarray(jax.random.key_data(key)))
+    run = lambda count: kmp.study(
+        draw, volterra, replicates=count, grid=GRID, progress=False, **PROTOCOL
+    )
+    run(2)
+    start = time.perf_counter()
+    run(replicates)
+    return (time.perf_counter() - start) / replicates
+
+
+def study() -> Iterator[Row]:
+    replicates = int(os.environ.get("REPLICATES", 32))
+    taken, peak = in_new_process(f"study_time({replicates})")
+    yield Row(
+        "the protocol in a study, for each replicate / mgcv adaptive",
+        taken,
+        peer(mgcv.ADAPTIVE),
+        "<= 1",
+    )
+    yield Row(f"its peak memory over {replicates} replicates / 2 GiB", peak, 2.0, "<= 1", "GiB")
+
+
+def criteria() -> Iterator[Row]:
+    taken = lambda select: seconds(fitting(kmp.fit, K=range(4, 13), draws=300, select=select), 1)
+    dic = taken("dic")
+    for select in ("average", "waic", "loo"):
+        yield Row(f'select="{select}" / DIC, with all draws', taken(select), dic, "<= 3")
+
+
+def selection() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=(250, 4000))
+    y = np.cos(6 * x[:, 0]) + 2 * x[:, 1] + np.sin(5 * x[:, 2]) + 0.5 * rng.normal(size=250)
+    taken = lambda p: seconds(
+        lambda seed: kmp.select_variables(x[:, :p], y, seed=seed, progress=False), 1
+    )
+    yield Row("variable selection at p = 4000 / at p = 500", taken(4000), taken(500), "<= 8")
+
+
+CASES = [
+    protocol,
+    default,
+    efficiency,
+    large,
+    step,
+    first,
+    sieve,
+    conjugate,
+    surface,
+    study,
+    criteria,
+    selection,
+]
+
+
+def main(names: list[str]) -> None:
+    cases = {case.__name__: case for case in CASES}
+    if unknown := [name for name in names if name not in cases]:
+        sys.exit(f"There is no benchmark {unknown[0]!r}. They are {list(cases)}.")
+    warnings.simplefilter("ignore", kmp.KMPWarning)  # single short chains do not converge
+    device = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    print(f"{device}, {os.cpu_count()} cores, jax {jax.__version__}\n")
+    print("| Work / peer | Ours | Peer | Ratio | Target |\n|---|---|---|---|---|")
+    for name in names or cases:
+        for work, ours, theirs, target, unit in cases[name]():
+            versus = (
+                "skipped | " if theirs is None else f"{theirs:.3g} {unit} | {ours / theirs:.3g}"
+            )
+            print(f"| {work} | {ours:.3g} {unit} | {versus} | {target} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

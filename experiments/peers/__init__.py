@@ -1,0 +1,1 @@
+"""The competitors, and the peers of the benchmarks."""

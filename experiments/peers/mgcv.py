@@ -1,0 +1,46 @@
+"""mgcv, called through Rscript. Times are taken inside R, and leave out its start-up."""
+
+import functools
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+ADAPTIVE = 'gam(y ~ s(x, k=40, bs="ad"), data=data, method="REML")'
+PLAIN = 'gam(y ~ s(x, k=40), data=data, method="REML")'
+LARGE = "bam(y ~ s(x, k=40), data=data, discrete=TRUE)"
+TENSOR = 'gam(y ~ te(x1, x2, k=10), data=data, method="REML")'
+
+
+class Fit(NamedTuple):
+    mean: np.ndarray
+    sd: np.ndarray
+    seconds: float
+
+
+@functools.cache
+def available() -> bool:
+    command = ["Rscript", "-e", "library(mgcv)"]
+    found = shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+    if not found:
+        print("mgcv is missing, so its rows are skipped. On Debian: apt-get install r-cran-mgcv")
+    return bool(found)
+
+
+def fit(call: str, problems: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> list[Fit]:
+    """Fit each (x, y, new x) by an R call on `data`. Its columns are y, and x or x1, x2, ..."""
+    x = problems[0][0]
+    names = ["x"] if x.ndim == 1 else [f"x{j + 1}" for j in range(x.shape[1])]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for i, (x, y, new) in enumerate(problems):
+            np.column_stack([x, y]).astype(float).T.tofile(folder / f"train{i}.bin")
+            np.asarray(new, float).T.tofile(folder / f"test{i}.bin")
+        script = Path(__file__).with_suffix(".R")
+        subprocess.run(["Rscript", str(script), name, call, *names], check=True)
+        outputs = [np.fromfile(folder / f"out{i}.bin") for i in range(len(problems))]
+    return [Fit(v[1 : len(v) // 2 + 1], v[len(v) // 2 + 1 :], v[0]) for v in outputs]

@@ -1,0 +1,1 @@
+"""One module for each experiment, with its `Config` and its `run`."""

@@ -1,0 +1,60 @@
+"""The posterior of beta against the normal law of Theorem 4, as n grows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+import kmpjax as kmp
+from experiments.data import volterra
+from experiments.report import Report, estimate
+
+BETA = np.array([1.0, -0.5])
+
+
+@dataclass(frozen=True)
+class Config:
+    seed: int
+    sizes: list[int]
+    replicates: int
+    draws: int
+
+
+def _standardised(n: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws of sqrt(n) (beta - beta_0), on the scale where the limit is standard normal."""
+    x, z, noise = rng.uniform(size=n), rng.uniform(-1, 1, (n, 2)), rng.normal(size=n)
+    K, prior = int(np.ceil(n ** (1 / 3))), kmp.Prior.paper(beta_scale=1, sigma=1)
+    post = kmp.fit(
+        x, z @ BETA + volterra(x) + noise, z, K=K, prior=prior, domain=(0, 1), chains=2, draws=draws
+    )
+    # E zz' is I / 3. Delta_n has 1 / sqrt(n), where the paper prints 1 / n.
+    delta = 3 * z.T @ noise / np.sqrt(n)
+    return (np.sqrt(n) * (post.draws["beta"].reshape(-1, 2) - BETA) - delta) / np.sqrt(3)
+
+
+def run(config: Config, report: Report) -> None:
+    rng, axes, rows = np.random.default_rng(config.seed), report.axes(len(config.sizes)), []
+    distance = lambda values: stats.kstest(values, "norm").statistic
+    for n, ax in zip(config.sizes, axes, strict=True):
+        found = [_standardised(n, config.draws, rng)[:, 0] for _ in range(config.replicates)]
+        rows.append(
+            [
+                n,
+                *(
+                    estimate([f(values) for values in found])
+                    for f in (lambda v: abs(v.mean()), np.std, distance)
+                ),
+            ]
+        )
+        ax.hist(found[0], 40, density=True, alpha=0.6)
+        ax.plot(grid := np.linspace(-4, 4, 200), stats.norm.pdf(grid), "k")
+        ax.set(title=f"n = {n}", xlabel="standardised beta 1")
+    exact = rng.normal(size=(200, 2 * config.draws))
+    rows.append(
+        [
+            "the limit, with as many draws",
+            *map(estimate, (abs(exact.mean(1)), exact.std(1), list(map(distance, exact)))),
+        ]
+    )
+    report.table("limit", ["n", "distance of the mean", "sd", "Kolmogorov distance"], rows)
+    report.figure("limit", axes[0])

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+import kmpjax as kmp
+from experiments.data import SUITE
+from tests import dense
+
+GRID = np.linspace(0.02, 0.98, 97)
+
+
+def test_is_an_ordinary_kernel_mixture_with_sound_coefficients():
+    x, y, z = dense.curve(300, q=2)
+    w = np.random.default_rng(1).uniform(0.5, 2, 300)
+    post = kmp.fit(x, y, z, weights=w, prior="adaptive", domain=(0, 1))
+    mu, h, xi = (post.draws[name][1, 7] for name in ("mu", "h", "xi"))
+    np.testing.assert_allclose(
+        dense.design(GRID, mu, h) @ xi.ravel(), post.curves(GRID)[1, 7], atol=1e-9
+    )
+
+    columns = (
+        np.column_stack([z, np.polynomial.legendre.legvander(2 * x - 1, 6)]) * w[:, None] ** 0.5
+    )
+    beta, squares, *_ = np.linalg.lstsq(columns, y * w**0.5)
+    error = np.sqrt(np.diag(np.linalg.inv(columns.T @ columns)) * squares / 291)[:2]
+    assert (np.abs(post.coefficients().mean - beta[:2]) < 0.5 * error).all()
+    np.testing.assert_allclose(post.coefficients().sd, error, rtol=0.15)
+    slope = post.band(GRID, derivative=1)
+    assert (
+        (slope.lower < 6 * np.cos(6 * GRID)) & (6 * np.cos(6 * GRID) < slope.upper)
+    ).mean() > 0.85
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        (np.random.default_rng(0).uniform(size=(50, 2)), {}, "one column of x"),
+        (np.arange(50), {"sampler": "gibbs"}, "no meaning"),
+        (np.arange(50), {"select": "average"}, "no meaning"),
+        (np.arange(50), {"K": 500}, "limit of 320"),
+    ],
+)
+def test_what_has_no_meaning_is_refused(x, options, message):
+    with pytest.raises(ValueError, match=message):
+        kmp.fit(x, np.sin(np.arange(50)), prior="adaptive", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["doppler", "chirp"])
+def test_scattered_chains_agree(name):
+    post = kmp.fit(*SUITE[name].simulate(np.random.default_rng(0)), prior="adaptive")
+    assert post.diagnostics.rhat <= 1.02
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
+def test_the_error_still_falls_at_large_n():
+    errors, Ks, case = [], [], SUITE["doppler"]
+    for n in (10**4, 10**5):
+        post = kmp.fit(
+            *case._replace(n=n).simulate(np.random.default_rng(0)),
+            prior="adaptive",
+            domain=(0, 1),
+            chains=2,
+            draws=50,
+        )
+        grid = np.linspace(0, 1, 1000)
+        errors.append(((post.predict(grid) - case.f(grid)) ** 2).mean())
+        Ks.append(post.K)
+    assert Ks[1] > 40
+    assert errors[1] < errors[0] / 4

@@ -1,0 +1,116 @@
+import io
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import kmpjax as kmp
+from tests import dense
+from tests.fixtures.make import MAKERS, answers, run_study
+
+pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
+VERSIONS = sorted(Path(__file__).parents[1].glob("fixtures/v*"))
+SAVED = VERSIONS[0] / "conjugate.kmp"
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_round_trip_is_identical(kind, tmp_path):
+    result = MAKERS[kind]()
+    result.save(tmp_path / "result")
+    loaded = kmp.load(tmp_path / "result")
+    assert type(loaded) is type(result)
+    assert repr(loaded) == repr(result)
+    np.testing.assert_array_equal(answers(loaded), answers(result))
+
+
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+def test_every_released_format_still_opens(folder, tmp_path):
+    expected = json.loads((folder / "expected.json").read_text())
+    for kind, values in expected.items():
+        np.testing.assert_allclose(answers(kmp.load(folder / f"{kind}.kmp")), values, 1e-9, 1e-9)
+    resumed = run_study(shutil.copy(folder / "checkpoint.kmp", tmp_path))
+    np.testing.assert_allclose(answers(resumed), expected["study"], 1e-12)
+
+
+def test_a_loaded_fit_can_complete_another_candidate(tmp_path):
+    post = kmp.fit(*dense.curve(60), K=[1, 5])
+    post.save(tmp_path / "fit")
+    np.testing.assert_array_equal(
+        kmp.load(tmp_path / "fit").at(1).draws["xi"], post.at(1).draws["xi"]
+    )
+
+
+def test_a_custom_kernel_is_supplied_at_load(tmp_path):
+    kernel = lambda u: (1 - u**2) ** 2
+    post = kmp.fit_conjugate(*dense.curve(60), K=3, kernel=kernel)
+    post.save(path := tmp_path / "fit")
+    with pytest.raises(ValueError, match=r"load\(path, kernel="):
+        kmp.load(path)
+    with pytest.raises(ValueError, match="differs"):
+        kmp.load(path, kernel=lambda u: 1 - u**2)
+    assert kmp.load(path, kernel=kernel).predict([0.5]) == post.predict([0.5])
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    path = Path(shutil.copy(SAVED, tmp_path))
+    result = kmp.load(path)
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        result.save(path)
+    assert path.read_bytes() == SAVED.read_bytes()
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def altered(name, change):
+    out = io.BytesIO()
+    with zipfile.ZipFile(SAVED) as old, zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED) as new:
+        for member in old.namelist():
+            if (
+                content := change(old.read(member)) if member == name else old.read(member)
+            ) is not None:
+                new.writestr(member, content)
+    return out.getvalue()
+
+
+def written(write, *arguments):
+    write(out := io.BytesIO(), *arguments)
+    return out.getvalue()
+
+
+HUGE = {"descr": "<f8", "fortran_order": False, "shape": (10**11,)}
+FAULTS = {
+    "cut": (lambda: SAVED.read_bytes()[:3000], "cut short"),
+    "empty": (lambda: b"", "cut short"),
+    "incomplete": (lambda: altered("data/y.npy", lambda _: None), "damaged"),
+    "text": (lambda: b"x,y\n1,2\n", "not a kmpjax file"),
+    "npz": (lambda: written(np.savez, np.ones(3)), "not a kmpjax file"),
+    "newer": (
+        lambda: altered("kmpjax.json", lambda b: b.replace(b'"version": 1', b'"version": 99')),
+        "version 99.*Upgrade",
+    ),
+    "pickle": (
+        lambda: altered("data/y.npy", lambda _: written(np.save, np.array([{}]))),
+        "object data",
+    ),
+    "huge array": (
+        lambda: altered(
+            "data/y.npy", lambda _: written(np.lib.format.write_array_header_1_0, HUGE)
+        ),
+        "too large",
+    ),
+    "huge member": (lambda: altered("data/y.npy", lambda _: bytes(2**27)), "too large"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_bad_file_says_what_is_wrong(fault, tmp_path):
+    content, message = FAULTS[fault]
+    (path := tmp_path / "file").write_bytes(content())
+    with pytest.raises(ValueError, match=message):
+        kmp.load(path)
