@@ -99,7 +99,7 @@ def compress(rows: Rows, intervals: int, nodes: int = NODES) -> Rows:
             )
             # Rounding must not move a node into the next interval.
             middle = np.repeat(centre, nodes)[:, None]
-            margin = (0.5 - 1e-12 * intervals) / intervals
+            margin = 0.5 / intervals - 2e-15
             parts.append(part._replace(x=np.clip(part.x, middle - margin, middle + margin)))
             residuals.append(residual)
         rows = gather(parts, residuals)

@@ -100,7 +100,7 @@ def _chain(scorer: Scorer, chain: int) -> Plan[dict[Subset, float]]:
     visits: Counter[Subset] = Counter()
     warmup, draws = 12 if options.warmup is None else options.warmup, options.draws or 60
     for step in range(warmup + draws):
-        place = step % scorer.most
+        place = (step + 1) % scorer.most  # the random start has its turn last
         others = tuple(sorted(j for i, j in enumerate(places) if i != place and j != empty))
         if others not in laws:
             choices = [tuple(sorted({*others, j})) for j in range(scorer.p)] + [others]

@@ -32,13 +32,25 @@ class Kernel:
         return jnp.exp(logs - peak)
 
 
+def _log_bump(u: Array) -> Array:
+    return 1 / (u * u - 1)
+
+
+def _epanechnikov(u: Array) -> Array:
+    return 1 - u * u
+
+
+def _triangle(u: Array) -> Array:
+    return 1 - jnp.abs(u)
+
+
 KERNELS = {
     kernel.name: kernel
     for kernel in (
         # In logarithms, because the bump underflows in float32 as Kh nears 1.
-        Kernel("bump", lambda u: 1 / (u * u - 1), logarithmic=True),
-        Kernel("epanechnikov", lambda u: 1 - u * u),
-        Kernel("triangle", lambda u: 1 - jnp.abs(u)),
+        Kernel("bump", _log_bump, logarithmic=True),
+        Kernel("epanechnikov", _epanechnikov),
+        Kernel("triangle", _triangle),
     )
 }
 

@@ -83,6 +83,7 @@ def test_names_and_predictions():
 
 def test_says_when_the_chains_disagree(monkeypatch):
     monkeypatch.setattr(selection, "_ENUMERABLE", 0)
+    # With no main effects, only a chain that starts on one of the two columns finds them.
     y = 8 * (X[:, 0] - 0.5) * (X[:, 1] - 0.5) + 0.1 * rng.normal(size=250)
     with pytest.warns(kmp.ConvergenceWarning, match="disagree"):
-        assert not kmp.select_variables(X, y, max_active=2, chains=12, warmup=0, draws=4).converged
+        assert not kmp.select_variables(X, y, chains=12, warmup=0, draws=6).converged
