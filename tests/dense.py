@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
+from scipy.stats import norm
 
 KERNELS = {
     "bump": lambda u: np.exp(-1 / np.maximum(1 - u**2, 1e-300)),
@@ -29,6 +30,15 @@ def design(x, mu, h, degree=2, kernel="bump"):
     ]
     weights = values / values.sum(1, keepdims=True)
     return (weights[..., None] * np.stack(terms, -1)).reshape(len(x), -1)
+
+
+def prior_curves(x, K, prior, size, rng):
+    """Draws of f at x from the paper's prior, at degree 2: (size, n)."""
+    offsets, edge = x[:, None] - centres(K)[:, 0], prior.coef_bound / prior.coef_scale
+    u = (K * offsets - rng.uniform(-0.5, 0.5, (size, 1, K))) / rng.uniform(1.2, 2, (size, 1, 1))
+    xi = prior.coef_scale * norm.ppf(rng.uniform(*norm.cdf([-edge, edge]), (3, size, 1, K)))
+    values = KERNELS["bump"](u)
+    return (values * (xi[0] + xi[1] * offsets + xi[2] * offsets**2)).sum(-1) / values.sum(-1)
 
 
 def curve(n, noise=0.2, seed=0, q=0):

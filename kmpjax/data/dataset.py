@@ -71,7 +71,7 @@ def _usable(tables: dict[str, Table], missing: str) -> dict[str, Table]:
         for column in table.columns:
             bad |= column.missing
     if (n := int((~bad).sum())) < limits.LEAST_ROWS:
-        dropped = f" of {given} are complete and have weight" if n < given else ""
+        dropped = f" of {given} are complete and have a weight above zero" if n < given else ""
         raise ValueError(f"A fit needs at least {limits.LEAST_ROWS} rows, but n = {n}{dropped}.")
     return {role: table.select(~bad) for role, table in tables.items()} if bad.any() else tables
 

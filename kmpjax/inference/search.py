@@ -70,7 +70,7 @@ def _run_on(candidate: Candidate) -> Plan[None]:
 
 def _needs_tempering(candidate: Candidate) -> bool:
     options = candidate.problem.options
-    if options.sampler != "collapsed" or not candidate.finite:
+    if options.sampler != "collapsed" or candidate.tempered or not candidate.finite:
         return False
     if options.draws is not None and candidate.held_share < 1 / 3:
         return False  # the user has set the amount of work
@@ -80,6 +80,10 @@ def _needs_tempering(candidate: Candidate) -> bool:
 
 def _finish(candidate: Candidate) -> Plan[Finished]:
     """Run a candidate to its end. If its chains disagree, run it again with tempering."""
+    options = candidate.problem.options
+    if options.select == "average" and options.sampler == "collapsed":
+        # A mode that every chain misses leaves R-hat alone, but is lost from the evidence.
+        candidate.begin(candidate.parts, tempered=True)
     yield from _run_on(candidate)
     if _needs_tempering(candidate):
         candidate.begin(candidate.parts, tempered=True)

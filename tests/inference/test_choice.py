@@ -64,10 +64,7 @@ def test_evidence_matches_averaging_over_the_prior(prior):
     y = 4 * (x - 0.5) + 0.5 * rng.normal(size=8)
     post = kmp.fit(x, y, z, K=[1, 2, 3], prior=prior, domain=(0, 1), select="average", draws=1000)
 
-    noise, edge = (
-        stats.invgamma(prior.noise[0], scale=prior.noise[1]),
-        prior.coef_bound / prior.coef_scale,
-    )
+    noise = stats.invgamma(prior.noise[0], scale=prior.noise[1])
     ends = noise.cdf(np.square(prior.sigma if isinstance(prior.sigma, tuple) else (0, np.inf)))
     sigma = (
         prior.sigma
@@ -75,13 +72,7 @@ def test_evidence_matches_averaging_over_the_prior(prior):
         else noise.ppf(rng.uniform(*ends, (size, 1))) ** 0.5
     )
     for K, ours in post.log_evidence.items():
-        offsets = x[:, None] - dense.centres(K)[:, 0]
-        u = (K * offsets - rng.uniform(-0.5, 0.5, (size, 1, K))) / rng.uniform(1.2, 2, (size, 1, 1))
-        xi = prior.coef_scale * stats.norm.ppf(
-            rng.uniform(*stats.norm.cdf([-edge, edge]), (3, size, 1, K))
-        )
-        values = dense.KERNELS["bump"](u)
-        f = (values * (xi[0] + xi[1] * offsets + xi[2] * offsets**2)).sum(-1) / values.sum(-1)
+        f = dense.prior_curves(x, K, prior, size, rng)
         likelihood = stats.norm.pdf(y, f + 0.5 * rng.normal(size=(size, 2)) @ z.T, sigma).prod(1)
         errors = likelihood.std() / likelihood.mean() / size**0.5, post._search.scores[K].doubt / 2
         assert max(errors) < 0.07

@@ -97,7 +97,7 @@ def make_kernel(name):
         tuning = tuning._replace(holds=tuning.holds._replace(held=held))
         if name == "gibbs":
             return steps(sampler, key, target, draw, tuning)
-        state, tuning = placed(state, tuning, sampler.marginal.probits(target, draw), 0.45)
+        state, tuning = placed(state, tuning, sampler.marginal.probits(target, draw), 0.25)
         return steps(sampler, key, target, state._replace(draw=draw), tuning).draw
 
     return kernel
