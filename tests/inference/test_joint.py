@@ -27,7 +27,7 @@ from kmpjax.inference.target import Draw, Hyper, Units, make_target
 from kmpjax.model.adaptive import SIZE, log_scales
 from tests import dense
 
-K, N, REPLICATES, STEPS = 6, 24, 1500, 8
+K, N, REPLICATES, STEPS = 6, 24, 1000, 24
 CASES = {
     "loose": (kmp.Prior.paper(coef_scale=2, beta_scale=1, noise=(4, 0.5)), False),
     "binding": (

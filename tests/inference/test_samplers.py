@@ -189,7 +189,9 @@ def test_a_binding_bound_matches_weighted_draws_from_the_prior(sampler, draws):
     assert (np.abs(sd - spread) < 4 * np.hypot(sd_error, own * spread)).all()
 
 
-def make_data(design, n, noise, f=lambda x: np.exp(x) - x):
+def make_data(design, n, noise, f=lambda x: x + x**2 + 0.02 * np.exp(x)):
+    """The default curve is gentle. A misfit far above the noise splits the posterior into modes
+    that no chain joins, so that case is checked on the likelihood itself."""
     rng = np.random.default_rng(0)
     u = rng.uniform(size=n)
     x = {
@@ -216,20 +218,22 @@ def make_data(design, n, noise, f=lambda x: np.exp(x) - x):
 )
 def test_compressed_equals_exact(kernel, design, noise):
     x, y = make_data(design, 190 if design == "skewed" else 400, noise)
-    # With small noise, a coarse grid's misfit splits the posterior into modes that no chain joins.
-    K = 8 if noise > 0.01 or kernel == "bump" else 20
     fit = lambda **options: dense.monitored(
-        kmp.fit(x, y, K=K, kernel=kernel, draws=700, domain=(0, 1), **options), GRID
+        kmp.fit(x, y, K=8, kernel=kernel, draws=700, domain=(0, 1), **options), GRID
     )
     dense.assert_same_law(fit(), fit(exact=True, seed=1))
 
 
 @slow
 @pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
-@pytest.mark.parametrize("kernel", dense.KERNELS)
-def test_the_likelihood_is_accurate_under_severe_lack_of_fit(kernel):
+@pytest.mark.parametrize(
+    ("kernel", "dtype"), [*((name, "float64") for name in dense.KERNELS), ("bump", "float32")]
+)
+def test_the_likelihood_is_accurate_under_severe_lack_of_fit(kernel, dtype):
     x, y = make_data("even", 5000, 1e-3, lambda x: np.sin(6 * x))
-    post = kmp.fit(x, y, K=4, kernel=kernel, chains=1, warmup=100, draws=64, domain=(0, 1))
+    post = kmp.fit(
+        x, y, K=4, kernel=kernel, dtype=dtype, chains=1, warmup=100, draws=64, domain=(0, 1)
+    )
     draws = {name: values[0] for name, values in post.draws.items()}
     fits = [
         dense.design(x, mu, h, 2, kernel) @ xi.ravel()
@@ -246,7 +250,7 @@ def test_the_likelihood_is_accurate_under_severe_lack_of_fit(kernel):
         ("even", 10**6, 1.0, {}),
         ("even", 500, 0.2, {"degree": 3}),
         ("gap", 500, 0.2, {}),
-        ("even", 500, 1e-3, {"K": 20}),
+        ("even", 500, 1e-3, {}),
         ("gap", 500, 1e-3, {"degree": 3}),
         ("gap", 500, 1e-2, {"prior": "adaptive", "K": 40}),
         ("even", 10**6, 1.0, {"sampler": "gibbs", "draws": 5000, "K": 1}),
