@@ -23,6 +23,7 @@ LIKELY = 0.05  # in an average, a K of this probability is treated like the best
 _LEAST, _MOST, _MOST_TEMPERED = 3, 20, 12  # draws for each of four chains, in batches
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
 _WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
+_LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
 _MARGIN = 6.0  # how far behind a candidate can be and still contend
 _CONTENDERS = 3
 
@@ -72,10 +73,13 @@ def _needs_tempering(candidate: Candidate) -> bool:
     options = candidate.problem.options
     if options.sampler != "collapsed" or candidate.tempered or not candidate.finite:
         return False
-    if options.draws is not None and candidate.held_share < 1 / 3:
-        return False  # the user has set the amount of work
+    # Where the user has set the draws, it takes clearer evidence to spend more than they asked.
+    asked = options.draws is not None and candidate.held_share < 1 / 3
+    if asked and candidate.sample.width.size < _LONG_RUN:
+        return False
     bridgeable = np.ptp(candidate.sample.deviance.mean(1)) < _WIDEST_BRIDGE
-    return bool(candidate.diagnostics.rhat > _goal(candidate) + 0.005 and bridgeable)
+    limit = _goal(candidate) + (0.02 if asked else 0.005)
+    return bool(candidate.diagnostics.rhat > limit and bridgeable)
 
 
 def _finish(candidate: Candidate) -> Plan[Finished]:
