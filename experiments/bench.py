@@ -226,11 +226,15 @@ def surface() -> Iterator[Row]:
         lambda f: float(np.mean((f - franke(grid)) ** 2)),
     )
     theirs = mgcv.fit(mgcv.TENSOR, [(x, y, grid)] * 2)[1] if mgcv.available() else None
-    estimators: list[Callable[..., Any]] = [kmp.fit_conjugate, kmp.sieve_mle, kmp.fit]
-    for estimator in estimators:
+    estimators: dict[Callable[..., Any], dict[str, int]] = {
+        kmp.fit_conjugate: {},
+        kmp.sieve_mle: {},
+        kmp.fit: {"K": 3, "chains": 2, "draws": 200},  # with the defaults it takes many minutes
+    }
+    for estimator, options in estimators.items():
         for _ in range(1 if estimator is kmp.fit else 2):  # the posterior's time includes compiling
             start = time.perf_counter()
-            result = estimator(x, y, domain=(0, 1), progress=False)
+            result = estimator(x, y, domain=(0, 1), progress=False, **options)
             mean, taken = result.predict(grid), time.perf_counter() - start
         name = f"{estimator.__name__} on Franke's function (K = {result.K})"
         yield Row(f"{name} / mgcv te", taken, theirs and theirs.seconds, "")

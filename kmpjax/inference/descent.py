@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from kmpjax.data.tiles import Layout
@@ -50,7 +49,7 @@ def _blank(layout: Layout, target: Target, angles: Array) -> Trial:
 
 def descend(
     layout: Layout,
-    optimizer: optax.GradientTransformation,
+    optimizer: Any,
     data: tuple[Target, Array, Array],
     _: None,
 ) -> tuple[None, Trial]:
@@ -58,6 +57,8 @@ def descend(
 
     `data` is the target, the starts as (count, angles), and the steps for each, which may be zero.
     """
+    import optax  # only here, to keep `import kmpjax` quick
+
     target, starts, steps = data
     update = optax.with_extra_args_support(optimizer).update
     flat = jnp.finfo(starts.dtype).eps ** 0.45

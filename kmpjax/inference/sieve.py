@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from kmpjax.inference import ladder
-from kmpjax.inference.bfgs import BFGS
 from kmpjax.inference.descent import Trial, descend, steepness
 from kmpjax.inference.driver import Job, Plan, together
 from kmpjax.inference.problem import Problem
@@ -41,6 +40,8 @@ class _Search:
     """The minima found so far for one K, best first."""
 
     def __init__(self, problem: Problem, K: int, largest: int, optimizer: Any) -> None:
+        from kmpjax.inference.bfgs import BFGS  # it imports optax, which is slow
+
         self.problem, self.K, self.largest = problem, K, largest
         self.optimizer, self.patience = (BFGS, 1) if optimizer is None else (optimizer, 3)
         self.rng = np.random.default_rng([*problem.options.key, problem.options.replicate, K])
