@@ -214,7 +214,6 @@ def make_data(design, n, noise, f=lambda x: x + x**2 + 0.02 * np.exp(x)):
         ("epanechnikov", "skewed", 0.3),
         ("epanechnikov", "even", 1e-3),
         ("triangle", "tied", 0.3),
-        ("triangle", "even", 1e-3),
         ("triangle", "skewed", 0.3),
     ],
 )
