@@ -74,6 +74,7 @@ def test_a_failed_replicate_is_flagged_and_changes_no_other(method, single):
         {"K": [2, 4], "select": "waic"},
     ],
 )
+@pytest.mark.slow
 def test_other_priors_and_criteria_work_in_a_study(options):
     result = kmp.study(simulate, truth, grid=GRID, replicates=2, draws=100, chains=2, **options)
     assert result.mse.max() < 0.05

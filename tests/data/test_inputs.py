@@ -2,9 +2,12 @@
 
 import datetime
 import functools
+import gc
 import subprocess
 import sys
+import tracemalloc
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -290,6 +293,29 @@ def test_new_data_compile_nothing(free, traces):
     for n in (51, 53, 58, 66):
         once(n)
     assert traces == []
+
+
+def test_twenty_fits_compile_once_and_keep_no_memory(traces):
+    def once(n):
+        x, y = X[:n], Y[:n]
+        fits = kmp.fit(x, y, K=1, draws=50), kmp.fit_conjugate(x, y), kmp.sieve_mle(x, y, K=[1, 2])
+        for result in fits:
+            result.predict(x)
+
+    def held():
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0] + sum(a.nbytes for a in jax.live_arrays())
+
+    once(50)
+    traces.clear()
+    tracemalloc.start()
+    sizes = []
+    for n in range(30, 50):
+        once(n)
+        sizes += [held()] if n in (34, 49) else []
+    tracemalloc.stop()
+    assert traces == []
+    assert sizes[1] - sizes[0] < 300_000  # the draws of one round take about twice that
 
 
 def test_import_changes_nothing():

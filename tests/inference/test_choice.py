@@ -58,6 +58,7 @@ def test_loo_warns_of_an_outlier():
     ],
     ids=["loose", "binding", "fixed"],
 )
+@pytest.mark.slow
 def test_evidence_matches_averaging_over_the_prior(prior):
     rng, size = np.random.default_rng(0), 200_000
     x, z = rng.uniform(size=8), rng.normal(size=(8, 2))

@@ -20,7 +20,7 @@ slow = pytest.mark.slow
     ("sampler", "draws", "options"),
     [
         ("collapsed", 1500, {}),
-        ("gibbs", 30_000, {}),
+        pytest.param("gibbs", 30_000, {}, marks=slow),
         pytest.param("tempered", 1000, {}, marks=slow),
         pytest.param("collapsed", 2000, {"dtype": "float32"}, marks=slow),
     ],

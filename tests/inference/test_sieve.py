@@ -55,6 +55,7 @@ def test_is_as_good_as_many_scipy_starts(K, bound, q, starts):
     )
 
 
+@pytest.mark.slow
 def test_recovers_a_noiseless_member():
     rng = np.random.default_rng(0)
     x, mu, xi = (

@@ -35,6 +35,7 @@ def test_every_released_format_still_opens(folder, tmp_path):
     np.testing.assert_allclose(answers(resumed), expected["study"], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_can_complete_another_candidate(tmp_path):
     post = kmp.fit(*dense.curve(60), K=[1, 5])
     post.save(tmp_path / "fit")
