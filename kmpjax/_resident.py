@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from kmpjax._estimators import Estimator
-from kmpjax.data.compress import NODES
 from kmpjax.data.tiles import Layout, capacity
 from kmpjax.inference import curves, ladder, resident
 from kmpjax.inference.candidate import batch, chunk_length, paper_sampler, warmup_length, work
 from kmpjax.inference.driver import cast, compiled, lanes_for, precision, shard
 from kmpjax.inference.options import Options
+from kmpjax.inference.problem import nodes_for
 from kmpjax.inference.progress import Progress
 from kmpjax.inference.sample import Diagnostics, diagnostic_grid
 from kmpjax.inference.sampler import Record
@@ -125,7 +125,8 @@ def fit_resident(
         warmup_length(options, False),
         draws_for(options),
     )
-    steps = chunk_length(sampler, work(layout, layout.cells * NODES))
+    nodes = nodes_for(options, n)
+    steps = chunk_length(sampler, work(layout, layout.cells * nodes))
 
     count = lanes_for(len(replicates))
     lanes = np.arange(count).clip(max=len(replicates) - 1)
@@ -145,7 +146,7 @@ def fit_resident(
 
     with precision(options.dtype):
         arrays = shard(tuple(jnp.asarray(a, options.dtype)[lanes] for a in data))
-        flags = options.prior.standardize, options.sampler == "gibbs"
+        flags = options.prior.standardize, options.sampler == "gibbs", nodes
         posed = compiled(resident.pose, 2, True)(
             layout, flags, arrays, repeated(Hyper.of(options.prior), domain, Ks)
         )

@@ -24,9 +24,8 @@ def _standardised(n: int, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Draws of sqrt(n) (beta - beta_0), on the scale where the limit is standard normal."""
     x, z, noise = rng.uniform(size=n), rng.uniform(-1, 1, (n, 2)), rng.normal(size=n)
     K, prior = int(np.ceil(n ** (1 / 3))), kmp.Prior.paper(beta_scale=1, sigma=1)
-    post = kmp.fit(
-        x, z @ BETA + volterra(x) + noise, z, K=K, prior=prior, domain=(0, 1), chains=2, draws=draws
-    )
+    y, seed = z @ BETA + volterra(x) + noise, rng.integers(2**32)
+    post = kmp.fit(x, y, z, K=K, prior=prior, domain=(0, 1), chains=2, draws=draws, seed=seed)
     # E zz' is I / 3. Delta_n has 1 / sqrt(n), where the paper prints 1 / n.
     delta = 3 * z.T @ noise / np.sqrt(n)
     return (np.sqrt(n) * (post.draws["beta"].reshape(-1, 2) - BETA) - delta) / np.sqrt(3)

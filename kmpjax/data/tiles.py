@@ -56,6 +56,10 @@ class Layout:
     def slots(self) -> int:
         return self.cells + 2 * self.lead
 
+    def real(self, K: int) -> slice:
+        """The slots that are cells."""
+        return slice(self.lead, self.lead + K**self.basis.p)
+
     @property
     def window(self) -> np.ndarray:
         """The cell centres of a window, in cell widths from its first: (M, p)."""

@@ -50,24 +50,25 @@ def chunk_length(sampler: Sampler, work: int) -> int:
 
 class Candidate:
     def __init__(self, problem: Problem, K: int, largest: int) -> None:
-        self.problem, self.K, self.largest = problem, K, largest
+        options = problem.options
+        # The collapsed sampler skips its padding, so room to widen costs it almost nothing.
+        roomy = options.sampler != "gibbs" and problem.compressible and not options.vectorised
+        self.problem, self.K, self.largest = problem, K, max(largest, 32 if roomy else 1)
         self.error = 0.0  # of the compression, once measured
-        self.begin(parts=1, tempered=problem.options.sampler == "tempered")
+        self.begin(parts=1, tempered=options.sampler == "tempered")
 
     def begin(self, parts: int, tempered: bool) -> None:
         """Drop all chains, and take each cell in `parts` pieces from now on."""
-        options = self.problem.options
+        problem, options = self.problem, self.problem.options
         self.parts, self.tempered, self.warmup = parts, tempered, warmup_length(options, tempered)
         self.sampler: Sampler
         target: Any
         if options.adaptive:
-            layout, target, self.units = adaptive.prepare(self.problem, self.K, parts)
+            layout, target, self.units = adaptive.prepare(problem, self.K, parts)
             self.sampler = Collapsed(adaptive.AdaptiveMarginal(layout))
             self.steps = chunk_length(self.sampler, 2 * target.design.size * len(target.y))
         else:
-            layout, target, self.units = self.problem.prepare_compressed(
-                self.K, self.largest, parts
-            )
+            layout, target, self.units = problem.prepare_compressed(self.K, self.largest, parts)
             self.sampler = paper_sampler(layout, options)
             self.steps = chunk_length(self.sampler, work(layout, target.tiles.stack.y.size))
         self.target = target._replace(levels=np.int32(LEVELS if tempered else 1))

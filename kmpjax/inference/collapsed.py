@@ -18,7 +18,7 @@ from jax import Array, lax
 from kmpjax.data.tiles import Layout
 from kmpjax.inference import hmc
 from kmpjax.inference.bound import Holds
-from kmpjax.inference.loops import choose, lookup
+from kmpjax.inference.loops import choose, entry, lookup, put
 from kmpjax.inference.sampler import Info, Noise
 from kmpjax.inference.target import Draw
 
@@ -72,17 +72,6 @@ class Tuning(NamedTuple):
         return jnp.exp(-jnp.cumsum(jnp.pad(self.gaps, (1, 0))))
 
 
-def _level(tree: Any, i: Array | int) -> Any:
-    return jax.tree.map(
-        lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False), tree
-    )
-
-
-def _put(tree: Any, i: Array, value: Any) -> Any:
-    put = lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0, allow_negative_indices=False)
-    return jax.tree.map(put, tree, value)
-
-
 def _heated(site: hmc.Site, moving: Array, power: Array | float) -> hmc.Site:
     position = jnp.where(moving, site.position, 0)
     log_density = power * site.log_density - (1 - power) * (position**2).sum() / 2
@@ -110,7 +99,7 @@ class Collapsed:
             return site, draw, hmc.start_metric(variance, jnp.full_like(never, 0.2))
 
         sites, draws, metric = jax.vmap(begin, 1)(noise.normal)
-        draw, gaps = _level(draws, 0), jnp.full(LEVELS - 1, 0.7, target.n.dtype)
+        draw, gaps = entry(draws, 0), jnp.full(LEVELS - 1, 0.7, target.n.dtype)
         return State(sites, draw, jnp.int32(0)), Tuning(metric, Holds.start(draw.xi), gaps)
 
     def _propose(
@@ -136,7 +125,7 @@ class Collapsed:
             & (pair + 1 < target.levels)
             & (noise.uniform[3, 1:] < chance)
         )
-        draw, outside, inside = self._propose(target, held, _level(sites, 1), noise.normal[:, 1])
+        draw, outside, inside = self._propose(target, held, entry(sites, 1), noise.normal[:, 1])
         made = swap & ((pair > 0) | inside)
         source = jnp.arange(LEVELS, dtype=jnp.int32) + jnp.diff(jnp.pad(made.astype(jnp.int32), 1))
         sites = jax.tree.map(lambda a: lookup(a, source), sites)
@@ -153,7 +142,7 @@ class Collapsed:
 
         def move(i: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
             state, info = carry
-            old, metric, power, normal, uniform = _level(
+            old, metric, power, normal, uniform = entry(
                 (state.sites, tuning.metric, tuning.powers, noise.normal.T, noise.uniform.T), i
             )
             end, acceptance, divergent = hmc.transition(
@@ -168,8 +157,8 @@ class Collapsed:
             site = choose((i > 0) | inside | (old.log_density == -jnp.inf), end.extra, old)
             draw = choose((i == 0) & inside, draw, state.draw)
             flags = choose(i == 0, (divergent, outside), info[1:])
-            info = Info(_put(info.acceptance, i, acceptance), *flags)
-            return State(_put(state.sites, i, site), draw, state.parity), info
+            info = Info(put(info.acceptance, i, acceptance), *flags)
+            return State(put(state.sites, i, site), draw, state.parity), info
 
         blank = Info(jnp.zeros(LEVELS, dtype), jnp.array(False), jnp.zeros_like(held))
         state, info = lax.fori_loop(jnp.int32(0), target.levels, move, (state, blank))

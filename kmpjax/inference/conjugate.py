@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from kmpjax.data.tiles import Layout
-from kmpjax.inference import ladder, solver
+from kmpjax.inference import solver
 from kmpjax.inference.criteria import Score
 from kmpjax.inference.driver import Job, Plan
 from kmpjax.inference.equations import Point
@@ -53,16 +53,12 @@ def _solve(layout: Layout, target: Target, first: Array) -> tuple[Array, tuple[A
     spread = factor._replace(
         blocks=factor.blocks and centred(factor.blocks), last=centred(factor.last)
     )
+    number = jnp.arange(zero.xi.size).reshape(zero.xi.shape) - layout.lead * layout.basis.terms + q
 
     def column(i: Array) -> Coefficients:
-        xi = (
-            jnp.arange(zero.xi.size).reshape(zero.xi.shape) - layout.lead * layout.basis.terms + q
-            == i
-        )
-        unit = Coefficients(xi & target.tiles.active[:, None], jnp.arange(q) == i)
-        return solver.substitute(
-            layout, target.tiles, spread, jax.tree.map(lambda a: a.astype(one.dtype), unit)
-        )
+        unit = Coefficients((number == i) & target.tiles.active[:, None], jnp.arange(q) == i)
+        unit = jax.tree.map(lambda a: a.astype(one.dtype), unit)
+        return solver.substitute(layout, target.tiles, spread, unit)
 
     root = jax.vmap(column)(first + jnp.arange(_COLUMNS, dtype=first.dtype))
     return first + _COLUMNS, (
@@ -102,7 +98,7 @@ def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[Law]]:
     found = []
     for K, size, (layout, _, units), outcome in zip(Ks, sizes, prepared, outcomes, strict=True):
         outputs = jax.tree.map(lambda a: np.asarray(a, np.float64), outcome.outputs)
-        real, (mean, _, total) = slice(layout.lead, layout.lead + K**data.p), outputs[0]
+        real, (mean, _, total) = layout.real(K), outputs[0]
         root = jax.tree.map(lambda *a: np.concatenate(a)[None], *(o[1] for o in outputs))
         xi, beta = units.sigma * mean.xi[real], units.beta + units.sigma * mean.beta
         total = float(total * units.sigma**2)
@@ -132,12 +128,12 @@ def _aicc(problem: Problem, law: Law) -> float:
 def choose(problem: Problem) -> Plan[tuple[Law, dict[int, Score]]]:
     """The posterior for the K of least corrected AIC, and that criterion for every K."""
     found: dict[int, Law] = {}
-    Ks = ladder.first_candidates(problem.size, problem.options.K)
+    Ks = problem.first_candidates()
     alone = len(Ks) == 1
     while Ks:
         found |= zip(Ks, (yield from laws(problem, Ks, whole=alone)), strict=True)
         scores = {K: _aicc(problem, law) for K, law in found.items()}
-        Ks = [] if problem.options.K else ladder.wider(problem.size, scores)
+        Ks = problem.wider(scores)
     law = found[min(scores, key=scores.__getitem__)]
     if law.root.width.size < law.mean.xi.size + law.mean.beta.size:
         (law,) = yield from laws(problem, [law.mean.K], whole=True)
@@ -147,7 +143,7 @@ def choose(problem: Problem) -> Plan[tuple[Law, dict[int, Score]]]:
 def draw(problem: Problem, law: Law) -> Sample:
     """Independent draws from the posterior."""
     options, K, n = problem.options, law.mean.K, problem.data.n
-    rng = np.random.default_rng([*options.key, options.replicate, K])
+    rng = options.generator(K)
     shape = options.chains, options.draws or 1000
     sigma = np.sqrt(law.scale / rng.gamma(law.shape, size=shape))
     noise = sigma[..., None] * rng.normal(size=(*shape, law.root.width.size))

@@ -136,17 +136,17 @@ def lanes_for(count: int) -> int:
     return devices * step * -(-each // step)
 
 
-def _repeat(job: Job, lanes: int | None, progress: Progress) -> Outcome:
-    program = compiled(job.program, len(job.static), lanes is not None)
+def _repeat(job: Job, vectorised: bool, tick: Callable[[], None]) -> Outcome:
+    program = compiled(job.program, len(job.static), vectorised)
     wide = any(np.result_type(leaf) == np.float64 for leaf in jax.tree.leaves(job.data))
     with jax.enable_x64(wide):
-        data, carry = (jax.device_put if lanes is None else shard)((job.data, job.carry))
+        data, carry = (shard if vectorised else jax.device_put)((job.data, job.carry))
         outputs = []
         for _ in range(job.rounds):
             carry, output = program(*job.static, data, carry)
-            carry = carry if lanes is None else shard(carry)
+            carry = shard(carry) if vectorised else carry
             outputs.append(jax.tree.map(np.asarray, output))
-            progress.done(lanes or 1)
+            tick()
         return Outcome(jax.tree.map(np.asarray, carry), outputs)
 
 
@@ -160,7 +160,8 @@ def _vectorised(jobs: Sequence[Job], progress: Progress) -> list[Outcome]:
         padded = members + members[-1:] * (lanes_for(len(members)) - len(members))
         lanes = [(jobs[i].data, jobs[i].carry) for i in padded]
         data, carry = jax.tree.map(lambda *leaves: np.stack(leaves), *lanes)
-        batch = _repeat(jobs[members[0]]._replace(data=data, carry=carry), len(members), progress)
+        tick = functools.partial(progress.done, len(members))
+        batch = _repeat(jobs[members[0]]._replace(data=data, carry=carry), True, tick)
         for lane, i in enumerate(members):
             outcomes[i] = jax.tree.map(lambda a, lane=lane: a[lane], batch)
     return [outcomes[i] for i in range(len(jobs))]
@@ -170,7 +171,7 @@ def execute(jobs: Sequence[Job], vectorised: bool, progress: Progress) -> list[O
     progress.expect(sum(job.rounds for job in jobs))
     if vectorised:
         return _vectorised(jobs, progress)
-    return list(in_threads(lambda job: _repeat(job, None, progress), jobs))
+    return list(in_threads(lambda job: _repeat(job, False, progress.done), jobs))
 
 
 def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from kmpjax.data.tiles import Layout, Tile, Tiles
+from kmpjax.inference import solver
 from kmpjax.inference.loops import fold, lookup, sweep
-from kmpjax.inference.solver import Coefficients, Factor, algebra, factorise, map_moments
+from kmpjax.inference.solver import Coefficients, Factor, System
 from kmpjax.model.basis import monomials, normalise
 
 _FAR = 1e3  # where the kernel of an idle slot stands, out of every point's reach
@@ -74,14 +75,14 @@ def _windows(
     return window
 
 
-def solve(
+def system(
     layout: Layout, tiles: Tiles, point: Point, free: Array, mean: Coefficients, sd: Coefficients
-) -> Factor:
-    """Solve under independent normal priors on the unknowns. Where `free` is false, xi = anchor.
+) -> System:
+    """The equations under independent normal priors. Where `free` is false, xi = anchor.
 
     An unknown that is not free is left standard normal, so it adds nothing to the evidence.
     """
-    ops, window = algebra(layout), _windows(tiles, point, free)
+    ops, window = solver.algebra(layout), _windows(tiles, point, free)
 
     def form(tile: Tile) -> Array:
         local, factors = window(tile)
@@ -89,7 +90,7 @@ def solve(
 
     scale = Coefficients(jnp.where(free, 1 / sd.xi, 1), 1 / sd.beta)
     target = Coefficients(jnp.where(free, mean.xi / sd.xi, 0), mean.beta / sd.beta)
-    return factorise(layout, tiles, form, scale, target)
+    return System(form, scale, target)
 
 
 def _gather(layout: Layout, tiles: Tiles, local: Array) -> Point:
@@ -134,4 +135,4 @@ def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, factor: Fa
         shift, width, anchor = pullback(slope)
         return _spread(Point(shift, width, (slope * design).sum(0).sum() / point.gain, anchor))
 
-    return _gather(layout, tiles, map_moments(layout, tiles, factor, pull))
+    return _gather(layout, tiles, solver.map_moments(layout, tiles, factor, pull))

@@ -132,7 +132,7 @@ def evidence(candidate: Candidate) -> Plan[Score]:
     diagonal = np.diag((1 - trust) * covariance.diagonal() + 1e-14)
     root = np.linalg.cholesky(trust * covariance + diagonal)
 
-    rng = np.random.default_rng([*options.key, options.replicate, candidate.K])
+    rng = options.generator(candidate.K)
     points = np.concatenate([second, np.zeros((_PROPOSALS * chains * len(kept), len(moving)))])
     points[len(second) :, moving] = (
         mean + rng.normal(size=(len(points) - len(second), size)) @ root.T

@@ -19,7 +19,7 @@ from kmpjax.inference.hmc import window_closes
 from kmpjax.inference.loops import choose, lookup
 from kmpjax.inference.sampler import Info, Noise
 from kmpjax.inference.solver import Coefficients
-from kmpjax.inference.target import Draw, Target, condition, deviance, free_of
+from kmpjax.inference.target import Draw, Target, deviance, free_of, system_at
 from kmpjax.model.basis import monomials, normalise
 
 _ACCEPTANCE = 0.4
@@ -102,10 +102,10 @@ class Gibbs:
     ) -> tuple[Draw, Array, Array]:
         free, anchor = free_of(target, held), jnp.where(held, draw.xi, target.pilot)
         point = Point(draw.shift, draw.width, jnp.exp(-draw.log_sigma), anchor)
-        factor = condition(self.layout, target, point, free)
-        change, beta = solver.substitute(self.layout, target.tiles, factor, normal)
+        system = system_at(self.layout, target, point, free)
+        change, beta = solver.draw(self.layout, target.tiles, system, normal)
         xi = anchor + jnp.where(free, change, 0)
-        outside, failed = jnp.abs(xi) > target.xi_bound[None], ~jnp.isfinite(factor.squares)
+        outside, failed = jnp.abs(xi) > target.xi_bound[None], ~jnp.isfinite(xi).all()
         draw = choose(outside.any() | failed, draw, draw._replace(xi=xi, beta=beta))
         return draw, outside, failed
 

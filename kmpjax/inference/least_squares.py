@@ -44,7 +44,8 @@ def bounded_fit(
         (xi, held, *_), _, passes = carry
         free = free_of(target, held)
         point = Point(shift, width, jnp.ones_like(width), jnp.where(held, xi, target.pilot))
-        factor = equations.solve(layout, target.tiles, point, free, zero, sd)
+        system = equations.system(layout, target.tiles, point, free, zero, sd)
+        factor = solver.factorise(layout, target.tiles, system)
         change, beta = solver.substitute(layout, target.tiles, factor, zero)
         goal = point.anchor + jnp.where(free, change, 0)
         slope = equations.squares_gradient(layout, target.tiles, point._replace(anchor=goal), beta)

@@ -17,6 +17,18 @@ def choose(condition: Array, new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
+def entry(tree: Tree, i: Array | int) -> Tree:
+    """`a[i]` for every leaf, with an index known to be in range."""
+    pick = lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False)
+    return jax.tree.map(pick, tree)
+
+
+def put(tree: Tree, i: Array, value: Tree) -> Tree:
+    """`a.at[i].set(value)` for every leaf, with an index known to be in range."""
+    one = lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0, allow_negative_indices=False)
+    return jax.tree.map(one, tree, value)
+
+
 def sweep(
     layout: Layout,
     step: Callable[[Tree, Any], tuple[Tree, Any]],
@@ -31,20 +43,13 @@ def sweep(
 
     traced = jax.jit(step)  # so that finding the shapes does not trace the step a second time
 
-    def entry(i: Array | int) -> Any:
-        pick = lambda x: lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False)
-        return jax.tree.map(pick, xs)
-
     def body(count: Array, state: tuple[Tree, Any]) -> tuple[Tree, Any]:
         i = used - 1 - count if reverse else count
-        carry, y = traced(state[0], entry(i))
-        put = lambda ys, y: lax.dynamic_update_index_in_dim(
-            ys, y, i, 0, allow_negative_indices=False
-        )
-        return carry, jax.tree.map(put, state[1], y)
+        carry, y = traced(state[0], entry(xs, i))
+        return carry, put(state[1], i, y)
 
     length = len(jax.tree.leaves(xs)[0])
-    shapes = traced.eval_shape(carry, entry(0))[1]
+    shapes = traced.eval_shape(carry, entry(xs, 0))[1]
     empty = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
     return lax.fori_loop(jnp.zeros_like(used), used, body, (carry, empty))
 

@@ -154,5 +154,9 @@ class Options:
             vectorised=jax.default_backend() != "cpu" if parallel == "auto" else parallel == "vmap",
         )
 
+    def generator(self, *path: int) -> np.random.Generator:
+        """Random numbers for the host, which depend on the seed, the replicate and `path` alone."""
+        return np.random.default_rng([*self.key, self.replicate, *path])
+
     def basis(self, p: int) -> Basis:
         return Basis(p, self.degree, self.kernel, math.ceil(self.prior.bandwidth[1]))

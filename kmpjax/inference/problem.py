@@ -14,8 +14,8 @@ from kmpjax.data.pilot import fit_pilot
 from kmpjax.data.rows import Rows, bucket
 from kmpjax.data.strips import band_strips, patch_strips
 from kmpjax.data.tiles import Layout, band_tiles, capacity, group_by_cell, patch_tiles
+from kmpjax.inference import ladder
 from kmpjax.inference.driver import cast
-from kmpjax.inference.ladder import Size
 from kmpjax.inference.options import Options
 from kmpjax.inference.sample import Sample
 from kmpjax.inference.target import Hyper, Target, Units, make_target, rescale
@@ -24,6 +24,14 @@ from kmpjax.model import cells
 TOLERANCE = 0.15  # the sd over the posterior of the log likelihood's error, in nats
 _MOST_PARTS = 64
 WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
+
+
+def nodes_for(options: Options, n: int) -> int:
+    """Nodes in each part of a cell.
+
+    The error of compression grows with n. Where it is small, the Gibbs sampler does with fewer.
+    """
+    return 16 if options.sampler == "gibbs" and n <= 2000 else NODES
 
 
 class Prepared(NamedTuple):
@@ -37,6 +45,7 @@ class Problem:
         self.data, self.options = data, options
         self.basis = options.basis(data.p)
         self.compressible = data.p == 1 and not options.exact
+        self.nodes = nodes_for(options, data.n)
         if options.adaptive and data.p > 1:
             raise ValueError(
                 f'prior="adaptive" needs one column of x (p = 1), but x has {data.p}. Use the '
@@ -58,10 +67,16 @@ class Problem:
         return max([1 + int(np.count_nonzero(np.diff(first))), *others])
 
     @property
-    def size(self) -> Size:
-        return Size(
-            self.data.n, self.data.p, self.data.z.shape[1], self.distinct, self.basis.degree
-        )
+    def _size(self) -> ladder.Size:
+        data = self.data
+        return ladder.Size(data.n, data.p, data.z.shape[1], self.distinct, self.basis.degree)
+
+    def first_candidates(self) -> list[int]:
+        return ladder.first_candidates(self._size, self.options.K)
+
+    def wider(self, scores: dict[int, float]) -> list[int]:
+        """More candidates, if the best is at the top and the choice of them is ours."""
+        return [] if self.options.K or self.options.adaptive else ladder.wider(self._size, scores)
 
     def variance(self, squares: float) -> float:
         """The likeliest sigma**2, but not below the rounding of y, where no K can be told apart."""
@@ -92,21 +107,21 @@ class Problem:
         if not self.compressible:
             return self.condensed(K)
         if (K, parts) not in self._compressed:
-            self._compressed[K, parts] = compress(self._source(K, parts), K * parts)
+            self._compressed[K, parts] = compress(self._source(K, parts), K * parts, self.nodes)
         return self._compressed[K, parts]
 
     def prepare(self, K: int, largest: int, rows: Rows, length: int | None) -> Prepared:
         """The target for K, padded to hold `largest`. `length` bounds a cell's rows, if known."""
         options, n, hyper = self.options, self.data.n, Hyper.of(self.options.prior)
-        layout = Layout(
-            self.basis, capacity(K, largest, self.data.p), vectorised=options.vectorised
-        )
+        gibbs, size = options.sampler == "gibbs", capacity(K, largest, self.data.p)
+        if gibbs and self.data.p == 1 and K <= 12 and not options.vectorised:
+            size = 8 if K <= 8 else 12  # it pays for its padding, which is worth two more programs
+        layout = Layout(self.basis, size, vectorised=options.vectorised)
         pilot = fit_pilot(rows, K, options.degree, layout.cells)
         rows, units = rescale(rows, pilot, hyper, n)
         stable = options.dtype == "float32" or bool(units.condition > WORST_CONDITION)
         layout = dataclasses.replace(layout, stable=stable)
 
-        gibbs = options.sampler == "gibbs"
         if layout.banded:
             length = length or bucket(np.bincount(cells.locate(rows.x[:, 0], K)).max(), 32)
             limits.check_values(
@@ -125,7 +140,7 @@ class Problem:
         return Prepared(layout, cast(target, options.dtype), units)
 
     def prepare_compressed(self, K: int, largest: int, parts: int = 1) -> Prepared:
-        length = NODES * parts if self.compressible else None
+        length = self.nodes * parts if self.compressible else None
         return self.prepare(K, largest, self.rows(K, parts), length)
 
     def parts_needed(self, sample: Sample, parts: int) -> tuple[int, float]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kmpjax.data.compress import NODES, gather, gauss_rule
+from kmpjax.data.compress import gather, gauss_rule
 from kmpjax.data.pilot import fit_pilot
 from kmpjax.data.rows import Rows
 from kmpjax.data.strips import band_strips
@@ -74,12 +74,12 @@ def _is_ordinary(rows: Rows, scales: Scales, degree: int) -> Array:
 
 def pose(
     layout: Layout,
-    flags: tuple[bool, bool],
+    flags: tuple[bool, bool, int],
     data: tuple[Array, ...],
     shared: tuple[Hyper, Array, Array],
 ) -> Posed:
-    """Compress (x, y, z, weights) for every K. `flags` are: standardise, and cut strips."""
-    (standardize, gibbs), (hyper, domain, Ks) = flags, shared
+    """Compress (x, y, z, weights) for every K. `flags` are: standardise, cut strips, nodes."""
+    (standardize, gibbs, nodes), (hyper, domain, Ks) = flags, shared
     raw, scales = _standardise(data, domain, standardize)
     n, cell = len(raw.x), jnp.arange(layout.cells, dtype=Ks.dtype)
 
@@ -90,11 +90,11 @@ def pose(
         centre = (cell.astype(size.dtype) + 0.5) / size
         x = jnp.where(own[..., None] > 0, raw.x[None], centre[:, None, None])
         batch = Rows(x, own * raw.root[None], own[..., None] * raw.columns[None], raw.rest)
-        part, residual = gauss_rule(batch, centre, 0.5 / size, NODES)
+        part, residual = gauss_rule(batch, centre, 0.5 / size, nodes)
         rows = gather([part], [residual])
         pilot = fit_pilot(rows, size, layout.basis.degree, layout.cells)
         rows, units = rescale(rows, pilot, hyper, n)
-        x, root, columns = (a.reshape(layout.cells, NODES, *a.shape[1:]) for a in rows[:3])
+        x, root, columns = (a.reshape(layout.cells, nodes, *a.shape[1:]) for a in rows[:3])
         by_cell = Rows(x, root, columns, rows.rest)
         laid = (
             band_tiles(by_cell, K, layout),

@@ -37,7 +37,7 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, record: Record, K: int, layout: Layout, units: Units) -> "Sample":
         """Convert from the engine's units, and drop the idle slots."""
-        draw, real = record.draw, slice(layout.lead, layout.lead + K**layout.basis.p)
+        draw, real = record.draw, layout.real(K)
         wide = lambda a: np.asarray(a, np.float64)
         return cls(
             K,

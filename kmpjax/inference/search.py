@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmpjax.data import limits
-from kmpjax.inference import adaptive, criteria, ladder
+from kmpjax.inference import adaptive, criteria
 from kmpjax.inference.candidate import Candidate, batch
 from kmpjax.inference.criteria import Score
 from kmpjax.inference.driver import Plan, together
@@ -19,6 +19,7 @@ from kmpjax.inference.problem import Problem
 from kmpjax.inference.sample import Sample
 
 RHAT, ESS = 1.01, 400  # what a default fit runs until
+_ADAPTIVE_RHAT = 1.02
 LIKELY = 0.05  # in an average, a K of this probability is treated like the best
 _LEAST, _MOST, _MOST_TEMPERED = 3, 20, 12  # draws for each of four chains, in batches
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
@@ -41,16 +42,8 @@ class Search(NamedTuple):
     finished: dict[int, Finished]
 
 
-def _candidate(problem: Problem, K: int, among: list[int]) -> Candidate:
-    # The collapsed sampler skips its padding, so room to widen costs it almost nothing.
-    options = problem.options
-    roomy = options.sampler != "gibbs" and problem.compressible and not options.vectorised
-    return Candidate(problem, K, max(*among, 32 if roomy else 1))
-
-
 def _goal(candidate: Candidate) -> float:
-    # Under the adaptive prior f is monitored at several times as many points.
-    return 2 * RHAT - 1 if candidate.problem.options.adaptive else RHAT
+    return _ADAPTIVE_RHAT if candidate.problem.options.adaptive else RHAT
 
 
 def _run_on(candidate: Candidate) -> Plan[None]:
@@ -97,7 +90,7 @@ def _finish(candidate: Candidate) -> Plan[Finished]:
 
 def finish_one(problem: Problem, K: int, among: list[int]) -> Plan[Finished]:
     """Run a candidate that the search left unfinished."""
-    return (yield from _finish(_candidate(problem, K, among)))
+    return (yield from _finish(Candidate(problem, K, max(among))))
 
 
 class _Race:
@@ -112,7 +105,7 @@ class _Race:
         steps = options.chains * ((options.warmup or 0) + (options.draws or 0))
         count = steps * sum(K**p for K in Ks) * self.problem.basis.terms
         limits.check_values(count, "The draws", "Use fewer draws, chains or candidates.")
-        self.candidates |= {K: _candidate(self.problem, K, Ks) for K in Ks}
+        self.candidates |= {K: Candidate(self.problem, K, max(Ks)) for K in Ks}
 
     def _score(self, candidate: Candidate) -> Plan[Score]:
         select = self.options.select
@@ -163,16 +156,11 @@ def search(problem: Problem) -> Plan[Search]:
     if options.adaptive:
         Ks = list(options.K or [adaptive.default_K(problem)])
     else:
-        Ks = ladder.first_candidates(problem.size, options.K)
+        Ks = problem.first_candidates()
     while Ks:
         race.enter(Ks)
         yield from race.run(Ks, (1, unit) if racing and len(race.candidates) > 1 else base)
-        fixed = options.K is not None or options.adaptive
-        Ks = (
-            []
-            if fixed
-            else ladder.wider(problem.size, {K: s.value for K, s in race.scores.items()})
-        )
+        Ks = problem.wider({K: score.value for K, score in race.scores.items()})
 
     if racing and len(close := race.ranked(_MARGIN)[:_CONTENDERS]) > 1:
         yield from race.run(close, (1, _LEAST * unit))

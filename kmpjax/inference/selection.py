@@ -94,7 +94,7 @@ def enumerate_subsets(scorer: Scorer) -> Plan[list[dict[Subset, float]]]:
 
 def _chain(scorer: Scorer, chain: int) -> Plan[dict[Subset, float]]:
     options, empty = scorer.options, scorer.p
-    rng = np.random.default_rng([*options.key, chain])
+    rng = options.generator(chain)
     places = [int(rng.integers(scorer.p)), *[empty] * (scorer.most - 1)]
     laws: dict[Subset, tuple[list[Subset], np.ndarray]] = {}
     visits: Counter[Subset] = Counter()

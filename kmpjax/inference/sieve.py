@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kmpjax.inference import ladder
 from kmpjax.inference.descent import Trial, descend, steepness
 from kmpjax.inference.driver import Job, Plan, together
 from kmpjax.inference.problem import Problem
@@ -44,17 +43,16 @@ class _Search:
 
         self.problem, self.K, self.largest = problem, K, largest
         self.optimizer, self.patience = (BFGS, 1) if optimizer is None else (optimizer, 3)
-        self.rng = np.random.default_rng([*problem.options.key, problem.options.replicate, K])
+        self.rng = problem.options.generator(K)
         self.prepared = problem.prepare_compressed(K, largest)
         self.found: list[Trial] = []
         self.tried = 0
 
     def _start(self, fresh: bool) -> np.ndarray:
         layout, K, p = self.prepared.layout, self.K, self.problem.data.p
-        real = slice(layout.lead, layout.lead + K**p)
-        random = lambda *shape: (
-            np.pi * np.asarray(self.rng.uniform(-0.5, 0.5, shape))
-        )  # favours the ends
+        real = layout.real(K)
+        # Uniform angles favour the ends of each interval.
+        random = lambda *shape: np.pi * np.asarray(self.rng.uniform(-0.5, 0.5, shape))
         width, shifts = random(1), np.zeros((layout.slots, p))
         if self.tried < 2:  # the cell centres, with wide and with narrow kernels
             width = np.array([(1.2, -1.0)[self.tried]])
@@ -62,10 +60,8 @@ class _Search:
             shifts[real] = random(K**p, p)
         else:
             parent = self.found[int(self.rng.uniform() ** 2 * min(len(self.found), _ELITE))].angles
-            grid = cells.lattice(K, p)
-            near = np.abs(grid - self.rng.uniform(-0.5, K - 0.5, p)).max(1) < self.rng.uniform(
-                0.5, 2
-            )
+            distance = np.abs(cells.lattice(K, p) - self.rng.uniform(-0.5, K - 0.5, p)).max(1)
+            near = distance < self.rng.uniform(0.5, 2)
             shifts[real] = np.where(near[:, None], random(K**p, p), parent[1:].reshape(-1, p)[real])
             width = width if self.rng.uniform() < 0.25 else parent[:1]
         self.tried += 1
@@ -144,7 +140,7 @@ def _refine(search: _Search) -> Plan[tuple[Sample, float]]:
 def sieve(problem: Problem, effort: Effort) -> Plan[Estimate]:
     searches: dict[int, _Search] = {}
     scores: dict[int, float] = {}
-    Ks = ladder.first_candidates(problem.size, problem.options.K)
+    Ks = problem.first_candidates()
     alone = len(Ks) == 1 and problem.options.K is not None
     while Ks:
         largest = max(*Ks, 32 if problem.options.K is None else 1)
@@ -153,7 +149,7 @@ def sieve(problem: Problem, effort: Effort) -> Plan[Estimate]:
         yield from together([search.explore(starts) for search in new.values()])
         searches |= new
         scores = {K: _bic(problem, K, searches[K].squares) for K in sorted(searches)}
-        Ks = [] if problem.options.K else ladder.wider(problem.size, scores)
+        Ks = problem.wider(scores)
 
     best = searches[min(scores, key=scores.__getitem__)]
     if not best.found:

@@ -7,18 +7,30 @@ block goes together with beta. For p > 1 all of xi is in that last block.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kmpjax.data.tiles import Layout, Tile, Tiles
 from kmpjax.inference.algebra import Algebra, Conditional, Gram, Root
 from kmpjax.inference.loops import lookup, sweep
+from kmpjax.model import linalg
+
+_FEW_CELLS = 16
 
 
 class Coefficients(NamedTuple):
     xi: Array  # (slots, terms)
     beta: Array  # (q,)
+
+
+class System(NamedTuple):
+    """A sum of squares: the tiles' forms, and the prior `sum((scale * v - target)**2)`."""
+
+    form: Callable[[Tile], Array]
+    scale: Coefficients
+    target: Coefficients
 
 
 class Factor(NamedTuple):
@@ -55,14 +67,9 @@ def _log_volume(law: Conditional) -> Array:
     return jnp.log(jnp.where(diagonal == 0, 1, diagonal)).sum()  # skipped tiles left zeros
 
 
-def factorise(
-    layout: Layout,
-    tiles: Tiles,
-    form: Callable[[Tile], Array],
-    scale: Coefficients,
-    target: Coefficients,
-) -> Factor:
-    """Solve for the sum of the tiles' forms and the prior `sum((scale * v - target)**2)`."""
+def factorise(layout: Layout, tiles: Tiles, system: System) -> Factor:
+    """Integrate out the coefficients."""
+    form, scale, target = system
     ops, border = algebra(layout), len(scale.beta) + 1
     scales, targets = _in_blocks(layout, scale.xi), _in_blocks(layout, target.xi)
     size = scales.shape[1]
@@ -124,6 +131,42 @@ def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Coefficient
         )
         xi = jnp.concatenate([first[None], others])
     return Coefficients(xi.reshape(normal.xi.shape), beta)
+
+
+def draw(layout: Layout, tiles: Tiles, system: System, normal: Coefficients) -> Coefficients:
+    """Turn standard normal values into a draw, where the factor itself is not wanted."""
+    if layout.banded and not layout.stable and layout.cells <= _FEW_CELLS:
+        return _draw_densely(layout, tiles, system, normal)
+    return substitute(layout, tiles, factorise(layout, tiles, system), normal)
+
+
+def _draw_densely(
+    layout: Layout, tiles: Tiles, system: System, normal: Coefficients
+) -> Coefficients:
+    """The same draw from one dense factorisation, which takes far fewer calls."""
+    forms, terms = jax.vmap(system.form)(tiles.stack), layout.basis.terms
+    own, size, lead = layout.side * terms, layout.cells * terms, layout.lead * terms
+
+    def flat(values: Coefficients, last: Array | float = 0.0) -> Array:
+        known = jnp.full(1, last, forms.dtype)
+        return jnp.concatenate([values.xi.ravel()[lead:-lead], values.beta, known])
+
+    def add(whole: Array, part: Array, *corner: int) -> Array:
+        old = lax.dynamic_slice(whole, corner, part.shape)
+        return lax.dynamic_update_slice(whole, old + part, corner)
+
+    # Only the upper triangle is filled in. Its last entry need only leave the matrix definite.
+    border = forms[:, own:, own:].sum(0)
+    border = jnp.where(np.arange(len(border))[:, None] < len(border) - 1, border, 2 * border + 1)
+    whole = add(Gram().diagonal(flat(system.scale), flat(system.target)), border, size, size)
+    for i, each in enumerate(forms):
+        first = i * layout.block * terms - lead
+        real, start = slice(max(-first, 0), min(own, size - first)), max(first, 0)
+        whole = add(add(whole, each[real, real], start, start), each[real, own:], start, size)
+
+    lower = linalg.cholesky(whole.T)
+    v = linalg.solve_triangular(lower, flat(normal, -lower[-1, -1])[None], lower=True)[0]
+    return Coefficients(jnp.pad(v[:size], lead).reshape(-1, terms), v[size:-1])
 
 
 def _extend(law: Conditional, others: Array) -> Array:

@@ -13,9 +13,9 @@ from kmpjax.data.pilot import Pilot
 from kmpjax.data.rows import Rows
 from kmpjax.data.strips import Strips
 from kmpjax.data.tiles import Layout, Tiles
-from kmpjax.inference import equations
+from kmpjax.inference import equations, solver
 from kmpjax.inference.equations import Point
-from kmpjax.inference.solver import Coefficients, Factor
+from kmpjax.inference.solver import Coefficients, Factor, System
 from kmpjax.model.cells import AnyArray
 from kmpjax.model.prior import Prior, sigma_range
 
@@ -135,11 +135,16 @@ def free_of(target: Target, held: Array) -> Array:
     return target.tiles.active[:, None] & ~held
 
 
-def condition(layout: Layout, target: Target, point: Point, free: Array) -> Factor:
-    """The Gaussian law of the free xi and of beta, ignoring the bound."""
+def system_at(layout: Layout, target: Target, point: Point, free: Array) -> System:
+    """The equations for the Gaussian law of the free xi and of beta, ignoring the bound."""
     mean = Coefficients(-point.anchor, target.beta_mean)
     sd = Coefficients(target.xi_sd[None], target.beta_sd)
-    return equations.solve(layout, target.tiles, point, free, mean, sd)
+    return equations.system(layout, target.tiles, point, free, mean, sd)
+
+
+def condition(layout: Layout, target: Target, point: Point, free: Array) -> Factor:
+    """That law."""
+    return solver.factorise(layout, target.tiles, system_at(layout, target, point, free))
 
 
 def log_noise(target: Any, log_sigma: Array) -> Array:

@@ -12,7 +12,7 @@ import kmpjax as kmp
 from kmpjax._replicates import estimator_for
 from kmpjax.inference import equations, solver
 from kmpjax.inference.equations import Point
-from kmpjax.inference.target import condition, free_of
+from kmpjax.inference.target import condition, free_of, system_at
 from tests import dense
 
 
@@ -33,10 +33,7 @@ def test_evidence_mean_and_gradient(p, K, widest, stable, x64):
     layout, target, units = (
         estimator_for("posterior", options).pose((x, y, z, w)).prepare_compressed(K, K)
     )
-    layout, real = (
-        dataclasses.replace(layout, stable=stable),
-        slice(layout.lead, layout.lead + K**p),
-    )
+    layout, real = dataclasses.replace(layout, stable=stable), layout.real(K)
     free = free_of(target, np.zeros(target.pilot.shape, bool))
 
     @jax.jit
@@ -70,3 +67,28 @@ def test_evidence_mean_and_gradient(p, K, widest, stable, x64):
     moved = lambda t: theirs(first[0] + t * direction, first[1] + t, first[2])[0]
     along = (slope.shift * direction).sum() + slope.width
     assert along == pytest.approx((moved(1e-5) - moved(-1e-5)) / 2e-5, rel=1e-4)
+
+
+@pytest.mark.parametrize(("K", "q", "widest"), [(3, 0, 2), (11, 2, 2), (7, 1, 2.7)])
+def test_the_dense_draw_is_the_banded_one(K, q, widest, x64):
+    rng = np.random.default_rng(0)
+    data = rng.uniform(size=200), rng.normal(size=200), rng.normal(size=(200, q)) if q else None
+    options = {"sampler": "gibbs", "prior": kmp.Prior.paper(bandwidth=(1.2, widest))}
+    problem = estimator_for("posterior", options).pose((*data, None))
+    layout, target, _ = problem.prepare_compressed(K, K)
+    target, shape = jax.tree.map(jnp.asarray, target), target.pilot.shape
+    free = free_of(target, rng.uniform(size=shape) < 0.2)
+    point = Point(rng.uniform(-0.5, 0.5, (layout.slots, 1)), 1.9, jnp.array(0.8), target.pilot)
+    normal = solver.Coefficients(rng.normal(size=shape), rng.normal(size=q))
+
+    @jax.jit
+    def both(point, normal):
+        factor = condition(layout, target, point, free)
+        system = system_at(layout, target, point, free)
+        draws = (
+            solver.draw(layout, target.tiles, system, normal),
+            solver.substitute(layout, target.tiles, factor, normal),
+        )
+        return [jnp.append(jnp.where(free, xi, 0), beta) for xi, beta in draws]
+
+    np.testing.assert_allclose(*both(point, normal), atol=1e-8)
