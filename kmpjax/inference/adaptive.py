@@ -34,7 +34,7 @@ _LARGEST_LOG_SCALE = 16.0
 class Target(NamedTuple):
     """E equations in J features. The first q features are the columns of z."""
 
-    design: AnyArray  # (J, E)
+    design: AnyArray  # (E, J): on a CPU, XLA forms W W' twice as fast as W'W
     y: AnyArray  # (E,)
     features: AnyArray  # (J - q, splines), in the engine's units
     projection: AnyArray  # (splines, slots, terms)
@@ -112,14 +112,14 @@ def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, Target, Units
     extra = (0, len(prior.features(capacity)[0]) - len(features))
     features = np.pad(features / units.sigma, (extra, (0, 0)))
     labels = prior.Labels(*(np.pad(label, extra) for label in labels))
-    design = np.concatenate([root[:-1, :q].T, features @ root[:-1, q:-1].T])
+    design = np.column_stack([root[:-1, :q], root[:-1, q:-1] @ features.T])
 
     stable = options.dtype == "float32" or bool(units.condition * K > _WORST_CONDITION)
     layout = Layout(basis, capacity, stable, options.vectorised)
     slots = (layout.lead, layout.slots - layout.lead - K)
     beta_mean = -units.beta / units.sigma
     target = Target(
-        design=np.pad(design, ((0, 0), (0, spare))),
+        design=np.pad(design, ((0, spare), (0, 0))),
         y=np.pad(root[:-1, -1] - root[:-1, :q] @ beta_mean, (0, spare)),
         features=np.pad(features, ((0, 0), (0, spare))),
         projection=np.pad(np.moveaxis(projection, -1, 0), ((0, spare), slots, (0, 0))),
@@ -138,7 +138,7 @@ def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, Target, Units
 
 @dataclass(frozen=True)
 class AdaptiveMarginal:
-    """With W the design scaled by the prior sds and by sigma, y is N(0, R'R) for R'R = I + W'W."""
+    """With W the design scaled by the prior sds and by sigma, y is N(0, R'R) for R'R = I + W W'."""
 
     layout: Layout
 
@@ -155,7 +155,7 @@ class AdaptiveMarginal:
     def begin(self, target: Target, normal: Array) -> tuple[Draw, Array, Array]:
         first = jnp.arange(1 + prior.SIZE) == 0
         nothing = self._draw(
-            target, jnp.zeros_like(target.design[:, 0]), 0 * target.n, jnp.nan * target.n
+            target, jnp.zeros_like(target.design[0]), 0 * target.n, jnp.nan * target.n
         )
         return (
             nothing,
@@ -180,18 +180,18 @@ class AdaptiveMarginal:
             return self._log_scales(target, position) - log_sigma, log_sigma, log_prior
 
         (log_scales, log_sigma, log_prior), pullback = jax.vjp(outer, position)
-        W = target.design * jnp.exp(log_scales)[:, None]
+        W = target.design * jnp.exp(log_scales)[None]
         eye = jnp.eye(len(target.y), dtype=W.dtype)
         if self.layout.stable:
-            Q, R = linalg.apply("qr", jnp.concatenate([W, eye]))
-            Q = Q[: len(W)]
+            Q, R = linalg.apply("qr", jnp.concatenate([W.T, eye]))
+            Q = Q[: -len(eye)].T
         else:
-            R = linalg.cholesky(eye + W.T @ W).T
-            Q = W @ linalg.solve_triangular(R, eye, left_side=True)
+            R = linalg.cholesky(eye + W @ W.T).T
+            Q = linalg.solve_triangular(R.T, eye, left_side=True, lower=True) @ W
         white = _whiten(R, target.y * jnp.exp(-log_sigma))
 
         # For a standard normal coefficient, the slope in its log sd is mean**2 + variance - 1.
-        slope = (Q @ white) ** 2 - (Q**2) @ jnp.ones_like(white)
+        slope = (white @ Q) ** 2 - jnp.ones_like(white) @ Q**2
         (gradient,) = pullback((slope, white @ white, jnp.ones_like(log_prior)))
         log_density = log_prior - jnp.log(jnp.abs(jnp.diagonal(R))).sum() - white @ white / 2
         return hmc.Site(position, log_density, gradient, (Q, R))
@@ -199,10 +199,10 @@ class AdaptiveMarginal:
     def complete(self, target: Target, held: Array, site: hmc.Site, normal: Array) -> Draw:
         (Q, R), log_sigma = site.extra, self._log_sigma(target, site.position)
         # Condition a draw from the prior on the data (Matheron's rule).
-        unit, noise, _ = jnp.split(normal, [len(Q), len(Q) + len(R)])
-        unit += Q @ (_whiten(R, target.y * jnp.exp(-log_sigma) - noise) - unit @ Q)
+        unit, noise, _ = jnp.split(normal, [Q.shape[1], sum(Q.shape)])
+        unit += (_whiten(R, target.y * jnp.exp(-log_sigma) - noise) - Q @ unit) @ Q
         coefficients = unit * jnp.exp(self._log_scales(target, site.position))
-        squares = (((target.y - coefficients @ target.design) * jnp.exp(-log_sigma)) ** 2).sum()
+        squares = (((target.y - target.design @ coefficients) * jnp.exp(-log_sigma)) ** 2).sum()
         return self._draw(target, coefficients, log_sigma, deviance(target, log_sigma, squares))
 
     def _draw(self, target: Target, coefficients: Array, log_sigma: Array, fit: Array) -> Draw:

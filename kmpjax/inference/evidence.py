@@ -23,6 +23,7 @@ from kmpjax.inference.target import Draw, Target
 from kmpjax.model.prior import log_K_prior, sigma_range
 
 _BATCH = 256  # points in one compiled call
+_MOST_DRAWS = 4000  # from each chain
 _PROPOSALS = 3  # for each posterior draw
 
 
@@ -84,10 +85,8 @@ def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:
     odds = math.log(independent(posterior) / len(proposed))
     estimate = float(np.median(posterior))
     for _ in range(200):
-        here, there = (
-            expit(estimate - odds - posterior),
-            -np.logaddexp(0, estimate - odds - proposed),
-        )
+        here = expit(estimate - odds - posterior)
+        there = -np.logaddexp(0, estimate - odds - proposed)
         change = logsumexp(there) - math.log(len(there)) - math.log(here.mean()) - odds
         estimate += change
         if abs(change) < 1e-8:
@@ -100,10 +99,8 @@ def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:
 def evidence(candidate: Candidate) -> Plan[Score]:
     """-2 log(marginal likelihood * prior of K), and its Monte Carlo error."""
     options, (chains, draws) = candidate.problem.options, candidate.size
-    marginal, target = (
-        PaperMarginal(candidate.sampler.layout),
-        candidate.target._replace(strips=None),
-    )
+    marginal = PaperMarginal(candidate.sampler.layout)
+    target = candidate.target._replace(strips=None)
     held = np.any([chain.tuning.holds.held for chain in candidate.chains], axis=0)
 
     def batched(program: Any, points: object) -> Plan[list[np.ndarray]]:
@@ -115,7 +112,9 @@ def evidence(candidate: Candidate) -> Plan[Score]:
             np.concatenate(a)[:count] for a in zip(*(o.outputs[0] for o in outcomes), strict=True)
         ]
 
-    kept = np.linspace(0, draws - 1, min(draws, 4000)).astype(int)
+    # Successive Gibbs draws are so alike that most of them would add cost and no precision.
+    useful = max(draws // 5, 200) if options.sampler == "gibbs" else draws
+    kept = np.linspace(0, draws - 1, min(draws, useful, _MOST_DRAWS)).astype(int)
     flat = jax.tree.map(
         lambda a: a[:, kept].reshape(chains * len(kept), *a.shape[2:]), candidate.record.draw
     )
@@ -146,6 +145,5 @@ def evidence(candidate: Candidate) -> Plan[Score]:
     proposed = np.where(inside, ratio, -np.inf)[len(second) :]
     log_ratio, error = _bridge(ratio[: len(second)].reshape(chains, -1), proposed)
     total = log_ratio + _log_constant(candidate, held, size)
-    return Score(
-        -2 * (total + log_K_prior(options.prior, candidate.K**candidate.problem.data.p)), 2 * error
-    )
+    total += log_K_prior(options.prior, candidate.K**candidate.problem.data.p)
+    return Score(-2 * total, 2 * error)

@@ -118,9 +118,7 @@ class Gibbs:
         terms = self._terms(strips)
         count = self.layout.basis.terms
 
-        def update(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            xi, residual = carry
-            colour, term = i // count, i % count
+        def update(colour: Array, term: Array, xi: Array, residual: Array) -> tuple[Array, Array]:
             column = weights[colour] * terms[colour, term]
             old, bound, prior = xi[:, term], target.xi_bound[term], target.xi_sd[term] ** -2
             sd = lax.rsqrt(_by_slot(strips, (column**2).sum(0)) + prior)
@@ -134,8 +132,13 @@ class Gibbs:
             residual = residual - column * lookup(new - old, strips.slots[colour])[None]
             return jnp.where(jnp.arange(count)[None] == term, new[:, None], xi), residual
 
+        def visit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            colour, term = i // count, i % count
+            needed = ((strips.colour == colour) & held[:, term]).any()
+            return lax.cond(needed, lambda: update(colour, term, *carry), lambda: carry)
+
         start = draw.xi, (weights * self._gaps(strips, draw)).sum(0)
-        return lax.fori_loop(jnp.int32(0), jnp.int32(len(weights) * count), update, start)[0]
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(weights) * count), visit, start)[0]
 
     def _move_centres(
         self, target: Target, strips: Strips, draw: Draw, gaps: Array, jump: Array, slack: Array

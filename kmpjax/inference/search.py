@@ -15,6 +15,7 @@ from kmpjax.inference.candidate import Candidate, batch
 from kmpjax.inference.criteria import Score
 from kmpjax.inference.driver import Plan, together
 from kmpjax.inference.evidence import evidence
+from kmpjax.inference.options import Options
 from kmpjax.inference.problem import Problem
 from kmpjax.inference.sample import Sample
 
@@ -22,6 +23,7 @@ RHAT, ESS = 1.01, 400  # what a default fit runs until
 _ADAPTIVE_RHAT = 1.02
 LIKELY = 0.05  # in an average, a K of this probability is treated like the best
 _LEAST, _MOST, _MOST_TEMPERED = 3, 20, 12  # draws for each of four chains, in batches
+_ADAPTIVE_LEAST = 2
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
 _WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
@@ -46,11 +48,15 @@ def _goal(candidate: Candidate) -> float:
     return _ADAPTIVE_RHAT if candidate.problem.options.adaptive else RHAT
 
 
+def _least(options: Options) -> int:
+    return _ADAPTIVE_LEAST if options.adaptive else _LEAST
+
+
 def _run_on(candidate: Candidate) -> Plan[None]:
     """Give a candidate the user's draws, or as many as it needs within a budget."""
     options = candidate.problem.options
     unit = batch(options) * max(4 // options.chains, 1)
-    draws = options.draws or max(_LEAST * unit, candidate.size[1])
+    draws = options.draws or max(_least(options) * unit, candidate.size[1])
     yield from candidate.extend_checked(options.chains, draws)
     most = (_MOST_TEMPERED if candidate.tempered else _MOST) * unit
     while options.draws is None and draws < most and candidate.finite:
@@ -151,7 +157,7 @@ class _Race:
 
 def search(problem: Problem) -> Plan[Search]:
     options, race, unit = problem.options, _Race(problem), batch(problem.options)
-    base = options.chains, options.draws or _LEAST * unit
+    base = options.chains, options.draws or _least(options) * unit
     racing = options.draws is None and options.select != "average"
     if options.adaptive:
         Ks = list(options.K or [adaptive.default_K(problem)])

@@ -176,10 +176,10 @@ def test_the_adaptive_prior_leaves_the_joint_law_invariant():
 
     def one(seed, rng):
         sigma, position = (3 / rng.gamma(4)) ** 0.5, rng.normal(size=SIZE)
-        coefficients = np.r_[base.beta_sd, scales(position)] * rng.normal(size=len(base.design))
+        coefficients = np.r_[base.beta_sd, scales(position)] * rng.normal(size=base.design.shape[1])
         noise = rng.normal(size=size + spare)
         target = base._replace(
-            y=coefficients @ base.design + sigma * noise[:size],
+            y=base.design @ coefficients + sigma * noise[:size],
             floor=sigma**2 * (noise[size:] ** 2).sum(),
         )
         position = np.r_[2 * np.log(sigma), position]
