@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
+from scipy.stats import gmean
 
 import kmpjax as kmp
 from experiments.data import SUITE, franke, volterra
@@ -221,10 +222,8 @@ def conjugate() -> Iterator[Row]:
 def surface() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     x, grid = rng.uniform(size=(2000, 2)), rng.uniform(size=(2000, 2))
-    y, error = (
-        franke(x) + 0.1 * rng.normal(size=2000),
-        lambda f: float(np.mean((f - franke(grid)) ** 2)),
-    )
+    y = franke(x) + 0.1 * rng.normal(size=2000)
+    error = lambda f: float(np.mean((f - franke(grid)) ** 2))
     theirs = mgcv.fit(mgcv.TENSOR, [(x, y, grid)] * 2)[1] if mgcv.available() else None
     estimators: dict[Callable[..., Any], dict[str, int]] = {
         kmp.fit_conjugate: {},
@@ -264,6 +263,16 @@ def study() -> Iterator[Row]:
     yield Row(f"its peak memory over {replicates} replicates / 2 GiB", peak, 2.0, "<= 1", "GiB")
 
 
+def adaptive() -> Iterator[Row]:
+    ours, theirs = [], []
+    for case in SUITE.values():
+        x, y = case.simulate(np.random.default_rng(0))
+        ours.append(seconds(fitting(kmp.fit, x, y, prior="adaptive", domain=(0, 1)), 1))
+        theirs.append(peer(mgcv.ADAPTIVE, x, y, 3))
+    work = f"the adaptive prior, as a geometric mean over {len(SUITE)} curves / mgcv adaptive"
+    yield Row(work, gmean(ours), theirs[0] and gmean(theirs), "<= 5")
+
+
 def criteria() -> Iterator[Row]:
     taken = lambda select: seconds(fitting(kmp.fit, K=range(4, 13), draws=300, select=select), 1)
     dic = taken("dic")
@@ -292,6 +301,7 @@ CASES = [
     conjugate,
     surface,
     study,
+    adaptive,
     criteria,
     selection,
 ]

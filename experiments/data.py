@@ -28,11 +28,9 @@ def damped(x: np.ndarray) -> np.ndarray:
 
 def franke(x: np.ndarray) -> np.ndarray:
     u, v = 9 * x.T
-    first = 0.75 * exp(-((u - 2) ** 2 + (v - 2) ** 2) / 4) + 0.75 * exp(
-        -((u + 1) ** 2) / 49 - (v + 1) / 10
-    )
     return (
-        first
+        0.75 * exp(-((u - 2) ** 2 + (v - 2) ** 2) / 4)
+        + 0.75 * exp(-((u + 1) ** 2) / 49 - (v + 1) / 10)
         + 0.5 * exp(-((u - 7) ** 2 + (v - 3) ** 2) / 4)
         - 0.2 * exp(-((u - 4) ** 2) - (v - 7) ** 2)
     )

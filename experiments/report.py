@@ -40,9 +40,8 @@ class Report:
         columns = count if count < 4 else 2 if count == 4 else 3
         rows = -(-count // columns)
         size = 4.6 * columns, 3.3 * rows
-        axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[
-            1
-        ].ravel()
+        _, table = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+        axes = table.ravel()
         for spare in axes[count:]:
             spare.remove()
         return axes[:count]

@@ -62,11 +62,8 @@ def _fit_chunk(
     progress: Progress,
 ) -> Digests:
     found: dict[int, Digest | str] = {}
-    data = (
-        source.stacked(replicates)
-        if replicates and _resident.suits(estimator, method, request)
-        else None
-    )
+    resident = replicates and _resident.suits(estimator, method, request)
+    data = source.stacked(replicates) if resident else None
     if data is not None and 8 <= data[1].shape[1] <= _resident.MOST_ROWS:
         digests = _resident.fit_resident(estimator, data, replicates, request, progress)
         found = {r: each for r, each in zip(replicates, digests, strict=True) if each is not None}
@@ -241,17 +238,15 @@ def study(
     saved = None
     if checkpoint is not None:
         arguments = {"method": method, "replicates": replicates, "level": request.level}
-        arguments |= {"grid": points.ravel(), "truth": known["truth"]} | with_defaults(
-            method, options
-        )
+        arguments |= {"grid": points.ravel(), "truth": known["truth"]}
+        arguments |= with_defaults(method, options)
         saved = Checkpoint(checkpoint, _settings(estimator, source, arguments))
         done = _from_all_processes(saved.read())[0]
         if not done and jax.process_index() == 0:
             saved.write(done)  # a path that cannot be written fails now, before any work
 
-    for part in _rounds(
-        estimator, method, source, range(len(done), replicates), request, (chunk, progress)
-    ):
+    remaining = range(len(done), replicates)
+    for part in _rounds(estimator, method, source, remaining, request, (chunk, progress)):
         done += [each if isinstance(each, str) else judge(each, known["truth"]) for each in part]
         if saved is not None and jax.process_index() == 0:
             saved.write(done)

@@ -32,12 +32,10 @@ def _numeric(value: Any, *shapes: tuple[int, ...]) -> bool:
 
 def suits(estimator: Estimator[Any], method: str, request: Request) -> bool:
     options, m = estimator.options, len(request.grid)
-    usual = options.select == "dic" and not (
-        options.adaptive or options.exact or options.sampler == "tempered"
-    )
-    plain = _numeric(request.grid, (m,), (m, 1)) and (
-        estimator.domain is None or _numeric(estimator.domain, (2,))
-    )
+    special = options.adaptive or options.exact or options.sampler == "tempered"
+    usual = options.select == "dic" and not special
+    plain = _numeric(request.grid, (m,), (m, 1))
+    plain &= estimator.domain is None or _numeric(estimator.domain, (2,))
     return method == "posterior" and options.vectorised and usual and plain
 
 
@@ -86,9 +84,8 @@ def summarise(
         found["simultaneous"] = bands.simultaneous(f, level, bands.excursions(f), inner)
     if "l2" in kinds:
         places = np.linspace(0, len(posed.rows.x) - 1, REFERENCE).round().astype(int)
-        found["l2"] = bands.envelope(
-            f, bands.l2_members(eta(jnp.sort(posed.rows.x[:, 0])[places]), level)
-        )
+        typical = eta(jnp.sort(posed.rows.x[:, 0])[places])
+        found["l2"] = bands.envelope(f, bands.l2_members(typical, level))
 
     monitored = eta(jnp.asarray(diagnostic_grid(layout.capacity, 1)[:, 0], f.dtype))
     series = jnp.concatenate([monitored, beta, jnp.log(chosen.sigma)[None]])
@@ -120,19 +117,14 @@ def fit_resident(
     size = ladder.Size(n, 1, q, n, options.degree)
     Ks = np.array(ladder.first_candidates(size, options.K), np.int32)
     layout = Layout(options.basis(1), capacity(1, int(Ks[-1]), 1), options.dtype == "float32", True)
-    sampler, warmup, draws = (
-        paper_sampler(layout, options),
-        warmup_length(options, False),
-        draws_for(options),
-    )
-    nodes = nodes_for(options, n)
+    sampler, nodes = paper_sampler(layout, options), nodes_for(options, n)
+    warmup, draws = warmup_length(options, False), draws_for(options)
     steps = chunk_length(sampler, work(layout, layout.cells * nodes))
 
     count = lanes_for(len(replicates))
     lanes = np.arange(count).clip(max=len(replicates) - 1)
-    paths = np.stack(
-        np.meshgrid(np.array(replicates)[lanes], Ks, range(options.chains), indexing="ij"), -1
-    )
+    axes = np.array(replicates)[lanes], Ks, np.arange(options.chains)
+    paths = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
     seeds = (
         np.broadcast_to(np.array(options.key, np.uint32), (*paths.shape[:3], 2)),
         paths.astype(np.uint32),
@@ -140,31 +132,27 @@ def fit_resident(
     )
     domain = np.array((np.nan, np.nan) if estimator.domain is None else estimator.domain, float)
     grid = np.asarray(request.grid, float).ravel()
-    repeated = lambda *tree: shard(
-        jax.tree.map(lambda a: np.stack([a] * count), cast(tree, options.dtype))
-    )
+
+    def repeated(*tree: Any) -> Any:
+        return shard(jax.tree.map(lambda a: np.stack([a] * count), cast(tree, options.dtype)))
 
     with precision(options.dtype):
         arrays = shard(tuple(jnp.asarray(a, options.dtype)[lanes] for a in data))
         flags = options.prior.standardize, options.sampler == "gibbs", nodes
-        posed = compiled(resident.pose, 2, True)(
-            layout, flags, arrays, repeated(Hyper.of(options.prior), domain, Ks)
-        )
+        shared = repeated(Hyper.of(options.prior), domain, Ks)
+        posed = compiled(resident.pose, 2, True)(layout, flags, arrays, shared)
         chains = compiled(resident.begin, 1, True)(sampler, posed.targets, shard(seeds))
-        kept = []
+        advance, kept = compiled(resident.run, 2, True), []
         for first in range(0, warmup + draws, steps):
-            chains, record = compiled(resident.run, 2, True)(
-                sampler, steps, posed.targets, shard(chains)
-            )
+            chains, record = advance(sampler, steps, posed.targets, shard(chains))
             kept += [record] * (first + steps > warmup)
             jax.block_until_ready(chains)
             progress.done(0)
         rows = slice(warmup % steps, warmup % steps + draws)
         record = jax.tree.map(lambda *parts: jnp.concatenate(parts, 3)[:, :, :, rows], *kept)
         asked = request.level, request.kinds
-        found = jax.device_get(
-            compiled(summarise, 2, True)(layout, asked, posed, record, repeated(Ks, grid))
-        )
+        found = compiled(summarise, 2, True)(layout, asked, posed, record, repeated(Ks, grid))
+        found = jax.device_get(found)
 
     digests: list[Digest | None] = []
     for i in range(len(replicates)):

@@ -27,19 +27,11 @@ def _plain(data: Sequence[Any]) -> Sequence[Any] | None:
     z = xp.zeros((*shape, 0)) if z is None else z
     weights = xp.ones(shape) if weights is None else weights
     numbers = all(a.dtype.kind in "iuf" and a.shape[:2] == shape for a in (x, y, z, weights))
-    if (
-        not numbers
-        or y.ndim < 2
-        or z.ndim > 3
-        or not x.size == y.size == weights.size == np.prod(shape)
-    ):
+    single_columns = x.size == y.size == weights.size == np.prod(shape)
+    if not (numbers and single_columns) or y.ndim < 2 or z.ndim > 3:
         return None
-    return (
-        x.reshape(shape),
-        y.reshape(shape),
-        z if z.ndim == 3 else z[..., None],
-        weights.reshape(shape),
-    )
+    z = z if z.ndim == 3 else z[..., None]
+    return x.reshape(shape), y.reshape(shape), z, weights.reshape(shape)
 
 
 def _stack(source: Source, replicates: Sequence[int]) -> Sequence[Any] | None:

@@ -1,5 +1,6 @@
 """The posterior of beta against the normal law of Theorem 4, as n grows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,29 +32,21 @@ def _standardised(n: int, draws: int, rng: np.random.Generator) -> np.ndarray:
     return (np.sqrt(n) * (post.draws["beta"].reshape(-1, 2) - BETA) - delta) / np.sqrt(3)
 
 
+def _measures(samples: Iterable[np.ndarray]) -> list[str]:
+    """The distance of the mean from zero, the sd, and the Kolmogorov distance from N(0, 1)."""
+    found = [(abs(v.mean()), v.std(), stats.kstest(v, "norm").statistic) for v in samples]
+    return [estimate(column) for column in np.transpose(found)]
+
+
 def run(config: Config, report: Report) -> None:
     rng, axes, rows = np.random.default_rng(config.seed), report.axes(len(config.sizes)), []
-    distance = lambda values: stats.kstest(values, "norm").statistic
     for n, ax in zip(config.sizes, axes, strict=True):
         found = [_standardised(n, config.draws, rng)[:, 0] for _ in range(config.replicates)]
-        rows.append(
-            [
-                n,
-                *(
-                    estimate([f(values) for values in found])
-                    for f in (lambda v: abs(v.mean()), np.std, distance)
-                ),
-            ]
-        )
+        rows.append([n, *_measures(found)])
         ax.hist(found[0], 40, density=True, alpha=0.6)
         ax.plot(grid := np.linspace(-4, 4, 200), stats.norm.pdf(grid), "k")
         ax.set(title=f"n = {n}", xlabel="standardised beta 1")
     exact = rng.normal(size=(200, 2 * config.draws))
-    rows.append(
-        [
-            "the limit, with as many draws",
-            *map(estimate, (abs(exact.mean(1)), exact.std(1), list(map(distance, exact)))),
-        ]
-    )
+    rows.append(["the limit, with as many draws", *_measures(exact)])
     report.table("limit", ["n", "distance of the mean", "sd", "Kolmogorov distance"], rows)
     report.figure("limit", axes[0])

@@ -26,7 +26,8 @@ class Config:
 
 
 def curve(alpha: float, x: np.ndarray) -> np.ndarray:
-    return sum(2.0 ** (-j * alpha) * np.cos(2.0**j * np.pi * x + j) for j in range(14))
+    terms = (2.0 ** (-j * alpha) * np.cos(2.0**j * np.pi * x + j) for j in range(14))
+    return sum(terms, np.zeros_like(x))
 
 
 def _simulate(alpha: float, n: int, sigma: float, linear: bool, rng: np.random.Generator) -> Any:

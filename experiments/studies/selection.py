@@ -80,9 +80,8 @@ def run(config: Config, report: Report) -> None:
             if method == "forest" and name == "noise":
                 continue  # importances rank columns, and cannot say that none matters
             right, seconds = [], []
-            for replicate in range(
-                config.replicates if method == "kmpjax" else config.competitor_replicates
-            ):
+            count = config.replicates if method == "kmpjax" else config.competitor_replicates
+            for replicate in range(count):
                 x, y, active = _simulate(config, SCENARIOS[name], replicate)
                 start = time.perf_counter()
                 right.append(set(choose(x, y, len(active))) == active)

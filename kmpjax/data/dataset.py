@@ -118,9 +118,8 @@ def _standard(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     if (span := np.ptp(values)) == 0:
         return float(values[0]), abs(float(values[0])) or 1.0
     centre = np.average(values, weights=weights)
-    return float(centre), float(
-        span * np.average(((values - centre) / span) ** 2, weights=weights) ** 0.5
-    )
+    variance = np.average(((values - centre) / span) ** 2, weights=weights)
+    return float(centre), float(span * variance**0.5)
 
 
 def _check_identified(x: np.ndarray, z: np.ndarray, names: list[str], degree: int) -> None:

@@ -154,14 +154,10 @@ class AdaptiveMarginal:
 
     def begin(self, target: Target, normal: Array) -> tuple[Draw, Array, Array]:
         first = jnp.arange(1 + prior.SIZE) == 0
-        nothing = self._draw(
-            target, jnp.zeros_like(target.design[0]), 0 * target.n, jnp.nan * target.n
-        )
-        return (
-            nothing,
-            jnp.where(first, 0, normal[-len(first) :]),
-            jnp.where(first, 2 / target.n, 0.5),
-        )
+        zeros = jnp.zeros_like(target.design[0])
+        nothing = self._draw(target, zeros, 0 * target.n, jnp.nan * target.n)
+        position = jnp.where(first, 0, normal[-len(first) :])
+        return nothing, position, jnp.where(first, 2 / target.n, 0.5)
 
     def blank(self, target: Target) -> tuple[Array, Array]:
         size = len(target.y)

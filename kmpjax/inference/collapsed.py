@@ -129,11 +129,8 @@ class Collapsed:
         made = swap & ((pair > 0) | inside)
         source = jnp.arange(LEVELS, dtype=jnp.int32) + jnp.diff(jnp.pad(made.astype(jnp.int32), 1))
         sites = jax.tree.map(lambda a: lookup(a, source), sites)
-        return (
-            State(sites, choose(made[0], draw, state.draw), 1 - state.parity),
-            chance,
-            outside & swap[0],
-        )
+        state = State(sites, choose(made[0], draw, state.draw), 1 - state.parity)
+        return state, chance, outside & swap[0]
 
     def step(self, noise: Noise, target: Any, state: State, tuning: Tuning) -> tuple[State, Info]:
         held, dtype = tuning.holds.held, target.n.dtype

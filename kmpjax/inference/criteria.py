@@ -75,6 +75,5 @@ def probabilities(scores: dict[int, Score]) -> tuple[dict[int, float], dict[int,
     P = softmax(-values / 2)
     # The delta method, for independent errors in the log evidences.
     error = P * np.sqrt((((np.eye(len(P)) - P) * errors / 2) ** 2).sum(1))
-    return dict(zip(scores, P.tolist(), strict=True)), dict(
-        zip(scores, error.tolist(), strict=True)
-    )
+    by_K = lambda values: dict(zip(scores, values.tolist(), strict=True))
+    return by_K(P), by_K(error)

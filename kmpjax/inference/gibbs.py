@@ -214,9 +214,8 @@ class Gibbs:
         log_sigma = draw_log_sigma(target, draw.log_sigma, squares, shared[1:])
         fit = deviance(target, log_sigma, squares * jnp.exp(-2 * log_sigma))
         acceptance = jnp.append(widened, moved).astype(fit.dtype)
-        return Draw(shift, width, log_sigma, draw.xi, draw.beta, fit), Info(
-            acceptance, failed, outside
-        )
+        info = Info(acceptance, failed, outside)
+        return Draw(shift, width, log_sigma, draw.xi, draw.beta, fit), info
 
     def adapt(
         self, target: Target, draw: Draw, tuning: Tuning, info: Info, t: Array, warmup: Array

@@ -22,7 +22,7 @@ from kmpjax.inference.target import Hyper, Target, Units, make_target, rescale
 from kmpjax.model import cells
 
 TOLERANCE = 0.15  # the sd over the posterior of the log likelihood's error, in nats
-_MOST_PARTS = 64
+MOST_PARTS = 64
 WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
 
 
@@ -130,13 +130,12 @@ class Problem:
                 "Use exact=False.",
             )
             grouped = group_by_cell(rows, K, layout, length)
-            tiles, strips = (
-                band_tiles(grouped, K, layout),
-                gibbs and band_strips(grouped, K, layout),
-            )
+            tiles = band_tiles(grouped, K, layout)
+            strips = band_strips(grouped, K, layout) if gibbs else None
         else:
-            tiles, strips = patch_tiles(rows, K, layout), gibbs and patch_strips(rows, K, layout)
-        target = make_target(layout, (tiles, strips or None, rows), pilot, units, hyper, (n, K))
+            tiles = patch_tiles(rows, K, layout)
+            strips = patch_strips(rows, K, layout) if gibbs else None
+        target = make_target(layout, (tiles, strips, rows), pilot, units, hyper, (n, K))
         return Prepared(layout, cast(target, options.dtype), units)
 
     def prepare_compressed(self, K: int, largest: int, parts: int = 1) -> Prepared:
@@ -155,6 +154,6 @@ class Problem:
         while True:
             fine = few.squares(f, self._source(sample.K, 4 * parts))
             error = float(np.std(few.squares(f, self.rows(sample.K, parts)) - fine)) / 2
-            if error <= TOLERANCE or parts == _MOST_PARTS:
+            if error <= TOLERANCE or parts == MOST_PARTS:
                 return parts, error
             parts *= 2

@@ -4,7 +4,9 @@ This covers the usual study: one column of x, the paper's prior and DIC, with a 
 draws. Whatever needs a decision on the host is flagged, and that replicate is fitted there.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,12 +65,10 @@ def _is_ordinary(rows: Rows, scales: Scales, degree: int) -> Array:
     room = jnp.finfo(rows.x.dtype).eps ** -0.3
     sound &= jnp.abs(scales.domain).max() < room * jnp.ptp(scales.domain)
     sound &= (jnp.abs(scales.centre) < room * scales.scale).all()
-    both = jnp.column_stack(
-        [monomials(2 * rows.x - 1, max(degree, 1)) * rows.root[:, None], rows.columns]
-    )
-    pivots = jnp.diagonal(
-        linalg.apply("qr", both / jnp.linalg.norm(both, axis=0, keepdims=True), mode="r")
-    )
+    polynomials = monomials(2 * rows.x - 1, max(degree, 1)) * rows.root[:, None]
+    both = jnp.column_stack([polynomials, rows.columns])
+    both /= jnp.linalg.norm(both, axis=0, keepdims=True)
+    pivots = jnp.diagonal(linalg.apply("qr", both, mode="r"))
     return sound & (jnp.abs(pivots[:-1]) > 1e-3).all()
 
 
@@ -96,37 +96,29 @@ def pose(
         rows, units = rescale(rows, pilot, hyper, n)
         x, root, columns = (a.reshape(layout.cells, nodes, *a.shape[1:]) for a in rows[:3])
         by_cell = Rows(x, root, columns, rows.rest)
-        laid = (
-            band_tiles(by_cell, K, layout),
-            band_strips(by_cell, K, layout) if gibbs else None,
-            rows,
-        )
+        strips = band_strips(by_cell, K, layout) if gibbs else None
+        laid = band_tiles(by_cell, K, layout), strips, rows
         return make_target(layout, laid, pilot, units, hyper, (n, K)), units
 
     targets, units = lax.map(one, Ks)
     sound = _is_ordinary(raw, scales, layout.basis.degree)
-    return Posed(
-        raw,
-        scales,
-        targets,
-        units,
-        sound & (layout.stable | (units.condition < WORST_CONDITION).all()),
-    )
+    sound &= layout.stable | (units.condition < WORST_CONDITION).all()
+    return Posed(raw, scales, targets, units, sound)
+
+
+def _over_all(function: Callable[[Target, Any], Any]) -> Callable[[Target, Any], Any]:
+    """Map over the candidates, and over the chains that share each one's target."""
+    return jax.vmap(jax.vmap(function, (None, 0)))
 
 
 def begin(sampler: Sampler, targets: Target, seeds: tuple[Array, Array, Array]) -> Chain:
     """Start every chain of every K. The seeds are led by (candidates, chains)."""
-    return jax.vmap(
-        lambda target, seeds: jax.vmap(lambda seed: start(sampler, target, seed)[0])(seeds)
-    )(targets, seeds)
+    return _over_all(partial(start, sampler))(targets, seeds)[0]
 
 
 def run(sampler: Sampler, steps: int, targets: Target, chains: Chain) -> tuple[Chain, Record]:
     """Advance every chain of every K."""
-    each = lambda target, chains: jax.vmap(lambda chain: advance(sampler, steps, target, chain))(
-        chains
-    )
-    return jax.vmap(each)(targets, chains)
+    return _over_all(partial(advance, sampler, steps))(targets, chains)
 
 
 class Chosen(NamedTuple):
@@ -148,19 +140,15 @@ def choose(layout: Layout, posed: Posed, Ks: Array, record: Record) -> Chosen:
     draw = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(-1, *a.shape[2:]), 0, -1), draw)
     real = slice(layout.lead, None)
     f = curves.Curves(Ks[index], draw.shift[real], draw.width, units.sigma * draw.xi[real])
-    beta, sigma = (
-        units.beta[:, None] + units.sigma * draw.beta,
-        units.sigma * jnp.exp(draw.log_sigma),
-    )
+    beta = units.beta[:, None] + units.sigma * draw.beta
+    sigma = units.sigma * jnp.exp(draw.log_sigma)
 
     few, rows = lambda a: a[..., :: max(len(sigma) // 32, 1)], posed.rows
     some = curves.Curves(f.K, *map(few, f[1:]))
-    fitted = curves.evaluate(
-        layout.basis, some, rows.x, jnp.zeros((len(rows.x), 0, 1), sigma.dtype)
-    )
+    no_directions = jnp.zeros((len(rows.x), 0, 1), sigma.dtype)
+    fitted = curves.evaluate(layout.basis, some, rows.x, no_directions)
     residual = rows.columns[:, -1:] - rows.columns[:, :-1] @ few(beta) - rows.root[:, None] * fitted
-    squares = ((residual / few(sigma)[None]) ** 2).sum(0) - target.floor * jnp.exp(
-        -2 * few(draw.log_sigma)
-    )
+    squares = ((residual / few(sigma)[None]) ** 2).sum(0)
+    squares -= target.floor * jnp.exp(-2 * few(draw.log_sigma))
     error = jnp.std(deviance(target, few(draw.log_sigma), squares) - few(draw.deviance)) / 2
     return Chosen(f, beta, sigma, divergent.sum(), error <= TOLERANCE)

@@ -44,12 +44,8 @@ class Scorer:
     """The log posterior of subsets, up to a constant."""
 
     def __init__(self, data: Dataset, options: Options, settings: Settings) -> None:
-        self.n, self.p, self.options, self.most = (
-            data.n,
-            data.p,
-            options,
-            min(settings.max_active, data.p),
-        )
+        self.n, self.p, self.options = data.n, data.p, options
+        self.most = min(settings.max_active, data.p)
         chance = settings.inclusion_prior or 1 / (2 * data.p)
         self.log_odds = math.log(chance / (1 - chance))
         rows, step = data.rows(), bucket(data.n, 64) // 4
@@ -63,9 +59,7 @@ class Scorer:
         return Job(program, (family,), (self.x[index], self.response))
 
     def __call__(self, wanted: list[Subset]) -> Plan[np.ndarray]:
-        new = sorted(
-            {subset for subset in wanted if subset not in self.known}, key=lambda s: (len(s), s)
-        )
+        new = sorted({s for s in wanted if s not in self.known}, key=lambda s: (len(s), s))
         groups = [list(group) for _, group in itertools.groupby(new, len)]
         batches = [group[i : i + _BATCH] for group in groups for i in range(0, len(group), _BATCH)]
         step = max(2**24 // (_BATCH * self.most * self.x.shape[1]), 1)  # bounds the copies of x
@@ -79,9 +73,8 @@ class Scorer:
                     raise FloatingPointError(
                         'A subset has no finite likelihood. Use dtype="float64".'
                     )
-                self.known |= zip(
-                    batch, (values + len(batch[0]) * self.log_odds).tolist(), strict=True
-                )
+                values = values + len(batch[0]) * self.log_odds
+                self.known |= zip(batch, values.tolist(), strict=True)
         return np.array([self.known[subset] for subset in wanted])
 
 
@@ -152,8 +145,7 @@ def select(data: Dataset, options: Options, settings: Settings) -> Plan[Outcome]
         (outcome,) = yield [scorer.job(subsets.coefficients, np.array(subset))]
         return pooled[subset], outcome.outputs[0]
 
-    models = dict(
-        zip(kept, (yield from together([fitted(subset) for subset in kept])), strict=True)
-    )
+    fits = yield from together([fitted(subset) for subset in kept])
+    models = dict(zip(kept, fits, strict=True))
     best = max(scorer.known, key=scorer.known.__getitem__)
     return Outcome(np.array([inclusion(chances, data.p) for chances in chains]), best, models)

@@ -12,7 +12,7 @@ import numpy as np
 
 from kmpjax.inference.descent import Trial, descend, steepness
 from kmpjax.inference.driver import Job, Plan, together
-from kmpjax.inference.problem import Problem
+from kmpjax.inference.problem import MOST_PARTS, Problem
 from kmpjax.inference.sample import Sample
 from kmpjax.inference.sampler import Record
 from kmpjax.model import cells
@@ -130,7 +130,7 @@ def _refine(search: _Search) -> Plan[tuple[Sample, float]]:
         f, unit = sample.evaluator(problem.options), sample.sigma.item() ** 2
         squares = sample.squares(f, problem.condensed(search.K)).item() * unit
         error = abs(squares - search.squares) / (2 * problem.variance(squares))
-        if error < _TOLERANCE or not problem.compressible or parts == 64:
+        if error < _TOLERANCE or not problem.compressible or parts == MOST_PARTS:
             return sample, squares
         parts *= 8
         search.prepared = problem.prepare_compressed(search.K, search.largest, parts)

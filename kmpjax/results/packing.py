@@ -60,7 +60,8 @@ def unpack_options(fields: Fields, kernel: Profile | None) -> Options:
 
 def unpack_coding(fields: Fields) -> Coding:
     variables = {role: tuple(Variable(**_tuples(v)) for v in fields[role]) for role in "xz"}
-    return Coding(**_tuples(fields) | variables)
+    arguments: Fields = _tuples(fields) | variables
+    return Coding(**arguments)
 
 
 def pack_problem(problem: Problem) -> tuple[Fields, dict[str, np.ndarray]]:

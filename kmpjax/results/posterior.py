@@ -207,10 +207,8 @@ class Posterior(Result, kind="posterior"):
     def _choice(self) -> str:
         if self.K != min(self._search.scores, key=self._search.scores.__getitem__):
             return f"K = {self.K}"
-        return (
-            choice(self.K, self._search.scores, self._criterion)
-            + ", adaptive prior" * self._options.adaptive
-        )
+        text = choice(self.K, self._search.scores, self._criterion)
+        return f"{text}, adaptive prior" if self._options.adaptive else text
 
     def _method(self) -> str:
         sampler = "tempered" if self._search.finished[self.K].tempered else self._options.sampler
@@ -286,8 +284,5 @@ class Posterior(Result, kind="posterior"):
             for K, *rest in fields["finished"]
         }
         problem = packing.unpack_problem(fields, arrays, kernel)
-        return cls(
-            problem,
-            Search({K: Score(*score) for K, score in fields["scores"]}, finished),
-            fields["K"],
-        )
+        scores = {K: Score(*score) for K, score in fields["scores"]}
+        return cls(problem, Search(scores, finished), fields["K"])

@@ -79,15 +79,12 @@ class Study(Replicates, kind="study"):
         rows: list[Any] = [("measure", "value", "MC error")]
         for name, (value, error) in self.measures.items():
             if np.ndim(value):
-                rows += [
-                    (f"{name} [{j}]", *pair)
-                    for j, pair in enumerate(zip(value, error, strict=True))
-                ]
+                rows += [(f"{name} [{j}]", value[j], error[j]) for j in range(len(value))]
             else:
                 rows.append((name, float(value), float(error)))
-        lines = self._headline("Study") + [f"bands and intervals at {self.level:g}"] * bool(
-            self.width
-        )
+        lines = self._headline("Study")
+        if self.width:
+            lines.append(f"bands and intervals at {self.level:g}")
         tables: list[Grid] = [rows, self._K_table()]
         return Summary.of(lines, *tables)
 

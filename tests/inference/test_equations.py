@@ -22,12 +22,8 @@ from tests import dense
 )
 def test_evidence_mean_and_gradient(p, K, widest, stable, x64):
     rng = np.random.default_rng(0)
-    x, z, y, w = (
-        rng.uniform(size=(90, p)),
-        rng.normal(size=(90, 2)),
-        rng.normal(size=90),
-        rng.uniform(0.5, 2, 90),
-    )
+    x, z = rng.uniform(size=(90, p)), rng.normal(size=(90, 2))
+    y, w = rng.normal(size=90), rng.uniform(0.5, 2, 90)
     prior = kmp.Prior.paper(coef_scale=2, beta_scale=3, bandwidth=(1.2, widest))
     options = {"K": K, "degree": 1, "prior": prior, "domain": (0, 1)}
     layout, target, units = (

@@ -53,10 +53,8 @@ def test_matches_nuts_on_the_volterra_data(volterra, reference, sampler, draws, 
 
 def test_wage_data_match_a_spline_fit():
     post = kmp.fit(*data.wages())
-    beta, error = (
-        np.array([-0.1464, 0.0152, 0.0797, 0.0169]),
-        np.array([0.0181, 0.0208, 0.0068, 0.0029]),
-    )
+    beta = np.array([-0.1464, 0.0152, 0.0797, 0.0169])
+    error = np.array([0.0181, 0.0208, 0.0068, 0.0029])
     table = post.coefficients()
     assert table.names == ["female", "married", "educ", "tenure"]
     assert (np.abs(table.mean - beta) < 0.6 * error).all()

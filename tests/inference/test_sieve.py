@@ -58,11 +58,8 @@ def test_is_as_good_as_many_scipy_starts(K, bound, q, starts):
 @pytest.mark.slow
 def test_recovers_a_noiseless_member():
     rng = np.random.default_rng(0)
-    x, mu, xi = (
-        rng.uniform(size=300),
-        dense.centres(4)[:, 0] + rng.uniform(-0.1, 0.1, 4),
-        rng.normal(size=12),
-    )
+    x = rng.uniform(size=300)
+    mu, xi = dense.centres(4)[:, 0] + rng.uniform(-0.1, 0.1, 4), rng.normal(size=12)
     est = kmp.sieve_mle(x, dense.design(x, mu, 0.4) @ xi, K=4, domain=(0, 1))
     grid = np.linspace(0, 1, 101)
     assert est.converged
