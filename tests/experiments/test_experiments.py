@@ -8,6 +8,7 @@ from statsmodels.nonparametric.kernel_regression import KernelReg
 from experiments import config, data
 from experiments.__main__ import main
 from experiments.peers import smoothers
+from experiments.studies import accuracy
 from tests import dense
 
 CONFIGS = sorted(Path(__file__).parents[2].glob("configs/*.toml"))
@@ -59,3 +60,10 @@ def test_the_local_linear_smoother_is_that_of_statsmodels():
     (x, y), new = dense.curve(80), np.linspace(0, 1, 9)
     expected = KernelReg(y, x, "c", "ll", bw=[0.07]).fit(new)[0]
     np.testing.assert_allclose(smoothers.smoother_matrix(x, new, 0.07) @ y, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("source", accuracy.REAL, ids=lambda source: source[1])
+def test_each_real_data_set_suits_a_basis_of_forty(source):
+    x, y = accuracy.read(*source)
+    assert np.isfinite(y).all()
+    assert len(np.unique(x)) > 1.5 * 40
