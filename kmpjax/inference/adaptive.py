@@ -29,6 +29,7 @@ from kmpjax.model.cells import AnyArray
 SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
 _WORST_CONDITION = 1e11
 _LARGEST_LOG_SCALE = 16.0
+_LONGEST_COLUMN = 3e5  # of W, where I + W W' is formed: beyond it, rounding swamps the I
 
 
 class Target(NamedTuple):
@@ -41,6 +42,7 @@ class Target(NamedTuple):
     beta_mean: AnyArray
     beta_sd: AnyArray
     labels: prior.Labels
+    ceiling: AnyArray  # (J - q,): on the log of each feature's prior sd over sigma
     xi_bound: AnyArray  # infinite
     n: AnyArray
     floor: AnyArray
@@ -118,6 +120,7 @@ def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, Target, Units
     layout = Layout(basis, capacity, stable, options.vectorised)
     slots = (layout.lead, layout.slots - layout.lead - K)
     beta_mean = -units.beta / units.sigma
+    lengths = np.maximum(np.linalg.norm(design[:, q:], axis=0), 1e-30)
     target = Target(
         design=np.pad(design, ((0, spare), (0, 0))),
         y=np.pad(root[:-1, -1] - root[:-1, :q] @ beta_mean, (0, spare)),
@@ -126,6 +129,7 @@ def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, Target, Units
         beta_mean=beta_mean,
         beta_sd=np.full(q, hyper.beta_scale / units.sigma),
         labels=labels,
+        ceiling=np.where(stable, np.inf, np.log(_LONGEST_COLUMN / lengths)),
         xi_bound=np.full(basis.terms, np.inf),
         n=np.float64(n),
         floor=floor,
@@ -146,7 +150,10 @@ class AdaptiveMarginal:
         return position[0] / 2
 
     def _log_scales(self, target: Target, position: Array) -> Array:
-        scales = jnp.minimum(prior.log_scales(position[1:], target.labels), _LARGEST_LOG_SCALE)
+        # The caps lie far out in the tail. A chain can stray there early in its warm-up, and needs
+        # a smooth density to find its way back.
+        cap = jnp.minimum(target.ceiling + self._log_sigma(target, position), _LARGEST_LOG_SCALE)
+        scales = jnp.minimum(prior.log_scales(position[1:], target.labels), cap)
         return jnp.concatenate([jnp.log(target.beta_sd), scales])
 
     def normals(self, target: Target) -> int:

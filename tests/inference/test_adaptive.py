@@ -1,8 +1,13 @@
+from dataclasses import replace
+
+import jax
 import numpy as np
 import pytest
 
 import kmpjax as kmp
 from experiments.data import SUITE
+from kmpjax._replicates import estimator_for
+from kmpjax.inference import adaptive
 from tests import dense
 
 GRID = np.linspace(0.02, 0.98, 97)
@@ -68,3 +73,25 @@ def test_the_error_still_falls_at_large_n():
         Ks.append(post.K)
     assert Ks[1] > 40
     assert errors[1] < errors[0] / 4
+
+
+@pytest.mark.parametrize("sigma", [0.3, 0.003])
+def test_the_density_is_accurate_at_huge_scales_and_its_caps_spare_the_posterior(sigma):
+    x, y = SUITE["step"]._replace(sigma=sigma).simulate(np.random.default_rng(0))
+    estimator = estimator_for("posterior", {"prior": "adaptive", "domain": (0, 1)})
+    layout, target, _ = adaptive.prepare(estimator.pose((x, y, None, None), 0), 40, 1)
+    assert not layout.stable
+    with jax.enable_x64(True):
+        cholesky, qr = (
+            jax.jit(adaptive.AdaptiveMarginal(replace(layout, stable=stable)).density)
+            for stable in (False, True)
+        )
+        for position in 6 * np.random.default_rng(0).normal(size=(100, 40)):
+            position[0] = 0  # sigma stays at the pilot's
+            found, exact = (f(target, None, position).log_density for f in (cholesky, qr))
+            assert abs(found - exact) < 0.1  # too little to hold a chain in place
+        free = target._replace(ceiling=np.full_like(target.ceiling, np.inf))
+        jumps = np.linspace(-3, 7, 41)[:, None] * np.eye(40)[1]
+        scan = [[qr(each, None, at).log_density for each in (target, free)] for at in jumps]
+    capped, uncapped = np.exp(np.transpose(scan) - np.max(scan))
+    np.testing.assert_allclose(capped, uncapped, atol=1e-6)
