@@ -34,9 +34,9 @@ class Estimator(NamedTuple, Generic[Fit]):
     missing: str
     smoothness: float | None = None
 
-    def pose(self, data: Data, replicate: int = 0) -> Problem:
-        """Check the data, and join them with the options."""
-        options = dataclasses.replace(self.options, replicate=replicate)
+    def pose(self, data: Data, replicate: int | None = None) -> Problem:
+        """Check the data, and join them with the options. Only a batch numbers its replicates."""
+        options = dataclasses.replace(self.options, replicate=replicate or 0)
         dataset = prepare(
             data,
             domain=self.domain,
@@ -48,7 +48,7 @@ class Estimator(NamedTuple, Generic[Fit]):
         if self.smoothness is not None:
             K = ladder.theorem_K(dataset.n, dataset.p, self.smoothness)
             options = dataclasses.replace(options, K=(K,))
-        return Problem(dataset, options)
+        return Problem(dataset, options, in_batch=replicate is not None)
 
     def fit(self, data: Data, progress: Any) -> Fit:
         with Progress(progress) as bar:

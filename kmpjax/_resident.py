@@ -138,9 +138,9 @@ def fit_resident(
 
     with precision(options.dtype):
         arrays = shard(tuple(jnp.asarray(a, options.dtype)[lanes] for a in data))
-        flags = options.prior.standardize, options.sampler == "gibbs", nodes
+        recipe = resident.Recipe(options.prior.standardize, options.sampler == "gibbs", nodes)
         shared = repeated(Hyper.of(options.prior), domain, Ks)
-        posed = compiled(resident.pose, 2, True)(layout, flags, arrays, shared)
+        posed = compiled(resident.pose, 2, True)(layout, recipe, arrays, shared)
         chains = compiled(resident.begin, 1, True)(sampler, posed.targets, shard(seeds))
         advance, kept = compiled(resident.run, 2, True), []
         for first in range(0, warmup + draws, steps):

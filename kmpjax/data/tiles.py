@@ -66,8 +66,13 @@ class Layout:
         return grid.lattice(self.side, self.basis.p)
 
 
-def capacity(K: int, largest: int, p: int) -> int:
-    """The capacity at which K runs, when the largest candidate is `largest`."""
+def capacity(K: int, largest: int, p: int, snug: bool = False) -> int:
+    """The capacity at which K runs, when the largest candidate is `largest`.
+
+    For p = 1 the candidates share one. `snug` spends two more programs to pad a small K less.
+    """
+    if p == 1 and snug and K <= 12:
+        return 8 if K <= 8 else 12
     if p == 1:
         step = max(16, bucket(largest) // 8)
         return -(-largest // step) * step

@@ -41,8 +41,8 @@ class Prepared(NamedTuple):
 
 
 class Problem:
-    def __init__(self, data: Dataset, options: Options) -> None:
-        self.data, self.options = data, options
+    def __init__(self, data: Dataset, options: Options, in_batch: bool = False) -> None:
+        self.data, self.options, self.in_batch = data, options, in_batch
         self.basis = options.basis(data.p)
         self.compressible = data.p == 1 and not options.exact
         self.nodes = nodes_for(options, data.n)
@@ -56,8 +56,8 @@ class Problem:
         self._condensed: dict[int, Rows] = {}
         self._compressed: dict[tuple[int, int], Rows] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Dataset, Options]]:
-        return Problem, (self.data, self.options)  # without the caches
+    def __reduce__(self) -> tuple[type, tuple[Dataset, Options, bool]]:
+        return Problem, (self.data, self.options, self.in_batch)  # without the caches
 
     @functools.cached_property
     def distinct(self) -> int:
@@ -113,9 +113,10 @@ class Problem:
     def prepare(self, K: int, largest: int, rows: Rows, length: int | None) -> Prepared:
         """The target for K, padded to hold `largest`. `length` bounds a cell's rows, if known."""
         options, n, hyper = self.options, self.data.n, Hyper.of(self.options.prior)
-        gibbs, size = options.sampler == "gibbs", capacity(K, largest, self.data.p)
-        if gibbs and self.data.p == 1 and K <= 12 and not options.vectorised:
-            size = 8 if K <= 8 else 12  # it pays for its padding, which is worth two more programs
+        gibbs = options.sampler == "gibbs"
+        # The Gibbs sampler pays for its padding, but it takes a batch to repay more compilation.
+        snug = gibbs and self.in_batch and not options.vectorised
+        size = capacity(K, largest, self.data.p, snug)
         layout = Layout(self.basis, size, vectorised=options.vectorised)
         pilot = fit_pilot(rows, K, options.degree, layout.cells)
         rows, units = rescale(rows, pilot, hyper, n)

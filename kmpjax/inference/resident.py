@@ -35,6 +35,14 @@ class Scales(NamedTuple):
     weight: Array
 
 
+class Recipe(NamedTuple):
+    """What is static about the way from raw data to targets."""
+
+    standardize: bool
+    strips: bool  # whether to cut them, as the Gibbs sampler needs
+    nodes: int  # in each cell
+
+
 class Posed(NamedTuple):
     rows: Rows
     scales: Scales
@@ -74,13 +82,13 @@ def _is_ordinary(rows: Rows, scales: Scales, degree: int) -> Array:
 
 def pose(
     layout: Layout,
-    flags: tuple[bool, bool, int],
+    recipe: Recipe,
     data: tuple[Array, ...],
     shared: tuple[Hyper, Array, Array],
 ) -> Posed:
-    """Compress (x, y, z, weights) for every K. `flags` are: standardise, cut strips, nodes."""
-    (standardize, gibbs, nodes), (hyper, domain, Ks) = flags, shared
-    raw, scales = _standardise(data, domain, standardize)
+    """Compress (x, y, z, weights) for every K."""
+    (hyper, domain, Ks), nodes = shared, recipe.nodes
+    raw, scales = _standardise(data, domain, recipe.standardize)
     n, cell = len(raw.x), jnp.arange(layout.cells, dtype=Ks.dtype)
 
     def one(K: Array) -> tuple[Target, Units]:
@@ -96,7 +104,7 @@ def pose(
         rows, units = rescale(rows, pilot, hyper, n)
         x, root, columns = (a.reshape(layout.cells, nodes, *a.shape[1:]) for a in rows[:3])
         by_cell = Rows(x, root, columns, rows.rest)
-        strips = band_strips(by_cell, K, layout) if gibbs else None
+        strips = band_strips(by_cell, K, layout) if recipe.strips else None
         laid = band_tiles(by_cell, K, layout), strips, rows
         return make_target(layout, laid, pilot, units, hyper, (n, K)), units
 
