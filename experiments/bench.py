@@ -96,16 +96,25 @@ def protocol() -> Iterator[Row]:
     )
 
 
+class WatchedFit:
+    """`kmp.fit`, which remembers how well its chains have mixed."""
+
+    def __init__(self) -> None:
+        self.rhat, self.ess = 0.0, np.inf
+
+    def __call__(self, *data: np.ndarray, **options: Any) -> kmp.Posterior:
+        post = kmp.fit(*data, **options)
+        self.rhat = max(self.rhat, post.diagnostics.rhat)
+        self.ess = min(self.ess, post.diagnostics.ess)
+        return post
+
+    def __str__(self) -> str:
+        return f"R-hat <= {self.rhat:.4f}, ESS >= {self.ess:.0f}"
+
+
 def default() -> Iterator[Row]:
-    found = []
-
-    def work(seed: int) -> None:
-        found.append((post := kmp.fit(X, Y, seed=seed, progress=False)).diagnostics)
-        post.predict(GRID)
-
-    ours = seconds(work, 9)
-    reached = f"R-hat <= {max(d.rhat for d in found):.4f}, ESS >= {min(d.ess for d in found):.0f}"
-    yield Row(f"the default fit ({reached}) / mgcv adaptive", ours, peer(mgcv.ADAPTIVE), "<= 5")
+    ours = seconds(fitting(fit := WatchedFit()), 9)
+    yield Row(f"the default fit ({fit}) / mgcv adaptive", ours, peer(mgcv.ADAPTIVE), "<= 5")
 
 
 def nuts_rate() -> float:
@@ -264,13 +273,13 @@ def study() -> Iterator[Row]:
 
 
 def adaptive() -> Iterator[Row]:
-    ours, theirs = [], []
+    fit, ours, theirs = WatchedFit(), [], []
     for case in SUITE.values():
         x, y = case.simulate(np.random.default_rng(0))
-        ours.append(seconds(fitting(kmp.fit, x, y, prior="adaptive", domain=(0, 1)), 1))
+        ours.append(seconds(fitting(fit, x, y, prior="adaptive", domain=(0, 1)), 1))
         theirs.append(peer(mgcv.ADAPTIVE, x, y, 3))
-    work = f"the adaptive prior, as a geometric mean over {len(SUITE)} curves / mgcv adaptive"
-    yield Row(work, gmean(ours), theirs[0] and gmean(theirs), "<= 5")
+    work = f"the adaptive prior ({fit}), as a geometric mean over {len(SUITE)} curves"
+    yield Row(f"{work} / mgcv adaptive", gmean(ours), theirs[0] and gmean(theirs), "<= 5")
 
 
 def criteria() -> Iterator[Row]:

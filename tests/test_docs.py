@@ -11,15 +11,16 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"```python\n(.*?)```", re.S)
+SLOW = {"ecosystem.md"}  # it runs NUTS three times
 PAGES = [
-    page
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text())
 ]
 SOURCES = [path for path in sorted(ROOT.glob("kmpjax/**/*.py")) if ">>> " in path.read_text()]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_page(page, tmp_path, monkeypatch):
     """The examples assert what they claim, and any warning from the library fails them."""
     monkeypatch.chdir(tmp_path)

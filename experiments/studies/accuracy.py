@@ -1,6 +1,5 @@
 """The adaptive prior beside mgcv: on test functions, and by cross-validation on real data."""
 
-import time
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -54,36 +53,32 @@ def _geometric(ratios: list[tuple[float, float]]) -> str:
     return with_error(mean, mean * float(np.linalg.norm(errors / values)) / len(values))
 
 
-def _measure(problem: Problem, truth: np.ndarray) -> tuple[float, float, bool, float]:
-    """One fit's MSE, its coverage, whether it converged, and its seconds."""
+def _measure(problem: Problem, truth: np.ndarray) -> tuple[float, float, bool]:
+    """One fit's MSE, its coverage, and whether it converged."""
     x, y, grid = problem
-    start = time.perf_counter()
     post = kmp.fit(x, y, prior="adaptive", domain=(0, 1))
     mean, lower, upper = post.band(grid)
-    seconds = time.perf_counter() - start
     converged = post.diagnostics.ess >= 400 and post.diagnostics.rhat <= 1.02
     covered = (lower <= truth) & (truth <= upper)
-    return np.mean((mean - truth) ** 2), covered.mean(), converged, seconds
+    return np.mean((mean - truth) ** 2), covered.mean(), converged
 
 
 def _functions(config: Config, report: Report, part: str, cases: dict[str, Case]) -> None:
     grid, rng = (np.arange(400) + 0.5) / 400, np.random.default_rng(config.seed)
     rows: list[list[Any]] = []
-    ratios, times = [], []
+    ratios = []
     for name, case in list(cases.items())[: config.most]:
         problems = [(*case.simulate(rng), grid) for _ in range(config.replicates)]
         truth = case.f(grid)
-        mse, covered, converged, seconds = np.transpose([_measure(p, truth) for p in problems])
-        rows.append([name, mse.mean(), covered.mean(), converged.mean(), "", ""])
+        mse, covered, converged = np.transpose([_measure(p, truth) for p in problems])
+        rows.append([name, mse.mean(), covered.mean(), converged.mean(), ""])
         if mgcv.available():
             peer = mgcv.fit(mgcv.ADAPTIVE, problems)
             ratios.append(_ratio(mse, np.array([np.mean((f.mean - truth) ** 2) for f in peer])))
-            times.append(np.median(seconds) / np.median([f.seconds for f in peer]))
-            rows[-1][4:] = with_error(*ratios[-1]), times[-1]
-    overall = (_geometric(ratios), gmean(times)) if ratios else ("", "")
-    rows.append(["all", "", *np.mean([row[2:4] for row in rows], axis=0), *overall])
-    header = ["function", "MSE", "coverage", "converged", "MSE over mgcv's", "time over mgcv's"]
-    report.table(part, header, rows)
+            rows[-1][4] = with_error(*ratios[-1])
+    overall = _geometric(ratios) if ratios else ""
+    rows.append(["all", "", *np.mean([row[2:4] for row in rows], axis=0), overall])
+    report.table(part, ["function", "MSE", "coverage", "converged", "MSE over mgcv's"], rows)
 
 
 def _real(config: Config, report: Report) -> None:
