@@ -97,7 +97,9 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+def in_threads(
+    function: Callable[[Any], T], items: Iterable[Any], per_core: int = 1
+) -> Iterator[T]:
     """`map` on all cores. JAX and NumPy release the interpreter's lock while they compute."""
     if getattr(_worker, "busy", False):
         yield from map(function, items)
@@ -109,7 +111,7 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T
         with jax.default_device(device):
             return function(item)
 
-    pool = ThreadPoolExecutor(cores(), "kmpjax")
+    pool = ThreadPoolExecutor(per_core * cores(), "kmpjax")
     try:
         with one_blas_thread:
             futures = [pool.submit(work, item) for item in items][::-1]
@@ -171,7 +173,8 @@ def execute(jobs: Sequence[Job], vectorised: bool, progress: Progress) -> list[O
     progress.expect(sum(job.rounds for job in jobs))
     if vectorised:
         return _vectorised(jobs, progress)
-    return list(in_threads(lambda job: _repeat(job, False, progress.done), jobs))
+    # With spare threads the last jobs share the cores, so that none stands idle at the end.
+    return list(in_threads(lambda job: _repeat(job, False, progress.done), jobs, per_core=2))
 
 
 def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
