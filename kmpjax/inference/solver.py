@@ -67,8 +67,8 @@ def _log_volume(law: Conditional) -> Array:
     return jnp.log(jnp.where(diagonal == 0, 1, diagonal)).sum()  # skipped tiles left zeros
 
 
-def factorise(layout: Layout, tiles: Tiles, system: System) -> Factor:
-    """Integrate out the coefficients."""
+def factorise(layout: Layout, tiles: Tiles, system: System, forms: Array | None = None) -> Factor:
+    """Integrate out the coefficients. `forms` are those of banded tiles, if already made."""
     form, scale, target = system
     ops, border = algebra(layout), len(scale.beta) + 1
     scales, targets = _in_blocks(layout, scale.xi), _in_blocks(layout, target.xi)
@@ -77,12 +77,11 @@ def factorise(layout: Layout, tiles: Tiles, system: System) -> Factor:
     def prior(scale: Array, target: Array, after: int) -> Array:
         return ops.diagonal(jnp.pad(scale, (0, after)), jnp.pad(target, (0, after)))
 
-    def chain(carry: Array, now: tuple[Tile, Array, Array]) -> tuple[Array, Conditional]:
+    def chain(carry: Array, now: tuple[Any, Array, Array]) -> tuple[Array, Conditional]:
+        own = form(now[0]) if forms is None else now[0]
         position = np.r_[:size, np.full(size, len(carry)), size : len(carry)]
         earlier = ops.embed(carry, jnp.asarray(position))
-        law, carry = ops.eliminate(
-            ops.merge(form(now[0]), earlier, prior(*now[1:], len(carry))), size
-        )
+        law, carry = ops.eliminate(ops.merge(own, earlier, prior(*now[1:], len(carry))), size)
         return carry, law
 
     def add(total: Array, now: tuple[Tile, Array]) -> tuple[Array, None]:
@@ -93,9 +92,8 @@ def factorise(layout: Layout, tiles: Tiles, system: System) -> Factor:
 
     empty = jnp.zeros((size + border,) * 2, scales.dtype)
     if layout.banded:
-        rest, blocks = sweep(
-            layout, chain, empty, (tiles.stack, scales[:-1], targets[:-1]), tiles.used
-        )
+        each = tiles.stack if forms is None else forms, scales[:-1], targets[:-1]
+        rest, blocks = sweep(layout, chain, empty, each, tiles.used)
     else:
         rest, blocks = sweep(layout, add, empty, (tiles.stack, tiles.sources.T), tiles.used)
     rest = ops.merge(rest, prior(_last(layout, tiles, scale), _last(layout, tiles, target), 1))
@@ -135,16 +133,19 @@ def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Coefficient
 
 def draw(layout: Layout, tiles: Tiles, system: System, normal: Coefficients) -> Coefficients:
     """Turn standard normal values into a draw, where the factor itself is not wanted."""
-    if layout.banded and not layout.stable and layout.cells <= _FEW_CELLS:
-        return _draw_densely(layout, tiles, system, normal)
-    return substitute(layout, tiles, factorise(layout, tiles, system), normal)
+    forms = None
+    if layout.banded and not layout.stable:
+        forms = jax.vmap(system.form)(tiles.stack)  # at once, which is faster than tile by tile
+        if layout.cells <= _FEW_CELLS:
+            return _draw_densely(layout, forms, system, normal)
+    return substitute(layout, tiles, factorise(layout, tiles, system, forms), normal)
 
 
 def _draw_densely(
-    layout: Layout, tiles: Tiles, system: System, normal: Coefficients
+    layout: Layout, forms: Array, system: System, normal: Coefficients
 ) -> Coefficients:
     """The same draw from one dense factorisation, which takes far fewer calls."""
-    forms, terms = jax.vmap(system.form)(tiles.stack), layout.basis.terms
+    terms = layout.basis.terms
     own, size, lead = layout.side * terms, layout.cells * terms, layout.lead * terms
 
     def flat(values: Coefficients, last: Array | float = 0.0) -> Array:

@@ -65,8 +65,8 @@ def test_evidence_mean_and_gradient(p, K, widest, stable, x64):
     assert along == pytest.approx((moved(1e-5) - moved(-1e-5)) / 2e-5, rel=1e-4)
 
 
-@pytest.mark.parametrize(("K", "q", "widest"), [(3, 0, 2), (11, 2, 2), (7, 1, 2.7)])
-def test_the_dense_draw_is_the_banded_one(K, q, widest, x64):
+@pytest.mark.parametrize(("K", "q", "widest"), [(3, 0, 2), (11, 2, 2), (7, 1, 2.7), (21, 1, 2)])
+def test_the_direct_draw_is_that_of_the_factor(K, q, widest, x64):
     rng = np.random.default_rng(0)
     data = rng.uniform(size=200), rng.normal(size=200), rng.normal(size=(200, q)) if q else None
     options = {"sampler": "gibbs", "prior": kmp.Prior.paper(bandwidth=(1.2, widest))}
