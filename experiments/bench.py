@@ -46,14 +46,22 @@ class Row(NamedTuple):
     unit: str = "s"
 
 
+def in_turn(works: list[Callable[[int], Any]], repeats: int) -> np.ndarray:
+    """Times over several seeds, after a run that compiles: (works, repeats).
+
+    The works take turns, so that a slow spell of the machine falls on them all.
+    """
+    times = np.empty((len(works), 1 + repeats))
+    for run in range(1 + repeats):
+        for i, work in enumerate(works):
+            start = time.perf_counter()
+            work(max(run - 1, 0))
+            times[i, run] = time.perf_counter() - start
+    return times[:, 1:]
+
+
 def seconds(work: Callable[[int], Any], repeats: int = 5) -> float:
-    """The median time over several seeds, after a run that compiles."""
-    times = []
-    for seed in range(-1, repeats):
-        start = time.perf_counter()
-        work(max(seed, 0))
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:]))
+    return float(np.median(in_turn([work], repeats)))
 
 
 def peer(call: str, x: np.ndarray = X, y: np.ndarray = Y, repeats: int = 5) -> float | None:
@@ -159,25 +167,18 @@ def large() -> Iterator[Row]:
 
 def step() -> Iterator[Row]:
     x, y = simulate(20_000)
-
-    def cost(K: int, sampler: str, steps: int) -> float:
-        # Steps in the warm-up are not kept, so the difference holds no work on the draws.
-        run = lambda warmup: seconds(
-            fitting(
-                kmp.fit, x, y, K=K, sampler=sampler, chains=1, warmup=warmup, draws=50, **PAPER
-            ),
-            3,
-        )
-        return 1e3 * (run(150 + steps) - run(150)) / steps
-
     for sampler, steps in (("gibbs", 2000), ("collapsed", 200)):
-        yield Row(
-            f"a {sampler} step at K = 160 / at K = 16",
-            cost(160, sampler, steps),
-            cost(16, sampler, 2 * steps),
-            "<= 12",
-            "ms",
-        )
+        # Steps in the warm-up are not kept, so a difference holds no work on the draws.
+        options = PAPER | {"sampler": sampler, "chains": 1, "draws": 50}
+        extra = {160: steps, 16: 5 * steps}
+        works = [
+            fitting(kmp.fit, x, y, K=K, warmup=150 + more, **options)
+            for K in extra
+            for more in (0, extra[K])
+        ]
+        short, long = in_turn(works, 5).reshape(2, 2, -1).swapaxes(0, 1)
+        big, small = 1e3 * np.median(long - short, axis=1) / list(extra.values())
+        yield Row(f"a {sampler} step at K = 160 / at K = 16", big, small, "<= 12", "ms")
 
 
 def first() -> Iterator[Row]:
@@ -293,10 +294,9 @@ def selection() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     x = rng.uniform(size=(250, 4000))
     y = np.cos(6 * x[:, 0]) + 2 * x[:, 1] + np.sin(5 * x[:, 2]) + 0.5 * rng.normal(size=250)
-    taken = lambda p: seconds(
-        lambda seed: kmp.select_variables(x[:, :p], y, seed=seed, progress=False), 1
-    )
-    yield Row("variable selection at p = 4000 / at p = 500", taken(4000), taken(500), "<= 8")
+    work = lambda p: lambda seed: kmp.select_variables(x[:, :p], y, seed=seed, progress=False)
+    wide, narrow = np.median(in_turn([work(4000), work(500)], 3), axis=1)
+    yield Row("variable selection at p = 4000 / at p = 500", wide, narrow, "<= 8")
 
 
 CASES = [
