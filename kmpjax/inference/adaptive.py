@@ -28,6 +28,9 @@ from kmpjax.model.cells import AnyArray
 
 SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
 _WORST_CONDITION = 1e11
+_SHARP_CARE = hmc.Care(
+    0.9, 28.0
+)  # longer steps often run into the steep walls of a sharp posterior
 _LARGEST_LOG_SCALE = 16.0
 _LONGEST_COLUMN = 3e5  # of W, where I + W W' is formed: beyond it, rounding swamps the I
 
@@ -48,6 +51,7 @@ class Target(NamedTuple):
     floor: AnyArray
     noise: AnyArray
     levels: AnyArray
+    care: hmc.Care
 
 
 def _fixed(K: int, xi: np.ndarray) -> Curves:
@@ -99,6 +103,11 @@ def default_K(problem: Problem) -> int:
     return K
 
 
+def is_sharp(n: int, K: int) -> bool:
+    """Whether the data may pin the scales down so well that chains take long to find them."""
+    return n > 3000 or K > SIZES[1]
+
+
 def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, Target, Units]:
     options, basis, n = problem.options, problem.basis, problem.data.n
     capacity = next(size for size in SIZES if size >= K)
@@ -135,6 +144,7 @@ def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, Target, Units
         floor=floor,
         noise=hyper.noise / [1, units.sigma**2],
         levels=np.int32(1),
+        care=_SHARP_CARE if is_sharp(n, K) else hmc.Care(),
     )
     units = units._replace(deviance=units.deviance - rows.rest[-1, -1] ** 2 + floor)
     return layout, cast(target, options.dtype), units
@@ -155,6 +165,9 @@ class AdaptiveMarginal:
         cap = jnp.minimum(target.ceiling + self._log_sigma(target, position), _LARGEST_LOG_SCALE)
         scales = jnp.minimum(prior.log_scales(position[1:], target.labels), cap)
         return jnp.concatenate([jnp.log(target.beta_sd), scales])
+
+    def care(self, target: Target) -> hmc.Care:
+        return target.care
 
     def normals(self, target: Target) -> int:
         return sum(target.design.shape) + 1 + prior.SIZE

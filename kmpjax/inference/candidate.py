@@ -24,11 +24,11 @@ def batch(options: Options) -> int:
     return 1000 if options.sampler == "gibbs" else 100
 
 
-def warmup_length(options: Options, tempered: bool) -> int:
+def warmup_length(options: Options, hard: bool) -> int:
     """The user's warm-up, or one that grows with the draws that it has to serve."""
     if options.warmup is not None:
         return options.warmup
-    batches = min(max((options.draws or 0) // (3 * batch(options)), 3 if tempered else 1), 10)
+    batches = min(max((options.draws or 0) // (3 * batch(options)), 3 if hard else 1), 10)
     return batches * batch(options)
 
 
@@ -60,7 +60,8 @@ class Candidate:
     def begin(self, parts: int, tempered: bool) -> None:
         """Drop all chains, and take each cell in `parts` pieces from now on."""
         problem, options = self.problem, self.problem.options
-        self.parts, self.tempered, self.warmup = parts, tempered, warmup_length(options, tempered)
+        hard = tempered or (options.adaptive and adaptive.is_sharp(problem.data.n, self.K))
+        self.parts, self.tempered, self.warmup = parts, tempered, warmup_length(options, hard)
         self.sampler: Sampler
         target: Any
         if options.adaptive:

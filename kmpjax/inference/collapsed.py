@@ -23,7 +23,7 @@ from kmpjax.inference.sampler import Info, Noise
 from kmpjax.inference.target import Draw
 
 LEVELS = 6  # when tempering
-_PATH, _LEAPS = 3.0, 14.0  # a ladder's paths are half as long, since its swaps also mix
+_PATH = 3.0  # a ladder's paths are half as long, since its swaps also mix
 _SWAP_RATE = 0.3
 _WIDEST_GAP = 1.5  # between the log powers of neighbours
 
@@ -33,6 +33,9 @@ class Marginal(Protocol):
 
     @property
     def layout(self) -> Layout: ...
+
+    def care(self, target: Any) -> hmc.Care:
+        """How finely this posterior's paths must be followed."""
 
     def normals(self, target: Any) -> int:
         """How many normal numbers a step needs. The last of them are the momenta."""
@@ -148,7 +151,7 @@ class Collapsed:
                 metric,
                 moving,
                 Noise(normal[-len(moving) :], uniform),
-                (share * _PATH, share * _LEAPS),
+                (share * _PATH, share * self.marginal.care(target).leaps),
             )
             draw, outside, inside = self._propose(target, held, end.extra, normal)
             site = choose((i > 0) | inside | (old.log_density == -jnp.inf), end.extra, old)
@@ -180,7 +183,8 @@ class Collapsed:
             # An xi that becomes held starts from the first copy's draw, in every copy.
             position = jnp.where(moving, site.position, self.marginal.probits(target, state.draw))
             gradient = _heated(site, moving, power).gradient
-            metric = hmc.adapt_metric(metric, position, gradient, acceptance, t, warmup)
+            shortfall = self.marginal.care(target).acceptance - acceptance
+            metric = hmc.adapt_metric(metric, position, gradient, shortfall, t, warmup)
             log_density = jnp.where(changed, -jnp.inf, site.log_density)
             return site._replace(position=position, log_density=log_density), metric
 

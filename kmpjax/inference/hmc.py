@@ -14,7 +14,6 @@ from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 from kmpjax.inference.loops import choose
 from kmpjax.inference.sampler import Noise
 
-_ACCEPTANCE = 0.78
 _HARDEST_KICK = 8.0  # in sds of the momentum
 _DIVERGENCE = 1000.0
 _WINDOW_ENDS = (0.1, 0.25, 0.6)  # as shares of the warm-up
@@ -31,6 +30,13 @@ class Site(NamedTuple):
     log_density: Array
     gradient: Array
     extra: Any
+
+
+class Care(NamedTuple):
+    """How finely a path is followed."""
+
+    acceptance: Array | float = 0.78  # the probability that the warm-up aims at
+    leaps: Array | float = 14.0  # the most in a path, on average
 
 
 class Metric(NamedTuple):
@@ -96,11 +102,14 @@ def window_closes(t: Array, warmup: Array) -> Array:
 
 
 def adapt_metric(
-    metric: Metric, position: Array, gradient: Array, acceptance: Array, t: Array, warmup: Array
+    metric: Metric, position: Array, gradient: Array, shortfall: Array, t: Array, warmup: Array
 ) -> Metric:
-    """Tune the step after every path, and the variances as each window closes."""
+    """Tune the step after every path, and the variances as each window closes.
+
+    `shortfall` is how far the path's acceptance probability lay below the aim.
+    """
     dtype = position.dtype
-    averaging = _like(_step_update(_ACCEPTANCE - acceptance, metric.averaging), dtype)
+    averaging = _like(_step_update(shortfall, metric.averaging), dtype)
     step, settled = jnp.minimum(jnp.exp(averaging[0]), 1), jnp.minimum(jnp.exp(averaging[1]), 1)
     welford = _like(_variance_update(jnp.concatenate([position, gradient]), metric.welford), dtype)
     tuned = Metric(jnp.where(t + 1 == warmup, settled, step), metric.variance, averaging, welford)

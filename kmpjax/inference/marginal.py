@@ -97,6 +97,9 @@ class PaperMarginal:
         fit = deviance(target, log_sigma, factor.squares + own)
         return Draw(point.shift, point.width, log_sigma, xi, beta, fit)
 
+    def care(self, target: Target) -> hmc.Care:
+        return hmc.Care()
+
     def normals(self, target: Target) -> int:
         basis = self.layout.basis
         return len(target.beta_sd) + 2 + self.layout.slots * (basis.p + basis.terms)

@@ -59,20 +59,26 @@ def test_scattered_chains_agree(name):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
 def test_the_error_still_falls_at_large_n():
-    errors, Ks, case = [], [], SUITE["doppler"]
-    for n in (10**4, 10**5):
-        post = kmp.fit(
-            *case._replace(n=n).simulate(np.random.default_rng(0)),
-            prior="adaptive",
-            domain=(0, 1),
-            chains=2,
-            draws=50,
-        )
-        grid = np.linspace(0, 1, 1000)
-        errors.append(((post.predict(grid) - case.f(grid)) ** 2).mean())
-        Ks.append(post.K)
-    assert Ks[1] > 40
-    assert errors[1] < errors[0] / 4
+    """One data set's error varies by a third of its mean, so each n has three."""
+    errors, case, grid = np.empty((2, 3)), SUITE["doppler"], np.linspace(0, 1, 1000)
+    for i, seed in np.ndindex(errors.shape):
+        n = 10 ** (4 + i)
+        x, y = case._replace(n=n).simulate(np.random.default_rng(seed))
+        post = kmp.fit(x, y, prior="adaptive", domain=(0, 1), chains=2, draws=50)
+        errors[i, seed] = ((post.predict(grid) - case.f(grid)) ** 2).mean()
+        # Twice the variance of an unpenalised spline. A stuck chain must not pass for a fall.
+        assert errors[i, seed] < 2 * (post.K + 3) * case.sigma**2 / n
+    assert post.K > 40
+    assert errors[1].mean() < errors[0].mean() / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["doppler", "chirp"])
+def test_a_sharp_posterior_converges_in_a_short_run(name):
+    x, y = SUITE[name]._replace(n=10**4).simulate(np.random.default_rng(0))
+    rhat, ess, _ = kmp.fit(x, y, prior="adaptive", domain=(0, 1), draws=200).diagnostics
+    assert rhat <= 1.02
+    assert ess >= 400
 
 
 @pytest.mark.parametrize("sigma", [0.3, 0.003])
