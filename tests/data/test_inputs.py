@@ -27,6 +27,7 @@ ESTIMATORS = {
     "conjugate": kmp.fit_conjugate,
     "sieve": functools.partial(kmp.sieve_mle, starts=4),
 }
+SAMPLED = ("posterior", "adaptive")
 
 
 @pytest.fixture(params=ESTIMATORS)
@@ -187,6 +188,14 @@ def test_times_give_the_same_curve(fit, clock):
     result.plot().figure.canvas.draw()
 
 
+@pytest.mark.parametrize(
+    "fit",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in SAMPLED))  # for their compilation
+        for name in ESTIMATORS
+    ],
+    indirect=True,
+)
 def test_large_offsets_in_float32(fit):
     result = fit(1.7e9 + 60 * X, 1e9 + Y, dtype="float32")
     assert_close(result.predict(1.7e9 + 60 * GRID) - 1e9, fit(X, Y).predict(GRID))
