@@ -28,9 +28,7 @@ from kmpjax.model.cells import AnyArray
 
 SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
 _WORST_CONDITION = 1e11
-_SHARP_CARE = hmc.Care(
-    0.9, 28.0
-)  # longer steps often run into the steep walls of a sharp posterior
+_SHARP_CARE = hmc.Care(0.9, 28.0)  # longer steps would run into steep walls
 _LARGEST_LOG_SCALE = 16.0
 _LONGEST_COLUMN = 3e5  # of W, where I + W W' is formed: beyond it, rounding swamps the I
 
