@@ -145,7 +145,7 @@ def choose(layout: Layout, posed: Posed, Ks: Array, record: Record) -> Chosen:
     (draw, divergent), units, target = jax.tree.map(
         lambda a: a[index], (record, posed.units, posed.targets)
     )
-    draw = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(-1, *a.shape[2:]), 0, -1), draw)
+    draw = jax.tree.map(lambda a: jnp.moveaxis(lax.collapse(a, 0, 2), 0, -1), draw)
     real = slice(layout.lead, None)
     f = curves.Curves(Ks[index], draw.shift[real], draw.width, units.sigma * draw.xi[real])
     beta = units.beta[:, None] + units.sigma * draw.beta
