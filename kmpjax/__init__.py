@@ -6,9 +6,6 @@ The public interface is what `__all__` lists, with `kmpjax.numpyro` and `kmpjax.
 import importlib
 from types import ModuleType
 
-from kmpjax._fit import fit, fit_conjugate, sieve_mle
-from kmpjax._many import fit_many, study
-from kmpjax._select import select_variables
 from kmpjax._warnings import (
     CompressionWarning,
     ConvergenceWarning,
@@ -17,15 +14,18 @@ from kmpjax._warnings import (
     KMPWarning,
     SelectionWarning,
 )
+from kmpjax.api.fit import fit, fit_conjugate, sieve_mle
+from kmpjax.api.select import select_variables
+from kmpjax.batch.batch import Batch
+from kmpjax.batch.many import fit_many, study
+from kmpjax.batch.study import Study
 from kmpjax.model.basis import design_matrix, evaluate, mixture_weights
 from kmpjax.model.prior import Prior
 from kmpjax.results.bands import Band
-from kmpjax.results.batch import Batch
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.result import load
 from kmpjax.results.selection import Selection
 from kmpjax.results.sieve import SieveEstimate
-from kmpjax.results.study import Study
 
 __version__ = "0.1.0"
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from kmpjax._extras import require
-from kmpjax._replicates import estimator_for
+from kmpjax.batch.replicates import estimator_for
 from kmpjax.data.columns import read
 
 require("sklearn", "sklearn")

@@ -15,7 +15,7 @@ import numpyro
 import pytest
 
 import kmpjax as kmp
-from kmpjax.inference import progress
+from kmpjax.runtime import progress
 from tests import dense
 
 ROOT = Path(__file__).parents[1]

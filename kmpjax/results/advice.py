@@ -3,8 +3,8 @@
 import numpy as np
 
 from kmpjax._warnings import CompressionWarning, ConvergenceWarning, SelectionWarning, warn
-from kmpjax.inference.problem import TOLERANCE
-from kmpjax.inference.sample import Diagnostics
+from kmpjax.problem.problem import TOLERANCE
+from kmpjax.problem.sample import Diagnostics
 from kmpjax.results.ensemble import Ensemble
 
 _RHAT, _ESS, _DIVERGENT = 1.03, 100, 0.02

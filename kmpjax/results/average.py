@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 from kmpjax._warnings import SelectionWarning, warn
-from kmpjax.inference import criteria
-from kmpjax.inference.sample import Diagnostics, diagnose_sample
-from kmpjax.inference.search import LIKELY
+from kmpjax.estimators.posterior import criteria
+from kmpjax.estimators.posterior.search import LIKELY
 from kmpjax.model.prior import log_K_prior
+from kmpjax.problem.sample import Diagnostics, diagnose_sample
 from kmpjax.results.ensemble import Ensemble
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.text import Grid

@@ -6,20 +6,21 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import stdtrit
 
-from kmpjax.inference import conjugate, driver
-from kmpjax.inference.conjugate import Law
-from kmpjax.inference.criteria import Score
-from kmpjax.inference.options import check_level
-from kmpjax.inference.problem import Problem
-from kmpjax.inference.progress import Progress
-from kmpjax.inference.sample import Sample
-from kmpjax.inference.search import Finished, Search
+from kmpjax.estimators import conjugate
+from kmpjax.estimators.conjugate import Law
+from kmpjax.estimators.posterior.criteria import Score
+from kmpjax.estimators.posterior.search import Finished, Search
 from kmpjax.model.kernels import Profile
+from kmpjax.problem.options import check_level
+from kmpjax.problem.problem import Problem
+from kmpjax.problem.sample import Sample
 from kmpjax.results import packing
 from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble
 from kmpjax.results.posterior import Coefficients, Posterior
 from kmpjax.results.storage import Arrays
+from kmpjax.runtime import driver
+from kmpjax.runtime.progress import Progress
 
 
 class ConjugatePosterior(Posterior, kind="conjugate"):

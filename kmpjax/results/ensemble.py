@@ -8,11 +8,11 @@ import numpy as np
 
 from kmpjax._warnings import ExtrapolationWarning, warn
 from kmpjax.data.coding import Coding
-from kmpjax.inference.curves import Evaluator
-from kmpjax.inference.driver import in_threads
-from kmpjax.inference.options import Options, integer
-from kmpjax.inference.sample import Sample
 from kmpjax.model import cells
+from kmpjax.problem.curves import Evaluator
+from kmpjax.problem.options import Options, integer
+from kmpjax.problem.sample import Sample
+from kmpjax.runtime.driver import in_threads
 
 T = TypeVar("T")
 _VALUES = 2**19  # in one block of points by draws

@@ -8,11 +8,11 @@ import numpy as np
 
 from kmpjax.data.coding import Coding, Variable
 from kmpjax.data.dataset import Dataset
-from kmpjax.inference.options import Options
-from kmpjax.inference.problem import Problem
-from kmpjax.inference.sample import Sample
 from kmpjax.model.kernels import Kernel, Profile, as_kernel, probe
 from kmpjax.model.prior import Prior
+from kmpjax.problem.options import Options
+from kmpjax.problem.problem import Problem
+from kmpjax.problem.sample import Sample
 from kmpjax.results.storage import Arrays
 
 Fields = dict[str, Any]

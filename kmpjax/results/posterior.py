@@ -8,21 +8,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from kmpjax.data.dataset import Dataset
-from kmpjax.inference import driver
-from kmpjax.inference.criteria import Score
-from kmpjax.inference.options import check_level, one_of
-from kmpjax.inference.problem import Problem
-from kmpjax.inference.progress import Progress
-from kmpjax.inference.sample import Diagnostics, Sample, diagnose_sample
-from kmpjax.inference.search import Finished, Search, finish_one
+from kmpjax.estimators.posterior.criteria import Score
+from kmpjax.estimators.posterior.search import Finished, Search, finish_one
 from kmpjax.model.basis import mixture_weights
 from kmpjax.model.kernels import Profile
+from kmpjax.problem.options import check_level, one_of
+from kmpjax.problem.problem import Problem
+from kmpjax.problem.sample import Diagnostics, Sample, diagnose_sample
 from kmpjax.results import advice, bands, export, packing, plots
 from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble, check_derivative, warn_if_outside
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays
 from kmpjax.results.text import Grid, Summary, choice, model
+from kmpjax.runtime import driver
+from kmpjax.runtime.progress import Progress
 
 REFERENCE = 512  # points that stand for the law of x in the L2 norm
 

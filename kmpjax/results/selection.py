@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from kmpjax.data.coding import Coding
-from kmpjax.inference import subsets
-from kmpjax.inference.driver import cast, compiled, precision
-from kmpjax.inference.options import Options
-from kmpjax.inference.selection import Outcome, family_for
+from kmpjax.estimators.selection import subsets
+from kmpjax.estimators.selection.search import Outcome, family_for
 from kmpjax.model.kernels import Profile
+from kmpjax.problem.options import Options
 from kmpjax.results import packing, plots
 from kmpjax.results.ensemble import warn_if_outside
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays
 from kmpjax.results.text import Summary
+from kmpjax.runtime.driver import cast, compiled, precision
 
 _POINTS = 256  # in one compiled call
 _DISAGREEMENT = 0.3

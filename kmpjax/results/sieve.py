@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from kmpjax._warnings import ConvergenceWarning, warn
-from kmpjax.inference.problem import Problem
-from kmpjax.inference.sieve import Estimate
+from kmpjax.estimators.sieve.search import Estimate
 from kmpjax.model.kernels import Profile
+from kmpjax.problem.problem import Problem
 from kmpjax.results import packing, plots
 from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble, warn_if_outside

@@ -1,0 +1,1 @@
+"""The public functions for one data set."""

@@ -1,0 +1,1 @@
+"""Many data sets: `fit_many` and `study`, with their sources, checkpoints and results."""

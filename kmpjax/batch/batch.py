@@ -1,0 +1,71 @@
+"""Summaries of many fits: what `fit_many` returns."""
+
+from typing import Self
+
+import numpy as np
+
+from kmpjax.batch.summary import Digest
+from kmpjax.model.kernels import Profile
+from kmpjax.results.packing import Fields
+from kmpjax.results.result import Result
+from kmpjax.results.storage import Arrays
+from kmpjax.results.text import Grid, Summary
+
+
+class Replicates(Result, kind=None):
+    """One row for each replicate. A failed one has `ok` false, K = 0, and NaN elsewhere.
+
+    Attributes:
+        K: The chosen K.
+        sigma: The posterior mean, or the estimate, of sigma.
+        beta: The same for beta, (replicates, q).
+        ok: Whether the fit succeeded.
+        errors: The message of each failure, by replicate.
+        converged: Whether `fit` or `sieve_mle` would have given no convergence warning.
+    """
+
+    def __init__(self, method: str, level: float, table: Digest, errors: dict[int, str]) -> None:
+        self.method, self.level, self._table, self.errors = method, level, table, errors
+        self.K, self.sigma, self.beta = table["K"], table["sigma"], table["beta"]
+        self.converged = table["converged"]
+        self.ok = ~np.isin(np.arange(len(self.K)), list(errors))
+
+    def _headline(self, title: str) -> list[str]:
+        unconverged = int((self.ok & ~self.converged).sum())
+        counts = f"{len(self.errors)} failed, {unconverged} did not converge"
+        return [f"{title} of {len(self.ok)} replicates, method {self.method}: {counts}"]
+
+    def _K_table(self) -> Grid:
+        Ks, counts = np.unique(self.K[self.ok], return_counts=True)
+        shares = counts / counts.sum()
+        errors = np.sqrt(shares * (1 - shares) / counts.sum())
+        return [("K", "share", "MC error"), *zip(Ks, shares, errors, strict=True)]
+
+    def _pack(self) -> tuple[Fields, Arrays]:
+        fields = {"method": self.method, "level": self.level, "errors": list(self.errors.items())}
+        return fields, self._table
+
+    @classmethod
+    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+        return cls(fields["method"], fields["level"], dict(arrays), dict(fields["errors"]))
+
+
+class Batch(Replicates, kind="batch"):
+    """The fits of many data sets, on one grid.
+
+    Attributes:
+        mean: f or eta, (replicates, m).
+        lower: The band's lower end, (replicates, m). The sieve has no band, and gives None.
+        upper: Its upper end.
+    """
+
+    def __init__(self, method: str, level: float, table: Digest, errors: dict[int, str]) -> None:
+        super().__init__(method, level, table, errors)
+        band = next((a for name, a in table.items() if name.startswith("band/")), None)
+        self.mean = table["mean"]
+        self.lower = None if band is None else band[:, 0]
+        self.upper = None if band is None else band[:, 1]
+
+    def summary(self) -> Summary:
+        """The counts of failures and of each chosen K, as a string."""
+        return Summary.of(self._headline("Batch"), self._K_table())

@@ -1,0 +1,60 @@
+"""A study's progress on disk, with the settings that it belongs to."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from kmpjax.batch.summary import Digest, stack, unstack
+from kmpjax.results import storage
+from kmpjax.results.storage import PathLike
+
+
+def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in settings.items():
+        nested = isinstance(value, dict)
+        flat |= _flat(value, f"{prefix}{name}.") if nested else {prefix + name: value}
+    return flat
+
+
+def _same(old: Any, new: Any) -> bool:
+    if old == new:
+        return True
+    # Long lists hold computed values, which another device may round differently.
+    floats = all(
+        isinstance(v, list) and len(v) > 4 and all(isinstance(a, float) for a in v)
+        for v in (old, new)
+    )
+    return floats and len(old) == len(new) and np.allclose(old, new, 0, 1e-6 * np.nanstd(old), True)
+
+
+class Checkpoint:
+    def __init__(self, path: PathLike, settings: dict[str, Any]) -> None:
+        self.path, self.settings = path, json.loads(json.dumps(_flat(settings)))
+
+    def read(self) -> list[Digest | str]:
+        """The replicates that are done. There are none if the file does not exist yet."""
+        if not os.path.exists(self.path):
+            return []
+        kind, fields, arrays = storage.read(self.path)
+        if kind != "checkpoint":
+            raise ValueError(f"{self.path} holds a saved {kind}, not a checkpoint.")
+        saved, show = fields["settings"], lambda value: f"{value!r:.60}"
+        changed = [
+            f"{name} was {show(saved[name])} and is now {show(value)}"
+            for name, value in self.settings.items()
+            if name in saved and not _same(saved[name], value)
+        ]
+        if changed:
+            raise ValueError(
+                f"The checkpoint {self.path} is from other settings: {'; '.join(changed)}. Restore "
+                "them, or use another file."
+            )
+        return unstack(dict(arrays), dict(fields["errors"]), fields["done"])
+
+    def write(self, done: list[Digest | str]) -> None:
+        table, errors = stack(done)
+        fields = {"settings": self.settings, "done": len(done), "errors": list(errors.items())}
+        storage.write(self.path, "checkpoint", fields, table)

@@ -1,0 +1,1 @@
+"""The posterior by MCMC, and the choice of K."""

@@ -1,0 +1,1 @@
+"""The sieve maximum-likelihood estimate."""

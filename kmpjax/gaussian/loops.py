@@ -1,0 +1,68 @@
+"""Loops over tiles that skip the padding on a CPU, and have a fixed length under vmap."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kmpjax.gaussian.tiles import Layout, Tiles
+
+Tree = TypeVar("Tree")
+
+
+def choose(condition: Array, new: Tree, old: Tree) -> Tree:
+    """`jnp.where` for whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def entry(tree: Tree, i: Array | int) -> Tree:
+    """`a[i]` for every leaf, with an index known to be in range."""
+    pick = lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False)
+    return jax.tree.map(pick, tree)
+
+
+def put(tree: Tree, i: Array, value: Tree) -> Tree:
+    """`a.at[i].set(value)` for every leaf, with an index known to be in range."""
+    one = lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0, allow_negative_indices=False)
+    return jax.tree.map(one, tree, value)
+
+
+def sweep(
+    layout: Layout,
+    step: Callable[[Tree, Any], tuple[Tree, Any]],
+    carry: Tree,
+    xs: Any,
+    used: Array,
+    reverse: bool = False,
+) -> tuple[Tree, Any]:
+    """`lax.scan`, for a step to which only the first `used` entries of `xs` matter."""
+    if layout.vectorised:
+        return lax.scan(step, carry, xs, reverse=reverse)
+
+    traced = jax.jit(step)  # so that finding the shapes does not trace the step a second time
+
+    def body(count: Array, state: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        i = used - 1 - count if reverse else count
+        carry, y = traced(state[0], entry(xs, i))
+        return carry, put(state[1], i, y)
+
+    length = len(jax.tree.leaves(xs)[0])
+    shapes = traced.eval_shape(carry, entry(xs, 0))[1]
+    empty = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
+    return lax.fori_loop(jnp.zeros_like(used), used, body, (carry, empty))
+
+
+def lookup(values: Array, index: Array) -> Array:
+    """`values[index]`, for indices known to be in range."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def fold(tiles: Tiles, values: Array) -> Array:
+    """Sum over the windows that hold each slot: (B, M, ...) -> (slots, ...).
+
+    This is the transpose of `values[slots]`, written as a gather: scatter-adds are slow on GPUs.
+    """
+    flat = values.reshape(-1, *values.shape[2:])
+    return lookup(jnp.concatenate([flat, jnp.zeros_like(flat[:1])]), tiles.sources).sum(1)

@@ -1,1 +1,0 @@
-"""The engine: normal equations, samplers, optimisers and what drives them."""

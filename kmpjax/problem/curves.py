@@ -1,0 +1,92 @@
+"""Evaluate many draws of f at many points, touching only the kernels near each point."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.data.rows import bucket
+from kmpjax.gaussian.loops import lookup
+from kmpjax.model import cells
+from kmpjax.model.basis import Basis, monomials, normalise
+from kmpjax.model.cells import AnyArray
+from kmpjax.runtime.driver import cast, compiled, precision
+
+_DRAWS = 256  # draws in one compiled call
+_POINTS = 64
+
+
+class Curves(NamedTuple):
+    """S functions on one grid of cells. Lengths are in cell widths, and draws are the last axis."""
+
+    K: AnyArray
+    shift: AnyArray  # (cells, p, S), or with more rows as padding
+    width: AnyArray  # (S,)
+    xi: AnyArray  # (cells, terms, S)
+
+
+def _at(basis: Basis, curves: Curves, cell: Array, offset: Array) -> Array:
+    """All draws of f at a point `offset` from the centre of `cell`: (S,)."""
+    side = basis.span
+    first = jnp.clip(cell - basis.reach, 0, jnp.maximum(curves.K - side, 0))
+    member = first[None] + cells.lattice(side, basis.p).astype(np.int32)
+    real = (member < curves.K).all(1)
+    index = jnp.where(real, cells.flatten(member, curves.K), 0)
+    away = offset[None] - (member - cell[None]).astype(offset.dtype)
+    gap = jnp.where(real[:, None], away, 1e3)[..., None] - lookup(curves.shift, index)
+    weights = normalise(basis.kernel, gap * (1 / curves.width)[None, None])
+    local = (monomials(away, basis.degree)[..., None] * lookup(curves.xi, index)).sum(1)
+    return (weights * local).sum(0)
+
+
+def evaluate(basis: Basis, curves: Curves, x: Array, directions: Array) -> Array:
+    """Each draw of f at x, (m, p), differentiated along `directions`, (m, order, p): (m, S)."""
+    K = curves.K.astype(x.dtype)
+
+    def one(x: Array, directions: Array) -> Array:
+        cell = cells.locate(x, K)
+        f = functools.partial(_at, basis, curves, cell)
+        for direction in directions:
+            f = functools.partial(lambda f, v, at: jax.jvp(f, (at,), (v,))[1], f, K * direction)
+        return f(x * K - 0.5 - cell.astype(x.dtype))
+
+    return jax.vmap(one)(x, directions)
+
+
+def _blocks(curves: Curves, size: int) -> Iterator[Curves]:
+    """Cut the draws into blocks of one shape, which is shared by similar K."""
+    rows = bucket(len(curves.xi), 32) - len(curves.xi)
+    for i in range(0, len(curves.width), size):
+        shift, width, xi = (a[..., i : i + size] for a in curves[1:])
+        spare = (0, size - len(width))
+        shift, xi = (np.pad(a, ((0, rows), (0, 0), spare)) for a in (shift, xi))
+        yield jax.device_put(Curves(np.int32(curves.K), shift, np.pad(width, spare, "edge"), xi))
+
+
+class Evaluator:
+    """Evaluates NumPy curves in blocks of fixed shape, so that new sizes compile nothing."""
+
+    def __init__(self, basis: Basis, curves: Curves, dtype: str) -> None:
+        self.basis, self.count, self.dtype = basis, len(curves.width), dtype
+        self.size = _DRAWS // 8 if self.count <= _DRAWS // 4 else _DRAWS
+        self.points = _POINTS * _DRAWS // self.size // 2 ** (basis.p - 1)
+        with precision(dtype):
+            self.blocks = list(_blocks(cast(curves, dtype), self.size))
+
+    def __call__(self, x: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
+        """Draws of f, or of a directional derivative, at points of the unit cube: (m, S)."""
+        m, program = len(x), compiled(evaluate, 1, False)
+        directions = np.zeros((m, 0, self.basis.p)) if directions is None else directions
+        spare = [(0, -m % self.points), (0, 0), (0, 0)]
+        x, directions = cast((np.pad(x, spare[:2]), np.pad(directions, spare)), self.dtype)
+        out = np.empty((len(x), self.size * len(self.blocks)))
+        with precision(self.dtype):
+            for i in range(0, m, self.points):
+                part = slice(i, i + self.points)
+                results = [program(self.basis, b, x[part], directions[part]) for b in self.blocks]
+                np.concatenate(results, axis=1, out=out[part])
+        return out[:m, : self.count]

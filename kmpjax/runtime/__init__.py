@@ -1,0 +1,1 @@
+"""How programs run: the driver, devices, threads and progress."""

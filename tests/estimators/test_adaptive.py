@@ -1,0 +1,103 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import kmpjax as kmp
+from experiments.data import SUITE
+from kmpjax.batch.replicates import estimator_for
+from kmpjax.estimators.posterior import adaptive
+from tests import dense
+
+GRID = np.linspace(0.02, 0.98, 97)
+
+
+def test_is_an_ordinary_kernel_mixture_with_sound_coefficients():
+    x, y, z = dense.curve(300, q=2)
+    w = np.random.default_rng(1).uniform(0.5, 2, 300)
+    post = kmp.fit(x, y, z, weights=w, prior="adaptive", domain=(0, 1))
+    mu, h, xi = (post.draws[name][1, 7] for name in ("mu", "h", "xi"))
+    np.testing.assert_allclose(
+        dense.design(GRID, mu, h) @ xi.ravel(), post.curves(GRID)[1, 7], atol=1e-9
+    )
+
+    columns = (
+        np.column_stack([z, np.polynomial.legendre.legvander(2 * x - 1, 6)]) * w[:, None] ** 0.5
+    )
+    beta, squares, *_ = np.linalg.lstsq(columns, y * w**0.5)
+    error = np.sqrt(np.diag(np.linalg.inv(columns.T @ columns)) * squares / 291)[:2]
+    assert (np.abs(post.coefficients().mean - beta[:2]) < 0.5 * error).all()
+    np.testing.assert_allclose(post.coefficients().sd, error, rtol=0.15)
+    slope = post.band(GRID, derivative=1)
+    assert (
+        (slope.lower < 6 * np.cos(6 * GRID)) & (6 * np.cos(6 * GRID) < slope.upper)
+    ).mean() > 0.85
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        (np.random.default_rng(0).uniform(size=(50, 2)), {}, "one column of x"),
+        (np.arange(50), {"sampler": "gibbs"}, "no meaning"),
+        (np.arange(50), {"select": "average"}, "no meaning"),
+        (np.arange(50), {"K": 500}, "limit of 320"),
+    ],
+)
+def test_what_has_no_meaning_is_refused(x, options, message):
+    with pytest.raises(ValueError, match=message):
+        kmp.fit(x, np.sin(np.arange(50)), prior="adaptive", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["doppler", "chirp"])
+def test_scattered_chains_agree(name):
+    post = kmp.fit(*SUITE[name].simulate(np.random.default_rng(0)), prior="adaptive")
+    assert post.diagnostics.rhat <= 1.02
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
+def test_the_error_still_falls_at_large_n():
+    """One data set's error varies by a third of its mean, so each n has three."""
+    errors, case, grid = np.empty((2, 3)), SUITE["doppler"], np.linspace(0, 1, 1000)
+    for i, seed in np.ndindex(errors.shape):
+        n = 10 ** (4 + i)
+        x, y = case._replace(n=n).simulate(np.random.default_rng(seed))
+        post = kmp.fit(x, y, prior="adaptive", domain=(0, 1), chains=2, draws=50)
+        errors[i, seed] = ((post.predict(grid) - case.f(grid)) ** 2).mean()
+        # Twice the variance of an unpenalised spline. A stuck chain must not pass for a fall.
+        assert errors[i, seed] < 2 * (post.K + 3) * case.sigma**2 / n
+    assert post.K > 40
+    assert errors[1].mean() < errors[0].mean() / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["doppler", "chirp"])
+def test_a_sharp_posterior_converges_in_a_short_run(name):
+    x, y = SUITE[name]._replace(n=10**4).simulate(np.random.default_rng(0))
+    rhat, ess, _ = kmp.fit(x, y, prior="adaptive", domain=(0, 1), draws=200).diagnostics
+    assert rhat <= 1.02
+    assert ess >= 400
+
+
+@pytest.mark.parametrize("sigma", [0.3, 0.003])
+def test_the_density_is_accurate_at_huge_scales_and_its_caps_spare_the_posterior(sigma):
+    x, y = SUITE["step"]._replace(sigma=sigma).simulate(np.random.default_rng(0))
+    estimator = estimator_for("posterior", {"prior": "adaptive", "domain": (0, 1)})
+    layout, target, _ = adaptive.prepare(estimator.pose((x, y, None, None), 0), 40, 1)
+    assert not layout.stable
+    with jax.enable_x64(True):
+        cholesky, qr = (
+            jax.jit(adaptive.AdaptiveMarginal(replace(layout, stable=stable)).density)
+            for stable in (False, True)
+        )
+        for position in 6 * np.random.default_rng(0).normal(size=(100, 40)):
+            position[0] = 0  # sigma stays at the pilot's
+            found, exact = (f(target, None, position).log_density for f in (cholesky, qr))
+            assert abs(found - exact) < 0.1  # too little to hold a chain in place
+        free = target._replace(ceiling=np.full_like(target.ceiling, np.inf))
+        jumps = np.linspace(-3, 7, 41)[:, None] * np.eye(40)[1]
+        scan = [[qr(each, None, at).log_density for each in (target, free)] for at in jumps]
+    capped, uncapped = np.exp(np.transpose(scan) - np.max(scan))
+    np.testing.assert_allclose(capped, uncapped, atol=1e-6)

@@ -1,0 +1,281 @@
+"""The samplers against NUTS, against each other, and across their paths."""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import kmpjax as kmp
+from experiments import data
+from kmpjax.mcmc.bound import truncated_normal
+from tests import dense
+
+GRID = np.linspace(0.02, 0.98, 25)
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("sampler", "draws", "options"),
+    [
+        ("collapsed", 1500, {}),
+        pytest.param("gibbs", 30_000, {}, marks=slow),
+        pytest.param("tempered", 1000, {}, marks=slow),
+        pytest.param("collapsed", 2000, {"dtype": "float32"}, marks=slow),
+    ],
+)
+def test_matches_nuts_on_the_volterra_data(volterra, reference, sampler, draws, options):
+    ref = reference("volterra_posterior")
+    post = kmp.fit(
+        *volterra,
+        K=10,
+        prior=kmp.Prior.paper(),
+        domain=(0, 1),
+        sampler=sampler,
+        draws=draws,
+        **options,
+    )
+    ours = {
+        "f": post.curves(ref["grid"]),
+        "sigma": post.draws["sigma"][..., None],
+        "Kh": 10 * post.draws["h"][..., None],
+    }
+    for name, values in ours.items():
+        mean, error, sd, sd_error = dense.moments(values)
+        allowed = 0.1 * np.array(ref[name]["sd"]) + 3 * np.hypot(error, ref[name]["mcse"])
+        assert (np.abs(mean - ref[name]["mean"]) < allowed).all(), name
+        # Kh has 0.4% of its mass far below its bulk. Its sd turns on a few visits there, in these
+        # chains as in the reference's, so it alone is allowed its Monte Carlo error.
+        slack = 3 * sd_error.item() if name == "Kh" else 0
+        np.testing.assert_allclose(sd, ref[name]["sd"], rtol=0.1, atol=slack, err_msg=name)
+
+
+def test_wage_data_match_a_spline_fit():
+    post = kmp.fit(*data.wages())
+    beta = np.array([-0.1464, 0.0152, 0.0797, 0.0169])
+    error = np.array([0.0181, 0.0208, 0.0068, 0.0029])
+    table = post.coefficients()
+    assert table.names == ["female", "married", "educ", "tenure"]
+    assert (np.abs(table.mean - beta) < 0.6 * error).all()
+    np.testing.assert_allclose(table.sd, error, rtol=0.2)
+    assert post.diagnostics.rhat <= 1.01
+
+
+@pytest.mark.parametrize(("low", "high"), [(-1, 2), (0.5, 0.6), (-40, -7), (60, 60.1)])
+def test_truncated_normal(low, high, x64):
+    rng, exact = np.random.default_rng(0), stats.truncnorm(low, high)
+    current = exact.rvs(20_000, random_state=rng)
+    proposal, log_ratio = truncated_normal(
+        jax.numpy.asarray(rng.uniform(size=20_000)), low, high, current
+    )
+    accepted = np.log(rng.uniform(size=20_000)) < log_ratio
+    assert accepted.mean() > 0.95
+    assert stats.kstest(np.where(accepted, proposal, current), exact.cdf).pvalue > 1e-3
+
+
+def test_sigma_can_be_fixed_or_truncated():
+    for sampler in ("collapsed", "gibbs"):
+        fit = lambda sigma, sampler=sampler: kmp.fit(
+            *dense.curve(200), K=1, sampler=sampler, prior=kmp.Prior.paper(sigma=sigma)
+        ).draws["sigma"]
+        np.testing.assert_allclose(fit(0.37), 0.37)
+        above = fit((0.9, 2))
+        assert 0.9 <= above.min() < above.max() < 1
+
+
+def test_candidates_share_one_program(traces):
+    options = {"degree": 1, "draws": 400, "sampler": "gibbs", "chains": 2}
+    with pytest.warns(kmp.ConvergenceWarning):
+        kmp.fit(*dense.curve(150), K=range(3, 15), **options)
+    assert sum("advance" in name for name in traces) == 1
+    traces.clear()
+    with pytest.warns(kmp.ConvergenceWarning):
+        kmp.fit(*dense.curve(150, seed=1), K=[5, 9], prior=kmp.Prior.paper(), **options)
+    assert traces == []
+
+
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
+def test_draws_do_not_depend_on_the_other_candidates():
+    fit = lambda K, **options: (
+        kmp.fit(*dense.curve(100), K=K, draws=50, **options).at(4).draws["xi"]
+    )
+    np.testing.assert_array_equal(fit([4]), fit([2, 4, 9]))
+    np.testing.assert_array_equal(fit([4], seed=3), fit([4], seed=jax.random.key(3)))
+    assert not np.allclose(fit([4]), fit([4], seed=1))
+
+
+def test_a_fit_that_has_not_converged_says_what_to_change():
+    with pytest.warns(kmp.ConvergenceWarning, match="raise warmup and draws"):
+        kmp.fit(*dense.curve(100), K=6, warmup=5, draws=10)
+
+
+def test_candidates_widen_while_the_best_is_at_the_top():
+    x = np.linspace(0, 1, 200)
+    y = np.sin(45 * x) + 0.3 * np.random.default_rng(0).normal(size=200)
+    first, widened = kmp.fit_conjugate(x, x + y - np.sin(45 * x)), kmp.fit_conjugate(x, y)
+    assert max(first.scores) <= widened.K < max(widened.scores)
+
+
+def nuts(x, y, K, prior, grid, degree=2, draws=1500):
+    """Draws of f on a grid and of sigma, by NUTS on the dense model."""
+
+    def model():
+        f = kmp.numpyro.kmp_prior("f", np.concatenate([x, grid]), K, degree, prior)
+        variance = numpyro.sample("variance", dist.InverseGamma(*prior.noise))
+        numpyro.sample("y", dist.Normal(f[: len(x)], variance**0.5), obs=y)
+
+    with jax.enable_x64(True):
+        kernel = numpyro.infer.NUTS(model, target_accept_prob=0.9, max_tree_depth=8)
+        mcmc = numpyro.infer.MCMC(
+            kernel, num_warmup=400, num_samples=draws, num_chains=1, progress_bar=False
+        )
+        mcmc.run(jax.random.key(0))
+        found = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    return np.concatenate([found["f"][..., len(x) :], found["variance"][..., None] ** 0.5], -1)
+
+
+@slow
+@pytest.mark.parametrize("sampler", ["collapsed", "gibbs"])
+def test_two_covariates_match_nuts(sampler):
+    rng = np.random.default_rng(0)
+    x, grid, prior = rng.uniform(size=(80, 2)), dense.centres(4, 2), kmp.Prior.paper(coef_scale=1)
+    y = np.sin(4 * x[:, 0]) * x[:, 1] + 0.3 * rng.normal(size=80)
+    post = kmp.fit(
+        x,
+        y,
+        K=3,
+        degree=1,
+        prior=prior,
+        domain=(0, 1),
+        sampler=sampler,
+        draws=1000 if sampler == "collapsed" else 6000,
+    )
+    dense.assert_same_law(dense.monitored(post, grid), nuts(x, y, 3, prior, grid, 1))
+
+
+@slow
+@pytest.mark.parametrize(("height", "pace", "K"), [(1.5, 7, 8), (1, 10, 10)])
+def test_chains_mix_where_the_bound_binds_hard(height, pace, K):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=300)
+    y = height * np.sin(pace * x) + 0.2 * rng.normal(size=300)
+    post = kmp.fit(x, y, K=K, prior=kmp.Prior.paper(coef_bound=2), draws=3000)
+    assert 1.99 < np.abs(post.draws["xi"]).max() <= 2
+    assert post.diagnostics.rhat <= 1.02
+
+
+@slow
+@pytest.mark.parametrize(
+    ("sampler", "draws"), [("collapsed", 1000), ("tempered", 1000), ("gibbs", 5000)]
+)
+def test_a_binding_bound_matches_weighted_draws_from_the_prior(sampler, draws):
+    """With so few rows, importance sampling is accurate, and sees every mode."""
+    rng, size, grid = np.random.default_rng(1), 500_000, GRID[::4]
+    x, prior = rng.uniform(size=16), kmp.Prior.paper(coef_bound=2, sigma=1)
+    y = 1.5 * np.sin(7 * x) + rng.normal(size=16)
+    post = kmp.fit(x, y, K=3, prior=prior, domain=(0, 1), sampler=sampler, draws=draws)
+    mean, error, sd, sd_error = dense.moments(post.curves(grid))
+
+    f = dense.prior_curves(np.r_[x, grid], 3, prior, size, rng)
+    weights = stats.norm.pdf(y, f[:, :16]).prod(1)
+    weights /= weights.sum()
+    expected = weights @ f[:, 16:]
+    spread, own = np.sqrt(weights @ (f[:, 16:] - expected) ** 2), np.linalg.norm(weights)
+    assert max(own, (error / sd).max()) < 0.05
+    assert (np.abs(mean - expected) < 4 * np.hypot(error, own * spread)).all()
+    assert (np.abs(sd - spread) < 4 * np.hypot(sd_error, own * spread)).all()
+
+
+def make_data(design, n, noise, f=lambda x: x + x**2 + 0.02 * np.exp(x)):
+    """The default curve is gentle. A misfit far above the noise splits the posterior into modes
+    that no chain joins, so that case is checked on the likelihood itself."""
+    rng = np.random.default_rng(0)
+    u = rng.uniform(size=n)
+    x = {
+        "even": u,
+        "tied": u.round(2),
+        "skewed": u**3,
+        "gap": np.where(u < 0.5, 0.6 * u, 0.4 + 0.6 * u),
+    }[design]
+    return x, f(x) + noise * f(x).std() * rng.normal(size=n)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("kernel", "design", "noise"),
+    [
+        ("bump", "tied", 0.3),
+        ("bump", "skewed", 0.3),
+        ("bump", "even", 1e-3),
+        ("epanechnikov", "tied", 0.3),
+        ("epanechnikov", "skewed", 0.3),
+        ("epanechnikov", "even", 1e-3),
+        ("triangle", "tied", 0.3),
+        ("triangle", "skewed", 0.3),
+    ],
+)
+def test_compressed_equals_exact(kernel, design, noise):
+    x, y = make_data(design, 190 if design == "skewed" else 400, noise)
+    shared = {"K": 8, "kernel": kernel, "draws": 700, "domain": (0, 1)}
+    if noise < 0.01 and kernel != "bump":  # corners and small noise together need tempering
+        x, y = x[:120], y[:120]
+        shared |= {"K": 3, "sampler": "tempered", "warmup": 600, "draws": 1200}
+    fit = lambda **options: dense.monitored(kmp.fit(x, y, **shared, **options), GRID)
+    dense.assert_same_law(fit(), fit(exact=True, seed=1))
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("kernel", "dtype"), [*((name, "float64") for name in dense.KERNELS), ("bump", "float32")]
+)
+def test_the_likelihood_is_accurate_under_severe_lack_of_fit(kernel, dtype):
+    x, y = make_data("even", 5000, 1e-3, lambda x: np.sin(6 * x))
+    post = kmp.fit(
+        x, y, K=4, kernel=kernel, dtype=dtype, chains=1, warmup=100, draws=64, domain=(0, 1)
+    )
+    draws = {name: values[0] for name, values in post.draws.items()}
+    fits = [
+        dense.design(x, mu, h, 2, kernel) @ xi.ravel()
+        for mu, h, xi in zip(draws["mu"], draws["h"], draws["xi"], strict=True)
+    ]
+    exact = -2 * stats.norm.logpdf(y, fits, draws["sigma"][:, None]).sum(1)
+    assert np.std(post._search.finished[4].sample.deviance[0] - exact) / 2 < 0.25
+
+
+@slow
+@pytest.mark.parametrize(
+    ("design", "n", "noise", "options"),
+    [
+        ("even", 10**6, 1.0, {}),
+        ("even", 500, 0.2, {"degree": 3}),
+        ("gap", 500, 0.2, {}),
+        ("even", 500, 1e-3, {}),
+        ("gap", 500, 1e-3, {"degree": 3}),
+        ("gap", 500, 1e-2, {"prior": "adaptive", "K": 40}),
+        ("even", 10**6, 1.0, {"sampler": "gibbs", "draws": 5000, "K": 1}),
+    ],
+)
+def test_float32_equals_float64(design, n, noise, options):
+    x, y = make_data(design, n, noise)
+    if design == "gap" and noise == 1e-3:  # on the default curve these chains do not converge
+        x, y = make_data(design, n, noise, lambda x: np.exp(x) - x)
+    fit = lambda **more: dense.monitored(
+        kmp.fit(x, y, **{"K": 10, "draws": 700} | options, **more), GRID
+    )
+    dense.assert_same_law(fit(dtype="float32"), fit(seed=1))
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
+@pytest.mark.parametrize("sampler", ["collapsed", "gibbs"])
+def test_the_vectorised_path_equals_the_threaded_one(sampler):
+    options = {"K": [2, 5], "sampler": sampler, "draws": 300}
+    fits = [kmp.fit(*dense.curve(100, 0.5), parallel=way, **options) for way in ("vmap", "threads")]
+    for K in (2, 5):
+        first, second = (dense.monitored(post.at(K), GRID) for post in fits)
+        if sampler == "gibbs":  # it does not amplify rounding, as HMC can
+            np.testing.assert_allclose(first, second, atol=1e-6)
+        else:
+            dense.assert_same_law(first, second)
