@@ -14,7 +14,7 @@ from kmpjax.estimators import conjugate
 from kmpjax.estimators.posterior.search import search
 from kmpjax.estimators.sieve.search import Effort, sieve
 from kmpjax.model.prior import Prior, check_bandwidth, check_bound
-from kmpjax.problem import candidates as ladder
+from kmpjax.problem import candidates
 from kmpjax.problem.options import Options, integer
 from kmpjax.problem.problem import Problem
 from kmpjax.results.average import AveragedPosterior
@@ -36,7 +36,7 @@ class Estimator(NamedTuple, Generic[Fit]):
     missing: str
     smoothness: float | None = None
 
-    def pose(self, data: Data, replicate: int | None = None) -> Problem:
+    def build_problem(self, data: Data, replicate: int | None = None) -> Problem:
         """Check the data, and join them with the options. Only a batch numbers its replicates."""
         options = dataclasses.replace(self.options, replicate=replicate or 0)
         dataset = prepare(
@@ -48,13 +48,13 @@ class Estimator(NamedTuple, Generic[Fit]):
             exact=options.exact,
         )
         if self.smoothness is not None:
-            K = ladder.theorem_K(dataset.n, dataset.p, self.smoothness)
+            K = candidates.theorem_K(dataset.n, dataset.p, self.smoothness)
             options = dataclasses.replace(options, K=(K,))
         return Problem(dataset, options, in_batch=replicate is not None)
 
     def fit(self, data: Data, progress: Any) -> Fit:
         with Progress(progress) as bar:
-            problem = self.pose(data)
+            problem = self.build_problem(data)
             result = driver.run(self.plan(problem), self.options.vectorised, bar)
         warn_if_crowded(problem.data, max(result.scores))
         result._warn()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kmpjax.batch.summary import Digest, stack, unstack
+from kmpjax.batch.summary import ReplicateSummary, stack, unstack
 from kmpjax.results import storage
 from kmpjax.results.storage import PathLike
 
@@ -34,7 +34,7 @@ class Checkpoint:
     def __init__(self, path: PathLike, settings: dict[str, Any]) -> None:
         self.path, self.settings = path, json.loads(json.dumps(_flat(settings)))
 
-    def read(self) -> list[Digest | str]:
+    def read(self) -> list[ReplicateSummary | str]:
         """The replicates that are done. There are none if the file does not exist yet."""
         if not os.path.exists(self.path):
             return []
@@ -54,7 +54,7 @@ class Checkpoint:
             )
         return unstack(dict(arrays), dict(fields["errors"]), fields["done"])
 
-    def write(self, done: list[Digest | str]) -> None:
+    def write(self, done: list[ReplicateSummary | str]) -> None:
         table, errors = stack(done)
         fields = {"settings": self.settings, "done": len(done), "errors": list(errors.items())}
         storage.write(self.path, "checkpoint", fields, table)

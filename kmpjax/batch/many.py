@@ -15,17 +15,17 @@ from kmpjax.batch.checkpoint import Checkpoint
 from kmpjax.batch.replicates import estimator_for, fit_each, with_defaults
 from kmpjax.batch.sources import Simulated, Source, Stacked
 from kmpjax.batch.study import Study, judge
-from kmpjax.batch.summary import Digest, Request, stack
+from kmpjax.batch.summary import ReplicateSummary, Request, stack
 from kmpjax.data.coding import Variable, check_numeric, encode
 from kmpjax.data.columns import check_complete, read
 from kmpjax.problem.options import check_level, integer, one_of
-from kmpjax.results import packing
+from kmpjax.results import schema
 from kmpjax.results.bands import KINDS
 from kmpjax.results.storage import PathLike
 from kmpjax.runtime.driver import cores, precision
 from kmpjax.runtime.progress import Progress
 
-Digests = list[Digest | str]
+Digests = list[ReplicateSummary | str]
 
 
 def _numbers(value: Any, role: str) -> np.ndarray:
@@ -61,7 +61,7 @@ def _fit_chunk(
     request: Request,
     progress: Progress,
 ) -> Digests:
-    found: dict[int, Digest | str] = {}
+    found: dict[int, ReplicateSummary | str] = {}
     resident = replicates and _resident.suits(estimator, method, request)
     data = source.stacked(replicates) if resident else None
     if data is not None and 8 <= data[1].shape[1] <= _resident.MOST_ROWS:
@@ -107,7 +107,7 @@ def _rounds(
             yield [each for part in _from_all_processes(digests) for each in part]
 
 
-def _table(digests: Digests) -> tuple[Digest, dict[int, str]]:
+def _table(digests: Digests) -> tuple[ReplicateSummary, dict[int, str]]:
     table, errors = stack(digests)
     if len(errors) == len(digests):
         raise ValueError(f"Every replicate failed. The first: {errors[0]}")
@@ -165,7 +165,7 @@ def _settings(
     estimator: Estimator[Any], source: Source, arguments: dict[str, Any]
 ) -> dict[str, Any]:
     """All that a study's result depends on. A function is known by what it returns."""
-    settings = packing.pack_options(estimator.options)
+    settings = schema.pack_options(estimator.options)
     settings["seed"] = settings.pop("key")
     for name, value in arguments.items():
         if name == "optimizer":

@@ -9,7 +9,7 @@ import numpy as np
 from kmpjax.api import estimators as _estimators
 from kmpjax.api import fit as _fit
 from kmpjax.api.estimators import Data, Estimator
-from kmpjax.batch.summary import Digest, Request, digest
+from kmpjax.batch.summary import ReplicateSummary, Request, digest
 from kmpjax.problem.options import one_of
 from kmpjax.runtime import driver
 from kmpjax.runtime.driver import Plan
@@ -39,9 +39,9 @@ def estimator_for(method: str, options: dict[str, Any]) -> Estimator[Any]:
 
 def _plan(
     estimator: Estimator[Any], data: Data, replicate: int, request: Request
-) -> Plan[Digest | str]:
+) -> Plan[ReplicateSummary | str]:
     try:
-        fit = yield from estimator.plan(estimator.pose(data, replicate))
+        fit = yield from estimator.plan(estimator.build_problem(data, replicate))
         return digest(fit, request)
     except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
         return str(error) or type(error).__name__
@@ -53,7 +53,7 @@ def fit_each(
     replicates: Sequence[int],
     request: Request,
     progress: Progress,
-) -> list[Digest | str]:
+) -> list[ReplicateSummary | str]:
     """Run the estimator's own plan on each replicate, sharing the cores or the compiled batches."""
     quiet = Progress(stop=progress.stop)
     plans = [_plan(estimator, source(r), r, request) for r in replicates]
@@ -62,7 +62,7 @@ def fit_each(
         progress.done(len(plans))
         return digests
 
-    def one(plan: Plan[Digest | str]) -> Digest | str:
+    def one(plan: Plan[ReplicateSummary | str]) -> ReplicateSummary | str:
         found = driver.run(plan, False, quiet)
         progress.done()
         return found

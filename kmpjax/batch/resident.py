@@ -10,7 +10,7 @@ from jax import Array
 
 from kmpjax.api.estimators import Estimator
 from kmpjax.batch import traced as resident
-from kmpjax.batch.summary import Digest, Request
+from kmpjax.batch.summary import ReplicateSummary, Request
 from kmpjax.estimators.posterior.candidate import (
     batch,
     chunk_length,
@@ -21,12 +21,11 @@ from kmpjax.estimators.posterior.candidate import (
 from kmpjax.gaussian.target import Hyper
 from kmpjax.gaussian.tiles import Layout, capacity
 from kmpjax.mcmc.sampler import Record
-from kmpjax.problem import candidates as ladder
-from kmpjax.problem import curves
+from kmpjax.problem import candidates, curves
 from kmpjax.problem.options import Options
 from kmpjax.problem.problem import nodes_for
 from kmpjax.problem.sample import Diagnostics, diagnostic_grid
-from kmpjax.results import advice, bands
+from kmpjax.results import bands, fit_warnings
 from kmpjax.results.posterior import REFERENCE
 from kmpjax.runtime.driver import cast, compiled, lanes_for, precision, shard
 from kmpjax.runtime.progress import Progress
@@ -119,11 +118,11 @@ def fit_resident(
     replicates: Sequence[int],
     request: Request,
     progress: Progress,
-) -> list[Digest | None]:
+) -> list[ReplicateSummary | None]:
     """Digests for (x, y, z, weights), each led by the replicate. None is for the host to fit."""
     options, (n, q) = estimator.options, data[2].shape[1:]
-    size = ladder.Size(n, 1, q, n, options.degree)
-    Ks = np.array(ladder.first_candidates(size, options.K), np.int32)
+    size = candidates.Size(n, 1, q, n, options.degree)
+    Ks = np.array(candidates.first_candidates(size, options.K), np.int32)
     layout = Layout(options.basis(1), capacity(1, int(Ks[-1]), 1), options.dtype == "float32", True)
     sampler, nodes = paper_sampler(layout, options), nodes_for(options, n)
     warmup, draws = warmup_length(options, False), draws_for(options)
@@ -162,15 +161,17 @@ def fit_resident(
         found = compiled(summarise, 2, True)(layout, asked, posed, record, repeated(Ks, grid))
         found = jax.device_get(found)
 
-    digests: list[Digest | None] = []
+    digests: list[ReplicateSummary | None] = []
     for i in range(len(replicates)):
         digest = {
             name: a[i].astype(float if a.dtype.kind == "f" else int) for name, a in found.items()
         }
         diagnostics = Diagnostics(*(digest.pop(name) for name in Diagnostics._fields))
-        converged = not advice.unconverged(diagnostics, options.chains * draws)
+        converged = not fit_warnings.unconverged(diagnostics, options.chains * draws)
         # The host would add candidates, or draws, where the user has left them open.
-        widen = options.K is None and digest["K"] == Ks[-1] and ladder.wider(size, {int(Ks[-1]): 0})
+        widen = (
+            options.K is None and digest["K"] == Ks[-1] and candidates.wider(size, {int(Ks[-1]): 0})
+        )
         settled = digest.pop("sound") and not widen and (converged or options.draws is not None)
         digests.append(digest | {"converged": np.asarray(converged)} if settled else None)
     return digests

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from kmpjax.batch.batch import Replicates
-from kmpjax.batch.summary import Digest
+from kmpjax.batch.summary import ReplicateSummary
 from kmpjax.results import plots
 from kmpjax.results.bands import KINDS
 from kmpjax.results.text import Grid, Summary
 
 
-def judge(digest: Digest, truth: np.ndarray) -> Digest:
+def judge(digest: ReplicateSummary, truth: np.ndarray) -> ReplicateSummary:
     """Replace a replicate's bands by what a study needs of them."""
     kept = {name: value for name, value in digest.items() if not name.startswith("band/")}
     for kind in KINDS:
@@ -41,7 +41,9 @@ class Study(Replicates, kind="study"):
         width_error: Those of `width`.
     """
 
-    def __init__(self, method: str, level: float, table: Digest, errors: dict[int, str]) -> None:
+    def __init__(
+        self, method: str, level: float, table: ReplicateSummary, errors: dict[int, str]
+    ) -> None:
         super().__init__(method, level, table, errors)
         self.truth = table["truth"]
         self.mse = ((table["mean"] - self.truth) ** 2).mean(1)

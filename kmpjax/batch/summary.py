@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.results import advice
+from kmpjax.results import fit_warnings
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.sieve import SieveEstimate
 
-Digest = dict[str, np.ndarray]
+ReplicateSummary = dict[str, np.ndarray]
 
 
 class Request(NamedTuple):
@@ -18,7 +18,7 @@ class Request(NamedTuple):
     kinds: tuple[str, ...]
 
 
-def digest(fit: Posterior | SieveEstimate, request: Request) -> Digest:
+def digest(fit: Posterior | SieveEstimate, request: Request) -> ReplicateSummary:
     grid, ensemble = fit._data.coding.new_x(request.grid), fit._ensemble
     values: dict[str, Any] = {"K": fit.K, "sigma": ensemble.sigma.mean()}
     if isinstance(fit, SieveEstimate):
@@ -28,12 +28,12 @@ def digest(fit: Posterior | SieveEstimate, request: Request) -> Digest:
         for kind, band in fit._bands(grid, request.level, request.kinds).items():
             values |= {"mean": band.mean, f"band/{kind}": band[1:]}
         _, beta, sd, *interval = fit.coefficients(request.level)
-        converged = not advice.unconverged(fit.diagnostics, ensemble.size)
+        converged = not fit_warnings.unconverged(fit.diagnostics, ensemble.size)
         values |= {"beta": beta, "beta_sd": sd, "beta_interval": interval, "converged": converged}
     return {name: np.asarray(value) for name, value in values.items()}
 
 
-def stack(digests: Sequence[Digest | str]) -> tuple[Digest, dict[int, str]]:
+def stack(digests: Sequence[ReplicateSummary | str]) -> tuple[ReplicateSummary, dict[int, str]]:
     """Arrays led by the replicate, and the message of each failure. A failure's floats are NaN."""
     first = next((each for each in digests if not isinstance(each, str)), {})
     blank = {
@@ -51,5 +51,7 @@ def stack(digests: Sequence[Digest | str]) -> tuple[Digest, dict[int, str]]:
     return {name: np.stack([row[name] for row in rows]) for name in blank}, errors
 
 
-def unstack(table: Digest, errors: dict[int, str], count: int) -> list[Digest | str]:
+def unstack(
+    table: ReplicateSummary, errors: dict[int, str], count: int
+) -> list[ReplicateSummary | str]:
     return [errors.get(i) or {name: a[i] for name, a in table.items()} for i in range(count)]

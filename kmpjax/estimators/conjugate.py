@@ -15,7 +15,7 @@ from jax import Array
 from kmpjax.estimators.posterior.criteria import Score
 from kmpjax.gaussian import solver
 from kmpjax.gaussian.equations import Point
-from kmpjax.gaussian.solver import Coefficients
+from kmpjax.gaussian.solver import Unknowns
 from kmpjax.gaussian.target import Target, condition, free_of
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.problem.problem import Prepared, Problem
@@ -28,7 +28,7 @@ _PARTS = 8
 _COLUMNS = 128  # of the covariance's square root, in one compiled call
 
 
-class Law(NamedTuple):
+class NormalInverseGamma(NamedTuple):
     """(xi, beta) = mean + sigma * root @ normal, with sigma**2 inverse-gamma."""
 
     mean: Sample  # of one draw
@@ -46,7 +46,7 @@ def _solve(layout: Layout, target: Target, first: Array) -> tuple[Array, tuple[A
     )
     factor = condition(layout, target, point, free_of(target, jnp.zeros(target.pilot.shape, bool)))
     q = len(target.beta_sd)
-    zero = Coefficients(jnp.zeros_like(target.pilot), jnp.zeros_like(target.beta_sd))
+    zero = Unknowns(jnp.zeros_like(target.pilot), jnp.zeros_like(target.beta_sd))
     mean = solver.substitute(layout, target.tiles, factor, zero)
 
     centred = lambda law: law._replace(gain=law.gain.at[..., -1].set(0))
@@ -55,8 +55,8 @@ def _solve(layout: Layout, target: Target, first: Array) -> tuple[Array, tuple[A
     )
     number = jnp.arange(zero.xi.size).reshape(zero.xi.shape) - layout.lead * layout.basis.terms + q
 
-    def column(i: Array) -> Coefficients:
-        unit = Coefficients((number == i) & target.tiles.active[:, None], jnp.arange(q) == i)
+    def column(i: Array) -> Unknowns:
+        unit = Unknowns((number == i) & target.tiles.is_cell[:, None], jnp.arange(q) == i)
         unit = jax.tree.map(lambda a: a.astype(one.dtype), unit)
         return solver.substitute(layout, target.tiles, spread, unit)
 
@@ -78,7 +78,7 @@ def _prepare(problem: Problem, K: int, largest: int) -> Prepared:
 
 
 def _sample(K: int, p: int, xi: np.ndarray, beta: np.ndarray) -> Sample:
-    """Coefficients, led by (chains, draws), with the model's fixed kernels."""
+    """Unknowns, led by (chains, draws), with the model's fixed kernels."""
     lead = beta.shape[:2]
     fixed = lambda value, *shape: np.broadcast_to(value, (*lead, *shape))
     return Sample(
@@ -86,7 +86,7 @@ def _sample(K: int, p: int, xi: np.ndarray, beta: np.ndarray) -> Sample:
     )
 
 
-def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[Law]]:
+def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[NormalInverseGamma]]:
     """The posterior for each K. Unless `whole`, the roots may lack columns."""
     data, terms, (shape, scale) = problem.data, problem.basis.terms, problem.options.prior.noise
     prepared = [_prepare(problem, K, max(*Ks, 32)) for K in Ks]
@@ -108,7 +108,7 @@ def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[Law]]:
             )
         penalty = ((xi * float(K) ** layout.basis.orders) ** 2).sum() + beta @ beta
         found.append(
-            Law(
+            NormalInverseGamma(
                 _sample(K, data.p, xi[None, None], beta[None, None]),
                 _sample(K, data.p, root.xi[:, :size, real], root.beta[:, :size]),
                 shape + data.n / 2,
@@ -119,15 +119,15 @@ def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[Law]]:
     return found
 
 
-def _aicc(problem: Problem, law: Law) -> float:
+def _aicc(problem: Problem, law: NormalInverseGamma) -> float:
     data = problem.data
     size = min(law.mean.xi.size, problem.distinct**data.p) + data.z.shape[1] + 1
     return problem.least_deviance(law.squares) + 2 * size * data.n / max(data.n - size - 1, 0.5)
 
 
-def choose(problem: Problem) -> Plan[tuple[Law, dict[int, Score]]]:
+def choose(problem: Problem) -> Plan[tuple[NormalInverseGamma, dict[int, Score]]]:
     """The posterior for the K of least corrected AIC, and that criterion for every K."""
-    found: dict[int, Law] = {}
+    found: dict[int, NormalInverseGamma] = {}
     Ks = problem.first_candidates()
     alone = len(Ks) == 1
     while Ks:
@@ -140,7 +140,7 @@ def choose(problem: Problem) -> Plan[tuple[Law, dict[int, Score]]]:
     return law, {K: Score(score) for K, score in scores.items()}
 
 
-def draw(problem: Problem, law: Law) -> Sample:
+def draw(problem: Problem, law: NormalInverseGamma) -> Sample:
     """Independent draws from the posterior."""
     options, K, n = problem.options, law.mean.K, problem.data.n
     rng = options.generator(K)

@@ -14,7 +14,7 @@ from jax import Array
 
 from kmpjax.gaussian import solver
 from kmpjax.gaussian.loops import fold, lookup, sweep
-from kmpjax.gaussian.solver import Coefficients, Factor, System
+from kmpjax.gaussian.solver import Factor, System, Unknowns
 from kmpjax.gaussian.tiles import Layout, Tile, Tiles
 from kmpjax.model.basis import monomials, normalise
 
@@ -32,7 +32,7 @@ class Point(NamedTuple):
 
 def parked(tiles: Tiles, shift: Array) -> Array:
     """Move the kernels of idle slots away from the data."""
-    return jnp.where(tiles.active[:, None], shift, _FAR)
+    return jnp.where(tiles.is_cell[:, None], shift, _FAR)
 
 
 def _basis(layout: Layout, tile: Tile, shift: Array, width: Array) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ def _windows(
 
 
 def system(
-    layout: Layout, tiles: Tiles, point: Point, free: Array, mean: Coefficients, sd: Coefficients
+    layout: Layout, tiles: Tiles, point: Point, free: Array, mean: Unknowns, sd: Unknowns
 ) -> System:
     """The equations under independent normal priors. Where `free` is false, xi = anchor.
 
@@ -88,8 +88,8 @@ def system(
         local, factors = window(tile)
         return ops.scale(ops.reduce(_design(layout, tile, *local)), factors)
 
-    scale = Coefficients(jnp.where(free, 1 / sd.xi, 1), 1 / sd.beta)
-    target = Coefficients(jnp.where(free, mean.xi / sd.xi, 0), mean.beta / sd.beta)
+    scale = Unknowns(jnp.where(free, 1 / sd.xi, 1), 1 / sd.beta)
+    target = Unknowns(jnp.where(free, mean.xi / sd.xi, 0), mean.beta / sd.beta)
     return System(form, scale, target)
 
 

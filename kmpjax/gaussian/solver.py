@@ -20,7 +20,7 @@ from kmpjax.model import linalg
 _FEW_CELLS = 16
 
 
-class Coefficients(NamedTuple):
+class Unknowns(NamedTuple):
     xi: Array  # (slots, terms)
     beta: Array  # (q,)
 
@@ -29,8 +29,8 @@ class System(NamedTuple):
     """A sum of squares: the tiles' forms, and the prior `sum((scale * v - target)**2)`."""
 
     form: Callable[[Tile], Array]
-    scale: Coefficients
-    target: Coefficients
+    scale: Unknowns
+    target: Unknowns
 
 
 class Factor(NamedTuple):
@@ -50,7 +50,7 @@ def _in_blocks(layout: Layout, xi: Array) -> Array:
     return xi.reshape(layout.slots // layout.block if layout.banded else 1, -1)
 
 
-def _last(layout: Layout, tiles: Tiles, values: Coefficients) -> Array:
+def _last(layout: Layout, tiles: Tiles, values: Unknowns) -> Array:
     """The entries of the last block, and then those of beta."""
     index = tiles.used if layout.banded and not layout.vectorised else -1
     return jnp.concatenate([_in_blocks(layout, values.xi)[index], values.beta])
@@ -111,7 +111,7 @@ def blank_factor(layout: Layout, q: int, dtype: Any) -> Factor:
     return Factor(blocks, law(size + q, given=1), zeros(), zeros())
 
 
-def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Coefficients) -> Coefficients:
+def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Unknowns) -> Unknowns:
     """Turn standard normal values into a draw of the coefficients. Zeros give the mean."""
     noise = _in_blocks(layout, normal.xi)
     last = factor.last.spread @ _last(layout, tiles, normal) - factor.last.gain[:, 0]
@@ -128,10 +128,10 @@ def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Coefficient
             layout, step, xi, (factor.blocks, noise[:-1]), tiles.used, reverse=True
         )
         xi = jnp.concatenate([first[None], others])
-    return Coefficients(xi.reshape(normal.xi.shape), beta)
+    return Unknowns(xi.reshape(normal.xi.shape), beta)
 
 
-def draw(layout: Layout, tiles: Tiles, system: System, normal: Coefficients) -> Coefficients:
+def draw(layout: Layout, tiles: Tiles, system: System, normal: Unknowns) -> Unknowns:
     """Turn standard normal values into a draw, where the factor itself is not wanted."""
     forms = None
     if layout.banded and not layout.stable:
@@ -141,14 +141,12 @@ def draw(layout: Layout, tiles: Tiles, system: System, normal: Coefficients) -> 
     return substitute(layout, tiles, factorise(layout, tiles, system, forms), normal)
 
 
-def _draw_densely(
-    layout: Layout, forms: Array, system: System, normal: Coefficients
-) -> Coefficients:
+def _draw_densely(layout: Layout, forms: Array, system: System, normal: Unknowns) -> Unknowns:
     """The same draw from one dense factorisation, which takes far fewer calls."""
     terms = layout.basis.terms
     own, size, lead = layout.side * terms, layout.cells * terms, layout.lead * terms
 
-    def flat(values: Coefficients, last: Array | float = 0.0) -> Array:
+    def flat(values: Unknowns, last: Array | float = 0.0) -> Array:
         known = jnp.full(1, last, forms.dtype)
         return jnp.concatenate([values.xi.ravel()[lead:-lead], values.beta, known])
 
@@ -167,7 +165,7 @@ def _draw_densely(
 
     lower = linalg.cholesky(whole.T)
     v = linalg.solve_triangular(lower, flat(normal, -lower[-1, -1])[None], lower=True)[0]
-    return Coefficients(jnp.pad(v[:size], lead).reshape(-1, terms), v[size:-1])
+    return Unknowns(jnp.pad(v[:size], lead).reshape(-1, terms), v[size:-1])
 
 
 def _extend(law: Conditional, others: Array) -> Array:

@@ -13,7 +13,7 @@ from kmpjax.data.rows import Rows
 from kmpjax.gaussian import equations, solver
 from kmpjax.gaussian.equations import Point
 from kmpjax.gaussian.pilot import Pilot
-from kmpjax.gaussian.solver import Coefficients, Factor, System
+from kmpjax.gaussian.solver import Factor, System, Unknowns
 from kmpjax.gaussian.strips import Strips
 from kmpjax.gaussian.tiles import Layout, Tiles
 from kmpjax.model.cells import AnyArray
@@ -130,15 +130,15 @@ def make_target(
     )
 
 
-def free_of(target: Target, held: Array) -> Array:
+def free_of(target: Target, active: Array) -> Array:
     """Which xi are integrated out: (slots, terms)."""
-    return target.tiles.active[:, None] & ~held
+    return target.tiles.is_cell[:, None] & ~active
 
 
 def system_at(layout: Layout, target: Target, point: Point, free: Array) -> System:
     """The equations for the Gaussian law of the free xi and of beta, ignoring the bound."""
-    mean = Coefficients(-point.anchor, target.beta_mean)
-    sd = Coefficients(target.xi_sd[None], target.beta_sd)
+    mean = Unknowns(-point.anchor, target.beta_mean)
+    sd = Unknowns(target.xi_sd[None], target.beta_sd)
     return equations.system(layout, target.tiles, point, free, mean, sd)
 
 

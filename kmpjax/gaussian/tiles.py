@@ -95,7 +95,7 @@ class Tiles(NamedTuple):
 
     stack: Tile  # led by the number of tiles, B
     used: AnyArray  # how many tiles are not padding
-    active: AnyArray  # (slots,): whether the slot is a cell
+    is_cell: AnyArray  # (slots,): whether the slot is a cell
     sources: AnyArray  # (slots, F): where each slot stands in the B * M windows, or B * M
 
 
@@ -160,7 +160,7 @@ def patch_tiles(rows: Rows, K: int, layout: Layout) -> Tiles:
     sources = np.full((layout.slots, count), count * size, np.int32)
     tile, kernel = np.nonzero(real)
     sources[slots[tile, kernel], tile] = tile * size + kernel
-    active = np.arange(layout.slots) < K**p
+    is_cell = np.arange(layout.slots) < K**p
     return Tiles(
-        _stack(take(rows, index), K, origin, slots), np.int32(len(filled)), active, sources
+        _stack(take(rows, index), K, origin, slots), np.int32(len(filled)), is_cell, sources
     )

@@ -1,6 +1,6 @@
 """The paper's Metropolis-within-Gibbs sampler.
 
-A sweep draws (xi, beta) as one Gaussian block, moves any held coefficients (see `bound`) one at
+A sweep draws (xi, beta) as one Gaussian block, moves any active coefficients (see `bound`) one at
 a time, takes random-walk steps for each mu and for h, and then draws sigma.
 """
 
@@ -13,22 +13,22 @@ from jax import Array, lax
 from kmpjax.gaussian import solver
 from kmpjax.gaussian.equations import Point, parked
 from kmpjax.gaussian.loops import choose, lookup
-from kmpjax.gaussian.solver import Coefficients
+from kmpjax.gaussian.solver import Unknowns
 from kmpjax.gaussian.strips import Strips
 from kmpjax.gaussian.target import Draw, Target, deviance, free_of, system_at
 from kmpjax.gaussian.tiles import Layout
-from kmpjax.mcmc.bound import Holds, truncated_normal
+from kmpjax.mcmc.active_set import ActiveSet, truncated_normal
 from kmpjax.mcmc.hmc import window_closes
-from kmpjax.mcmc.sampler import Info, Noise
+from kmpjax.mcmc.sampler import Info, RandomInputs
 from kmpjax.model.basis import monomials, normalise
 
 _ACCEPTANCE = 0.4
 _SHARED = 3  # uniform numbers that belong to no slot
 
 
-class Tuning(NamedTuple):
+class GibbsTuning(NamedTuple):
     steps: Array  # (1 + slots,): random-walk sds for Kh and each mu, as shares of their range
-    holds: Holds
+    active_set: ActiveSet
 
 
 def _reflect(share: Array) -> Array:
@@ -98,9 +98,9 @@ class Gibbs:
         return y[None] - sum(jnp.unstack(self._terms(strips) * _by_colour(strips, draw.xi), axis=1))
 
     def _draw_block(
-        self, target: Target, draw: Draw, held: Array, normal: Coefficients
+        self, target: Target, draw: Draw, active: Array, normal: Unknowns
     ) -> tuple[Draw, Array, Array]:
-        free, anchor = free_of(target, held), jnp.where(held, draw.xi, target.pilot)
+        free, anchor = free_of(target, active), jnp.where(active, draw.xi, target.pilot)
         point = Point(draw.shift, draw.width, jnp.exp(-draw.log_sigma), anchor)
         system = system_at(self.layout, target, point, free)
         change, beta = solver.draw(self.layout, target.tiles, system, normal)
@@ -109,10 +109,10 @@ class Gibbs:
         draw = choose(outside.any() | failed, draw, draw._replace(xi=xi, beta=beta))
         return draw, outside, failed
 
-    def _move_held(
-        self, target: Target, strips: Strips, draw: Draw, held: Array, uniform: Array
+    def _move_active(
+        self, target: Target, strips: Strips, draw: Draw, active: Array, uniform: Array
     ) -> Array:
-        """Update each held xi from its truncated normal law. `uniform` is (slots, 2, terms)."""
+        """Update each active xi from its truncated normal law. `uniform` is (slots, 2, terms)."""
         scaled = self._scaled(target, strips, draw.shift, draw.width)
         weights = normalise(self.layout.basis.kernel, scaled) * jnp.exp(-draw.log_sigma)
         terms = self._terms(strips)
@@ -127,14 +127,14 @@ class Gibbs:
             ends = now - (bound + old) / sd, now + (bound - old) / sd
             z, log_ratio = truncated_normal(uniform[:, 0, term], *ends, now)
             new = old + sd * (z - now)
-            accept = (strips.colour == colour) & held[:, term] & (jnp.abs(new) <= bound)
+            accept = (strips.colour == colour) & active[:, term] & (jnp.abs(new) <= bound)
             new = jnp.where(accept & (jnp.log(uniform[:, 1, term]) < log_ratio), new, old)
             residual = residual - column * lookup(new - old, strips.slots[colour])[None]
             return jnp.where(jnp.arange(count)[None] == term, new[:, None], xi), residual
 
         def visit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             colour, term = i // count, i % count
-            needed = ((strips.colour == colour) & held[:, term]).any()
+            needed = ((strips.colour == colour) & active[:, term]).any()
             return lax.cond(needed, lambda: update(colour, term, *carry), lambda: carry)
 
         start = draw.xi, (weights * self._gaps(strips, draw)).sum(0)
@@ -164,36 +164,38 @@ class Gibbs:
         moved = accepts.any(0)
         return jnp.where(moved[:, None], proposal, draw.shift), moved, squares.sum()
 
-    def noise_shapes(self, target: Target) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def random_shapes(self, target: Target) -> tuple[tuple[int, ...], tuple[int, ...]]:
         slots, basis = self.layout.slots, self.layout.basis
         normal = len(target.beta_sd) + 1 + slots * (basis.p + basis.terms)
         return (normal,), (_SHARED + slots * (1 + 2 * basis.terms),)
 
-    def _split(self, target: Target, normal: Array) -> tuple[Array, Array, Coefficients]:
+    def _split(self, target: Target, normal: Array) -> tuple[Array, Array, Unknowns]:
         q, p = len(target.beta_sd), self.layout.basis.p
         per_slot = normal[q + 1 :].reshape(self.layout.slots, -1)
-        return normal[q], per_slot[:, :p], Coefficients(per_slot[:, p:], normal[:q])
+        return normal[q], per_slot[:, :p], Unknowns(per_slot[:, p:], normal[:q])
 
-    def init(self, noise: Noise, target: Target) -> tuple[Draw, Tuning]:
-        width, shift, _ = self._split(target, noise.normal)
+    def init(self, random: RandomInputs, target: Target) -> tuple[Draw, GibbsTuning]:
+        width, shift, _ = self._split(target, random.normal)
         low, high = target.width
         width = low + (high - low) * (0.5 + jnp.tanh(width / 2) / 2)
         log_sigma = jnp.clip(0 * width, *target.log_sigma)
         shift = jnp.tanh(shift / 2) / 2
         draw = Draw(shift, width, log_sigma, target.pilot, 0 * target.beta_sd, jnp.nan * width)
         steps = jnp.full(1 + self.layout.slots, 0.2, width.dtype)
-        return draw, Tuning(steps, Holds.start(target.pilot))
+        return draw, GibbsTuning(steps, ActiveSet.start(target.pilot))
 
-    def step(self, noise: Noise, target: Target, draw: Draw, tuning: Tuning) -> tuple[Draw, Info]:
-        strips, held = target.strips, tuning.holds.held
+    def step(
+        self, random: RandomInputs, target: Target, draw: Draw, tuning: GibbsTuning
+    ) -> tuple[Draw, Info]:
+        strips, active = target.strips, tuning.active_set.active
         assert strips is not None
-        width_jump, shift_jump, normal = self._split(target, noise.normal)
-        shared, own = noise.uniform[:_SHARED], noise.uniform[_SHARED:].reshape(len(held), -1)
+        width_jump, shift_jump, normal = self._split(target, random.normal)
+        shared, own = random.uniform[:_SHARED], random.uniform[_SHARED:].reshape(len(active), -1)
 
-        draw, outside, failed = self._draw_block(target, draw, held, normal)
-        for_held = own[:, 1:].reshape(len(held), 2, -1)
-        move = lambda: self._move_held(target, strips, draw, held, for_held)
-        draw = draw._replace(xi=lax.cond(held.any(), move, lambda: draw.xi))
+        draw, outside, failed = self._draw_block(target, draw, active, normal)
+        for_active = own[:, 1:].reshape(len(active), 2, -1)
+        move = lambda: self._move_active(target, strips, draw, active, for_active)
+        draw = draw._replace(xi=lax.cond(active.any(), move, lambda: draw.xi))
 
         # A move is accepted if it raises the sum of squares by less than a random slack.
         gaps, slack = self._gaps(strips, draw), -2 * jnp.exp(2 * draw.log_sigma)
@@ -218,14 +220,14 @@ class Gibbs:
         return Draw(shift, width, log_sigma, draw.xi, draw.beta, fit), info
 
     def adapt(
-        self, target: Target, draw: Draw, tuning: Tuning, info: Info, t: Array, warmup: Array
-    ) -> tuple[Draw, Tuning]:
+        self, target: Target, draw: Draw, tuning: GibbsTuning, info: Info, t: Array, warmup: Array
+    ) -> tuple[Draw, GibbsTuning]:
         rate = (t.astype(draw.width.dtype) + 1) ** -0.6
         steps = jnp.minimum(tuning.steps * jnp.exp(rate * (info.acceptance - _ACCEPTANCE)), 1)
-        holds = tuning.holds.update(
+        active_set = tuning.active_set.update(
             draw.xi, target.xi_bound, info.outside, window_closes(t, warmup)
         )
-        return draw, Tuning(steps, holds)
+        return draw, GibbsTuning(steps, active_set)
 
     def draw(self, target: Target, state: Draw) -> Draw:
         return state

@@ -12,7 +12,7 @@ from jax import Array, lax
 from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 
 from kmpjax.gaussian.loops import choose
-from kmpjax.mcmc.sampler import Noise
+from kmpjax.mcmc.sampler import RandomInputs
 
 _HARDEST_KICK = 8.0  # in sds of the momentum
 _DIVERGENCE = 1000.0
@@ -23,7 +23,7 @@ _step_init, _step_update = dual_averaging(gamma=0.25)
 _variance_init, _variance_update, _ = welford_covariance(diagonal=True)
 
 
-class Site(NamedTuple):
+class HMCState(NamedTuple):
     """A position with all that is known there. A log density of -inf marks it as stale."""
 
     position: Array
@@ -32,14 +32,14 @@ class Site(NamedTuple):
     extra: Any
 
 
-class Care(NamedTuple):
+class HMCConfig(NamedTuple):
     """How finely a path is followed."""
 
     acceptance: Array | float = 0.78  # the probability that the warm-up aims at
     leaps: Array | float = 14.0  # the most in a path, on average
 
 
-class Metric(NamedTuple):
+class AdaptationState(NamedTuple):
     step: Array
     variance: Array
     averaging: Any
@@ -47,31 +47,31 @@ class Metric(NamedTuple):
 
 
 def transition(
-    density: Callable[[Array], Site],
-    site: Site,
-    metric: Metric,
+    density: Callable[[Array], HMCState],
+    site: HMCState,
+    metric: AdaptationState,
     moving: Array,
-    noise: Noise,
+    random: RandomInputs,
     length: tuple[Array | float, Array | float],
-) -> tuple[Site, Array, Array]:
+) -> tuple[HMCState, Array, Array]:
     """One Metropolised path. Returns the site, the acceptance probability, and divergence.
 
-    A stale site is evaluated afresh, by a path of length zero. The noise has three uniform numbers.
+    A stale site is evaluated afresh, by a path of length zero. The random has three uniform numbers.
     `length` is the mean length of a path in the metric's sds, and a cap on its mean leaps.
     """
-    normal, uniform = noise
+    normal, uniform = random
     stale = site.log_density == -jnp.inf
     step = metric.step * (0.4 + 1.2 * uniform[0])
     leaps = jnp.minimum(length[0] / metric.step, length[1]) * (0.5 + uniform[1])
     leaps = jnp.where(stale, 1, jnp.ceil(leaps)).astype(jnp.int32)
     scale = jnp.where(moving & ~stale, step * jnp.sqrt(metric.variance), 0)
 
-    def kick(site: Site) -> Array:
+    def kick(site: HMCState) -> Array:
         # Any force that depends on the position alone keeps the move exact. Bounding it stops one
         # leap into a steep wall from throwing the path far away.
         return jnp.clip(scale * site.gradient, -_HARDEST_KICK, _HARDEST_KICK)
 
-    def leap(_: Array, carry: tuple[Site, Array]) -> tuple[Site, Array]:
+    def leap(_: Array, carry: tuple[HMCState, Array]) -> tuple[HMCState, Array]:
         site, momentum = carry
         momentum = momentum + kick(site) / 2
         site = density(site.position + scale * momentum)
@@ -90,9 +90,11 @@ def _like(tree: Any, dtype: Any) -> Any:
     return tuple(jnp.asarray(leaf, dtype) for leaf in tree)
 
 
-def start_metric(variance: Array, step: Array) -> Metric:
+def start_metric(variance: Array, step: Array) -> AdaptationState:
     averaging = _like(_step_init(jnp.log(step)), step.dtype)
-    return Metric(step, variance, averaging, _like(_variance_init(2 * len(variance)), step.dtype))
+    return AdaptationState(
+        step, variance, averaging, _like(_variance_init(2 * len(variance)), step.dtype)
+    )
 
 
 def window_closes(t: Array, warmup: Array) -> Array:
@@ -102,8 +104,13 @@ def window_closes(t: Array, warmup: Array) -> Array:
 
 
 def adapt_metric(
-    metric: Metric, position: Array, gradient: Array, shortfall: Array, t: Array, warmup: Array
-) -> Metric:
+    metric: AdaptationState,
+    position: Array,
+    gradient: Array,
+    shortfall: Array,
+    t: Array,
+    warmup: Array,
+) -> AdaptationState:
     """Tune the step after every path, and the variances as each window closes.
 
     `shortfall` is how far the path's acceptance probability lay below the aim.
@@ -112,7 +119,9 @@ def adapt_metric(
     averaging = _like(_step_update(shortfall, metric.averaging), dtype)
     step, settled = jnp.minimum(jnp.exp(averaging[0]), 1), jnp.minimum(jnp.exp(averaging[1]), 1)
     welford = _like(_variance_update(jnp.concatenate([position, gradient]), metric.welford), dtype)
-    tuned = Metric(jnp.where(t + 1 == warmup, settled, step), metric.variance, averaging, welford)
+    tuned = AdaptationState(
+        jnp.where(t + 1 == warmup, settled, step), metric.variance, averaging, welford
+    )
 
     # For a normal law sd(position) / sd(gradient) is the variance, from very few draws. For
     # others it lies between the overall spread and the local curvature (Seyboldt's nutpie).

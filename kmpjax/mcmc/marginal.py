@@ -15,7 +15,7 @@ from jax.scipy.special import erf, erfinv
 
 from kmpjax.gaussian import equations, solver
 from kmpjax.gaussian.equations import Point
-from kmpjax.gaussian.solver import Coefficients, Factor
+from kmpjax.gaussian.solver import Factor, Unknowns
 from kmpjax.gaussian.target import Draw, Target, condition, deviance, free_of, log_noise
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc import hmc
@@ -47,9 +47,9 @@ class PaperMarginal:
         high = pack(target.width[1], target.log_sigma[1], half_cell, bound)
         return (low + high) / 2, (high - low) / 2
 
-    def moving(self, target: Target, held: Array) -> Array:
-        active = target.tiles.active[:, None].repeat(self.layout.basis.p, 1)
-        return pack(jnp.array(True), jnp.array(True), active, held) & (self.box(target)[1] > 0)
+    def moving(self, target: Target, active: Array) -> Array:
+        is_cell = target.tiles.is_cell[:, None].repeat(self.layout.basis.p, 1)
+        return pack(jnp.array(True), jnp.array(True), is_cell, active) & (self.box(target)[1] > 0)
 
     def probits(self, target: Target, draw: Draw) -> Array:
         middle, half = self.box(target)
@@ -58,37 +58,39 @@ class PaperMarginal:
         share = jnp.where(half > 0, (value - middle) / half, 0)
         return _ROOT_2 * erfinv(jnp.clip(share, -edge, edge))
 
-    def _point(self, target: Target, held: Array, position: Array) -> tuple[Point, Array]:
+    def _point(self, target: Target, active: Array, position: Array) -> tuple[Point, Array]:
         middle, half = self.box(target)
         width, log_sigma, shift, xi = self.unpack(middle + half * erf(position / _ROOT_2))
         return Point(
-            shift, width, jnp.exp(-log_sigma), jnp.where(held, xi, target.pilot)
+            shift, width, jnp.exp(-log_sigma), jnp.where(active, xi, target.pilot)
         ), log_sigma
 
-    def _log_prior(self, target: Target, held: Array, position: Array) -> Array:
-        point, log_sigma = self._point(target, held, position)
-        uniform = jnp.where(self.moving(target, held), position**2, 0).sum()
-        normal = jnp.where(held, (point.anchor / target.xi_sd[None]) ** 2, 0).sum()
+    def _log_prior(self, target: Target, active: Array, position: Array) -> Array:
+        point, log_sigma = self._point(target, active, position)
+        uniform = jnp.where(self.moving(target, active), position**2, 0).sum()
+        normal = jnp.where(active, (point.anchor / target.xi_sd[None]) ** 2, 0).sum()
         return log_noise(target, log_sigma) - (uniform + normal) / 2
 
-    def density(self, target: Target, held: Array, position: Array) -> hmc.Site:
+    def density(self, target: Target, active: Array, position: Array) -> hmc.HMCState:
         def outer(position: Array) -> tuple[Point, Array]:
-            return self._point(target, held, position)[0], self._log_prior(target, held, position)
+            return self._point(target, active, position)[0], self._log_prior(
+                target, active, position
+            )
 
         (point, log_prior), pullback = jax.vjp(outer, position)
-        free = free_of(target, held)
+        free = free_of(target, active)
         factor = condition(self.layout, target, point, free)
         slope = equations.gradient(self.layout, target.tiles, point, free, factor)
         (gradient,) = pullback((slope, jnp.ones_like(log_prior)))
         log_density = log_prior + factor.log_volume - factor.squares / 2
-        return hmc.Site(position, log_density, gradient, factor)
+        return hmc.HMCState(position, log_density, gradient, factor)
 
-    def complete(self, target: Target, held: Array, site: hmc.Site, numbers: Array) -> Draw:
-        point, log_sigma = self._point(target, held, site.position)
+    def complete(self, target: Target, active: Array, site: hmc.HMCState, numbers: Array) -> Draw:
+        point, log_sigma = self._point(target, active, site.position)
         # A free xi has no use for its momentum, so that number serves for its draw.
         q, factor = len(target.beta_sd), site.extra
-        normal = Coefficients(self.unpack(numbers[q:])[3], numbers[:q])
-        free = free_of(target, held)
+        normal = Unknowns(self.unpack(numbers[q:])[3], numbers[:q])
+        free = free_of(target, active)
         change, beta = solver.substitute(self.layout, target.tiles, factor, normal)
         xi = point.anchor + jnp.where(free, change, 0)
         # The draw adds |normal|**2 to the least sum of squares. Taking out the prior's share
@@ -98,8 +100,8 @@ class PaperMarginal:
         fit = deviance(target, log_sigma, factor.squares + own)
         return Draw(point.shift, point.width, log_sigma, xi, beta, fit)
 
-    def care(self, target: Target) -> hmc.Care:
-        return hmc.Care()
+    def care(self, target: Target) -> hmc.HMCConfig:
+        return hmc.HMCConfig()
 
     def normals(self, target: Target) -> int:
         basis = self.layout.basis

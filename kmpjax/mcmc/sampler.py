@@ -11,7 +11,7 @@ from kmpjax.gaussian.tiles import Layout
 from kmpjax.model.cells import AnyArray
 
 
-class Noise(NamedTuple):
+class RandomInputs(NamedTuple):
     """The random numbers of one step. Drawing a whole chunk of them at once is much faster."""
 
     normal: Array
@@ -32,13 +32,13 @@ class Sampler(Protocol):
     @property
     def layout(self) -> Layout: ...
 
-    def noise_shapes(self, target: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def random_shapes(self, target: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The shapes of a step's normal and uniform numbers. Slots lead, so padding moves none."""
 
-    def init(self, noise: Noise, target: Any) -> tuple[Any, Any]:
+    def init(self, random: RandomInputs, target: Any) -> tuple[Any, Any]:
         """A scattered starting state, and the starting tuning."""
 
-    def step(self, noise: Noise, target: Any, state: Any, tuning: Any) -> tuple[Any, Info]:
+    def step(self, random: RandomInputs, target: Any, state: Any, tuning: Any) -> tuple[Any, Info]:
         """One transition, which leaves the posterior invariant whatever the tuning."""
 
     def adapt(
@@ -63,12 +63,12 @@ class Record(NamedTuple):
     divergent: AnyArray
 
 
-def draw_noise(sampler: Sampler, target: Any, key: Array) -> Noise:
-    normal, uniform = sampler.noise_shapes(target)
+def draw_random_inputs(sampler: Sampler, target: Any, key: Array) -> RandomInputs:
+    normal, uniform = sampler.random_shapes(target)
     first, second = jax.random.split(key)
     dtype = target.n.dtype
     tiny = jnp.finfo(dtype).tiny
-    return Noise(
+    return RandomInputs(
         jax.random.normal(first, normal, dtype), jax.random.uniform(second, uniform, dtype, tiny)
     )
 
@@ -78,7 +78,7 @@ def start(sampler: Sampler, target: Any, seed: tuple[Array, Array, Array]) -> tu
     data, path, warmup = seed
     root = jax.random.wrap_key_data(data, impl="threefry2x32")
     key, _ = lax.scan(lambda key, i: (jax.random.fold_in(key, i), None), root, path)
-    state, tuning = sampler.init(draw_noise(sampler, target, key), target)
+    state, tuning = sampler.init(draw_random_inputs(sampler, target, key), target)
     return Chain(state, tuning, jax.random.key_data(key), jnp.zeros_like(warmup), warmup), None
 
 
@@ -87,14 +87,16 @@ def advance(sampler: Sampler, steps: int, target: Any, chain: Chain) -> tuple[Ch
     key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
     times = chain.t + jnp.arange(steps, dtype=chain.t.dtype)
     # Times 0 and 1 would give the keys that the start drew from.
-    noise = jax.vmap(lambda t: draw_noise(sampler, target, jax.random.fold_in(key, t + 2)))(times)
+    random = jax.vmap(
+        lambda t: draw_random_inputs(sampler, target, jax.random.fold_in(key, t + 2))
+    )(times)
 
-    def step(carry: tuple[Any, Any], now: tuple[Array, Noise]) -> tuple[Any, Record]:
-        (state, tuning), (t, noise) = carry, now
-        state, info = sampler.step(noise, target, state, tuning)
+    def step(carry: tuple[Any, Any], now: tuple[Array, RandomInputs]) -> tuple[Any, Record]:
+        (state, tuning), (t, random) = carry, now
+        state, info = sampler.step(random, target, state, tuning)
         record = Record(sampler.draw(target, state), info.divergent)
         adapted = lambda: sampler.adapt(target, state, tuning, info, t, chain.warmup)
         return lax.cond(t < chain.warmup, adapted, lambda: (state, tuning)), record
 
-    (state, tuning), record = lax.scan(step, (chain.state, chain.tuning), (times, noise))
+    (state, tuning), record = lax.scan(step, (chain.state, chain.tuning), (times, random))
     return chain._replace(state=state, tuning=tuning, t=chain.t + steps), record

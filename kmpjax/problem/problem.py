@@ -16,7 +16,7 @@ from kmpjax.gaussian.strips import band_strips, patch_strips
 from kmpjax.gaussian.target import Hyper, Target, Units, make_target, rescale
 from kmpjax.gaussian.tiles import Layout, band_tiles, capacity, group_by_cell, patch_tiles
 from kmpjax.model import cells
-from kmpjax.problem import candidates as ladder
+from kmpjax.problem import candidates
 from kmpjax.problem.options import Options
 from kmpjax.problem.sample import Sample
 from kmpjax.runtime.driver import cast
@@ -67,16 +67,18 @@ class Problem:
         return max([1 + int(np.count_nonzero(np.diff(first))), *others])
 
     @property
-    def _size(self) -> ladder.Size:
+    def _size(self) -> candidates.Size:
         data = self.data
-        return ladder.Size(data.n, data.p, data.z.shape[1], self.distinct, self.basis.degree)
+        return candidates.Size(data.n, data.p, data.z.shape[1], self.distinct, self.basis.degree)
 
     def first_candidates(self) -> list[int]:
-        return ladder.first_candidates(self._size, self.options.K)
+        return candidates.first_candidates(self._size, self.options.K)
 
     def wider(self, scores: dict[int, float]) -> list[int]:
         """More candidates, if the best is at the top and the choice of them is ours."""
-        return [] if self.options.K or self.options.adaptive else ladder.wider(self._size, scores)
+        return (
+            [] if self.options.K or self.options.adaptive else candidates.wider(self._size, scores)
+        )
 
     def variance(self, squares: float) -> float:
         """The likeliest sigma**2, but not below the rounding of y, where no K can be told apart."""

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.special import stdtrit
 
 from kmpjax.estimators import conjugate
-from kmpjax.estimators.conjugate import Law
+from kmpjax.estimators.conjugate import NormalInverseGamma
 from kmpjax.estimators.posterior.criteria import Score
 from kmpjax.estimators.posterior.search import Finished, Search
 from kmpjax.model.kernels import Profile
 from kmpjax.problem.options import check_level
 from kmpjax.problem.problem import Problem
 from kmpjax.problem.sample import Sample
-from kmpjax.results import packing
+from kmpjax.results import schema
 from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble
 from kmpjax.results.posterior import Coefficients, Posterior
@@ -29,7 +29,11 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
     _criterion = "AICc"
 
     def __init__(
-        self, problem: Problem, law: Law, scores: dict[int, Score], sample: Sample | None = None
+        self,
+        problem: Problem,
+        law: NormalInverseGamma,
+        scores: dict[int, Score],
+        sample: Sample | None = None,
     ) -> None:
         finished = Finished(sample or conjugate.draw(problem, law), 0.0, False)
         super().__init__(problem, Search(scores, {law.mean.K: finished}), law.mean.K)
@@ -75,22 +79,22 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
     def _method(self) -> str:
         return "conjugate model, {} x {} independent draws".format(*self._ensemble.shape)
 
-    def _pack(self) -> tuple[packing.Fields, Arrays]:
+    def _pack(self) -> tuple[schema.Fields, Arrays]:
         fields, arrays = super()._pack()
-        parts = packing.pack_sample(self._law.mean, "mean") | packing.pack_sample(
+        parts = schema.pack_sample(self._law.mean, "mean") | schema.pack_sample(
             self._law.root, "root"
         )
         return fields | {"law": self._law[2:]}, {**arrays, **parts}
 
     @classmethod
-    def _unpack(cls, fields: packing.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+    def _unpack(cls, fields: schema.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
         mean, root, sample = (
-            packing.unpack_sample(arrays, f) for f in ("mean", "root", f"K{fields['K']}")
+            schema.unpack_sample(arrays, f) for f in ("mean", "root", f"K{fields['K']}")
         )
-        problem = packing.unpack_problem(fields, arrays, kernel)
+        problem = schema.unpack_problem(fields, arrays, kernel)
         return cls(
             problem,
-            Law(mean, root, *fields["law"]),
+            NormalInverseGamma(mean, root, *fields["law"]),
             {K: Score(*score) for K, score in fields["scores"]},
             sample,
         )

@@ -15,7 +15,7 @@ from kmpjax.model.kernels import Profile
 from kmpjax.problem.options import check_level, one_of
 from kmpjax.problem.problem import Problem
 from kmpjax.problem.sample import Diagnostics, Sample, diagnose_sample
-from kmpjax.results import advice, bands, export, packing, plots
+from kmpjax.results import bands, export, fit_warnings, plots, schema
 from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble, check_derivative, warn_if_outside
 from kmpjax.results.result import Result
@@ -109,10 +109,10 @@ class Posterior(Result, kind="posterior"):
         return diagnose_sample(self._ensemble.samples[0], self._options)
 
     def _warn(self) -> None:
-        advice.on_convergence(self.diagnostics, self._ensemble)
-        advice.on_compression(self._search.finished[self.K].error or 0.0)
+        fit_warnings.on_convergence(self.diagnostics, self._ensemble)
+        fit_warnings.on_compression(self._search.finished[self.K].error or 0.0)
         if self._options.select == "loo":
-            advice.on_pareto(self._search.scores[self.K].doubt, self._ensemble.size)
+            fit_warnings.on_pareto(self._search.scores[self.K].doubt, self._ensemble.size)
 
     def predict(self, x: Any, z: Any = None) -> np.ndarray:
         """The posterior mean of f(x), or of z'beta + eta(x): (m,)."""
@@ -267,22 +267,22 @@ class Posterior(Result, kind="posterior"):
         """
         return export.to_arviz(self._data, self._ensemble, self._parameters, latent)
 
-    def _pack(self) -> tuple[packing.Fields, Arrays]:
-        fields, arrays = packing.pack_problem(self._problem)
+    def _pack(self) -> tuple[schema.Fields, Arrays]:
+        fields, arrays = schema.pack_problem(self._problem)
         finished = self._search.finished
         for K, each in finished.items():
-            arrays |= packing.pack_sample(each.sample, f"K{K}")
+            arrays |= schema.pack_sample(each.sample, f"K{K}")
         fields["K"] = self.K
         fields["scores"] = list(self._search.scores.items())
         fields["finished"] = [(K, *each[1:]) for K, each in finished.items()]
         return fields, arrays
 
     @classmethod
-    def _unpack(cls, fields: packing.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+    def _unpack(cls, fields: schema.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
         finished = {
-            K: Finished(packing.unpack_sample(arrays, f"K{K}"), *rest)
+            K: Finished(schema.unpack_sample(arrays, f"K{K}"), *rest)
             for K, *rest in fields["finished"]
         }
-        problem = packing.unpack_problem(fields, arrays, kernel)
+        problem = schema.unpack_problem(fields, arrays, kernel)
         scores = {K: Score(*score) for K, score in fields["scores"]}
         return cls(problem, Search(scores, finished), fields["K"])

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 from kmpjax.model.kernels import Profile
 from kmpjax.results import storage
-from kmpjax.results.packing import Fields, KernelNeeded
+from kmpjax.results.schema import Fields, KernelNeeded
 from kmpjax.results.storage import Arrays, PathLike
 from kmpjax.results.text import Summary
 

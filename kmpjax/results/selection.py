@@ -7,10 +7,10 @@ import numpy as np
 
 from kmpjax.data.coding import Coding
 from kmpjax.estimators.selection import subsets
-from kmpjax.estimators.selection.search import Outcome, family_for
+from kmpjax.estimators.selection.search import SubsetPosterior, family_for
 from kmpjax.model.kernels import Profile
 from kmpjax.problem.options import Options
-from kmpjax.results import packing, plots
+from kmpjax.results import plots, schema
 from kmpjax.results.ensemble import warn_if_outside
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays
@@ -31,7 +31,7 @@ class Selection(Result, kind="selection"):
         converged: Whether the chains agree on every probability, to within 0.3.
     """
 
-    def __init__(self, coding: Coding, options: Options, n: int, outcome: Outcome) -> None:
+    def __init__(self, coding: Coding, options: Options, n: int, outcome: SubsetPosterior) -> None:
         self._coding, self._options, self._n, self._outcome = coding, options, n, outcome
         self.inclusion: np.ndarray = outcome.inclusion.mean(0)
         self.names = [variable.name for variable in coding.x]
@@ -90,11 +90,11 @@ class Selection(Result, kind="selection"):
         ax.set(xlabel="inclusion probability", xlim=(0, 1))
         return ax
 
-    def _pack(self) -> tuple[packing.Fields, Arrays]:
+    def _pack(self) -> tuple[schema.Fields, Arrays]:
         inclusion, best, models = self._outcome
         fields = {
             "coding": dataclasses.asdict(self._coding),
-            "options": packing.pack_options(self._options),
+            "options": schema.pack_options(self._options),
             "n": self._n,
             "best": best,
             "models": [(subset, chance) for subset, (chance, _) in models.items()],
@@ -103,11 +103,11 @@ class Selection(Result, kind="selection"):
         return fields, arrays | {"inclusion": inclusion}
 
     @classmethod
-    def _unpack(cls, fields: packing.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+    def _unpack(cls, fields: schema.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
         models = {
             tuple(s): (chance, arrays[f"model{i}"])
             for i, (s, chance) in enumerate(fields["models"])
         }
-        outcome = Outcome(arrays["inclusion"], tuple(fields["best"]), models)
-        options = packing.unpack_options(fields["options"], kernel)
-        return cls(packing.unpack_coding(fields["coding"]), options, fields["n"], outcome)
+        outcome = SubsetPosterior(arrays["inclusion"], tuple(fields["best"]), models)
+        options = schema.unpack_options(fields["options"], kernel)
+        return cls(schema.unpack_coding(fields["coding"]), options, fields["n"], outcome)

@@ -10,7 +10,7 @@ from kmpjax._warnings import ConvergenceWarning, warn
 from kmpjax.estimators.sieve.search import Estimate
 from kmpjax.model.kernels import Profile
 from kmpjax.problem.problem import Problem
-from kmpjax.results import packing, plots
+from kmpjax.results import plots, schema
 from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble, warn_if_outside
 from kmpjax.results.result import Result
@@ -78,13 +78,13 @@ class SieveEstimate(Result, kind="sieve"):
         """Draw the BIC against K, and return the axes."""
         return plots.scores(ax, self.scores, self.K, "BIC")
 
-    def _pack(self) -> tuple[packing.Fields, Arrays]:
-        fields, arrays = packing.pack_problem(self._problem)
+    def _pack(self) -> tuple[schema.Fields, Arrays]:
+        fields, arrays = schema.pack_problem(self._problem)
         fields |= {"converged": self.converged, "scores": list(self._estimate.scores.items())}
-        return fields, arrays | packing.pack_sample(self._estimate.sample, "estimate")
+        return fields, arrays | schema.pack_sample(self._estimate.sample, "estimate")
 
     @classmethod
-    def _unpack(cls, fields: packing.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
-        sample = packing.unpack_sample(arrays, "estimate")
+    def _unpack(cls, fields: schema.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+        sample = schema.unpack_sample(arrays, "estimate")
         estimate = Estimate(sample, fields["converged"], dict(fields["scores"]))
-        return cls(packing.unpack_problem(fields, arrays, kernel), estimate)
+        return cls(schema.unpack_problem(fields, arrays, kernel), estimate)

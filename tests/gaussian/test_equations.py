@@ -27,7 +27,7 @@ def test_evidence_mean_and_gradient(p, K, widest, stable, x64):
     prior = kmp.Prior.paper(coef_scale=2, beta_scale=3, bandwidth=(1.2, widest))
     options = {"K": K, "degree": 1, "prior": prior, "domain": (0, 1)}
     layout, target, units = (
-        estimator_for("posterior", options).pose((x, y, z, w)).prepare_compressed(K, K)
+        estimator_for("posterior", options).build_problem((x, y, z, w)).prepare_compressed(K, K)
     )
     layout, real = dataclasses.replace(layout, stable=stable), layout.real(K)
     free = free_of(target, np.zeros(target.pilot.shape, bool))
@@ -38,7 +38,7 @@ def test_evidence_mean_and_gradient(p, K, widest, stable, x64):
         data = jax.tree.map(jnp.asarray, target)
         factor = condition(layout, data, point, free)
         mean = solver.substitute(
-            layout, data.tiles, factor, solver.Coefficients(0 * point.anchor, jnp.zeros(2))
+            layout, data.tiles, factor, solver.Unknowns(0 * point.anchor, jnp.zeros(2))
         )
         slope = equations.gradient(layout, data.tiles, point, free, factor)
         value = factor.log_volume - (factor.squares + target.floor * point.gain**2) / 2
@@ -70,12 +70,12 @@ def test_the_direct_draw_is_that_of_the_factor(K, q, widest, x64):
     rng = np.random.default_rng(0)
     data = rng.uniform(size=200), rng.normal(size=200), rng.normal(size=(200, q)) if q else None
     options = {"sampler": "gibbs", "prior": kmp.Prior.paper(bandwidth=(1.2, widest))}
-    problem = estimator_for("posterior", options).pose((*data, None))
+    problem = estimator_for("posterior", options).build_problem((*data, None))
     layout, target, _ = problem.prepare_compressed(K, K)
     target, shape = jax.tree.map(jnp.asarray, target), target.pilot.shape
     free = free_of(target, rng.uniform(size=shape) < 0.2)
     point = Point(rng.uniform(-0.5, 0.5, (layout.slots, 1)), 1.9, jnp.array(0.8), target.pilot)
-    normal = solver.Coefficients(rng.normal(size=shape), rng.normal(size=q))
+    normal = solver.Unknowns(rng.normal(size=shape), rng.normal(size=q))
 
     @jax.jit
     def both(point, normal):

@@ -22,7 +22,7 @@ from kmpjax.gaussian.tiles import Layout, band_tiles, group_by_cell
 from kmpjax.mcmc import gibbs, hmc
 from kmpjax.mcmc.collapsed import Collapsed
 from kmpjax.mcmc.marginal import PaperMarginal
-from kmpjax.mcmc.sampler import draw_noise
+from kmpjax.mcmc.sampler import draw_random_inputs
 from kmpjax.model.adaptive import SIZE, log_scales
 from kmpjax.problem.options import Options
 from kmpjax.runtime.driver import in_threads
@@ -76,7 +76,9 @@ def features(draw, y):
 
 def steps(sampler, key, target, state, tuning):
     def step(state, key):
-        return sampler.step(draw_noise(sampler, target, key), target, state, tuning)[0], None
+        return sampler.step(draw_random_inputs(sampler, target, key), target, state, tuning)[
+            0
+        ], None
 
     return jax.lax.scan(step, state, jax.random.split(key, STEPS))[0]
 
@@ -92,10 +94,10 @@ def make_kernel(name):
     sampler = gibbs.Gibbs(LAYOUT) if name == "gibbs" else Collapsed(PaperMarginal(LAYOUT))
 
     @jax.jit
-    def kernel(seed, target, draw, held):
+    def kernel(seed, target, draw, active):
         key, other = jax.random.split(jax.random.key(seed))
-        state, tuning = sampler.init(draw_noise(sampler, target, other), target)
-        tuning = tuning._replace(holds=tuning.holds._replace(held=held))
+        state, tuning = sampler.init(draw_random_inputs(sampler, target, other), target)
+        tuning = tuning._replace(active_set=tuning.active_set._replace(active=active))
         if name == "gibbs":
             return steps(sampler, key, target, draw, tuning)
         state, tuning = placed(state, tuning, sampler.marginal.probits(target, draw), 0.25)
@@ -119,13 +121,13 @@ def largest_score(one):
 
 def geweke(kernel, case):
     prior, binding = CASES[case]
-    held = np.zeros((LAYOUT.slots, 3), bool)
-    held[2 : K + 2, 1:] = held[3, 0] = binding
+    active = np.zeros((LAYOUT.slots, 3), bool)
+    active[2 : K + 2, 1:] = active[3, 0] = binding
 
     def one(seed, rng):
         before = from_prior(prior, rng)
         y = fitted(before) + np.exp(before.log_sigma) * rng.normal(size=N) / W**0.5
-        after = jax.device_get(kernel(seed, target_for(y, prior), before, held))
+        after = jax.device_get(kernel(seed, target_for(y, prior), before, active))
         assert np.abs(after.xi * K ** np.arange(3)).max() <= prior.coef_bound
         return features(after, y) - features(before, y)
 
@@ -156,7 +158,9 @@ def test_a_broken_acceptance_ratio_is_caught(name, monkeypatch):
 
 @pytest.mark.slow
 def test_the_adaptive_prior_leaves_the_joint_law_invariant():
-    problem = estimator_for("posterior", {"prior": "adaptive"}).pose((X, np.sin(6 * X), Z, W))
+    problem = estimator_for("posterior", {"prior": "adaptive"}).build_problem(
+        (X, np.sin(6 * X), Z, W)
+    )
     layout, base, _ = adaptive.prepare(problem, 8, 1)
     # The sampler sees the data as E equations and a floor, so simulate those.
     size, spare = len(base.y), 6
@@ -170,7 +174,7 @@ def test_the_adaptive_prior_leaves_the_joint_law_invariant():
     def kernel(seed, target, position):
         key, other = jax.random.split(jax.random.key(seed))
         state, tuning = placed(
-            *sampler.init(draw_noise(sampler, target, other), target), position, 0.4
+            *sampler.init(draw_random_inputs(sampler, target, other), target), position, 0.4
         )
         state = steps(sampler, key, target, state, tuning)
         return state.sites.position[0], state.draw

@@ -9,7 +9,7 @@ from scipy import stats
 
 import kmpjax as kmp
 from experiments import data
-from kmpjax.mcmc.bound import truncated_normal
+from kmpjax.mcmc.active_set import truncated_normal
 from tests import dense
 
 GRID = np.linspace(0.02, 0.98, 25)

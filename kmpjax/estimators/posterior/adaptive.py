@@ -28,12 +28,12 @@ from kmpjax.runtime.driver import cast
 
 SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
 _WORST_CONDITION = 1e11
-_SHARP_CARE = hmc.Care(0.9, 28.0)  # longer steps would run into steep walls
+_SHARP_CARE = hmc.HMCConfig(0.9, 28.0)  # longer steps would run into steep walls
 _LARGEST_LOG_SCALE = 16.0
 _LONGEST_COLUMN = 3e5  # of W, where I + W W' is formed: beyond it, rounding swamps the I
 
 
-class Target(NamedTuple):
+class AdaptiveTarget(NamedTuple):
     """E equations in J features. The first q features are the columns of z."""
 
     design: AnyArray  # (E, J): on a CPU, XLA forms W W' twice as fast as W'W
@@ -49,7 +49,7 @@ class Target(NamedTuple):
     floor: AnyArray
     noise: AnyArray
     levels: AnyArray
-    care: hmc.Care
+    care: hmc.HMCConfig
 
 
 def _fixed(K: int, xi: np.ndarray) -> Curves:
@@ -106,7 +106,7 @@ def is_sharp(n: int, K: int) -> bool:
     return n > 3000 or K > SIZES[1]
 
 
-def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, Target, Units]:
+def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, AdaptiveTarget, Units]:
     options, basis, n = problem.options, problem.basis, problem.data.n
     capacity = next(size for size in SIZES if size >= K)
     rows, hyper, spare = problem.rows(K, parts), Hyper.of(options.prior), capacity - K
@@ -128,7 +128,7 @@ def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, Target, Units
     slots = (layout.lead, layout.slots - layout.lead - K)
     beta_mean = -units.beta / units.sigma
     lengths = np.maximum(np.linalg.norm(design[:, q:], axis=0), 1e-30)
-    target = Target(
+    target = AdaptiveTarget(
         design=np.pad(design, ((0, spare), (0, 0))),
         y=np.pad(root[:-1, -1] - root[:-1, :q] @ beta_mean, (0, spare)),
         features=np.pad(features, ((0, 0), (0, spare))),
@@ -142,7 +142,7 @@ def prepare(problem: Problem, K: int, parts: int) -> tuple[Layout, Target, Units
         floor=floor,
         noise=hyper.noise / [1, units.sigma**2],
         levels=np.int32(1),
-        care=_SHARP_CARE if is_sharp(n, K) else hmc.Care(),
+        care=_SHARP_CARE if is_sharp(n, K) else hmc.HMCConfig(),
     )
     units = units._replace(deviance=units.deviance - rows.rest[-1, -1] ** 2 + floor)
     return layout, cast(target, options.dtype), units
@@ -154,40 +154,40 @@ class AdaptiveMarginal:
 
     layout: Layout
 
-    def _log_sigma(self, target: Target, position: Array) -> Array:
+    def _log_sigma(self, target: AdaptiveTarget, position: Array) -> Array:
         return position[0] / 2
 
-    def _log_scales(self, target: Target, position: Array) -> Array:
+    def _log_scales(self, target: AdaptiveTarget, position: Array) -> Array:
         # The caps lie far out in the tail. A chain can stray there early in its warm-up, and needs
         # a smooth density to find its way back.
         cap = jnp.minimum(target.ceiling + self._log_sigma(target, position), _LARGEST_LOG_SCALE)
         scales = jnp.minimum(prior.log_scales(position[1:], target.labels), cap)
         return jnp.concatenate([jnp.log(target.beta_sd), scales])
 
-    def care(self, target: Target) -> hmc.Care:
+    def care(self, target: AdaptiveTarget) -> hmc.HMCConfig:
         return target.care
 
-    def normals(self, target: Target) -> int:
+    def normals(self, target: AdaptiveTarget) -> int:
         return sum(target.design.shape) + 1 + prior.SIZE
 
-    def begin(self, target: Target, normal: Array) -> tuple[Draw, Array, Array]:
+    def begin(self, target: AdaptiveTarget, normal: Array) -> tuple[Draw, Array, Array]:
         first = jnp.arange(1 + prior.SIZE) == 0
         zeros = jnp.zeros_like(target.design[0])
         nothing = self._draw(target, zeros, 0 * target.n, jnp.nan * target.n)
         position = jnp.where(first, 0, normal[-len(first) :])
         return nothing, position, jnp.where(first, 2 / target.n, 0.5)
 
-    def blank(self, target: Target) -> tuple[Array, Array]:
+    def blank(self, target: AdaptiveTarget) -> tuple[Array, Array]:
         size = len(target.y)
         return jnp.zeros_like(target.design), jnp.zeros((size, size), target.y.dtype)
 
-    def moving(self, target: Target, held: Array) -> Array:
+    def moving(self, target: AdaptiveTarget, active: Array) -> Array:
         return jnp.ones(1 + prior.SIZE, bool)
 
-    def probits(self, target: Target, draw: Draw) -> Array:
+    def probits(self, target: AdaptiveTarget, draw: Draw) -> Array:
         return jnp.zeros(1 + prior.SIZE, target.n.dtype)
 
-    def density(self, target: Target, held: Array, position: Array) -> hmc.Site:
+    def density(self, target: AdaptiveTarget, active: Array, position: Array) -> hmc.HMCState:
         def outer(position: Array) -> tuple[Array, Array, Array]:
             log_sigma = self._log_sigma(target, position)
             log_prior = log_noise(target, log_sigma) - (position[1:] ** 2).sum() / 2
@@ -208,9 +208,11 @@ class AdaptiveMarginal:
         slope = (white @ Q) ** 2 - jnp.ones_like(white) @ Q**2
         (gradient,) = pullback((slope, white @ white, jnp.ones_like(log_prior)))
         log_density = log_prior - jnp.log(jnp.abs(jnp.diagonal(R))).sum() - white @ white / 2
-        return hmc.Site(position, log_density, gradient, (Q, R))
+        return hmc.HMCState(position, log_density, gradient, (Q, R))
 
-    def complete(self, target: Target, held: Array, site: hmc.Site, normal: Array) -> Draw:
+    def complete(
+        self, target: AdaptiveTarget, active: Array, site: hmc.HMCState, normal: Array
+    ) -> Draw:
         (Q, R), log_sigma = site.extra, self._log_sigma(target, site.position)
         # Condition a draw from the prior on the data (Matheron's rule).
         unit, noise, _ = jnp.split(normal, [Q.shape[1], sum(Q.shape)])
@@ -219,7 +221,9 @@ class AdaptiveMarginal:
         squares = (((target.y - target.design @ coefficients) * jnp.exp(-log_sigma)) ** 2).sum()
         return self._draw(target, coefficients, log_sigma, deviance(target, log_sigma, squares))
 
-    def _draw(self, target: Target, coefficients: Array, log_sigma: Array, fit: Array) -> Draw:
+    def _draw(
+        self, target: AdaptiveTarget, coefficients: Array, log_sigma: Array, fit: Array
+    ) -> Draw:
         beta, rest = jnp.split(coefficients, [len(target.beta_sd)])
         xi = jnp.tensordot(rest @ target.features, target.projection, 1)
         width = jnp.full_like(log_sigma, prior.WIDTH)

@@ -131,10 +131,10 @@ class Candidate:
         return all(np.isfinite(a).all() for a in self.sample[1:])
 
     @property
-    def held_share(self) -> float:
+    def active_share(self) -> float:
         """The share of the coefficients that press on the bound."""
-        held = np.mean([chain.tuning.holds.held.sum() for chain in self.chains])
-        return float(held) / self.sample.xi[0, 0].size
+        active = np.mean([chain.tuning.active_set.active.sum() for chain in self.chains])
+        return float(active) / self.sample.xi[0, 0].size
 
     @functools.cached_property
     def diagnostics(self) -> Diagnostics:

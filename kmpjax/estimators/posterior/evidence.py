@@ -30,8 +30,8 @@ _PROPOSALS = 3  # for each posterior draw
 def _locate(
     marginal: PaperMarginal, data: tuple[Target, Array, Draw], _: None
 ) -> tuple[None, tuple[Array, Array]]:
-    target, held, draws = data
-    one = lambda draw: (marginal.probits(target, draw), marginal.moving(target, held))
+    target, active, draws = data
+    one = lambda draw: (marginal.probits(target, draw), marginal.moving(target, active))
     return None, jax.vmap(one)(draws)
 
 
@@ -39,24 +39,24 @@ def _weigh(
     marginal: PaperMarginal, data: tuple[Target, Array, tuple[Array, Array]], _: None
 ) -> tuple[None, tuple[Array, Array]]:
     """The log density at each position, and whether a fresh draw there is inside the bound."""
-    target, held, points = data
+    target, active, points = data
 
     def one(point: tuple[Array, Array]) -> tuple[Array, Array]:
-        site = marginal.density(target, held, point[0])  # its gradient is never computed
-        xi = marginal.complete(target, held, site, point[1]).xi
+        site = marginal.density(target, active, point[0])  # its gradient is never computed
+        xi = marginal.complete(target, active, site, point[1]).xi
         return site.log_density, (abs(xi) <= target.xi_bound[None]).all()
 
     return None, lax.map(one, points, batch_size=32 if marginal.layout.vectorised else None)
 
 
-def _log_constant(candidate: Candidate, held: np.ndarray, moving: int) -> float:
+def _log_constant(candidate: Candidate, active: np.ndarray, moving: int) -> float:
     """What the marginal's log density leaves out."""
     target, prior = cast(candidate.target, np.float64), candidate.problem.options.prior
-    active = np.broadcast_to(target.tiles.active[:, None], held.shape)
+    is_cell = np.broadcast_to(target.tiles.is_cell[:, None], active.shape)
     total = -candidate.units.deviance / 2 - moving * math.log(2 * math.pi) / 2
-    total -= (active * np.log(target.xi_sd)).sum() + np.log(target.beta_sd).sum()
-    total += (held * np.log(2 * target.xi_bound / math.sqrt(2 * math.pi))).sum()
-    total -= active.sum() * math.log(math.erf(prior.coef_bound / prior.coef_scale / math.sqrt(2)))
+    total -= (is_cell * np.log(target.xi_sd)).sum() + np.log(target.beta_sd).sum()
+    total += (active * np.log(2 * target.xi_bound / math.sqrt(2 * math.pi))).sum()
+    total -= is_cell.sum() * math.log(math.erf(prior.coef_bound / prior.coef_scale / math.sqrt(2)))
     low, high = sigma_range(prior)
     if low < high:
         shape, scale = target.noise
@@ -101,13 +101,13 @@ def evidence(candidate: Candidate) -> Plan[Score]:
     options, (chains, draws) = candidate.problem.options, candidate.size
     marginal = PaperMarginal(candidate.sampler.layout)
     target = candidate.target._replace(strips=None)
-    held = np.any([chain.tuning.holds.held for chain in candidate.chains], axis=0)
+    active = np.any([chain.tuning.active_set.active for chain in candidate.chains], axis=0)
 
     def batched(program: Any, points: object) -> Plan[list[np.ndarray]]:
         count = len(jax.tree.leaves(points)[0])
         parts = np.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH) % count
         pick = lambda rows: cast(jax.tree.map(lambda a: a[rows], points), options.dtype)
-        outcomes = yield [Job(program, (marginal,), (target, held, pick(rows))) for rows in parts]
+        outcomes = yield [Job(program, (marginal,), (target, active, pick(rows))) for rows in parts]
         return [
             np.concatenate(a)[:count] for a in zip(*(o.outputs[0] for o in outcomes), strict=True)
         ]
@@ -144,6 +144,6 @@ def evidence(candidate: Candidate) -> Plan[Score]:
     ratio = np.nan_to_num(ratio + size * math.log(2 * math.pi) / 2, nan=-np.inf, neginf=-np.inf)
     proposed = np.where(inside, ratio, -np.inf)[len(second) :]
     log_ratio, error = _bridge(ratio[: len(second)].reshape(chains, -1), proposed)
-    total = log_ratio + _log_constant(candidate, held, size)
+    total = log_ratio + _log_constant(candidate, active, size)
     total += log_K_prior(options.prior, candidate.K**candidate.problem.data.p)
     return Score(-2 * total, 2 * error)

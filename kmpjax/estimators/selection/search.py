@@ -30,7 +30,7 @@ class Settings(NamedTuple):
     inclusion_prior: float | None
 
 
-class Outcome(NamedTuple):
+class SubsetPosterior(NamedTuple):
     inclusion: np.ndarray  # (chains, p); one row if the subsets were enumerated
     best: Subset
     models: dict[Subset, tuple[float, np.ndarray]]  # probability and coefficients
@@ -127,7 +127,7 @@ def inclusion(chances: dict[Subset, float], p: int) -> np.ndarray:
     return total.clip(0, 1)
 
 
-def select(data: Dataset, options: Options, settings: Settings) -> Plan[Outcome]:
+def select(data: Dataset, options: Options, settings: Settings) -> Plan[SubsetPosterior]:
     scorer = Scorer(data, options, settings)
     few = sum(math.comb(data.p, size) for size in range(scorer.most + 1)) <= _ENUMERABLE
     chains = yield from (enumerate_subsets if few else sample_subsets)(scorer)
@@ -148,4 +148,6 @@ def select(data: Dataset, options: Options, settings: Settings) -> Plan[Outcome]
     fits = yield from together([fitted(subset) for subset in kept])
     models = dict(zip(kept, fits, strict=True))
     best = max(scorer.known, key=scorer.known.__getitem__)
-    return Outcome(np.array([inclusion(chances, data.p) for chances in chains]), best, models)
+    return SubsetPosterior(
+        np.array([inclusion(chances, data.p) for chances in chains]), best, models
+    )

@@ -13,20 +13,20 @@ from jax import Array
 from kmpjax.gaussian.loops import choose
 
 
-class State(NamedTuple):
+class BFGSState(NamedTuple):
     best: tuple[Array, Array, Array]  # the parameters, value and gradient that steps start from
     inverse_hessian: Array
     radius: Array
 
 
-def _init(params: Any) -> State:
+def _init(params: Any) -> BFGSState:
     best = params, jnp.full((), jnp.inf, params.dtype), jnp.zeros_like(params)
-    return State(
+    return BFGSState(
         best, 0.25 * jnp.eye(len(params), dtype=params.dtype), jnp.full((), 0.25, params.dtype)
     )
 
 
-def _update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, State]:
+def _update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, BFGSState]:
     (origin, lowest, slope), H, radius = state
     s, y = params - origin, updates - slope
     better = extra["value"] < lowest
@@ -42,7 +42,7 @@ def _update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple
     step = -H @ best[2]
     size = jnp.abs(step).max()
     step = jnp.where(size > radius, step * (radius / size), step)
-    return best[0] + step - params, State(best, H, radius)
+    return best[0] + step - params, BFGSState(best, H, radius)
 
 
 BFGS = optax.GradientTransformationExtraArgs(_init, _update)

@@ -22,7 +22,7 @@ class Trial(NamedTuple):
 
     angles: AnyArray  # for Kh, and then for each slot's shift
     draw: Draw
-    held: AnyArray
+    active: AnyArray
     gradient: AnyArray  # of half the sum of squares
 
 
@@ -33,12 +33,12 @@ def _evaluate(layout: Layout, target: Target, angles: Array, near: Trial) -> Tri
         return jnp.sin(angles[1:]).reshape(layout.slots, -1) / 2, width
 
     (shift, width), pullback = jax.vjp(decode, angles)
-    fit = bounded_fit(layout, target, shift, width, near.draw.xi, near.held)
+    fit = bounded_fit(layout, target, shift, width, near.draw.xi, near.active)
     draw = Draw(shift, width, 0 * width, fit.xi, fit.beta, fit.squares + target.floor)
     (gradient,) = pullback((-fit.slope.shift, -fit.slope.width))
     # A failed solve has an infinite value, and must not spoil the start of the next.
     failed = near._replace(angles=angles, draw=near.draw._replace(deviance=fit.squares))
-    return choose(jnp.isfinite(fit.squares), Trial(angles, draw, fit.held, gradient), failed)
+    return choose(jnp.isfinite(fit.squares), Trial(angles, draw, fit.active, gradient), failed)
 
 
 def _blank(layout: Layout, target: Target, angles: Array) -> Trial:

@@ -7,43 +7,43 @@ from jax import Array, lax
 
 from kmpjax.gaussian import equations, solver
 from kmpjax.gaussian.equations import Point
-from kmpjax.gaussian.solver import Coefficients
+from kmpjax.gaussian.solver import Unknowns
 from kmpjax.gaussian.target import Target, free_of
 from kmpjax.gaussian.tiles import Layout
 
 
 class Solution(NamedTuple):
     xi: Array  # always within the bound
-    held: Array  # which xi are on it
+    active: Array  # which xi are on it
     beta: Array
     squares: Array  # over the tiles; infinite if the method did not finish
     slope: Point  # of -squares / 2
 
 
-def _ridge(target: Target) -> Coefficients:
+def _ridge(target: Target) -> Unknowns:
     """Prior sds so wide that they settle only what the data leave open, such as an empty cell."""
     stack = target.tiles.stack
     small = 1e-12 if stack.y.dtype == jnp.float64 else 1e-10
-    mass = (stack.root**2).sum() / target.tiles.active.sum().astype(stack.y.dtype)
-    return Coefficients(lax.rsqrt(small * mass), lax.rsqrt(small * (stack.z**2).sum((0, 2))))
+    mass = (stack.root**2).sum() / target.tiles.is_cell.sum().astype(stack.y.dtype)
+    return Unknowns(lax.rsqrt(small * mass), lax.rsqrt(small * (stack.z**2).sum((0, 2))))
 
 
 def bounded_fit(
-    layout: Layout, target: Target, shift: Array, width: Array, xi: Array, held: Array
+    layout: Layout, target: Target, shift: Array, width: Array, xi: Array, active: Array
 ) -> Solution:
-    """Solve from a feasible `xi` and a guess at which of them are held on the bound.
+    """Solve from a feasible `xi` and a guess at which of them are active on the bound.
 
     Each pass solves for the free xi and walks toward that solution. It then holds the first xi to
-    meet the bound, or else releases the held one that most wants to move inward.
+    meet the bound, or else releases the active one that most wants to move inward.
     """
     bound, sd = target.xi_bound[None], _ridge(target)
-    zero = Coefficients(jnp.zeros_like(xi), jnp.zeros_like(target.beta_sd))
+    zero = Unknowns(jnp.zeros_like(xi), jnp.zeros_like(target.beta_sd))
     only = lambda index: (jnp.arange(xi.size) == index).reshape(xi.shape)
 
     def improve(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
-        (xi, held, *_), _, passes = carry
-        free = free_of(target, held)
-        point = Point(shift, width, jnp.ones_like(width), jnp.where(held, xi, target.pilot))
+        (xi, active, *_), _, passes = carry
+        free = free_of(target, active)
+        point = Point(shift, width, jnp.ones_like(width), jnp.where(active, xi, target.pilot))
         system = equations.system(layout, target.tiles, point, free, zero, sd)
         factor = solver.factorise(layout, target.tiles, system)
         change, beta = solver.substitute(layout, target.tiles, factor, zero)
@@ -57,15 +57,15 @@ def bounded_fit(
         xi = jnp.where(meets, edge, jnp.clip(xi + share.min() * (goal - xi), -bound, bound))
 
         # The pull is what the squares would lose, to first order, over the whole way to zero.
-        pull = jnp.where(held, -slope.anchor * xi, 0)
+        pull = jnp.where(active, -slope.anchor * xi, 0)
         release = ~blocked & (pull.max() > jnp.finfo(xi.dtype).eps ** 0.6 * factor.squares)
-        held = (held | meets) & ~(release & only(pull.argmax()))
+        active = (active | meets) & ~(release & only(pull.argmax()))
         again = blocked | release
         squares = jnp.where(again | jnp.isnan(factor.squares), jnp.inf, factor.squares)
-        return Solution(xi, held, beta, squares, slope), again, passes + 1
+        return Solution(xi, active, beta, squares, slope), again, passes + 1
 
     start = Solution(
-        xi, held, zero.beta, 0 * width, Point(0 * shift, 0 * width, 0 * width, zero.xi)
+        xi, active, zero.beta, 0 * width, Point(0 * shift, 0 * width, 0 * width, zero.xi)
     )
     unfinished = lambda carry: carry[1] & (carry[2] < 20 + 10 * xi.size)
     return lax.while_loop(unfinished, improve, (start, jnp.array(True), jnp.int32(0)))[0]

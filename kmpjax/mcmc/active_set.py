@@ -2,7 +2,7 @@
 
 Drawing all of xi from its Gaussian law and rejecting outside the bound is exact, but never
 accepts where the bound binds. So the warm-up finds the coefficients that press on the bound.
-These are *held* out of the Gaussian draw, and move by other means.
+These are *active* out of the Gaussian draw, and move by other means.
 """
 
 from typing import NamedTuple
@@ -14,17 +14,17 @@ from jax.scipy.special import ndtr, ndtri
 _TAIL = 4.0  # beyond this many sds the inverse distribution function loses digits in float32
 
 
-class Holds(NamedTuple):
-    held: Array  # (slots, terms)
+class ActiveSet(NamedTuple):
+    active: Array  # (slots, terms)
     strikes: Array  # proposals outside the bound in this window of the warm-up
     moments: Array  # (3, slots, terms): the window's sums of 1, xi / B and its square
 
     @classmethod
-    def start(cls, xi: Array) -> "Holds":
+    def start(cls, xi: Array) -> "ActiveSet":
         zeros = jnp.zeros_like(xi)
         return cls(zeros > 0, zeros, jnp.stack([zeros] * 3))
 
-    def update(self, xi: Array, bound: Array, outside: Array, close: Array) -> "Holds":
+    def update(self, xi: Array, bound: Array, outside: Array, close: Array) -> "ActiveSet":
         """Hold what keeps breaking the bound. As a window closes, release what is far inside."""
         ratio = xi / bound[None]
         moments = self.moments + jnp.stack([jnp.ones_like(ratio), ratio, ratio**2])
@@ -32,8 +32,8 @@ class Holds(NamedTuple):
         mean = moments[1] / moments[0]
         sd = jnp.sqrt(jnp.maximum(moments[2] / moments[0] - mean**2, 0))
         far = (jnp.abs(mean) + 4 * sd < 0.9) & (strikes == 0)
-        held = (self.held & ~(close & far)) | (strikes >= 2)
-        return Holds(held, jnp.where(close, 0, strikes), jnp.where(close, 0, moments))
+        active = (self.active & ~(close & far)) | (strikes >= 2)
+        return ActiveSet(active, jnp.where(close, 0, strikes), jnp.where(close, 0, moments))
 
 
 def truncated_normal(u: Array, low: Array, high: Array, current: Array) -> tuple[Array, Array]:
