@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench gpu-cost gpu-check
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m experiments.demo
@@ -20,6 +20,20 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.experiments
 	$(BIN)/python -m experiments.bench $(ONLY)
+
+# XLA's GPU compiler needs no GPU. It lives apart, so that no other target loads it.
+gpu-cost: $(VENV)/.experiments $(VENV)/cuda
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m experiments.gpu.cost $(ONLY)
+
+# JAX for the accelerator: cuda, cuda12 or tpu. `make gpu-check DEVICE=` stays on the CPU.
+DEVICE ?= cuda
+gpu-check: $(VENV)/.experiments $(addprefix $(VENV)/.,$(DEVICE))
+	$(BIN)/python -m experiments.gpu.check $(ONLY)
+
+$(VENV)/cuda: $(VENV)/.experiments
+	V=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $@ \
+		jax-cuda12-plugin==$$V jax-cuda12-pjrt==$$V nvidia-cuda-nvcc-cu12
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

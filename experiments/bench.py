@@ -1,8 +1,10 @@
 """Speed and memory, as ratios to a peer in the same run: `make bench`, or `make bench ONLY=sieve`.
 
-Times run from NumPy input to a prediction, after compilation unless the row says otherwise.
+Times run from NumPy input to a prediction, after compilation unless the row says otherwise. A
+figure is a median, with its quartiles.
 """
 
+import functools
 import json
 import os
 import resource
@@ -11,8 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,29 +22,35 @@ from numpyro.diagnostics import effective_sample_size
 from scipy.stats import gmean
 
 import kmpjax as kmp
-from experiments.data import SUITE, franke, volterra
+from experiments.data import GRID, PAPER, PROTOCOL, SUITE, franke, from_key, section_5_1, volterra
+from experiments.host_time import host_seconds
 from experiments.peers import mgcv
 
-X, Y = np.loadtxt(
-    Path(__file__).parents[1] / "tests/reference/volterra.csv", delimiter=",", skiprows=1
-).T
-GRID = np.linspace(0.01, 0.99, 50)
-PAPER: dict[str, Any] = {"prior": kmp.Prior.paper(), "domain": (0, 1)}
-PROTOCOL: dict[str, Any] = PAPER | {
-    "K": range(6, 16),
-    "sampler": "gibbs",
-    "chains": 1,
-    "warmup": 1000,
-    "draws": 1000,
-}
+X, Y = section_5_1()
+_SEEDS = 9
+
+
+Samples = Sequence[float] | np.ndarray | float
 
 
 class Row(NamedTuple):
+    """Each side is a figure for each seed, or a single one."""
+
     work: str
-    ours: float
-    peer: float | None  # None where mgcv is missing
+    ours: Samples
+    peer: Samples | None  # None where mgcv is missing
     target: str
     unit: str = "s"
+
+    def __str__(self) -> str:
+        def cell(values: Samples) -> str:
+            low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
+            return f"{median:.3g} {self.unit}" + f" ({low:.3g} to {high:.3g})" * bool(high > low)
+
+        versus = "skipped | "
+        if self.peer is not None:
+            versus = f"{cell(self.peer)} | {np.median(self.ours) / np.median(self.peer):.3g}"
+        return f"| {self.work} | {cell(self.ours)} | {versus} | {self.target} |"
 
 
 def in_turn(works: list[Callable[[int], Any]], repeats: int) -> np.ndarray:
@@ -60,14 +67,17 @@ def in_turn(works: list[Callable[[int], Any]], repeats: int) -> np.ndarray:
     return times[:, 1:]
 
 
-def seconds(work: Callable[[int], Any], repeats: int = 5) -> float:
-    return float(np.median(in_turn([work], repeats)))
+def seconds(work: Callable[[int], Any], repeats: int = _SEEDS) -> list[float]:
+    return in_turn([work], repeats)[0].tolist()
 
 
-def peer(call: str, x: np.ndarray = X, y: np.ndarray = Y, repeats: int = 5) -> float | None:
+def peer(
+    call: str, x: np.ndarray = X, y: np.ndarray = Y, repeats: int = _SEEDS
+) -> list[float] | None:
+    """mgcv's times, after a run that loads its code."""
     if not mgcv.available():
         return None
-    return float(np.median([fit.seconds for fit in mgcv.fit(call, [(x, y, GRID)] * repeats)]))
+    return [fit.seconds for fit in mgcv.fit(call, [(x, y, GRID)] * (1 + repeats))[1:]]
 
 
 def fitting(
@@ -121,7 +131,7 @@ class WatchedFit:
 
 
 def default() -> Iterator[Row]:
-    ours = seconds(fitting(fit := WatchedFit()), 9)
+    ours = seconds(fitting(fit := WatchedFit()))
     yield Row(f"the default fit ({fit}) / mgcv adaptive", ours, peer(mgcv.ADAPTIVE), "<= 5")
 
 
@@ -140,7 +150,7 @@ def efficiency() -> Iterator[Row]:
         post = kmp.fit(X, Y, K=10, draws=1000, seed=seed, progress=False, **PAPER)
         sizes.append(effective_sample_size(post.curves(GRID)).min())
 
-    taken = seconds(work)
+    taken = np.median(seconds(work, 5))
     theirs, _ = in_new_process("nuts_rate()", JAX_NUM_CPU_DEVICES=str(min(os.cpu_count() or 1, 4)))
     yield Row(
         "the least ESS of f per second / NUTS",
@@ -151,7 +161,7 @@ def efficiency() -> Iterator[Row]:
     )
 
 
-def time_at(n: int) -> float:
+def time_at(n: int) -> list[float]:
     return seconds(fitting(kmp.fit, *simulate(n), **PROTOCOL), 3)
 
 
@@ -194,18 +204,19 @@ def first() -> Iterator[Row]:
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
-        cold = np.median([once(JAX_ENABLE_COMPILATION_CACHE="false") for _ in range(3)])
+        cold = [once(JAX_ENABLE_COMPILATION_CACHE="false") for _ in range(3)]
+        theirs = peer(mgcv.ADAPTIVE, repeats=3)
         yield Row(
             "the first default fit in a process / mgcv adaptive",
-            float(cold),
-            peer(mgcv.ADAPTIVE),
+            cold,
+            theirs,
             "<= 20",
         )
-        warm = np.median([once(**cache) for _ in range(4)][1:])
+        warm = [once(**cache) for _ in range(4)][1:]
         yield Row(
             "the same with the persistent cache / mgcv adaptive",
-            float(warm),
-            peer(mgcv.ADAPTIVE),
+            warm,
+            theirs,
             "<= 8",
         )
 
@@ -223,7 +234,7 @@ def conjugate() -> Iterator[Row]:
     x, y = simulate(10**6)
     yield Row(
         "the conjugate model at n = 1e6 / mgcv bam",
-        seconds(fitting(kmp.fit_conjugate, x, y, K=15)),
+        seconds(fitting(kmp.fit_conjugate, x, y, K=15), 3),
         peer(mgcv.LARGE, x, y, 3),
         "< 1",
     )
@@ -251,7 +262,7 @@ def surface() -> Iterator[Row]:
 
 
 def study_time(replicates: int) -> float:
-    draw = lambda key: simulate(1000, np.asarray(jax.random.key_data(key)))
+    draw = from_key(SUITE["volterra"].simulate)
     run = lambda count: kmp.study(
         draw, volterra, replicates=count, grid=GRID, progress=False, **PROTOCOL
     )
@@ -273,14 +284,33 @@ def study() -> Iterator[Row]:
     yield Row(f"its peak memory over {replicates} replicates / 2 GiB", peak, 2.0, "<= 1", "GiB")
 
 
+def host() -> Iterator[Row]:
+    """A batch's fixed costs fall on few replicates here, so these are upper bounds for a study."""
+    methods: dict[str, tuple[int, dict[str, Any]]] = {
+        "the conjugate model": (8, {"method": "conjugate"}),
+        "the sieve": (8, {"method": "sieve"}),
+        "the protocol": (4, PROTOCOL),
+        "the adaptive prior": (8, {"prior": "adaptive"}),
+        "the default fit": (4, {}),
+    }
+    draw, theirs = from_key(SUITE["volterra"].simulate), peer(mgcv.ADAPTIVE)
+    for name, (count, options) in methods.items():
+        options = options | {"replicates": count, "grid": GRID, "parallel": "vmap"}
+        work = functools.partial(kmp.study, draw, volterra, progress=False, **options)
+        ours = np.array(host_seconds(work, _SEEDS)) / count
+        yield Row(f"host time for a replicate of {name} / mgcv adaptive", ours, theirs, "<= 0.01")
+
+
 def adaptive() -> Iterator[Row]:
-    fit, ours, theirs = WatchedFit(), [], []
+    fit = WatchedFit()
+    ours: list[float] = []
+    theirs: list[float] = []
     for case in SUITE.values():
         x, y = case.simulate(np.random.default_rng(0))
-        ours.append(seconds(fitting(fit, x, y, prior="adaptive", domain=(0, 1)), 1))
-        theirs.append(peer(mgcv.ADAPTIVE, x, y, 3))
+        ours += seconds(fitting(fit, x, y, prior="adaptive", domain=(0, 1)), 1)
+        theirs += peer(mgcv.ADAPTIVE, x, y, 1) or []
     work = f"the adaptive prior ({fit}), as a geometric mean over {len(SUITE)} curves"
-    yield Row(f"{work} / mgcv adaptive", gmean(ours), theirs[0] and gmean(theirs), "<= 5")
+    yield Row(f"{work} / mgcv adaptive", gmean(ours), gmean(theirs) if theirs else None, "<= 5")
 
 
 def criteria() -> Iterator[Row]:
@@ -310,6 +340,7 @@ CASES = [
     conjugate,
     surface,
     study,
+    host,
     adaptive,
     criteria,
     selection,
@@ -325,11 +356,8 @@ def main(names: list[str]) -> None:
     print(f"{device}, {os.cpu_count()} cores, jax {jax.__version__}\n")
     print("| Work / peer | Ours | Peer | Ratio | Target |\n|---|---|---|---|---|")
     for name in names or cases:
-        for work, ours, theirs, target, unit in cases[name]():
-            versus = (
-                "skipped | " if theirs is None else f"{theirs:.3g} {unit} | {ours / theirs:.3g}"
-            )
-            print(f"| {work} | {ours:.3g} {unit} | {versus} | {target} |", flush=True)
+        for row in cases[name]():
+            print(row, flush=True)
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ def load(path: Path, quick: bool) -> tuple[ModuleType, Any]:
             raise ConfigError(
                 f"{path}: the key {key!r} must be {_expected(kinds[key], least)}, not {value!r}."
             )
-    if absent := [key for key in kinds if key not in values]:
+    needed = [f.name for f in dataclasses.fields(module.Config) if f.default is dataclasses.MISSING]
+    if absent := [key for key in needed if key not in values]:
         raise ConfigError(f"{path}: the key {absent[0]!r} is missing.")
     return module, module.Config(**values | (small if quick else {}))

@@ -2,10 +2,35 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy import exp, pi, sin, sqrt
+
+import kmpjax as kmp
+
+GRID = np.linspace(0.01, 0.99, 50)
+PAPER: dict[str, Any] = {"prior": kmp.Prior.paper(), "domain": (0, 1)}
+PROTOCOL: dict[str, Any] = PAPER | {
+    "K": range(6, 16),
+    "sampler": "gibbs",
+    "chains": 1,
+    "warmup": 1000,
+    "draws": 1000,
+}
+
+
+def section_5_1() -> np.ndarray:
+    """One data set of Section 5.1, as (x, y)."""
+    path = Path(__file__).parents[1] / "tests/reference/volterra.csv"
+    return np.loadtxt(path, delimiter=",", skiprows=1).T
+
+
+def from_key(simulate: Callable[[np.random.Generator], Any]) -> Callable[[Any], Any]:
+    """Let `kmp.study` drive a NumPy simulation."""
+    return lambda key: simulate(np.random.default_rng(np.asarray(jax.random.key_data(key))))
 
 
 @functools.cache

@@ -6,6 +6,7 @@ The public interface is what `__all__` lists, with `kmpjax.numpyro` and `kmpjax.
 import importlib
 from types import ModuleType
 
+from kmpjax import _pickles
 from kmpjax._warnings import (
     CompressionWarning,
     ConvergenceWarning,
@@ -54,6 +55,8 @@ __all__ = [
     "sieve_mle",
     "study",
 ]
+
+_pickles.register()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -11,11 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kmpjax.data import limits
+from kmpjax.data.arguments import integer
 from kmpjax.model import cells
 from kmpjax.model.basis import evaluate
 from kmpjax.model.kernels import Profile
 from kmpjax.model.prior import Prior
-from kmpjax.problem.options import integer
 
 __all__ = ["kmp_prior"]
 

@@ -6,8 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from kmpjax._extras import require
-from kmpjax.batch.replicates import estimator_for
-from kmpjax.data.columns import read
+from kmpjax.api.methods import estimator_for
+from kmpjax.data.columns import Table
+from kmpjax.data.containers import read
+from kmpjax.data.dataset import Data
 
 require("sklearn", "sklearn")
 
@@ -100,27 +102,45 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
                 raise ValueError(f"linear names {column!r}, but the columns of X are {names}.")
         return [names.index(c) if isinstance(c, str) else numbers[c] for c in chosen]
 
-    def _split(self, X: Any, fitting: bool) -> tuple[Any, Any]:
-        """x and z. A frame keeps its dates and categories."""
+    def _table(self, X: Any, fitting: bool) -> Table:
+        """The columns of X. A frame keeps its dates and categories."""
         if hasattr(X, "columns"):
+            table = read(X, "X")
+            found = {column.name: column for column in table.columns}
+            # scikit-learn would refuse the fit's own columns in another order.
+            if not fitting and set(found) == set(self._names):
+                return table._replace(columns=[found[name] for name in self._names])
             validate_data(self, X, reset=fitting, skip_check_array=True)
-            names = [column.name for column in read(X, "X").columns]
-            columns = [X[name] for name in X.columns]
-        else:
-            X = validate_data(self, X, reset=fitting, ensure_min_samples=3 if fitting else 1)
-            names, columns = [f"x{j}" for j in range(X.shape[1])], list(X.T)
+            return table
+        X = validate_data(self, X, reset=fitting, ensure_min_samples=3 if fitting else 1)
+        return read({f"x{j}": column for j, column in enumerate(X.T)}, "X")
+
+    def _split(self, X: Any, fitting: bool) -> tuple[Table, Table | None]:
+        """x and z. Their rows pair with those of y by position, as scikit-learn's always do."""
+        table = self._table(X, fitting)
         if fitting:
-            self._names, self._linear = names, self._linear_columns(names)
-        curved = [j for j in range(len(names)) if j not in self._linear]
+            self._names = [column.name for column in table.columns]
+            self._linear = self._linear_columns(self._names)
+        curved = [j for j in range(len(self._names)) if j not in self._linear]
         if not curved:
             raise ValueError(
-                f"linear takes all {len(names)} feature(s) of X, and leaves none for the curve."
+                f"linear takes all {len(self._names)} feature(s) of X, and leaves none for the "
+                "curve."
             )
-        x, z = ({self._names[j]: columns[j] for j in part} for part in (curved, self._linear))
-        return x, z or None
+
+        def part(numbers: list[int]) -> Table:
+            columns = [
+                table.columns[j]._replace(name=self._names[j]) for j in dict.fromkeys(numbers)
+            ]
+            return table._replace(columns=columns, shape=(table.rows, len(columns)), labels=None)
+
+        return part(curved), part(self._linear) if self._linear else None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` is a precision: Var(e_i) = sigma**2 / w_i."""
+        for learnt in ("result_", "coef_"):  # a fit that fails must not leave the last one's
+            if hasattr(self, learnt):
+                delattr(self, learnt)
         if y is None:
             raise ValueError("KMPRegressor requires y to be passed, but the target y is None.")
         options = {name: value for name in _OPTIONS if (value := getattr(self, name)) is not None}
@@ -129,9 +149,12 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
         estimator = estimator_for(self.method, options | {"seed": seed})
         x, z = self._split(X, fitting=True)
         y = y if getattr(y, "ndim", None) == 1 else column_or_1d(y, warn=True)
-        self.result_ = result = estimator.fit((x, y, z, sample_weight), progress=False)
+        self.result_ = result = estimator.fit(Data(x, y, z, sample_weight), progress=False)
         self.coef_ = result.beta if self.method == "sieve" else result.coefficients().mean
         return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean of y. `return_std` adds the posterior sd of that mean, without the noise."""
@@ -144,5 +167,5 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
             return mean
         ensemble = self.result_._ensemble
         x, z, _ = ensemble.coding.new_rows(x, z)
-        sds = ensemble.in_blocks(lambda rows: ensemble.means(x[rows], z[rows]).std(1), len(x))
+        sds = ensemble.in_blocks(lambda rows: ensemble.means(x[rows], z[rows]).std(1), x)
         return mean, np.concatenate(list(sds))

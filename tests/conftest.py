@@ -1,11 +1,14 @@
 import json
 import os
+from collections import namedtuple
 from pathlib import Path
 
 import jax
 import matplotlib
 import numpy as np
 import pytest
+
+from kmpjax.runtime.programs import Program
 
 matplotlib.use("Agg")
 REFERENCE = Path(__file__).parent / "reference"
@@ -57,3 +60,19 @@ def traces():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+Call = namedtuple("Call", ["program", "arguments"])
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Gives the compiled calls that the test has made: all, or those of one program."""
+    made, run = [], Program.__call__
+
+    def record(program, *arguments):
+        made.append(Call(program, arguments))
+        return run(program, *arguments)
+
+    monkeypatch.setattr(Program, "__call__", record)
+    return lambda name=None: [call for call in made if name in (None, call.program.name)]

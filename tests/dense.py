@@ -57,12 +57,12 @@ def moments(draws):
     return mean, sd / np.sqrt(effective_sample_size(draws)), sd, sd_error
 
 
-def assert_same_law(first, second, least_ess=100):
-    """Means and sds agree within 4.5 Monte Carlo errors, and those errors are small."""
+def assert_same_law(first, second, least_ess=500):
+    """Means and sds agree within 4.5 Monte Carlo errors, and within a fifth of an sd."""
     (m1, e1, s1, t1), (m2, e2, s2, t2) = moments(first), moments(second)
     assert max((e1 / s1).max(), (e2 / s2).max()) < least_ess**-0.5
-    assert (np.abs(m1 - m2) / np.hypot(e1, e2)).max() < 4.5
-    assert (np.abs(s1 - s2) / np.hypot(t1, t2)).max() < 4.5
+    assert (np.abs(m1 - m2) / np.minimum(4.5 * np.hypot(e1, e2), 0.2 * s2)).max() < 1
+    assert (np.abs(s1 - s2) / np.minimum(4.5 * np.hypot(t1, t2), 0.2 * s2)).max() < 1
 
 
 def monitored(posterior, grid):

@@ -3,8 +3,10 @@ import io
 import joblib
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -66,3 +68,22 @@ def test_pipelines_and_model_selection(method):
 def test_an_unknown_linear_column_is_named():
     with pytest.raises(ValueError, match="linear names 'height'"):
         KMPRegressor(linear="height").fit(FRAME, Y)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pa.table])
+def test_columns_are_matched_by_name(frame):
+    columns = {"age": x, "dose": z[:, 0], "load": z[:, 1]}
+    model = KMPRegressor("conjugate", linear=["dose", "load"], K=3).fit(frame(columns), Y)
+    swapped = frame(dict(reversed(columns.items())))
+    np.testing.assert_array_equal(model.predict(swapped), model.predict(frame(columns)))
+    with pytest.raises(ValueError, match="load"):
+        model.predict(frame({"age": x, "dose": z[:, 0], "other": z[:, 1]}))
+
+
+def test_a_failed_fit_leaves_it_unfitted():
+    fitted = KMPRegressor("conjugate", linear=[1, 2], K=3).fit(ARRAY, Y)
+    for model in (clone(fitted), fitted):
+        with pytest.raises(ValueError, match="constant"):
+            model.fit(0 * ARRAY, Y)
+        with pytest.raises(NotFittedError):
+            model.predict(ARRAY)

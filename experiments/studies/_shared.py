@@ -1,10 +1,9 @@
 """What the experiments of Section 5 have in common: the paper's protocol, and their figures."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
 
 import kmpjax as kmp
@@ -26,11 +25,6 @@ class Protocol:
         """One chain for each K under the paper's prior, on the unit interval."""
         own = {name: getattr(self, name) for name in ("seed", "K", "sampler", "warmup", "draws")}
         return own | {"chains": 1, "prior": kmp.Prior.paper(**prior), "domain": (0, 1)}
-
-
-def from_key(simulate: Callable[[np.random.Generator], Any]) -> Callable[[Any], Any]:
-    """Let `kmp.study` drive a NumPy simulation."""
-    return lambda key: simulate(np.random.default_rng(np.asarray(jax.random.key_data(key))))
 
 
 def as_band(fit: Fit) -> kmp.Band:

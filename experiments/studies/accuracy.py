@@ -1,4 +1,4 @@
-"""The adaptive prior beside mgcv: on test functions, and by cross-validation on real data."""
+"""A prior beside mgcv: on test functions, and by cross-validation on real data."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -31,6 +31,10 @@ class Config:
     most: int  # functions, or data sets, from each part
     replicates: int
     folds: int
+    prior: Literal["adaptive", "default"] = "adaptive"
+
+    def fit(self, x: np.ndarray, y: np.ndarray, domain: tuple[float, float]) -> kmp.Posterior:
+        return kmp.fit(x, y, prior=None if self.prior == "default" else self.prior, domain=domain)
 
 
 def read(package: str, name: str, *columns: str) -> np.ndarray:
@@ -53,10 +57,10 @@ def _geometric(ratios: list[tuple[float, float]]) -> str:
     return with_error(mean, mean * float(np.linalg.norm(errors / values)) / len(values))
 
 
-def _measure(problem: Problem, truth: np.ndarray) -> tuple[float, float, bool]:
+def _measure(config: Config, problem: Problem, truth: np.ndarray) -> tuple[float, float, bool]:
     """One fit's MSE, its coverage, and whether it converged."""
     x, y, grid = problem
-    post = kmp.fit(x, y, prior="adaptive", domain=(0, 1))
+    post = config.fit(x, y, (0, 1))
     mean, lower, upper = post.band(grid)
     converged = post.diagnostics.ess >= 400 and post.diagnostics.rhat <= 1.02
     covered = (lower <= truth) & (truth <= upper)
@@ -70,7 +74,7 @@ def _functions(config: Config, report: Report, part: str, cases: dict[str, Case]
     for name, case in list(cases.items())[: config.most]:
         problems = [(*case.simulate(rng), grid) for _ in range(config.replicates)]
         truth = case.f(grid)
-        mse, covered, converged = np.transpose([_measure(p, truth) for p in problems])
+        mse, covered, converged = np.transpose([_measure(config, p, truth) for p in problems])
         rows.append([name, mse.mean(), covered.mean(), converged.mean(), ""])
         if mgcv.available():
             peer = mgcv.fit(mgcv.ADAPTIVE, problems)
@@ -89,7 +93,7 @@ def _real(config: Config, report: Report) -> None:
         fold = rng.permutation(len(y)) % config.folds
         problems = [(x[fold != k], y[fold != k], x[fold == k]) for k in range(config.folds)]
         held = np.concatenate([y[fold == k] for k in range(config.folds)])
-        fits = [kmp.fit(a, b, prior="adaptive", domain=(x.min(), x.max())) for a, b, _ in problems]
+        fits = [config.fit(a, b, (x.min(), x.max())) for a, b, _ in problems]
         predictions = [f.predict(new) for f, (_, _, new) in zip(fits, problems, strict=True)]
         ours = (np.concatenate(predictions) - held) ** 2
         rows.append([name, len(y), ours.mean(), ""])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import kmpjax as kmp
-from experiments.data import damped
+from experiments.data import damped, from_key
 from experiments.peers import smoothers
 from experiments.report import Report, with_error
 from experiments.studies._shared import (
@@ -13,7 +13,6 @@ from experiments.studies._shared import (
     Record,
     as_band,
     draw_fits,
-    from_key,
     report_records,
 )
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 import kmpjax as kmp
+from experiments.data import from_key
 from experiments.report import Report, estimate, with_error
-from experiments.studies._shared import from_key
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 import kmpjax as kmp
-from experiments.data import Case, volterra
+from experiments.data import Case, from_key, volterra
 from experiments.peers import smoothers
 from experiments.report import Report
 from experiments.studies._shared import (
@@ -14,7 +14,6 @@ from experiments.studies._shared import (
     Record,
     as_band,
     draw_fits,
-    from_key,
     report_records,
 )
 

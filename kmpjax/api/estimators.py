@@ -1,4 +1,4 @@
-"""Each estimator as one value: checked options, and a plan from a problem to a result.
+"""Each estimator as one value: checked options, a plan, and the result that it becomes.
 
 The single-fit functions and the batch functions both go through these.
 """
@@ -9,54 +9,65 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from kmpjax.data.dataset import prepare, warn_if_crowded
+from kmpjax.data.arguments import integer
+from kmpjax.data.dataset import Data, prepare
 from kmpjax.estimators import conjugate
-from kmpjax.estimators.posterior.search import search
-from kmpjax.estimators.sieve.search import Effort, sieve
+from kmpjax.estimators.conjugate import ConjugateFit
+from kmpjax.estimators.posterior import priors
+from kmpjax.estimators.posterior.search import Search, search
+from kmpjax.estimators.sieve.search import Effort, Estimate, sieve
 from kmpjax.model.prior import Prior, check_bandwidth, check_bound
 from kmpjax.problem import candidates
-from kmpjax.problem.options import Options, integer
+from kmpjax.problem.options import Options
 from kmpjax.problem.problem import Problem
 from kmpjax.results.average import AveragedPosterior
 from kmpjax.results.conjugate import ConjugatePosterior
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.sieve import SieveEstimate
 from kmpjax.runtime import driver
-from kmpjax.runtime.driver import Plan
+from kmpjax.runtime.plans import Plan
 from kmpjax.runtime.progress import Progress
 
-Fit = TypeVar("Fit", Posterior, SieveEstimate)
-Data = tuple[Any, Any, Any, Any]  # x, y, z and the weights
+Found = TypeVar("Found")
+Fit = TypeVar("Fit", bound=Posterior | SieveEstimate)
 
 
-class Estimator(NamedTuple, Generic[Fit]):
-    options: Options
-    plan: Callable[[Problem], Plan[Fit]]
+class Reading(NamedTuple):
+    """The options that say how data are read."""
+
     domain: Any
     missing: str
-    smoothness: float | None = None
+    smoothness: float | None = None  # sets K from n
 
-    def build_problem(self, data: Data, replicate: int | None = None) -> Problem:
+
+class Estimator(NamedTuple, Generic[Found, Fit]):
+    options: Options
+    reading: Reading
+    plan: Callable[[Problem], Plan[Found]]
+    result: Callable[[Problem, Found], Fit]
+
+    def build_problem(
+        self, data: Data, replicate: int | None = None, may_reside: bool = False
+    ) -> Problem:
         """Check the data, and join them with the options. Only a batch numbers its replicates."""
         options = dataclasses.replace(self.options, replicate=replicate or 0)
         dataset = prepare(
             data,
-            domain=self.domain,
-            missing=self.missing,
+            domain=self.reading.domain,
+            missing=self.reading.missing,
             standardize=options.prior.standardize,
             degree=options.degree,
             exact=options.exact,
         )
-        if self.smoothness is not None:
-            K = candidates.theorem_K(dataset.n, dataset.p, self.smoothness)
+        if self.reading.smoothness is not None:
+            K = candidates.theorem_K(dataset.n, dataset.p, self.reading.smoothness)
             options = dataclasses.replace(options, K=(K,))
-        return Problem(dataset, options, in_batch=replicate is not None)
+        return Problem(dataset, options, replicate is not None, may_reside)
 
     def fit(self, data: Data, progress: Any) -> Fit:
         with Progress(progress) as bar:
             problem = self.build_problem(data)
-            result = driver.run(self.plan(problem), self.options.vectorised, bar)
-        warn_if_crowded(problem.data, max(result.scores))
+            result = self.result(problem, driver.run(self.plan(problem), self.options.route, bar))
         result._warn()
         return result
 
@@ -71,17 +82,18 @@ def _check_smoothness(smoothness: Any, K: Any) -> float | None:
     return float(smoothness)
 
 
-def posterior_estimator(domain: Any, missing: str, **options: Any) -> Estimator[Posterior]:
-    def plan(problem: Problem) -> Plan[Posterior]:
-        kind = AveragedPosterior if problem.options.select == "average" else Posterior
-        return kind(problem, (yield from search(problem)))
-
-    return Estimator(Options.checked(**options), plan, domain, missing)
+def posterior_estimator(
+    *, domain: Any, missing: str, prior: Any, **options: Any
+) -> Estimator[Search, Posterior]:
+    numbers, family = priors.resolve(prior)
+    family.check(checked := Options.checked(prior=numbers, prior_family=family.name, **options))
+    result = AveragedPosterior if checked.select == "average" else Posterior
+    return Estimator(checked, Reading(domain, missing), search, result)
 
 
 def conjugate_estimator(
-    domain: Any, missing: str, smoothness: Any, prior: Any, **options: Any
-) -> Estimator[Posterior]:
+    *, domain: Any, missing: str, smoothness: Any, prior: Any, **options: Any
+) -> Estimator[ConjugateFit, Posterior]:
     if not (prior is None or isinstance(prior, Prior)):
         raise ValueError(f"The conjugate model's prior must be None or a Prior, not {prior!r}.")
     prior, usual = prior or Prior(), Prior()
@@ -91,16 +103,14 @@ def conjugate_estimator(
             f"The prior's {idle} have no meaning in the conjugate model, which fixes Kh = 2 and "
             "gives each coefficient the sd n * sigma. Only noise can be set."
         )
-
-    def plan(problem: Problem) -> Plan[Posterior]:
-        return ConjugatePosterior(problem, *(yield from conjugate.choose(problem)))
-
     unbounded = prior.replace(coef_bound=None, bandwidth=(conjugate.WIDTH,) * 2)
     checked = Options.checked(prior=unbounded, **options)
-    return Estimator(checked, plan, domain, missing, _check_smoothness(smoothness, options["K"]))
+    reading = Reading(domain, missing, _check_smoothness(smoothness, checked.K))
+    return Estimator(checked, reading, conjugate.choose, ConjugatePosterior)
 
 
 def sieve_estimator(
+    *,
     domain: Any,
     missing: str,
     smoothness: Any,
@@ -109,7 +119,7 @@ def sieve_estimator(
     optimizer: Any,
     starts: Any,
     **options: Any,
-) -> Estimator[SieveEstimate]:
+) -> Estimator[Estimate, SieveEstimate]:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
@@ -124,9 +134,6 @@ def sieve_estimator(
         noise=(0.01, 1e-10 * (1 if math.isinf(bound) else min(bound**2, 1))),
         standardize=math.isinf(bound),
     )
-
-    def plan(problem: Problem) -> Plan[SieveEstimate]:
-        return SieveEstimate(problem, (yield from sieve(problem, effort)))
-
     checked = Options.checked(prior=constraints, **options)
-    return Estimator(checked, plan, domain, missing, _check_smoothness(smoothness, options["K"]))
+    reading = Reading(domain, missing, _check_smoothness(smoothness, checked.K))
+    return Estimator(checked, reading, lambda problem: sieve(problem, effort), SieveEstimate)

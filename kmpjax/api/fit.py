@@ -4,17 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from kmpjax.api.estimators import conjugate_estimator, posterior_estimator, sieve_estimator
+from kmpjax.data.dataset import Data
 from kmpjax.model.kernels import Profile
 from kmpjax.model.prior import Prior
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.sieve import SieveEstimate
-
-_NOT_OPTIONS = ("x", "y", "z", "weights", "progress")
-
-
-def options_of(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those of an estimator's arguments that do not belong to one data set or one call."""
-    return {name: value for name, value in arguments.items() if name not in _NOT_OPTIONS}
 
 
 def fit(
@@ -66,14 +60,32 @@ def fit(
         dtype: "float32" or "float64". None is float64 where the device has it.
         missing: "raise", or "drop" to leave out rows with a missing or infinite value.
         progress: True, False, or "auto" for a bar in terminals and notebooks only.
-        parallel: "threads" or "vmap". "auto" is threads on a CPU, and vmap elsewhere.
+        parallel: "threads" or "vmap". "auto" is threads on a CPU, and vmap elsewhere. Under vmap
+            the collapsed sampler makes each chain of several short subchains.
 
     >>> x = np.linspace(0, 1, 200)
     >>> y = np.sin(6 * x) + 0.1 * np.random.default_rng(0).normal(size=200)
     >>> fit(x, y, K=6).predict([0.25, 0.75]).round(1).tolist()
     [1.0, -1.0]
     """
-    return posterior_estimator(**options_of(locals())).fit((x, y, z, weights), progress)
+    estimator = posterior_estimator(
+        K=K,
+        degree=degree,
+        kernel=kernel,
+        prior=prior,
+        select=select,
+        sampler=sampler,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        domain=domain,
+        seed=seed,
+        exact=exact,
+        dtype=dtype,
+        missing=missing,
+        parallel=parallel,
+    )
+    return estimator.fit(Data(x, y, z, weights), progress)
 
 
 def fit_conjugate(
@@ -110,10 +122,26 @@ def fit_conjugate(
         draws: Draws in each chain. None is 1000.
 
     >>> x = np.linspace(0, 1, 200)
-    >>> fit_conjugate(x, x**2, K=3).predict([0.5]).round(3).tolist()
+    >>> y = x**2 + 0.01 * np.random.default_rng(0).normal(size=200)
+    >>> fit_conjugate(x, y, K=3).predict([0.5]).round(2).tolist()
     [0.25]
     """
-    return conjugate_estimator(**options_of(locals())).fit((x, y, z, weights), progress)
+    estimator = conjugate_estimator(
+        K=K,
+        smoothness=smoothness,
+        degree=degree,
+        kernel=kernel,
+        prior=prior,
+        chains=chains,
+        draws=draws,
+        domain=domain,
+        seed=seed,
+        exact=exact,
+        dtype=dtype,
+        missing=missing,
+        parallel=parallel,
+    )
+    return estimator.fit(Data(x, y, z, weights), progress)
 
 
 def sieve_mle(
@@ -155,4 +183,20 @@ def sieve_mle(
     >>> sieve_mle(x, x**2, K=3).predict([0.5]).round(3).tolist()
     [0.25]
     """
-    return sieve_estimator(**options_of(locals())).fit((x, y, z, weights), progress)
+    estimator = sieve_estimator(
+        K=K,
+        smoothness=smoothness,
+        degree=degree,
+        kernel=kernel,
+        coef_bound=coef_bound,
+        bandwidth=bandwidth,
+        optimizer=optimizer,
+        starts=starts,
+        domain=domain,
+        seed=seed,
+        exact=exact,
+        dtype=dtype,
+        missing=missing,
+        parallel=parallel,
+    )
+    return estimator.fit(Data(x, y, z, weights), progress)

@@ -6,10 +6,11 @@ from typing import Any
 
 from kmpjax._warnings import ConvergenceWarning, warn
 from kmpjax.data import limits
-from kmpjax.data.dataset import prepare
+from kmpjax.data.arguments import integer
+from kmpjax.data.dataset import Data, prepare
 from kmpjax.estimators.selection.search import Settings, select
 from kmpjax.model.kernels import Profile
-from kmpjax.problem.options import Options, integer
+from kmpjax.problem.options import Options
 from kmpjax.results.selection import Selection
 from kmpjax.runtime import driver
 from kmpjax.runtime.progress import Progress
@@ -70,14 +71,14 @@ def select_variables(
     settings = Settings(integer("max_active", max_active, 1, limits.MOST_ACTIVE), inclusion_prior)
     with Progress(progress) as bar:
         data = prepare(
-            (x, y, None, weights),
+            Data(x, y, None, weights),
             domain=domain,
             missing=missing,
             standardize=True,
             degree=0,
             wide=True,
         )
-        outcome = driver.run(select(data, options, settings), options.vectorised, bar)
+        outcome = driver.run(select(data, options, settings), options.route, bar)
     selection = Selection(data.coding, options, data.n, outcome)
     if not selection.converged:
         warn(

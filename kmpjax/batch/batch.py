@@ -4,11 +4,10 @@ from typing import Self
 
 import numpy as np
 
-from kmpjax.batch.summary import ReplicateSummary
+from kmpjax.batch.table import Columns
 from kmpjax.model.kernels import Profile
 from kmpjax.results.result import Result
-from kmpjax.results.schema import Fields
-from kmpjax.results.storage import Arrays
+from kmpjax.results.storage import Arrays, Fields
 from kmpjax.results.text import Grid, Summary
 
 
@@ -24,9 +23,7 @@ class Replicates(Result, kind=None):
         converged: Whether `fit` or `sieve_mle` would have given no convergence warning.
     """
 
-    def __init__(
-        self, method: str, level: float, table: ReplicateSummary, errors: dict[int, str]
-    ) -> None:
+    def __init__(self, method: str, level: float, table: Columns, errors: dict[int, str]) -> None:
         self.method, self.level, self._table, self.errors = method, level, table, errors
         self.K, self.sigma, self.beta = table["K"], table["sigma"], table["beta"]
         self.converged = table["converged"]
@@ -61,9 +58,7 @@ class Batch(Replicates, kind="batch"):
         upper: Its upper end.
     """
 
-    def __init__(
-        self, method: str, level: float, table: ReplicateSummary, errors: dict[int, str]
-    ) -> None:
+    def __init__(self, method: str, level: float, table: Columns, errors: dict[int, str]) -> None:
         super().__init__(method, level, table, errors)
         band = next((a for name, a in table.items() if name.startswith("band/")), None)
         self.mean = table["mean"]

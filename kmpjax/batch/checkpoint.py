@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kmpjax.batch.summary import ReplicateSummary, stack, unstack
+from kmpjax.batch.table import ReplicateSummary, SummaryTable
 from kmpjax.results import storage
 from kmpjax.results.storage import PathLike
 
@@ -27,17 +27,20 @@ def _same(old: Any, new: Any) -> bool:
         isinstance(v, list) and len(v) > 4 and all(isinstance(a, float) for a in v)
         for v in (old, new)
     )
-    return floats and len(old) == len(new) and np.allclose(old, new, 0, 1e-6 * np.nanstd(old), True)
+    if not floats or len(old) != len(new):
+        return False
+    spread = np.std([a for a in old if np.isfinite(a)] or [0])
+    return np.allclose(old, new, 0, 1e-5 * spread, equal_nan=True)
 
 
 class Checkpoint:
     def __init__(self, path: PathLike, settings: dict[str, Any]) -> None:
         self.path, self.settings = path, json.loads(json.dumps(_flat(settings)))
 
-    def read(self) -> list[ReplicateSummary | str]:
+    def read(self) -> dict[int, ReplicateSummary]:
         """The replicates that are done. There are none if the file does not exist yet."""
         if not os.path.exists(self.path):
-            return []
+            return {}
         kind, fields, arrays = storage.read(self.path)
         if kind != "checkpoint":
             raise ValueError(f"{self.path} holds a saved {kind}, not a checkpoint.")
@@ -52,9 +55,11 @@ class Checkpoint:
                 f"The checkpoint {self.path} is from other settings: {'; '.join(changed)}. Restore "
                 "them, or use another file."
             )
-        return unstack(dict(arrays), dict(fields["errors"]), fields["done"])
+        table = SummaryTable(dict(arrays), dict(fields["errors"]))
+        return {replicate: table.row(i) for i, replicate in enumerate(fields["done"])}
 
-    def write(self, done: list[ReplicateSummary | str]) -> None:
-        table, errors = stack(done)
-        fields = {"settings": self.settings, "done": len(done), "errors": list(errors.items())}
-        storage.write(self.path, "checkpoint", fields, table)
+    def write(self, done: dict[int, ReplicateSummary]) -> None:
+        table = SummaryTable.of([done[replicate] for replicate in sorted(done)])
+        errors = list(table.errors.items())
+        fields = {"settings": self.settings, "done": sorted(done), "errors": errors}
+        storage.write(self.path, "checkpoint", fields, table.columns)

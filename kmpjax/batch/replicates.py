@@ -1,70 +1,71 @@
-"""Fit a chunk of replicates and keep their digests. A failure is a message, and stops no other."""
+"""Fit replicates, over all processes, and keep their summaries. A failure stops no other."""
 
-import inspect
-from collections.abc import Callable, Sequence
-from typing import Any
+import itertools
+import math
+import pickle
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from kmpjax.api import estimators as _estimators
-from kmpjax.api import fit as _fit
-from kmpjax.api.estimators import Data, Estimator
-from kmpjax.batch.summary import ReplicateSummary, Request, digest
-from kmpjax.problem.options import one_of
+from kmpjax.api.estimators import Estimator
+from kmpjax.batch.sources import Source, shape_of
+from kmpjax.batch.summary import Request, summarise
+from kmpjax.batch.table import ReplicateSummary
+from kmpjax.data.arguments import integer
+from kmpjax.data.dataset import Data
 from kmpjax.runtime import driver
-from kmpjax.runtime.driver import Plan
+from kmpjax.runtime.plans import Plan
 from kmpjax.runtime.progress import Progress
 
-_METHODS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    "posterior": (_fit.fit, _estimators.posterior_estimator),
-    "conjugate": (_fit.fit_conjugate, _estimators.conjugate_estimator),
-    "sieve": (_fit.sieve_mle, _estimators.sieve_estimator),
-}
+_MOST_RESIDENT_POINTS = 4096  # in a grid; the host takes a finer one block by block
 
 
-def with_defaults(method: str, options: dict[str, Any]) -> dict[str, Any]:
-    """The options of a method, completed from the signature of its function."""
-    function = _METHODS[one_of("method", method, list(_METHODS))][0]
-    parameters = inspect.signature(function).parameters
-    defaults = _fit.options_of({name: each.default for name, each in parameters.items()})
-    if unknown := sorted(set(options) - set(defaults)):
-        raise TypeError(f"method={method!r} has no option {unknown[0]!r}. It has {list(defaults)}.")
-    return defaults | options
+def from_all_processes(value: Any) -> list[Any]:
+    """Each process's value, in the order of the processes."""
+    if jax.process_count() == 1:
+        return [value]
+    from jax.experimental.multihost_utils import process_allgather
+
+    data = np.frombuffer(pickle.dumps(value), np.uint8)
+    sizes = process_allgather(np.int32(len(data))).ravel()
+    gathered = process_allgather(np.pad(data, (0, sizes.max() - len(data))))
+    return [pickle.loads(row[:size].tobytes()) for row, size in zip(gathered, sizes, strict=True)]
 
 
-def estimator_for(method: str, options: dict[str, Any]) -> Estimator[Any]:
-    complete = with_defaults(method, options)
-    return _METHODS[method][1](**complete)
+class Work(NamedTuple):
+    """What is done with each replicate."""
 
+    estimator: Estimator[Any, Any]
+    source: Source
+    request: Request
 
-def _plan(
-    estimator: Estimator[Any], data: Data, replicate: int, request: Request
-) -> Plan[ReplicateSummary | str]:
-    try:
-        fit = yield from estimator.plan(estimator.build_problem(data, replicate))
-        return digest(fit, request)
-    except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
-        return str(error) or type(error).__name__
+    def _plan(self, data: Data, replicate: int) -> Plan[ReplicateSummary]:
+        may_reside = self.request.grid.rows <= _MOST_RESIDENT_POINTS
+        try:
+            problem = self.estimator.build_problem(data, replicate, may_reside)
+            found = yield from self.estimator.plan(problem)
+            return ReplicateSummary((yield from summarise(found, problem, self.request)))
+        except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
+            return ReplicateSummary({}, str(error) or type(error).__name__)
 
-
-def fit_each(
-    estimator: Estimator[Any],
-    source: Callable[[int], Data],
-    replicates: Sequence[int],
-    request: Request,
-    progress: Progress,
-) -> list[ReplicateSummary | str]:
-    """Run the estimator's own plan on each replicate, sharing the cores or the compiled batches."""
-    quiet = Progress(stop=progress.stop)
-    plans = [_plan(estimator, source(r), r, request) for r in replicates]
-    if estimator.options.vectorised:
-        digests = driver.run(driver.together(plans), True, quiet)
-        progress.done(len(plans))
-        return digests
-
-    def one(plan: Plan[ReplicateSummary | str]) -> ReplicateSummary | str:
-        found = driver.run(plan, False, quiet)
-        progress.done()
-        return found
-
-    return list(driver.in_threads(one, plans) if len(plans) > 1 else map(one, plans))
+    def run(
+        self, replicates: Sequence[int], chunk: Any, progress: Any
+    ) -> Iterator[dict[int, ReplicateSummary]]:
+        """The summaries of some replicates, a chunk from each process at a time."""
+        chunk = None if chunk is None else integer("chunk", chunk, 1)
+        own = replicates[jax.process_index() :: jax.process_count()]
+        given = map(self.source, own)
+        first = list(itertools.islice(given, 1))
+        rows = math.prod(shape_of(first[0].y)) if first else 1
+        plans = zip(own, map(self._plan, itertools.chain(first, given), own), strict=True)
+        with Progress(progress if jax.process_index() == 0 else False, "replicate") as bar:
+            bar.expect(len(replicates))
+            parts = driver.run_many(plans, self.estimator.options.route, chunk, rows, bar)
+            while True:
+                shares = from_all_processes(mine := next(parts, {}))
+                if not (part := {r: each for share in shares for r, each in share.items()}):
+                    return
+                bar.done(len(part) - len(mine))
+                yield part

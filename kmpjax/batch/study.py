@@ -5,20 +5,20 @@ from typing import Any
 import numpy as np
 
 from kmpjax.batch.batch import Replicates
-from kmpjax.batch.summary import ReplicateSummary
+from kmpjax.batch.table import Columns, ReplicateSummary
 from kmpjax.results import plots
 from kmpjax.results.bands import KINDS
 from kmpjax.results.text import Grid, Summary
 
 
-def judge(digest: ReplicateSummary, truth: np.ndarray) -> ReplicateSummary:
+def judge(summary: ReplicateSummary, truth: np.ndarray) -> ReplicateSummary:
     """Replace a replicate's bands by what a study needs of them."""
-    kept = {name: value for name, value in digest.items() if not name.startswith("band/")}
+    kept = dict(summary.columns)
     for kind in KINDS:
-        if (band := digest.get(f"band/{kind}")) is not None:
+        if (band := kept.pop(f"band/{kind}", None)) is not None:
             kept[f"covered/{kind}"] = (band[0] <= truth) & (truth <= band[1])
             kept[f"width/{kind}"] = band[1] - band[0]
-    return kept
+    return summary._replace(columns=kept)
 
 
 def _with_error(values: Any) -> tuple[Any, Any]:
@@ -41,9 +41,7 @@ class Study(Replicates, kind="study"):
         width_error: Those of `width`.
     """
 
-    def __init__(
-        self, method: str, level: float, table: ReplicateSummary, errors: dict[int, str]
-    ) -> None:
+    def __init__(self, method: str, level: float, table: Columns, errors: dict[int, str]) -> None:
         super().__init__(method, level, table, errors)
         self.truth = table["truth"]
         self.mse = ((table["mean"] - self.truth) ** 2).mean(1)

@@ -1,57 +1,164 @@
-"""What is kept of one fit among many: a few numbers, and bands on a grid."""
+"""What is kept of one fit among many: a few numbers, and bands on a grid.
 
-from collections.abc import Sequence
+The programs here take NumPy or JAX arrays, and run wherever the draws are.
+"""
+
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.results import fit_warnings
-from kmpjax.results.posterior import Posterior
-from kmpjax.results.sieve import SieveEstimate
-
-ReplicateSummary = dict[str, np.ndarray]
+from kmpjax.batch.table import Columns
+from kmpjax.data.columns import Table
+from kmpjax.estimators import conjugate
+from kmpjax.estimators.conjugate import ConjugateFit
+from kmpjax.estimators.posterior import criteria
+from kmpjax.estimators.posterior.average import mixture
+from kmpjax.estimators.posterior.search import Search
+from kmpjax.estimators.sieve.search import Estimate
+from kmpjax.model.cells import AnyArray
+from kmpjax.problem.curves import Evaluation, continued
+from kmpjax.problem.problem import Problem
+from kmpjax.problem.sample import Sample
+from kmpjax.results import bands
+from kmpjax.results.bands import Band, BandRequest
+from kmpjax.runtime.plans import Plan
 
 
 class Request(NamedTuple):
-    grid: Any
-    level: float
-    kinds: tuple[str, ...]
+    grid: Table
+    bands: BandRequest
 
 
-def digest(fit: Posterior | SieveEstimate, request: Request) -> ReplicateSummary:
-    grid, ensemble = fit._data.coding.new_x(request.grid), fit._ensemble
-    values: dict[str, Any] = {"K": fit.K, "sigma": ensemble.sigma.mean()}
-    if isinstance(fit, SieveEstimate):
-        mean = ensemble.predict(grid, np.zeros((len(grid), len(fit.beta))))
-        values |= {"mean": mean, "beta": fit.beta, "converged": fit.converged}
-    else:
-        for kind, band in fit._bands(grid, request.level, request.kinds).items():
-            values |= {"mean": band.mean, f"band/{kind}": band[1:]}
-        _, beta, sd, *interval = fit.coefficients(request.level)
-        converged = not fit_warnings.unconverged(fit.diagnostics, ensemble.size)
-        values |= {"beta": beta, "beta_sd": sd, "beta_interval": interval, "converged": converged}
-    return {name: np.asarray(value) for name, value in values.items()}
+class _Places(NamedTuple):
+    """Where a replicate's curve is wanted, in the model's units."""
+
+    grid: AnyArray
+    typical: AnyArray  # the points that stand for the law of x
+    origin: AnyArray  # (q,): the user's z = 0
 
 
-def stack(digests: Sequence[ReplicateSummary | str]) -> tuple[ReplicateSummary, dict[int, str]]:
-    """Arrays led by the replicate, and the message of each failure. A failure's floats are NaN."""
-    first = next((each for each in digests if not isinstance(each, str)), {})
-    blank = {
-        name: np.full_like(a, np.nan if a.dtype.kind == "f" else 0) for name, a in first.items()
+class _Summary(NamedTuple):
+    """A replicate's figures, in the model's units."""
+
+    mean: AnyArray
+    bands: dict[str, Band]
+    beta: Band
+    beta_sd: AnyArray
+    sigma: AnyArray
+
+
+class _ExactLaw(NamedTuple):
+    """The conjugate posterior, with the random numbers of its draws."""
+
+    mean: Sample
+    root: Sample
+    scaled_normals: AnyArray  # (columns of the root, S)
+    sigma: AnyArray  # the mean of its draws
+    reach: AnyArray
+    mean_variance: AnyArray
+
+
+def _eta(evaluation: Evaluation, samples: list[Sample], origin: AnyArray) -> bands.Draws:
+    xp = origin.__array_namespace__()
+    parts = [(s.function(evaluation), origin @ s.draws_last(s.beta)) for s in samples]
+    return lambda x: xp.concat([continued(f, x) + offset for f, offset in parts], axis=1)
+
+
+def summarise_draws(
+    evaluation: Evaluation, request: BandRequest, data: tuple[list[Sample], _Places], _: None
+) -> tuple[None, _Summary]:
+    """The summary of draws, which come from one K or several."""
+    samples, places = data
+    xp, eta = places.grid.__array_namespace__(), _eta(evaluation, samples, places.origin)
+    beta = xp.concat([s.draws_last(s.beta) for s in samples], axis=1)
+    sigma = xp.concat([s.sigma.ravel() for s in samples])
+    found = bands.credible(request, eta, len(sigma), places.grid, places.typical)
+    sd = beta.std(1, ddof=min(len(sigma) - 1, 1))
+    intervals = bands.pointwise(beta, request.level)
+    return None, _Summary(found["pointwise"].mean, found, intervals, sd, sigma.mean())
+
+
+def summarise_law(
+    evaluation: Evaluation, request: BandRequest, data: tuple[_ExactLaw, _Places], _: None
+) -> tuple[None, _Summary]:
+    """The summary of the conjugate posterior."""
+    law, places = data
+    mean, root = (_eta(evaluation, [part], places.origin) for part in (law.mean, law.root))
+    exact = lambda x: bands.student(mean(x)[:, 0], (root(x) ** 2).sum(1), law.reach)
+    eta = lambda x: mean(x) + root(x) @ law.scaled_normals
+    size = law.scaled_normals.shape[1]
+    found = bands.credible(request, eta, size, places.grid, places.typical, exact)
+    variance = (law.root.beta**2).sum((0, 1))
+    beta = bands.student(law.mean.beta[0, 0], variance, law.reach)
+    sd = (variance * law.mean_variance) ** 0.5
+    return None, _Summary(found["pointwise"].mean, found, beta, sd, law.sigma)
+
+
+def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Plan[Columns]:
+    """Run a summary's program, and bring its figures to the user's units."""
+    coding = problem.data.coding
+    origin = -np.divide(coding.z_centre, coding.z_scale)
+    places = _Places(coding.new_x(request.grid), bands.typical_points(problem.data), origin)
+    static = problem.evaluation, request.bands
+    _, found = yield from problem.compute(program, static, (draws, places))
+    curve = lambda values: coding.y_centre + coding.y_scale * np.asarray(values)
+    slope = coding.y_scale / np.array(coding.z_scale)
+    columns = {
+        "sigma": found.sigma * coding.y_scale * coding.weight_scale**0.5,
+        "mean": curve(found.mean),
+        "beta": slope * found.beta.mean,
     }
-    errors = {}
-    for i, each in enumerate(digests):
-        if isinstance(each, str):
-            errors[i] = each
-        elif any(each[name].shape != blank[name].shape for name in blank):
-            errors[i] = "Its z codes to another number of columns than the first replicate's."
-    rows = [
-        blank if i in errors or isinstance(each, str) else each for i, each in enumerate(digests)
-    ]
-    return {name: np.stack([row[name] for row in rows]) for name in blank}, errors
+    if request.bands.kinds:
+        columns |= {f"band/{kind}": curve(found.bands[kind][1:]) for kind in request.bands.kinds}
+        columns |= {"beta_sd": slope * found.beta_sd, "beta_interval": slope * found.beta[1:]}
+    if not all(np.isfinite(values).all() for values in columns.values()):
+        raise FloatingPointError('The fit is not finite on the grid. Use dtype="float64".')
+    return columns
 
 
-def unstack(
-    table: ReplicateSummary, errors: dict[int, str], count: int
-) -> list[ReplicateSummary | str]:
-    return [errors.get(i) or {name: a[i] for name, a in table.items()} for i in range(count)]
+def _portable(problem: Problem, sample: Sample, largest: int) -> Sample:
+    """A host's sample in a shape that the other replicates' share."""
+    return sample.padded(problem.layout(sample.K, largest).cells) if problem.resident else sample
+
+
+@functools.singledispatch
+def summarise(found: Any, problem: Problem, request: Request) -> Plan[Columns]:
+    """What a batch keeps of an estimator's findings."""
+    raise TypeError(type(found))
+
+
+@summarise.register
+def _(found: Search, problem: Problem, request: Request) -> Plan[Columns]:
+    Ks, samples = [found.best], [found.finished[found.best].sample]
+    if problem.options.select == "average":
+        Ks, samples = criteria.likely(found.scores), mixture(found, problem.options.key).samples
+    columns = yield from _compute(problem, request, summarise_draws, samples)
+    return columns | {"K": found.best, "converged": not found.convergence(problem, Ks).poor}
+
+
+@summarise.register
+def _(found: ConjugateFit, problem: Problem, request: Request) -> Plan[Columns]:
+    law, needs_draws = found.law, request.bands.kinds != ("pointwise",)
+    rng, shape = problem.options.generator(law.mean.K), conjugate.draws_shape(problem)
+    sigma, scaled = conjugate.innovations(law, rng, shape, needs_draws)
+    mean, root = (_portable(problem, part, max(found.scores)) for part in (law.mean, law.root))
+    # Columns of zeros give the roots of all K one shape.
+    spare = mean.xi.size + mean.beta.size - root.size
+    root = root.pick(np.arange(root.size + spare).clip(max=root.size - 1))
+    root.xi[:, law.root.size :] = root.beta[:, law.root.size :] = 0
+    normals = np.zeros((root.size, sigma.size * needs_draws))
+    if needs_draws:
+        normals[: law.root.size] = scaled.reshape(sigma.size, -1).T
+    numbers = map(np.float64, (sigma.mean(), law.reach(request.bands.level), law.mean_variance))
+    exact = _ExactLaw(mean, root, normals, *numbers)
+    columns = yield from _compute(problem, request, summarise_law, exact)
+    return columns | {"K": law.mean.K, "converged": True}
+
+
+@summarise.register
+def _(found: Estimate, problem: Problem, request: Request) -> Plan[Columns]:
+    sample = _portable(problem, found.sample, max(found.scores))
+    no_bands = request._replace(bands=request.bands._replace(kinds=()))
+    columns = yield from _compute(problem, no_bands, summarise_draws, [sample])
+    return columns | {"K": found.sample.K, "converged": found.converged}

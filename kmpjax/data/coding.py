@@ -12,11 +12,10 @@ from kmpjax.data.columns import (
     check_complete,
     describe,
     is_number,
-    read,
     single,
 )
-
-_SECOND = np.timedelta64(1, "s")
+from kmpjax.data.containers import read
+from kmpjax.data.times import split_seconds
 
 
 def _label(value: Any) -> str:
@@ -75,9 +74,7 @@ class Variable:
             declared = [label for label in map(_label, column.levels or []) if label in seen]
             levels = declared if len(declared) == len(seen) else sorted(seen)
             return cls(column.name, "category", levels=tuple(levels))
-        origin = (
-            column.values.min().astype("M8[s]").astype(np.int64) if column.kind == "date" else 0
-        )
+        origin = split_seconds(column.values)[0].min() if column.kind == "date" else 0
         return cls(column.name, column.kind, column.zone, int(origin))
 
     @property
@@ -110,8 +107,8 @@ class Variable:
             raise ValueError(f"{where} had {had} in the fit. These dates must be of the same kind.")
         if self.kind == "number":
             return column.values[:, None]
-        origin = np.datetime64(self.origin, "s") if self.kind == "date" else 0 * _SECOND
-        return ((column.values - origin) / _SECOND)[:, None]
+        whole, part = split_seconds(column.values)
+        return ((whole - self.origin) + part)[:, None]
 
     def decode(self, numbers: np.ndarray) -> np.ndarray:
         """Values for the axis of a plot. Durations stay in seconds."""

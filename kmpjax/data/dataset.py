@@ -1,19 +1,30 @@
 """Check and code the data of a fit. Every estimator starts here."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax._warnings import DataWarning, warn
 from kmpjax.data import limits
 from kmpjax.data.coding import Coding, Variable, check_numeric, encode, read_weights
-from kmpjax.data.columns import Table, check_aligned, check_complete, describe, read, single
+from kmpjax.data.columns import Table, check_aligned, check_complete, describe, single
+from kmpjax.data.containers import read
 from kmpjax.data.rows import Rows
-from kmpjax.model import cells
 from kmpjax.model.basis import monomials
 
-_CROWDED = 0.9
+
+class Data(NamedTuple):
+    """One data set, in the user's own containers."""
+
+    x: Any
+    y: Any
+    z: Any = None
+    weights: Any = None
+
+    def tables(self) -> dict[str, Table]:
+        """Each argument that was given, by its role."""
+        given = self._asdict().items()
+        return {role: read(v, role) for role, v in given if v is not None or role in ("x", "y")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +55,11 @@ class Dataset:
         columns /= (*c.z_scale, c.y_scale)
         columns *= root[:, None]
         return Rows(self.x[order], root, columns, np.zeros((columns.shape[1],) * 2))
+
+    @property
+    def noise_scale(self) -> float:
+        """The sigma at which the noise would be all of y's variation."""
+        return _standard(self.y, _influence(self.weights))[1] * _typical_weight(self.weights) ** 0.5
 
     @property
     def log_jacobian(self) -> float:
@@ -122,6 +138,21 @@ def _standard(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return float(centre), float(span * variance**0.5)
 
 
+def _influence(weights: np.ndarray) -> np.ndarray:
+    """Weights for centring and scaling. None is above the median, or a few could set the scale."""
+    return weights if weights.min() == weights.max() else np.minimum(weights, np.median(weights))
+
+
+def _typical_weight(weights: np.ndarray) -> float:
+    """The weight of a row of average variance, with the extreme tenths winsorised."""
+    if weights.min() == weights.max():
+        return float(weights[0])
+    ordered, tail = np.sort(weights), max(len(weights) // 10, 1)
+    return float(
+        ordered[tail] / np.mean(ordered[tail] / ordered.clip(ordered[tail], ordered[~tail]))
+    )
+
+
 def _check_identified(x: np.ndarray, z: np.ndarray, names: list[str], degree: int) -> None:
     """Refuse columns of z that are collinear with each other or with a polynomial in x."""
     if constant := [name for name, column in zip(names, z.T, strict=True) if np.ptp(column) == 0]:
@@ -147,7 +178,7 @@ def _confounded(names: list[str], why: str) -> ValueError:
 
 
 def prepare(
-    data: tuple[Any, Any, Any, Any],
+    data: Data,
     *,
     domain: Any,
     missing: str,
@@ -157,12 +188,11 @@ def prepare(
     wide: bool = False,
 ) -> Dataset:
     """Turn (x, y, z, weights) into a dataset. `wide` lifts the limit on the columns of x."""
-    given = dict(zip(("x", "y", "z", "weights"), data, strict=True))
-    shape = getattr(given["x"], "shape", ())
+    shape = getattr(data.x, "shape", ())
     if shape:  # refuse a huge array before reading it
         limits.check_rows(shape[0], not exact and shape[1:] in ((), (1,)))
         limits.check_p(shape[1] if len(shape) == 2 else 1, wide)
-    tables = {r: read(v, r) for r, v in given.items() if v is not None or r in ("x", "y")}
+    tables = data.tables()
     if "z" in tables and not tables["z"].columns:
         del tables["z"]
     if not tables["x"].columns:
@@ -192,12 +222,9 @@ def prepare(
         _check_identified(x, z, names, degree)
 
     order = _canonical_order(x, y.values, z, weights)
-    sorted_weights = weights[order]
+    influence = _influence(weights[order])
     centres, scales = zip(
-        *(
-            _standard(c[order], sorted_weights) if standardize else (0.0, 1.0)
-            for c in (y.values, *z.T)
-        ),
+        *(_standard(c[order], influence) if standardize else (0.0, 1.0) for c in (y.values, *z.T)),
         strict=True,
     )
     coding = Coding(
@@ -211,19 +238,6 @@ def prepare(
         y_scale=scales[0],
         z_centre=centres[1:],
         z_scale=scales[1:],
-        weight_scale=float(sorted_weights.mean()) if standardize else 1.0,
+        weight_scale=_typical_weight(weights) if standardize else 1.0,
     )
     return Dataset(coding, x, y.values.copy(), z, weights.copy(), order)
-
-
-def warn_if_crowded(data: Dataset, K: int) -> None:
-    """Warn if nearly all rows share one cell along some axis, even on a grid of K."""
-    K = max(K, 4)
-    for variable, column in zip(data.coding.x, data.x.T, strict=True):
-        if (share := np.bincount(cells.locate(column, K)).max() / data.n) >= _CROWDED:
-            warn(
-                f"{share:.0%} of the rows share one cell of {describe('x', variable.name)}, so the "
-                "fit cannot resolve much within it. Look for outliers in x, or transform it, for "
-                "example to logarithms or ranks.",
-                DataWarning,
-            )

@@ -28,6 +28,11 @@ class Rows(NamedTuple):
                 self.x[i : i + size], self.root[i : i + size], self.columns[i : i + size], self.rest
             )
 
+    def padded(self) -> "Rows":
+        """The same, with rows that count for nothing up to a bucket's size."""
+        index = np.arange(bucket(len(self.x), 128))
+        return take(self, np.where(index < len(self.x), index, -1))
+
 
 def bucket(size: int, least: int = 1) -> int:
     """Round up to a power of two, so that data of similar size share a compiled program."""
@@ -49,7 +54,7 @@ def runs(groups: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
     return np.where(index < ends[group, None], order.take(index, mode="clip"), -1), group
 
 
-def take(rows: Rows, index: np.ndarray) -> Rows:
+def take(rows: Rows, index: AnyArray) -> Rows:
     """The rows at `index`, of any shape. An index of -1 gives a row that counts for nothing."""
     real = index >= 0
     columns = rows.columns[index] * real[..., None]

@@ -5,14 +5,14 @@ Centres are the cell centres and Kh = 2. Given sigma, each xi and beta is N(0, n
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import stdtrit
 
-from kmpjax.estimators.posterior.criteria import Score
 from kmpjax.gaussian import solver
 from kmpjax.gaussian.equations import Point
 from kmpjax.gaussian.solver import Unknowns
@@ -20,7 +20,8 @@ from kmpjax.gaussian.target import Target, condition, free_of
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.problem.problem import Prepared, Problem
 from kmpjax.problem.sample import Sample
-from kmpjax.runtime.driver import Job, Plan
+from kmpjax.runtime.plans import Job, Plan, together
+from kmpjax.runtime.trees import cast
 
 WIDTH = 2.0
 # Pieces of a cell end where the kernels' supports do, and eight of them are exact to about 1e-10.
@@ -37,9 +38,36 @@ class NormalInverseGamma(NamedTuple):
     scale: float
     squares: float  # the residual sum of squares at the mean
 
+    @property
+    def mean_variance(self) -> float:
+        """The posterior mean of sigma**2."""
+        return self.scale / (self.shape - 1)
 
-def _solve(layout: Layout, target: Target, first: Array) -> tuple[Array, tuple[Any, ...]]:
-    """The mean, the least sum of squares, and columns of the root from number `first` on."""
+    def reach(self, level: float) -> float:
+        """Half the central interval of a quantity whose variance given sigma is sigma**2."""
+        return stdtrit(2 * self.shape, (1 + level) / 2) * math.sqrt(self.scale / self.shape)
+
+
+class ConjugateFit(NamedTuple):
+    law: NormalInverseGamma
+    scores: dict[int, float]  # the corrected AIC of each candidate
+    error: float  # of the compression
+
+
+class _Solution(NamedTuple):
+    mean: Unknowns
+    root: Unknowns  # led by the column
+    squares: Array  # the least, the prior's included
+
+
+def solve_conjugate(
+    layout: Layout, columns: int, data: tuple[Target, Array], first: Array
+) -> tuple[Array, _Solution]:
+    """The solution for a target and its K, with columns of the root from number `first` on."""
+    target, K = data
+    # In units of sigma the prior's sd is n, whatever the pilot's sigma is.
+    xi_sd = target.n / K ** layout.basis.orders.astype(K.dtype)
+    target = target._replace(xi_sd=xi_sd, beta_sd=jnp.full_like(target.beta_sd, target.n))
     one = jnp.ones_like(target.n)
     point = Point(
         jnp.zeros((layout.slots, layout.basis.p), one.dtype), WIDTH * one, one, target.pilot
@@ -60,25 +88,13 @@ def _solve(layout: Layout, target: Target, first: Array) -> tuple[Array, tuple[A
         unit = jax.tree.map(lambda a: a.astype(one.dtype), unit)
         return solver.substitute(layout, target.tiles, spread, unit)
 
-    root = jax.vmap(column)(first + jnp.arange(_COLUMNS, dtype=first.dtype))
-    return first + _COLUMNS, (
-        mean._replace(xi=mean.xi + target.pilot),
-        root,
-        factor.squares + target.floor,
-    )
-
-
-def _prepare(problem: Problem, K: int, largest: int) -> Prepared:
-    layout, target, units = problem.prepare_compressed(K, largest, _PARTS)
-    # In units of sigma the prior's sd is n, whatever the pilot's sigma is.
-    n, dtype = problem.data.n, problem.options.dtype
-    xi_sd = (n / float(K) ** layout.basis.orders).astype(dtype)
-    target = target._replace(xi_sd=xi_sd, beta_sd=np.full_like(target.beta_sd, n))
-    return Prepared(dataclasses.replace(layout, stable=True), target, units)
+    root = jax.vmap(column)(first + jnp.arange(columns, dtype=first.dtype))
+    mean = mean._replace(xi=mean.xi + target.pilot)
+    return first + columns, _Solution(mean, root, factor.squares + target.floor)
 
 
 def _sample(K: int, p: int, xi: np.ndarray, beta: np.ndarray) -> Sample:
-    """Unknowns, led by (chains, draws), with the model's fixed kernels."""
+    """Coefficients, led by (chains, draws), with the model's fixed kernels."""
     lead = beta.shape[:2]
     fixed = lambda value, *shape: np.broadcast_to(value, (*lead, *shape))
     return Sample(
@@ -86,37 +102,39 @@ def _sample(K: int, p: int, xi: np.ndarray, beta: np.ndarray) -> Sample:
     )
 
 
-def laws(problem: Problem, Ks: list[int], whole: bool) -> Plan[list[NormalInverseGamma]]:
-    """The posterior for each K. Unless `whole`, the roots may lack columns."""
-    data, terms, (shape, scale) = problem.data, problem.basis.terms, problem.options.prior.noise
-    prepared = [_prepare(problem, K, max(*Ks, 32)) for K in Ks]
-    sizes = [K**data.p * terms + data.z.shape[1] for K in Ks]
-    outcomes = yield [
-        Job(_solve, (each.layout,), each.target, np.int32(0), -(-size // _COLUMNS) if whole else 1)
-        for each, size in zip(prepared, sizes, strict=True)
-    ]
-    found = []
-    for K, size, (layout, _, units), outcome in zip(Ks, sizes, prepared, outcomes, strict=True):
-        outputs = jax.tree.map(lambda a: np.asarray(a, np.float64), outcome.outputs)
-        real, (mean, _, total) = layout.real(K), outputs[0]
-        root = jax.tree.map(lambda *a: np.concatenate(a)[None], *(o[1] for o in outputs))
-        xi, beta = units.sigma * mean.xi[real], units.beta + units.sigma * mean.beta
-        total = float(total * units.sigma**2)
-        if not math.isfinite(total):
-            raise FloatingPointError(
-                "The normal equations have no finite solution. Rescale y and z."
-            )
-        penalty = ((xi * float(K) ** layout.basis.orders) ** 2).sum() + beta @ beta
-        found.append(
-            NormalInverseGamma(
-                _sample(K, data.p, xi[None, None], beta[None, None]),
-                _sample(K, data.p, root.xi[:, :size, real], root.beta[:, :size]),
-                shape + data.n / 2,
-                scale + total / 2,
-                max(total - penalty / data.n**2, 0),
-            )
-        )
-    return found
+def _penalty(problem: Problem, K: int, xi: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """The prior's share of the sum of squares."""
+    squares = ((xi * float(K) ** problem.basis.orders) ** 2).sum((-2, -1)) + (beta**2).sum(-1)
+    return squares / problem.data.n**2
+
+
+def _law(problem: Problem, K: int, prepared: Prepared, whole: bool) -> Plan[NormalInverseGamma]:
+    """The posterior for one K. Unless `whole`, the root may lack columns."""
+    data, (shape, scale), (layout, target, units) = (
+        problem.data,
+        problem.options.prior.noise,
+        prepared,
+    )
+    size = K**data.p * problem.basis.terms + data.z.shape[1]
+    # A fit on the host takes the first columns anyway, to need only one program.
+    static = dataclasses.replace(layout, stable=True), _COLUMNS * (whole or not problem.resident)
+    inputs = target, np.array(K, problem.options.dtype)
+    calls = -(-size // _COLUMNS) if whole else 1
+    (outcome,) = yield [Job(solve_conjugate, static, inputs, np.int32(0), calls)]
+
+    solutions: list[_Solution] = cast(outcome.outputs, np.float64)
+    real, mean = layout.real(K), solutions[0].mean
+    root = jax.tree.map(lambda *a: np.concatenate(a)[None, :size], *(s.root for s in solutions))
+    xi, beta = units.sigma * mean.xi[real], units.beta + units.sigma * mean.beta
+    if not math.isfinite(total := float(solutions[0].squares * units.sigma**2)):
+        raise FloatingPointError("The normal equations have no finite solution. Rescale y and z.")
+    return NormalInverseGamma(
+        _sample(K, data.p, xi[None, None], beta[None, None]),
+        _sample(K, data.p, root.xi[:, :, real], root.beta),
+        shape + data.n / 2,
+        scale + total / 2,
+        max(total - float(_penalty(problem, K, xi, beta)), 0),
+    )
 
 
 def _aicc(problem: Problem, law: NormalInverseGamma) -> float:
@@ -125,31 +143,60 @@ def _aicc(problem: Problem, law: NormalInverseGamma) -> float:
     return problem.least_deviance(law.squares) + 2 * size * data.n / max(data.n - size - 1, 0.5)
 
 
-def choose(problem: Problem) -> Plan[tuple[NormalInverseGamma, dict[int, Score]]]:
-    """The posterior for the K of least corrected AIC, and that criterion for every K."""
+def innovations(
+    law: NormalInverseGamma, rng: np.random.Generator, shape: tuple[int, int], normals: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of sigma, and of sigma times the normal numbers that the root multiplies."""
+    sigma = np.sqrt(law.scale / rng.gamma(law.shape, size=shape))
+    return sigma, sigma[..., None] * rng.standard_normal((*shape, law.root.size * normals))
+
+
+def draws_shape(problem: Problem) -> tuple[int, int]:
+    return problem.options.chains, problem.options.draws or 1000
+
+
+def draw(problem: Problem, law: NormalInverseGamma, shape: tuple[int, int]) -> Sample:
+    """Independent draws from the posterior, led by `shape`."""
+    options, K, n = problem.options, law.mean.K, problem.data.n
+    sigma, scaled = innovations(law, options.generator(K), shape)
+    xi = law.mean.xi + np.tensordot(scaled, law.root.xi[0], 1)
+    beta = law.mean.beta + scaled @ law.root.beta[0]
+    squares = 2 * (law.scale - options.prior.noise[1]) + (scaled**2).sum(2)
+    squares -= _penalty(problem, K, xi, beta)
+    deviance = n * np.log(2 * np.pi * sigma**2) + squares / sigma**2
+    return _sample(K, problem.data.p, xi, beta)._replace(sigma=sigma, deviance=deviance)
+
+
+def finish(
+    problem: Problem, K: int, scores: dict[int, float], law: NormalInverseGamma | None = None
+) -> Plan[ConjugateFit]:
+    """The whole posterior for one K, on rows that are measured to be fine enough."""
+    parts, largest = _PARTS, max(scores) if problem.options.vectorised else K
+    room = problem.layout(K, largest).cells
+    while True:
+        if law is None or law.root.size < law.mean.xi.size + law.mean.beta.size:
+            prepared = yield from problem.prepare(K, largest, parts)
+            law = yield from _law(problem, K, prepared, whole=True)
+        few = draw(problem, law, (1, 32)).padded(room)
+        needed, error = yield from problem.parts_needed(few, K, parts, room)
+        if needed == parts:
+            return ConjugateFit(law, scores, error)
+        parts, law = needed, None
+
+
+def choose(problem: Problem) -> Plan[ConjugateFit]:
+    """The posterior for the K of least corrected AIC."""
+
+    def one(K: int, largest: int) -> Plan[NormalInverseGamma]:
+        prepared = yield from problem.prepare(K, largest, _PARTS)
+        return (yield from _law(problem, K, prepared, whole=alone))
+
     found: dict[int, NormalInverseGamma] = {}
     Ks = problem.first_candidates()
     alone = len(Ks) == 1
     while Ks:
-        found |= zip(Ks, (yield from laws(problem, Ks, whole=alone)), strict=True)
+        found |= zip(Ks, (yield from together([one(K, max(Ks)) for K in Ks])), strict=True)
         scores = {K: _aicc(problem, law) for K, law in found.items()}
         Ks = problem.wider(scores)
-    law = found[min(scores, key=scores.__getitem__)]
-    if law.root.width.size < law.mean.xi.size + law.mean.beta.size:
-        (law,) = yield from laws(problem, [law.mean.K], whole=True)
-    return law, {K: Score(score) for K, score in scores.items()}
-
-
-def draw(problem: Problem, law: NormalInverseGamma) -> Sample:
-    """Independent draws from the posterior."""
-    options, K, n = problem.options, law.mean.K, problem.data.n
-    rng = options.generator(K)
-    shape = options.chains, options.draws or 1000
-    sigma = np.sqrt(law.scale / rng.gamma(law.shape, size=shape))
-    noise = sigma[..., None] * rng.normal(size=(*shape, law.root.width.size))
-    xi = law.mean.xi + np.tensordot(noise, law.root.xi[0], 1)
-    beta = law.mean.beta + noise @ law.root.beta[0]
-    penalty = ((xi * float(K) ** problem.basis.orders) ** 2).sum((2, 3)) + (beta**2).sum(2)
-    squares = 2 * (law.scale - options.prior.noise[1]) + (noise**2).sum(2) - penalty / n**2
-    deviance = n * np.log(2 * np.pi * sigma**2) + squares / sigma**2
-    return _sample(K, problem.data.p, xi, beta)._replace(sigma=sigma, deviance=deviance)
+    best = min(scores, key=scores.__getitem__)
+    return (yield from finish(problem, best, scores, found[best]))

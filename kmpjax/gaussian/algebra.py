@@ -6,10 +6,13 @@ as many digits. The last entry of v is always -1, so the last column of A is the
 
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kmpjax.model import linalg
+from kmpjax.runtime.trees import lookup
 
 
 class Conditional(NamedTuple):
@@ -32,6 +35,9 @@ class Algebra(Protocol):
 
     def embed(self, form: Array, position: Array) -> Array:
         """Give unknown i the column `position[i]` of the form, or none if that is past the end."""
+
+    def assemble(self, forms: Array, positions: np.ndarray, border: int) -> Array:
+        """Embed and merge a band's forms, which all share the last `border` columns."""
 
     def merge(self, *forms: Array) -> Array:
         """The sum of forms, which only `eliminate` and `compact` accept."""
@@ -69,6 +75,20 @@ class Gram:
     def embed(self, form: Array, position: Array) -> Array:
         return _take(_take(form, position, 1), position, 0)
 
+    def assemble(self, forms: Array, positions: np.ndarray, border: int) -> Array:
+        # Off the corner, at most two tiles meet in an entry, so one fixed gather does it all.
+        count, size, _ = forms.shape
+        inside = positions < size
+        meets = inside[:, :, None] & inside[:, None]
+        meets[:, -border:, -border:] = False
+        index = (np.arange(count)[:, None] * size + positions)[..., None] * size + positions[
+            :, None
+        ]
+        index = np.sort(np.where(meets, index, forms.size), axis=0)[:2].astype(np.int32)
+        corner = forms[:, -border:, -border:].sum(0)
+        body = sum(jnp.unstack(lookup(jnp.pad(forms.ravel(), (0, 1)), index)))
+        return body + jnp.pad(corner, (positions.shape[1] - border, 0))
+
     def merge(self, *forms: Array) -> Array:
         return sum(forms[1:], forms[0])
 
@@ -105,6 +125,9 @@ class Root:
 
     def embed(self, form: Array, position: Array) -> Array:
         return _take(form, position, 1)
+
+    def assemble(self, forms: Array, positions: np.ndarray, border: int) -> Array:
+        return lax.collapse(jax.vmap(self.embed)(forms, jnp.asarray(positions, jnp.int32)), 0, 2)
 
     def merge(self, *forms: Array) -> Array:
         return jnp.concatenate(forms)

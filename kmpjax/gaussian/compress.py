@@ -6,10 +6,11 @@ does not involve f. An interval with no more distinct points than nodes is repro
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from kmpjax.data.rows import Rows, runs, take
 from kmpjax.model import linalg
@@ -62,7 +63,9 @@ def gauss_rule(batch: Rows, centre: AnyArray, half: AnyArray, nodes: int) -> tup
     projection = basis @ batch.columns
     residual = (batch.columns - basis.mT @ projection).reshape(-1, projection.shape[-1])
     root = rotation[:, 0] * xp.sqrt(xp.vecdot(batch.root, batch.root))[:, None]
-    x = centre[:, None] + half * t
+    # Rounding must not move a node into the next interval.
+    margin = half - 9 * xp.finfo(t.dtype).eps
+    x = centre[:, None] + xp.clip(half * t, -margin, margin)
     rows = Rows(
         x.reshape(-1, 1),
         root.reshape(-1),
@@ -97,14 +100,30 @@ def compress(rows: Rows, intervals: int, nodes: int = NODES) -> Rows:
             part, residual = gauss_rule(
                 take(rows, index[i : i + step]), centre, 0.5 / intervals, nodes
             )
-            # Rounding must not move a node into the next interval.
-            middle = np.repeat(centre, nodes)[:, None]
-            margin = 0.5 / intervals - 2e-15
-            parts.append(part._replace(x=np.clip(part.x, middle - margin, middle + margin)))
+            parts.append(part)
             residuals.append(residual)
         rows = gather(parts, residuals)
         if counts.max() <= length:
             return rows
+
+
+class Intervals(NamedTuple):
+    """Sorted rows, cut into equal parts of [0, 1]."""
+
+    rows: Rows
+    count: AnyArray
+    starts: AnyArray  # the first row of each part, padded to a fixed count, and then the end
+
+
+def compress_padded(length: int, nodes: int, data: Intervals, _: None) -> tuple[Rows, None]:
+    """`compress` in fixed shapes, for parts of at most `length` rows. Empty ones get nodes too."""
+    rows, count, starts = data
+    index = starts[:-1, None] + jnp.arange(length, dtype=starts.dtype)
+    batch = take(rows, jnp.where(index < starts[1:, None], index, -1))
+    centre: Array = (jnp.arange(len(index), dtype=count.dtype) + 0.5) / count
+    x = jnp.where(batch.root[..., None] != 0, batch.x, centre[:, None, None])
+    part, residual = gauss_rule(batch._replace(x=x), centre, 0.5 / count, nodes)
+    return gather([part], [residual]), None
 
 
 def condense(rows: Rows, K: int) -> Rows:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from kmpjax.gaussian import solver
-from kmpjax.gaussian.loops import fold, lookup, sweep
+from kmpjax.gaussian.loops import each_tile, fold
 from kmpjax.gaussian.solver import Factor, System, Unknowns
 from kmpjax.gaussian.tiles import Layout, Tile, Tiles
 from kmpjax.model.basis import monomials, normalise
+from kmpjax.runtime.trees import lookup
 
 _FAR = 1e3  # where the kernel of an idle slot stands, out of every point's reach
 
@@ -110,15 +111,15 @@ def squares_gradient(layout: Layout, tiles: Tiles, point: Point, beta: Array) ->
     """The gradient of -|residual|**2 / 2, where xi is the anchor. The gain's entry is zero."""
     window = _windows(tiles, point, jnp.zeros_like(point.anchor))
 
-    def pull(_: None, tile: Tile) -> tuple[None, Array]:
+    def pull(tile: Tile) -> Array:
         def fit(*local: Array) -> Array:
             residual = _residual(*_basis(layout, tile, *local[:2]), tile, local[2]) - beta @ tile.z
             return -((residual * point.gain) ** 2).sum() / 2
 
         shift, width, anchor = jax.grad(fit, (0, 1, 2))(*window(tile)[0])
-        return None, _spread(Point(shift, width, 0 * width, anchor))
+        return _spread(Point(shift, width, 0 * width, anchor))
 
-    return _gather(layout, tiles, sweep(layout, pull, None, tiles.stack, tiles.used)[1])
+    return _gather(layout, tiles, each_tile(layout, pull, tiles.stack, tiles.used))
 
 
 def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, factor: Factor) -> Point:

@@ -8,25 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kmpjax.gaussian.tiles import Layout, Tiles
+from kmpjax.runtime.trees import entry, lookup, put
 
 Tree = TypeVar("Tree")
-
-
-def choose(condition: Array, new: Tree, old: Tree) -> Tree:
-    """`jnp.where` for whole pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-
-
-def entry(tree: Tree, i: Array | int) -> Tree:
-    """`a[i]` for every leaf, with an index known to be in range."""
-    pick = lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False)
-    return jax.tree.map(pick, tree)
-
-
-def put(tree: Tree, i: Array, value: Tree) -> Tree:
-    """`a.at[i].set(value)` for every leaf, with an index known to be in range."""
-    one = lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0, allow_negative_indices=False)
-    return jax.tree.map(one, tree, value)
 
 
 def sweep(
@@ -54,9 +38,11 @@ def sweep(
     return lax.fori_loop(jnp.zeros_like(used), used, body, (carry, empty))
 
 
-def lookup(values: Array, index: Array) -> Array:
-    """`values[index]`, for indices known to be in range."""
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def each_tile(layout: Layout, function: Callable[[Any], Array], xs: Any, used: Array) -> Array:
+    """Map over tiles that do not depend on each other. Under vmap, a band's go all at once."""
+    if layout.vectorised and layout.banded:
+        return jax.vmap(function)(xs)
+    return sweep(layout, lambda _, x: (None, function(x)), None, xs, used)[1]
 
 
 def fold(tiles: Tiles, values: Array) -> Array:

@@ -1,21 +1,24 @@
 """The Gaussian law of the coefficients v = (xi, beta), from the sums of squares of the tiles.
 
 For p = 1 each tile lets one block of xi be integrated out, so the cost is linear in K. The last
-block goes together with beta. For p > 1 all of xi is in that last block.
+block goes together with beta. For p > 1, and for a small band under vmap, all of xi is in that last
+block.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from kmpjax.gaussian.algebra import Algebra, Conditional, Gram, Root
-from kmpjax.gaussian.loops import lookup, sweep
+from kmpjax.gaussian.loops import each_tile, sweep
 from kmpjax.gaussian.tiles import Layout, Tile, Tiles
 from kmpjax.model import linalg
+from kmpjax.runtime.trees import lookup
 
 _FEW_CELLS = 16
 
@@ -47,7 +50,7 @@ def algebra(layout: Layout) -> Algebra:
 
 
 def _in_blocks(layout: Layout, xi: Array) -> Array:
-    return xi.reshape(layout.slots // layout.block if layout.banded else 1, -1)
+    return xi.reshape(layout.slots // layout.block if layout.blockwise else 1, -1)
 
 
 def _last(layout: Layout, tiles: Tiles, values: Unknowns) -> Array:
@@ -60,6 +63,16 @@ def _columns(slots: Array, terms: int, start: int, border: int) -> Array:
     """The columns of the given slots, followed by those of z and y."""
     own = slots[:, None] * terms + jnp.arange(terms, dtype=slots.dtype)[None]
     return jnp.concatenate([own.ravel(), start + jnp.arange(border, dtype=slots.dtype)])
+
+
+def _assemble(layout: Layout, forms: Array, trim: int) -> Array:
+    """The form of a whole band from those of its tiles, less `trim` unknowns at each end of xi."""
+    terms, (count, size, _) = layout.basis.terms, forms.shape
+    own, xi = layout.side * terms, np.arange(trim, layout.slots * terms - trim)
+    place = xi - layout.block * terms * np.arange(count)[:, None]
+    place = np.where((place >= 0) & (place < own), place, size)
+    positions = np.column_stack([place, np.tile(np.arange(own, size), (count, 1))])
+    return algebra(layout).assemble(forms, positions, size - own)
 
 
 def _log_volume(law: Conditional) -> Array:
@@ -91,9 +104,11 @@ def factorise(layout: Layout, tiles: Tiles, system: System, forms: Array | None 
         return ops.compact(ops.merge(total, ops.embed(form(tile), position))), None
 
     empty = jnp.zeros((size + border,) * 2, scales.dtype)
-    if layout.banded:
+    if layout.blockwise:
         each = tiles.stack if forms is None else forms, scales[:-1], targets[:-1]
         rest, blocks = sweep(layout, chain, empty, each, tiles.used)
+    elif layout.banded:
+        rest, blocks = _assemble(layout, jax.vmap(form)(tiles.stack), 0), None
     else:
         rest, blocks = sweep(layout, add, empty, (tiles.stack, tiles.sources.T), tiles.used)
     rest = ops.merge(rest, prior(_last(layout, tiles, scale), _last(layout, tiles, target), 1))
@@ -107,16 +122,17 @@ def blank_factor(layout: Layout, q: int, dtype: Any) -> Factor:
     zeros = lambda *shape: jnp.zeros(shape, dtype)
     count, size = _in_blocks(layout, zeros(layout.slots, layout.basis.terms)).shape
     law = lambda *shape, given: Conditional(zeros(*shape, given), *[zeros(*shape, shape[-1])] * 2)
-    blocks = law(count - 1, size, given=size + q + 1) if layout.banded else None
+    blocks = law(count - 1, size, given=size + q + 1) if layout.blockwise else None
     return Factor(blocks, law(size + q, given=1), zeros(), zeros())
 
 
 def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Unknowns) -> Unknowns:
     """Turn standard normal values into a draw of the coefficients. Zeros give the mean."""
+    chex.assert_shape(normal.xi, (layout.slots, layout.basis.terms))
     noise = _in_blocks(layout, normal.xi)
     last = factor.last.spread @ _last(layout, tiles, normal) - factor.last.gain[:, 0]
     xi, beta = jnp.split(last, [noise.shape[1]])
-    if layout.banded:
+    if layout.blockwise:
         border = jnp.append(beta, jnp.full(1, -1, beta.dtype))
 
         def step(later: Array, now: tuple[Conditional, Array]) -> tuple[Array, Array]:
@@ -136,33 +152,45 @@ def draw(layout: Layout, tiles: Tiles, system: System, normal: Unknowns) -> Unkn
     forms = None
     if layout.banded and not layout.stable:
         forms = jax.vmap(system.form)(tiles.stack)  # at once, which is faster than tile by tile
-        if layout.cells <= _FEW_CELLS:
+        if layout.cells <= _FEW_CELLS or not layout.blockwise:
             return _draw_densely(layout, forms, system, normal)
     return substitute(layout, tiles, factorise(layout, tiles, system, forms), normal)
 
 
-def _draw_densely(layout: Layout, forms: Array, system: System, normal: Unknowns) -> Unknowns:
-    """The same draw from one dense factorisation, which takes far fewer calls."""
+def _add_tiles(layout: Layout, whole: Array, forms: Array) -> Array:
+    """Add a band's forms to the upper triangle, in place. On a CPU this beats `_assemble`."""
     terms = layout.basis.terms
     own, size, lead = layout.side * terms, layout.cells * terms, layout.lead * terms
-
-    def flat(values: Unknowns, last: Array | float = 0.0) -> Array:
-        known = jnp.full(1, last, forms.dtype)
-        return jnp.concatenate([values.xi.ravel()[lead:-lead], values.beta, known])
 
     def add(whole: Array, part: Array, *corner: int) -> Array:
         old = lax.dynamic_slice(whole, corner, part.shape)
         return lax.dynamic_update_slice(whole, old + part, corner)
 
-    # Only the upper triangle is filled in. Its last entry need only leave the matrix definite.
-    border = forms[:, own:, own:].sum(0)
-    border = jnp.where(np.arange(len(border))[:, None] < len(border) - 1, border, 2 * border + 1)
-    whole = add(Gram().diagonal(flat(system.scale), flat(system.target)), border, size, size)
+    whole = add(whole, forms[:, own:, own:].sum(0), size, size)
     for i, each in enumerate(forms):
         first = i * layout.block * terms - lead
         real, start = slice(max(-first, 0), min(own, size - first)), max(first, 0)
         whole = add(add(whole, each[real, real], start, start), each[real, own:], start, size)
+    return whole
 
+
+def _draw_densely(layout: Layout, forms: Array, system: System, normal: Unknowns) -> Unknowns:
+    """The same draw from one dense factorisation, which takes far fewer calls."""
+    terms = layout.basis.terms
+    size, lead = layout.cells * terms, layout.lead * terms
+
+    def flat(values: Unknowns, last: Array | float = 0.0) -> Array:
+        known = jnp.full(1, last, forms.dtype)
+        return jnp.concatenate([values.xi.ravel()[lead:-lead], values.beta, known])
+
+    whole = Gram().diagonal(flat(system.scale), flat(system.target))
+    # The last entry need only leave the matrix definite.
+    last = np.arange(len(whole)) == len(whole) - 1
+    whole += np.outer(last, last) * (forms[:, -1, -1].sum() + 1)
+    if layout.vectorised:
+        whole += _assemble(layout, forms, lead)
+    else:
+        whole = _add_tiles(layout, whole, forms)
     lower = linalg.cholesky(whole.T)
     v = linalg.solve_triangular(lower, flat(normal, -lower[-1, -1])[None], lower=True)[0]
     return Unknowns(jnp.pad(v[:size], lead).reshape(-1, terms), v[size:-1])
@@ -189,11 +217,9 @@ def map_moments(
             now[0], front
         )
 
-    def window(_: None, tile: Tile) -> tuple[None, Array]:
-        return None, function(
-            tile, part(last, _columns(tile.slots, layout.basis.terms, size, border))
-        )
+    def window(tile: Tile) -> Array:
+        return function(tile, part(last, _columns(tile.slots, layout.basis.terms, size, border)))
 
-    if layout.banded:
+    if layout.blockwise:
         return sweep(layout, chain, last, (tiles.stack, factor.blocks), tiles.used, reverse=True)[1]
-    return sweep(layout, window, None, tiles.stack, tiles.used)[1]
+    return each_tile(layout, window, tiles.stack, tiles.used)

@@ -3,8 +3,9 @@
 The prior's numbers travel as arrays, so changing them compiles nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,10 +13,10 @@ from jax import Array
 from kmpjax.data.rows import Rows
 from kmpjax.gaussian import equations, solver
 from kmpjax.gaussian.equations import Point
-from kmpjax.gaussian.pilot import Pilot
+from kmpjax.gaussian.pilot import Pilot, fit_pilot
 from kmpjax.gaussian.solver import Factor, System, Unknowns
-from kmpjax.gaussian.strips import Strips
-from kmpjax.gaussian.tiles import Layout, Tiles
+from kmpjax.gaussian.strips import Strips, band_strips, patch_strips
+from kmpjax.gaussian.tiles import Layout, Tiles, band_tiles, group_by_cell, patch_tiles
 from kmpjax.model.cells import AnyArray
 from kmpjax.model.prior import Prior, sigma_range
 
@@ -62,7 +63,19 @@ class Target(NamedTuple):
     n: AnyArray
     floor: AnyArray  # the sum of squares that no parameter changes
     noise: AnyArray  # (2,): the shape and scale of sigma**2's prior
-    levels: AnyArray  # the collapsed sampler's temperatures
+
+
+class NoiseModel(Protocol):
+    """What every target says about sigma."""
+
+    @property
+    def n(self) -> AnyArray: ...
+
+    @property
+    def floor(self) -> AnyArray: ...
+
+    @property
+    def noise(self) -> AnyArray: ...
 
 
 class Draw(NamedTuple):
@@ -97,21 +110,48 @@ def rescale(rows: Rows, pilot: Pilot, hyper: Hyper, n: AnyArray) -> tuple[Rows, 
     return rows, Units(sigma, pilot.beta, deviance, pilot.mass * (widest / sigma) ** 2)
 
 
-def make_target(
-    layout: Layout,
-    data: tuple[Tiles, Strips | None, Rows],
-    pilot: Pilot,
-    units: Units,
-    hyper: Hyper,
-    sizes: tuple[AnyArray, AnyArray],
-) -> Target:
-    """Join the rescaled data with the prior. `sizes` is (n, K)."""
-    tiles, strips, rows = data
-    n, K = sizes
+class TargetInputs(NamedTuple):
+    """What the target for one K is made from."""
+
+    rows: Rows
+    hyper: Hyper
+    n: AnyArray
+    K: AnyArray
+
+
+class Arrangement(NamedTuple):
+    """How the rows of a target are laid out."""
+
+    layout: Layout
+    length: int  # for p = 1, the most rows in a cell
+    strips: bool  # whether to cut them too, as the Gibbs sampler needs
+
+
+def build_target(how: Arrangement, inputs: TargetInputs, _: None) -> tuple[Target, Units]:
+    """Fit the pilot, and make the target in its units."""
+    rows, hyper, n, K = inputs
+    pilot = fit_pilot(rows, K, how.layout.basis.degree, how.layout.cells)
+    rows, units = rescale(rows, pilot, hyper, n)
+    return make_target(how, inputs._replace(rows=rows), pilot.xi, units), units
+
+
+def _lay_out(how: Arrangement, rows: Rows, K: AnyArray) -> tuple[Tiles, Strips | None]:
+    layout = how.layout
+    if not layout.banded:
+        return patch_tiles(rows, K, layout), patch_strips(rows, K, layout) if how.strips else None
+    by_cell = group_by_cell(rows, K, layout, how.length)
+    return band_tiles(by_cell, K, layout), band_strips(by_cell, K, layout) if how.strips else None
+
+
+def make_target(how: Arrangement, inputs: TargetInputs, xi: AnyArray, units: Units) -> Target:
+    """Join rescaled rows with the prior. `xi` is the pilot's."""
+    layout, (rows, hyper, n, K) = how.layout, inputs
+    chex.assert_shape(xi, (layout.cells, layout.basis.terms))
+    tiles, strips = _lay_out(how, rows, K)
     xp, dtype = rows.x.__array_namespace__(), rows.x.dtype
     per_cell = 1 / (units.sigma * xp.asarray(K, dtype=dtype) ** layout.basis.orders.astype(dtype))
     bound = hyper.coef_bound * per_cell
-    start = xp.pad(pilot.xi, ((layout.lead, layout.lead), (0, 0))) / units.sigma
+    start = xp.pad(xi, ((layout.lead, layout.lead), (0, 0))) / units.sigma
     limit = xp.exp(xp.asarray(_LOG_SIGMA_LIMIT, dtype=dtype))
     return Target(
         tiles,
@@ -126,7 +166,6 @@ def make_target(
         n=xp.asarray(n, dtype=dtype),
         floor=rows.rest[-1, -1] ** 2,
         noise=xp.stack([hyper.noise[0], hyper.noise[1] / units.sigma**2]),
-        levels=xp.asarray(1, dtype=xp.int32),
     )
 
 
@@ -143,17 +182,17 @@ def system_at(layout: Layout, target: Target, point: Point, free: Array) -> Syst
 
 
 def condition(layout: Layout, target: Target, point: Point, free: Array) -> Factor:
-    """That law."""
+    """The Gaussian posterior of the free xi and of beta at the given kernels."""
     return solver.factorise(layout, target.tiles, system_at(layout, target, point, free))
 
 
-def log_noise(target: Any, log_sigma: Array) -> Array:
+def log_noise(target: NoiseModel, log_sigma: Array) -> Array:
     """The terms of the log posterior that involve only sigma, less their value at the pilot."""
     shape, rate = target.noise[0] + target.n / 2, target.noise[1] + target.floor / 2
     # Both terms are of order n at their full size, too large for float32 to take a difference.
     return -2 * shape * log_sigma - rate * jnp.expm1(-2 * log_sigma)
 
 
-def deviance(target: Any, log_sigma: Array, squares: Array) -> Array:
+def deviance(target: NoiseModel, log_sigma: Array, squares: Array) -> Array:
     """-2 log likelihood less `Units.deviance`, given the tiles' sum of squares over sigma**2."""
     return 2 * target.n * log_sigma + target.floor * jnp.expm1(-2 * log_sigma) + squares

@@ -9,12 +9,15 @@ Parameters live in *slots*: one for each cell, and idle ones that pad every K to
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import chex
 import numpy as np
 
 from kmpjax.data.rows import Rows, bucket, runs, take
 from kmpjax.model import cells as grid
 from kmpjax.model.basis import Basis
 from kmpjax.model.cells import AnyArray
+
+_MOST_DENSE = 256  # unknowns in a band that is solved as one matrix under vmap
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,12 @@ class Layout:
     @property
     def banded(self) -> bool:
         return self.basis.p == 1
+
+    @property
+    def blockwise(self) -> bool:
+        """Whether xi is eliminated tile by tile. One dense solve takes a GPU far fewer launches."""
+        small = self.slots * self.basis.terms <= _MOST_DENSE
+        return self.banded and not (self.vectorised and small)
 
     @property
     def block(self) -> int:
@@ -66,15 +75,13 @@ class Layout:
         return grid.lattice(self.side, self.basis.p)
 
 
-def capacity(K: int, largest: int, p: int, snug: bool = False) -> int:
+def capacity(K: int, largest: int, p: int, least_step: int = 16) -> int:
     """The capacity at which K runs, when the largest candidate is `largest`.
 
-    For p = 1 the candidates share one. `snug` spends two more programs to pad a small K less.
+    For p = 1 the candidates share one, which is a multiple of `least_step`.
     """
-    if p == 1 and snug and K <= 12:
-        return 8 if K <= 8 else 12
     if p == 1:
-        step = max(16, bucket(largest) // 8)
+        step = max(least_step, bucket(largest) // 8)
         return -(-largest // step) * step
     # Here padding costs its sixth power or more, so only near neighbours share a program.
     return K if K <= 4 or p > 2 else K + K % 2
@@ -113,6 +120,7 @@ def _stack(rows: Rows, K: AnyArray, origin: AnyArray, slots: AnyArray) -> Tile:
 
 def band_tiles(by_cell: Rows, K: AnyArray, layout: Layout) -> Tiles:
     """Tiles for p = 1, from rows shaped (cells, G, ...)."""
+    chex.assert_tree_shape_prefix(by_cell[:3], (layout.cells,))
     xp = by_cell.x.__array_namespace__()
     block, side = layout.block, layout.side
     count = layout.cells // block
@@ -132,8 +140,11 @@ def band_tiles(by_cell: Rows, K: AnyArray, layout: Layout) -> Tiles:
     )
 
 
-def group_by_cell(rows: Rows, K: int, layout: Layout, length: int) -> Rows:
+def group_by_cell(rows: Rows, K: AnyArray, layout: Layout, length: int) -> Rows:
     """Shape the rows of a p = 1 problem (cells, length, ...). No cell may have more."""
+    if not isinstance(rows.x, np.ndarray):  # `compress_padded` has laid them out already
+        x, root, columns = (a.reshape(layout.cells, length, *a.shape[1:]) for a in rows[:3])
+        return Rows(x, root, columns, rows.rest)
     cell = grid.locate(rows.x[:, 0], K)
     index = np.full((layout.cells, length), -1)
     filled, group = runs(cell, length)

@@ -2,13 +2,13 @@
 
 Drawing all of xi from its Gaussian law and rejecting outside the bound is exact, but never
 accepts where the bound binds. So the warm-up finds the coefficients that press on the bound.
-These are *active* out of the Gaussian draw, and move by other means.
+These are *active*: they stay out of the Gaussian draw, and move by other means.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
 _TAIL = 4.0  # beyond this many sds the inverse distribution function loses digits in float32
@@ -24,10 +24,18 @@ class ActiveSet(NamedTuple):
         zeros = jnp.zeros_like(xi)
         return cls(zeros > 0, zeros, jnp.stack([zeros] * 3))
 
-    def update(self, xi: Array, bound: Array, outside: Array, close: Array) -> "ActiveSet":
-        """Hold what keeps breaking the bound. As a window closes, release what is far inside."""
-        ratio = xi / bound[None]
-        moments = self.moments + jnp.stack([jnp.ones_like(ratio), ratio, ratio**2])
+    def update(
+        self, xi: Array, bound: Array, outside: Array, close: Array, axis: str | None = None
+    ) -> "ActiveSet":
+        """Add what keeps breaking the bound. As a window closes, release what is far inside.
+
+        Chains along `axis` share one set.
+        """
+        ratio = xi / bound
+        powers = jnp.stack([jnp.ones_like(ratio), ratio, ratio**2])
+        if axis is not None:
+            powers, outside = lax.pmean(powers, axis), lax.pmax(outside.astype(xi.dtype), axis)
+        moments = self.moments + powers
         strikes = self.strikes + outside.astype(xi.dtype)
         mean = moments[1] / moments[0]
         sd = jnp.sqrt(jnp.maximum(moments[2] / moments[0] - mean**2, 0))

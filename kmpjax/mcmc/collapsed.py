@@ -2,213 +2,249 @@
 
 A step makes a reversible move under the prior without its bound, by a path and then a fresh
 Gaussian draw of xi and beta, and keeps the result only if it is inside the bound. That is exact.
-
-With `target.levels` above one, a chain is a ladder of copies. Copy i raises the marginal, relative
-to the standard normal law, to a power below one, and neighbours swap in alternating pairs.
-That carries the first copy between separated modes. Only the first copy draws xi.
+In a tempered chain only the first level draws xi.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kmpjax.gaussian.loops import choose, entry, lookup, put
-from kmpjax.gaussian.target import Draw
+from kmpjax.gaussian.target import Draw, NoiseModel
 from kmpjax.gaussian.tiles import Layout
-from kmpjax.mcmc import hmc
+from kmpjax.mcmc import adaptation, hmc
 from kmpjax.mcmc.active_set import ActiveSet
-from kmpjax.mcmc.sampler import Info, RandomInputs
+from kmpjax.mcmc.adaptation import AdaptationState, pooled
+from kmpjax.mcmc.hmc import Extra, HMCConfig, HMCState
+from kmpjax.mcmc.sampler import Clock, Info, Model, RandomInputs
+from kmpjax.mcmc.tempering import LEVELS, Ladder, heated
+from kmpjax.runtime.trees import choose, entry, lookup, put
 
-LEVELS = 6  # when tempering
-_PATH = 3.0  # a ladder's paths are half as long, since its swaps also mix
-_SWAP_RATE = 0.3
-_WIDEST_GAP = 1.5  # between the log powers of neighbours
+_PATH = 3.0  # the mean length of a path, in the metric's sds
+
+MarginalModel = TypeVar("MarginalModel", bound="Bounded")
 
 
-class Marginal(Protocol):
+class Bounded(NoiseModel, Protocol):
+    """What the collapsed sampler reads of a target."""
+
+    @property
+    def xi_bound(self) -> Array: ...
+
+
+class Marginal(Protocol[Model, Extra]):
     """A posterior with xi and beta integrated out, on coordinates that are near standard normal."""
 
     @property
     def layout(self) -> Layout: ...
 
-    def care(self, target: Any) -> hmc.HMCConfig:
+    def config(self, target: Model) -> HMCConfig:
         """How finely this posterior's paths must be followed."""
 
-    def normals(self, target: Any) -> int:
+    def normals(self, target: Model) -> int:
         """How many normal numbers a step needs. The last of them are the momenta."""
 
-    def begin(self, target: Any, normal: Array) -> tuple[Draw, Array, Array]:
+    def begin(self, target: Model, normal: Array) -> tuple[Draw, Array, Array]:
         """A scattered start: its draw, its position, and a guess at the posterior variances."""
 
-    def blank(self, target: Any) -> Any:
-        """Zeros in the shape of a site's `extra`."""
+    def blank(self, target: Model) -> Extra:
+        """Zeros in the shape of a state's `extra`."""
 
-    def moving(self, target: Any, active: Array) -> Array:
+    def moving(self, target: Model, active: Array) -> Array:
         """The coordinates that are neither idle, fixed nor integrated out."""
 
-    def probits(self, target: Any, draw: Draw) -> Array:
+    def probits(self, target: Model, draw: Draw) -> Array:
         """The position of a draw, at least in the coordinates that are not moving."""
 
-    def density(self, target: Any, active: Array, position: Array) -> hmc.HMCState:
+    def density(self, target: Model, active: Array, position: Array) -> HMCState[Extra]:
         """The log density, its gradient, and what `complete` needs."""
 
-    def complete(self, target: Any, active: Array, site: hmc.HMCState, normal: Array) -> Draw:
+    def complete(self, target: Model, active: Array, state: HMCState[Extra], normal: Array) -> Draw:
         """Draw the free xi and beta, ignoring the bound."""
 
 
 class CollapsedState(NamedTuple):
-    sites: hmc.HMCState  # led by the level, and all evaluated at power one
+    levels: HMCState[Any]  # led by the level, and all evaluated at power one
     draw: Draw
     parity: Array  # which pairs swap next
 
 
 class CollapsedTuning(NamedTuple):
-    metric: hmc.AdaptationState  # led by the level
+    adaptation: AdaptationState  # led by the level
     active_set: ActiveSet
-    gaps: Array  # (LEVELS - 1,)
-
-    @property
-    def powers(self) -> Array:
-        return jnp.exp(-jnp.cumsum(jnp.pad(self.gaps, (1, 0))))
+    ladder: Ladder
 
 
-def _heated(site: hmc.HMCState, moving: Array, power: Array | float) -> hmc.HMCState:
-    position = jnp.where(moving, site.position, 0)
-    log_density = power * site.log_density - (1 - power) * (position**2).sum() / 2
-    return hmc.HMCState(
-        site.position, log_density, power * site.gradient - (1 - power) * position, site
-    )
+class _Move(NamedTuple):
+    """Where one level's path led. Only the first level's draw, and what befell it, count."""
+
+    state: HMCState[Any]
+    draw: Draw
+    info: Info
 
 
 @dataclass(frozen=True)
-class Collapsed:
-    marginal: Marginal
+class Collapsed(Generic[MarginalModel]):
+    """The kernel. Its defaults suit a CPU, where one program serves paths of any length.
+
+    Under vmap every lane takes the same steps, so their number and the levels' are fixed.
+    """
+
+    marginal: Marginal[MarginalModel, Any]
+    levels: int = LEVELS
+    num_integration_steps: int | None = None
+    axis: str | None = None  # of the chains that adapt together
 
     @property
     def layout(self) -> Layout:
         return self.marginal.layout
 
-    def random_shapes(self, target: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        return (self.marginal.normals(target), LEVELS), (4, LEVELS)
+    def random_shapes(self, target: MarginalModel) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return (self.marginal.normals(target), self.levels), (4, self.levels)
 
-    def init(self, random: RandomInputs, target: Any) -> tuple[CollapsedState, CollapsedTuning]:
-        def begin(normal: Array) -> tuple[hmc.HMCState, Draw, hmc.AdaptationState]:
+    def init(
+        self, random: RandomInputs, target: MarginalModel, tempered: Array
+    ) -> tuple[CollapsedState, CollapsedTuning]:
+        def begin(normal: Array) -> tuple[HMCState[Any], Draw, AdaptationState]:
             draw, position, variance = self.marginal.begin(target, normal)
             never = jnp.full((), -jnp.inf, position.dtype)
-            site = hmc.HMCState(position, never, 0 * position, self.marginal.blank(target))
-            return site, draw, hmc.start_metric(variance, jnp.full_like(never, 0.2))
+            state = HMCState(position, never, 0 * position, self.marginal.blank(target))
+            return state, draw, adaptation.begin(variance, jnp.full_like(never, 0.2))
 
-        sites, draws, metric = jax.vmap(begin, 1)(random.normal)
-        draw, gaps = entry(draws, 0), jnp.full(LEVELS - 1, 0.7, target.n.dtype)
-        return CollapsedState(sites, draw, jnp.int32(0)), CollapsedTuning(
-            metric, ActiveSet.start(draw.xi), gaps
-        )
+        levels, draws, adapting = jax.vmap(begin, 1)(random.normal)
+        draw, ladder = entry(draws, 0), Ladder.start(self.levels, tempered, target.n)
+        tuning = CollapsedTuning(adapting, ActiveSet.start(draw.xi), ladder)
+        return CollapsedState(levels, draw, jnp.int32(0)), tuning
 
     def _propose(
-        self, target: Any, active: Array, site: hmc.HMCState, normal: Array
+        self, target: MarginalModel, active: Array, state: HMCState[Any], normal: Array
     ) -> tuple[Draw, Array, Array]:
-        """A fresh draw at a site, which of its xi are outside the bound, and whether it will do."""
-        draw = self.marginal.complete(target, active, site, normal)
-        outside = jnp.abs(draw.xi) > target.xi_bound[None]
-        return draw, outside, ~outside.any() & (site.log_density > -jnp.inf)
+        """A fresh draw at a state, which of its xi break the bound, and whether it will do."""
+        draw = self.marginal.complete(target, active, state, normal)
+        outside = jnp.abs(draw.xi) > target.xi_bound
+        return draw, outside, ~outside.any() & (state.log_density > -jnp.inf)
+
+    def _num_integration_steps(
+        self, target: MarginalModel, ladder: Ladder, step_size: Array, uniform: Array
+    ) -> Array | int:
+        if self.num_integration_steps is not None:
+            return self.num_integration_steps
+        most = self.marginal.config(target).num_integration_steps
+        share = jnp.where(ladder.used > 1, 0.5, 1).astype(uniform.dtype)  # swaps also mix
+        return jnp.ceil(share * jnp.minimum(_PATH / step_size, most) * (0.5 + uniform))
+
+    def _move(
+        self,
+        random: RandomInputs,
+        target: MarginalModel,
+        state: CollapsedState,
+        tuning: CollapsedTuning,
+        level: Array,
+    ) -> _Move:
+        """Follow one level's path."""
+        active, ladder = tuning.active_set.active, tuning.ladder
+        moving = self.marginal.moving(target, active)
+        each = state.levels, tuning.adaptation, ladder.powers, random.normal.T, random.uniform.T
+        old, adapted, power, normal, uniform = entry(each, level)
+        trajectory = hmc.Trajectory(
+            adapted.step_size * (0.4 + 1.2 * uniform[0]),
+            jnp.where(moving, adapted.variance, 0),
+            self._num_integration_steps(target, ladder, adapted.step_size, uniform[1]),
+        )
+        end, path = hmc.transition(
+            lambda at: heated(self.marginal.density(target, active, at), moving, power),
+            heated(old, moving, power),
+            trajectory,
+            RandomInputs(normal[-len(moving) :], uniform[2]),
+        )
+        draw, outside, inside = self._propose(target, active, end.extra, normal)
+        new = choose((level > 0) | inside | (old.log_density == -jnp.inf), end.extra, old)
+        return _Move(new, choose(inside, draw, state.draw), Info(*path, outside))
 
     def _swap(
-        self, random: RandomInputs, target: Any, state: CollapsedState, tuning: CollapsedTuning
+        self,
+        random: RandomInputs,
+        target: MarginalModel,
+        state: CollapsedState,
+        tuning: CollapsedTuning,
     ) -> tuple[CollapsedState, Array, Array]:
         """Returns the state, the chance of each swap, and the xi that the bound refused."""
-        sites, active, pair = (
-            state.sites,
-            tuning.active_set.active,
-            jnp.arange(LEVELS - 1, dtype=jnp.int32),
-        )
-        position = jnp.where(self.marginal.moving(target, active)[None], sites.position, 0)
-        log_ratio = -jnp.diff(tuning.powers) * jnp.diff(
-            sites.log_density + (position**2).sum(1) / 2
-        )
-        chance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0))
-        swap = (
-            (pair % 2 == state.parity)
-            & (pair + 1 < target.levels)
-            & (random.uniform[3, 1:] < chance)
-        )
-        draw, outside, inside = self._propose(target, active, entry(sites, 1), random.normal[:, 1])
-        made = swap & ((pair > 0) | inside)
-        source = jnp.arange(LEVELS, dtype=jnp.int32) + jnp.diff(jnp.pad(made.astype(jnp.int32), 1))
-        sites = jax.tree.map(lambda a: lookup(a, source), sites)
-        state = CollapsedState(sites, choose(made[0], draw, state.draw), 1 - state.parity)
+        active, level = tuning.active_set.active, jnp.arange(self.levels, dtype=jnp.int32)
+        chance = tuning.ladder.swap_chances(state.levels, self.marginal.moving(target, active))
+        due = (level[:-1] % 2 == state.parity) & (level[1:] < tuning.ladder.used)
+        swap = due & (random.uniform[3, 1:] < chance)
+        second = entry(state.levels, 1)
+        draw, outside, inside = self._propose(target, active, second, random.normal[:, 1])
+        made = swap & ((level[:-1] > 0) | inside)
+        source = level + jnp.diff(jnp.pad(made.astype(jnp.int32), 1))
+        levels = jax.tree.map(lambda a: lookup(a, source), state.levels)
+        state = CollapsedState(levels, choose(made[0], draw, state.draw), 1 - state.parity)
         return state, chance, outside & swap[0]
 
     def step(
-        self, random: RandomInputs, target: Any, state: CollapsedState, tuning: CollapsedTuning
+        self,
+        random: RandomInputs,
+        target: MarginalModel,
+        state: CollapsedState,
+        tuning: CollapsedTuning,
     ) -> tuple[CollapsedState, Info]:
-        active, dtype = tuning.active_set.active, target.n.dtype
-        moving = self.marginal.moving(target, active)
-        share = jnp.where(target.levels > 1, 0.5, 1).astype(dtype)
+        ladder = tuning.ladder
+        nowhere = jnp.zeros_like(tuning.active_set.active)
+        swap = lambda state: self._swap(random, target, state, tuning)
+        stay = lambda state: (state, jnp.zeros_like(ladder.gaps), nowhere)
 
-        def move(i: Array, carry: tuple[CollapsedState, Info]) -> tuple[CollapsedState, Info]:
+        def in_turn(i: Array, carry: tuple[CollapsedState, Info]) -> tuple[CollapsedState, Info]:
             state, info = carry
-            old, metric, power, normal, uniform = entry(
-                (state.sites, tuning.metric, tuning.powers, random.normal.T, random.uniform.T), i
-            )
-            end, acceptance, divergent = hmc.transition(
-                lambda at: _heated(self.marginal.density(target, active, at), moving, power),
-                _heated(old, moving, power),
-                metric,
-                moving,
-                RandomInputs(normal[-len(moving) :], uniform),
-                (share * _PATH, share * self.marginal.care(target).leaps),
-            )
-            draw, outside, inside = self._propose(target, active, end.extra, normal)
-            site = choose((i > 0) | inside | (old.log_density == -jnp.inf), end.extra, old)
-            draw = choose((i == 0) & inside, draw, state.draw)
-            flags = choose(i == 0, (divergent, outside), info[1:])
-            info = Info(put(info.acceptance, i, acceptance), *flags)
-            return CollapsedState(put(state.sites, i, site), draw, state.parity), info
+            move = self._move(random, target, state, tuning, i)
+            draw, flags = choose(i == 0, (move.draw, move.info[1:]), (state.draw, info[1:]))
+            info = Info(put(info.acceptance, i, move.info.acceptance), *flags)
+            return CollapsedState(put(state.levels, i, move.state), draw, state.parity), info
 
-        blank = Info(jnp.zeros(LEVELS, dtype), jnp.array(False), jnp.zeros_like(active))
-        state, info = lax.fori_loop(jnp.int32(0), target.levels, move, (state, blank))
-        state, chance, outside = lax.cond(
-            target.levels > 1,
-            lambda state: self._swap(random, target, state, tuning),
-            lambda state: (state, jnp.zeros_like(tuning.gaps), blank.outside),
-            state,
-        )
+        if self.layout.vectorised:
+            move = lambda level: self._move(random, target, state, tuning, level)
+            moves = jax.vmap(move)(jnp.arange(self.levels, dtype=jnp.int32))
+            first = entry(moves, 0)
+            state = CollapsedState(moves.state, first.draw, state.parity)
+            info = first.info._replace(acceptance=moves.info.acceptance)
+            state, chance, outside = (swap if self.levels > 1 else stay)(state)
+        else:
+            blank = Info(jnp.zeros(self.levels, target.n.dtype), jnp.array(False), nowhere)
+            state, info = lax.fori_loop(jnp.int32(0), ladder.used, in_turn, (state, blank))
+            state, chance, outside = lax.cond(ladder.used > 1, swap, stay, state)
         acceptance = jnp.concatenate([info.acceptance, chance])
         return state, Info(acceptance, info.divergent, info.outside | outside)
 
     def adapt(
         self,
-        target: Any,
+        target: MarginalModel,
         state: CollapsedState,
         tuning: CollapsedTuning,
         info: Info,
-        t: Array,
-        warmup: Array,
+        clock: Clock,
     ) -> tuple[CollapsedState, CollapsedTuning]:
-        closes = hmc.window_closes(t, warmup)
-        active_set = tuning.active_set.update(state.draw.xi, target.xi_bound, info.outside, closes)
-        changed = (active_set.active != tuning.active_set.active).any()
-        moving = self.marginal.moving(target, tuning.active_set.active)
+        closes, old = adaptation.window_closes(clock), tuning.active_set
+        active_set = old.update(state.draw.xi, target.xi_bound, info.outside, closes, self.axis)
+        changed = (active_set.active != old.active).any()
+        moving = self.marginal.moving(target, old.active)
 
         def tune(
-            site: hmc.HMCState, metric: hmc.AdaptationState, power: Array, acceptance: Array
-        ) -> Any:
-            # An xi that becomes active starts from the first copy's draw, in every copy.
-            position = jnp.where(moving, site.position, self.marginal.probits(target, state.draw))
-            gradient = _heated(site, moving, power).gradient
-            shortfall = self.marginal.care(target).acceptance - acceptance
-            metric = hmc.adapt_metric(metric, position, gradient, shortfall, t, warmup)
-            log_density = jnp.where(changed, -jnp.inf, site.log_density)
-            return site._replace(position=position, log_density=log_density), metric
+            level: HMCState[Any], adapting: AdaptationState, power: Array, acceptance: Array
+        ) -> tuple[HMCState[Any], AdaptationState]:
+            # An xi that becomes active starts from the first level's draw, in every level.
+            position = jnp.where(moving, level.position, self.marginal.probits(target, state.draw))
+            gradient = heated(level, moving, power).gradient
+            shortfall = self.marginal.config(target).acceptance - acceptance
+            adapting = adaptation.update(adapting, position, gradient, shortfall, clock, self.axis)
+            log_density = jnp.where(changed, -jnp.inf, level.log_density)
+            return level._replace(position=position, log_density=log_density), adapting
 
-        acceptance, chance = jnp.split(info.acceptance, [LEVELS])
-        sites, metric = jax.vmap(tune)(state.sites, tuning.metric, tuning.powers, acceptance)
-        rate = (t.astype(chance.dtype) + 30) ** -0.6
-        gaps = jnp.minimum(tuning.gaps * jnp.exp(rate * (chance - _SWAP_RATE)), _WIDEST_GAP)
-        return state._replace(sites=sites), CollapsedTuning(metric, active_set, gaps)
+        acceptance, chance = jnp.split(info.acceptance, [self.levels])
+        each = state.levels, tuning.adaptation, tuning.ladder.powers, acceptance
+        levels, adapting = jax.vmap(tune)(*each)
+        ladder = tuning.ladder.adapt(pooled(chance, self.axis), clock.t)
+        return state._replace(levels=levels), CollapsedTuning(adapting, active_set, ladder)
 
-    def draw(self, target: Any, state: CollapsedState) -> Draw:
+    def draw(self, state: CollapsedState) -> Draw:
         return state.draw

@@ -1,7 +1,7 @@
 """The paper's Metropolis-within-Gibbs sampler.
 
-A sweep draws (xi, beta) as one Gaussian block, moves any active coefficients (see `bound`) one at
-a time, takes random-walk steps for each mu and for h, and then draws sigma.
+A sweep draws (xi, beta) as one Gaussian block, moves any active coefficients (see `active_set`)
+one at a time, takes random-walk steps for each mu and for h, and then draws sigma.
 """
 
 from dataclasses import dataclass
@@ -12,15 +12,15 @@ from jax import Array, lax
 
 from kmpjax.gaussian import solver
 from kmpjax.gaussian.equations import Point, parked
-from kmpjax.gaussian.loops import choose, lookup
 from kmpjax.gaussian.solver import Unknowns
 from kmpjax.gaussian.strips import Strips
 from kmpjax.gaussian.target import Draw, Target, deviance, free_of, system_at
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc.active_set import ActiveSet, truncated_normal
-from kmpjax.mcmc.hmc import window_closes
-from kmpjax.mcmc.sampler import Info, RandomInputs
+from kmpjax.mcmc.adaptation import window_closes
+from kmpjax.mcmc.sampler import Clock, Info, RandomInputs
 from kmpjax.model.basis import monomials, normalise
+from kmpjax.runtime.trees import choose, lookup
 
 _ACCEPTANCE = 0.4
 _SHARED = 3  # uniform numbers that belong to no slot
@@ -83,7 +83,13 @@ def draw_log_sigma(target: Target, log_sigma: Array, squares: Array, uniform: Ar
 
 @dataclass(frozen=True)
 class Gibbs:
+    """The kernel. Unless `moves_active`, a chain is only valid while its active set is empty.
+
+    Under vmap those moves would cost every lane at every step, and few chains need them.
+    """
+
     layout: Layout
+    moves_active: bool = True
 
     def _scaled(self, target: Target, strips: Strips, shift: Array, width: Array) -> Array:
         """(x - mu) / h for each strip's kernels: (C, p, G, S)."""
@@ -174,7 +180,9 @@ class Gibbs:
         per_slot = normal[q + 1 :].reshape(self.layout.slots, -1)
         return normal[q], per_slot[:, :p], Unknowns(per_slot[:, p:], normal[:q])
 
-    def init(self, random: RandomInputs, target: Target) -> tuple[Draw, GibbsTuning]:
+    def init(
+        self, random: RandomInputs, target: Target, tempered: Array
+    ) -> tuple[Draw, GibbsTuning]:
         width, shift, _ = self._split(target, random.normal)
         low, high = target.width
         width = low + (high - low) * (0.5 + jnp.tanh(width / 2) / 2)
@@ -193,9 +201,10 @@ class Gibbs:
         shared, own = random.uniform[:_SHARED], random.uniform[_SHARED:].reshape(len(active), -1)
 
         draw, outside, failed = self._draw_block(target, draw, active, normal)
-        for_active = own[:, 1:].reshape(len(active), 2, -1)
-        move = lambda: self._move_active(target, strips, draw, active, for_active)
-        draw = draw._replace(xi=lax.cond(active.any(), move, lambda: draw.xi))
+        if self.moves_active:
+            for_active = own[:, 1:].reshape(len(active), 2, -1)
+            move = lambda: self._move_active(target, strips, draw, active, for_active)
+            draw = draw._replace(xi=lax.cond(active.any(), move, lambda: draw.xi))
 
         # A move is accepted if it raises the sum of squares by less than a random slack.
         gaps, slack = self._gaps(strips, draw), -2 * jnp.exp(2 * draw.log_sigma)
@@ -220,14 +229,13 @@ class Gibbs:
         return Draw(shift, width, log_sigma, draw.xi, draw.beta, fit), info
 
     def adapt(
-        self, target: Target, draw: Draw, tuning: GibbsTuning, info: Info, t: Array, warmup: Array
+        self, target: Target, draw: Draw, tuning: GibbsTuning, info: Info, clock: Clock
     ) -> tuple[Draw, GibbsTuning]:
-        rate = (t.astype(draw.width.dtype) + 1) ** -0.6
+        rate = (clock.t.astype(draw.width.dtype) + 1) ** -0.6
         steps = jnp.minimum(tuning.steps * jnp.exp(rate * (info.acceptance - _ACCEPTANCE)), 1)
-        active_set = tuning.active_set.update(
-            draw.xi, target.xi_bound, info.outside, window_closes(t, warmup)
-        )
+        closes = window_closes(clock)
+        active_set = tuning.active_set.update(draw.xi, target.xi_bound, info.outside, closes)
         return draw, GibbsTuning(steps, active_set)
 
-    def draw(self, target: Target, state: Draw) -> Draw:
+    def draw(self, state: Draw) -> Draw:
         return state

@@ -1,12 +1,13 @@
 """The posterior of (mu, h, sigma), with xi and beta integrated out as if there were no bound.
 
-Held coefficients (see `bound`) are not integrated out, but are coordinates too. Every coordinate
-lives in an interval and is measured on the probit scale, where the uniform law is standard normal.
-They are laid out as Kh, log sigma, and then each slot's shift and xi.
+Active coefficients (see `active_set`) are not integrated out, but are coordinates too. Every
+coordinate lives in an interval and is measured on the probit scale, where the uniform law is
+standard normal. They are laid out as Kh, log sigma, and then each slot's shift and xi.
 """
 
 from dataclasses import dataclass
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +72,9 @@ class PaperMarginal:
         normal = jnp.where(active, (point.anchor / target.xi_sd[None]) ** 2, 0).sum()
         return log_noise(target, log_sigma) - (uniform + normal) / 2
 
-    def density(self, target: Target, active: Array, position: Array) -> hmc.HMCState:
+    def density(self, target: Target, active: Array, position: Array) -> hmc.HMCState[Factor]:
+        chex.assert_equal_shape([active, target.pilot])
+
         def outer(position: Array) -> tuple[Point, Array]:
             return self._point(target, active, position)[0], self._log_prior(
                 target, active, position
@@ -85,10 +88,12 @@ class PaperMarginal:
         log_density = log_prior + factor.log_volume - factor.squares / 2
         return hmc.HMCState(position, log_density, gradient, factor)
 
-    def complete(self, target: Target, active: Array, site: hmc.HMCState, numbers: Array) -> Draw:
-        point, log_sigma = self._point(target, active, site.position)
+    def complete(
+        self, target: Target, active: Array, state: hmc.HMCState[Factor], numbers: Array
+    ) -> Draw:
+        point, log_sigma = self._point(target, active, state.position)
         # A free xi has no use for its momentum, so that number serves for its draw.
-        q, factor = len(target.beta_sd), site.extra
+        q, factor = len(target.beta_sd), state.extra
         normal = Unknowns(self.unpack(numbers[q:])[3], numbers[:q])
         free = free_of(target, active)
         change, beta = solver.substitute(self.layout, target.tiles, factor, normal)
@@ -100,7 +105,7 @@ class PaperMarginal:
         fit = deviance(target, log_sigma, factor.squares + own)
         return Draw(point.shift, point.width, log_sigma, xi, beta, fit)
 
-    def care(self, target: Target) -> hmc.HMCConfig:
+    def config(self, target: Target) -> hmc.HMCConfig:
         return hmc.HMCConfig()
 
     def normals(self, target: Target) -> int:

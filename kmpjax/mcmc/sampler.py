@@ -1,14 +1,16 @@
-"""What a sampler is, and the compiled program that runs any of them."""
+"""What a sampler is, and the compiled programs that run any of them."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kmpjax.gaussian.target import Draw
+from kmpjax.gaussian.target import Draw, NoiseModel
 from kmpjax.gaussian.tiles import Layout
+from kmpjax.mcmc.active_set import ActiveSet
 from kmpjax.model.cells import AnyArray
+from kmpjax.runtime.trees import choose
 
 
 class RandomInputs(NamedTuple):
@@ -26,44 +28,83 @@ class Info(NamedTuple):
     outside: Array  # (slots, terms): the proposed xi that broke the bound
 
 
-class Sampler(Protocol):
+class Clock(NamedTuple):
+    """How far a chain has come."""
+
+    t: Array  # steps taken
+    warmup: Array
+
+
+class Tuned(Protocol):
+    """What every sampler's tuning holds."""
+
+    @property
+    def active_set(self) -> ActiveSet: ...
+
+
+Model = TypeVar("Model", bound=NoiseModel, contravariant=True)
+State = TypeVar("State")
+Tuning = TypeVar("Tuning", bound=Tuned)
+
+
+class Sampler(Protocol[Model, State, Tuning]):
     """A pure Markov kernel. It is hashable, and is a static argument of the compiled program."""
 
     @property
     def layout(self) -> Layout: ...
 
-    def random_shapes(self, target: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def random_shapes(self, target: Model) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The shapes of a step's normal and uniform numbers. Slots lead, so padding moves none."""
 
-    def init(self, random: RandomInputs, target: Any) -> tuple[Any, Any]:
+    def init(self, random: RandomInputs, target: Model, tempered: Array) -> tuple[State, Tuning]:
         """A scattered starting state, and the starting tuning."""
 
-    def step(self, random: RandomInputs, target: Any, state: Any, tuning: Any) -> tuple[Any, Info]:
+    def step(
+        self, random: RandomInputs, target: Model, state: State, tuning: Tuning
+    ) -> tuple[State, Info]:
         """One transition, which leaves the posterior invariant whatever the tuning."""
 
     def adapt(
-        self, target: Any, state: Any, tuning: Any, info: Info, t: Array, warmup: Array
-    ) -> tuple[Any, Any]:
-        """Tune after step `t` of the warm-up."""
+        self, target: Model, state: State, tuning: Tuning, info: Info, clock: Clock
+    ) -> tuple[State, Tuning]:
+        """Tune after a step of the warm-up."""
 
-    def draw(self, target: Any, state: Any) -> Draw:
+    def draw(self, state: State) -> Draw:
         """What to record of a state."""
 
 
-class Chain(NamedTuple):
-    state: Any
-    tuning: Any
-    key: Array  # raw key data, for this replicate, K and chain
-    t: Array  # steps taken
-    warmup: Array
+AnySampler = Sampler[Any, Any, Any]
+
+
+class Seed(NamedTuple):
+    """What sets a chain off."""
+
+    key: AnyArray  # the fit's raw key data
+    path: AnyArray  # the replicate, K and chain
+    warmup: AnyArray
+    tempered: AnyArray
+
+
+class Chain(NamedTuple, Generic[State, Tuning]):
+    state: State
+    tuning: Tuning
+    key: Array  # raw key data
+    clock: Clock
 
 
 class Record(NamedTuple):
+    """What is kept of a step."""
+
     draw: Draw
     divergent: AnyArray
+    active: AnyArray  # how many coefficients press on the bound
 
 
-def draw_random_inputs(sampler: Sampler, target: Any, key: Array) -> RandomInputs:
+def wrap_key(data: AnyArray) -> Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def draw_random_inputs(sampler: AnySampler, target: NoiseModel, key: Array) -> RandomInputs:
     normal, uniform = sampler.random_shapes(target)
     first, second = jax.random.split(key)
     dtype = target.n.dtype
@@ -73,30 +114,38 @@ def draw_random_inputs(sampler: Sampler, target: Any, key: Array) -> RandomInput
     )
 
 
-def start(sampler: Sampler, target: Any, seed: tuple[Array, Array, Array]) -> tuple[Chain, None]:
-    """Begin a chain. `seed` is the root key, the path (replicate, K, chain) and the warm-up."""
-    data, path, warmup = seed
-    root = jax.random.wrap_key_data(data, impl="threefry2x32")
-    key, _ = lax.scan(lambda key, i: (jax.random.fold_in(key, i), None), root, path)
-    state, tuning = sampler.init(draw_random_inputs(sampler, target, key), target)
-    return Chain(state, tuning, jax.random.key_data(key), jnp.zeros_like(warmup), warmup), None
+def start(
+    sampler: Sampler[Model, State, Tuning], target: Model, seed: Seed
+) -> tuple[Chain[State, Tuning], None]:
+    """Begin a chain."""
+    fold = lambda key, i: (jax.random.fold_in(key, i), None)
+    key, _ = lax.scan(fold, wrap_key(seed.key), seed.path)
+    state, tuning = sampler.init(draw_random_inputs(sampler, target, key), target, seed.tempered)
+    clock = Clock(jnp.zeros_like(seed.warmup), seed.warmup)
+    return Chain(state, tuning, jax.random.key_data(key), clock), None
 
 
-def advance(sampler: Sampler, steps: int, target: Any, chain: Chain) -> tuple[Chain, Record]:
+def advance(
+    sampler: Sampler[Model, State, Tuning], steps: int, target: Model, chain: Chain[State, Tuning]
+) -> tuple[Chain[State, Tuning], Record]:
     """Take `steps` steps."""
-    key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
-    times = chain.t + jnp.arange(steps, dtype=chain.t.dtype)
+    key, (first, warmup) = wrap_key(chain.key), chain.clock
+    times = first + jnp.arange(steps, dtype=first.dtype)
     # Times 0 and 1 would give the keys that the start drew from.
-    random = jax.vmap(
-        lambda t: draw_random_inputs(sampler, target, jax.random.fold_in(key, t + 2))
-    )(times)
+    at = lambda t: draw_random_inputs(sampler, target, jax.random.fold_in(key, t + 2))
 
-    def step(carry: tuple[Any, Any], now: tuple[Array, RandomInputs]) -> tuple[Any, Record]:
+    def step(
+        carry: tuple[State, Tuning], now: tuple[Array, RandomInputs]
+    ) -> tuple[tuple[State, Tuning], Record]:
         (state, tuning), (t, random) = carry, now
         state, info = sampler.step(random, target, state, tuning)
-        record = Record(sampler.draw(target, state), info.divergent)
-        adapted = lambda: sampler.adapt(target, state, tuning, info, t, chain.warmup)
-        return lax.cond(t < chain.warmup, adapted, lambda: (state, tuning)), record
+        active = tuning.active_set.active.sum(dtype=jnp.int32)
+        record = Record(sampler.draw(state), info.divergent, active)
+        adapted = lambda: sampler.adapt(target, state, tuning, info, Clock(t, warmup))
+        if sampler.layout.vectorised:  # a branch would make a GPU wait for the host
+            return choose(t < warmup, adapted(), (state, tuning)), record
+        return lax.cond(t < warmup, adapted, lambda: (state, tuning)), record
 
-    (state, tuning), record = lax.scan(step, (chain.state, chain.tuning), (times, random))
-    return chain._replace(state=state, tuning=tuning, t=chain.t + steps), record
+    carry = chain.state, chain.tuning
+    (state, tuning), record = lax.scan(step, carry, (times, jax.vmap(at)(times)))
+    return Chain(state, tuning, chain.key, Clock(first + steps, warmup)), record

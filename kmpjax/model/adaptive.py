@@ -36,10 +36,10 @@ class Labels(NamedTuple):
     octave: AnyArray
 
 
-def splines(x: np.ndarray, K: int) -> np.ndarray:
-    """The cubic B-splines with knots at the cell edges: (m, K + 3)."""
-    distance = np.abs(K * x[:, None] - np.arange(-1, K + 2))
-    return (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+def splines(x: AnyArray, K: AnyArray, capacity: int) -> AnyArray:
+    """The cubic B-splines with knots at the edges of K cells, padded: (m, capacity + 3)."""
+    distance = abs(K * x[:, None] - np.arange(-1, capacity + 2, dtype=x.dtype))
+    return ((2 - distance).clip(0) ** 3 - 4 * (1 - distance).clip(0) ** 3) / 6
 
 
 @functools.lru_cache(maxsize=16)
@@ -57,7 +57,7 @@ def features(K: int) -> tuple[np.ndarray, Labels]:
         places = 0.5 + 1.3 * sd * np.arange(-reach, reach + 1)
         columns.append(np.exp(-0.5 * ((x[:, None] - places) / sd) ** 2))
         labels += [(_BUMP, place, octave) for place in places.clip(0, 1)]
-    coefficients = np.linalg.lstsq(splines(x, K), np.concatenate(columns, axis=1))[0]
+    coefficients = np.linalg.lstsq(splines(x, K, K), np.concatenate(columns, axis=1))[0]
     return coefficients.T, Labels(*np.array(labels).T)
 
 

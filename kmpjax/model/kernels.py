@@ -20,6 +20,11 @@ class Kernel:
     profile: Profile
     logarithmic: bool = False
 
+    @property
+    def custom(self) -> Profile | None:
+        """The user's own function, if that is what this is."""
+        return self.profile if self.name == "custom" else None
+
     def relative(self, u: Array) -> Array:
         """The product kernel up to a factor shared along axis 0: (M, p, ...) -> (M, ...)."""
         inside = jnp.abs(u) < 1

@@ -1,23 +1,29 @@
 """Evaluate many draws of f at many points, touching only the kernels near each point."""
 
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kmpjax.data.rows import bucket
-from kmpjax.gaussian.loops import lookup
 from kmpjax.model import cells
 from kmpjax.model.basis import Basis, monomials, normalise
 from kmpjax.model.cells import AnyArray
-from kmpjax.runtime.driver import cast, compiled, precision
+from kmpjax.runtime.devices import settings
+from kmpjax.runtime.programs import compiled
+from kmpjax.runtime.threads import in_threads
+from kmpjax.runtime.trees import cast, lookup
 
 _DRAWS = 256  # draws in one compiled call
 _POINTS = 64
+_VALUES = 2**19  # in one block of points by draws
+
+T = TypeVar("T")
 
 
 class Curves(NamedTuple):
@@ -45,6 +51,7 @@ def _at(basis: Basis, curves: Curves, cell: Array, offset: Array) -> Array:
 
 def evaluate(basis: Basis, curves: Curves, x: Array, directions: Array) -> Array:
     """Each draw of f at x, (m, p), differentiated along `directions`, (m, order, p): (m, S)."""
+    chex.assert_shape(directions, (len(x), None, basis.p))
     K = curves.K.astype(x.dtype)
 
     def one(x: Array, directions: Array) -> Array:
@@ -67,6 +74,11 @@ def _blocks(curves: Curves, size: int) -> Iterator[Curves]:
         yield jax.device_put(Curves(np.int32(curves.K), shift, np.pad(width, spare, "edge"), xi))
 
 
+class Function(Protocol):
+    def __call__(self, x: AnyArray, directions: AnyArray | None = None) -> AnyArray:
+        """Draws of f, or of a directional derivative, at points of the unit cube: (m, S)."""
+
+
 class Evaluator:
     """Evaluates NumPy curves in blocks of fixed shape, so that new sizes compile nothing."""
 
@@ -74,19 +86,58 @@ class Evaluator:
         self.basis, self.count, self.dtype = basis, len(curves.width), dtype
         self.size = _DRAWS // 8 if self.count <= _DRAWS // 4 else _DRAWS
         self.points = _POINTS * _DRAWS // self.size // 2 ** (basis.p - 1)
-        with precision(dtype):
+        with settings(dtype):
             self.blocks = list(_blocks(cast(curves, dtype), self.size))
 
     def __call__(self, x: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
-        """Draws of f, or of a directional derivative, at points of the unit cube: (m, S)."""
-        m, program = len(x), compiled(evaluate, 1, False)
+        m, program = len(x), compiled(evaluate, 1)
         directions = np.zeros((m, 0, self.basis.p)) if directions is None else directions
         spare = [(0, -m % self.points), (0, 0), (0, 0)]
         x, directions = cast((np.pad(x, spare[:2]), np.pad(directions, spare)), self.dtype)
         out = np.empty((len(x), self.size * len(self.blocks)))
-        with precision(self.dtype):
+        with settings(self.dtype):
             for i in range(0, m, self.points):
                 part = slice(i, i + self.points)
                 results = [program(self.basis, b, x[part], directions[part]) for b in self.blocks]
                 np.concatenate(results, axis=1, out=out[part])
         return out[:m, : self.count]
+
+
+class Evaluation(NamedTuple):
+    """Turns curves into a function of x: on the host for NumPy arrays, or else within a trace."""
+
+    basis: Basis
+    dtype: str
+
+    def __call__(self, curves: Curves) -> Function:
+        if isinstance(curves.xi, np.ndarray):
+            return Evaluator(self.basis, curves, self.dtype)
+
+        def traced(x: Array, directions: Array | None = None) -> Array:
+            directions = x[:, None][:, :0] if directions is None else directions
+            return evaluate(self.basis, curves, x, directions)
+
+        return traced
+
+
+def continued(f: Function, x: AnyArray, orders: tuple[int, ...] | None = None) -> AnyArray:
+    """A derivative of f, continued linearly from the nearest point of the unit cube: (m, S)."""
+    xp, p, edge = x.__array_namespace__(), x.shape[1], x.clip(0, 1)
+    counts = np.array(orders or (0,) * p, np.int32)
+    beyond = xp.where(abs(x - edge) > 1e-12, x - edge, 0)
+    axes = np.eye(p, dtype=x.dtype).repeat(counts, axis=0)
+    axes = xp.broadcast_to(axes, (len(x), *axes.shape))
+    values = f(edge, axes)
+    if xp is np and not beyond.any():
+        return values
+    across = ((beyond != 0) * counts).sum(1, keepdims=True)  # the order along axes that are outside
+    sloped = beyond.any(1, keepdims=True) & (across == 0)
+    values = values + xp.where(sloped, f(edge, xp.concat([axes, beyond[:, None]], axis=1)), 0)
+    return xp.where(across > 1, 0, values)
+
+
+def in_blocks(function: Callable[[slice], T], x: AnyArray, draws: int) -> Iterator[T]:
+    """Apply a function to slices of the points. On the host they are small, to bound the memory."""
+    step = max(_VALUES // max(draws, 32) // 64, 1) * 64 if isinstance(x, np.ndarray) else len(x)
+    blocks = [slice(i, i + step) for i in range(0, max(len(x), 1), step)]
+    return map(function, blocks) if len(blocks) == 1 else in_threads(function, blocks)

@@ -3,35 +3,36 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from kmpjax.data import limits
 from kmpjax.data.dataset import Dataset
 from kmpjax.data.rows import Rows, bucket
-from kmpjax.gaussian.compress import NODES, compress, condense
-from kmpjax.gaussian.pilot import fit_pilot
-from kmpjax.gaussian.strips import band_strips, patch_strips
-from kmpjax.gaussian.target import Hyper, Target, Units, make_target, rescale
-from kmpjax.gaussian.tiles import Layout, band_tiles, capacity, group_by_cell, patch_tiles
+from kmpjax.gaussian.compress import Intervals, compress, compress_padded, condense
+from kmpjax.gaussian.target import Arrangement, Hyper, Target, TargetInputs, Units, build_target
+from kmpjax.gaussian.tiles import Layout, capacity
 from kmpjax.model import cells
+from kmpjax.model.cells import AnyArray
 from kmpjax.problem import candidates
+from kmpjax.problem.curves import Evaluation
 from kmpjax.problem.options import Options
 from kmpjax.problem.sample import Sample
-from kmpjax.runtime.driver import cast
+from kmpjax.runtime.lanes import fetch
+from kmpjax.runtime.plans import Job, Plan
+from kmpjax.runtime.trees import cast
 
 TOLERANCE = 0.15  # the sd over the posterior of the log likelihood's error, in nats
 MOST_PARTS = 64
-WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
+_WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
+_MOST_RESIDENT_ROWS = 2**15  # beyond this the host's compression, linear in n alone, is faster
+_MOST_PADDED_ROWS = 2**20
+_FLOAT32_WEIGHTS = 1e4  # the widest ratio of weights that can be compressed in float32
 
-
-def nodes_for(options: Options, n: int) -> int:
-    """Nodes in each part of a cell.
-
-    The error of compression grows with n. Where it is small, the Gibbs sampler does with fewer.
-    """
-    return 16 if options.sampler == "gibbs" and n <= 2000 else NODES
+Kept = TypeVar("Kept")
+Read = TypeVar("Read")
 
 
 class Prepared(NamedTuple):
@@ -40,24 +41,65 @@ class Prepared(NamedTuple):
     units: Units
 
 
+class Compression(NamedTuple):
+    parts: int  # of each cell
+    error: float  # as for `TOLERANCE`
+
+
+class _Comparison(NamedTuple):
+    sample: Sample
+    coarse: Rows
+    fine: Rows
+
+
+def _compression_error(evaluation: Evaluation, data: _Comparison, _: None) -> tuple[None, AnyArray]:
+    few = data.sample.thinned(32)
+    f = few.function(evaluation)
+    return None, (few.squares(f, data.coarse) - few.squares(f, data.fine)).std() / 2
+
+
+def _squares(evaluation: Evaluation, data: tuple[Sample, Rows], _: None) -> tuple[None, AnyArray]:
+    sample, rows = data
+    return None, sample.squares(sample.function(evaluation), rows)
+
+
 class Problem:
-    def __init__(self, data: Dataset, options: Options, in_batch: bool = False) -> None:
+    """The steps between the data and a sampler are plans, so that they can run on the devices.
+
+    They do for a *resident* problem: a replicate of a vectorised batch, with one column of x. Its
+    rows, targets and samples are then `Lane`s, which only `compute` and jobs can look into.
+    """
+
+    def __init__(
+        self, data: Dataset, options: Options, in_batch: bool = False, may_reside: bool = False
+    ) -> None:
         self.data, self.options, self.in_batch = data, options, in_batch
-        self.basis = options.basis(data.p)
+        self.basis, self.evaluation = options.basis(data.p), options.evaluation(data.p)
         self.compressible = data.p == 1 and not options.exact
-        self.nodes = nodes_for(options, data.n)
-        if options.adaptive and data.p > 1:
-            raise ValueError(
-                f'prior="adaptive" needs one column of x (p = 1), but x has {data.p}. Use the '
-                "default prior, or move columns into z."
-            )
+        self.nodes = options.sampler.nodes(data.n)
+        self.resident = may_reside and options.vectorised and self._suits_devices()
         for K in options.K or ():
             limits.check_K(K, data.p, options.degree)
         self._condensed: dict[int, Rows] = {}
-        self._compressed: dict[tuple[int, int], Rows] = {}
+        self._compressed: dict[tuple[int, int, int], Rows] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Dataset, Options, bool]]:
-        return Problem, (self.data, self.options, self.in_batch)  # without the caches
+    def _suits_devices(self) -> bool:
+        options, weights = self.options, self.data.weights
+        precise = options.dtype == "float64" or weights.max() <= _FLOAT32_WEIGHTS * weights.min()
+        small = self.data.n <= _MOST_RESIDENT_ROWS
+        return bool(self.compressible and options.select == "dic" and small and precise)
+
+    def compute(
+        self, program: Callable[..., tuple[Kept, Read]], static: tuple[Any, ...], data: Any
+    ) -> Plan[tuple[Kept, Read]]:
+        """Run a program that takes NumPy or JAX arrays, where this problem resides.
+
+        The first part of its result stays there, and the second comes to the host.
+        """
+        if not self.resident:
+            return program(*static, data, None)
+        (outcome,) = yield [Job(program, static, data, resident=True)]
+        return outcome.carry, cast(fetch(outcome.outputs[0]), np.float64)
 
     @functools.cached_property
     def distinct(self) -> int:
@@ -76,9 +118,7 @@ class Problem:
 
     def wider(self, scores: dict[int, float]) -> list[int]:
         """More candidates, if the best is at the top and the choice of them is ours."""
-        return (
-            [] if self.options.K or self.options.adaptive else candidates.wider(self._size, scores)
-        )
+        return [] if self.options.K else candidates.wider(self._size, scores)
 
     def variance(self, squares: float) -> float:
         """The likeliest sigma**2, but not below the rounding of y, where no K can be told apart."""
@@ -95,68 +135,104 @@ class Problem:
 
     def condensed(self, K: int) -> Rows:
         """The rows, or for large n a stand-in that is far finer than a grid of K needs."""
-        size = bucket(K, 32)
+        size = bucket(K, 32) if self.data.n > _MOST_RESIDENT_ROWS else 32
         if size not in self._condensed:
             rows = self.data.rows()
-            self._condensed[size] = rows if self.options.exact else condense(rows, size)
+            rows = rows if self.options.exact else condense(rows, size)
+            self._condensed[size] = rows.padded() if self.resident else rows
         return self._condensed[size]
 
     def _source(self, K: int, parts: int) -> Rows:
         return self.condensed(K * max(parts // 4, 1))
 
-    def rows(self, K: int, parts: int = 1) -> Rows:
-        """The rows that the engine sees, with each cell compressed in `parts` pieces."""
+    def _compress_on_devices(self, intervals: int, room: int) -> Plan[Rows]:
+        rows, real = self.condensed(1), self.data.n
+        while True:
+            where = cells.locate(rows.x[:real, 0], intervals)
+            starts = np.searchsorted(where, np.arange(room + 1)).astype(np.int32)
+            # Lengths grow fourfold, so that few programs serve all the candidates.
+            length = min(
+                128 << 2 * math.ceil(math.log(max(np.diff(starts).max() / 128, 1), 4)), len(rows.x)
+            )
+            if length == 128 or room * length <= _MOST_PADDED_ROWS:
+                break
+            # Padding every interval to the fullest would not fit, so the host thins them first.
+            rows = compress(rows, intervals, self.nodes)
+            rows, real = rows.padded(), len(rows.x)
+        data = Intervals(rows, np.float64(intervals), starts)
+        return (yield from self.compute(compress_padded, (length, self.nodes), data))[0]
+
+    def rows(self, K: int, parts: int, room: int) -> Plan[Rows]:
+        """The rows that the engine sees, with each cell compressed in `parts` pieces.
+
+        On the devices they are padded to `room` cells.
+        """
         if not self.compressible:
             return self.condensed(K)
-        if (K, parts) not in self._compressed:
-            self._compressed[K, parts] = compress(self._source(K, parts), K * parts, self.nodes)
-        return self._compressed[K, parts]
+        if (key := (K, parts, room * self.resident)) not in self._compressed:
+            if self.resident:
+                rows = yield from self._compress_on_devices(K * parts, room * parts)
+            else:
+                rows = compress(self._source(K, parts), K * parts, self.nodes)
+            self._compressed[key] = rows
+        return self._compressed[key]
 
-    def prepare(self, K: int, largest: int, rows: Rows, length: int | None) -> Prepared:
-        """The target for K, padded to hold `largest`. `length` bounds a cell's rows, if known."""
-        options, n, hyper = self.options, self.data.n, Hyper.of(self.options.prior)
-        gibbs = options.sampler == "gibbs"
-        # The Gibbs sampler pays for its padding, but it takes a batch to repay more compilation.
-        snug = gibbs and self.in_batch and not options.vectorised
-        size = capacity(K, largest, self.data.p, snug)
-        layout = Layout(self.basis, size, vectorised=options.vectorised)
-        pilot = fit_pilot(rows, K, options.degree, layout.cells)
-        rows, units = rescale(rows, pilot, hyper, n)
-        stable = options.dtype == "float32" or bool(units.condition > WORST_CONDITION)
-        layout = dataclasses.replace(layout, stable=stable)
+    def layout(self, K: int, largest: int) -> Layout:
+        """The layout in which K runs beside candidates up to `largest`."""
+        options, p = self.options, self.data.p
+        if options.vectorised:
+            size = capacity(K, largest, p, 8)
+        elif options.sampler.skips_padding and self.compressible:
+            size = capacity(K, max(largest, 32), p)  # room to widen costs almost nothing
+        elif self.in_batch and p == 1 and K <= 12 and not options.sampler.skips_padding:
+            size = capacity(K, max(K, 8), p, 4)  # it takes a batch to repay two more programs
+        else:
+            size = capacity(K, largest, p)
+        return Layout(self.basis, size, vectorised=options.vectorised)
 
+    def target_inputs(self, rows: Rows, K: int) -> TargetInputs:
+        return TargetInputs(rows, self._hyper, np.float64(self.data.n), np.int32(K))
+
+    @functools.cached_property
+    def _hyper(self) -> Hyper:
+        return Hyper.of(self.options.prior)
+
+    def in_engine_precision(self, target: Kept) -> Kept:
+        return target if self.resident else cast(target, self.options.dtype)
+
+    def prepare(self, K: int, largest: int, parts: int = 1) -> Plan[Prepared]:
+        """The target for K, padded to hold `largest`."""
+        layout, length = self.layout(K, largest), self.nodes * parts
+        rows = yield from self.rows(K, parts, layout.cells)
         if layout.banded:
-            length = length or bucket(np.bincount(cells.locate(rows.x[:, 0], K)).max(), 32)
+            if not self.compressible:
+                length = bucket(np.bincount(cells.locate(rows.x[:, 0], K)).max(), 32)
             limits.check_values(
-                layout.cells * length * (len(rows.rest) + 2),
+                layout.cells * length * (self.data.z.shape[1] + 3),
                 "The cells, padded to the size of the fullest,",
                 "Use exact=False.",
             )
-            grouped = group_by_cell(rows, K, layout, length)
-            tiles = band_tiles(grouped, K, layout)
-            strips = band_strips(grouped, K, layout) if gibbs else None
-        else:
-            tiles = patch_tiles(rows, K, layout)
-            strips = patch_strips(rows, K, layout) if gibbs else None
-        target = make_target(layout, (tiles, strips, rows), pilot, units, hyper, (n, K))
-        return Prepared(layout, cast(target, options.dtype), units)
+        how = Arrangement(layout, length, self.options.sampler.strips)
+        target, units = yield from self.compute(build_target, (how,), self.target_inputs(rows, K))
+        stable = self.options.dtype == "float32" or bool(units.condition > _WORST_CONDITION)
+        layout = dataclasses.replace(layout, stable=stable)
+        return Prepared(layout, self.in_engine_precision(target), units)
 
-    def prepare_compressed(self, K: int, largest: int, parts: int = 1) -> Prepared:
-        length = self.nodes * parts if self.compressible else None
-        return self.prepare(K, largest, self.rows(K, parts), length)
+    def squares(self, sample: Sample, K: int) -> Plan[np.ndarray]:
+        """Each draw's sum of squared residuals over sigma**2, on the uncompressed rows."""
+        data = sample, self.condensed(K)
+        return (yield from self.compute(_squares, (self.evaluation,), data))[1]
 
-    def parts_needed(self, sample: Sample, parts: int) -> tuple[int, float]:
+    def parts_needed(self, sample: Sample, K: int, parts: int, room: int) -> Plan[Compression]:
         """The least number of parts, from `parts` up, at which compression is accurate enough.
 
-        The error is measured on the given draws, against far finer rows. It is returned too.
+        The error is measured on the given draws, against far finer rows.
         """
-        if not self.compressible:
-            return parts, 0.0
-        few = sample.thinned(32)
-        f = few.evaluator(self.options)
-        while True:
-            fine = few.squares(f, self._source(sample.K, 4 * parts))
-            error = float(np.std(few.squares(f, self.rows(sample.K, parts)) - fine)) / 2
+        while self.compressible:
+            coarse = yield from self.rows(K, parts, room)
+            data = _Comparison(sample, coarse, self._source(K, 4 * parts))
+            _, error = yield from self.compute(_compression_error, (self.evaluation,), data)
             if error <= TOLERANCE or parts == MOST_PARTS:
-                return parts, error
+                return Compression(parts, float(error))
             parts *= 2
+        return Compression(parts, 0.0)

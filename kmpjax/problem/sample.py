@@ -1,54 +1,65 @@
-"""The draws for one K, in the units of the rows, and their diagnostics."""
+"""The draws for one K, in the units of the rows. They may be NumPy or JAX arrays."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from kmpjax.data.rows import Rows
-from kmpjax.gaussian.target import Units
+from kmpjax.gaussian.target import Draw, Units
 from kmpjax.gaussian.tiles import Layout
-from kmpjax.mcmc.sampler import Record
-from kmpjax.model import cells
-from kmpjax.problem.curves import Curves, Evaluator
-from kmpjax.problem.options import Options
-
-
-class Diagnostics(NamedTuple):
-    """Convergence, over f on a grid, sigma and beta."""
-
-    rhat: float  # the worst split R-hat
-    ess: float  # the least effective sample size
-    divergences: int
+from kmpjax.model.cells import AnyArray
+from kmpjax.problem.curves import Curves, Evaluation, Function
+from kmpjax.runtime.trees import cast
 
 
 class Sample(NamedTuple):
-    """Every array is led by (chains, draws). Lengths are in cell widths."""
+    """Every array is led by (chains, draws). Lengths are in cell widths.
 
-    K: int
-    shift: np.ndarray  # (..., K**p, p)
-    width: np.ndarray
-    xi: np.ndarray  # (..., K**p, terms)
-    beta: np.ndarray  # (..., q)
-    sigma: np.ndarray
-    deviance: np.ndarray
-    divergent: np.ndarray
+    On the devices, idle cells pad `shift` and `xi`, so that every K has one shape.
+    """
+
+    K: AnyArray
+    shift: AnyArray  # (..., K**p, p)
+    width: AnyArray
+    xi: AnyArray  # (..., K**p, terms)
+    beta: AnyArray  # (..., q)
+    sigma: AnyArray
+    deviance: AnyArray
+    divergent: AnyArray
 
     @classmethod
-    def of(cls, record: Record, K: int, layout: Layout, units: Units) -> "Sample":
-        """Convert from the engine's units, and drop the idle slots."""
-        draw, real = record.draw, layout.real(K)
-        wide = lambda a: np.asarray(a, np.float64)
+    def of(
+        cls, draw: Draw, divergent: AnyArray, K: AnyArray, layout: Layout, units: Units
+    ) -> "Sample":
+        """Convert from the engine's units."""
+        xp, real = draw.xi.__array_namespace__(), layout.real(layout.capacity)
+        if xp is np:
+            draw, K = cast(draw, np.float64), int(K)
+            real = layout.real(K)
         return cls(
             K,
-            wide(draw.shift[..., real, :]),
-            wide(draw.width),
-            units.sigma * wide(draw.xi[..., real, :]),
-            units.beta + units.sigma * wide(draw.beta),
-            units.sigma * np.exp(wide(draw.log_sigma)),
-            units.deviance + wide(draw.deviance),
-            np.asarray(record.divergent),
+            draw.shift[..., real, :],
+            draw.width,
+            units.sigma * draw.xi[..., real, :],
+            units.beta + units.sigma * draw.beta,
+            units.sigma * xp.exp(draw.log_sigma),
+            units.deviance + draw.deviance,
+            divergent,
         )
+
+    @property
+    def size(self) -> int:
+        return self.width.size
+
+    def padded(self, cells: int) -> "Sample":
+        """A host's sample in the shape of those on the devices."""
+
+        def pad(a: np.ndarray) -> np.ndarray:
+            out = np.zeros((*a.shape[:2], max(cells, a.shape[2]), a.shape[3]))
+            out[:, :, : a.shape[2]] = a
+            return out
+
+        return self._replace(K=np.int32(self.K), shift=pad(self.shift), xi=pad(self.xi))
 
     def pick(self, index: np.ndarray) -> "Sample":
         """The draws at the given places in the flattened (chains, draws), as one chain."""
@@ -57,46 +68,24 @@ class Sample(NamedTuple):
 
     def thinned(self, count: int) -> "Sample":
         """At most `count` draws, evenly spread."""
-        size = self.width.size
-        return self.pick(np.linspace(0, size - 1, min(count, size)).astype(int))
+        return self.pick(np.linspace(0, self.size - 1, min(count, self.size)).astype(int))
 
-    def evaluator(self, options: Options) -> Evaluator:
-        last = lambda a: np.moveaxis(a.reshape(self.width.size, *a.shape[2:]), 0, -1)
-        curves = Curves(self.K, last(self.shift), self.width.ravel(), last(self.xi))
-        return Evaluator(options.basis(self.shift.shape[-1]), curves, options.dtype)
+    def draws_last(self, values: AnyArray) -> AnyArray:
+        """A field as (..., chains * draws)."""
+        flat = values.reshape(self.size, *values.shape[2:])
+        return values.__array_namespace__().moveaxis(flat, 0, -1)
 
-    def residuals(self, f: Evaluator, rows: Rows) -> np.ndarray:
+    def function(self, evaluation: Evaluation) -> Function:
+        """The draws of f."""
+        return evaluation(Curves(self.K, *map(self.draws_last, (self.shift, self.width, self.xi))))
+
+    def residuals(self, f: Function, rows: Rows) -> AnyArray:
         """Each row's residual over sigma, under each draw: (rows, S)."""
-        beta = self.beta.reshape(self.width.size, -1)
-        left = rows.columns[:, -1:] - rows.columns[:, :-1] @ beta.T
+        left = rows.columns[:, -1:] - rows.columns[:, :-1] @ self.draws_last(self.beta)
         return (left - rows.root[:, None] * f(rows.x)) / self.sigma.ravel()
 
-    def squares(self, f: Evaluator, rows: Rows) -> np.ndarray:
+    def squares(self, f: Function, rows: Rows) -> AnyArray:
         """The sum of squared residuals over sigma**2, under each draw: (S,)."""
-        beta = self.beta.reshape(self.width.size, -1)
-        rest = (rows.rest[:, :-1] @ beta.T - rows.rest[:, -1:]) / self.sigma.ravel()
-        parts = (self.residuals(f, part) for part in rows.batches(2**21 // self.width.size))
-        return sum(((part**2).sum(0) for part in parts), (rest**2).sum(0))
-
-
-def diagnostic_grid(K: int, p: int) -> np.ndarray:
-    """Points of the unit cube at which f is monitored: (m, p)."""
-    side = {1: 64 * -(-K // 32), 2: max(8, K + 1), 3: max(4, K + 1)}[p]
-    return cells.centres(side, p)
-
-
-def diagnose_sample(sample: Sample, options: Options) -> Diagnostics:
-    chains, draws = sample.width.shape
-    f = sample.evaluator(options)(diagnostic_grid(sample.K, sample.shift.shape[-1]))
-    series = [f.T.reshape(chains, draws, -1), sample.beta]
-    if np.ptp(sample.sigma) > 0:
-        series.append(np.log(sample.sigma)[..., None])
-    values = np.concatenate(series, axis=-1)
-    with np.errstate(all="ignore"):
-        rhat, ess = split_gelman_rubin(values), effective_sample_size(values)
-    # A chain that never moved gives NaN. A short antithetic one can give a negative size.
-    ess = np.where(np.isnan(ess), 1, np.where(ess > 0, ess, chains * draws))
-    worst = np.nan_to_num(rhat, nan=np.inf, posinf=np.inf).max()
-    return Diagnostics(
-        float(worst), float(min(ess.min(), chains * draws)), int(sample.divergent.sum())
-    )
+        rest = rows.rest[:, :-1] @ self.draws_last(self.beta) - rows.rest[:, -1:]
+        parts = (self.residuals(f, part) for part in rows.batches(2**21 // self.size))
+        return sum(((part**2).sum(0) for part in parts), ((rest / self.sigma.ravel()) ** 2).sum(0))

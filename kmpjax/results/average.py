@@ -6,9 +6,9 @@ import numpy as np
 
 from kmpjax._warnings import SelectionWarning, warn
 from kmpjax.estimators.posterior import criteria
-from kmpjax.estimators.posterior.search import LIKELY
+from kmpjax.estimators.posterior.average import mixture
 from kmpjax.model.prior import log_K_prior
-from kmpjax.problem.sample import Diagnostics, diagnose_sample
+from kmpjax.problem.convergence import Convergence
 from kmpjax.results.ensemble import Ensemble
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.text import Grid
@@ -21,22 +21,8 @@ class AveragedPosterior(Posterior, kind="average"):
     """Each draw comes from some K, in proportion to P(K | data). `K` is the likeliest."""
 
     def _mix(self) -> Ensemble:
-        finished, chances = self._search.finished, self.K_probabilities
-        Ks = [K for K in chances if K in finished]
-        chains, draws = min(
-            finished[K].sample.width.shape for K in Ks if chances[K] >= LIKELY or K == self.K
-        )
-        # Stratified, so that each K has its share of the draws to within one.
-        places = (np.arange(chains * draws) + 0.5) / (chains * draws)
-        source = np.searchsorted(np.cumsum([chances[K] for K in Ks])[:-1], places)
-        source = np.random.default_rng(self._options.key).permutation(source)
-        used, source = np.unique(source, return_inverse=True)
-        samples = [finished[Ks[i]].sample for i in used]
-        picks = [
-            s.pick(np.flatnonzero(source == i) * s.width.size // source.size)
-            for i, s in enumerate(samples)
-        ]
-        return Ensemble(self._data.coding, self._options, picks, source.reshape(chains, draws))
+        samples, source = mixture(self._search, self._options.key)
+        return Ensemble(self._data.coding, self._options, samples, source)
 
     @functools.cached_property
     def _parameters(self) -> dict[str, np.ndarray]:
@@ -60,12 +46,9 @@ class AveragedPosterior(Posterior, kind="average"):
         return {K: -score / 2 - log_K_prior(prior, K**p) for K, score in self.scores.items()}
 
     @functools.cached_property
-    def diagnostics(self) -> Diagnostics:
+    def _convergence(self) -> Convergence:
         """The worst over the likely K. Mixing their draws would hide a stuck chain."""
-        Ks = [K for K, chance in self.K_probabilities.items() if chance >= LIKELY or K == self.K]
-        each = [diagnose_sample(self._search.finished[K].sample, self._options) for K in Ks]
-        rhat, ess, divergences = zip(*each, strict=True)
-        return Diagnostics(max(rhat), min(ess), max(divergences))
+        return self._search.convergence(self._problem, criteria.likely(self._search.scores))
 
     def _warn(self) -> None:
         super()._warn()

@@ -1,14 +1,20 @@
 """Credible bands from draws of a curve. The functions take NumPy or JAX arrays, shaped (m, S)."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from kmpjax.data.dataset import Dataset
 from kmpjax.model.cells import AnyArray
+from kmpjax.problem.curves import in_blocks
 
 KINDS = ("pointwise", "simultaneous", "l2")
+_TYPICAL = 512  # points that stand for the law of x in the L2 norm
 
 
 class Band(NamedTuple):
@@ -17,6 +23,15 @@ class Band(NamedTuple):
     mean: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+
+class BandRequest(NamedTuple):
+    level: float
+    kinds: tuple[str, ...]
+
+
+Draws = Callable[[AnyArray], AnyArray]  # from m points to the draws of a curve, (m, S)
+ExactBand = Callable[[AnyArray], Band]  # from points to a pointwise band in closed form
 
 
 def quantiles(values: AnyArray, *levels: float) -> list[AnyArray]:
@@ -57,6 +72,44 @@ def envelope(f: AnyArray, members: AnyArray) -> Band:
     xp = f.__array_namespace__()
     lower, upper = (xp.where(members[None], f, end) for end in (xp.inf, -xp.inf))
     return Band(f.mean(-1), lower.min(-1), upper.max(-1))
+
+
+def student(mean: AnyArray, variance: AnyArray, reach: AnyArray) -> Band:
+    """The interval of a quantity with `variance` times sigma**2, given that for variance one."""
+    return Band(mean, mean - reach * variance**0.5, mean + reach * variance**0.5)
+
+
+def typical_points(data: Dataset) -> np.ndarray:
+    """Evenly spaced order statistics of x."""
+    return data.x[data.order[np.linspace(0, data.n - 1, _TYPICAL).round().astype(int)]]
+
+
+def credible(
+    request: BandRequest,
+    curves: Draws,
+    size: int,
+    x: AnyArray,
+    typical: AnyArray,
+    exact: ExactBand | None = None,
+) -> dict[str, Band]:
+    """The pointwise band and the other kinds asked for, at x, from `size` draws of a curve."""
+    xp, (level, kinds) = x.__array_namespace__(), request
+    if "simultaneous" in kinds:
+        strays = in_blocks(lambda rows: excursions(curves(x[rows])), x, size)
+        worst = functools.reduce(xp.maximum, strays)
+    if "l2" in kinds:
+        members = l2_members(curves(typical), level)
+
+    def block(rows: slice) -> dict[str, Band]:
+        f = None if exact and set(kinds) <= {"pointwise"} else curves(x[rows])
+        found = {"pointwise": (inner := exact(x[rows]) if exact else pointwise(f, level))}
+        if "simultaneous" in kinds:
+            found["simultaneous"] = simultaneous(f, level, worst, inner)
+        if "l2" in kinds:
+            found["l2"] = envelope(f, members)._replace(mean=inner.mean)
+        return found
+
+    return jax.tree.map(lambda *parts: xp.concat(parts), *in_blocks(block, x, size))
 
 
 def predictive(mean: np.ndarray, sd: np.ndarray, level: float) -> Band:

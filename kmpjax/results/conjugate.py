@@ -4,21 +4,20 @@ import dataclasses
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import stdtrit
 
+from kmpjax.data.arguments import check_level
 from kmpjax.estimators import conjugate
-from kmpjax.estimators.conjugate import NormalInverseGamma
+from kmpjax.estimators.conjugate import ConjugateFit, NormalInverseGamma
 from kmpjax.estimators.posterior.criteria import Score
 from kmpjax.estimators.posterior.search import Finished, Search
 from kmpjax.model.kernels import Profile
-from kmpjax.problem.options import check_level
 from kmpjax.problem.problem import Problem
 from kmpjax.problem.sample import Sample
-from kmpjax.results import schema
+from kmpjax.results import bands, fit_warnings, misfit, schema
 from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble
 from kmpjax.results.posterior import Coefficients, Posterior
-from kmpjax.results.storage import Arrays
+from kmpjax.results.storage import Arrays, Fields
 from kmpjax.runtime import driver
 from kmpjax.runtime.progress import Progress
 
@@ -28,40 +27,40 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
 
     _criterion = "AICc"
 
-    def __init__(
-        self,
-        problem: Problem,
-        law: NormalInverseGamma,
-        scores: dict[int, Score],
-        sample: Sample | None = None,
-    ) -> None:
-        finished = Finished(sample or conjugate.draw(problem, law), 0.0, False)
-        super().__init__(problem, Search(scores, {law.mean.K: finished}), law.mean.K)
-        coding = problem.data.coding
+    def __init__(self, problem: Problem, fit: ConjugateFit, sample: Sample | None = None) -> None:
+        law, coding = fit.law, problem.data.coding
+        sample = sample or conjugate.draw(problem, law, conjugate.draws_shape(problem))
+        scores = {K: Score(score) for K, score in fit.scores.items()}
+        finished = {law.mean.K: Finished(sample, fit.error, False)}
+        super().__init__(problem, Search(scores, finished), law.mean.K)
         self._law = law
         self._centre = Ensemble(coding, problem.options, [law.mean])
         self._root = Ensemble(dataclasses.replace(coding, y_centre=0), problem.options, [law.root])
 
     def _other(self, K: int) -> "Posterior":
-        plan = conjugate.laws(self._problem, [K], whole=True)
-        (law,) = driver.run(plan, self._options.vectorised, Progress())
-        return ConjugatePosterior(self._problem, law, self._search.scores)
+        scores = {each: score.value for each, score in self._search.scores.items()}
+        plan = conjugate.finish(self._problem, K, scores)
+        return ConjugatePosterior(self._problem, driver.run(plan, self._options.route, Progress()))
 
     def _warn(self) -> None:
         """Independent draws have nothing to converge."""
+        fit_warnings.on_compression(self._search.finished[self.K].error or 0.0)
+        crowded = misfit.on_crowding(self._data, max(self.scores))
+        if not (crowded or misfit.on_conjugate_prior(self._problem, self._law, self._ensemble)):
+            misfit.on_basis(self._problem, self._ensemble, self.K)
 
     def _student(self, mean: np.ndarray, variance: np.ndarray, level: float) -> Band:
-        """The central interval of a quantity whose variance is `variance` times sigma**2."""
-        shape, scale = self._law.shape, self._law.scale
-        reach = stdtrit(2 * shape, (1 + level) / 2) * np.sqrt(variance * scale / shape)
-        return Band(mean, mean - reach, mean + reach)
+        return bands.student(mean, variance, self._law.reach(level))
 
     def _mean(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         return self._centre.predict(x, z)
 
-    def _pointwise(self, x: np.ndarray, f: np.ndarray, level: float, orders: Any) -> Band:
-        variance = (self._root.curves(x, orders) ** 2).sum(1)
-        return self._student(self._centre.curves(x, orders)[:, 0], variance, level)
+    def _exact_band(self, level: float, orders: Any) -> bands.ExactBand:
+        def band(x: np.ndarray) -> Band:
+            variance = (self._root.curves(x, orders) ** 2).sum(1)
+            return self._student(self._centre.curves(x, orders)[:, 0], variance, level)
+
+        return band
 
     def _predictive(self, x: np.ndarray, z: np.ndarray, w: np.ndarray, level: float) -> Band:
         variance = (self._root.means(x, z) ** 2).sum(1) + self._centre.sigma**2 / w
@@ -73,28 +72,23 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
         mean, lower, upper = self._student(
             self._centre.beta[0].copy(), variance, check_level(level)
         )
-        sd = np.sqrt(variance * self._law.scale / (self._law.shape - 1))
+        sd = np.sqrt(variance * self._law.mean_variance)
         return Coefficients(self._data.coding.names, mean, sd, lower, upper)
 
     def _method(self) -> str:
         return "conjugate model, {} x {} independent draws".format(*self._ensemble.shape)
 
-    def _pack(self) -> tuple[schema.Fields, Arrays]:
-        fields, arrays = super()._pack()
-        parts = schema.pack_sample(self._law.mean, "mean") | schema.pack_sample(
-            self._law.root, "root"
-        )
-        return fields | {"law": self._law[2:]}, {**arrays, **parts}
+    def _pack(self) -> tuple[Fields, Arrays]:
+        (fields, arrays), law = super()._pack(), self._law
+        fields["law"] = {"shape": law.shape, "scale": law.scale, "squares": law.squares}
+        mean, root = schema.pack_sample(law.mean, "mean"), schema.pack_sample(law.root, "root")
+        return fields, {**arrays, **mean, **root}
 
     @classmethod
-    def _unpack(cls, fields: schema.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
-        mean, root, sample = (
-            schema.unpack_sample(arrays, f) for f in ("mean", "root", f"K{fields['K']}")
-        )
-        problem = schema.unpack_problem(fields, arrays, kernel)
-        return cls(
-            problem,
-            NormalInverseGamma(mean, root, *fields["law"]),
-            {K: Score(*score) for K, score in fields["scores"]},
-            sample,
-        )
+    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+        mean, root = (schema.unpack_sample(arrays, folder) for folder in ("mean", "root"))
+        numbers = (fields["law"][name] for name in ("shape", "scale", "squares"))
+        search = schema.unpack_search(fields, arrays)
+        scores, own = {K: s.value for K, s in search.scores.items()}, search.finished[fields["K"]]
+        fit = ConjugateFit(NormalInverseGamma(mean, root, *numbers), scores, own.error or 0.0)
+        return cls(schema.unpack_problem(fields, arrays, kernel), fit, own.sample)

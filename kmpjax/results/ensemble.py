@@ -7,15 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kmpjax._warnings import ExtrapolationWarning, warn
+from kmpjax.data.arguments import integer
 from kmpjax.data.coding import Coding
 from kmpjax.model import cells
-from kmpjax.problem.curves import Evaluator
-from kmpjax.problem.options import Options, integer
+from kmpjax.problem.curves import Function, continued, in_blocks
+from kmpjax.problem.options import Options
 from kmpjax.problem.sample import Sample
-from kmpjax.runtime.driver import in_threads
 
 T = TypeVar("T")
-_VALUES = 2**19  # in one block of points by draws
 _MOST_DERIVATIVE = 4
 
 
@@ -42,19 +41,6 @@ def warn_if_outside(x: np.ndarray) -> None:
         )
 
 
-def continued(f: Evaluator, x: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
-    """A derivative of f, continued linearly from the nearest point of the unit cube: (m, S)."""
-    p, edge = x.shape[1], x.clip(0, 1)
-    beyond = np.where(np.abs(x - edge) > 1e-12, x - edge, 0)
-    axes = np.broadcast_to(np.eye(p).repeat(orders, axis=0), (len(x), sum(orders), p))
-    values = f(edge, axes)
-    across = (beyond != 0) @ np.array(orders)  # the order taken along the axes that are outside
-    if (sloped := beyond.any(1) & (across == 0)).any():
-        values[sloped] += f(edge[sloped], np.concatenate([axes, beyond[:, None]], 1)[sloped])
-    values[across > 1] = 0
-    return values
-
-
 class Ensemble:
     """Draws of f or eta, beta and sigma. They may come from several K.
 
@@ -73,9 +59,6 @@ class Ensemble:
         self.sigma = self.gather(lambda s: s.sigma) * coding.y_scale * coding.weight_scale**0.5
         self.intercept = coding.y_centre - self.beta @ np.array(coding.z_centre)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_evaluators"}
-
     def gather(self, field: Callable[[Sample], np.ndarray]) -> np.ndarray:
         """A field of every draw, padded with zeros to the largest K: (S, ...)."""
         values = [field(sample) for sample in self.samples]
@@ -87,12 +70,19 @@ class Ensemble:
         return out
 
     @functools.cached_property
-    def _evaluators(self) -> list[Evaluator]:
-        return [sample.evaluator(self.options) for sample in self.samples]
+    def _evaluators(self) -> list[Function]:
+        evaluation = self.options.evaluation(len(self.coding.x))
+        return [sample.function(evaluation) for sample in self.samples]
+
+    @property
+    def largest_coefficient(self) -> float:
+        """The largest posterior median of |xi|, in the prior's units."""
+        orders = self.options.basis(len(self.coding.x)).orders
+        return float(np.median(self.gather(lambda s: abs(s.xi) * float(s.K) ** orders), 0).max())
 
     def model_curves(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> np.ndarray:
         """f on the unit cube and in the model's units: (m, S)."""
-        parts = [continued(f, x, orders or (0,) * x.shape[1]) for f in self._evaluators]
+        parts = [continued(f, x, orders) for f in self._evaluators]
         if len(parts) == 1:
             return parts[0]
         return np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(self._places))]
@@ -108,15 +98,12 @@ class Ensemble:
         """Draws of z'beta + eta(x): (m, S)."""
         return self.curves(x) + z @ self.beta.T
 
-    def in_blocks(self, function: Callable[[slice], T], count: int) -> Iterator[T]:
-        """Apply a function to slices of `count` points, small enough to bound the memory."""
-        step = max(_VALUES // max(self.size, 32) // 64, 1) * 64
-        blocks = [slice(i, i + step) for i in range(0, max(count, 1), step)]
-        self._evaluators  # noqa: B018  (built once, and not by each thread)
-        return map(function, blocks) if len(blocks) == 1 else in_threads(function, blocks)
+    def in_blocks(self, function: Callable[[slice], T], x: np.ndarray) -> Iterator[T]:
+        """Apply a function to slices of the points, small enough to bound the memory."""
+        return in_blocks(function, x, self.size)
 
     def predict(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-        parts = self.in_blocks(lambda rows: self.curves(x[rows]).mean(1), len(x))
+        parts = self.in_blocks(lambda rows: self.curves(x[rows]).mean(1), x)
         return np.concatenate(list(parts)) + z @ self.beta.mean(0)
 
     def parameters(self) -> dict[str, np.ndarray]:

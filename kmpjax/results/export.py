@@ -36,7 +36,7 @@ def to_arviz(data: Dataset, ensemble: Ensemble, draws: dict[str, np.ndarray], la
             "diverging": ensemble.gather(lambda s: s.divergent).reshape(ensemble.shape)
         },
         "log_likelihood": {
-            "y": by_draw(np.concatenate(list(ensemble.in_blocks(log_likelihood, data.n))))
+            "y": by_draw(np.concatenate(list(ensemble.in_blocks(log_likelihood, data.x))))
         },
         "observed_data": {"y": data.y},
         "constant_data": {"f_row": rows},

@@ -1,48 +1,36 @@
-"""Warnings about a finished fit. Each says what to change."""
+"""Warnings about how a fit was computed. Each says what to change."""
 
 import numpy as np
 
 from kmpjax._warnings import CompressionWarning, ConvergenceWarning, SelectionWarning, warn
+from kmpjax.estimators.posterior.priors import family_of
+from kmpjax.problem.convergence import POOR_BANDWIDTH_RHAT, Convergence
 from kmpjax.problem.problem import TOLERANCE
-from kmpjax.problem.sample import Diagnostics
 from kmpjax.results.ensemble import Ensemble
 
-_RHAT, _ESS, _DIVERGENT = 1.03, 100, 0.02
 
-
-def unconverged(diagnostics: Diagnostics, size: int) -> bool:
-    rhat, ess, divergences = diagnostics
-    return rhat > _RHAT or ess < _ESS or divergences > _DIVERGENT * size
-
-
-def bound_binds(ensemble: Ensemble) -> bool:
-    """Whether some coefficient spends most of its time close to the bound."""
-    orders = ensemble.options.basis(len(ensemble.coding.x)).orders
-    sizes = ensemble.gather(lambda s: np.abs(s.xi) * float(s.K) ** orders)
-    return bool(np.median(sizes, axis=0).max() > 0.9 * ensemble.options.prior.coef_bound)
-
-
-def on_convergence(diagnostics: Diagnostics, ensemble: Ensemble) -> None:
-    if not unconverged(diagnostics, ensemble.size):
+def on_convergence(found: Convergence, ensemble: Ensemble) -> None:
+    if not found.poor:
         return
-    options, (rhat, ess, divergences) = ensemble.options, diagnostics
+    options = ensemble.options
     remedies = [f"raise warmup and draws (now {ensemble.shape[1]} draws for each chain)"]
-    if options.sampler == "gibbs":
-        remedies.append('use sampler="collapsed", which mixes far better')
     if options.dtype == "float32":
         remedies.append('use dtype="float64"')
-    if not options.adaptive:
-        if options.sampler == "collapsed":
-            remedies.append('use sampler="tempered", which crosses between modes')
-        if bound_binds(ensemble):
+    if family_of(options).learns_kernels:
+        if options.sampler.remedy:
+            remedies.append(options.sampler.remedy)
+        if ensemble.largest_coefficient > 0.9 * options.prior.coef_bound:
             remedies.append("raise the prior's coef_bound and coef_scale, since the bound binds")
         if len(ensemble.coding.x) == 1:
             remedies.append(
                 'with little noise or sharp features, use a larger K or prior="adaptive"'
             )
+    bandwidth = f" ({found.bandwidth_rhat:.3f} for the bandwidth h)"
+    bandwidth *= bool(found.bandwidth_rhat > POOR_BANDWIDTH_RHAT)
     warn(
-        f"The chains have not converged: R-hat is {rhat:.3f}, the least ESS is {ess:.0f}, and "
-        f"there are {divergences} divergences. To mend it, {'; or '.join(remedies)}.",
+        f"The chains have not converged: R-hat is {found.rhat:.3f}{bandwidth}, the least ESS is "
+        f"{found.ess:.0f}, and there are {found.divergences:.0f} divergences. To mend it, "
+        f"{'; or '.join(remedies)}.",
         ConvergenceWarning,
     )
 

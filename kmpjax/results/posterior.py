@@ -7,24 +7,22 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kmpjax.data.dataset import Dataset
-from kmpjax.estimators.posterior.criteria import Score
-from kmpjax.estimators.posterior.search import Finished, Search, finish_one
+from kmpjax.data.arguments import check_level, one_of
+from kmpjax.estimators.posterior.priors import family_of
+from kmpjax.estimators.posterior.search import Search, complete
+from kmpjax.mcmc.diagnostics import Diagnostics
 from kmpjax.model.basis import mixture_weights
 from kmpjax.model.kernels import Profile
-from kmpjax.problem.options import check_level, one_of
+from kmpjax.problem.convergence import Convergence
 from kmpjax.problem.problem import Problem
-from kmpjax.problem.sample import Diagnostics, Sample, diagnose_sample
-from kmpjax.results import bands, export, fit_warnings, plots, schema
-from kmpjax.results.bands import Band
+from kmpjax.results import bands, export, fit_warnings, misfit, plots, schema
+from kmpjax.results.bands import Band, BandRequest
 from kmpjax.results.ensemble import Ensemble, check_derivative, warn_if_outside
 from kmpjax.results.result import Result
-from kmpjax.results.storage import Arrays
+from kmpjax.results.storage import Arrays, Fields
 from kmpjax.results.text import Grid, Summary, choice, model
-from kmpjax.runtime import driver
+from kmpjax.runtime import devices, driver
 from kmpjax.runtime.progress import Progress
-
-REFERENCE = 512  # points that stand for the law of x in the L2 norm
 
 
 class Coefficients(NamedTuple):
@@ -37,11 +35,6 @@ class Coefficients(NamedTuple):
     upper: np.ndarray
 
 
-def reference_points(data: Dataset) -> np.ndarray:
-    """Evenly spaced order statistics of x."""
-    return data.x[data.order[np.linspace(0, data.n - 1, REFERENCE).round().astype(int)]]
-
-
 class Posterior(Result, kind="posterior"):
     """Draws from the posterior of a curve, or of a partial linear model.
 
@@ -52,7 +45,7 @@ class Posterior(Result, kind="posterior"):
     def __init__(self, problem: Problem, search: Search, K: int | None = None) -> None:
         self._problem, self._search = problem, search
         self._data, self._options = problem.data, problem.options
-        self.K: int = K or min(search.scores, key=search.scores.__getitem__)
+        self.K: int = K or search.best
         self._ensemble = self._mix()
 
     def _mix(self) -> Ensemble:
@@ -78,16 +71,9 @@ class Posterior(Result, kind="posterior"):
         return posterior
 
     def _other(self, K: int) -> "Posterior":
-        finished, Ks = self._search.finished, list(self._search.scores)
-        if K in finished and finished[K].error is None:
-            parts, error = self._problem.parts_needed(finished[K].sample, 1)
-            finished[K] = finished[K]._replace(error=error)
-            if parts > 1:
-                del finished[K]
-        if K not in finished:
-            with Progress("auto") as progress:
-                plan = finish_one(self._problem, K, Ks)
-                finished[K] = driver.run(plan, self._options.vectorised, progress)
+        with Progress("auto") as progress:
+            plan = complete(self._problem, self._search, K)
+            self._search.finished[K] = driver.run(plan, self._options.route, progress)
         return Posterior(self._problem, self._search, K)
 
     @property
@@ -104,15 +90,22 @@ class Posterior(Result, kind="posterior"):
         return self._ensemble.parameters()
 
     @functools.cached_property
+    def _convergence(self) -> Convergence:
+        return self._search.convergence(self._problem, [self.K])
+
+    @property
     def diagnostics(self) -> Diagnostics:
         """The worst R-hat and the least ESS over f on a grid, sigma and beta; and divergences."""
-        return diagnose_sample(self._ensemble.samples[0], self._options)
+        return self._convergence.diagnostics
 
     def _warn(self) -> None:
-        fit_warnings.on_convergence(self.diagnostics, self._ensemble)
+        crowded = misfit.on_crowding(self._data, max(self.scores))
+        if not (crowded or misfit.on_prior(self._problem, self._ensemble, self.K)):
+            misfit.on_basis(self._problem, self._ensemble, self.K)
+        fit_warnings.on_convergence(self._convergence, self._ensemble)
         fit_warnings.on_compression(self._search.finished[self.K].error or 0.0)
         if self._options.select == "loo":
-            fit_warnings.on_pareto(self._search.scores[self.K].doubt, self._ensemble.size)
+            fit_warnings.on_pareto(self._search.scores[self.K].pareto_k, self._ensemble.size)
 
     def predict(self, x: Any, z: Any = None) -> np.ndarray:
         """The posterior mean of f(x), or of z'beta + eta(x): (m,)."""
@@ -131,7 +124,7 @@ class Posterior(Result, kind="posterior"):
         orders, x = check_derivative(derivative, self._data.p), self._data.coding.new_x(x)
         warn_if_outside(x)
         ensemble = self._ensemble
-        parts = ensemble.in_blocks(lambda rows: ensemble.curves(x[rows], orders).T, len(x))
+        parts = ensemble.in_blocks(lambda rows: ensemble.curves(x[rows], orders).T, x)
         return np.concatenate(list(parts), axis=1).reshape(*ensemble.shape, len(x))
 
     def band(
@@ -153,36 +146,18 @@ class Posterior(Result, kind="posterior"):
         level, kind = check_level(level), one_of("kind", kind, bands.KINDS)
         orders, x = check_derivative(derivative, self._data.p), self._data.coding.new_x(x)
         warn_if_outside(x)
-        return self._bands(x, level, (kind,), orders)[kind]
+        return self._band(x, level, kind, orders)
 
-    def _pointwise(self, x: np.ndarray, f: np.ndarray, level: float, orders: Any) -> Band:
-        return bands.pointwise(f, level)
+    def _exact_band(self, level: float, orders: Any) -> bands.ExactBand | None:
+        return None
 
-    def _bands(
-        self, x: np.ndarray, level: float, kinds: tuple[str, ...], orders: Any = None
-    ) -> dict[str, Band]:
-        ensemble = self._ensemble
-        curves = lambda rows: ensemble.curves(x[rows], orders)
+    def _band(self, x: np.ndarray, level: float, kind: str, orders: Any = None) -> Band:
         if not len(x):
-            return {kind: Band(*np.zeros((3, 0))) for kind in kinds}
-        if "simultaneous" in kinds:
-            worst = ensemble.in_blocks(lambda rows: bands.excursions(curves(rows)), len(x))
-            excursions = functools.reduce(np.maximum, worst)
-        if "l2" in kinds:
-            typical = ensemble.curves(reference_points(self._data), orders)
-            members = bands.l2_members(typical, level)
-
-        def block(rows: slice) -> list[Band]:
-            f = curves(rows)
-            found = {"pointwise": (inner := self._pointwise(x[rows], f, level, orders))}
-            if "simultaneous" in kinds:
-                found["simultaneous"] = bands.simultaneous(f, level, excursions, inner)
-            if "l2" in kinds:
-                found["l2"] = bands.envelope(f, members)._replace(mean=inner.mean)
-            return [found[kind] for kind in kinds]
-
-        joined = np.concatenate(list(ensemble.in_blocks(block, len(x))), axis=-1)
-        return {kind: Band(*band) for kind, band in zip(kinds, joined, strict=True)}
+            return Band(*np.zeros((3, 0)))
+        request, ensemble = BandRequest(level, (kind,)), self._ensemble
+        curves = functools.partial(ensemble.curves, orders=orders)
+        typical, exact = bands.typical_points(self._data), self._exact_band(level, orders)
+        return bands.credible(request, curves, ensemble.size, x, typical, exact)[kind]
 
     def predict_interval(
         self, x: Any, z: Any = None, level: float = 0.95, weights: Any = None
@@ -192,7 +167,7 @@ class Posterior(Result, kind="posterior"):
         x, z, w = self._data.coding.new_rows(x, z, weights)
         warn_if_outside(x)
         block = lambda rows: self._predictive(x[rows], z[rows], w[rows], level)
-        return Band(*np.concatenate(list(self._ensemble.in_blocks(block, len(x))), axis=-1))
+        return Band(*np.concatenate(list(self._ensemble.in_blocks(block, x)), axis=-1))
 
     def _predictive(self, x: np.ndarray, z: np.ndarray, w: np.ndarray, level: float) -> Band:
         sd = self._ensemble.sigma / np.sqrt(w)[:, None]
@@ -205,16 +180,19 @@ class Posterior(Result, kind="posterior"):
         return Coefficients(self._data.coding.names, mean, beta.std(1, ddof=1), lower, upper)
 
     def _choice(self) -> str:
-        if self.K != min(self._search.scores, key=self._search.scores.__getitem__):
+        if self.K != self._search.best:
             return f"K = {self.K}"
         text = choice(self.K, self._search.scores, self._criterion)
-        return f"{text}, adaptive prior" if self._options.adaptive else text
+        return text + family_of(self._options).label
 
     def _method(self) -> str:
-        sampler = "tempered" if self._search.finished[self.K].tempered else self._options.sampler
+        finished = self._search.finished[self.K]
+        sampler = "tempered" if finished.tempered else self._options.sampler.name
         (chains, draws), (rhat, ess, divergences) = self._ensemble.shape, self.diagnostics
+        length = finished.subchain_draws or draws
+        nested = f" in subchains of {length}: nested" if length < draws else ":"
         return (
-            f"{sampler} sampler, {chains} x {draws} draws: R-hat {rhat:.3f}, ESS {ess:.0f}, "
+            f"{sampler} sampler, {chains} x {draws} draws{nested} R-hat {rhat:.3f}, ESS {ess:.0f}, "
             f"{divergences} divergences"
         )
 
@@ -237,7 +215,7 @@ class Posterior(Result, kind="posterior"):
         """
         level, kind = check_level(level), one_of("kind", kind, bands.KINDS)
         labels = "posterior mean", f"{100 * level:g}% {kind.replace('l2', 'L2')} band"
-        band = lambda x: self._bands(x, level, (kind,))[kind]
+        band = lambda x: self._band(x, level, kind)
         return plots.fit(ax, self._data, self.coefficients().mean, band, labels)
 
     def plot_scores(self, ax: Any = None) -> Any:
@@ -253,12 +231,13 @@ class Posterior(Result, kind="posterior"):
         """Draw the mixture weights at the posterior means of mu and h, and return the axes."""
         if self._data.p > 1:
             raise ValueError("plot_weights needs one column of x.")
-        sample: Sample = self._search.finished[self.K].sample
+        sample = self._search.finished[self.K].sample
         mu = (np.arange(self.K) + 0.5 + sample.shift.mean((0, 1))[:, 0]) / self.K
         kernel = self._options.kernel
-        chosen = kernel.profile if kernel.name == "custom" else kernel.name
-        values = mixture_weights(np.linspace(0, 1, 512), mu, sample.width.mean() / self.K, chosen)
-        return plots.weights(ax, self._data.coding, np.asarray(values))
+        x, h = np.linspace(0, 1, 512), sample.width.mean() / self.K
+        with devices.settings(self._options.dtype):
+            values = np.asarray(mixture_weights(x, mu, h, kernel.custom or kernel.name))
+        return plots.weights(ax, self._data.coding, values)
 
     def to_arviz(self, latent: bool = False) -> Any:
         """The draws as ArviZ data, with the pointwise log likelihood of the rows that were used.
@@ -267,22 +246,16 @@ class Posterior(Result, kind="posterior"):
         """
         return export.to_arviz(self._data, self._ensemble, self._parameters, latent)
 
-    def _pack(self) -> tuple[schema.Fields, Arrays]:
+    @property
+    def _custom_kernel(self) -> Profile | None:
+        return self._options.kernel.custom
+
+    def _pack(self) -> tuple[Fields, Arrays]:
         fields, arrays = schema.pack_problem(self._problem)
-        finished = self._search.finished
-        for K, each in finished.items():
-            arrays |= schema.pack_sample(each.sample, f"K{K}")
-        fields["K"] = self.K
-        fields["scores"] = list(self._search.scores.items())
-        fields["finished"] = [(K, *each[1:]) for K, each in finished.items()]
-        return fields, arrays
+        more_fields, samples = schema.pack_search(self._search)
+        return fields | more_fields | {"K": self.K}, {**arrays, **samples}
 
     @classmethod
-    def _unpack(cls, fields: schema.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
-        finished = {
-            K: Finished(schema.unpack_sample(arrays, f"K{K}"), *rest)
-            for K, *rest in fields["finished"]
-        }
+    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
         problem = schema.unpack_problem(fields, arrays, kernel)
-        scores = {K: Score(*score) for K, score in fields["scores"]}
-        return cls(problem, Search(scores, finished), fields["K"])
+        return cls(problem, schema.unpack_search(fields, arrays), fields["K"])

@@ -1,12 +1,13 @@
 """What every result has: a summary, a repr, and a file."""
 
 import abc
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from kmpjax.model.kernels import Profile
 from kmpjax.results import storage
-from kmpjax.results.schema import Fields, KernelNeeded
-from kmpjax.results.storage import Arrays, PathLike
+from kmpjax.results.migration import migrate
+from kmpjax.results.schema import KernelNeeded
+from kmpjax.results.storage import Arrays, Fields, PathLike
 from kmpjax.results.text import Summary
 
 _KINDS: dict[str, type["Result"]] = {}
@@ -34,11 +35,27 @@ class Result(abc.ABC):
         """Write a file that `kmp.load` reads. A failed save leaves any old file whole."""
         storage.write(path, self._kind, *self._pack())
 
+    @property
+    def _custom_kernel(self) -> Profile | None:
+        return None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what a file does, so it too opens in every later release."""
+        contents = storage.VERSION, self._kind, *self._pack(), self._custom_kernel
+        return unpickle, contents
+
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary().markup
+
+
+def unpickle(
+    version: int, kind: str, fields: Fields, arrays: Arrays, kernel: Profile | None
+) -> Result:
+    """Pickles call this by its module and name, so neither may change."""
+    return _KINDS[kind]._unpack(migrate(version, kind, fields), arrays, kernel)
 
 
 def load(path: PathLike, *, kernel: Profile | None = None) -> Result:

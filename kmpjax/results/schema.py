@@ -1,37 +1,82 @@
-"""The parts that several kinds of result share, to and from the fields and arrays of a file."""
+"""The parts that several kinds of result share, to and from the fields and arrays of a file.
 
-import dataclasses
+Every name that a file uses is written out here or in a result's `_pack`, and none is taken from a
+class. So renaming anything in the code leaves the format as it is.
+"""
+
 from typing import Any
 
-import jax
 import numpy as np
 
 from kmpjax.data.coding import Coding, Variable
 from kmpjax.data.dataset import Dataset
+from kmpjax.estimators.posterior.criteria import Score
+from kmpjax.estimators.posterior.search import Finished, Search
+from kmpjax.mcmc.methods import METHODS
 from kmpjax.model.kernels import Kernel, Profile, as_kernel, probe
 from kmpjax.model.prior import Prior
-from kmpjax.problem.options import Options
+from kmpjax.problem.options import Options, is_vectorised
 from kmpjax.problem.problem import Problem
 from kmpjax.problem.sample import Sample
-from kmpjax.results.storage import Arrays
+from kmpjax.results.storage import Arrays, Fields
+from kmpjax.runtime import devices
 
-Fields = dict[str, Any]
-_DATA = ("x", "y", "z", "weights", "order")
+
+def _same(*names: str) -> dict[str, str]:
+    return dict(zip(names, names, strict=True))
+
+
+# From each name in a file to the attribute that holds it. Only the attributes may change.
+_VARIABLE = _same("name", "kind", "zone", "origin", "levels")
+_CODING = _same(
+    "y_name", "by_name", "low", "high", "y_centre", "y_scale", "z_centre", "z_scale", "weight_scale"
+)
+_PRIOR = _same(
+    "coef_scale",
+    "coef_bound",
+    "bandwidth",
+    "beta_scale",
+    "noise",
+    "sigma",
+    "K_prior",
+    "standardize",
+)
+_OPTIONS = _same(
+    "K", "degree", "select", "chains", "warmup", "draws", "key", "exact", "dtype", "replicate"
+)
+_DATA = _same("x", "y", "z", "weights", "order")
+_SAMPLE = _same("K", "shift", "width", "xi", "beta", "sigma", "deviance", "divergent")
+_SCORE = _same("value", "pareto_k", "mcse")
+_FINISHED = _same("error", "tempered", "subchain_draws")
 
 
 class KernelNeeded(ValueError):
     """The file is sound, but the caller must supply its kernel."""
 
 
-def _tuples(fields: Fields) -> Fields:
-    return {name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()}
+def _written(value: object, names: dict[str, str], folder: str = "") -> Fields:
+    return {folder + name: getattr(value, attribute) for name, attribute in names.items()}
+
+
+def _attributes(saved: Any, names: dict[str, str], folder: str = "") -> Fields:
+    values = {attribute: saved[folder + name] for name, attribute in names.items()}
+    return {name: tuple(v) if isinstance(v, list) else v for name, v in values.items()}
+
+
+def _probe(kernel: Kernel) -> np.ndarray:
+    with devices.settings("float32"):
+        return probe(kernel)
 
 
 def pack_options(options: Options) -> Fields:
-    fields = {name: value for name, value in vars(options).items() if name != "vectorised"}
-    fields |= {"kernel": options.kernel.name, "prior": dataclasses.asdict(options.prior)}
+    fields = _written(options, _OPTIONS) | {
+        "kernel": options.kernel.name,
+        "prior": _written(options.prior, _PRIOR),
+        "adaptive": options.prior_family == "adaptive",
+        "sampler": options.sampler.name,
+    }
     if options.kernel.name == "custom":
-        fields["kernel_values"] = probe(options.kernel).tolist()
+        fields["kernel_values"] = _probe(options.kernel).tolist()
     return fields
 
 
@@ -46,42 +91,65 @@ def _kernel(name: str, values: list[float] | None, given: Profile | None) -> Ker
             "same function: kmp.load(path, kernel=my_kernel)."
         )
     kernel = as_kernel(given)
-    if not np.allclose(probe(kernel), np.array(values), rtol=1e-3, atol=1e-6):
+    if not np.allclose(_probe(kernel), np.array(values), rtol=1e-3, atol=1e-6):
         raise KernelNeeded("kernel= differs from the kernel with which this result was fitted.")
     return kernel
 
 
 def unpack_options(fields: Fields, kernel: Profile | None) -> Options:
-    fields = _tuples(fields)
-    fields["kernel"] = _kernel(fields["kernel"], fields.pop("kernel_values", None), kernel)
-    fields["prior"] = Prior(**fields["prior"])
-    return Options(**fields, vectorised=jax.default_backend() != "cpu")
+    return Options(
+        **_attributes(fields, _OPTIONS),
+        kernel=_kernel(fields["kernel"], fields.get("kernel_values"), kernel),
+        prior=Prior(**_attributes(fields["prior"], _PRIOR)),
+        prior_family="adaptive" if fields["adaptive"] else "paper",
+        sampler=METHODS[fields["sampler"]],
+        vectorised=is_vectorised(),
+    )
+
+
+def pack_coding(coding: Coding) -> Fields:
+    each = lambda variables: [_written(variable, _VARIABLE) for variable in variables]
+    return {"x": each(coding.x), "z": each(coding.z)} | _written(coding, _CODING)
 
 
 def unpack_coding(fields: Fields) -> Coding:
-    variables = {role: tuple(Variable(**_tuples(v)) for v in fields[role]) for role in "xz"}
-    arguments: Fields = _tuples(fields) | variables
-    return Coding(**arguments)
+    each = lambda saved: tuple(Variable(**_attributes(one, _VARIABLE)) for one in saved)
+    return Coding(x=each(fields["x"]), z=each(fields["z"]), **_attributes(fields, _CODING))
 
 
-def pack_problem(problem: Problem) -> tuple[Fields, dict[str, np.ndarray]]:
-    data = problem.data
-    fields = {"coding": dataclasses.asdict(data.coding), "options": pack_options(problem.options)}
-    return fields, {f"data/{name}": getattr(data, name) for name in _DATA}
-
-
-def unpack_data(fields: Fields, arrays: Arrays) -> Dataset:
-    return Dataset(unpack_coding(fields["coding"]), *(arrays[f"data/{name}"] for name in _DATA))
+def pack_problem(problem: Problem) -> tuple[Fields, Arrays]:
+    fields = {"coding": pack_coding(problem.data.coding), "options": pack_options(problem.options)}
+    return fields, _written(problem.data, _DATA, "data/")
 
 
 def unpack_problem(fields: Fields, arrays: Arrays, kernel: Profile | None) -> Problem:
-    return Problem(unpack_data(fields, arrays), unpack_options(fields["options"], kernel))
+    data = Dataset(unpack_coding(fields["coding"]), **_attributes(arrays, _DATA, "data/"))
+    return Problem(data, unpack_options(fields["options"], kernel))
 
 
-def pack_sample(sample: Sample, folder: str) -> dict[str, np.ndarray]:
-    return {f"{folder}/{name}": np.asarray(value) for name, value in sample._asdict().items()}
+def pack_sample(sample: Sample, folder: str) -> Arrays:
+    return _written(sample, _SAMPLE, f"{folder}/")
 
 
 def unpack_sample(arrays: Arrays, folder: str) -> Sample:
-    K, *rest = (arrays[f"{folder}/{name}"] for name in Sample._fields)
-    return Sample(int(K), *rest)
+    sample = Sample(**_attributes(arrays, _SAMPLE, f"{folder}/"))
+    return sample._replace(K=int(sample.K))
+
+
+def pack_search(search: Search) -> tuple[Fields, Arrays]:
+    fields = {
+        "scores": [{"K": K} | _written(score, _SCORE) for K, score in search.scores.items()],
+        "finished": [{"K": K} | _written(each, _FINISHED) for K, each in search.finished.items()],
+    }
+    samples = (pack_sample(each.sample, f"K{K}") for K, each in search.finished.items())
+    return fields, {name: array for sample in samples for name, array in sample.items()}
+
+
+def unpack_search(fields: Fields, arrays: Arrays) -> Search:
+    finished = lambda saved: Finished(
+        unpack_sample(arrays, f"K{saved['K']}"), **_attributes(saved, _FINISHED)
+    )
+    return Search(
+        {saved["K"]: Score(**_attributes(saved, _SCORE)) for saved in fields["scores"]},
+        {saved["K"]: finished(saved) for saved in fields["finished"]},
+    )

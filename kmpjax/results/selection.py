@@ -1,6 +1,5 @@
 """The posterior over which covariates matter: what `select_variables` returns."""
 
-import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +12,11 @@ from kmpjax.problem.options import Options
 from kmpjax.results import plots, schema
 from kmpjax.results.ensemble import warn_if_outside
 from kmpjax.results.result import Result
-from kmpjax.results.storage import Arrays
+from kmpjax.results.storage import Arrays, Fields
 from kmpjax.results.text import Summary
-from kmpjax.runtime.driver import cast, compiled, precision
+from kmpjax.runtime.devices import settings
+from kmpjax.runtime.programs import compiled
+from kmpjax.runtime.trees import cast
 
 _POINTS = 256  # in one compiled call
 _DISAGREEMENT = 0.3
@@ -47,17 +48,19 @@ class Selection(Result, kind="selection"):
         """The posterior mean of f(x), averaged over subsets: (m,)."""
         x, dtype = self._coding.new_x(x), self._options.dtype
         warn_if_outside(x[:, self.inclusion > 0.5])
-        program, models = compiled(subsets.predict, 1, False), self._outcome.models
+        program, models = compiled(subsets.predict, 1), self._outcome.models
         total = np.zeros(len(x) + -len(x) % _POINTS)
         for subset, (chance, coefficients) in models.items():
             if subset:
                 family = family_for(len(subset), self._n, self._options)
                 columns = cast(np.pad(x[:, subset].T, ((0, 0), (0, len(total) - len(x)))), dtype)
-                with precision(dtype):
+                with settings(dtype):
                     for part in (slice(i, i + _POINTS) for i in range(0, len(x), _POINTS)):
                         total[part] += chance * np.asarray(
                             program(family, coefficients, columns[:, part])
                         )
+            else:
+                total += chance * coefficients[0]
         mass = sum(chance for chance, _ in models.values())
         return self._coding.y_centre + self._coding.y_scale * total[: len(x)] / mass
 
@@ -90,10 +93,14 @@ class Selection(Result, kind="selection"):
         ax.set(xlabel="inclusion probability", xlim=(0, 1))
         return ax
 
-    def _pack(self) -> tuple[schema.Fields, Arrays]:
+    @property
+    def _custom_kernel(self) -> Profile | None:
+        return self._options.kernel.custom
+
+    def _pack(self) -> tuple[Fields, Arrays]:
         inclusion, best, models = self._outcome
         fields = {
-            "coding": dataclasses.asdict(self._coding),
+            "coding": schema.pack_coding(self._coding),
             "options": schema.pack_options(self._options),
             "n": self._n,
             "best": best,
@@ -103,7 +110,7 @@ class Selection(Result, kind="selection"):
         return fields, arrays | {"inclusion": inclusion}
 
     @classmethod
-    def _unpack(cls, fields: schema.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
         models = {
             tuple(s): (chance, arrays[f"model{i}"])
             for i, (s, chance) in enumerate(fields["models"])

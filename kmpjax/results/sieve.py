@@ -10,11 +10,11 @@ from kmpjax._warnings import ConvergenceWarning, warn
 from kmpjax.estimators.sieve.search import Estimate
 from kmpjax.model.kernels import Profile
 from kmpjax.problem.problem import Problem
-from kmpjax.results import plots, schema
+from kmpjax.results import misfit, plots, schema
 from kmpjax.results.bands import Band
 from kmpjax.results.ensemble import Ensemble, warn_if_outside
 from kmpjax.results.result import Result
-from kmpjax.results.storage import Arrays
+from kmpjax.results.storage import Arrays, Fields
 from kmpjax.results.text import Summary, choice, model
 
 
@@ -46,6 +46,8 @@ class SieveEstimate(Result, kind="sieve"):
         return MappingProxyType({name: values[name][0, 0] for name in ("mu", "h", "xi")})
 
     def _warn(self) -> None:
+        if not misfit.on_crowding(self._data, max(self.scores)):
+            misfit.on_basis(self._problem, self._ensemble, self.K)
         if not self.converged:
             warn(
                 "The optimiser has not converged. Use the default optimizer or another learning "
@@ -78,13 +80,17 @@ class SieveEstimate(Result, kind="sieve"):
         """Draw the BIC against K, and return the axes."""
         return plots.scores(ax, self.scores, self.K, "BIC")
 
-    def _pack(self) -> tuple[schema.Fields, Arrays]:
+    @property
+    def _custom_kernel(self) -> Profile | None:
+        return self._problem.options.kernel.custom
+
+    def _pack(self) -> tuple[Fields, Arrays]:
         fields, arrays = schema.pack_problem(self._problem)
         fields |= {"converged": self.converged, "scores": list(self._estimate.scores.items())}
-        return fields, arrays | schema.pack_sample(self._estimate.sample, "estimate")
+        return fields, {**arrays, **schema.pack_sample(self._estimate.sample, "estimate")}
 
     @classmethod
-    def _unpack(cls, fields: schema.Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
         sample = schema.unpack_sample(arrays, "estimate")
         estimate = Estimate(sample, fields["converged"], dict(fields["scores"]))
         return cls(schema.unpack_problem(fields, arrays, kernel), estimate)

@@ -12,10 +12,13 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "kmpjax", 1
+from kmpjax.results.migration import migrate
+
+FORMAT, VERSION = "kmpjax", 2
 _HEADER = "kmpjax.json"
 _MOST_HEADER_BYTES = 2**26
 
+Fields = dict[str, Any]
 Arrays = Mapping[str, np.ndarray]
 PathLike = str | os.PathLike[str]
 
@@ -59,7 +62,7 @@ def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, path: PathLike) -> n
         return np.lib.format.read_array(member, allow_pickle=False)
 
 
-def _contents(archive: zipfile.ZipFile, path: PathLike) -> tuple[str, dict[str, Any], Arrays]:
+def _contents(archive: zipfile.ZipFile, path: PathLike) -> tuple[str, Fields, Arrays]:
     if _HEADER not in archive.namelist():
         raise _Refused(f"{path} is not a kmpjax file.")
     # Members are stored uncompressed, so an honest file is never smaller than its contents.
@@ -77,14 +80,14 @@ def _contents(archive: zipfile.ZipFile, path: PathLike) -> tuple[str, dict[str, 
         )
     members = [info for info in archive.infolist() if info.filename != _HEADER]
     arrays = {info.filename.removesuffix(".npy"): _array(archive, info, path) for info in members}
-    return header["kind"], header["fields"], arrays
+    return header["kind"], migrate(header["version"], header["kind"], header["fields"]), arrays
 
 
 def damaged(path: PathLike) -> ValueError:
     return ValueError(f"{path} is a kmpjax file, but it is cut short (truncated) or damaged.")
 
 
-def read(path: PathLike) -> tuple[str, dict[str, Any], Arrays]:
+def read(path: PathLike) -> tuple[str, Fields, Arrays]:
     """The kind, the fields and the arrays of a file. Nothing in it is ever run."""
     with open(path, "rb") as file:
         opening = file.read(30 + len(_HEADER))

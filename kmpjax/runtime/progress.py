@@ -5,7 +5,7 @@ import threading
 import warnings
 from typing import Any
 
-from kmpjax.problem.options import one_of
+from kmpjax.data.arguments import one_of
 
 
 def _watched() -> bool:

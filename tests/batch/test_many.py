@@ -5,9 +5,14 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+import xarray as xr
+from scipy import stats
 
 import kmpjax as kmp
+from kmpjax.batch.checkpoint import Checkpoint
+from kmpjax.results import storage
 from tests import dense
 
 GRID = np.linspace(0, 1, 9)
@@ -92,15 +97,56 @@ def test_wrong_shapes_and_options():
 
 
 def test_coverage_is_nominal_where_theory_says_so():
-    """With a vague prior in a linear model, credible intervals are confidence intervals."""
-    result = study(K=4, replicates=150, beta=[1, 2], level=0.8, draws=200, grid=GRID[1:-1])
-    for name, expected in [("pointwise coverage", 0.78), ("beta coverage", 0.78), ("beta bias", 0)]:
+    """With a vague prior and a true linear model, credible intervals are confidence intervals."""
+
+    def simulate(key):
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        x, z = rng.uniform(size=120), rng.normal(size=(120, 2))
+        return x, x**2 + z @ [1, 2] + 0.3 * rng.normal(size=120), z
+
+    options = {"K": 2, "beta": [1, 2], "level": 0.8, "chains": 1, "draws": 64, "grid": GRID[1:-1]}
+    result = kmp.study(simulate, np.square, replicates=800, method="conjugate", **options)
+    # The posterior gives sigma 120 degrees of freedom, where the residuals have 112.
+    expected = 2 * stats.t.cdf(stats.t.ppf(0.9, 120) * (112 / 120) ** 0.5, 112) - 1
+    for name in ("pointwise coverage", "beta coverage"):
         value, error = result.measures[name]
-        assert (np.abs(value - expected) < 4 * error).all(), name
-    assert result.mse.shape == (150,)
+        assert abs(np.mean(value) - expected) < 3 * np.mean(error) / np.size(value) ** 0.5 < 0.032
+    bias, error = result.measures["beta bias"]
+    assert (np.abs(bias) < 4 * error).all()
+    assert result.mse.shape == (800,)
     assert (result.width["pointwise"] < result.width["simultaneous"]).all()
     assert "beta bias" in result.summary()
     assert len(result.plot()) == 3
+
+
+def test_exact_draws_have_converged_however_few_they_are():
+    assert study(draws=20).converged.all()
+
+
+def test_each_replicate_is_read_as_a_single_fit_reads_it():
+    x, y = dense.curve(60)
+    masked = [np.ma.array(np.where(x < cut, 99, y), mask=x < cut) for cut in (0.1, 0.2)]
+    rows = [
+        [site, dose] for site, dose in zip(["east", "west"] * 30, np.arange(60) % 7, strict=True)
+    ]
+    options = {"K": 2, "missing": "drop"}
+    for z in (
+        rows,
+        [rows, rows],
+        {"site": [r[0] for r in rows], "dose": np.tile(np.arange(60) % 7, (2, 1))},
+    ):
+        batch = kmp.fit_many(x, masked, z, grid=[0.5], method="conjugate", **options)
+        for i, each in enumerate(masked):
+            alone = kmp.fit_conjugate(x, each, rows, **options)
+            np.testing.assert_allclose(batch.beta[i], alone.coefficients().mean)
+            np.testing.assert_allclose(batch.upper[i], alone.band([0.5]).upper)
+    assert batch.beta.shape == (2, 2)
+
+    stacked = lambda a, r, t: xr.DataArray(np.stack([a, a]), coords={"r": r, "t": t})
+    with pytest.raises(ValueError, match="indexes of x and y differ"):
+        kmp.fit_many(stacked(x, [0, 1], x), stacked(y, [0, 1], -x), grid=[0.5])
+    with pytest.raises(ValueError, match="coordinates of the replicates differ"):
+        kmp.fit_many(stacked(x, [0, 1], x), stacked(y, [1, 0], x), grid=[0.5])
 
 
 def test_a_killed_study_resumes(tmp_path):
@@ -129,21 +175,43 @@ def test_a_killed_study_resumes(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "method",
+    ("change", "name"),
     [
-        pytest.param("posterior", marks=pytest.mark.slow),
-        "conjugate",
-        pytest.param("sieve", marks=pytest.mark.slow),
+        (lambda x, y, z: (x**2, y, z), r"x\[0\]"),
+        (lambda x, y, z: (x + 1, y, z), r"x\[0\]"),
+        (lambda x, y, z: (x[::-1], y, z), r"x\[0\]"),
+        (lambda x, y, z: (x, y, z.at[77, 1].add(0.1)), r"z\[1\]"),
+        (lambda x, y, z: (x, y), "columns"),
     ],
 )
-def test_the_vectorised_path_equals_the_threaded_one(method):
-    vectorised = study(method, parallel="vmap", replicates=4, chunk=2)
-    # The sieve's optimiser stops at a tolerance, which is coarser than rounding.
-    assert_same(vectorised, study(method, replicates=4), 1e-4 if method == "sieve" else 1e-6)
+def test_a_checkpoint_knows_all_of_its_data(change, name, tmp_path):
+    study(checkpoint=tmp_path / "run", replicates=1)
+    with pytest.raises(ValueError, match=f"other settings: .*simulate's {name}"):
+        study(
+            simulate=lambda key: change(*simulate(key)), checkpoint=tmp_path / "run", replicates=1
+        )
+
+
+def test_a_checkpoint_knows_its_optimiser(tmp_path):
+    def run(optimizer):
+        curve = lambda key: simulate(key)[:2]
+        return study("sieve", curve, optimizer=optimizer, replicates=1, checkpoint=tmp_path / "run")
+
+    assert_same(run(optax.adam(0.05)), run(optax.adam(0.05)))
+    for other in (optax.sgd(0.05), optax.adam(0.04), optax.adam(0.05, b2=0.9), optax.lbfgs(), None):
+        with pytest.raises(ValueError, match=r"other settings: .*optimizer"):
+            run(other)
+
+
+def test_a_checkpoint_with_gaps_resumes(tmp_path):
+    whole = study(checkpoint=(path := tmp_path / "run"))
+    checkpoint = Checkpoint(path, storage.read(path)[1]["settings"])
+    checkpoint.write({r: each for r, each in checkpoint.read().items() if r not in (1, 4)})
+    assert_same(study(checkpoint=path), whole, 1e-12)
 
 
 SCRIPT = """
-import functools, sys, jax
+import functools, re, sys, jax
 from jaxlib import _jax
 port, processes, index, devices, method, path = sys.argv[1:]
 jax.config.update("jax_num_cpu_devices", int(devices))
@@ -153,7 +221,24 @@ if int(processes) > 1:
     _jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
     jax.distributed.initialize(at, int(processes), int(index), coordinator_bind_address=at)
 from tests.batch.test_many import study
+from kmpjax.runtime.programs import Program
+run, used = Program.__call__, set()
+
+def watched(program, *arguments):
+    result = run(program, *arguments)
+    if program.vectorised:
+        used.update(*(leaf.devices() for leaf in jax.tree.leaves(result)))
+        text = program.jitted.lower(*arguments).compile().as_text()
+        assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", text)
+    return result
+
+Program.__call__ = watched
 study(method, parallel="vmap", chunk=4).save(path)
+assert used == set(jax.local_devices())
+used.clear()
+with jax.default_device(last := jax.local_devices()[-1]):
+    study("conjugate", parallel="vmap")
+assert used == {last}
 """
 
 

@@ -42,6 +42,13 @@ def fit(request):
     return functools.partial(ESTIMATORS[request.param], K=8 if request.param == "adaptive" else 2)
 
 
+@pytest.fixture
+def brief(fit):
+    """The same with one short chain, for results that must be identical."""
+    short = {"chains": 1, "warmup": 30, "draws": 20}
+    return functools.partial(fit, **short) if fit.func is kmp.fit else fit
+
+
 @pytest.fixture(params=[*ESTIMATORS, "selection"])
 def any_fit(request):
     return ESTIMATORS.get(request.param, kmp.select_variables)
@@ -129,6 +136,7 @@ def test_misspelt_options(name, value):
 
 
 @pytest.mark.parametrize("y", [0 * X, 0 * X + 7.3, 1 + X - 2 * X**2], ids=["zero", "flat", "curve"])
+@pytest.mark.filterwarnings("ignore:The conjugate prior overrules")
 def test_y_with_no_noise(free, y):
     result = free(X, y)
     np.testing.assert_allclose(result.predict(X), y, atol=1e-3)
@@ -149,15 +157,15 @@ def test_five_rows(free):
         assert widths(result, GRID).mean() > 0.3
 
 
-def test_dropping_equals_cleaning_by_hand(fit):
+def test_dropping_equals_cleaning_by_hand(brief):
     keep = np.r_[:3, 5:50]
-    dropped = fit(X, with_hole(Y, None), missing="drop").predict(GRID)
-    np.testing.assert_array_equal(dropped, fit(X[keep], Y[keep]).predict(GRID))
+    dropped = brief(X, with_hole(Y, None), missing="drop").predict(GRID)
+    np.testing.assert_array_equal(dropped, brief(X[keep], Y[keep]).predict(GRID))
 
 
-def test_any_container_or_type_of_number_gives_the_same_result(fit):
+def test_any_container_or_type_of_number_gives_the_same_result(brief):
     x, y = np.arange(50.0), 1.0 * (Y > 0)
-    expected, index = fit(x, y).predict(x), list("ab" * 25)
+    expected, index = brief(x, y).predict(x), list("ab" * 25)
     for same in [
         (x.astype(int), y.astype(bool)),
         (pd.Series(x, index, "Int64"), pd.Series(y > 0, index, "boolean")),
@@ -165,7 +173,7 @@ def test_any_container_or_type_of_number_gives_the_same_result(fit):
         (pl.DataFrame({"x": x}), pl.Series(y > 0)),
         (list(x), jnp.asarray(y)),
     ]:
-        np.testing.assert_array_equal(fit(*same).predict(x), expected)
+        np.testing.assert_array_equal(brief(*same).predict(x), expected)
 
 
 START = pd.Timestamp("2024-03-31")
@@ -279,16 +287,18 @@ def test_one_point_is_not_broadcast():
         result.band([[0.5, 0.5]], level=95)
 
 
-def test_weights_of_one_and_zero(fit):
-    plain = fit(X, Y).predict(GRID)
-    np.testing.assert_array_equal(fit(X, Y, weights=np.ones(50)).predict(GRID), plain)
-    extra = fit(np.r_[X, 9], np.r_[Y, 100], weights=np.r_[np.ones(50), 0])
+def test_weights_of_one_and_zero(brief):
+    plain = brief(X, Y).predict(GRID)
+    np.testing.assert_array_equal(brief(X, Y, weights=np.ones(50)).predict(GRID), plain)
+    extra = brief(np.r_[X, 9], np.r_[Y, 100], weights=np.r_[np.ones(50), 0])
     np.testing.assert_array_equal(extra.predict(GRID), plain)
 
 
-def test_the_order_of_rows_changes_nothing(fit):
+def test_the_order_of_rows_changes_nothing(brief):
     x, order = X.round(1), rng.permutation(50)
-    np.testing.assert_array_equal(fit(x[order], Y[order]).predict(GRID), fit(x, Y).predict(GRID))
+    np.testing.assert_array_equal(
+        brief(x[order], Y[order]).predict(GRID), brief(x, Y).predict(GRID)
+    )
 
 
 def test_new_data_compile_nothing(free, traces):

@@ -6,9 +6,10 @@ import pytest
 
 import kmpjax as kmp
 from experiments.data import SUITE
-from kmpjax.batch.replicates import estimator_for
 from kmpjax.estimators.posterior import adaptive
-from tests import dense
+from kmpjax.mcmc.adaptive import AdaptiveMarginal
+from kmpjax.mcmc.hmc import HMCConfig
+from tests import dense, engine
 
 GRID = np.linspace(0.02, 0.98, 97)
 
@@ -84,12 +85,12 @@ def test_a_sharp_posterior_converges_in_a_short_run(name):
 @pytest.mark.parametrize("sigma", [0.3, 0.003])
 def test_the_density_is_accurate_at_huge_scales_and_its_caps_spare_the_posterior(sigma):
     x, y = SUITE["step"]._replace(sigma=sigma).simulate(np.random.default_rng(0))
-    estimator = estimator_for("posterior", {"prior": "adaptive", "domain": (0, 1)})
-    layout, target, _ = adaptive.prepare(estimator.build_problem((x, y, None, None), 0), 40, 1)
+    problem = engine.problem(x, y, prior="adaptive", domain=(0, 1))
+    layout, target, _ = engine.run(adaptive.prepare(problem, 40, 1, HMCConfig()))
     assert not layout.stable
     with jax.enable_x64(True):
         cholesky, qr = (
-            jax.jit(adaptive.AdaptiveMarginal(replace(layout, stable=stable)).density)
+            jax.jit(AdaptiveMarginal(replace(layout, stable=stable)).density)
             for stable in (False, True)
         )
         for position in 6 * np.random.default_rng(0).normal(size=(100, 40)):

@@ -75,7 +75,7 @@ def test_evidence_matches_averaging_over_the_prior(prior):
     for K, ours in post.log_evidence.items():
         f = dense.prior_curves(x, K, prior, size, rng)
         likelihood = stats.norm.pdf(y, f + 0.5 * rng.normal(size=(size, 2)) @ z.T, sigma).prod(1)
-        errors = likelihood.std() / likelihood.mean() / size**0.5, post._search.scores[K].doubt / 2
+        errors = likelihood.std() / likelihood.mean() / size**0.5, post._search.scores[K].mcse / 2
         assert max(errors) < 0.07
         assert abs(ours - np.log(likelihood.mean())) < 4 * np.hypot(*errors)
 

@@ -79,3 +79,10 @@ def test_another_candidate_equals_a_fit_at_that_K():
 def test_fields_with_no_meaning_are_refused():
     with pytest.raises(ValueError, match=r"\['sigma'\] have no meaning"):
         kmp.fit_conjugate(*dense.curve(50), prior=kmp.Prior(sigma=1))
+
+
+def test_the_compression_error_is_measured_and_kept_small():
+    x, y = dense.curve(20_000, 0.01)
+    error = lambda **options: kmp.fit_conjugate(x, y, K=2, **options)._search.finished[2].error
+    assert 0 < error() < 1e-3
+    assert error(exact=True) == 0

@@ -9,26 +9,30 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import kmpjax as kmp
-from kmpjax.batch.replicates import estimator_for
 from kmpjax.gaussian import equations, solver
 from kmpjax.gaussian.equations import Point
 from kmpjax.gaussian.target import condition, free_of, system_at
-from tests import dense
+from tests import dense, engine
 
 
 @pytest.mark.parametrize(
-    ("p", "K", "widest", "stable"),
-    [(1, 11, 2, False), (1, 7, 2.7, True), (2, 7, 2, False), (2, 5, 2, True)],
+    ("p", "K", "widest", "stable", "parallel"),
+    [
+        (1, 11, 2, False, "threads"),
+        (1, 7, 2.7, True, "threads"),
+        (2, 7, 2, False, "threads"),
+        (2, 5, 2, True, "threads"),
+        (1, 11, 2.7, False, "vmap"),
+        (1, 7, 2, True, "vmap"),
+    ],
 )
-def test_evidence_mean_and_gradient(p, K, widest, stable, x64):
+def test_evidence_mean_and_gradient(p, K, widest, stable, parallel, x64):
     rng = np.random.default_rng(0)
     x, z = rng.uniform(size=(90, p)), rng.normal(size=(90, 2))
     y, w = rng.normal(size=90), rng.uniform(0.5, 2, 90)
     prior = kmp.Prior.paper(coef_scale=2, beta_scale=3, bandwidth=(1.2, widest))
-    options = {"K": K, "degree": 1, "prior": prior, "domain": (0, 1)}
-    layout, target, units = (
-        estimator_for("posterior", options).build_problem((x, y, z, w)).prepare_compressed(K, K)
-    )
+    options = {"K": K, "degree": 1, "prior": prior, "domain": (0, 1), "parallel": parallel}
+    layout, target, units = engine.run(engine.problem(x, y, z, w, **options).prepare(K, K))
     layout, real = dataclasses.replace(layout, stable=stable), layout.real(K)
     free = free_of(target, np.zeros(target.pilot.shape, bool))
 
@@ -70,8 +74,7 @@ def test_the_direct_draw_is_that_of_the_factor(K, q, widest, x64):
     rng = np.random.default_rng(0)
     data = rng.uniform(size=200), rng.normal(size=200), rng.normal(size=(200, q)) if q else None
     options = {"sampler": "gibbs", "prior": kmp.Prior.paper(bandwidth=(1.2, widest))}
-    problem = estimator_for("posterior", options).build_problem((*data, None))
-    layout, target, _ = problem.prepare_compressed(K, K)
+    layout, target, _ = engine.run(engine.problem(*data, **options).prepare(K, K))
     target, shape = jax.tree.map(jnp.asarray, target), target.pilot.shape
     free = free_of(target, rng.uniform(size=shape) < 0.2)
     point = Point(rng.uniform(-0.5, 0.5, (layout.slots, 1)), 1.9, jnp.array(0.8), target.pilot)

@@ -2,33 +2,38 @@
 
 Draw the parameters from the prior and y from the model, and take some steps from those parameters.
 If the steps leave the posterior invariant, the joint law of the parameters and y is unchanged, so
-every function of them has the same mean before and after.
+every function of them has the same mean before and after. The steps are the library's own programs,
+run by its driver.
 """
 
+import dataclasses
+from typing import Any, NamedTuple
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import kmpjax as kmp
-from kmpjax.batch.replicates import estimator_for
 from kmpjax.data.rows import Rows
 from kmpjax.estimators.posterior import adaptive
-from kmpjax.gaussian.pilot import Pilot
-from kmpjax.gaussian.strips import band_strips
-from kmpjax.gaussian.target import Draw, Hyper, Units, make_target
-from kmpjax.gaussian.tiles import Layout, band_tiles, group_by_cell
+from kmpjax.gaussian.target import Arrangement, Draw, Hyper, TargetInputs, Units, make_target
+from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc import gibbs, hmc
-from kmpjax.mcmc.collapsed import Collapsed
+from kmpjax.mcmc.adaptive import AdaptiveMarginal
+from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.marginal import PaperMarginal
-from kmpjax.mcmc.sampler import draw_random_inputs
+from kmpjax.mcmc.methods import METHODS, Needs
+from kmpjax.mcmc.population import advance_population, start_population
+from kmpjax.mcmc.sampler import Seed, advance, start
 from kmpjax.model.adaptive import SIZE, log_scales
 from kmpjax.problem.options import Options
-from kmpjax.runtime.driver import in_threads
-from tests import dense
+from kmpjax.runtime.driver import Route
+from kmpjax.runtime.plans import Job, together
+from kmpjax.runtime.trees import cast
+from tests import dense, engine
 
-K, N, REPLICATES, STEPS = 6, 24, 1000, 24
+K, N, STEPS = 6, 24, 4
 CASES = {
     "loose": (kmp.Prior.paper(coef_scale=2, beta_scale=1, noise=(4, 0.5)), False),
     "binding": (
@@ -42,13 +47,55 @@ rng = np.random.default_rng(0)
 X, Z, W = rng.uniform(size=N), rng.normal(size=(N, 2)), rng.uniform(0.3, 3, N)
 
 
+class Kernel(NamedTuple):
+    """A sampler, as a fit would set it up."""
+
+    sampler: Any
+    wide: bool = False
+    tempered: bool = False
+
+    @classmethod
+    def named(cls, name, marginal=PaperMarginal, layout=LAYOUT):
+        wide, tempered = name == "wide", name == "tempered"
+        layout = dataclasses.replace(layout, vectorised=wide)
+        method = METHODS["collapsed" if wide else name]
+        return cls(method.kernel(marginal(layout), Needs(tempered, True, wide, 10)), wide, tempered)
+
+    def run(self, seed, target, place, calls):
+        """The chain after `place` has moved it to the true parameters, and `calls` more calls."""
+        path = np.array([seed, 1, 0], np.uint32)
+        seed = Seed(np.zeros(2, np.uint32), path, np.int32(0), np.bool_(self.tempered))
+        static, move = (self.sampler, STEPS), advance_population if self.wide else advance
+        if self.wide:
+            seeds = jax.tree.map(lambda a: a[None], seed)
+            (begun,) = yield [Job(start_population, (self.sampler, 2), target, seeds)]
+        else:
+            (begun,) = yield [Job(start, (self.sampler,), target, seed)]
+        if self.tempered:  # the other levels have no exact draw, and must settle first
+            (begun,) = yield [Job(move, static, target, begun.carry, 3)]
+        # Both subchains start from the true parameters, and the second one is judged.
+        lanes = [engine.lane(begun.carry, i) for i in range(2)] if self.wide else [begun.carry]
+        lanes = [cast(place(jax.tree.map(np.array, lane)), np.float64) for lane in lanes]
+        chain = jax.tree.map(lambda *a: np.stack(a), *lanes) if self.wide else lanes[0]
+        (moved,) = yield [Job(move, static, target, chain, calls)]
+        return engine.lane(moved.carry, 1) if self.wide else moved.carry
+
+    def largest_score(self, one, replicates):
+        """The largest z-score among the changes in the features, and the share that moved."""
+        plans = [one(seed, np.random.default_rng(seed)) for seed in range(replicates)]
+        changes = np.array(engine.run(together(plans), Route(self.wide, "float64")))
+        changes = changes[:, np.abs(changes).max(0) > 1e-9]
+        scores = np.abs(changes.mean(0)) / changes.std(0) * len(changes) ** 0.5
+        return scores.max(), (np.abs(changes) > 1e-9).mean()
+
+
 def from_prior(prior, rng):
     edge = prior.coef_bound / prior.coef_scale
-    xi = stats.truncnorm.rvs(-edge, edge, scale=prior.coef_scale, size=(K, 3), random_state=rng)
-    noise = stats.invgamma(prior.noise[0], scale=prior.noise[1])
-    sigma = prior.sigma
+    xi = prior.coef_scale * stats.norm.ppf(rng.uniform(*stats.norm.cdf([-edge, edge]), (K, 3)))
+    (shape, scale), sigma = prior.noise, prior.sigma
     if not isinstance(sigma, float):
-        sigma = noise.ppf(rng.uniform(*noise.cdf(np.square(sigma or (0, np.inf))))) ** 0.5
+        ends = stats.invgamma.cdf(np.square(sigma or (0, np.inf)), shape, scale=scale)
+        sigma = stats.invgamma.ppf(rng.uniform(*ends), shape, scale=scale) ** 0.5
     slots = lambda a: np.pad(a, ((2, LAYOUT.slots - K - 2), (0, 0)))
     shift, width, beta = rng.uniform(-0.5, 0.5, (K, 1)), rng.uniform(1.2, 2), rng.normal(size=2)
     return Draw(slots(shift), width, np.log(sigma), slots(xi / K ** np.arange(3)), beta, 0.0)
@@ -61,10 +108,9 @@ def fitted(draw):
 
 def target_for(y, prior):
     rows = Rows(X[:, None], W**0.5, np.column_stack([Z, y]) * W[:, None] ** 0.5, np.zeros((3, 3)))
-    by_cell = group_by_cell(rows, K, LAYOUT, 10)
-    laid = band_tiles(by_cell, K, LAYOUT), band_strips(by_cell, K, LAYOUT), rows
-    pilot, units = Pilot(np.zeros((8, 3)), *[None] * 4), Units(1.0, np.zeros(2), 0, 0)
-    return make_target(LAYOUT, laid, pilot, units, Hyper.of(prior), (N, K))
+    inputs, units = TargetInputs(rows, Hyper.of(prior), N, K), Units(1.0, np.zeros(2), 0, 0)
+    target = make_target(Arrangement(LAYOUT, 10, True), inputs, np.zeros((8, 3)), units)
+    return cast(target, np.float64)
 
 
 def features(draw, y):
@@ -74,52 +120,15 @@ def features(draw, y):
     return np.r_[own, shift, xi.sum(0), (xi**2).sum(0), draw.beta, draw.beta**2]
 
 
-def steps(sampler, key, target, state, tuning):
-    def step(state, key):
-        return sampler.step(draw_random_inputs(sampler, target, key), target, state, tuning)[
-            0
-        ], None
-
-    return jax.lax.scan(step, state, jax.random.split(key, STEPS))[0]
-
-
-def placed(state, tuning, position, step):
-    """The collapsed sampler's first state, moved to a position, with a fixed step."""
-    sites = state.sites._replace(position=state.sites.position.at[0].set(position))
-    metric = tuning.metric._replace(step=jnp.full_like(tuning.metric.step, step))
-    return state._replace(sites=sites), tuning._replace(metric=metric)
+def placed(chain, position, step_size):
+    """A collapsed chain with its first level at a position, and a fixed step size."""
+    levels = chain.state.levels
+    levels.position[0], levels.log_density[0] = position, -np.inf
+    chain.tuning.adaptation.step_size[:] = step_size
+    return chain
 
 
-def make_kernel(name):
-    sampler = gibbs.Gibbs(LAYOUT) if name == "gibbs" else Collapsed(PaperMarginal(LAYOUT))
-
-    @jax.jit
-    def kernel(seed, target, draw, active):
-        key, other = jax.random.split(jax.random.key(seed))
-        state, tuning = sampler.init(draw_random_inputs(sampler, target, other), target)
-        tuning = tuning._replace(active_set=tuning.active_set._replace(active=active))
-        if name == "gibbs":
-            return steps(sampler, key, target, draw, tuning)
-        state, tuning = placed(state, tuning, sampler.marginal.probits(target, draw), 0.25)
-        return steps(sampler, key, target, state._replace(draw=draw), tuning).draw
-
-    return kernel
-
-
-def largest_score(one):
-    """The largest z-score among the changes in the features, and the share of them that moved."""
-
-    def change(seed):
-        with jax.enable_x64(True):
-            return one(seed, np.random.default_rng(seed))
-
-    changes = np.array(list(in_threads(change, range(REPLICATES))))
-    changes = changes[:, np.abs(changes).max(0) > 1e-9]
-    scores = np.abs(changes.mean(0)) / changes.std(0) * len(changes) ** 0.5
-    return scores.max(), (np.abs(changes) > 1e-9).mean()
-
-
-def geweke(kernel, case):
+def geweke(kernel, case, replicates, calls):
     prior, binding = CASES[case]
     active = np.zeros((LAYOUT.slots, 3), bool)
     active[2 : K + 2, 1:] = active[3, 0] = binding
@@ -127,57 +136,69 @@ def geweke(kernel, case):
     def one(seed, rng):
         before = from_prior(prior, rng)
         y = fitted(before) + np.exp(before.log_sigma) * rng.normal(size=N) / W**0.5
-        after = jax.device_get(kernel(seed, target_for(y, prior), before, active))
+        target = target_for(y, prior)
+
+        def place(chain):
+            chain.tuning.active_set.active[:] = active
+            if isinstance(chain.state, Draw):
+                return chain._replace(state=before)
+            chain = placed(chain, engine.probits(target, before), 0.25)
+            return chain._replace(state=chain.state._replace(draw=before))
+
+        after = kernel.sampler.draw((yield from kernel.run(seed, target, place, calls)).state)
         assert np.abs(after.xi * K ** np.arange(3)).max() <= prior.coef_bound
         return features(after, y) - features(before, y)
 
-    return largest_score(one)
+    return kernel.largest_score(one, replicates)
 
 
-@pytest.fixture(scope="module", params=["collapsed", "gibbs"])
-def kernel(request):
-    return make_kernel(request.param)
+def long(*values):
+    return pytest.param(*values, 1000, 6, marks=pytest.mark.slow)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("case", CASES)
-def test_the_joint_law_is_invariant(kernel, case):
-    score, moved = geweke(kernel, case)
+@pytest.mark.parametrize(
+    ("name", "case", "replicates", "calls"),
+    [
+        *((name, "loose", 200, 2) for name in ("collapsed", "wide")),
+        *((name, "binding", 200, 6) for name in ("collapsed", "wide")),
+        ("gibbs", "loose", 300, 6),
+        ("gibbs", "binding", 300, 6),
+        ("tempered", "loose", 150, 1),
+        *(long(name, case) for name in ("collapsed", "wide", "gibbs") for case in CASES),
+    ],
+)
+def test_the_joint_law_is_invariant(name, case, replicates, calls):
+    score, moved = geweke(Kernel.named(name), case, replicates, calls)
     assert score < 4
     assert moved > 0.8
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["collapsed", "gibbs"])
-def test_a_broken_acceptance_ratio_is_caught(name, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "replicates", "calls"), [("collapsed", 200, 6), ("gibbs", 300, 6)]
+)
+def test_the_short_test_catches_a_broken_acceptance_ratio(name, replicates, calls, monkeypatch):
     squares, choose = gibbs._squares, hmc.choose
     monkeypatch.setattr(gibbs, "_squares", lambda *a: squares(*a) / 2)
     monkeypatch.setattr(hmc, "choose", lambda accept, *a: choose(accept | True, *a))
-    assert geweke(make_kernel(name), "binding")[0] > 5
+    sound = Kernel.named(name).sampler
+    broken = type("Broken", (type(sound),), {})(**vars(sound))  # a new class is traced anew
+    assert geweke(Kernel(broken), "binding", replicates, calls)[0] > 5
 
 
-@pytest.mark.slow
-def test_the_adaptive_prior_leaves_the_joint_law_invariant():
-    problem = estimator_for("posterior", {"prior": "adaptive"}).build_problem(
-        (X, np.sin(6 * X), Z, W)
-    )
-    layout, base, _ = adaptive.prepare(problem, 8, 1)
+@pytest.mark.parametrize(
+    ("name", "replicates", "calls"), [("collapsed", 200, 2), long("collapsed"), long("wide")]
+)
+def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, calls, x64):
+    problem = engine.problem(X, np.sin(6 * X), Z, W, prior="adaptive")
+    layout, base, _ = engine.run(adaptive.prepare(problem, 8, 1, HMCConfig()))
+    kernel = Kernel.named(name, AdaptiveMarginal, layout)
     # The sampler sees the data as E equations and a floor, so simulate those.
     size, spare = len(base.y), 6
     base = base._replace(
         n=np.float64(size + spare), noise=np.array([4.0, 3.0]), design=base.design / 20
     )
-    sampler = Collapsed(adaptive.AdaptiveMarginal(layout))
-    scales = jax.jit(lambda position: jnp.exp(log_scales(position, base.labels)))
-
-    @jax.jit
-    def kernel(seed, target, position):
-        key, other = jax.random.split(jax.random.key(seed))
-        state, tuning = placed(
-            *sampler.init(draw_random_inputs(sampler, target, other), target), position, 0.4
-        )
-        state = steps(sampler, key, target, state, tuning)
-        return state.sites.position[0], state.draw
+    scales = jax.jit(lambda position: jax.numpy.exp(log_scales(position, base.labels)))
 
     def one(seed, rng):
         sigma, position = (3 / rng.gamma(4)) ** 0.5, rng.normal(size=SIZE)
@@ -188,7 +209,8 @@ def test_the_adaptive_prior_leaves_the_joint_law_invariant():
             floor=sigma**2 * (noise[size:] ** 2).sum(),
         )
         position = np.r_[2 * np.log(sigma), position]
-        moved, draw = jax.device_get(kernel(seed, target, position))
+        chain = yield from kernel.run(seed, target, lambda c: placed(c, position, 0.4), calls)
+        moved, draw = chain.state.levels.position[0], chain.state.draw
         xi = np.tensordot(coefficients[2:] @ base.features, base.projection, 1)
         squares = draw.deviance + target.floor - 2 * target.n * draw.log_sigma
         describe = lambda u, xi, beta, squares: np.r_[
@@ -203,6 +225,6 @@ def test_the_adaptive_prior_leaves_the_joint_law_invariant():
         before = describe(position, xi, base.beta_mean + coefficients[:2], noise @ noise)
         return describe(moved, draw.xi, draw.beta, squares) - before
 
-    score, moved = largest_score(one)
+    score, moved = kernel.largest_score(one, replicates)
     assert score < 4
     assert moved > 0.8

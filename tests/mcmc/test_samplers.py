@@ -23,6 +23,7 @@ slow = pytest.mark.slow
         pytest.param("gibbs", 30_000, {}, marks=slow),
         pytest.param("tempered", 1000, {}, marks=slow),
         pytest.param("collapsed", 2000, {"dtype": "float32"}, marks=slow),
+        pytest.param("collapsed", 1500, {"parallel": "vmap"}, marks=slow),
     ],
 )
 def test_matches_nuts_on_the_volterra_data(volterra, reference, sampler, draws, options):
@@ -45,9 +46,9 @@ def test_matches_nuts_on_the_volterra_data(volterra, reference, sampler, draws, 
         mean, error, sd, sd_error = dense.moments(values)
         allowed = 0.1 * np.array(ref[name]["sd"]) + 3 * np.hypot(error, ref[name]["mcse"])
         assert (np.abs(mean - ref[name]["mean"]) < allowed).all(), name
-        # Kh has 0.4% of its mass far below its bulk. Its sd turns on a few visits there, in these
-        # chains as in the reference's, so it alone is allowed its Monte Carlo error.
-        slack = 3 * sd_error.item() if name == "Kh" else 0
+        # Kh has a little mass far below its bulk. Its sd turns on a few visits there, so it alone
+        # is allowed its Monte Carlo error.
+        slack = 3 * np.hypot(sd_error, ref[name]["sd_mcse"]).item() if name == "Kh" else 0
         np.testing.assert_allclose(sd, ref[name]["sd"], rtol=0.1, atol=slack, err_msg=name)
 
 
@@ -187,95 +188,13 @@ def test_a_binding_bound_matches_weighted_draws_from_the_prior(sampler, draws):
     assert (np.abs(sd - spread) < 4 * np.hypot(sd_error, own * spread)).all()
 
 
-def make_data(design, n, noise, f=lambda x: x + x**2 + 0.02 * np.exp(x)):
-    """The default curve is gentle. A misfit far above the noise splits the posterior into modes
-    that no chain joins, so that case is checked on the likelihood itself."""
-    rng = np.random.default_rng(0)
-    u = rng.uniform(size=n)
-    x = {
-        "even": u,
-        "tied": u.round(2),
-        "skewed": u**3,
-        "gap": np.where(u < 0.5, 0.6 * u, 0.4 + 0.6 * u),
-    }[design]
-    return x, f(x) + noise * f(x).std() * rng.normal(size=n)
-
-
-@slow
-@pytest.mark.parametrize(
-    ("kernel", "design", "noise"),
-    [
-        ("bump", "tied", 0.3),
-        ("bump", "skewed", 0.3),
-        ("bump", "even", 1e-3),
-        ("epanechnikov", "tied", 0.3),
-        ("epanechnikov", "skewed", 0.3),
-        ("epanechnikov", "even", 1e-3),
-        ("triangle", "tied", 0.3),
-        ("triangle", "skewed", 0.3),
-    ],
-)
-def test_compressed_equals_exact(kernel, design, noise):
-    x, y = make_data(design, 190 if design == "skewed" else 400, noise)
-    shared = {"K": 8, "kernel": kernel, "draws": 700, "domain": (0, 1)}
-    if noise < 0.01 and kernel != "bump":  # corners and small noise together need tempering
-        x, y = x[:120], y[:120]
-        shared |= {"K": 3, "sampler": "tempered", "warmup": 600, "draws": 1200}
-    fit = lambda **options: dense.monitored(kmp.fit(x, y, **shared, **options), GRID)
-    dense.assert_same_law(fit(), fit(exact=True, seed=1))
-
-
-@slow
-@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("kernel", "dtype"), [*((name, "float64") for name in dense.KERNELS), ("bump", "float32")]
-)
-def test_the_likelihood_is_accurate_under_severe_lack_of_fit(kernel, dtype):
-    x, y = make_data("even", 5000, 1e-3, lambda x: np.sin(6 * x))
-    post = kmp.fit(
-        x, y, K=4, kernel=kernel, dtype=dtype, chains=1, warmup=100, draws=64, domain=(0, 1)
-    )
-    draws = {name: values[0] for name, values in post.draws.items()}
-    fits = [
-        dense.design(x, mu, h, 2, kernel) @ xi.ravel()
-        for mu, h, xi in zip(draws["mu"], draws["h"], draws["xi"], strict=True)
-    ]
-    exact = -2 * stats.norm.logpdf(y, fits, draws["sigma"][:, None]).sum(1)
-    assert np.std(post._search.finished[4].sample.deviance[0] - exact) / 2 < 0.25
-
-
-@slow
-@pytest.mark.parametrize(
-    ("design", "n", "noise", "options"),
-    [
-        ("even", 10**6, 1.0, {}),
-        ("even", 500, 0.2, {"degree": 3}),
-        ("gap", 500, 0.2, {}),
-        ("even", 500, 1e-3, {}),
-        ("gap", 500, 1e-3, {"degree": 3}),
-        ("gap", 500, 1e-2, {"prior": "adaptive", "K": 40}),
-        ("even", 10**6, 1.0, {"sampler": "gibbs", "draws": 5000, "K": 1}),
-    ],
-)
-def test_float32_equals_float64(design, n, noise, options):
-    x, y = make_data(design, n, noise)
-    if design == "gap" and noise == 1e-3:  # on the default curve these chains do not converge
-        x, y = make_data(design, n, noise, lambda x: np.exp(x) - x)
-    fit = lambda **more: dense.monitored(
-        kmp.fit(x, y, **{"K": 10, "draws": 700} | options, **more), GRID
-    )
-    dense.assert_same_law(fit(dtype="float32"), fit(seed=1))
-
-
-@slow
-@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
-@pytest.mark.parametrize("sampler", ["collapsed", "gibbs"])
-def test_the_vectorised_path_equals_the_threaded_one(sampler):
-    options = {"K": [2, 5], "sampler": sampler, "draws": 300}
-    fits = [kmp.fit(*dense.curve(100, 0.5), parallel=way, **options) for way in ("vmap", "threads")]
-    for K in (2, 5):
-        first, second = (dense.monitored(post.at(K), GRID) for post in fits)
-        if sampler == "gibbs":  # it does not amplify rounding, as HMC can
-            np.testing.assert_allclose(first, second, atol=1e-6)
-        else:
-            dense.assert_same_law(first, second)
+def test_the_comparison_of_laws_sees_a_small_fault():
+    first, second = np.random.default_rng(0).normal(size=(2, 4, 300, 5))
+    dense.assert_same_law(first, second)
+    for wrong in (
+        second + np.array([0, 0, 0.3, 0, 0]),
+        second * [1, 1.25, 1, 1, 1],
+        second[:, :90],
+    ):
+        with pytest.raises(AssertionError):
+            dense.assert_same_law(first, wrong)

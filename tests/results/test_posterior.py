@@ -130,6 +130,7 @@ def test_plots(post):
         plt.figure(number).canvas.draw()  # fails if a name is read as mathematics
 
 
+@pytest.mark.filterwarnings("ignore:The conjugate prior overrules")  # y has no noise
 def test_a_surface_has_maps_and_partial_derivatives():
     x = np.random.default_rng(0).uniform(size=(100, 2))
     post = kmp.fit_conjugate(x, x[:, 0] * x[:, 1] ** 2, K=2, degree=3)

@@ -1,5 +1,6 @@
 import io
 import json
+import pickle
 import shutil
 import zipfile
 from pathlib import Path
@@ -9,7 +10,7 @@ import pytest
 
 import kmpjax as kmp
 from tests import dense
-from tests.fixtures.make import MAKERS, answers, run_study
+from tests.fixtures.make import MAKERS, WIDE, answers, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
 VERSIONS = sorted(Path(__file__).parents[1].glob("fixtures/v*"))
@@ -24,6 +25,7 @@ def test_round_trip_is_identical(kind, tmp_path):
     assert type(loaded) is type(result)
     assert repr(loaded) == repr(result)
     np.testing.assert_array_equal(answers(loaded), answers(result))
+    np.testing.assert_array_equal(answers(pickle.loads(pickle.dumps(result))), answers(result))
 
 
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
@@ -33,6 +35,23 @@ def test_every_released_format_still_opens(folder, tmp_path):
         np.testing.assert_allclose(answers(kmp.load(folder / f"{kind}.kmp")), values, 1e-9, 1e-9)
     resumed = run_study(shutil.copy(folder / "checkpoint.kmp", tmp_path))
     np.testing.assert_allclose(answers(resumed), expected["study"], 1e-12)
+
+
+def test_a_study_that_version_1_left_half_done_resumes(tmp_path):
+    resumed = run_study(shutil.copy(VERSIONS[0] / "interrupted.kmp", tmp_path))
+    expected = json.loads((VERSIONS[0] / "expected.json").read_text())["study"]
+    np.testing.assert_allclose(answers(resumed), expected, 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_pickles_from_the_time_of_version_1_still_open(tmp_path):
+    results = pickle.loads((VERSIONS[0] / "results.pickle").read_bytes())
+    regressor, predictions = results.pop("regressor")
+    np.testing.assert_allclose(regressor.predict(WIDE), predictions)
+    for kind, values in json.loads((VERSIONS[0] / "expected.json").read_text()).items():
+        np.testing.assert_allclose(answers(results[kind]), values, 1e-9, 1e-9)
+        results[kind].save(tmp_path / kind)
+        assert repr(kmp.load(tmp_path / kind)) == repr(results[kind])
 
 
 @pytest.mark.slow

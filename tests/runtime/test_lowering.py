@@ -1,40 +1,29 @@
-"""Every compiled program lowers for GPUs and TPUs, with nothing in it that is slow there."""
-
-import re
+"""The programs of single fits lower for accelerators. Those of batches are in `test_vectorised`."""
 
 import jax
 import numpy as np
 import pytest
 
 import kmpjax as kmp
-from kmpjax.batch import resident as _resident
-from kmpjax.problem import curves
-from kmpjax.results import selection
-from kmpjax.runtime import driver
-from tests import dense
+from kmpjax.runtime import vectorised
+from kmpjax.runtime.programs import Program
+from tests import dense, engine
 
 X, Y, Z = dense.curve(60, q=2)
 PLANE = np.column_stack([X, Z[:, 0]])
 SMALL = {"dtype": "float32", "parallel": "vmap"}
 SHORT = SMALL | {"warmup": 4, "draws": 8, "chains": 2}
 CALLS = {
-    "collapsed": (
-        lambda: kmp.fit(X, Y, Z, K=[2, 3], select="average", **SHORT),
-        {"start", "advance", "_locate", "_weigh"},
+    "tempered": (
+        lambda: kmp.fit(X, Y, Z, K=3, select="average", sampler="tempered", **SHORT),
+        {"start_population", "advance_population", "_locate", "_weigh", "evaluate"},
     ),
-    "gibbs": (lambda: kmp.fit(X, Y, Z, K=3, sampler="gibbs", **SHORT), {"advance", "evaluate"}),
-    "adaptive": (lambda: kmp.fit(X, Y, Z, prior="adaptive", **SHORT), {"advance"}),
-    "plane": (lambda: kmp.fit(PLANE, Y, K=6, degree=1, **SHORT), {"advance"}),
+    "plane": (lambda: kmp.fit(PLANE, Y, K=6, degree=1, **SHORT), {"advance_population"}),
     "plane gibbs": (lambda: kmp.fit(PLANE, Y, K=2, sampler="gibbs", **SHORT), {"advance"}),
-    "sieve": (lambda: kmp.sieve_mle(X, Y, Z, K=3, starts=2, **SMALL), {"descend"}),
-    "conjugate": (lambda: kmp.fit_conjugate(X, Y, Z, K=3, **SMALL), {"_solve"}),
+    "long band": (lambda: kmp.fit_conjugate(X, Y, Z, K=100, **SMALL), {"solve_conjugate"}),
     "selection": (
         lambda: kmp.select_variables(PLANE, Y, **SMALL).predict(PLANE),
         {"score", "coefficients", "predict"},
-    ),
-    "resident": (
-        lambda: kmp.fit_many(X, [Y, Y], Z, K=[2, 3], grid=X, sampler="gibbs", **SHORT),
-        {"pose", "begin", "run", "summarise"},
     ),
 }
 
@@ -43,40 +32,17 @@ CALLS = {
 @pytest.mark.parametrize("call", CALLS)
 def test_lowers_for_accelerators(call, monkeypatch):
     """The programs are lowered and never run: each returns ones in the shape of its result."""
-    real, seen = driver.compiled, {}
+    seen = set()
 
-    def lowering(program, statics, vectorised):
-        def run(*arguments):
-            jitted = real(program, statics, vectorised)
-            if program.__name__ not in seen:
-                shapes = jax.tree.map(
-                    lambda a: jax.ShapeDtypeStruct(np.shape(a), a.dtype), arguments[statics:]
-                )
-                flat = jax.jit(
-                    lambda *leaves: jax.tree.leaves(
-                        jitted(
-                            *arguments[:statics],
-                            *jax.tree.unflatten(jax.tree.structure(shapes), leaves),
-                        )
-                    )
-                )
-                exported = jax.export.export(flat, platforms=["cuda", "tpu"])(
-                    *jax.tree.leaves(shapes)
-                )
-                seen[program.__name__] = exported.mlir_module()
-            return jax.tree.map(lambda a: np.ones(a.shape, a.dtype), jitted.eval_shape(*arguments))
+    def lower(program, *arguments):
+        if program.name not in seen:
+            engine.assert_suits_accelerators(program, arguments)
+            seen.add(program.name)
+        shapes = program.jitted.eval_shape(*arguments)
+        return jax.tree.map(lambda a: np.ones(a.shape, a.dtype), shapes)
 
-        return run
-
-    for module in (driver, curves, _resident, selection):
-        monkeypatch.setattr(module, "compiled", lowering)
+    monkeypatch.setattr(Program, "__call__", lower)
+    monkeypatch.setattr(vectorised, "_footprint", lambda *_: vectorised.Footprint(1, 1))
     function, expected = CALLS[call]
     function()
-    assert expected <= set(seen)
-    for name, text in seen.items():
-        assert "callback" not in re.sub(r"(?m)^#loc.*", "", text), name
-        assert "f64" not in re.findall(r"(?<=[<x])f\d+(?=>)", text), name
-        for body in re.findall(r'(?s)"stablehlo\.scatter".*?stablehlo\.return', text):
-            assert "stablehlo.add" not in body, name
-        for product in re.findall(r"stablehlo\.dot_general.*", text):
-            assert "HIGHEST" in product, name
+    assert expected <= seen

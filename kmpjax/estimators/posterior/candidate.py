@@ -1,141 +1,153 @@
-"""The chains for one K: started, extended, and restarted if their data prove too coarse."""
+"""One K in a fit: its chains, and what is known of their draws."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from kmpjax.estimators.posterior import adaptive
+from kmpjax.estimators.posterior.chains import (
+    Independent,
+    Population,
+    Schedule,
+    Size,
+    Window,
+    by_chain,
+    join,
+)
+from kmpjax.estimators.posterior.criteria import dic
+from kmpjax.estimators.posterior.priors import family_of
+from kmpjax.gaussian.target import Units
 from kmpjax.gaussian.tiles import Layout
-from kmpjax.mcmc.collapsed import LEVELS, Collapsed
-from kmpjax.mcmc.gibbs import Gibbs
-from kmpjax.mcmc.marginal import PaperMarginal
-from kmpjax.mcmc.sampler import Chain, Record, Sampler, advance, start
+from kmpjax.mcmc.methods import Needs
+from kmpjax.mcmc.sampler import Record
+from kmpjax.model.cells import AnyArray
+from kmpjax.problem.convergence import Convergence, Monitor, diagnose
 from kmpjax.problem.options import Options
 from kmpjax.problem.problem import Problem
-from kmpjax.problem.sample import Diagnostics, Sample, diagnose_sample
-from kmpjax.runtime.driver import Job, Plan
+from kmpjax.problem.sample import Sample
+from kmpjax.runtime.plans import Plan
 
 
-def batch(options: Options) -> int:
-    """The unit in which default numbers of steps are counted."""
-    return 1000 if options.sampler == "gibbs" else 100
+class Tally(NamedTuple):
+    """The few numbers by which the host steers a candidate."""
+
+    dic: AnyArray  # less `Units.deviance`
+    finite: AnyArray
+    deviance_range: AnyArray  # of the means of the chains or subchains
+    active: AnyArray  # the mean count of coefficients that press on the bound
 
 
-def warmup_length(options: Options, hard: bool) -> int:
+class _Recorded(NamedTuple):
+    records: list[list[Record]]
+    K: AnyArray
+    units: Units
+
+
+def collect(layout: Layout, window: Window, data: _Recorded, _: None) -> tuple[Sample, Tally]:
+    lanes = join(window, data.records)
+    record, xp = by_chain(window, lanes), lanes.divergent.__array_namespace__()
+    sample = Sample.of(record.draw, record.divergent, data.K, layout, data.units)
+    finite = xp.stack([xp.isfinite(a).all() for a in sample[1:]]).all()
+    with np.errstate(invalid="ignore"):
+        score = dic(record.draw.deviance.astype(sample.deviance.dtype))
+        spread = xp.ptp(lanes.draw.deviance.mean(1))
+    return sample, Tally(score, finite, spread, record.active.mean())
+
+
+def _warmup_length(options: Options, hard: bool) -> int:
     """The user's warm-up, or one that grows with the draws that it has to serve."""
     if options.warmup is not None:
         return options.warmup
-    batches = min(max((options.draws or 0) // (3 * batch(options)), 3 if hard else 1), 10)
-    return batches * batch(options)
+    batch = options.sampler.batch
+    return batch * min(max((options.draws or 0) // (3 * batch), 3 if hard else 1), 10)
 
 
-def paper_sampler(layout: Layout, options: Options) -> Sampler:
-    return Gibbs(layout) if options.sampler == "gibbs" else Collapsed(PaperMarginal(layout))
-
-
-def work(layout: Layout, rows: int) -> int:
-    """Roughly the multiplications that solving the normal equations takes."""
-    dense = 0 if layout.banded else (layout.slots * layout.basis.terms) ** 3
-    return rows * (len(layout.window) * layout.basis.terms) ** 2 + dense
-
-
-def chunk_length(sampler: Sampler, work: int) -> int:
-    """Steps in one compiled call: few enough that Ctrl-C and the progress bar stay prompt."""
-    choices, solves = ((200, 50, 10, 2), 1) if isinstance(sampler, Gibbs) else ((50, 10, 2), 20)
-    return next((steps for steps in choices if steps * solves * work < 1.5e9), 1)
+def goes_wide(problem: Problem) -> bool:
+    """Whether chains run as populations. A batch is wide already, by its replicates."""
+    options = problem.options
+    return options.vectorised and options.sampler.can_go_wide and not problem.in_batch
 
 
 class Candidate:
+    """Call `begin` first. After `extend`, `sample` and `tally` describe the draws."""
+
+    sample: Sample
+    tally: Tally
+
     def __init__(self, problem: Problem, K: int, largest: int) -> None:
-        options = problem.options
-        # The collapsed sampler skips its padding, so room to widen costs it almost nothing.
-        roomy = options.sampler != "gibbs" and problem.compressible and not options.vectorised
-        self.problem, self.K, self.largest = problem, K, max(largest, 32 if roomy else 1)
+        self.problem, self.K, self.largest = problem, K, largest
         self.error = 0.0  # of the compression, once measured
-        self.begin(parts=1, tempered=options.sampler == "tempered")
+        self.parts, self._bounded = 0, False
 
-    def begin(self, parts: int, tempered: bool) -> None:
+    def begin(self, parts: int, tempered: bool) -> Plan[None]:
         """Drop all chains, and take each cell in `parts` pieces from now on."""
-        problem, options = self.problem, self.problem.options
-        hard = tempered or (options.adaptive and adaptive.is_sharp(problem.data.n, self.K))
-        self.parts, self.tempered, self.warmup = parts, tempered, warmup_length(options, hard)
-        self.sampler: Sampler
-        target: Any
-        if options.adaptive:
-            layout, target, self.units = adaptive.prepare(problem, self.K, parts)
-            self.sampler = Collapsed(adaptive.AdaptiveMarginal(layout))
-            self.steps = chunk_length(self.sampler, 2 * target.design.size * len(target.y))
-        else:
-            layout, target, self.units = problem.prepare_compressed(self.K, self.largest, parts)
-            self.sampler = paper_sampler(layout, options)
-            self.steps = chunk_length(self.sampler, work(layout, target.tiles.stack.y.size))
-        self.target = target._replace(levels=np.int32(LEVELS if tempered else 1))
-        self.chains: list[Chain] = []
-        self.records: list[list[Record]] = []
-        self.size = (0, 0)  # the chains and draws on offer
+        problem, options, family = (
+            self.problem,
+            self.problem.options,
+            family_of(self.problem.options),
+        )
+        if parts != self.parts:
+            self.model = yield from family.prepare(problem, self.K, self.largest, parts)
+        self.parts, self.tempered = parts, tempered
+        wide = goes_wide(problem)
+        needs = Needs(tempered, self._bounded, wide, self.model.num_integration_steps)
+        warmup = _warmup_length(options, tempered or family.is_sharp(problem.data.n, self.K))
+        steps = options.sampler.steps_in_a_call(self.model.work, needs)
+        self._needs, sampler = needs, options.sampler.kernel(self.model.marginal, needs)
+        schedule = Schedule(self.K, warmup, steps, tempered)
+        self.chains = (Population if wide else Independent)(
+            problem, sampler, self.model.target, schedule
+        )
 
-    def extend(self, chains: int, draws: int) -> Plan[None]:
-        """Run until the first `chains` chains each have `draws` draws after the warm-up."""
-        options = self.problem.options
-        key = np.array(options.key, np.uint32)
-        paths = np.array([(options.replicate, self.K, c) for c in range(chains)], np.uint32)
-        seeds = [(key, path, np.int32(self.warmup)) for path in paths[len(self.chains) :]]
-        for begun in (yield [Job(start, (self.sampler,), self.target, seed) for seed in seeds]):
-            self.chains.append(begun.carry)
-            self.records.append([])
+    @property
+    def size(self) -> Size:
+        return self.chains.window.size
 
-        rounds = -(-(self.warmup + draws) // self.steps)
-        behind = {c: rounds - len(self.records[c]) for c in range(chains)}
-        behind = {c: behind[c] for c in sorted(behind, key=lambda c: -behind[c]) if behind[c] > 0}
-        static = self.sampler, self.steps
-        jobs = [Job(advance, static, self.target, self.chains[c], n) for c, n in behind.items()]
-        for c, outcome in zip(behind, (yield jobs), strict=True):
-            self.chains[c] = outcome.carry
-            self.records[c] += outcome.outputs
-        if self.size != (chains, draws):
-            self.size = chains, draws
-            for stale in ("sample", "diagnostics"):
-                self.__dict__.pop(stale, None)
+    @property
+    def layout(self) -> Layout:
+        return self.model.marginal.layout
 
-    def extend_checked(self, chains: int, draws: int) -> Plan[None]:
+    def extend(self, size: Size) -> Plan[None]:
+        """Run until the chains have `size`."""
+        before = self.size
+        yield from self.chains.extend(size)
+        if self.size == before:
+            return
+        self._convergence: Convergence | None = None
+        data = _Recorded(self.chains.records, np.int32(self.K), self.model.units)
+        static = self.layout, self.chains.window
+        self.sample, self.tally = yield from self.problem.compute(collect, static, data)
+        if self.tally.active > 0 and not self._bounded:
+            self._bounded, method = True, self.problem.options.sampler
+            able = method.kernel(self.model.marginal, self._needs._replace(bounded=True))
+            if able != self.chains.sampler:
+                yield from self.begin(self.parts, self.tempered)
+                yield from self.extend(size)
+
+    def extend_checked(self, size: Size) -> Plan[None]:
         """Extend, and start again on finer data for as long as the compression is too coarse."""
         while True:
-            yield from self.extend(chains, draws)
-            if not self.finite:
+            yield from self.extend(size)
+            if not self.tally.finite:
                 return
-            parts, self.error = self.problem.parts_needed(self.sample, self.parts)
+            parts, self.error = yield from self.problem.parts_needed(
+                self.sample, self.K, self.parts, self.layout.cells
+            )
             if parts == self.parts:
                 return
-            self.begin(parts, self.tempered)
+            yield from self.begin(parts, self.tempered)
+
+    def convergence(self) -> Plan[Convergence]:
+        if self._convergence is None:
+            problem = self.problem
+            monitor = Monitor.of(problem.evaluation, self.K, self.chains.window.subchain_draws)
+            _, self._convergence = yield from problem.compute(diagnose, (monitor,), self.sample)
+        return self._convergence
 
     @property
-    def record(self) -> Record:
-        """The draws on offer, in the engine's units and led by (chains, draws)."""
-        chains, draws = self.size
-        kept = slice(self.warmup, self.warmup + draws)
-
-        def join(records: Sequence[Record]) -> Record:
-            return jax.tree.map(lambda *chunks: np.concatenate(chunks)[kept], *records)
-
-        return jax.tree.map(lambda *c: np.stack(c), *map(join, self.records[:chains]))
-
-    @functools.cached_property
-    def sample(self) -> Sample:
-        return Sample.of(self.record, self.K, self.sampler.layout, self.units)
-
-    @property
-    def finite(self) -> bool:
-        return all(np.isfinite(a).all() for a in self.sample[1:])
+    def dic(self) -> float:
+        return float(self.tally.dic) + float(self.model.units.deviance)
 
     @property
     def active_share(self) -> float:
         """The share of the coefficients that press on the bound."""
-        active = np.mean([chain.tuning.active_set.active.sum() for chain in self.chains])
-        return float(active) / self.sample.xi[0, 0].size
-
-    @functools.cached_property
-    def diagnostics(self) -> Diagnostics:
-        return diagnose_sample(self.sample, self.problem.options)
+        return float(self.tally.active) / (self.K**self.problem.data.p * self.problem.basis.terms)

@@ -9,14 +9,17 @@ from scipy.special import logsumexp, softmax
 
 from kmpjax.data.rows import Rows
 from kmpjax.model.cells import AnyArray
-from kmpjax.problem.options import Options
+from kmpjax.problem.problem import Problem
 from kmpjax.problem.sample import Sample
-from kmpjax.runtime.driver import in_threads
+from kmpjax.runtime.threads import in_threads
+
+_LIKELY = 0.05  # in an average, a K of this probability is treated like the best
 
 
 class Score(NamedTuple):
     value: float
-    doubt: float = 0.0  # for LOO the highest Pareto k, and for averaging the Monte Carlo error
+    pareto_k: float = 0.0  # the highest, for LOO
+    mcse: float = 0.0  # the Monte Carlo standard error, for averaging
 
 
 def dic(deviance: AnyArray) -> AnyArray:
@@ -53,9 +56,9 @@ def _loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return logsumexp(-ordered, b=weights, axis=1) - np.log(weights.sum(1)), k
 
 
-def pointwise(sample: Sample, rows: Rows, options: Options, select: str) -> Score:
+def pointwise(sample: Sample, problem: Problem, select: str) -> Score:
     """WAIC or LOO from the real rows, a bounded number at a time."""
-    f, log_sigma = sample.evaluator(options), np.log(sample.sigma.ravel())
+    f, log_sigma = sample.function(problem.evaluation), np.log(sample.sigma.ravel())
 
     def part(rows: Rows) -> tuple[float, float]:
         values = -(sample.residuals(f, rows) ** 2 + np.log(2 * np.pi)) / 2 - log_sigma
@@ -64,16 +67,22 @@ def pointwise(sample: Sample, rows: Rows, options: Options, select: str) -> Scor
             return elpd.sum(), k.max()
         return (logsumexp(values, axis=1) - np.log(len(log_sigma)) - values.var(1)).sum(), 0.0
 
-    batches: Iterator[Rows] = rows.batches(64 * max(2**13 // len(log_sigma), 1))
+    batches: Iterator[Rows] = problem.data.rows().batches(64 * max(2**13 // len(log_sigma), 1))
     elpd, k = zip(*in_threads(part, batches), strict=True)
     return Score(float(-2 * sum(elpd)), float(max(k)))
 
 
 def probabilities(scores: dict[int, Score]) -> tuple[dict[int, float], dict[int, float]]:
     """P(K | data) and its Monte Carlo error, from scores of -2 log(evidence * prior)."""
-    values, errors = np.array(list(scores.values())).T
+    values, _, errors = np.array(list(scores.values())).T
     P = softmax(-values / 2)
     # The delta method, for independent errors in the log evidences.
     error = P * np.sqrt((((np.eye(len(P)) - P) * errors / 2) ** 2).sum(1))
     by_K = lambda values: dict(zip(scores, values.tolist(), strict=True))
     return by_K(P), by_K(error)
+
+
+def likely(scores: dict[int, Score]) -> list[int]:
+    """The K on which an average rests."""
+    chances = probabilities(scores)[0]
+    return [K for K, chance in chances.items() if chance >= min(_LIKELY, max(chances.values()))]

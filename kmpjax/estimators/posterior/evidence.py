@@ -16,11 +16,13 @@ from scipy.linalg import solve_triangular
 from scipy.special import expit, gammaincc, logsumexp
 
 from kmpjax.estimators.posterior.candidate import Candidate
+from kmpjax.estimators.posterior.chains import by_chain, join
 from kmpjax.estimators.posterior.criteria import Score
 from kmpjax.gaussian.target import Draw, Target
 from kmpjax.mcmc.marginal import PaperMarginal
 from kmpjax.model.prior import log_K_prior, sigma_range
-from kmpjax.runtime.driver import Job, Plan, cast
+from kmpjax.runtime.plans import Job, Plan
+from kmpjax.runtime.trees import cast
 
 _BATCH = 256  # points in one compiled call
 _MOST_DRAWS = 4000  # from each chain
@@ -42,18 +44,18 @@ def _weigh(
     target, active, points = data
 
     def one(point: tuple[Array, Array]) -> tuple[Array, Array]:
-        site = marginal.density(target, active, point[0])  # its gradient is never computed
-        xi = marginal.complete(target, active, site, point[1]).xi
-        return site.log_density, (abs(xi) <= target.xi_bound[None]).all()
+        state = marginal.density(target, active, point[0])  # its gradient is never computed
+        xi = marginal.complete(target, active, state, point[1]).xi
+        return state.log_density, (abs(xi) <= target.xi_bound[None]).all()
 
     return None, lax.map(one, points, batch_size=32 if marginal.layout.vectorised else None)
 
 
 def _log_constant(candidate: Candidate, active: np.ndarray, moving: int) -> float:
     """What the marginal's log density leaves out."""
-    target, prior = cast(candidate.target, np.float64), candidate.problem.options.prior
+    target, prior = cast(candidate.model.target, np.float64), candidate.problem.options.prior
     is_cell = np.broadcast_to(target.tiles.is_cell[:, None], active.shape)
-    total = -candidate.units.deviance / 2 - moving * math.log(2 * math.pi) / 2
+    total = -candidate.model.units.deviance / 2 - moving * math.log(2 * math.pi) / 2
     total -= (is_cell * np.log(target.xi_sd)).sum() + np.log(target.beta_sd).sum()
     total += (active * np.log(2 * target.xi_bound / math.sqrt(2 * math.pi))).sum()
     total -= is_cell.sum() * math.log(math.erf(prior.coef_bound / prior.coef_scale / math.sqrt(2)))
@@ -99,9 +101,10 @@ def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:
 def evidence(candidate: Candidate) -> Plan[Score]:
     """-2 log(marginal likelihood * prior of K), and its Monte Carlo error."""
     options, (chains, draws) = candidate.problem.options, candidate.size
-    marginal = PaperMarginal(candidate.sampler.layout)
-    target = candidate.target._replace(strips=None)
-    active = np.any([chain.tuning.active_set.active for chain in candidate.chains], axis=0)
+    marginal = PaperMarginal(candidate.layout)
+    target = candidate.model.target._replace(strips=None)
+    active, window = candidate.chains.active, candidate.chains.window
+    record = by_chain(window, join(window, candidate.chains.records))
 
     def batched(program: Any, points: object) -> Plan[list[np.ndarray]]:
         count = len(jax.tree.leaves(points)[0])
@@ -112,12 +115,9 @@ def evidence(candidate: Candidate) -> Plan[Score]:
             np.concatenate(a)[:count] for a in zip(*(o.outputs[0] for o in outcomes), strict=True)
         ]
 
-    # Successive Gibbs draws are so alike that most of them would add cost and no precision.
-    useful = max(draws // 5, 200) if options.sampler == "gibbs" else draws
+    useful = max(draws // options.sampler.thinning, 200)
     kept = np.linspace(0, draws - 1, min(draws, useful, _MOST_DRAWS)).astype(int)
-    flat = jax.tree.map(
-        lambda a: a[:, kept].reshape(chains * len(kept), *a.shape[2:]), candidate.record.draw
-    )
+    flat = jax.tree.map(lambda a: a[:, kept].reshape(chains * len(kept), *a.shape[2:]), record.draw)
     positions, moving = yield from batched(_locate, flat)
     moving = moving[0]
     positions = positions.reshape(chains, len(kept), -1).astype(np.float64)
@@ -146,4 +146,4 @@ def evidence(candidate: Candidate) -> Plan[Score]:
     log_ratio, error = _bridge(ratio[: len(second)].reshape(chains, -1), proposed)
     total = log_ratio + _log_constant(candidate, active, size)
     total += log_K_prior(options.prior, candidate.K**candidate.problem.data.p)
-    return Score(-2 * total, 2 * error)
+    return Score(-2 * total, mcse=2 * error)

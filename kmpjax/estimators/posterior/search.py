@@ -7,28 +7,26 @@ close ones run on, and the best runs until it has converged.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from kmpjax.data import limits
-from kmpjax.estimators.posterior import adaptive, criteria
-from kmpjax.estimators.posterior.candidate import Candidate, batch
+from kmpjax.estimators.posterior import criteria
+from kmpjax.estimators.posterior.candidate import Candidate, goes_wide
+from kmpjax.estimators.posterior.chains import Size
 from kmpjax.estimators.posterior.criteria import Score
 from kmpjax.estimators.posterior.evidence import evidence
+from kmpjax.estimators.posterior.priors import family_of
+from kmpjax.problem.convergence import POOR_BANDWIDTH_RHAT, Convergence, Monitor, diagnose
 from kmpjax.problem.options import Options
 from kmpjax.problem.problem import Problem
 from kmpjax.problem.sample import Sample
-from kmpjax.runtime.driver import Plan, together
+from kmpjax.runtime.plans import Plan, together
 
-RHAT, ESS = 1.01, 400  # what a default fit runs until
-_ADAPTIVE_RHAT = 1.02
-LIKELY = 0.05  # in an average, a K of this probability is treated like the best
-_LEAST, _MOST, _MOST_TEMPERED = 3, 20, 12  # draws for each of four chains, in batches
-_ADAPTIVE_LEAST = 2
+_ESS = 400  # what a default fit runs until
+_MOST, _MOST_TEMPERED = 20, 12  # draws for each of four chains, in batches
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
 _WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
 _MARGIN = 6.0  # how far behind a candidate can be and still contend
-_CONTENDERS = 3
+_CONTENDERS, _CONTENDER_BATCHES = 3, 3
 
 
 class Finished(NamedTuple):
@@ -37,66 +35,104 @@ class Finished(NamedTuple):
     sample: Sample
     error: float | None  # of the compression, or None if it has not been measured
     tempered: bool
+    subchain_draws: int | None = None  # where each chain is subchains end to end
+    convergence: Convergence | None = None  # None if it has not been measured
 
 
 class Search(NamedTuple):
     scores: dict[int, Score]
     finished: dict[int, Finished]
 
+    @property
+    def best(self) -> int:
+        return min(self.scores, key=self.scores.__getitem__)
 
-def _goal(candidate: Candidate) -> float:
-    return _ADAPTIVE_RHAT if candidate.problem.options.adaptive else RHAT
+    def convergence(self, problem: Problem, Ks: list[int]) -> Convergence:
+        """The worst among some finished candidates."""
+
+        def of(K: int) -> Convergence:
+            each = self.finished[K]
+            monitor = Monitor.of(problem.evaluation, K, each.subchain_draws)
+            return each.convergence or diagnose(monitor, each.sample)[1]
+
+        return Convergence.worst(list(map(of, Ks)))
 
 
-def _least(options: Options) -> int:
-    return _ADAPTIVE_LEAST if options.adaptive else _LEAST
+def _unit(options: Options) -> int:
+    """The draws by which each chain grows."""
+    return options.sampler.batch * max(4 // options.chains, 1)
+
+
+def _more_draws(candidate: Candidate) -> Plan[Size | None]:
+    """The size to run to next, unless the candidate has converged or further draws are in vain."""
+    options, draws = candidate.problem.options, candidate.size.draws
+    most = (_MOST_TEMPERED if candidate.tempered else _MOST) * (unit := _unit(options))
+    if options.draws is not None or draws >= most or not candidate.tally.finite:
+        return None
+    found = yield from candidate.convergence()
+    mixed = found.rhat <= family_of(options).rhat and found.bandwidth_rhat <= POOR_BANDWIDTH_RHAT
+    # R-hat - 1 falls like 1 / draws, unless the chains sit in different modes.
+    if (mixed and found.ess >= _ESS) or (found.rhat - 1) * draws / most > _HOPELESS:
+        return None
+    return Size(options.chains, min(draws + unit * max(draws // unit // 3, 1), most))
 
 
 def _run_on(candidate: Candidate) -> Plan[None]:
     """Give a candidate the user's draws, or as many as it needs within a budget."""
     options = candidate.problem.options
-    unit = batch(options) * max(4 // options.chains, 1)
-    draws = options.draws or max(_least(options) * unit, candidate.size[1])
-    yield from candidate.extend_checked(options.chains, draws)
-    most = (_MOST_TEMPERED if candidate.tempered else _MOST) * unit
-    while options.draws is None and draws < most and candidate.finite:
-        rhat, ess, _ = candidate.diagnostics
-        # R-hat - 1 falls like 1 / draws, unless the chains sit in different modes.
-        if (rhat <= _goal(candidate) and ess >= ESS) or (rhat - 1) * draws / most > _HOPELESS:
-            break
-        draws = min(draws + unit * max(draws // unit // 3, 1), most)
-        yield from candidate.extend(options.chains, draws)
+    least = max(family_of(options).least_batches * _unit(options), candidate.size.draws)
+    yield from candidate.extend_checked(Size(options.chains, options.draws or least))
+    while size := (yield from _more_draws(candidate)):
+        yield from candidate.extend(size)
 
 
-def _needs_tempering(candidate: Candidate) -> bool:
+def _needs_tempering(candidate: Candidate) -> Plan[bool]:
     options = candidate.problem.options
-    if options.sampler != "collapsed" or candidate.tempered or not candidate.finite:
+    if not options.sampler.can_temper or candidate.tempered or not candidate.tally.finite:
         return False
     # Where the user has set the draws, it takes clearer evidence to spend more than they asked.
-    asked = options.draws is not None and candidate.held_share < 1 / 3
-    if asked and candidate.sample.width.size < _LONG_RUN:
+    asked = options.draws is not None and candidate.active_share < 1 / 3
+    if asked and math.prod(candidate.size) < _LONG_RUN:
         return False
-    bridgeable = np.ptp(candidate.sample.deviance.mean(1)) < _WIDEST_BRIDGE
-    limit = _goal(candidate) + (0.02 if asked else 0.005)
-    return bool(candidate.diagnostics.rhat > limit and bridgeable)
+    limit = family_of(options).rhat + (0.02 if asked else 0.005)
+    rhat = (yield from candidate.convergence()).rhat
+    return bool(rhat > limit and candidate.tally.deviance_range < _WIDEST_BRIDGE)
+
+
+def _as_finished(candidate: Candidate) -> Finished:
+    length = candidate.chains.window.subchain_draws
+    return Finished(candidate.sample, None, candidate.tempered, length)
 
 
 def _finish(candidate: Candidate) -> Plan[Finished]:
     """Run a candidate to its end. If its chains disagree, run it again with tempering."""
     options = candidate.problem.options
-    if options.select == "average" and options.sampler == "collapsed":
+    if options.select == "average" and options.sampler.can_temper and not candidate.tempered:
         # A mode that every chain misses leaves R-hat alone, but is lost from the evidence.
-        candidate.begin(candidate.parts, tempered=True)
+        yield from candidate.begin(candidate.parts, tempered=True)
     yield from _run_on(candidate)
-    if _needs_tempering(candidate):
-        candidate.begin(candidate.parts, tempered=True)
+    if (yield from _needs_tempering(candidate)):
+        yield from candidate.begin(candidate.parts, tempered=True)
         yield from _run_on(candidate)
-    return Finished(candidate.sample, candidate.error, candidate.tempered)
+    convergence = (yield from candidate.convergence()) if candidate.tally.finite else None
+    return _as_finished(candidate)._replace(error=candidate.error, convergence=convergence)
 
 
-def finish_one(problem: Problem, K: int, among: list[int]) -> Plan[Finished]:
-    """Run a candidate that the search left unfinished."""
-    return (yield from _finish(Candidate(problem, K, max(among))))
+def _new_candidate(problem: Problem, K: int, largest: int) -> Plan[Candidate]:
+    candidate = Candidate(problem, K, largest)
+    yield from candidate.begin(1, problem.options.sampler.always_tempered)
+    return candidate
+
+
+def complete(problem: Problem, found: Search, K: int) -> Plan[Finished]:
+    """Finish a candidate that the search left, or check one that it ran to the end."""
+    if (known := found.finished.get(K)) is not None:
+        if known.error is not None:
+            return known
+        parts, error = yield from problem.parts_needed(known.sample, K, 1, K)
+        if parts == 1:
+            return known._replace(error=error)
+    return (yield from _finish((yield from _new_candidate(problem, K, max(found.scores)))))
 
 
 class _Race:
@@ -106,37 +142,53 @@ class _Race:
         self.scores: dict[int, Score] = {}
         self.finished: dict[int, Finished] = {}
 
-    def enter(self, Ks: list[int]) -> None:
+    def enter(self, Ks: list[int]) -> Plan[None]:
         options, p = self.options, self.problem.data.p
         steps = options.chains * ((options.warmup or 0) + (options.draws or 0))
         count = steps * sum(K**p for K in Ks) * self.problem.basis.terms
         limits.check_values(count, "The draws", "Use fewer draws, chains or candidates.")
-        self.candidates |= {K: Candidate(self.problem, K, max(Ks)) for K in Ks}
+        new = yield from together([_new_candidate(self.problem, K, max(Ks)) for K in Ks])
+        self.candidates |= zip(Ks, new, strict=True)
 
     def _score(self, candidate: Candidate) -> Plan[Score]:
         select = self.options.select
-        if not candidate.finite:
+        if not candidate.tally.finite:
             return Score(math.inf)
         if select == "average":
             return (yield from evidence(candidate))
         if select == "dic":
-            return Score(float(criteria.dic(candidate.sample.deviance)))
-        return criteria.pointwise(candidate.sample, self.problem.data.rows(), self.options, select)
+            return Score(candidate.dic)
+        return criteria.pointwise(candidate.sample, self.problem, select)
 
-    def run(self, Ks: list[int], size: tuple[int, int] | None) -> Plan[None]:
-        """Bring candidates to (chains, draws), or with None to their end, and score them."""
+    def run(self, Ks: list[int], size: Size | None) -> Plan[None]:
+        """Bring candidates to a size, or with None to their end, and score them."""
 
         def one(candidate: Candidate) -> Plan[None]:
-            before = candidate.size, candidate.parts, candidate.tempered
+            before = candidate.chains, candidate.size
             if size is None:
                 self.finished[candidate.K] = yield from _finish(candidate)
             else:
-                yield from candidate.extend(*size)
-            if before != (candidate.size, candidate.parts, candidate.tempered):
+                yield from candidate.extend(size)
+            if before != (candidate.chains, candidate.size):
                 self.scores[candidate.K] = yield from self._score(candidate)
 
         # The costliest first, so that the cores finish together.
         yield from together([one(self.candidates[K]) for K in sorted(Ks, reverse=True)])
+
+    def run_contenders(self, wide: bool) -> Plan[None]:
+        """Run the best few on, to tell them apart."""
+        # A wide race takes as many each time, and so the same program.
+        close = self.ranked(math.inf if wide else _MARGIN)[:_CONTENDERS]
+        size: Size | None = Size(1, _CONTENDER_BATCHES * self.options.sampler.batch)
+        while size and len(close) > 1:
+            yield from self.run(close, size)
+            # There they also keep up with the leader for free, in case it changes.
+            leader = self.candidates[min(close, key=self.scores.__getitem__)]
+            size = (yield from _more_draws(leader)) if wide else None
+
+    def wider(self, among: list[int]) -> list[int]:
+        scores = {K: self.scores[K].value for K in among}
+        return family_of(self.options).wider(self.problem, scores)
 
     def ranked(self, margin: float = 0) -> list[int]:
         least = min(self.scores.values()).value
@@ -150,29 +202,31 @@ class _Race:
         best = self.ranked()[0]
         if self.options.select != "average" or math.isinf(self.scores[best].value):
             return [best]
-        return [
-            K for K, P in criteria.probabilities(self.scores)[0].items() if P >= LIKELY or K == best
-        ]
+        return criteria.likely(self.scores)
 
 
 def search(problem: Problem) -> Plan[Search]:
-    options, race, unit = problem.options, _Race(problem), batch(problem.options)
-    base = options.chains, options.draws or _least(options) * unit
+    options, race, unit = problem.options, _Race(problem), problem.options.sampler.batch
+    family, wide = family_of(options), goes_wide(problem)
+    base = Size(options.chains, options.draws or family.least_batches * unit)
     racing = options.draws is None and options.select != "average"
-    if options.adaptive:
-        Ks = list(options.K or [adaptive.default_K(problem)])
-    else:
-        Ks = problem.first_candidates()
+    Ks = yield from family.first_candidates(problem)
+    # Lanes cost an accelerator less than a second round would, so it runs those of the next too.
+    ahead = family.wider(problem, {max(Ks): 0.0}) if wide and problem.compressible else []
     while Ks:
-        race.enter(Ks)
-        yield from race.run(Ks, (1, unit) if racing and len(race.candidates) > 1 else base)
-        Ks = problem.wider({K: score.value for K, score in race.scores.items()})
+        yield from race.enter(Ks + ahead)
+        brief = racing and len(race.candidates) > 1
+        yield from race.run(Ks + ahead, Size(1, unit) if brief else base)
+        if ahead and not race.wider(Ks):
+            for K in ahead:
+                del race.candidates[K], race.scores[K]
+        Ks, ahead = race.wider(list(race.scores)), []
 
-    if racing and len(close := race.ranked(_MARGIN)[:_CONTENDERS]) > 1:
-        yield from race.run(close, (1, _LEAST * unit))
+    if racing:
+        yield from race.run_contenders(wide)
     # More draws can change the order, so go on until the leaders are ones that have them all.
     while waiting := [K for K in race.leaders() if K not in race.finished]:
-        behind = [K for K in waiting if race.candidates[K].size[0] < options.chains]
+        behind = [K for K in waiting if race.candidates[K].size < base]
         yield from race.run(behind or waiting, base if behind else None)
 
     if math.isinf(min(race.scores.values()).value):
@@ -180,6 +234,6 @@ def search(problem: Problem) -> Plan[Search]:
             "The sampler found no finite posterior for any K. Look for extreme values in y, z or "
             "the weights. With Prior.paper, bring y and z near unit scale."
         )
-    others = {} if racing else {K: c for K, c in race.candidates.items() if c.finite}
-    unchecked = {K: Finished(c.sample, None, c.tempered) for K, c in others.items()}
+    others = {} if racing else race.candidates
+    unchecked = {K: _as_finished(each) for K, each in others.items() if each.tally.finite}
     return Search(dict(sorted(race.scores.items())), unchecked | race.finished)

@@ -16,7 +16,8 @@ from kmpjax.data.dataset import Dataset
 from kmpjax.data.rows import bucket
 from kmpjax.estimators.selection import subsets
 from kmpjax.problem.options import Options
-from kmpjax.runtime.driver import Job, Plan, cast, together
+from kmpjax.runtime.plans import Job, Plan, together
+from kmpjax.runtime.trees import cast
 
 Subset = tuple[int, ...]
 _ENUMERABLE = 1500
@@ -50,7 +51,10 @@ class Scorer:
         self.log_odds = math.log(chance / (1 - chance))
         rows, step = data.rows(), bucket(data.n, 64) // 4
         padded = lambda a: np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -data.n % step)])
-        response = subsets.Response(padded(rows.root), padded(rows.columns[:, 0]), float(data.n))
+        # The intercept's flat prior asks for y less its fully weighted mean.
+        self.centre = rows.root @ rows.columns[:, 0] / (rows.root @ rows.root)
+        y = rows.columns[:, 0] - self.centre * rows.root
+        response = subsets.Response(padded(rows.root), padded(y), float(data.n))
         self.x, self.response = cast((padded(rows.x.T), response), options.dtype)
         self.known: dict[Subset, float] = {(): 0.0}
 
@@ -141,9 +145,11 @@ def select(data: Dataset, options: Options, settings: Settings) -> Plan[SubsetPo
 
     def fitted(subset: Subset) -> Plan[tuple[float, np.ndarray]]:
         if not subset:
-            return pooled[subset], np.zeros(1)
+            return pooled[subset], np.array([scorer.centre])
         (outcome,) = yield [scorer.job(subsets.coefficients, np.array(subset))]
-        return pooled[subset], outcome.outputs[0]
+        coefficients = outcome.outputs[0].copy()
+        coefficients[0] += scorer.centre
+        return pooled[subset], coefficients
 
     fits = yield from together([fitted(subset) for subset in kept])
     models = dict(zip(kept, fits, strict=True))

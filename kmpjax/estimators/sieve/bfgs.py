@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from kmpjax.gaussian.loops import choose
+from kmpjax.runtime.trees import choose
 
 
 class BFGSState(NamedTuple):

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kmpjax.estimators.sieve.least_squares import bounded_fit
-from kmpjax.gaussian.loops import choose
+from kmpjax.estimators.sieve.least_squares import bounded_fit, with_ridge
 from kmpjax.gaussian.target import Draw, Target
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.model.cells import AnyArray
+from kmpjax.runtime.trees import choose
 
 
 class Trial(NamedTuple):
@@ -24,6 +24,12 @@ class Trial(NamedTuple):
     draw: Draw
     active: AnyArray
     gradient: AnyArray  # of half the sum of squares
+
+
+class Starts(NamedTuple):
+    target: Target
+    angles: AnyArray  # led by the start
+    steps: AnyArray  # for each start, and maybe zero
 
 
 def _evaluate(layout: Layout, target: Target, angles: Array, near: Trial) -> Trial:
@@ -50,16 +56,13 @@ def _blank(layout: Layout, target: Target, angles: Array) -> Trial:
 def descend(
     layout: Layout,
     optimizer: Any,
-    data: tuple[Target, Array, Array],
+    data: Starts,
     _: None,
 ) -> tuple[None, Trial]:
-    """From each start, take up to `steps` steps. Returns the best point that each start met.
-
-    `data` is the target, the starts as (count, angles), and the steps for each, which may be zero.
-    """
+    """From each start, take up to `steps` steps. Returns the best point that each start met."""
     import optax  # only here, to keep `import kmpjax` quick
 
-    target, starts, steps = data
+    target, starts, steps = with_ridge(data.target), data.angles, data.steps
     update = optax.with_extra_args_support(optimizer).update
     flat = jnp.finfo(starts.dtype).eps ** 0.45
 
@@ -95,6 +98,6 @@ def descend(
     )
 
 
-def steepness(point: Trial) -> Array:
+def steepness(point: Trial) -> AnyArray:
     """The largest slope, as a share of the sum of squares for each radian."""
     return 2 * abs(point.gradient).max() / point.draw.deviance

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,23 +21,30 @@ class Solution(NamedTuple):
     slope: Point  # of -squares / 2
 
 
-def _ridge(target: Target) -> Unknowns:
+def with_ridge(target: Target) -> Target:
     """Prior sds so wide that they settle only what the data leave open, such as an empty cell."""
     stack = target.tiles.stack
     small = 1e-12 if stack.y.dtype == jnp.float64 else 1e-10
-    mass = (stack.root**2).sum() / target.tiles.is_cell.sum().astype(stack.y.dtype)
-    return Unknowns(lax.rsqrt(small * mass), lax.rsqrt(small * (stack.z**2).sum((0, 2))))
+
+    def typical_total(values: Array) -> Array:
+        """The sum of squares if every entry were the median one, so that no weight sets it."""
+        return (values != 0).sum() * jnp.nanmedian(jnp.where(values != 0, values**2, jnp.nan))
+
+    mass = typical_total(stack.root) / target.tiles.is_cell.sum()
+    xi_sd = jnp.full_like(target.xi_sd, lax.rsqrt(small * mass))
+    beta_sd = lax.rsqrt(small * jax.vmap(typical_total, 1)(stack.z))
+    return target._replace(xi_sd=xi_sd, beta_sd=beta_sd)
 
 
 def bounded_fit(
     layout: Layout, target: Target, shift: Array, width: Array, xi: Array, active: Array
 ) -> Solution:
-    """Solve from a feasible `xi` and a guess at which of them are active on the bound.
+    """Solve from a feasible `xi` and a guess at which of them are on the bound.
 
-    Each pass solves for the free xi and walks toward that solution. It then holds the first xi to
+    Each pass solves for the free xi and walks toward that solution. It then fixes the first xi to
     meet the bound, or else releases the active one that most wants to move inward.
     """
-    bound, sd = target.xi_bound[None], _ridge(target)
+    bound, sd = target.xi_bound[None], Unknowns(target.xi_sd, target.beta_sd)
     zero = Unknowns(jnp.zeros_like(xi), jnp.zeros_like(target.beta_sd))
     only = lambda index: (jnp.arange(xi.size) == index).reshape(xi.shape)
 

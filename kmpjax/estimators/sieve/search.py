@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kmpjax.estimators.sieve.descent import Trial, descend, steepness
-from kmpjax.mcmc.sampler import Record
+from kmpjax.estimators.sieve.descent import Starts, Trial, descend, steepness
 from kmpjax.model import cells
-from kmpjax.problem.problem import MOST_PARTS, Problem
+from kmpjax.problem.problem import MOST_PARTS, Prepared, Problem
 from kmpjax.problem.sample import Sample
-from kmpjax.runtime.driver import Job, Plan, together
+from kmpjax.runtime.plans import Job, Plan, together
 
 _BATCH = 8  # starts in one compiled call
 _ROUND = 48  # starts between two looks at the results
@@ -38,15 +37,19 @@ class Estimate(NamedTuple):
 class _Search:
     """The minima found so far for one K, best first."""
 
+    prepared: Prepared
+
     def __init__(self, problem: Problem, K: int, largest: int, optimizer: Any) -> None:
         from kmpjax.estimators.sieve.bfgs import BFGS  # it imports optax, which is slow
 
         self.problem, self.K, self.largest = problem, K, largest
         self.optimizer, self.patience = (BFGS, 1) if optimizer is None else (optimizer, 3)
         self.rng = problem.options.generator(K)
-        self.prepared = problem.prepare_compressed(K, largest)
         self.found: list[Trial] = []
         self.tried = 0
+
+    def prepare(self, parts: int) -> Plan[None]:
+        self.prepared = yield from self.problem.prepare(self.K, self.largest, parts)
 
     def _start(self, fresh: bool) -> np.ndarray:
         layout, K, p = self.prepared.layout, self.K, self.problem.data.p
@@ -73,7 +76,7 @@ class _Search:
         jobs, calls = [], max(-(-len(starts) // _BATCH), 2 if len(starts) > 4 else 1)
         for batch in np.array_split(np.array(starts, self.problem.options.dtype), calls):
             limits = np.int32(steps * self.patience) * (np.arange(_BATCH) < len(batch))
-            data = target, np.pad(batch, ((0, _BATCH - len(batch)), (0, 0))), limits
+            data = Starts(target, np.resize(batch, (_BATCH, batch.shape[1])), limits)
             jobs.append(Job(descend, (layout, self.optimizer), data))
         outputs = [outcome.outputs[0] for outcome in (yield jobs)]
         return [
@@ -107,8 +110,8 @@ class _Search:
     @property
     def sample(self) -> Sample:
         layout, _, units = self.prepared
-        record = jax.tree.map(lambda a: a[None, None], Record(self.found[0].draw, np.False_))
-        return Sample.of(record, self.K, layout, units)
+        draw = jax.tree.map(lambda a: a[None, None], self.found[0].draw)
+        return Sample.of(draw, np.zeros((1, 1), bool), self.K, layout, units)
 
     @property
     def squares(self) -> float:
@@ -127,13 +130,13 @@ def _refine(search: _Search) -> Plan[tuple[Sample, float]]:
     problem, parts = search.problem, 1
     while True:
         sample = search.sample
-        f, unit = sample.evaluator(problem.options), sample.sigma.item() ** 2
-        squares = sample.squares(f, problem.condensed(search.K)).item() * unit
+        relative = yield from problem.squares(sample.padded(search.prepared.layout.cells), search.K)
+        squares = (relative * sample.sigma**2).item()
         error = abs(squares - search.squares) / (2 * problem.variance(squares))
         if error < _TOLERANCE or not problem.compressible or parts == MOST_PARTS:
             return sample, squares
         parts *= 8
-        search.prepared = problem.prepare_compressed(search.K, search.largest, parts)
+        yield from search.prepare(parts)
         yield from search.polish(2)
 
 
@@ -143,8 +146,8 @@ def sieve(problem: Problem, effort: Effort) -> Plan[Estimate]:
     Ks = problem.first_candidates()
     alone = len(Ks) == 1 and problem.options.K is not None
     while Ks:
-        largest = max(*Ks, 32 if problem.options.K is None else 1)
-        new = {K: _Search(problem, K, largest, effort.optimizer) for K in Ks[::-1]}
+        new = {K: _Search(problem, K, max(Ks), effort.optimizer) for K in Ks[::-1]}
+        yield from together([search.prepare(1) for search in new.values()])
         starts = effort.starts or ((768 if problem.data.p == 1 else 16) if alone else 2)
         yield from together([search.explore(starts) for search in new.values()])
         searches |= new

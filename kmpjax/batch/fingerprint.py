@@ -1,0 +1,80 @@
+"""All that a study's results depend on, as plain values. A function is known by what it does."""
+
+import hashlib
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kmpjax.data.coding import check_numeric
+from kmpjax.data.columns import Column
+from kmpjax.data.dataset import Data
+from kmpjax.data.times import split_seconds
+from kmpjax.problem.options import Options
+from kmpjax.results import schema
+from kmpjax.runtime import devices
+
+_PROJECTIONS = 8
+_OPTIMIZER_STEPS = 12
+
+
+def _of_column(column: Column) -> dict[str, Any]:
+    """A few numbers that change with any entry, but hardly with its rounding."""
+    values, digest = column.values[~column.missing], lambda b: hashlib.sha256(b).hexdigest()[:16]
+    found: dict[str, Any] = {"missing": digest(np.flatnonzero(column.missing).tobytes())}
+    if column.levels is not None:
+        found["levels"] = list(map(str, column.levels))
+    if column.kind == "text" or not len(values):
+        return found | {"text": digest("\0".join(map(str, values)).encode())}
+    values = values if column.kind == "number" else np.add(*split_seconds(values))
+    # Waves of incommensurate frequencies, which no version of a random generator can change.
+    index, centred = np.arange(len(values)), values - values.mean()
+    found["values"] = [centred @ np.cos(np.sqrt(j + 1.5) * index) for j in range(_PROJECTIONS)]
+    return found | {"quantiles": np.quantile(values, np.linspace(0, 1, 5)).tolist()}
+
+
+def of_data(data: Data) -> dict[str, Any]:
+    """The first data set that `simulate` gives."""
+    tables = data.tables()
+    check_numeric(y := tables["y"])
+    found = {"simulate": y.columns[0].values[:1000].tolist(), "n": y.rows}
+    columns = {
+        f"simulate's {role}[{j}]": _of_column(column)
+        for role, table in tables.items()
+        for j, column in enumerate(table.columns)
+    }
+    return found | {"simulate's columns": len(columns)} | columns
+
+
+def _path_of(optimizer: Any) -> list[float]:
+    """The steps that an optimiser takes on a fixed, badly scaled bowl."""
+    import optax
+
+    update = optax.with_extra_args_support(optimizer).update
+    with devices.settings("float32"):
+        curvature, point = jnp.array([0.01, 1, 100]), jnp.array([1.0, -0.5, 0.02])
+        bowl = lambda point: (curvature * jnp.sqrt(1 + point**2)).sum()
+        state, steps = optimizer.init(point), []
+        for _ in range(_OPTIMIZER_STEPS):
+            slope = curvature * point / jnp.sqrt(1 + point**2)
+            step, state = update(slope, state, point, value=bowl(point), grad=slope, value_fn=bowl)
+            # The point stays on a fixed path, so that rounding cannot build up.
+            point = 0.9 * point[::-1]
+            steps.append(step)
+        return np.array(steps, float).ravel().tolist()
+
+
+def of_options(options: Options, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The checked options, and those of the user's arguments that they do not hold."""
+    settings = schema.pack_options(options)
+    settings["seed"] = settings.pop("key")
+    for name, value in arguments.items():
+        if name == "optimizer" and value is not None:
+            settings["optimizer's steps"], value = _path_of(value), value.update.__qualname__
+        elif name == "domain" and value is not None:
+            value = str(np.asarray(value).tolist())
+        elif hasattr(value, "tolist") and name not in settings:
+            value = value.tolist()
+        if name not in settings and name != "parallel":
+            settings[name] = value
+    return settings

@@ -1,0 +1,32 @@
+"""Checks of scalar arguments. Each error gives the allowed values."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:
+    if not isinstance(value, str | bool | np.bool_) or value not in allowed:
+        raise ValueError(f"{name} must be one of {list(allowed)}, not {value!r}.")
+    return allowed[list(allowed).index(value)]
+
+
+def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    whole = isinstance(value, Integral) or (
+        getattr(value, "shape", None) == () and np.issubdtype(value.dtype, np.integer)
+    )
+    if not whole or isinstance(value, bool) or not least <= int(value) <= most:
+        span = (
+            f"of at least {least}" if math.isinf(most) else f"from {least} to the limit of {most}"
+        )
+        raise ValueError(f"{name} must be an integer {span}, not {value!r}.")
+    return int(value)
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)

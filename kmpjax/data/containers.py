@@ -1,0 +1,136 @@
+"""Read any container as a table of typed columns. Every argument of every estimator comes here.
+
+Narwhals reads polars, Arrow and their like. pandas and xarray are read directly, for their indexes.
+None of those libraries is imported.
+"""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from kmpjax.data.columns import Column, Table, check_aligned, single, typed
+
+
+def is_instance(value: Any, library: str, *names: str) -> bool:
+    """`isinstance`, for classes of a library that the user may not have."""
+    module = sys.modules.get(library)
+    return isinstance(value, tuple(getattr(module, name) for name in names) if module else ())
+
+
+def _from_pandas(name: str, series: Any) -> Column:
+    levels = list(series.cat.categories) if series.dtype.name == "category" else None
+    if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):
+        return _from_narwhals(name, _wrapped(series.array.__arrow_array__()))
+    zone = getattr(series.dtype, "tz", None)
+    if zone is not None:
+        series = series.dt.tz_convert(None)
+    elif series.dtype.name.startswith("period"):
+        series = series.dt.to_timestamp()
+    column = typed(name, series.to_numpy(), series.isna().to_numpy())
+    return column._replace(zone=column.zone if zone is None else str(zone), levels=levels)
+
+
+def _from_narwhals(name: str, series: Any) -> Column:
+    levels, native = None, series.to_native()
+    if series.dtype == nw.Enum:
+        levels = list(series.dtype.categories)
+    elif series.dtype == nw.Categorical and series.implementation.is_pyarrow():
+        # An Arrow dictionary declares its levels, which need not be text.
+        levels = native.combine_chunks().dictionary.to_pylist()
+        series = _wrapped(native.cast(native.type.value_type))
+    column = typed(name, series.to_numpy(), series.is_null().to_numpy())
+    return column._replace(zone=getattr(series.dtype, "time_zone", None), levels=levels)
+
+
+def _wrapped(value: Any) -> Any:
+    """A Narwhals frame or series, or else the value itself."""
+    if is_instance(value, "pyarrow", "Array"):
+        value = sys.modules["pyarrow"].chunked_array([value])
+    elif is_instance(value, "pyarrow", "RecordBatch"):
+        value = sys.modules["pyarrow"].table(value)
+    return nw.from_native(value, allow_series=True, pass_through=True)
+
+
+def _from_array(value: Any, role: str) -> Table:
+    if hasattr(value, "toarray"):
+        raise TypeError(f"{role} is sparse, and must be dense. Pass {role}.toarray().")
+    try:
+        array, mask = np.asarray(value), np.ma.getmask(value)
+    except ValueError:
+        raise ValueError(f"The rows of {role} must all have the same length.") from None
+    if isinstance(value, list | tuple):
+        # NumPy would turn numbers beside text into text, and let mixed units of time overflow.
+        if array.dtype.kind in ("USMm" if array.ndim == 1 else "US"):
+            array = np.array(value, object)
+        if array.ndim == 2 and any(map(np.ma.isMaskedArray, value)):
+            mask = np.array([np.ma.getmaskarray(row) for row in value])
+    if array.ndim > 2:
+        raise ValueError(f"{role} must have one or two axes, not shape {array.shape}.")
+    mask = np.broadcast_to(mask, array.shape)
+    values, mask = (a if a.ndim == 2 else a.reshape(-1, 1) for a in (array, mask))
+    width = values.shape[1]
+    names = [role] if width == 1 else [f"{role}[{j}]" for j in range(width)]
+    columns = [typed(*column) for column in zip(names, values.T, mask.T, strict=True)]
+    return Table(role, columns, array.shape, False, None)
+
+
+def _frame(role: str, columns: list[Column], rows: int, labels: Any) -> Table:
+    names = [column.name for column in columns]
+    if len(set(names)) < len(names):
+        twice = sorted({name for name in names if names.count(name) > 1})
+        raise ValueError(f"{role} has more than one column named {twice[0]!r}.")
+    return Table(role, columns, (rows, len(columns)), True, labels)
+
+
+def _from_mapping(value: Mapping[Any, Any], role: str) -> Table:
+    parts = [read(column, f"{role} column {name!r}") for name, column in value.items()]
+    check_aligned(parts)
+    columns = [single(p)._replace(name=str(name)) for name, p in zip(value, parts, strict=True)]
+    labels = next((part.labels for part in parts if part.labels is not None), None)
+    return _frame(role, columns, parts[0].rows, labels)
+
+
+def labels_of(value: Any) -> Any:
+    """The coordinates along the first axis of an xarray object, if any, as a pandas index."""
+    if is_instance(value, "xarray", "DataArray") and value.dims:
+        return value.indexes.get(value.dims[0])
+    return None
+
+
+def read(value: Any, role: str) -> Table:
+    """Split an argument into columns."""
+    if value is None:
+        raise ValueError(f"{role} is required, but is None.")
+    if isinstance(value, Table):
+        return value._replace(role=role)
+    if isinstance(value, np.ndarray | list | tuple):
+        return _from_array(value, role)
+    if isinstance(value, jax.Array):
+        return _from_array(jax.device_get(value), role)
+    if is_instance(value, "pandas", "Index") or is_instance(
+        value, "pandas.api.extensions", "ExtensionArray"
+    ):
+        return read(sys.modules["pandas"].Series(value), role)._replace(labels=None)
+    if is_instance(value, "pandas", "Series"):
+        name = role if value.name is None else str(value.name)
+        return Table(role, [_from_pandas(name, value)], value.shape, False, value.index)
+    if is_instance(value, "pandas", "DataFrame"):
+        columns = [_from_pandas(str(name), column) for name, column in value.items()]
+        return _frame(role, columns, len(value), value.index)
+    if isinstance(value, Mapping) and value:
+        return _from_mapping(value, role)
+
+    wrapped = _wrapped(value)
+    if isinstance(wrapped, nw.LazyFrame):
+        raise TypeError(f"{role} is a lazy frame. Collect it first.")
+    if isinstance(wrapped, nw.Series):
+        column = _from_narwhals(wrapped.name or role, wrapped)
+        return Table(role, [column], wrapped.shape, False, None)
+    if isinstance(wrapped, nw.DataFrame):
+        columns = [_from_narwhals(series.name, series) for series in wrapped.iter_columns()]
+        return _frame(role, columns, len(wrapped), None)
+    return _from_array(value, role)._replace(labels=labels_of(value))

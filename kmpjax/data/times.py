@@ -1,0 +1,50 @@
+"""Dates and durations of any resolution, with arithmetic that cannot overflow."""
+
+import datetime as dt
+from typing import Any
+
+import numpy as np
+
+_PER_SECOND = {unit: 1000**i for i, unit in enumerate(["s", "ms", "us", "ns", "ps", "fs", "as"])}
+
+
+def in_fixed_unit(values: np.ndarray) -> np.ndarray:
+    """The same times in seconds or finer, since months and years have no fixed length."""
+    unit = np.datetime_data(values.dtype)[0]
+    return values.astype(f"{values.dtype.kind}8[{unit if unit in _PER_SECOND else 's'}]")
+
+
+def split_seconds(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whole seconds as integers, and the fractions that are left."""
+    per_second = _PER_SECOND[np.datetime_data(values.dtype)[0]]
+    whole, part = np.divmod(values.astype(np.int64), per_second)
+    return whole, part / per_second
+
+
+def is_date(value: Any) -> bool:
+    return isinstance(value, dt.date | np.datetime64) or hasattr(value, "to_timestamp")
+
+
+def is_duration(value: Any) -> bool:
+    return isinstance(value, dt.timedelta | np.timedelta64)
+
+
+def _as_numpy(value: Any) -> Any:
+    value = value.to_timestamp() if hasattr(value, "to_timestamp") else value  # a pandas Period
+    if hasattr(value, "asm8"):
+        return value.asm8
+    if getattr(value, "tzinfo", None) is not None:
+        value = value.astimezone(dt.UTC).replace(tzinfo=None)
+    return np.timedelta64(value) if is_duration(value) else np.datetime64(value)
+
+
+def as_array(values: np.ndarray) -> np.ndarray:
+    """Objects that are all dates or all durations, in the finest unit that holds them all."""
+    each = list(map(_as_numpy, values))
+    kind = each[0].dtype.kind
+    coarse = np.array([value.astype(f"{kind}8[us]") for value in each])
+    # Nanoseconds reach only 292 years from zero.
+    needless = all(value.dtype != f"{kind}8[ns]" for value in each)
+    if needless or np.abs(coarse.astype(np.int64)).max() > 2**63 // 1000 - 1:
+        return coarse
+    return np.array([value.astype(f"{kind}8[ns]") for value in each])

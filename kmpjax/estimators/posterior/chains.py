@@ -1,0 +1,152 @@
+"""The chains of one candidate: side by side, or as a population of short subchains."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from kmpjax.mcmc.population import advance_population, start_population
+from kmpjax.mcmc.sampler import AnySampler, Chain, Record, Seed, advance, start
+from kmpjax.problem.problem import Problem
+from kmpjax.runtime.lanes import fetch
+from kmpjax.runtime.plans import Job, Plan
+
+_FEWEST_LANES, _MOST_LANES = 16, 64  # of a population
+_SUBCHAIN_DRAWS = 50  # a population grows before its subchains get longer than this
+
+
+class Size(NamedTuple):
+    chains: int
+    draws: int  # in each
+
+
+class Schedule(NamedTuple):
+    """How the chains of one K run."""
+
+    K: int
+    warmup: int
+    steps: int  # in one compiled call
+    tempered: bool
+
+
+class Window(NamedTuple):
+    """Where the draws lie in the records."""
+
+    size: Size
+    skip: int  # steps of the warm-up that the records hold
+    subchain_draws: int | None  # the length of a subchain, if chains are made of several
+
+
+def join(window: Window, records: list[list[Record]]) -> Record:
+    """The draws of each chain or subchain, from its calls' records: (lanes, draws, ...)."""
+    kept = slice(window.skip, window.skip + (window.subchain_draws or window.size.draws))
+    xp = records[0][0].divergent.__array_namespace__()
+    lanes = [jax.tree.map(lambda *calls: xp.concat(calls)[kept], *lane) for lane in records]
+    return jax.tree.map(lambda *each: xp.stack(each), *lanes)
+
+
+def by_chain(window: Window, record: Record) -> Record:
+    """Lay each chain's subchains end to end: (chains, draws, ...)."""
+    chains, draws = window.size
+    length = record.divergent.size // chains
+    return jax.tree.map(lambda a: a.reshape(chains, length, *a.shape[2:])[:, :draws], record)
+
+
+class Chains(abc.ABC):
+    """Markov chains that can be extended. They keep no call that lay wholly in the warm-up."""
+
+    def __init__(
+        self, problem: Problem, sampler: AnySampler, target: Any, schedule: Schedule
+    ) -> None:
+        self.problem, self.sampler, self.target, self.schedule = problem, sampler, target, schedule
+        self.window = Window(Size(0, 0), schedule.warmup % schedule.steps, None)
+        self._states: list[Chain[Any, Any]] = []
+        self._calls: list[int] = []
+        self._records: list[list[Record]] = []
+
+    def _seed(self, chain: int) -> Seed:
+        options, schedule = self.problem.options, self.schedule
+        path = np.array([options.replicate, schedule.K, chain], np.uint32)
+        key = np.array(options.key, np.uint32)
+        return Seed(key, path, np.int32(schedule.warmup), np.bool_(schedule.tempered))
+
+    def _start(self, program: Any, static: tuple[Any, ...], seeds: list[Seed]) -> Plan[None]:
+        resident = self.problem.resident
+        for begun in (yield [Job(program, static, self.target, s, 1, resident) for s in seeds]):
+            self._states.append(begun.carry)
+            self._calls.append(0)
+            self._records.append([])
+
+    def _advance(self, program: Any, count: int, draws: int) -> Plan[None]:
+        """Bring the first `count` states to `draws` steps past the warm-up."""
+        warmup, steps = self.schedule.warmup, self.schedule.steps
+        calls = -(-(warmup + draws) // steps)
+        behind = sorted(
+            (i for i in range(count) if self._calls[i] < calls), key=self._calls.__getitem__
+        )
+        static, resident = (self.sampler, steps), self.problem.resident
+        outcomes = yield [
+            Job(program, static, self.target, self._states[i], calls - self._calls[i], resident)
+            for i in behind
+        ]
+        for i, outcome in zip(behind, outcomes, strict=True):
+            self._records[i] += outcome.outputs[max(warmup // steps - self._calls[i], 0) :]
+            self._states[i], self._calls[i] = outcome.carry, calls
+
+    @abc.abstractmethod
+    def extend(self, size: Size) -> Plan[None]:
+        """Run until at least so many chains have so many draws after the warm-up."""
+
+    @property
+    @abc.abstractmethod
+    def records(self) -> list[list[Record]]:
+        """For each chain or subchain in the window, the records of its calls."""
+
+    @property
+    def active(self) -> np.ndarray:
+        """Which xi are active in any chain: (slots, terms)."""
+        sets = np.array([fetch(state).tuning.active_set.active for state in self._states])
+        return sets.reshape(-1, *sets.shape[-2:]).max(0)
+
+
+class Independent(Chains):
+    """Each chain is a job, and adapts alone."""
+
+    def extend(self, size: Size) -> Plan[None]:
+        seeds = [self._seed(chain) for chain in range(len(self._states), size.chains)]
+        yield from self._start(start, (self.sampler,), seeds)
+        yield from self._advance(advance, size.chains, size.draws)
+        self.window = self.window._replace(size=size)
+
+    @property
+    def records(self) -> list[list[Record]]:
+        return self._records[: self.window.size.chains]
+
+
+class Population(Chains):
+    """One job holds all the chains, each as subchains. On an accelerator, only steps cost time."""
+
+    @property
+    def _subchains(self) -> int:
+        options = self.problem.options
+        fewest, most = (-(-lanes // options.chains) for lanes in (_FEWEST_LANES, _MOST_LANES))
+        if options.draws is None:
+            return fewest
+        wanted = max(fewest, min(options.draws // _SUBCHAIN_DRAWS, most))
+        # Each half of a subchain must be long enough to show its autocorrelation.
+        return max(min(wanted, options.draws // 20), 1)
+
+    def extend(self, size: Size) -> Plan[None]:
+        size, subchains = size._replace(chains=self.problem.options.chains), self._subchains
+        if not self._states:
+            seeds = jax.tree.map(lambda *a: np.stack(a), *map(self._seed, range(size.chains)))
+            yield from self._start(start_population, (self.sampler, subchains), [seeds])
+        length = -(-size.draws // subchains)
+        yield from self._advance(advance_population, 1, length)
+        self.window = self.window._replace(size=size, subchain_draws=length)
+
+    @property
+    def records(self) -> list[list[Record]]:
+        whole = jax.tree.map(lambda *calls: np.concatenate(calls, axis=1), *self._records[0])
+        return [[jax.tree.map(lambda a, i=i: a[i], whole)] for i in range(len(whole.divergent))]

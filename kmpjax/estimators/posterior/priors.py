@@ -1,0 +1,138 @@
+"""The families of priors that `fit` takes. Each knows its own defaults and its marginal."""
+
+from typing import Any, NamedTuple, Protocol
+
+from kmpjax.data import limits
+from kmpjax.estimators.posterior import adaptive
+from kmpjax.gaussian.target import Units
+from kmpjax.gaussian.tiles import Layout
+from kmpjax.mcmc.adaptive import AdaptiveMarginal
+from kmpjax.mcmc.collapsed import Marginal
+from kmpjax.mcmc.hmc import HMCConfig
+from kmpjax.mcmc.marginal import PaperMarginal
+from kmpjax.model.adaptive import WIDTH
+from kmpjax.model.prior import Prior
+from kmpjax.problem.options import Options
+from kmpjax.problem.problem import Problem
+from kmpjax.runtime.plans import Plan
+
+_SHARP_CONFIG = HMCConfig(0.9, 28.0)  # longer steps would run into steep walls
+
+
+class MarginalModel(NamedTuple):
+    """The posterior for one K, ready for a sampler."""
+
+    marginal: Marginal[Any, Any]
+    target: Any
+    units: Units
+    work: int  # roughly the multiplications in one evaluation of the density
+    num_integration_steps: int  # for paths of a fixed length
+
+
+class Family(Protocol):
+    name: str
+    label: str  # for a summary
+    rhat: float  # what a default fit runs until
+    least_batches: int  # of draws, in a default fit
+    learns_kernels: bool  # whether mu and h are sampled, and xi is bounded
+
+    def check(self, options: Options) -> None:
+        """Refuse options that have no meaning under this prior."""
+
+    def first_candidates(self, problem: Problem) -> Plan[list[int]]: ...
+
+    def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]: ...
+
+    def is_sharp(self, n: int, K: int) -> bool:
+        """Whether the posterior may be so narrow that chains take long to find it."""
+
+    def prepare(
+        self, problem: Problem, K: int, largest: int, parts: int
+    ) -> Plan[MarginalModel]: ...
+
+
+def _work(problem: Problem, layout: Layout, parts: int) -> int:
+    rows = layout.cells * problem.nodes * parts if problem.compressible else 2 * problem.data.n
+    dense = 0 if layout.banded else (layout.slots * layout.basis.terms) ** 3
+    return rows * (len(layout.window) * layout.basis.terms) ** 2 + dense
+
+
+class PaperFamily:
+    name, label, rhat, least_batches, learns_kernels = "paper", "", 1.01, 3, True
+
+    def check(self, options: Options) -> None:
+        """Every option has a meaning."""
+
+    def first_candidates(self, problem: Problem) -> Plan[list[int]]:
+        yield from ()
+        return problem.first_candidates()
+
+    def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]:
+        return problem.wider(scores)
+
+    def is_sharp(self, n: int, K: int) -> bool:
+        return False
+
+    def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
+        layout, target, units = yield from problem.prepare(K, largest, parts)
+        return MarginalModel(
+            PaperMarginal(layout), target, units, _work(problem, layout, parts), 10
+        )
+
+
+class AdaptiveFamily:
+    name, label, rhat, least_batches = "adaptive", ", adaptive prior", 1.02, 2
+    learns_kernels = False
+
+    def check(self, options: Options) -> None:
+        if options.sampler.strips:
+            raise ValueError(
+                'sampler="gibbs" has no meaning with prior="adaptive". Use "collapsed".'
+            )
+        if options.select == "average":
+            raise ValueError(
+                'select="average" has no meaning with prior="adaptive", which puts no prior on K '
+                'and learns the smoothness itself. Use "dic", "waic" or "loo".'
+            )
+        if (K := options.K) and not 2 <= min(K) <= max(K) <= limits.MOST_ADAPTIVE_K:
+            raise ValueError(
+                'With prior="adaptive", K must be from 2 to the limit of '
+                f"{limits.MOST_ADAPTIVE_K}, not {list(K)}. Use K=None to let the data choose."
+            )
+
+    def first_candidates(self, problem: Problem) -> Plan[list[int]]:
+        if problem.data.p > 1:
+            raise ValueError(
+                f'prior="adaptive" needs one column of x (p = 1), but x has {problem.data.p}. Use '
+                "the default prior, or move columns into z."
+            )
+        return list(problem.options.K or [(yield from adaptive.default_K(problem))])
+
+    def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]:
+        return []
+
+    def is_sharp(self, n: int, K: int) -> bool:
+        return n > 3000 or K > adaptive.SIZES[1]
+
+    def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
+        config = _SHARP_CONFIG if self.is_sharp(problem.data.n, K) else HMCConfig()
+        layout, target, units = yield from adaptive.prepare(problem, K, parts, config)
+        work = 8 * (layout.capacity + problem.data.z.shape[1]) ** 3
+        steps = int(config.num_integration_steps)
+        return MarginalModel(AdaptiveMarginal(layout), target, units, work, steps)
+
+
+FAMILIES: dict[str, Family] = {"paper": PaperFamily(), "adaptive": AdaptiveFamily()}
+
+
+def family_of(options: Options) -> Family:
+    return FAMILIES[options.prior_family]
+
+
+def resolve(prior: Any) -> tuple[Prior, Family]:
+    """The numbers and the family that the user's `prior` stands for."""
+    if isinstance(prior, str) and prior == "adaptive":
+        return Prior(bandwidth=(WIDTH, WIDTH)), FAMILIES["adaptive"]
+    if not (prior is None or isinstance(prior, Prior)):
+        raise ValueError(f"prior must be None, a Prior or 'adaptive', not {prior!r}.")
+    return prior or Prior(), FAMILIES["paper"]

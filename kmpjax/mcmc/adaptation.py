@@ -1,0 +1,79 @@
+"""The warm-up of HMC's step size and diagonal metric, with NumPyro's estimators."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from numpyro.infer.hmc_util import dual_averaging, welford_covariance
+
+from kmpjax.mcmc.sampler import Clock
+from kmpjax.runtime.trees import choose
+
+_WINDOW_ENDS = (0.1, 0.25, 0.6)  # as shares of the warm-up
+
+# Stan's gamma of 0.05 swings too widely for a warm-up of a hundred steps.
+_step_init, _step_update = dual_averaging(gamma=0.25)
+_variance_init, _variance_update, _ = welford_covariance(diagonal=True)
+
+
+class AdaptationState(NamedTuple):
+    step_size: Array
+    variance: Array
+    averaging: tuple[Array, ...]
+    welford: tuple[Array, ...]
+
+
+def _like(state: tuple[Array, ...], like: Array) -> tuple[Array, ...]:
+    """NumPyro's state in our precision, with integer counts made floats."""
+    return tuple(jnp.asarray(leaf, like.dtype) for leaf in state)
+
+
+def pooled(value: Array, axis: str | None) -> Array:
+    """The mean over the chains that adapt together, if any do."""
+    return value if axis is None else lax.pmean(value, axis)
+
+
+def begin(variance: Array, step_size: Array) -> AdaptationState:
+    averaging = _like(_step_init(jnp.log(step_size)), variance)
+    welford = _like(_variance_init(2 * len(variance)), variance)
+    return AdaptationState(step_size, variance, averaging, welford)
+
+
+def window_closes(clock: Clock) -> Array:
+    """Whether this step ends one of the warm-up's windows."""
+    ends = jnp.array(_WINDOW_ENDS, jnp.float32) * clock.warmup.astype(jnp.float32)
+    return (clock.t + 1 == ends.astype(clock.t.dtype)).any()
+
+
+def update(
+    state: AdaptationState,
+    position: Array,
+    gradient: Array,
+    shortfall: Array,
+    clock: Clock,
+    axis: str | None,
+) -> AdaptationState:
+    """Tune the step size after every path, and the variances as each window closes.
+
+    `shortfall` is how far the path's acceptance probability lay below the aim. Chains along `axis`
+    end with one step size and one metric.
+    """
+    averaging = _like(_step_update(pooled(shortfall, axis), state.averaging), position)
+    step_size, settled = (jnp.minimum(jnp.exp(log), 1) for log in averaging[:2])
+    step_size = jnp.where(clock.t + 1 == clock.warmup, settled, step_size)
+    both = jnp.concatenate([position, gradient])
+    welford = _like(_variance_update(both, state.welford), position)
+
+    # For a normal law sd(position) / sd(gradient) is the variance, from very few draws. For
+    # others it lies between the overall spread and the local curvature (Seyboldt's nutpie).
+    _, squares, count = welford
+    spread, steepness = jnp.split(squares / jnp.maximum(count - 1, 1), 2)
+    seen = jnp.where(steepness > 0, jnp.sqrt(spread / steepness), spread)
+    seen = jnp.where(seen > 0, jnp.minimum(seen, 1), state.variance)
+    # Pool, and shrink toward the last estimate, on the log scale: the variances span many decades.
+    if axis is not None:
+        seen, count = jnp.exp(pooled(jnp.log(seen), axis)), lax.psum(count, axis)
+    trust = count / (count + 10)
+    variance = seen**trust * state.variance ** (1 - trust)
+    tuned = AdaptationState(step_size, state.variance, averaging, welford)
+    return choose(window_closes(clock), begin(variance, settled), tuned)

@@ -1,0 +1,96 @@
+"""Rank-normalised R-hat and ESS (Vehtari and others, 2021), for NumPy or JAX arrays.
+
+They equal ArviZ's `rhat` and bulk `ess`. They are written here because ArviZ's and NumPyro's run on
+the host alone, and because R-hat must also serve nested chains (Margossian and others).
+"""
+
+from typing import NamedTuple
+
+import chex
+import numpy as np
+from jax import lax
+from scipy.fft import next_fast_len
+from scipy.special import ndtri
+
+from kmpjax.model.cells import AnyArray
+
+
+class Diagnostics(NamedTuple):
+    """Convergence, over f on a grid, sigma and beta."""
+
+    rhat: float  # the worst rank-normalised split R-hat
+    ess: float  # the least bulk effective sample size
+    divergences: int
+
+
+def _running_minimum(values: AnyArray) -> AnyArray:
+    if isinstance(values, np.ndarray):
+        return np.minimum.accumulate(values, axis=1)
+    return lax.cummin(values, axis=1)
+
+
+def _normal_scores(values: AnyArray) -> AnyArray:
+    """Each series' values as normal quantiles of their ranks. Ties share their mean rank."""
+    xp, flat = values.__array_namespace__(), values.reshape(len(values), -1)
+    size, order = flat.shape[1], xp.argsort(flat, axis=1, stable=False)
+    place = xp.arange(size, dtype=xp.int32)
+    steps = xp.diff(xp.take_along_axis(flat, order, axis=1), axis=1) != 0
+    ends, starts = (
+        xp.pad(steps, ((0, 0), side), constant_values=True) for side in [(0, 1), (1, 0)]
+    )
+    last = _running_minimum(xp.where(ends, place, size)[:, ::-1])[:, ::-1]
+    first = -_running_minimum(xp.where(starts, -place, 0))
+    table = ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))
+    scores = xp.asarray(table, dtype=values.dtype)[first + last]
+    if xp is not np:
+        return lax.sort_key_val(order, scores)[1].reshape(values.shape)
+    np.put_along_axis(unsorted := np.empty_like(scores), order, scores, 1)
+    return unsorted.reshape(values.shape)
+
+
+def _rhat(values: AnyArray) -> AnyArray:
+    """Nested R-hat, the usual one if there is one subchain: (series, chains, subchains, draws)."""
+    subchains, draws = values.shape[2:]
+    within = values.var(3, ddof=1).mean((1, 2))
+    if subchains > 1:
+        within = within + values.mean(3).var(2, ddof=1).mean(1)
+    between = values.mean((2, 3)).var(1, ddof=1)
+    return (1 - 1 / (subchains * draws) + between / within) ** 0.5
+
+
+def _ess(values: AnyArray) -> AnyArray:
+    """The ESS by Geyer's initial monotone sequence: (series, chains, draws)."""
+    xp, (count, chains, draws) = values.__array_namespace__(), values.shape
+    means, length = values.mean(2, keepdims=True), next_fast_len(2 * draws, real=True)
+    power = (abs(xp.fft.rfft(values - means, length)) ** 2).mean(1)
+    covariance = xp.fft.irfft(power, length)[:, :draws] / draws
+    within = covariance[:, :1] * draws / (draws - 1)
+    correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(1, ddof=1))
+    correlation = xp.where(xp.arange(draws) == 0, 1, correlation)
+
+    lags = correlation[:, : 2 * max((draws - 1) // 2, 1)].reshape(count, -1, 2)
+    even, pairs = lags[..., 0], lags.sum(2)
+    falling, place = _running_minimum(pairs), xp.arange(pairs.shape[1])
+    last = xp.minimum((falling > 0).sum(1, keepdims=True), len(place) - 1)
+    # The even lag of the pair that ends the sum lowers the variance for antithetic chains.
+    tail = xp.where((place == last) & ((even > 0) | (pairs >= 0)), even, 0)
+    time = 2 * xp.where(place < last, falling, 0).sum(1) + tail.sum(1) - 1
+    return chains * draws / xp.maximum(time, 1 / float(np.log10(chains * draws)))
+
+
+def rhat_and_ess(values: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """R-hat and the bulk ESS of each series, from (series, chains, subchains, draws).
+
+    A chain's subchains must have had one starting point. A series that never moves gets an infinite
+    R-hat, and an ESS of one.
+    """
+    chex.assert_rank(values, 4)
+    xp, half = values.__array_namespace__(), values.shape[3] // 2
+    split = xp.concat([values[..., :half], values[..., -half:]], axis=1)
+    folded = abs(split - xp.median(split.reshape(len(split), -1), axis=1)[:, None, None, None])
+    with np.errstate(all="ignore"):
+        bulk = _normal_scores(split)
+        rhat = xp.fmax(_rhat(bulk), _rhat(_normal_scores(folded)))
+        ess = _ess(bulk.reshape(len(bulk), -1, half))
+    stuck = xp.isnan(rhat)
+    return xp.where(stuck, xp.inf, rhat), xp.where(stuck, 1, ess)

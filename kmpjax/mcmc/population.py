@@ -1,0 +1,40 @@
+"""Many short chains of one target, which take their steps together and adapt as one.
+
+Each of the user's chains is a *superchain*: some subchains that share its starting point and then
+part. That is the design that nested R-hat needs (Margossian and others).
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kmpjax.gaussian.target import NoiseModel
+from kmpjax.mcmc.sampler import AnySampler, Chain, Record, Seed, advance, start, wrap_key
+
+AXIS = "chains"
+
+
+def start_population(
+    sampler: AnySampler, subchains: int, target: NoiseModel, seeds: Seed
+) -> tuple[Chain[Any, Any], None]:
+    """Begin `subchains` chains from each seed. The result is led by (seeds * subchains)."""
+
+    def superchain(seed: Seed) -> Chain[Any, Any]:
+        chain, _ = start(sampler, target, seed)
+        # Counting down keeps these keys apart from those that the start drew from.
+        own = lambda i: jax.random.key_data(jax.random.fold_in(wrap_key(chain.key), ~i))
+        return jax.vmap(lambda i: chain._replace(key=own(i)))(
+            jnp.arange(subchains, dtype=jnp.uint32)
+        )
+
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2), jax.vmap(superchain)(seeds)), None
+
+
+def advance_population(
+    sampler: AnySampler, steps: int, target: NoiseModel, chains: Chain[Any, Any]
+) -> tuple[Chain[Any, Any], Record]:
+    """Take `steps` steps in every chain. The record is led by (chains, steps)."""
+    return jax.vmap(functools.partial(advance, sampler, steps, target), axis_name=AXIS)(chains)

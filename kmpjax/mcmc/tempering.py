@@ -1,0 +1,52 @@
+"""Parallel tempering, which carries a chain between separated modes.
+
+A tempered chain is several copies, or *levels*. Each raises the density, relative to the standard
+normal law, to a lower power than the last, and neighbours swap in alternating pairs.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kmpjax.mcmc.hmc import Extra, HMCState
+
+LEVELS = 6
+_SWAP_RATE = 0.3
+_WIDEST_GAP = 1.5
+
+
+class Ladder(NamedTuple):
+    """The temperatures of a chain."""
+
+    gaps: Array  # between the log powers of neighbours
+    used: Array  # how many levels run
+
+    @classmethod
+    def start(cls, levels: int, tempered: Array, like: Array) -> "Ladder":
+        used = jnp.where(tempered, levels, 1).astype(jnp.int32)
+        return cls(jnp.full(levels - 1, 0.7, like.dtype), used)
+
+    @property
+    def powers(self) -> Array:
+        return jnp.exp(-jnp.cumsum(jnp.pad(self.gaps, (1, 0))))
+
+    def swap_chances(self, levels: HMCState[Extra], moving: Array) -> Array:
+        """The probability that each pair of neighbours would swap."""
+        position = jnp.where(moving, levels.position, 0)
+        relative = levels.log_density + (position**2).sum(1) / 2
+        log_ratio = -jnp.diff(self.powers) * jnp.diff(relative)
+        return jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0))
+
+    def adapt(self, chances: Array, t: Array) -> "Ladder":
+        rate = (t.astype(chances.dtype) + 30) ** -0.6
+        gaps = self.gaps * jnp.exp(rate * (chances - _SWAP_RATE))
+        return self._replace(gaps=jnp.minimum(gaps, _WIDEST_GAP))
+
+
+def heated(state: HMCState[Extra], moving: Array, power: Array) -> HMCState[HMCState[Extra]]:
+    """A state at another power, which carries the state at power one."""
+    position = jnp.where(moving, state.position, 0)
+    log_density = power * state.log_density - (1 - power) * (position**2).sum() / 2
+    gradient = power * state.gradient - (1 - power) * position
+    return HMCState(state.position, log_density, gradient, state)

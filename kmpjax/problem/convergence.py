@@ -1,0 +1,67 @@
+"""Whether the chains of a sample agree on f, sigma, beta and the bandwidth."""
+
+from typing import NamedTuple
+
+from kmpjax.mcmc.diagnostics import Diagnostics, rhat_and_ess
+from kmpjax.model import cells
+from kmpjax.model.cells import AnyArray
+from kmpjax.problem.curves import Evaluation
+from kmpjax.problem.sample import Sample
+
+POOR_BANDWIDTH_RHAT = 1.05
+_POOR_RHAT, _POOR_ESS, _POOR_DIVERGENT = 1.03, 100, 0.02
+
+
+class Convergence(NamedTuple):
+    """The fields of `Diagnostics`, and what else a warning rests on."""
+
+    rhat: AnyArray
+    ess: AnyArray
+    divergences: AnyArray
+    bandwidth_rhat: AnyArray
+    size: AnyArray  # the number of draws
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(float(self.rhat), float(self.ess), int(self.divergences))
+
+    @property
+    def poor(self) -> bool:
+        disagree = self.rhat > _POOR_RHAT or self.bandwidth_rhat > POOR_BANDWIDTH_RHAT
+        diverge = self.divergences > _POOR_DIVERGENT * self.size
+        return bool(disagree or diverge or self.ess < _POOR_ESS)
+
+    @classmethod
+    def worst(cls, each: list["Convergence"]) -> "Convergence":
+        rhat, ess, divergences, bandwidth_rhat, size = zip(*each, strict=True)
+        return cls(max(rhat), min(ess), max(divergences), max(bandwidth_rhat), min(size))
+
+
+class Monitor(NamedTuple):
+    """How a sample is diagnosed."""
+
+    evaluation: Evaluation
+    side: int  # points along each axis of the grid on which f is watched
+    subchain_draws: int | None  # where each chain is subchains end to end, the length of one
+
+    @classmethod
+    def of(cls, evaluation: Evaluation, K: int, subchain_draws: int | None) -> "Monitor":
+        side = {1: 64 * -(-K // 32), 2: max(8, K + 1), 3: max(4, K + 1)}[evaluation.basis.p]
+        return cls(evaluation, side, subchain_draws)
+
+
+def diagnose(monitor: Monitor, sample: Sample, _: None = None) -> tuple[None, Convergence]:
+    xp, (chains, draws) = sample.width.__array_namespace__(), sample.width.shape
+    grid = xp.asarray(cells.centres(monitor.side, monitor.evaluation.basis.p), sample.width.dtype)
+    f, scalars = sample.function(monitor.evaluation)(grid), xp.stack([sample.sigma, sample.width])
+    series = xp.concat([f, sample.draws_last(sample.beta), scalars.reshape(2, -1)])
+    length = monitor.subchain_draws or draws
+    whole = series.reshape(-1, chains, draws)[..., : draws - draws % length]
+    rhat, ess = rhat_and_ess(whole.reshape(len(series), chains, -1, length))
+    # The prior may fix sigma or h, and then there is nothing to converge.
+    fixed = xp.pad(xp.ptp(series[-2:], axis=1) == 0, (len(series) - 2, 0))
+    rhat, ess = xp.where(fixed, 1, rhat), xp.where(fixed, xp.inf, ess)
+    size = xp.asarray(sample.size)
+    return None, Convergence(
+        rhat[:-1].max(), ess[:-1].min(), sample.divergent.sum(), rhat[-1], size
+    )

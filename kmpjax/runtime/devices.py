@@ -1,0 +1,61 @@
+"""Where programs run, and under which of JAX's settings."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+
+Devices = tuple[Any, ...]
+LANES = PartitionSpec("lanes")
+_CPU_MEMORY = 2**32  # a CPU reports no limit
+
+
+@contextlib.contextmanager
+def settings(dtype: Any) -> Iterator[None]:
+    """The JAX settings that the programs are written for, in this thread and this block alone.
+
+    A refused proposal may well hold NaN, and results are checked on the host.
+    """
+    with (
+        jax.enable_x64(np.dtype(dtype) == np.float64),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def in_use() -> Devices:
+    """The device that `jax.default_device` names, or else all of this process's."""
+    chosen = jax.default_device.value
+    if isinstance(chosen, str):
+        return (jax.local_devices(backend=chosen)[0],)
+    return tuple(jax.local_devices()) if chosen is None else (chosen,)
+
+
+def platform() -> str:
+    return in_use()[0].platform
+
+
+def memory() -> int:
+    """The bytes that the devices hold together."""
+    return sum((each.memory_stats() or {}).get("bytes_limit", _CPU_MEMORY) for each in in_use())
+
+
+@functools.cache
+def mesh(devices: Devices) -> Mesh:
+    return Mesh(np.array(devices), tuple(LANES))
+
+
+@functools.cache
+def by_lane(devices: Devices) -> Sharding:
+    """The sharding that spreads a leading axis over the devices."""
+    if len(devices) == 1:
+        return SingleDeviceSharding(devices[0])
+    return NamedSharding(mesh(devices), LANES)

@@ -1,0 +1,117 @@
+"""Values that stay on the devices between jobs, each as one lane of a stack."""
+
+import functools
+import weakref
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.data.rows import bucket
+from kmpjax.runtime import devices
+from kmpjax.runtime.programs import compiled
+from kmpjax.runtime.trees import lookup
+
+_KINDS: dict[Hashable, int] = {}
+
+
+def width_for(count: int) -> int:
+    """Round a count of lanes up to one that few programs share and that the devices divide."""
+    sharers = len(devices.in_use())
+    each = -(-count // sharers)
+    step = max(bucket(each) // 4, 1)
+    return sharers * step * -(-each // step)
+
+
+class Stack:
+    """A pytree on the devices, whose arrays are led by `width` lanes."""
+
+    def __init__(self, tree: Any, width: int) -> None:
+        self.tree, self.width = tree, width
+        leaves, self._structure = jax.tree.flatten(tree)
+        shapes = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
+        self.kind = _KINDS.setdefault((self._structure, shapes), len(_KINDS))
+        self.lanes: weakref.WeakSet[Lane] = weakref.WeakSet()
+
+    @functools.cached_property
+    def _host(self) -> list[np.ndarray]:
+        return jax.device_get(jax.tree.leaves(self.tree))
+
+    def read(self, index: int) -> Any:
+        """One lane on the host, as a copy. The first read brings over the whole stack."""
+        return jax.tree.unflatten(self._structure, [leaf[index].copy() for leaf in self._host])
+
+    def compact(self) -> "Stack":
+        """Move the lanes that are still wanted to a narrower stack, so that this can be freed."""
+        lanes = sorted(self.lanes, key=lambda lane: lane.index)
+        if not lanes or (width := width_for(bucket(len(lanes), 4))) >= self.width:
+            return self
+        narrow = Stack(gather(lanes, width), width)
+        for index, lane in enumerate(lanes):
+            lane.move(narrow, index)
+        return narrow
+
+
+class Lane:
+    """One job's value in a stack. It can stand for any part of a later job's data or carry."""
+
+    def __init__(self, stack: Stack, index: int) -> None:
+        self.move(stack, index)
+
+    def move(self, stack: Stack, index: int) -> None:
+        self.stack, self.index = stack, index
+        stack.lanes.add(self)
+
+
+def fetch(value: Any) -> Any:
+    """A job's carry or output on the host, wherever it was."""
+    return value.stack.read(value.index) if isinstance(value, Lane) else value
+
+
+def kind_of(leaf: Any) -> Hashable:
+    """What leaves must share in order to be stacked."""
+    return leaf.stack.kind if isinstance(leaf, Lane) else (leaf.shape, leaf.dtype.kind)
+
+
+def _dtype_on_device(leaf: Any) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(leaf.dtype)
+
+
+def abstract(leaf: Any, width: int) -> Any:
+    """The shapes that `gather` gives for leaves like this one."""
+    sharding = devices.by_lane(devices.in_use())
+    shaped = lambda shape, dtype: jax.ShapeDtypeStruct((width, *shape), dtype, sharding=sharding)
+    if isinstance(leaf, Lane):
+        return jax.tree.map(lambda a: shaped(a.shape[1:], a.dtype), leaf.stack.tree)
+    return shaped(leaf.shape, _dtype_on_device(leaf))
+
+
+def _take_lanes(source: Any, index: Array) -> Any:
+    return jax.tree.map(lambda a: lookup(a, index), source)
+
+
+def _merge_lanes(chosen: Array, new: Any, old: Any) -> Any:
+    along = lambda a: jnp.expand_dims(chosen, tuple(range(1, a.ndim)))
+    return jax.tree.map(lambda a, b: jnp.where(along(a), a, b), new, old)
+
+
+def gather(leaves: Sequence[Any], width: int) -> Any:
+    """Stack like arrays, or like lanes, on the devices. Spare lanes repeat the last."""
+    sharding = devices.by_lane(devices.in_use())
+    leaves = [*leaves, *[leaves[-1]] * (width - len(leaves))]
+    if not isinstance(leaves[0], Lane):
+        return jax.device_put(np.array(leaves, _dtype_on_device(leaves[0])), sharding)
+
+    places: dict[Stack, list[int]] = defaultdict(list)
+    for place, lane in enumerate(leaves):
+        places[lane.stack].append(place)
+    index, result = np.array([lane.index for lane in leaves], np.int32), None
+    for stack, own in places.items():
+        chosen = np.isin(np.arange(width), own)
+        part = compiled(_take_lanes, 0)(stack.tree, index * chosen)
+        result = part if result is None else compiled(_merge_lanes, 0)(chosen, part, result)
+    return jax.device_put(result, sharding)

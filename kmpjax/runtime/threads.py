@@ -1,0 +1,97 @@
+"""Threads on the cores that this process may use."""
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
+from threadpoolctl import ThreadpoolController
+
+from kmpjax.data.arguments import integer
+
+T = TypeVar("T")
+
+
+class _OneBlasThread:
+    """BLAS's own threads would fight ours for the cores, and slow small solves severalfold."""
+
+    lock = threading.Lock()
+    users = 0
+    controller = staticmethod(functools.cache(ThreadpoolController))
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limiter = self.controller().limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limiter.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
+_worker = threading.local()
+
+
+def _words(*files: Path) -> list[str]:
+    try:
+        return [word for file in files for word in file.read_text().split()]
+    except OSError:
+        return []
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that Linux's control groups allow, as in a container."""
+    groups = [Path(line.split(":/", 1)[-1]) for line in _words(root / "proc/self/cgroup")]
+    mount, least = root / "sys/fs/cgroup", math.inf
+    for group in {Path(), *groups, *(above for each in groups for above in each.parents)}:
+        first_version = (mount / "cpu" / group / f"cpu.cfs_{n}_us" for n in ("quota", "period"))
+        match _words(mount / group / "cpu.max") or _words(*first_version):
+            case [quota, period] if quota.isdigit():
+                least = min(least, int(quota) / int(period))
+    return least
+
+
+def thread_count(per_core: int = 1) -> int:
+    """Threads for the usable cores, within the CPU quota and the user's `KMPJAX_THREADS`."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = math.ceil(min(per_core * (cores or 1), cpu_quota()))
+    if cap := os.environ.get("KMPJAX_THREADS", "").strip():
+        count = min(count, integer("KMPJAX_THREADS", int(cap) if cap.isdecimal() else cap, 1))
+    return count
+
+
+def in_threads(
+    function: Callable[[Any], T], items: Iterable[Any], per_core: int = 1
+) -> Iterator[T]:
+    """`map` on all cores. JAX and NumPy release the interpreter's lock while they compute."""
+    if getattr(_worker, "busy", False):
+        yield from map(function, items)
+        return
+    device = jax.default_device.value
+
+    def work(item: Any) -> T:
+        _worker.busy = True
+        with jax.default_device(device):
+            return function(item)
+
+    pool = ThreadPoolExecutor(thread_count(per_core), "kmpjax")
+    try:
+        with one_blas_thread:
+            futures = [pool.submit(work, item) for item in items][::-1]
+            while futures:
+                while not wait(futures[-1:], 0.2).done:  # a bounded wait lets Ctrl-C through
+                    pass
+                yield futures.pop().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,39 @@
+"""Array operations on whole pytrees."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+Tree = TypeVar("Tree")
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """A tree of NumPy arrays, with its floats in `dtype`."""
+    arrays = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, arrays)
+
+
+def choose(condition: Array, new: Tree, old: Tree) -> Tree:
+    """`jnp.where` for whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def entry(tree: Tree, i: Array | int) -> Tree:
+    """`a[i]` for every leaf, with an index known to be in range."""
+    pick = lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False)
+    return jax.tree.map(pick, tree)
+
+
+def put(tree: Tree, i: Array, value: Tree) -> Tree:
+    """`a.at[i].set(value)` for every leaf, with an index known to be in range."""
+    one = lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0, allow_negative_indices=False)
+    return jax.tree.map(one, tree, value)
+
+
+def lookup(values: Array, index: ArrayLike) -> Array:
+    """`values[index]`, for indices known to be in range."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,105 @@
+"""Run like jobs as the lanes of one compiled call, within the devices' memory."""
+
+import functools
+import weakref
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from kmpjax.runtime import devices, lanes
+from kmpjax.runtime.lanes import Lane, Stack
+from kmpjax.runtime.plans import Job, Outcome
+from kmpjax.runtime.programs import Program, compiled
+
+_SPARE = 4  # a width that has been used serves again for this many times fewer jobs
+
+
+class FlatJob:
+    """A job with its arrays in a list. Jobs of equal `signature` can share a call."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.leaves, self.structure = jax.tree.flatten((job.data, job.carry))
+        kinds = tuple(map(lanes.kind_of, self.leaves))
+        self.signature = job.program, job.static, self.structure, kinds
+
+
+class Footprint(NamedTuple):
+    """Bytes for each lane, as the compiler reports them."""
+
+    working: float  # while the program runs
+    output: float  # from each round
+
+
+@functools.lru_cache(maxsize=1024)
+def _footprint(
+    program: Program, static: tuple[Any, ...], structure: Any, *shapes: Any
+) -> Footprint:
+    figures = (
+        program.jitted.lower(*static, *structure.unflatten(shapes)).compile().memory_analysis()
+    )
+    on_one_device = shapes[0].sharding.shard_shape(shapes[0].shape)[0]
+    output = figures.output_size_in_bytes
+    working = figures.temp_size_in_bytes + figures.argument_size_in_bytes + output
+    return Footprint(working / on_one_device, output / on_one_device)
+
+
+class Vectoriser:
+    """Runs the jobs of one call of the library. It remembers their widths, to compile few."""
+
+    def __init__(self) -> None:
+        self._devices, self._memory = devices.in_use(), devices.memory()
+        self._widths: dict[Hashable, set[int]] = defaultdict(set)
+        self._widest: dict[Hashable, int] = {}
+        self._stacks: weakref.WeakSet[Stack] = weakref.WeakSet()
+
+    def _program(self, job: Job) -> Program:
+        return compiled(job.program, len(job.static), self._devices)
+
+    def size(self, flat: FlatJob, count: int) -> tuple[int, Footprint]:
+        """The width at which to run `count` such jobs. A call gets a third of the memory."""
+        while True:
+            count = min(count, self._widest.get(flat.signature, count))
+            used = [w for w in self._widths[flat.signature] if count <= w <= _SPARE * count]
+            width = min(used, default=lanes.width_for(count))
+            arguments = jax.tree.unflatten(
+                flat.structure, [lanes.abstract(a, width) for a in flat.leaves]
+            )
+            shapes, structure = jax.tree.flatten(arguments)
+            footprint = _footprint(self._program(flat.job), flat.job.static, structure, *shapes)
+            fitting = int(self._memory / 3 / footprint.working)
+            if width <= fitting or width == lanes.width_for(1):
+                return width, footprint
+            self._widest[flat.signature] = max(min(3 * fitting // 4, width // 2), 1)
+
+    def run(self, jobs: Sequence[FlatJob], tick: Callable[[int], None]) -> list[Outcome]:
+        """The outcomes of jobs that share a signature, a count of rounds and a residence."""
+        width, _ = self.size(jobs[0], len(jobs))
+        self._widths[jobs[0].signature].add(width)
+        calls = (jobs[i : i + width] for i in range(0, len(jobs), width))
+        return [outcome for call in calls for outcome in self._call(call, width, tick)]
+
+    def _call(
+        self, jobs: Sequence[FlatJob], width: int, tick: Callable[[int], None]
+    ) -> list[Outcome]:
+        job, columns = jobs[0].job, zip(*(each.leaves for each in jobs), strict=True)
+        data, carry = jax.tree.unflatten(
+            jobs[0].structure, [lanes.gather(c, width) for c in columns]
+        )
+
+        def split(tree: Any) -> list[Any]:
+            self._stacks.add(stack := Stack(tree, width))
+            return [Lane(stack, i) if job.resident else stack.read(i) for i in range(len(jobs))]
+
+        rounds = []
+        for _ in range(job.rounds):
+            carry, output = self._program(job)(*job.static, data, carry)
+            rounds.append(split(jax.block_until_ready(output)))
+            tick(len(jobs))
+        return [Outcome(last, rest) for last, *rest in zip(split(carry), *rounds, strict=True)]
+
+    def compact(self) -> None:
+        """Free the lanes of finished plans."""
+        self._stacks = weakref.WeakSet([stack.compact() for stack in list(self._stacks)])

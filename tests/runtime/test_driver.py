@@ -1,0 +1,102 @@
+"""The driver, on toy programs: pooling, memory, threads and devices."""
+
+import os
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from kmpjax.runtime import devices, driver, threads
+from kmpjax.runtime.lanes import fetch
+from kmpjax.runtime.plans import Job
+from kmpjax.runtime.progress import Progress
+
+VMAP = driver.Route(True, "float32")
+MEGABYTE = 2**18  # float32 values
+
+
+def fill(size, value, _):
+    return jnp.full(size, value), None
+
+
+def double(values, _):
+    return 2 * values, None
+
+
+def total(values, _):
+    return None, jnp.sort(values).sum()
+
+
+def plan(number, size=8, slow=False):
+    """`number * size`, doubled if the plan is slow. The values never leave the device."""
+    (outcome,) = yield [Job(fill, (size,), np.float32(number), resident=True)]
+    if slow:
+        (outcome,) = yield [Job(double, (), outcome.carry, resident=True)]
+    (outcome,) = yield [Job(total, (), outcome.carry, resident=True)]
+    return fetch(outcome.outputs[0])
+
+
+def results(plans, chunk=None):
+    return list(driver.run_many(enumerate(plans), VMAP, chunk, 1, Progress()))
+
+
+def widths(calls, name):
+    return [len(jax.tree.leaves(call.arguments)[call.program.statics]) for call in calls(name)]
+
+
+def test_slow_plans_are_pooled_across_chunks(calls):
+    parts = results([plan(i, slow=i % 16 == 3) for i in range(64)], chunk=16)
+    found = {i: value for part in parts for i, value in part.items()}
+    assert found == {i: 8 * i * (1 + (i % 16 == 3)) for i in range(64)}
+    assert len(parts) >= 4
+    assert widths(calls, "double") == [4]
+
+
+def test_chunks_and_calls_fit_the_memory_that_the_compiler_reports(calls, monkeypatch):
+    assert len(results([plan(i, MEGABYTE) for i in range(24)])) == 1
+    assert widths(calls, "total") == [24]
+
+    monkeypatch.setattr(devices, "memory", lambda: 3 * 10 * 2**20)
+    parts = results([plan(i, MEGABYTE) for i in range(24)])
+    assert {i: v for part in parts for i, v in part.items()} == {i: MEGABYTE * i for i in range(24)}
+    assert 4 <= max(map(len, parts)) <= 10
+    assert max(widths(calls, "total")[1:]) <= 5  # its argument and its workspace
+
+
+@pytest.mark.parametrize(
+    ("files", "quota"),
+    [
+        ({}, np.inf),
+        ({"sys/fs/cgroup/cpu.max": "max 100000"}, np.inf),
+        ({"sys/fs/cgroup/cpu.max": "150000 100000"}, 1.5),
+        ({"proc/self/cgroup": "0::/pod/job", "sys/fs/cgroup/pod/cpu.max": "100000 50000"}, 2),
+        ({"sys/fs/cgroup/cpu/cpu.cfs_quota_us": "-1"}, np.inf),
+        ({"sys/fs/cgroup/cpu/cpu.cfs_quota_us": "300000"}, 3),
+    ],
+)
+def test_a_containers_quota_is_read(files, quota, tmp_path):
+    for name, text in ({"sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000"} | files).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert threads.cpu_quota(tmp_path) == quota
+
+
+def test_threads_keep_within_the_quota_and_the_users_cap(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(threads, "cpu_quota", lambda: 2.5)
+    monkeypatch.delenv("KMPJAX_THREADS", raising=False)
+    assert threads.thread_count(2) == 3
+    monkeypatch.setenv("KMPJAX_THREADS", "1")
+    assert len(set(threads.in_threads(lambda _: threading.get_ident(), range(50), 2))) == 1
+    monkeypatch.setenv("KMPJAX_THREADS", "many")
+    with pytest.raises(ValueError, match="KMPJAX_THREADS must be an integer"):
+        threads.thread_count()
+
+
+@pytest.mark.parametrize("vectorised", [False, True])
+def test_a_default_device_may_be_a_name(vectorised):
+    with jax.default_device("cpu"):
+        assert devices.in_use() == (jax.devices("cpu")[0],)
+        assert driver.run(plan(3), VMAP._replace(vectorised=vectorised), Progress()) == 24
