@@ -38,7 +38,7 @@ def _volterra_table() -> tuple[np.ndarray, np.ndarray]:
     size, s = 2**20, np.arange(1, 10_001)
     coefficients = np.zeros(4 * size)
     coefficients[2 * s - 1] = sqrt(2) * s**-1.5 * sin(s)
-    return np.linspace(0, 1, size + 1), np.fft.rfft(coefficients).real[: size + 1]
+    return np.linspace(0, 1, size + 1), np.fft.rfft(coefficients).real[: size + 1].copy()
 
 
 def volterra(x: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ Centres are the cell centres and Kh = 2. Given sigma, each xi and beta is N(0, n
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -93,10 +94,15 @@ def solve_conjugate(
     return first + columns, _Solution(mean, root, factor.squares + target.floor)
 
 
+@functools.lru_cache(maxsize=256, typed=True)
+def _constant(value: float, *shape: int) -> np.ndarray:
+    return np.broadcast_to(value, shape)
+
+
 def _sample(K: int, p: int, xi: np.ndarray, beta: np.ndarray) -> Sample:
     """Coefficients, led by (chains, draws), with the model's fixed kernels."""
     lead = beta.shape[:2]
-    fixed = lambda value, *shape: np.broadcast_to(value, (*lead, *shape))
+    fixed = lambda value, *shape: _constant(value, *lead, *shape)
     return Sample(
         K, fixed(0.0, K**p, p), fixed(WIDTH), xi, beta, fixed(1.0), fixed(0.0), fixed(False)
     )

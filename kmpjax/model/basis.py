@@ -1,5 +1,6 @@
 """The kernel mixture of polynomials: equations (2) to (5) of the paper."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -23,7 +24,7 @@ class Basis:
     kernel: Kernel
     reach: int
 
-    @property
+    @functools.cached_property
     def orders(self) -> np.ndarray:
         """The total degree of each term."""
         return cells.exponents(self.degree, self.p).sum(1)

@@ -148,18 +148,17 @@ class Problem:
     def _compress_on_devices(self, intervals: int, room: int) -> Plan[Rows]:
         rows, real = self.condensed(1), self.data.n
         while True:
-            where = cells.locate(rows.x[:real, 0], intervals)
-            starts = np.searchsorted(where, np.arange(room + 1)).astype(np.int32)
+            starts = np.searchsorted(rows.x[:real, 0] * intervals, np.arange(room + 1))
+            starts[intervals:] = real
             # Lengths grow fourfold, so that few programs serve all the candidates.
-            length = min(
-                128 << 2 * math.ceil(math.log(max(np.diff(starts).max() / 128, 1), 4)), len(rows.x)
-            )
+            length = bucket((starts[1:] - starts[:-1]).max(), 128)
+            length = min(length << length.bit_length() % 2, len(rows.x))
             if length == 128 or room * length <= _MOST_PADDED_ROWS:
                 break
             # Padding every interval to the fullest would not fit, so the host thins them first.
             rows = compress(rows, intervals, self.nodes)
             rows, real = rows.padded(), len(rows.x)
-        data = Intervals(rows, np.float64(intervals), starts)
+        data = Intervals(rows, np.float64(intervals), starts.astype(np.int32))
         return (yield from self.compute(compress_padded, (length, self.nodes), data))[0]
 
     def rows(self, K: int, parts: int, room: int) -> Plan[Rows]:
@@ -215,7 +214,7 @@ class Problem:
         how = Arrangement(layout, length, self.options.sampler.strips)
         target, units = yield from self.compute(build_target, (how,), self.target_inputs(rows, K))
         stable = self.options.dtype == "float32" or bool(units.condition > _WORST_CONDITION)
-        layout = dataclasses.replace(layout, stable=stable)
+        layout = dataclasses.replace(layout, stable=True) if stable else layout
         return Prepared(layout, self.in_engine_precision(target), units)
 
     def squares(self, sample: Sample, K: int) -> Plan[np.ndarray]:

@@ -1,9 +1,10 @@
 """Values that stay on the devices between jobs, each as one lane of a stack."""
 
 import functools
+import itertools
 import weakref
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +17,13 @@ from kmpjax.runtime import devices
 from kmpjax.runtime.programs import compiled
 from kmpjax.runtime.trees import lookup
 
-_KINDS: dict[Hashable, int] = {}
+_NUMBERS: dict[Hashable, int] = {}
+_next_number = itertools.count().__next__
+
+
+def numbered(description: Hashable) -> int:
+    """A number that stands for a long description, and is far quicker to compare."""
+    return _NUMBERS.setdefault(description, _next_number())
 
 
 def width_for(count: int) -> int:
@@ -34,7 +41,7 @@ class Stack:
         self.tree, self.width = tree, width
         leaves, self._structure = jax.tree.flatten(tree)
         shapes = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
-        self.kind = _KINDS.setdefault((self._structure, shapes), len(_KINDS))
+        self.kind = numbered((self._structure, shapes))
         self.lanes: weakref.WeakSet[Lane] = weakref.WeakSet()
 
     @functools.cached_property
@@ -50,7 +57,7 @@ class Stack:
         lanes = sorted(self.lanes, key=lambda lane: lane.index)
         if not lanes or (width := width_for(bucket(len(lanes), 4))) >= self.width:
             return self
-        narrow = Stack(gather(lanes, width), width)
+        narrow = Stack(gather([lanes], width)[0], width)
         for index, lane in enumerate(lanes):
             lane.move(narrow, index)
         return narrow
@@ -99,19 +106,24 @@ def _merge_lanes(chosen: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(along(a), a, b), new, old)
 
 
-def gather(leaves: Sequence[Any], width: int) -> Any:
-    """Stack like arrays, or like lanes, on the devices. Spare lanes repeat the last."""
-    sharding = devices.by_lane(devices.in_use())
+def _stacked(leaves: Sequence[Any], width: int) -> Any:
     leaves = [*leaves, *[leaves[-1]] * (width - len(leaves))]
     if not isinstance(leaves[0], Lane):
-        return jax.device_put(np.array(leaves, _dtype_on_device(leaves[0])), sharding)
+        return np.array(leaves, _dtype_on_device(leaves[0]))
 
     places: dict[Stack, list[int]] = defaultdict(list)
     for place, lane in enumerate(leaves):
         places[lane.stack].append(place)
     index, result = np.array([lane.index for lane in leaves], np.int32), None
     for stack, own in places.items():
-        chosen = np.isin(np.arange(width), own)
+        chosen = np.zeros(width, bool)
+        chosen[own] = True
         part = compiled(_take_lanes, 0)(stack.tree, index * chosen)
         result = part if result is None else compiled(_merge_lanes, 0)(chosen, part, result)
-    return jax.device_put(result, sharding)
+    return result
+
+
+def gather(columns: Iterable[Sequence[Any]], width: int) -> list[Any]:
+    """Stack each column of like arrays or lanes on the devices. Spare lanes repeat the last."""
+    stacks = [_stacked(column, width) for column in columns]
+    return jax.device_put(stacks, devices.by_lane(devices.in_use()))

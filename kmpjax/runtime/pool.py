@@ -97,7 +97,8 @@ class Pool(Generic[T]):
         ((group, _),) = Counter(g for task in self._running for g in task.waiting).most_common(1)
         shares = {task: task.waiting[group] for task in self._running if group in task.waiting}
         jobs = [flat for share in shares.values() for flat in share.values()]
-        each = self._vectoriser.size(jobs[0], len(jobs))[1].output * jobs[0].job.rounds
+        width, footprint = self._vectoriser.size(jobs[0], len(jobs))
+        each = footprint.output * jobs[0].job.rounds
         need = sum(task.bytes + each * len(share) for task, share in shares.items())
         if need > self._budget and len(shares) > 1 and not self._fixed:
             self._chunk = max(int(len(shares) * 0.75 * self._budget / need), 1)
@@ -105,7 +106,7 @@ class Pool(Generic[T]):
             del self._running[self._chunk :]
             return
 
-        outcomes: Iterator[Outcome] = iter(self._vectoriser.run(jobs, self._tick))
+        outcomes: Iterator[Outcome] = iter(self._vectoriser.run(jobs, width, self._tick))
         for task, share in shares.items():
             task.bytes += each * len(share)
             for i in task.waiting.pop(group):

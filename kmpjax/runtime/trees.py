@@ -13,8 +13,12 @@ Tree = TypeVar("Tree")
 
 def cast(tree: Tree, dtype: Any) -> Tree:
     """A tree of NumPy arrays, with its floats in `dtype`."""
-    arrays = jax.tree.map(np.asarray, tree)
-    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, arrays)
+
+    def one(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(one, tree)
 
 
 def choose(condition: Array, new: Tree, old: Tree) -> Tree:

@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,7 @@ class FlatJob:
         self.job = job
         self.leaves, self.structure = jax.tree.flatten((job.data, job.carry))
         kinds = tuple(map(lanes.kind_of, self.leaves))
-        self.signature = job.program, job.static, self.structure, kinds
+        self.signature = lanes.numbered((job.program, job.static, self.structure, kinds))
 
 
 class Footprint(NamedTuple):
@@ -51,8 +51,8 @@ class Vectoriser:
 
     def __init__(self) -> None:
         self._devices, self._memory = devices.in_use(), devices.memory()
-        self._widths: dict[Hashable, set[int]] = defaultdict(set)
-        self._widest: dict[Hashable, int] = {}
+        self._widths: dict[int, set[int]] = defaultdict(set)
+        self._widest: dict[int, int] = {}
         self._stacks: weakref.WeakSet[Stack] = weakref.WeakSet()
 
     def _program(self, job: Job) -> Program:
@@ -74,9 +74,10 @@ class Vectoriser:
                 return width, footprint
             self._widest[flat.signature] = max(min(3 * fitting // 4, width // 2), 1)
 
-    def run(self, jobs: Sequence[FlatJob], tick: Callable[[int], None]) -> list[Outcome]:
+    def run(
+        self, jobs: Sequence[FlatJob], width: int, tick: Callable[[int], None]
+    ) -> list[Outcome]:
         """The outcomes of jobs that share a signature, a count of rounds and a residence."""
-        width, _ = self.size(jobs[0], len(jobs))
         self._widths[jobs[0].signature].add(width)
         calls = (jobs[i : i + width] for i in range(0, len(jobs), width))
         return [outcome for call in calls for outcome in self._call(call, width, tick)]
@@ -85,9 +86,7 @@ class Vectoriser:
         self, jobs: Sequence[FlatJob], width: int, tick: Callable[[int], None]
     ) -> list[Outcome]:
         job, columns = jobs[0].job, zip(*(each.leaves for each in jobs), strict=True)
-        data, carry = jax.tree.unflatten(
-            jobs[0].structure, [lanes.gather(c, width) for c in columns]
-        )
+        data, carry = jax.tree.unflatten(jobs[0].structure, lanes.gather(columns, width))
 
         def split(tree: Any) -> list[Any]:
             self._stacks.add(stack := Stack(tree, width))

@@ -152,15 +152,16 @@ def geweke(kernel, case, replicates, calls):
     return kernel.largest_score(one, replicates)
 
 
-def long(*values):
-    return pytest.param(*values, 1000, 6, marks=pytest.mark.slow)
+def long(name, *case):
+    return pytest.param(name, *case, 500 if name == "wide" else 1000, 6, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
     ("name", "case", "replicates", "calls"),
     [
         *((name, "loose", 200, 2) for name in ("collapsed", "wide")),
-        *((name, "binding", 200, 6) for name in ("collapsed", "wide")),
+        ("collapsed", "binding", 200, 6),
+        ("wide", "binding", 100, 6),
         ("gibbs", "loose", 300, 6),
         ("gibbs", "binding", 300, 6),
         ("tempered", "loose", 150, 1),

@@ -1,5 +1,7 @@
 """The samplers against NUTS, against each other, and across their paths."""
 
+import warnings
+
 import jax
 import numpy as np
 import numpyro
@@ -10,7 +12,7 @@ from scipy import stats
 import kmpjax as kmp
 from experiments import data
 from kmpjax.mcmc.active_set import truncated_normal
-from tests import dense
+from tests import dense, smc
 
 GRID = np.linspace(0.02, 0.98, 25)
 slow = pytest.mark.slow
@@ -198,3 +200,19 @@ def test_the_comparison_of_laws_sees_a_small_fault():
     ):
         with pytest.raises(AssertionError):
             dense.assert_same_law(first, wrong)
+
+
+@slow
+def test_far_outside_the_bound_a_chain_is_right_or_the_fit_warns():
+    """These data have a local mode of no mass, which traps some chains of NUTS too."""
+    rng, grid, prior = np.random.default_rng(0), GRID[::2], kmp.Prior.paper(coef_bound=2, sigma=0.3)
+    x = rng.uniform(size=40)
+    y = 3 * np.sin(7 * x) + 0.2 * rng.normal(size=40)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        post = kmp.fit(x, y, K=4, prior=prior, domain=(0, 1), draws=1500)
+    expected = np.concatenate([smc.sample(x, y, 4, prior, grid, 500, rng) for _ in range(2)])
+    deviance = post._search.finished[4].sample.deviance.mean(1)
+    trapped, f = deviance > deviance.min() + 100, post.curves(grid)
+    dense.assert_same_law(f[~trapped], expected.reshape(2, 500, -1)[:, rng.permutation(500)])
+    assert trapped.any() == any(each.category is kmp.ConvergenceWarning for each in caught)

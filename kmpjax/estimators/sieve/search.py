@@ -45,78 +45,85 @@ class _Search:
         self.problem, self.K, self.largest = problem, K, largest
         self.optimizer, self.patience = (BFGS, 1) if optimizer is None else (optimizer, 3)
         self.rng = problem.options.generator(K)
-        self.found: list[Trial] = []
+        self.found: Trial | None = None  # led by the minimum
         self.tried = 0
 
     def prepare(self, parts: int) -> Plan[None]:
         self.prepared = yield from self.problem.prepare(self.K, self.largest, parts)
 
-    def _start(self, fresh: bool) -> np.ndarray:
-        layout, K, p = self.prepared.layout, self.K, self.problem.data.p
-        real = layout.real(K)
+    def _starts(self, count: int, random_until: float) -> np.ndarray:
+        """The next starts, as angles: (count, 1 + slots * p)."""
+        layout, K, p, rng = self.prepared.layout, self.K, self.problem.data.p, self.rng
+        number, real = self.tried + np.arange(count), layout.real(K)
         # Uniform angles favour the ends of each interval.
-        random = lambda *shape: np.pi * np.asarray(self.rng.uniform(-0.5, 0.5, shape))
-        width, shifts = random(1), np.zeros((layout.slots, p))
-        if self.tried < 2:  # the cell centres, with wide and with narrow kernels
-            width = np.array([(1.2, -1.0)[self.tried]])
-        elif fresh:
-            shifts[real] = random(K**p, p)
-        else:
-            parent = self.found[int(self.rng.uniform() ** 2 * min(len(self.found), _ELITE))].angles
-            distance = np.abs(cells.lattice(K, p) - self.rng.uniform(-0.5, K - 0.5, p)).max(1)
-            near = distance < self.rng.uniform(0.5, 2)
-            shifts[real] = np.where(near[:, None], random(K**p, p), parent[1:].reshape(-1, p)[real])
-            width = width if self.rng.uniform() < 0.25 else parent[:1]
-        self.tried += 1
+        width = rng.uniform(-np.pi / 2, np.pi / 2, count)
+        own = rng.uniform(-np.pi / 2, np.pi / 2, (count, K**p, p))
+        if self.found is not None and (bred := number >= random_until).any():
+            chance, renew, radius = rng.uniform(size=(3, count))
+            parents = self.found.angles[(chance**2 * len(self.found.angles)).astype(int)]
+            distance = np.abs(cells.lattice(K, p) - rng.uniform(-0.5, K - 0.5, (count, 1, p))).max(
+                2
+            )
+            inherits = bred[:, None] & (distance >= 0.5 + 1.5 * radius[:, None])
+            own[inherits] = parents[:, 1:].reshape(count, -1, p)[:, real][inherits]
+            width = np.where(bred & (renew >= 0.25), parents[:, 0], width)
+        # The first two are the cell centres, with wide and with narrow kernels.
+        own[number < 2], width[number == 0], width[number == 1] = 0, 1.2, -1.0
+        shifts = np.zeros((count, layout.slots, p))
+        shifts[:, real] = own
+        self.tried += count
         # At the very end of its interval a parameter has no gradient, and could not leave.
-        return np.arcsin(0.99 * np.sin(np.concatenate([width, shifts.ravel()])))
+        return np.arcsin(0.99 * np.sin(np.column_stack([width, shifts.reshape(count, -1)])))
 
-    def _descend(self, starts: list[np.ndarray], steps: int) -> Plan[list[Trial]]:
-        layout, target, _ = self.prepared
-        jobs, calls = [], max(-(-len(starts) // _BATCH), 2 if len(starts) > 4 else 1)
-        for batch in np.array_split(np.array(starts, self.problem.options.dtype), calls):
-            limits = np.int32(steps * self.patience) * (np.arange(_BATCH) < len(batch))
-            data = Starts(target, np.resize(batch, (_BATCH, batch.shape[1])), limits)
+    def _descend(self, starts: np.ndarray, steps: int, rivals: Trial | None) -> Plan[None]:
+        """Descend from each start, and keep the best few distinct minima, with the rivals'."""
+        (layout, target, _), options = self.prepared, self.problem.options
+        # Threads share out small jobs. Under vmap a job has a fixed cost on the host.
+        size = _ROUND if options.vectorised and len(starts) == _ROUND else _BATCH
+        calls = max(-(-len(starts) // size), 1 + (len(starts) > 4 and not options.vectorised))
+        jobs = []
+        for batch in np.array_split(starts.astype(options.dtype), calls):
+            place = np.arange(size)
+            limits = np.int32(steps * self.patience) * (place < len(batch))
+            data = Starts(target, batch[place % len(batch)], limits)
             jobs.append(Job(descend, (layout, self.optimizer), data))
-        outputs = [outcome.outputs[0] for outcome in (yield jobs)]
-        return [
-            jax.tree.map(lambda a, i=i: a[i], output)
-            for output in outputs
-            for i in np.flatnonzero(np.isfinite(output.draw.deviance))
-        ]
+        parts = [outcome.outputs[0] for outcome in (yield jobs)] + [rivals] * (rivals is not None)
+        trials = jax.tree.map(lambda *a: np.concatenate(a), *parts) if parts[1:] else parts[0]
 
-    def _keep(self, trials: list[Trial]) -> None:
-        """Keep the best few distinct minima."""
-        kept: list[Trial] = []
-        for trial in sorted(trials + self.found, key=lambda trial: trial.draw.deviance):
-            if all(np.abs(np.sin(trial.angles) - np.sin(k.angles)).max() > 0.3 for k in kept):
-                kept.append(trial)
-                if len(kept) == _ELITE:
-                    break
-        self.found = kept
+        values, places, kept = trials.draw.deviance.copy(), np.sin(trials.angles), []
+        values[np.isnan(values)] = np.inf
+        while len(kept) < _ELITE and np.isfinite(values[best := values.argmin()]):
+            kept.append(best)
+            values[np.abs(places - places[best]).max(1) <= 0.3] = np.inf
+        if kept:
+            self.found = jax.tree.map(lambda a: a[kept], trials)
 
     def explore(self, starts: int) -> Plan[None]:
         """Go on until `starts` starts have been tried. The first half are wholly random."""
         while self.tried < starts:
             count = min(starts - self.tried, _ROUND, max(starts // 2, 2))
-            batch = [self._start(2 * self.tried < starts or not self.found) for _ in range(count)]
-            self._keep((yield from self._descend(batch, _BRIEF)))
+            yield from self._descend(self._starts(count, starts / 2), _BRIEF, self.found)
 
     def polish(self, count: int) -> Plan[None]:
         """Run the best few minima to convergence."""
-        trials = yield from self._descend([trial.angles for trial in self.found[:count]], _LONG)
-        self.found = sorted(trials, key=lambda trial: trial.draw.deviance) or self.found
+        assert self.found is not None
+        yield from self._descend(self.found.angles[:count], _LONG, None)
+
+    @property
+    def best(self) -> Trial:
+        return jax.tree.map(lambda a: a[0], self.found)
 
     @property
     def sample(self) -> Sample:
         layout, _, units = self.prepared
-        draw = jax.tree.map(lambda a: a[None, None], self.found[0].draw)
+        draw = jax.tree.map(lambda a: a[None, None], self.best.draw)
         return Sample.of(draw, np.zeros((1, 1), bool), self.K, layout, units)
 
     @property
     def squares(self) -> float:
-        unit = self.prepared.units.sigma
-        return max(float(self.found[0].draw.deviance), 0) * unit**2 if self.found else math.inf
+        if self.found is None:
+            return math.inf
+        return max(float(self.found.draw.deviance[0]), 0) * self.prepared.units.sigma**2
 
 
 def _bic(problem: Problem, K: int, squares: float) -> float:
@@ -154,20 +161,20 @@ def sieve(problem: Problem, effort: Effort) -> Plan[Estimate]:
         scores = {K: _bic(problem, K, searches[K].squares) for K in sorted(searches)}
         Ks = problem.wider(scores)
 
-    best = searches[min(scores, key=scores.__getitem__)]
-    if not best.found:
+    chosen = searches[min(scores, key=scores.__getitem__)]
+    if chosen.found is None:
         raise FloatingPointError(
             "The normal equations had no finite solution from any start. Look for extreme values "
             "in y, z or the weights."
         )
-    yield from best.explore(effort.starts or (16 if problem.data.p == 1 else 4))
-    yield from best.polish(_ELITE if best.tried > _ROUND else 2)
-    sample, squares = yield from _refine(best)
-    scores[best.K] = min(scores[best.K], _bic(problem, best.K, squares))
+    yield from chosen.explore(effort.starts or (16 if problem.data.p == 1 else 4))
+    yield from chosen.polish(_ELITE if chosen.tried > _ROUND else 2)
+    sample, squares = yield from _refine(chosen)
+    scores[chosen.K] = min(scores[chosen.K], _bic(problem, chosen.K, squares))
 
     # A kernel with corners leaves small kinks, at which the slope does not vanish.
     smooth = problem.options.kernel.name == "bump" and problem.options.dtype == "float64"
     exact = squares <= problem.data.n * problem.variance(0)
-    converged = exact or steepness(best.found[0]) < (1e-4 if smooth else 1e-2)
+    converged = exact or steepness(chosen.best) < (1e-4 if smooth else 1e-2)
     sigma = np.full((1, 1), math.sqrt(squares / problem.data.n))
     return Estimate(sample._replace(sigma=sigma), bool(converged), scores)
