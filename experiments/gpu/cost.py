@@ -88,7 +88,7 @@ def _total(calls: Counter[Call]) -> Counter[str]:
     for call, count in calls.items():
         with jax.enable_x64(call.x64):
             arguments = jax.tree.unflatten(call.structure, call.shapes)
-            binary = call.program.jitted.lower(*call.static, *arguments).compile()
+            binary: Any = call.program.jitted.lower(*call.static, *arguments).compile()
         total += Counter({name: count * n for name, n in Module(binary.as_text()).cost().items()})
         used = binary.memory_analysis()
         peak = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from operator import itemgetter
 from typing import NamedTuple
 
 _HEAD = re.compile(r"^(?P<entry>ENTRY )?%(?P<name>\S+) \(.*\{$")
@@ -79,7 +80,7 @@ class Module:
                 total["syncs"] += not length
             elif each.code == "conditional":
                 branches = _names(r"_computations?=(?:\{[^}]*|\S+)", each.attributes)
-                total += max(map(self.cost, branches), key=lambda branch: branch["launches"])
+                total.update(max(map(self.cost, branches), key=itemgetter("launches")))
                 total["syncs"] += 1
             elif each.code == "call":
                 total += self.cost(*_names(r"to_apply=\S+", each.attributes))

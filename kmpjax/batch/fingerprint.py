@@ -21,9 +21,11 @@ _OPTIMIZER_STEPS = 12
 def _of_column(column: Column) -> dict[str, Any]:
     """A few numbers that change with any entry, but hardly with its rounding."""
     values, digest = column.values[~column.missing], lambda b: hashlib.sha256(b).hexdigest()[:16]
-    found: dict[str, Any] = {"missing": digest(np.flatnonzero(column.missing).tobytes())}
-    if column.levels is not None:
-        found["levels"] = list(map(str, column.levels))
+    found: dict[str, Any] = {
+        "kind": column.kind,
+        "levels": column.levels and list(map(str, column.levels)),
+        "missing": digest(np.flatnonzero(column.missing).tobytes()),
+    }
     if column.kind == "text" or not len(values):
         return found | {"text": digest("\0".join(map(str, values)).encode())}
     values = values if column.kind == "number" else np.add(*split_seconds(values))

@@ -51,7 +51,7 @@ class Stacked:
     """Containers with a leading replicate axis. x, z and the weights may be shared instead."""
 
     def __init__(self, data: Data) -> None:
-        shape = shape_of(data.y)
+        shape = () if isinstance(data.y, Mapping) else shape_of(data.y)
         if len(shape) < 2 or shape[2:] not in ((), (1,)) or not shape[0]:
             raise ValueError(f"y must have shape (replicates, n), not {shape}.")
         self.count = shape[0]

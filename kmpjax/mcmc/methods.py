@@ -29,6 +29,7 @@ class CollapsedMethod:
     batch = 100  # the unit in which default numbers of steps are counted
     can_temper = True
     can_go_wide = True  # whether it forgets its start soon enough for short chains
+    takes_any_prior = True
     strips = False
     skips_padding = True
     thinning = 1  # closer draws than this add cost to an estimate, and no precision
@@ -59,6 +60,7 @@ class GibbsMethod:
     batch = 1000
     can_temper = False
     can_go_wide = False
+    takes_any_prior = False
     strips = True
     skips_padding = False
     thinning = 5

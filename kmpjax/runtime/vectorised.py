@@ -37,7 +37,7 @@ class Footprint(NamedTuple):
 def _footprint(
     program: Program, static: tuple[Any, ...], structure: Any, *shapes: Any
 ) -> Footprint:
-    figures = (
+    figures: Any = (
         program.jitted.lower(*static, *structure.unflatten(shapes)).compile().memory_analysis()
     )
     on_one_device = shapes[0].sharding.shard_shape(shapes[0].shape)[0]

@@ -53,12 +53,13 @@ def collect(layout: Layout, window: Window, data: _Recorded, _: None) -> tuple[S
     return sample, Tally(score, finite, spread, record.active.mean())
 
 
-def _warmup_length(options: Options, hard: bool) -> int:
-    """The user's warm-up, or one that grows with the draws that it has to serve."""
+def _warmup_length(options: Options, hard: bool, wide: bool) -> int:
+    """The user's warm-up, or one that grows with the draws of a chain or subchain."""
     if options.warmup is not None:
         return options.warmup
     batch = options.sampler.batch
-    return batch * min(max((options.draws or 0) // (3 * batch), 3 if hard else 1), 10)
+    earned = min((options.draws or 0) // (3 * batch), 2 if wide else 10)
+    return batch * max(earned, 3 if hard else 1)
 
 
 def goes_wide(problem: Problem) -> bool:
@@ -90,7 +91,8 @@ class Candidate:
         self.parts, self.tempered = parts, tempered
         wide = goes_wide(problem)
         needs = Needs(tempered, self._bounded, wide, self.model.num_integration_steps)
-        warmup = _warmup_length(options, tempered or family.is_sharp(problem.data.n, self.K))
+        hard = tempered or family.is_sharp(problem.data.n, self.K)
+        warmup = _warmup_length(options, hard, wide)
         steps = options.sampler.steps_in_a_call(self.model.work, needs)
         self._needs, sampler = needs, options.sampler.kernel(self.model.marginal, needs)
         schedule = Schedule(self.K, warmup, steps, tempered)

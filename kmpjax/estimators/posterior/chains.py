@@ -13,7 +13,7 @@ from kmpjax.runtime.lanes import fetch
 from kmpjax.runtime.plans import Job, Plan
 
 _FEWEST_LANES, _MOST_LANES = 16, 64  # of a population
-_SUBCHAIN_DRAWS = 50  # a population grows before its subchains get longer than this
+_SUBCHAIN_DRAWS = 200  # as many as in the warm-up: shorter subchains would save few steps
 
 
 class Size(NamedTuple):

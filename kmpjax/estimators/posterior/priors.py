@@ -85,9 +85,10 @@ class AdaptiveFamily:
     learns_kernels = False
 
     def check(self, options: Options) -> None:
-        if options.sampler.strips:
+        if not options.sampler.takes_any_prior:
             raise ValueError(
-                'sampler="gibbs" has no meaning with prior="adaptive". Use "collapsed".'
+                f'sampler="{options.sampler.name}" has no meaning with prior="adaptive". Use '
+                '"collapsed".'
             )
         if options.select == "average":
             raise ValueError(

@@ -90,7 +90,8 @@ class _Search:
         parts = [outcome.outputs[0] for outcome in (yield jobs)] + [rivals] * (rivals is not None)
         trials = jax.tree.map(lambda *a: np.concatenate(a), *parts) if parts[1:] else parts[0]
 
-        values, places, kept = trials.draw.deviance.copy(), np.sin(trials.angles), []
+        values, places = trials.draw.deviance.copy(), np.sin(trials.angles)
+        kept: list[int] = []
         values[np.isnan(values)] = np.inf
         while len(kept) < _ELITE and np.isfinite(values[best := values.argmin()]):
             kept.append(best)
