@@ -98,7 +98,7 @@ class Problem:
         """
         if not self.resident:
             return program(*static, data, None)
-        (outcome,) = yield [Job(program, static, data, resident=True)]
+        (outcome,) = yield [Job(program, static, data, resident=True, quick=True)]
         return outcome.carry, cast(fetch(outcome.outputs[0]), np.float64)
 
     @functools.cached_property

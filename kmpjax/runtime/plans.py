@@ -19,6 +19,7 @@ class Job(NamedTuple):
     carry: Any = None
     rounds: int = 1
     resident: bool = False  # leave the outcome on the devices, as `lanes.Lane`s
+    quick: bool = False  # whether it costs little beside sampling or optimising
 
 
 class Outcome(NamedTuple):

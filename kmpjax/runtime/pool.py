@@ -1,13 +1,14 @@
 """Run many plans under `vmap`, a chunk at a time, and pool those that fall behind.
 
-The job that most plans wait for runs next. Once most of a chunk has finished, new plans join, and
-the rest wait until those need the same work. So slow plans share their calls across chunks.
+Quick jobs run first, so that plans gather at the costly ones. Of those, the one that most plans
+wait for runs next. Once most of a chunk has finished, new plans join, and the rest wait until those
+need the same work. So slow plans share their calls across chunks.
 """
 
 import itertools
 from collections import Counter, deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from kmpjax.runtime import devices
 from kmpjax.runtime.plans import Outcome, Plan
@@ -16,13 +17,23 @@ from kmpjax.runtime.vectorised import FlatJob, Vectoriser
 T = TypeVar("T")
 
 
+class _Group(NamedTuple):
+    """What jobs must share in order to run together."""
+
+    signature: int
+    rounds: int
+    resident: bool
+    quick: bool
+
+
 class _Task(Generic[T]):
     """A plan, with the jobs that it waits for."""
 
     def __init__(self, number: int, plan: Plan[T]) -> None:
         self.number, self._plan = number, plan
-        self.waiting: dict[Hashable, dict[int, FlatJob]] = {}
+        self.waiting: dict[_Group, dict[int, FlatJob]] = {}
         self.outcomes: Any = None
+        self.turns = 0
         self.bytes = 0.0  # of all that its jobs have returned
         self.result: T
 
@@ -34,9 +45,9 @@ class _Task(Generic[T]):
                 self.outcomes = []
         except StopIteration as end:
             self.result = end.value
-        self.outcomes = [None] * len(jobs)
+        self.outcomes, self.turns = [None] * len(jobs), self.turns + 1
         for i, flat in enumerate(map(FlatJob, jobs)):
-            group = flat.signature, flat.job.rounds, flat.job.resident
+            group = _Group(flat.signature, flat.job.rounds, flat.job.resident, flat.job.quick)
             self.waiting.setdefault(group, {})[i] = flat
         return sum(job.rounds for job in jobs)
 
@@ -93,8 +104,15 @@ class Pool(Generic[T]):
                 self._finished[task.number] = task.result
         self._running = [task for task in self._running if task.waiting]
 
+    def _next_group(self) -> _Group:
+        # Among quick jobs the laggards' go first, so that they catch up and share later calls.
+        for task in sorted(self._running, key=lambda task: task.turns):
+            if quick := [group for group in task.waiting if group.quick]:
+                return quick[0]
+        return Counter(g for task in self._running for g in task.waiting).most_common(1)[0][0]
+
     def _step(self) -> None:
-        ((group, _),) = Counter(g for task in self._running for g in task.waiting).most_common(1)
+        group = self._next_group()
         shares = {task: task.waiting[group] for task in self._running if group in task.waiting}
         jobs = [flat for share in shares.values() for flat in share.values()]
         width, footprint = self._vectoriser.size(jobs[0], len(jobs))

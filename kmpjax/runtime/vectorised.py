@@ -13,7 +13,10 @@ from kmpjax.runtime.lanes import Lane, Stack
 from kmpjax.runtime.plans import Job, Outcome
 from kmpjax.runtime.programs import Program, compiled
 
-_SPARE = 4  # a width that has been used serves again for this many times fewer jobs
+
+def _serves(width: int, count: int) -> bool:
+    """Whether idle lanes cost less than a new program would. A few are nearly free."""
+    return count <= width <= max(1.5 * count, min(4 * count, count + 16))
 
 
 class FlatJob:
@@ -62,7 +65,7 @@ class Vectoriser:
         """The width at which to run `count` such jobs. A call gets a third of the memory."""
         while True:
             count = min(count, self._widest.get(flat.signature, count))
-            used = [w for w in self._widths[flat.signature] if count <= w <= _SPARE * count]
+            used = [w for w in self._widths[flat.signature] if _serves(w, count)]
             width = min(used, default=lanes.width_for(count))
             arguments = jax.tree.unflatten(
                 flat.structure, [lanes.abstract(a, width) for a in flat.leaves]

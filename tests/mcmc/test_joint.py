@@ -176,9 +176,9 @@ def test_the_joint_law_is_invariant(name, case, replicates, calls):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "replicates", "calls"), [("collapsed", 200, 6), ("gibbs", 300, 6)]
+    ("name", "replicates", "calls"), [("collapsed", 1000, 6), ("gibbs", 300, 6)]
 )
-def test_the_short_test_catches_a_broken_acceptance_ratio(name, replicates, calls, monkeypatch):
+def test_a_broken_acceptance_ratio_is_caught(name, replicates, calls, monkeypatch):
     squares, choose = gibbs._squares, hmc.choose
     monkeypatch.setattr(gibbs, "_squares", lambda *a: squares(*a) / 2)
     monkeypatch.setattr(hmc, "choose", lambda accept, *a: choose(accept | True, *a))

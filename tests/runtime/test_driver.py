@@ -54,6 +54,16 @@ def test_slow_plans_are_pooled_across_chunks(calls):
     assert widths(calls, "double") == [4]
 
 
+def test_plans_that_part_for_quick_jobs_share_the_costly_one(calls):
+    def winding(number):
+        for size in range(1, 2 + number % 3):
+            yield [Job(fill, (size,), np.float32(0), quick=True)]
+        return (yield from plan(number))
+
+    assert results([winding(i) for i in range(12)]) == [{i: 8 * i for i in range(12)}]
+    assert widths(calls, "total") == [12]
+
+
 def test_chunks_and_calls_fit_the_memory_that_the_compiler_reports(calls, monkeypatch):
     assert len(results([plan(i, MEGABYTE) for i in range(24)])) == 1
     assert widths(calls, "total") == [24]

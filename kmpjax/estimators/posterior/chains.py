@@ -73,7 +73,8 @@ class Chains(abc.ABC):
 
     def _start(self, program: Any, static: tuple[Any, ...], seeds: list[Seed]) -> Plan[None]:
         resident = self.problem.resident
-        for begun in (yield [Job(program, static, self.target, s, 1, resident) for s in seeds]):
+        jobs = [Job(program, static, self.target, s, resident=resident, quick=True) for s in seeds]
+        for begun in (yield jobs):
             self._states.append(begun.carry)
             self._calls.append(0)
             self._records.append([])
