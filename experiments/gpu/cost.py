@@ -22,6 +22,7 @@ from experiments.gpu.hlo import Module
 from kmpjax.runtime.programs import Program
 
 _REPLICATES = 4
+_COUNTS = ("launches", "syncs", "calls", "sampling programs", "bytes", "bytes at the peak")
 _LAUNCH, _SYNC, _BANDWIDTH = 4e-6, 20e-6, 3.35e12  # assumed: seconds, seconds, bytes a second
 
 # NVIDIA's figures for the H100 SXM, under XLA's names.
@@ -92,10 +93,9 @@ def _total(calls: Counter[Call]) -> Counter[str]:
         total += Counter({name: count * n for name, n in Module(binary.as_text()).cost().items()})
         used = binary.memory_analysis()
         peak = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
-        total["peak"] = max(total["peak"], peak)
+        total["bytes at the peak"] = max(total["bytes at the peak"], peak)
         total["sampling programs"] += call.program.name.startswith("advance")
-        # The driver waits for each of its calls. Curves for the host are read in blocks.
-        total["evaluations" if call.program.name == "evaluate" else "calls"] += count
+        total["calls"] += count  # the host waits for each
     return total
 
 
@@ -120,7 +120,7 @@ def main(names: list[str]) -> None:
         with _recorded(target) as calls:
             cases[name]()
         total = _total(calls)
-        print(f"{name}: " + ", ".join(f"{value:,} {key}" for key, value in total.items()))
+        print(f"{name}: " + ", ".join(f"{total[key]:,} {key}" for key in _COUNTS))
         if name == "protocol":
             waiting = _LAUNCH * total["launches"] + _SYNC * (total["syncs"] + total["calls"])
             moving = total["bytes"] / _REPLICATES * 1000 / _BANDWIDTH

@@ -30,7 +30,7 @@ def width_for(count: int) -> int:
     """Round a count of lanes up to one that few programs share and that the devices divide."""
     sharers = len(devices.in_use())
     each = -(-count // sharers)
-    step = max(bucket(each) // 4, 1)
+    step = max(bucket(each) // 8, 1)
     return sharers * step * -(-each // step)
 
 
