@@ -287,8 +287,8 @@ def study() -> Iterator[Row]:
 def host() -> Iterator[Row]:
     """A batch's fixed costs fall on few replicates here, so these are upper bounds for a study."""
     methods: dict[str, tuple[int, dict[str, Any]]] = {
-        "the conjugate model": (8, {"method": "conjugate"}),
-        "the sieve": (8, {"method": "sieve"}),
+        "the conjugate model": (16, {"method": "conjugate"}),
+        "the sieve": (16, {"method": "sieve"}),
         "the protocol": (4, PROTOCOL),
         "the adaptive prior": (8, {"prior": "adaptive"}),
         "the default fit": (4, {}),

@@ -1,6 +1,7 @@
 """The host's share of a vectorised batch: what is left when the device's work takes no time."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -10,22 +11,23 @@ from kmpjax.runtime.programs import Program
 
 def host_seconds(work: Callable[[], Any], repeats: int) -> list[float]:
     """Run `work` once, and then time it while its compiled calls return those same results."""
-    results, run = [], Program.__call__
+    results: dict[Program, list[Any]] = defaultdict(list)
+    run = Program.__call__
 
     def record(program: Program, *arguments: Any) -> Any:
-        results.append((program, run(program, *arguments)))
-        return results[-1][1]
-
-    def replay(program: Program, *arguments: Any) -> Any:
-        recorded, result = next(tape)
-        assert recorded is program, "The work does not repeat its calls."
+        results[program].append(result := run(program, *arguments))
         return result
 
-    work_once = lambda stand_in: mock.patch.object(Program, "__call__", stand_in)(work)()
-    work_once(record)
+    def replay(program: Program, *arguments: Any) -> Any:
+        return next(tapes[program])
+
+    with mock.patch.object(Program, "__call__", record):
+        work()
     times = []
     for _ in range(repeats):
-        tape, start = iter(results), time.perf_counter()
-        work_once(replay)
-        times.append(time.perf_counter() - start)
+        tapes = {program: iter(each) for program, each in results.items()}
+        with mock.patch.object(Program, "__call__", replay):
+            start = time.perf_counter()
+            work()
+            times.append(time.perf_counter() - start)
     return times

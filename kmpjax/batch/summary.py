@@ -53,8 +53,8 @@ class _ExactLaw(NamedTuple):
 
     mean: Sample
     root: Sample
-    scaled_normals: AnyArray  # (columns of the root, S)
-    sigma: AnyArray  # the mean of its draws
+    normals: AnyArray  # (S, columns of the root), or with no columns if no draws are needed
+    sigma: AnyArray  # (S,)
     reach: AnyArray
     mean_variance: AnyArray
 
@@ -86,13 +86,12 @@ def summarise_law(
     law, places = data
     mean, root = (_eta(evaluation, [part], places.origin) for part in (law.mean, law.root))
     exact = lambda x: bands.student(mean(x)[:, 0], (root(x) ** 2).sum(1), law.reach)
-    eta = lambda x: mean(x) + root(x) @ law.scaled_normals
-    size = law.scaled_normals.shape[1]
-    found = bands.credible(request, eta, size, places.grid, places.typical, exact)
+    eta = lambda x: mean(x) + root(x) @ law.normals.T * law.sigma
+    found = bands.credible(request, eta, len(law.sigma), places.grid, places.typical, exact)
     variance = (law.root.beta**2).sum((0, 1))
     beta = bands.student(law.mean.beta[0, 0], variance, law.reach)
     sd = (variance * law.mean_variance) ** 0.5
-    return None, _Summary(found["pointwise"].mean, found, beta, sd, law.sigma)
+    return None, _Summary(found["pointwise"].mean, found, beta, sd, law.sigma.mean())
 
 
 def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Plan[Columns]:
@@ -141,17 +140,15 @@ def _(found: Search, problem: Problem, request: Request) -> Plan[Columns]:
 def _(found: ConjugateFit, problem: Problem, request: Request) -> Plan[Columns]:
     law, needs_draws = found.law, request.bands.kinds != ("pointwise",)
     rng, shape = problem.options.generator(law.mean.K), conjugate.draws_shape(problem)
-    sigma, scaled = conjugate.innovations(law, rng, shape, needs_draws)
-    mean, root = (_portable(problem, part, max(found.scores)) for part in (law.mean, law.root))
-    # Columns of zeros give the roots of all K one shape.
-    spare = mean.xi.size + mean.beta.size - root.size
-    root = root.pick(np.arange(root.size + spare).clip(max=root.size - 1))
+    sigma, normals = conjugate.innovations(law, rng, shape, needs_draws)
+    mean, root = (_portable(problem, part, law.mean.K) for part in (law.mean, law.root))
+    # Columns of zeros give the roots of similar K one shape.
+    root = root.pick(np.arange(mean.xi.size + mean.beta.size).clip(max=root.size - 1))
     root.xi[:, law.root.size :] = root.beta[:, law.root.size :] = 0
-    normals = np.zeros((root.size, sigma.size * needs_draws))
-    if needs_draws:
-        normals[: law.root.size] = scaled.reshape(sigma.size, -1).T
-    numbers = map(np.float64, (sigma.mean(), law.reach(request.bands.level), law.mean_variance))
-    exact = _ExactLaw(mean, root, normals, *numbers)
+    padded = np.zeros((sigma.size, root.size * needs_draws))
+    padded[:, : normals.shape[2]] = normals.reshape(sigma.size, normals.shape[2])
+    numbers = map(np.float64, (law.reach(request.bands.level), law.mean_variance))
+    exact = _ExactLaw(mean, root, padded, sigma.ravel(), *numbers)
     columns = yield from _compute(problem, request, summarise_law, exact)
     return columns | {"K": law.mean.K, "converged": True}
 

@@ -130,13 +130,14 @@ def _law(problem: Problem, K: int, prepared: Prepared, whole: bool) -> Plan[Norm
 
     solutions: list[_Solution] = cast(outcome.outputs, np.float64)
     real, mean = layout.real(K), solutions[0].mean
-    root = jax.tree.map(lambda *a: np.concatenate(a)[None, :size], *(s.root for s in solutions))
+    columns = zip(*(each.root for each in solutions), strict=True)
+    root_xi, root_beta = (np.concatenate(parts)[None, :size] for parts in columns)
     xi, beta = units.sigma * mean.xi[real], units.beta + units.sigma * mean.beta
     if not math.isfinite(total := float(solutions[0].squares * units.sigma**2)):
         raise FloatingPointError("The normal equations have no finite solution. Rescale y and z.")
     return NormalInverseGamma(
         _sample(K, data.p, xi[None, None], beta[None, None]),
-        _sample(K, data.p, root.xi[:, :, real], root.beta),
+        _sample(K, data.p, root_xi[:, :, real], root_beta),
         shape + data.n / 2,
         scale + total / 2,
         max(total - float(_penalty(problem, K, xi, beta)), 0),
@@ -152,9 +153,9 @@ def _aicc(problem: Problem, law: NormalInverseGamma) -> float:
 def innovations(
     law: NormalInverseGamma, rng: np.random.Generator, shape: tuple[int, int], normals: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of sigma, and of sigma times the normal numbers that the root multiplies."""
+    """Draws of sigma, and the normal numbers that the root multiplies, if they are wanted."""
     sigma = np.sqrt(law.scale / rng.gamma(law.shape, size=shape))
-    return sigma, sigma[..., None] * rng.standard_normal((*shape, law.root.size * normals))
+    return sigma, rng.standard_normal((*shape, law.root.size * normals))
 
 
 def draws_shape(problem: Problem) -> tuple[int, int]:
@@ -164,7 +165,8 @@ def draws_shape(problem: Problem) -> tuple[int, int]:
 def draw(problem: Problem, law: NormalInverseGamma, shape: tuple[int, int]) -> Sample:
     """Independent draws from the posterior, led by `shape`."""
     options, K, n = problem.options, law.mean.K, problem.data.n
-    sigma, scaled = innovations(law, options.generator(K), shape)
+    sigma, normals = innovations(law, options.generator(K), shape)
+    scaled = sigma[..., None] * normals
     xi = law.mean.xi + np.tensordot(scaled, law.root.xi[0], 1)
     beta = law.mean.beta + scaled @ law.root.beta[0]
     squares = 2 * (law.scale - options.prior.noise[1]) + (scaled**2).sum(2)
