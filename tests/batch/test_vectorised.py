@@ -25,8 +25,9 @@ METHODS = {
     "conjugate": {"method": "conjugate", "K": [1, 3]},
     "sieve": {"method": "sieve", "K": [1, 2]},
 }
-# Float32 has other random numbers, so these need the draws for an ESS of 200.
-LONGER = {"gibbs": {"draws": 5000}, "adaptive": {"draws": 500}}
+# Float32 takes other paths, so these need the draws for an ESS of 200, or the starts to find the
+# lowest minimum.
+LONGER = {"gibbs": {"draws": 5000}, "adaptive": {"draws": 500}, "sieve": {"starts": 16}}
 SHARED = {"grid": GRID, "domain": (0, 1), "kind": "simultaneous"}
 
 
