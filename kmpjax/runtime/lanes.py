@@ -106,11 +106,20 @@ def _merge_lanes(chosen: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(along(a), a, b), new, old)
 
 
+def _in_place(lanes: Sequence[Lane], width: int) -> Stack | None:
+    """The stack that holds these lanes in this order already, if there is one."""
+    stack = lanes[0].stack
+    ordered = all(lane.stack is stack and lane.index == i for i, lane in enumerate(lanes))
+    return stack if ordered and stack.width == width else None
+
+
 def _stacked(leaves: Sequence[Any], width: int) -> Any:
-    leaves = [*leaves, *[leaves[-1]] * (width - len(leaves))]
+    count, leaves = len(leaves), [*leaves, *[leaves[-1]] * (width - len(leaves))]
     if not isinstance(leaves[0], Lane):
         return np.array(leaves, _dtype_on_device(leaves[0]))
 
+    if whole := _in_place(leaves[:count], width):
+        return whole.tree
     places: dict[Stack, list[int]] = defaultdict(list)
     for place, lane in enumerate(leaves):
         places[lane.stack].append(place)
@@ -124,6 +133,11 @@ def _stacked(leaves: Sequence[Any], width: int) -> Any:
 
 
 def gather(columns: Iterable[Sequence[Any]], width: int) -> list[Any]:
-    """Stack each column of like arrays or lanes on the devices. Spare lanes repeat the last."""
-    stacks = [_stacked(column, width) for column in columns]
-    return jax.device_put(stacks, devices.by_lane(devices.in_use()))
+    """Stack each column of like arrays or lanes on the devices. Spare lanes hold valid values."""
+    stacks, used = [_stacked(column, width) for column in columns], devices.in_use()
+    # With one device, what has been gathered there is where it belongs.
+    moving = [i for i, each in enumerate(stacks) if used[1:] or isinstance(each, np.ndarray)]
+    moved = jax.device_put([stacks[i] for i in moving], devices.by_lane(used))
+    for i, each in zip(moving, moved, strict=True):
+        stacks[i] = each
+    return stacks

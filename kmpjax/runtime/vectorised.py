@@ -1,9 +1,8 @@
 """Run like jobs as the lanes of one compiled call, within the devices' memory."""
 
-import functools
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,17 +35,18 @@ class Footprint(NamedTuple):
     output: float  # from each round
 
 
-@functools.lru_cache(maxsize=1024)
-def _footprint(
-    program: Program, static: tuple[Any, ...], structure: Any, *shapes: Any
-) -> Footprint:
-    figures: Any = (
-        program.jitted.lower(*static, *structure.unflatten(shapes)).compile().memory_analysis()
-    )
-    on_one_device = shapes[0].sharding.shard_shape(shapes[0].shape)[0]
-    output = figures.output_size_in_bytes
-    working = figures.temp_size_in_bytes + figures.argument_size_in_bytes + output
-    return Footprint(working / on_one_device, output / on_one_device)
+_FOOTPRINTS: dict[Hashable, Footprint] = {}
+
+
+def _footprint(program: Program, flat: FlatJob, width: int) -> Footprint:
+    if (key := (program, flat.signature, width, jax.enable_x64.value)) not in _FOOTPRINTS:
+        shapes = [lanes.abstract(leaf, width) for leaf in flat.leaves]
+        arguments = *flat.job.static, *jax.tree.unflatten(flat.structure, shapes)
+        figures: Any = program.jitted.lower(*arguments).compile().memory_analysis()
+        output, share = figures.output_size_in_bytes, width // len(devices.in_use())
+        working = figures.temp_size_in_bytes + figures.argument_size_in_bytes + output
+        _FOOTPRINTS[key] = Footprint(working / share, output / share)
+    return _FOOTPRINTS[key]
 
 
 class Vectoriser:
@@ -67,11 +67,7 @@ class Vectoriser:
             count = min(count, self._widest.get(flat.signature, count))
             used = [w for w in self._widths[flat.signature] if _serves(w, count)]
             width = min(used, default=lanes.width_for(count))
-            arguments = jax.tree.unflatten(
-                flat.structure, [lanes.abstract(a, width) for a in flat.leaves]
-            )
-            shapes, structure = jax.tree.flatten(arguments)
-            footprint = _footprint(self._program(flat.job), flat.job.static, structure, *shapes)
+            footprint = _footprint(self._program(flat.job), flat, width)
             fitting = int(self._memory / 3 / footprint.working)
             if width <= fitting or width == lanes.width_for(1):
                 return width, footprint

@@ -160,8 +160,7 @@ def long(name, *case):
     ("name", "case", "replicates", "calls"),
     [
         *((name, "loose", 200, 2) for name in ("collapsed", "wide")),
-        ("collapsed", "binding", 200, 6),
-        ("wide", "binding", 100, 6),
+        *((name, "binding", 200, 6) for name in ("collapsed", "wide")),
         ("gibbs", "loose", 300, 6),
         ("gibbs", "binding", 300, 6),
         ("tempered", "loose", 150, 1),
