@@ -186,7 +186,8 @@ def finish(
             prepared = yield from problem.prepare(K, largest, parts)
             law = yield from _law(problem, K, prepared, whole=True)
         few = draw(problem, law, (1, 32)).padded(room)
-        needed, error = yield from problem.parts_needed(few, K, parts, room)
+        # A second pass over a million rows would take longer than the whole fit.
+        needed, error = yield from problem.parts_needed(few, K, parts, room, finer=1)
         if needed == parts:
             return ConjugateFit(law, scores, error)
         parts, law = needed, None

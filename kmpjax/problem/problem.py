@@ -222,14 +222,17 @@ class Problem:
         data = sample, self.condensed(K)
         return (yield from self.compute(_squares, (self.evaluation,), data))[1]
 
-    def parts_needed(self, sample: Sample, K: int, parts: int, room: int) -> Plan[Compression]:
+    def parts_needed(
+        self, sample: Sample, K: int, parts: int, room: int, finer: int = 4
+    ) -> Plan[Compression]:
         """The least number of parts, from `parts` up, at which compression is accurate enough.
 
-        The error is measured on the given draws, against far finer rows.
+        The error is measured on the given draws, against far finer rows. For large n these come from
+        a first pass that is `finer` times as fine as the one behind the compressed rows.
         """
         while self.compressible:
             coarse = yield from self.rows(K, parts, room)
-            data = _Comparison(sample, coarse, self._source(K, 4 * parts))
+            data = _Comparison(sample, coarse, self._source(K, finer * parts))
             _, error = yield from self.compute(_compression_error, (self.evaluation,), data)
             if error <= TOLERANCE or parts == MOST_PARTS:
                 return Compression(parts, float(error))
