@@ -227,8 +227,8 @@ class Problem:
     ) -> Plan[Compression]:
         """The least number of parts, from `parts` up, at which compression is accurate enough.
 
-        The error is measured on the given draws, against far finer rows. For large n these come from
-        a first pass that is `finer` times as fine as the one behind the compressed rows.
+        The error is measured on the given draws, against far finer rows. For large n these come
+        from a first pass that is `finer` times as fine as the one behind the compressed rows.
         """
         while self.compressible:
             coarse = yield from self.rows(K, parts, room)
