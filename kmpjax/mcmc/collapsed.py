@@ -18,11 +18,12 @@ from kmpjax.mcmc import adaptation, hmc
 from kmpjax.mcmc.active_set import ActiveSet
 from kmpjax.mcmc.adaptation import AdaptationState, pooled
 from kmpjax.mcmc.hmc import Extra, HMCConfig, HMCState
-from kmpjax.mcmc.sampler import Clock, Info, Model, RandomInputs
-from kmpjax.mcmc.tempering import LEVELS, Ladder, heated
-from kmpjax.runtime.trees import choose, entry, lookup, put
+from kmpjax.mcmc.sampler import Clock, Info, Model, RandomInputs, Seed
+from kmpjax.mcmc.tempering import Ladder, heated
+from kmpjax.runtime.trees import choose, entry, lookup
 
 _PATH = 3.0  # the mean length of a path, in the metric's sds
+_SHORT = 0.4  # the share of the integration steps that a short path takes
 
 MarginalModel = TypeVar("MarginalModel", bound="Bounded")
 
@@ -69,6 +70,7 @@ class CollapsedState(NamedTuple):
     levels: HMCState[Any]  # led by the level, and all evaluated at power one
     draw: Draw
     parity: Array  # which pairs swap next
+    short_paths: Array  # how many more steps take short paths
 
 
 class CollapsedTuning(NamedTuple):
@@ -89,11 +91,11 @@ class _Move(NamedTuple):
 class Collapsed(Generic[MarginalModel]):
     """The kernel. Its defaults suit a CPU, where one program serves paths of any length.
 
-    Under vmap every lane takes the same steps, so their number and the levels' are fixed.
+    Under vmap every lane takes the same steps, so their number is fixed.
     """
 
     marginal: Marginal[MarginalModel, Any]
-    levels: int = LEVELS
+    levels: int = 1  # more than one makes it tempered
     num_integration_steps: int | None = None
     axis: str | None = None  # of the chains that adapt together
 
@@ -105,7 +107,7 @@ class Collapsed(Generic[MarginalModel]):
         return (self.marginal.normals(target), self.levels), (4, self.levels)
 
     def init(
-        self, random: RandomInputs, target: MarginalModel, tempered: Array
+        self, random: RandomInputs, target: MarginalModel, seed: Seed
     ) -> tuple[CollapsedState, CollapsedTuning]:
         def begin(normal: Array) -> tuple[HMCState[Any], Draw, AdaptationState]:
             draw, position, variance = self.marginal.begin(target, normal)
@@ -114,9 +116,9 @@ class Collapsed(Generic[MarginalModel]):
             return state, draw, adaptation.begin(variance, jnp.full_like(never, 0.2))
 
         levels, draws, adapting = jax.vmap(begin, 1)(random.normal)
-        draw, ladder = entry(draws, 0), Ladder.start(self.levels, tempered, target.n)
+        draw, ladder = entry(draws, 0), Ladder.start(self.levels, target.n)
         tuning = CollapsedTuning(adapting, ActiveSet.start(draw.xi), ladder)
-        return CollapsedState(levels, draw, jnp.int32(0)), tuning
+        return CollapsedState(levels, draw, jnp.int32(0), seed.short_paths), tuning
 
     def _propose(
         self, target: MarginalModel, active: Array, state: HMCState[Any], normal: Array
@@ -127,12 +129,13 @@ class Collapsed(Generic[MarginalModel]):
         return draw, outside, ~outside.any() & (state.log_density > -jnp.inf)
 
     def _num_integration_steps(
-        self, target: MarginalModel, ladder: Ladder, step_size: Array, uniform: Array
+        self, target: MarginalModel, short: Array, step_size: Array, uniform: Array
     ) -> Array | int:
         if self.num_integration_steps is not None:
             return self.num_integration_steps
         most = self.marginal.config(target).num_integration_steps
-        share = jnp.where(ladder.used > 1, 0.5, 1).astype(uniform.dtype)  # swaps also mix
+        # With tempering, swaps also mix.
+        share = 0.5 if self.levels > 1 else jnp.where(short, _SHORT, 1).astype(uniform.dtype)
         return jnp.ceil(share * jnp.minimum(_PATH / step_size, most) * (0.5 + uniform))
 
     def _move(
@@ -141,7 +144,7 @@ class Collapsed(Generic[MarginalModel]):
         target: MarginalModel,
         state: CollapsedState,
         tuning: CollapsedTuning,
-        level: Array,
+        level: Array | int,
     ) -> _Move:
         """Follow one level's path."""
         active, ladder = tuning.active_set.active, tuning.ladder
@@ -151,7 +154,9 @@ class Collapsed(Generic[MarginalModel]):
         trajectory = hmc.Trajectory(
             adapted.step_size * (0.4 + 1.2 * uniform[0]),
             jnp.where(moving, adapted.variance, 0),
-            self._num_integration_steps(target, ladder, adapted.step_size, uniform[1]),
+            self._num_integration_steps(
+                target, state.short_paths > 0, adapted.step_size, uniform[1]
+            ),
         )
         end, path = hmc.transition(
             lambda at: heated(self.marginal.density(target, active, at), moving, power),
@@ -173,15 +178,19 @@ class Collapsed(Generic[MarginalModel]):
         """Returns the state, the chance of each swap, and the xi that the bound refused."""
         active, level = tuning.active_set.active, jnp.arange(self.levels, dtype=jnp.int32)
         chance = tuning.ladder.swap_chances(state.levels, self.marginal.moving(target, active))
-        due = (level[:-1] % 2 == state.parity) & (level[1:] < tuning.ladder.used)
+        due = level[:-1] % 2 == state.parity
         swap = due & (random.uniform[3, 1:] < chance)
         second = entry(state.levels, 1)
         draw, outside, inside = self._propose(target, active, second, random.normal[:, 1])
         made = swap & ((level[:-1] > 0) | inside)
         source = level + jnp.diff(jnp.pad(made.astype(jnp.int32), 1))
         levels = jax.tree.map(lambda a: lookup(a, source), state.levels)
-        state = CollapsedState(levels, choose(made[0], draw, state.draw), 1 - state.parity)
-        return state, chance, outside & swap[0]
+        draw = choose(made[0], draw, state.draw)
+        return (
+            state._replace(levels=levels, draw=draw, parity=1 - state.parity),
+            chance,
+            outside & swap[0],
+        )
 
     def step(
         self,
@@ -190,31 +199,19 @@ class Collapsed(Generic[MarginalModel]):
         state: CollapsedState,
         tuning: CollapsedTuning,
     ) -> tuple[CollapsedState, Info]:
-        ladder = tuning.ladder
-        nowhere = jnp.zeros_like(tuning.active_set.active)
-        swap = lambda state: self._swap(random, target, state, tuning)
-        stay = lambda state: (state, jnp.zeros_like(ladder.gaps), nowhere)
-
-        def in_turn(i: Array, carry: tuple[CollapsedState, Info]) -> tuple[CollapsedState, Info]:
-            state, info = carry
-            move = self._move(random, target, state, tuning, i)
-            draw, flags = choose(i == 0, (move.draw, move.info[1:]), (state.draw, info[1:]))
-            info = Info(put(info.acceptance, i, move.info.acceptance), *flags)
-            return CollapsedState(put(state.levels, i, move.state), draw, state.parity), info
-
-        if self.layout.vectorised:
-            move = lambda level: self._move(random, target, state, tuning, level)
-            moves = jax.vmap(move)(jnp.arange(self.levels, dtype=jnp.int32))
-            first = entry(moves, 0)
-            state = CollapsedState(moves.state, first.draw, state.parity)
-            info = first.info._replace(acceptance=moves.info.acceptance)
-            state, chance, outside = (swap if self.levels > 1 else stay)(state)
+        move = lambda level: self._move(random, target, state, tuning, level)
+        levels = jnp.arange(self.levels, dtype=jnp.int32)
+        if self.levels == 1:
+            moves = jax.tree.map(lambda a: a[None], move(0))
         else:
-            blank = Info(jnp.zeros(self.levels, target.n.dtype), jnp.array(False), nowhere)
-            state, info = lax.fori_loop(jnp.int32(0), ladder.used, in_turn, (state, blank))
-            state, chance, outside = lax.cond(ladder.used > 1, swap, stay, state)
-        acceptance = jnp.concatenate([info.acceptance, chance])
-        return state, Info(acceptance, info.divergent, info.outside | outside)
+            moves = jax.vmap(move)(levels) if self.layout.vectorised else lax.map(move, levels)
+        first, short_paths = entry(moves, 0), jnp.maximum(state.short_paths - 1, 0)
+        state = CollapsedState(moves.state, first.draw, state.parity, short_paths)
+        if self.levels == 1:
+            return state, first.info._replace(acceptance=moves.info.acceptance)
+        state, chance, outside = self._swap(random, target, state, tuning)
+        acceptance = jnp.concatenate([moves.info.acceptance, chance])
+        return state, Info(acceptance, first.info.divergent, first.info.outside | outside)
 
     def adapt(
         self,

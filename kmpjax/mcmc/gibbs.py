@@ -18,7 +18,7 @@ from kmpjax.gaussian.target import Draw, Target, deviance, free_of, system_at
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc.active_set import ActiveSet, truncated_normal
 from kmpjax.mcmc.adaptation import window_closes
-from kmpjax.mcmc.sampler import Clock, Info, RandomInputs
+from kmpjax.mcmc.sampler import Clock, Info, RandomInputs, Seed
 from kmpjax.model.basis import monomials, normalise
 from kmpjax.runtime.trees import choose, lookup
 
@@ -180,9 +180,7 @@ class Gibbs:
         per_slot = normal[q + 1 :].reshape(self.layout.slots, -1)
         return normal[q], per_slot[:, :p], Unknowns(per_slot[:, p:], normal[:q])
 
-    def init(
-        self, random: RandomInputs, target: Target, tempered: Array
-    ) -> tuple[Draw, GibbsTuning]:
+    def init(self, random: RandomInputs, target: Target, seed: Seed) -> tuple[Draw, GibbsTuning]:
         width, shift, _ = self._split(target, random.normal)
         low, high = target.width
         width = low + (high - low) * (0.5 + jnp.tanh(width / 2) / 2)

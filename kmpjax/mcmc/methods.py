@@ -39,9 +39,9 @@ class CollapsedMethod:
         return NODES
 
     def kernel(self, marginal: Marginal[Any, Any], needs: Needs) -> AnySampler:
-        if not marginal.layout.vectorised:
-            return Collapsed(marginal)
         levels, share = (LEVELS, 2) if needs.tempered else (1, 1)  # swaps also mix
+        if not marginal.layout.vectorised:
+            return Collapsed(marginal, levels)
         axis = population.AXIS if needs.wide else None
         return Collapsed(marginal, levels, needs.num_integration_steps // share, axis)
 

@@ -13,10 +13,12 @@ from jax import lax
 
 from kmpjax.gaussian.target import NoiseModel
 from kmpjax.mcmc.sampler import AnySampler, Chain, Record, Seed, advance, start, wrap_key
+from kmpjax.runtime.programs import brief
 
 AXIS = "chains"
 
 
+@brief
 def start_population(
     sampler: AnySampler, subchains: int, target: NoiseModel, seeds: Seed
 ) -> tuple[Chain[Any, Any], None]:

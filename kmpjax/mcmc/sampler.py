@@ -4,12 +4,14 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kmpjax.gaussian.target import Draw, NoiseModel
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc.active_set import ActiveSet
 from kmpjax.model.cells import AnyArray
+from kmpjax.runtime.programs import brief
 from kmpjax.runtime.trees import choose
 
 
@@ -35,6 +37,15 @@ class Clock(NamedTuple):
     warmup: Array
 
 
+class Seed(NamedTuple):
+    """What sets a chain off."""
+
+    key: AnyArray  # the fit's raw key data
+    path: AnyArray  # the replicate, K and chain
+    warmup: AnyArray
+    short_paths: AnyArray = np.int32(0)  # how many of the first steps may take shorter paths
+
+
 class Tuned(Protocol):
     """What every sampler's tuning holds."""
 
@@ -56,7 +67,7 @@ class Sampler(Protocol[Model, State, Tuning]):
     def random_shapes(self, target: Model) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The shapes of a step's normal and uniform numbers. Slots lead, so padding moves none."""
 
-    def init(self, random: RandomInputs, target: Model, tempered: Array) -> tuple[State, Tuning]:
+    def init(self, random: RandomInputs, target: Model, seed: Seed) -> tuple[State, Tuning]:
         """A scattered starting state, and the starting tuning."""
 
     def step(
@@ -74,15 +85,6 @@ class Sampler(Protocol[Model, State, Tuning]):
 
 
 AnySampler = Sampler[Any, Any, Any]
-
-
-class Seed(NamedTuple):
-    """What sets a chain off."""
-
-    key: AnyArray  # the fit's raw key data
-    path: AnyArray  # the replicate, K and chain
-    warmup: AnyArray
-    tempered: AnyArray
 
 
 class Chain(NamedTuple, Generic[State, Tuning]):
@@ -114,13 +116,14 @@ def draw_random_inputs(sampler: AnySampler, target: NoiseModel, key: Array) -> R
     )
 
 
+@brief
 def start(
     sampler: Sampler[Model, State, Tuning], target: Model, seed: Seed
 ) -> tuple[Chain[State, Tuning], None]:
     """Begin a chain."""
     fold = lambda key, i: (jax.random.fold_in(key, i), None)
     key, _ = lax.scan(fold, wrap_key(seed.key), seed.path)
-    state, tuning = sampler.init(draw_random_inputs(sampler, target, key), target, seed.tempered)
+    state, tuning = sampler.init(draw_random_inputs(sampler, target, key), target, seed)
     clock = Clock(jnp.zeros_like(seed.warmup), seed.warmup)
     return Chain(state, tuning, jax.random.key_data(key), clock), None
 

@@ -20,12 +20,10 @@ class Ladder(NamedTuple):
     """The temperatures of a chain."""
 
     gaps: Array  # between the log powers of neighbours
-    used: Array  # how many levels run
 
     @classmethod
-    def start(cls, levels: int, tempered: Array, like: Array) -> "Ladder":
-        used = jnp.where(tempered, levels, 1).astype(jnp.int32)
-        return cls(jnp.full(levels - 1, 0.7, like.dtype), used)
+    def start(cls, levels: int, like: Array) -> "Ladder":
+        return cls(jnp.full(levels - 1, 0.7, like.dtype))
 
     @property
     def powers(self) -> Array:

@@ -1,12 +1,46 @@
 """The compiled form of a pure function, for one lane or for many."""
 
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
+from jax.stages import Compiled
 
-from kmpjax.runtime.devices import LANES, Devices, mesh
+from kmpjax.runtime import cache, progress
+from kmpjax.runtime.devices import LANES, Devices, in_use, mesh, platform
+
+# Measured on the samplers: these compile a quarter faster on a CPU, and run no slower.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_BRIEF: set[Callable[..., Any]] = set()
+
+
+def brief(function: Callable[..., Any]) -> Any:
+    """Mark a program that runs too briefly to repay an optimising compiler."""
+    _BRIEF.add(function)
+    return function
+
+
+@functools.cache
+def _known(option: str, value: Any) -> bool:
+    """Whether this version of XLA has an option."""
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+class _Slot:
+    """A program for one signature. One thread fills it, while the others wait."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: Compiled | None = None
+        self.run: Callable[..., Any] | None = None
 
 
 class Program:
@@ -17,24 +51,73 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], statics: int, devices: Devices) -> None:
+        self._function, self._devices = function, devices
+        self.name, self.statics, self.vectorised = function.__name__, statics, bool(devices)
+        self._slots: dict[Hashable, _Slot] = {}
+
+    @functools.cached_property
+    def jitted(self) -> Any:
         def traced(*arguments: Any) -> Any:
-            bound: Callable[..., Any] = functools.partial(function, *arguments[:statics])
-            if devices:
-                bound = jax.vmap(bound)
-            if len(devices) > 1:
-                bound = jax.shard_map(
-                    bound, mesh=mesh(devices), in_specs=LANES, out_specs=LANES, check_vma=False
-                )
+            bound = functools.partial(self._function, *arguments[: self.statics])
+            mapped: Callable[..., Any] = jax.vmap(bound) if self._devices else bound
+            if len(self._devices) > 1:
+                specs: dict[str, Any] = {"in_specs": LANES, "out_specs": LANES, "check_vma": False}
+                mapped = jax.shard_map(mapped, mesh=mesh(self._devices), **specs)
             # The default precision of a float32 product is TF32 on a GPU and bfloat16 on a TPU.
             with jax.default_matmul_precision("highest"):
-                return bound(*arguments[statics:])
+                return mapped(*arguments[self.statics :])
 
-        self.name = traced.__name__ = traced.__qualname__ = function.__name__
-        self.statics, self.vectorised = statics, bool(devices)
-        self.jitted = jax.jit(traced, static_argnums=range(statics))
+        traced.__name__ = traced.__qualname__ = self.name
+        wanted = _CPU_OPTIONS | (_UNOPTIMISED if self._function in _BRIEF else {})
+        options = {key: v for key, v in wanted.items() if platform() == "cpu" and _known(key, v)}
+        return jax.jit(traced, static_argnums=range(self.statics), compiler_options=options)
+
+    def _shapes(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        leaves, structure = jax.tree.flatten(arguments[self.statics :])
+        canonical = jax.dtypes.canonicalize_dtype
+        return structure, *((leaf.shape, canonical(leaf.dtype)) for leaf in leaves)
+
+    def _slot(self, arguments: tuple[Any, ...]) -> _Slot:
+        settings = jax.enable_x64.value, jax.threefry_partitionable.value, in_use()
+        signature = arguments[: self.statics], self._shapes(arguments), settings
+        return self._slots.get(signature) or self._slots.setdefault(signature, _Slot())
+
+    def _entry(self, arguments: tuple[Any, ...]) -> tuple[Path, str] | None:
+        """The folder and the name under which this call's executable is kept, if it is."""
+        # With several devices, only a vectorised program knows where its arguments lie.
+        if (folder := cache.folder()) is None or (len(in_use()) > 1 and not self.vectorised):
+            return None
+        static = self._function, self.vectorised, *arguments[: self.statics]
+        name = cache.name_of(static, repr(self._shapes(arguments)))
+        return (folder, name) if name else None
+
+    def _fill(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled:
+        if slot.executable is None:
+            entry = self._entry(arguments)
+            slot.executable = cache.load(*entry) if entry else None
+            if slot.executable is None:
+                with progress.compiling():
+                    slot.executable = self.jitted.lower(*arguments).compile()
+                if entry:
+                    cache.save(*entry, slot.executable)
+        return slot.executable
+
+    def executable(self, *arguments: Any) -> Compiled:
+        """The program compiled for arguments of these shapes."""
+        with (slot := self._slot(arguments)).lock:
+            return self._fill(slot, arguments)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.jitted(*arguments)
+        if jax.config.jax_disable_jit:
+            return self.jitted(*arguments)
+        with (slot := self._slot(arguments)).lock:
+            if slot.run is None and self._entry(arguments):
+                executable = self._fill(slot, arguments)
+                slot.run = lambda *arguments: executable(*arguments[self.statics :])
+            elif slot.run is None:
+                self._fill(slot, arguments)  # `jit` then finds it in JAX's memory
+                slot.run = self.jitted
+        return slot.run(*arguments)
 
 
 @functools.cache

@@ -1,11 +1,15 @@
 """A progress bar for terminals and notebooks, and none for logs."""
 
+import contextlib
 import sys
 import threading
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from kmpjax.data.arguments import one_of
+
+_OPEN: list["Progress"] = []  # those that have a bar
 
 
 def _watched() -> bool:
@@ -22,7 +26,7 @@ class Progress:
         show = one_of("progress", show, ["auto", True, False])
         self.stop = stop or threading.Event()
         self._lock = threading.Lock()
-        self._bar = None
+        self._bar, self._compilations = None, 0
         if show is True or (show == "auto" and _watched()):
             with warnings.catch_warnings():  # with no widgets, a notebook gets a text bar
                 warnings.simplefilter("ignore")
@@ -42,10 +46,33 @@ class Progress:
             with self._lock:
                 self._bar.update(count)
 
+    def count_compilations(self, change: int) -> None:
+        if self._bar is not None:
+            with self._lock:
+                self._compilations += change
+                self._bar.delay = 0  # a compilation is always worth a word
+                self._bar.set_postfix_str("compiling" * (self._compilations > 0))
+
     def __enter__(self) -> "Progress":
+        if self._bar is not None:
+            _OPEN.append(self)
         return self
 
     def __exit__(self, *_: object) -> None:
         self.stop.set()  # after Ctrl-C, the other threads end with their current chunk
         if self._bar is not None:
+            _OPEN.remove(self)
             self._bar.close()
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Say on every open bar that the wait is for the compiler."""
+    bars = list(_OPEN)
+    for bar in bars:
+        bar.count_compilations(1)
+    try:
+        yield
+    finally:
+        for bar in bars:
+            bar.count_compilations(-1)

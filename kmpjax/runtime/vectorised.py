@@ -42,7 +42,7 @@ def _footprint(program: Program, flat: FlatJob, width: int) -> Footprint:
     if (key := (program, flat.signature, width, jax.enable_x64.value)) not in _FOOTPRINTS:
         shapes = [lanes.abstract(leaf, width) for leaf in flat.leaves]
         arguments = *flat.job.static, *jax.tree.unflatten(flat.structure, shapes)
-        figures: Any = program.jitted.lower(*arguments).compile().memory_analysis()
+        figures: Any = program.executable(*arguments).memory_analysis()
         output, share = figures.output_size_in_bytes, width // len(devices.in_use())
         working = figures.temp_size_in_bytes + figures.argument_size_in_bytes + output
         _FOOTPRINTS[key] = Footprint(working / share, output / share)

@@ -64,7 +64,7 @@ class Kernel(NamedTuple):
     def run(self, seed, target, place, calls):
         """The chain after `place` has moved it to the true parameters, and `calls` more calls."""
         path = np.array([seed, 1, 0], np.uint32)
-        seed = Seed(np.zeros(2, np.uint32), path, np.int32(0), np.bool_(self.tempered))
+        seed = Seed(np.zeros(2, np.uint32), path, np.int32(0))
         static, move = (self.sampler, STEPS), advance_population if self.wide else advance
         if self.wide:
             seeds = jax.tree.map(lambda a: a[None], seed)

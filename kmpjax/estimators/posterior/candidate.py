@@ -81,11 +81,8 @@ class Candidate:
 
     def begin(self, parts: int, tempered: bool) -> Plan[None]:
         """Drop all chains, and take each cell in `parts` pieces from now on."""
-        problem, options, family = (
-            self.problem,
-            self.problem.options,
-            family_of(self.problem.options),
-        )
+        problem, options = self.problem, self.problem.options
+        family = family_of(options)
         if parts != self.parts:
             self.model = yield from family.prepare(problem, self.K, self.largest, parts)
         self.parts, self.tempered = parts, tempered
@@ -95,7 +92,10 @@ class Candidate:
         warmup = _warmup_length(options, hard, wide)
         steps = options.sampler.steps_in_a_call(self.model.work, needs)
         self._needs, sampler = needs, options.sampler.kernel(self.model.marginal, needs)
-        schedule = Schedule(self.K, warmup, steps, tempered)
+        # Most candidates lose, and most winners converge at once. The others go on with long paths.
+        brisk = options.draws is None and not hard
+        short_paths = brisk * (warmup + family.least_batches * options.sampler.batch)
+        schedule = Schedule(self.K, warmup, steps, short_paths)
         self.chains = (Population if wide else Independent)(
             problem, sampler, self.model.target, schedule
         )

@@ -27,7 +27,7 @@ class Schedule(NamedTuple):
     K: int
     warmup: int
     steps: int  # in one compiled call
-    tempered: bool
+    short_paths: int  # how many of the first steps take short paths
 
 
 class Window(NamedTuple):
@@ -69,7 +69,7 @@ class Chains(abc.ABC):
         options, schedule = self.problem.options, self.schedule
         path = np.array([options.replicate, schedule.K, chain], np.uint32)
         key = np.array(options.key, np.uint32)
-        return Seed(key, path, np.int32(schedule.warmup), np.bool_(schedule.tempered))
+        return Seed(key, path, np.int32(schedule.warmup), np.int32(schedule.short_paths))
 
     def _start(self, program: Any, static: tuple[Any, ...], seeds: list[Seed]) -> Plan[None]:
         resident = self.problem.resident

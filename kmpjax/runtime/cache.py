@@ -1,0 +1,123 @@
+"""Keep compiled programs on disk, so that a later process neither traces nor compiles them.
+
+JAX's persistent cache needs a global setting and still traces, so executables are kept here, in
+JAX's own serialised form.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import inspect
+import os
+import pickle
+import platform
+import sys
+import zlib
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+from jaxlib import lapack
+
+from kmpjax.runtime import devices, store
+
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
+_CPU_FIELDS = ("model name", "flags", "Features", "CPU implementer", "CPU part")
+
+
+def folder() -> Path | None:
+    """Where programs are kept. None if that is off, or if the user has set up JAX's own cache."""
+    chosen, settings = os.environ.get("KMPJAX_CACHE", "").strip(), jax.config.values
+    theirs = settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]
+    if theirs or chosen.lower() == "off":
+        return None
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    home = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME") or usual
+    try:
+        return (Path(chosen) if chosen else Path(home, "kmpjax")).expanduser()
+    except RuntimeError:  # there is no home folder
+        return None
+
+
+class _Foreign(Exception):
+    """A program depends on code from outside the package, which may change unseen."""
+
+
+def _describe(value: Any) -> Any:
+    """A static argument as plain values, which mean the same in every process."""
+    if value is None or isinstance(value, str | int | float | np.generic):
+        return value
+    if isinstance(value, tuple):
+        return type(value).__name__, *map(_describe, value)
+    named = value if inspect.isfunction(value) else type(value)
+    if named.__module__.partition(".")[0] != "kmpjax" or "<" in named.__qualname__:
+        raise _Foreign
+    if named is value:
+        return named.__module__, named.__qualname__
+    if not dataclasses.is_dataclass(value):
+        raise _Foreign
+    fields = (getattr(value, field.name) for field in dataclasses.fields(value) if field.compare)
+    return named.__module__, named.__qualname__, *map(_describe, fields)
+
+
+def _source() -> str | None:
+    digest, paths = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
+    try:
+        for path in paths:
+            digest.update(path.read_bytes())
+    except OSError:
+        return None
+    return digest.hexdigest() if paths else None
+
+
+_SOURCE = _source()  # read at import, since the files may be upgraded under a running process
+
+
+def _processor() -> list[str]:
+    try:
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+    except OSError:  # with no list of its instructions, only the machine's name tells it apart
+        return [platform.processor(), platform.node()]
+    return [line for line in first.splitlines() if line.startswith(_CPU_FIELDS)]
+
+
+@functools.cache
+def _installation() -> tuple[Any, ...]:
+    versions = [metadata.version(library) for library in _LIBRARIES]
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return _SOURCE, sys.version, versions, flags, platform.machine(), _processor()
+
+
+def name_of(static: tuple[Any, ...], shapes: str) -> str | None:
+    """A name that changes with all that a program depends on. None if that cannot be known."""
+    hardware = [(d.id, d.device_kind, d.client.platform_version) for d in devices.in_use()]
+    settings = sorted(jax.config.values.items())
+    try:
+        everything = _describe(static), shapes, _installation(), hardware, settings
+    except (_Foreign, metadata.PackageNotFoundError):
+        return None
+    return _SOURCE and hashlib.sha256(repr(everything).encode()).hexdigest()
+
+
+def load(place: Path, name: str) -> Compiled | None:
+    if (contents := store.read(place, name)) is None:
+        return None
+    used = devices.in_use()
+    with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends it
+        # Lowering is what usually binds LAPACK, and a call before that would crash the process.
+        lapack.prepare_lapack_call("potrf_ffi", np.dtype("float32"))
+        return serialize_executable.deserialize_and_load(
+            *pickle.loads(zlib.decompress(contents)), used[0].client, used
+        )
+    return None
+
+
+def save(place: Path, name: str, executable: Compiled) -> None:
+    with contextlib.suppress(Exception):  # not every back end can serialise every program
+        contents = pickle.dumps(serialize_executable.serialize(executable))
+        store.write(place, name, zlib.compress(contents, 1))
