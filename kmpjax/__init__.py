@@ -16,12 +16,15 @@ from kmpjax._warnings import (
     SelectionWarning,
 )
 from kmpjax.api.fit import fit, fit_conjugate, sieve_mle
+from kmpjax.api.gam import gam
 from kmpjax.api.select import select_variables
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.many import fit_many, study
 from kmpjax.batch.study import Study
+from kmpjax.families.custom import Family
 from kmpjax.model.basis import design_matrix, evaluate, mixture_weights
 from kmpjax.model.prior import Prior
+from kmpjax.results.additive.posterior import AdditivePosterior
 from kmpjax.results.bands import Band
 from kmpjax.results.posterior import Posterior
 from kmpjax.results.result import load
@@ -31,12 +34,14 @@ from kmpjax.results.sieve import SieveEstimate
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdditivePosterior",
     "Band",
     "Batch",
     "CompressionWarning",
     "ConvergenceWarning",
     "DataWarning",
     "ExtrapolationWarning",
+    "Family",
     "KMPWarning",
     "Posterior",
     "Prior",
@@ -49,6 +54,7 @@ __all__ = [
     "fit",
     "fit_conjugate",
     "fit_many",
+    "gam",
     "load",
     "mixture_weights",
     "select_variables",

@@ -1,11 +1,10 @@
 """Summaries of many fits: what `fit_many` returns."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from kmpjax.batch.table import Columns
-from kmpjax.model.kernels import Profile
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
 from kmpjax.results.text import Grid, Summary
@@ -45,7 +44,7 @@ class Replicates(Result, kind=None):
         return fields, self._table
 
     @classmethod
-    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+    def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
         return cls(fields["method"], fields["level"], dict(arrays), dict(fields["errors"]))
 
 

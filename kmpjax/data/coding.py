@@ -24,14 +24,20 @@ def _label(value: Any) -> str:
     return str(int(value)) if whole else str(value)
 
 
-def _labels(column: Column) -> np.ndarray:
+def factorise(column: Column) -> tuple[list[str], np.ndarray]:
+    """The labels of a column's distinct values, and each row's place among them."""
     values = column.values
     if column.levels and isinstance(column.levels[0], bool | np.bool_):
         values = values.astype(bool)
-    return np.array([_label(value) for value in values], object)
+    if values.dtype.kind != "O":
+        distinct, places = np.unique(values, return_inverse=True)
+        return list(map(_label, distinct)), places
+    seen: dict[Any, int] = {}
+    places = np.fromiter((seen.setdefault(v, len(seen)) for v in values), int, len(values))
+    return list(map(_label, seen)), places
 
 
-def _refuse_text(role: str, column: Column) -> ValueError:
+def refuse_text(role: str, column: Column) -> ValueError:
     def parses(value: Any) -> bool:
         try:
             return bool(np.isfinite(float(value)))
@@ -52,7 +58,7 @@ def check_numeric(table: Table) -> None:
         if column.kind == "text":
             mixed = column.levels is None and any(map(is_number, column.values[~column.missing]))
             if table.role != "z" or mixed:
-                raise _refuse_text(table.role, column)
+                raise refuse_text(table.role, column)
         elif column.kind != "number" and table.role not in ("x", "z"):
             raise ValueError(f"{table.role} must hold numbers, not {column.kind}s.")
 
@@ -70,7 +76,7 @@ class Variable:
     @classmethod
     def of(cls, column: Column, role: str) -> "Variable":
         if role == "z" and (column.kind == "text" or column.levels is not None):
-            seen = set(_labels(column))
+            seen = set(factorise(column)[0])
             declared = [label for label in map(_label, column.levels or []) if label in seen]
             levels = declared if len(declared) == len(seen) else sorted(seen)
             return cls(column.name, "category", levels=tuple(levels))
@@ -84,22 +90,30 @@ class Variable:
             return [f"{self.name}[{level}]" for level in self.levels[1:]]
         return [self.name]
 
+    def labels(self, column: Column) -> tuple[list[str], np.ndarray]:
+        """`factorise`, with the labels that this variable's levels have."""
+        truth = set(self.levels) <= {"False", "True"} and column.kind == "number"
+        return factorise(column._replace(levels=[True]) if truth else column)
+
+    def codes(self, column: Column, role: str) -> np.ndarray:
+        """The number of each row's level."""
+        (labels, places), known = self.labels(column), {v: i for i, v in enumerate(self.levels)}
+        if unseen := sorted(set(labels) - set(known)):
+            raise ValueError(
+                f"{describe(role, self.name)} has the level {unseen[0]!r}, which the fit did not "
+                f"see. Its levels are {list(self.levels)}."
+            )
+        return np.array([known[label] for label in labels], int)[places]
+
     def encode(self, column: Column, role: str) -> np.ndarray:
         """The column as numbers: (m, len(names))."""
         where = describe(role, self.name)
         if self.kind == "category":
-            truth = set(self.levels) <= {"False", "True"} and column.kind == "number"
-            labels = _labels(column._replace(levels=[True]) if truth else column)
-            if unseen := sorted(set(labels) - set(self.levels)):
-                raise ValueError(
-                    f"{where} has the level {unseen[0]!r}, which the fit did not see. Its levels "
-                    f"are {list(self.levels)}."
-                )
-            return (labels[:, None] == np.array(self.levels[1:], object)).astype(np.float64)
+            return (self.codes(column, role)[:, None] == np.arange(1, len(self.levels))) * 1.0
         if not len(column.values):
             return np.zeros((0, 1))
         if column.kind == "text":
-            raise _refuse_text(role, column)
+            raise refuse_text(role, column)
         if column.kind != self.kind:
             raise ValueError(f"{where} must hold {self.kind}s, as in the fit, not {column.kind}s.")
         if (column.zone is None) != (self.zone is None):

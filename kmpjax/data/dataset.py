@@ -1,5 +1,6 @@
 """Check and code the data of a fit. Every estimator starts here."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -59,7 +60,9 @@ class Dataset:
     @property
     def noise_scale(self) -> float:
         """The sigma at which the noise would be all of y's variation."""
-        return _standard(self.y, _influence(self.weights))[1] * _typical_weight(self.weights) ** 0.5
+        return (
+            mean_and_sd(self.y, influence_of(self.weights))[1] * typical_weight(self.weights) ** 0.5
+        )
 
     @property
     def log_jacobian(self) -> float:
@@ -68,24 +71,18 @@ class Dataset:
         return float(np.log(self.weights / c.weight_scale).sum() / 2 - self.n * np.log(c.y_scale))
 
 
-def _usable(tables: dict[str, Table], missing: str) -> dict[str, Table]:
-    """Check the tables against each other, and drop the rows that do not count."""
+def usable(tables: dict[str, Table], missing: str) -> dict[str, Table]:
+    """Drop the rows that do not count, from tables that are aligned."""
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be one of ['raise', 'drop'], not {missing!r}.")
-    check_aligned(list(tables.values()))
-    for table in tables.values():
-        check_numeric(table)
-    given = tables["x"].rows
+    given = next(iter(tables.values())).rows
     if "weights" in tables:
         column = single(tables["weights"])
         if not (keep := column.missing | (column.values != 0)).all():
             tables = {role: table.select(keep) for role, table in tables.items()}
     if missing == "raise":
         check_complete(list(tables.values()), ' Pass missing="drop" to leave such rows out.')
-    bad = np.zeros(len(single(tables["y"]).values), bool)
-    for table in tables.values():
-        for column in table.columns:
-            bad |= column.missing
+    bad = functools.reduce(np.logical_or, (c.missing for t in tables.values() for c in t.columns))
     if (n := int((~bad).sum())) < limits.LEAST_ROWS:
         dropped = f" of {given} are complete and have a weight above zero" if n < given else ""
         raise ValueError(f"A fit needs at least {limits.LEAST_ROWS} rows, but n = {n}{dropped}.")
@@ -122,14 +119,14 @@ def _domain(domain: Any, variables: tuple[Variable, ...], x: np.ndarray) -> np.n
     return ends
 
 
-def _canonical_order(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+def canonical_order(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
     order = np.argsort(x[:, 0])
     if (np.diff(x[order, 0]) > 0).all():
         return order
     return np.lexsort(np.column_stack([x, *others]).T[::-1])
 
 
-def _standard(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+def mean_and_sd(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The weighted mean and sd, safe from overflow. A constant keeps its own size as its scale."""
     if (span := np.ptp(values)) == 0:
         return float(values[0]), abs(float(values[0])) or 1.0
@@ -138,12 +135,12 @@ def _standard(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return float(centre), float(span * variance**0.5)
 
 
-def _influence(weights: np.ndarray) -> np.ndarray:
+def influence_of(weights: np.ndarray) -> np.ndarray:
     """Weights for centring and scaling. None is above the median, or a few could set the scale."""
     return weights if weights.min() == weights.max() else np.minimum(weights, np.median(weights))
 
 
-def _typical_weight(weights: np.ndarray) -> float:
+def typical_weight(weights: np.ndarray) -> float:
     """The weight of a row of average variance, with the extreme tenths winsorised."""
     if weights.min() == weights.max():
         return float(weights[0])
@@ -200,7 +197,9 @@ def prepare(
     check_aligned(list(tables.values()))
     limits.check_p(len(tables["x"].columns), wide)
     limits.check_rows(tables["x"].rows, not exact and len(tables["x"].columns) == 1)
-    tables = _usable(tables, missing)
+    for table in tables.values():
+        check_numeric(table)
+    tables = usable(tables, missing)
 
     y = single(tables["y"])
     weights = read_weights(tables["weights"]) if "weights" in tables else np.ones(len(y.values))
@@ -221,10 +220,13 @@ def prepare(
         z = encode(z_variables, tables["z"]).copy()
         _check_identified(x, z, names, degree)
 
-    order = _canonical_order(x, y.values, z, weights)
-    influence = _influence(weights[order])
+    order = canonical_order(x, y.values, z, weights)
+    influence = influence_of(weights[order])
     centres, scales = zip(
-        *(_standard(c[order], influence) if standardize else (0.0, 1.0) for c in (y.values, *z.T)),
+        *(
+            mean_and_sd(c[order], influence) if standardize else (0.0, 1.0)
+            for c in (y.values, *z.T)
+        ),
         strict=True,
     )
     coding = Coding(
@@ -238,6 +240,6 @@ def prepare(
         y_scale=scales[0],
         z_centre=centres[1:],
         z_scale=scales[1:],
-        weight_scale=_typical_weight(weights) if standardize else 1.0,
+        weight_scale=typical_weight(weights) if standardize else 1.0,
     )
     return Dataset(coding, x, y.values.copy(), z, weights.copy(), order)

@@ -16,6 +16,16 @@ MOST_ADAPTIVE_K = 320
 MOST_COEFFICIENTS = 4000  # for p > 1, where the normal equations are dense
 MOST_VALUES = 2**29  # in one array of draws or of padded rows
 
+# For additive models
+MOST_FORMULA_LENGTH = 10_000
+MOST_NESTING = 32
+MOST_TERMS = 200
+MOST_SMOOTHS = 64
+MOST_SURFACE_K = 20
+MOST_LEVELS = 20_000  # of the largest random factor
+MOST_JOINT_COEFFICIENTS = 2500  # all the others, which are drawn together
+MOST_ADDITIVE_ROWS = 10**7
+
 
 def largest_K(p: int, degree: int) -> int:
     if p == 1:
@@ -67,3 +77,8 @@ def check_values(count: int, what: str, advice: str) -> None:
         raise ValueError(
             f"{what} would take {count:,} numbers, and the limit is {MOST_VALUES:,}. {advice}"
         )
+
+
+def check_count(count: int, most: int, what: str, advice: str) -> None:
+    if count > most:
+        raise ValueError(f"There are {count:,} {what}, and the limit is {most:,}. {advice}")

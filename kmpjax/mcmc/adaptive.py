@@ -15,7 +15,7 @@ from kmpjax.gaussian.target import Draw, deviance, log_noise
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc import hmc
 from kmpjax.model import adaptive as prior
-from kmpjax.model import linalg
+from kmpjax.model import linalg, surface
 from kmpjax.model.cells import AnyArray
 
 _LARGEST_LOG_SCALE = 16.0
@@ -46,9 +46,37 @@ class Factors(NamedTuple):
     R: Array
 
 
+class Evidence(NamedTuple):
+    log_density: Array
+    slope: Array  # in the log of each column's scale
+    squares: Array  # of the whitened y
+    edf: Array
+    factors: Factors
+
+
+def _whiten(R: Array, y: Array) -> Array:
+    return linalg.solve_triangular(R, y[None], left_side=False)[0]
+
+
+def evidence(W: Array, y: Array, stable: bool) -> Evidence:
+    """The density of y = W a + e, for standard normal a and e."""
+    eye = jnp.eye(len(y), dtype=W.dtype)
+    if stable:
+        Q, R = linalg.apply("qr", jnp.concatenate([W.T, eye]))
+        Q = Q[: -len(eye)].T
+    else:
+        R = linalg.cholesky(eye + W @ W.T).T
+        Q = linalg.solve_triangular(R.T, eye, left_side=True, lower=True) @ W
+    white = _whiten(R, y)
+    # For a standard normal coefficient, the slope in its log sd is mean**2 + variance - 1.
+    squares, shares = white @ white, jnp.ones_like(white) @ Q**2
+    log_density = -jnp.log(jnp.abs(jnp.diagonal(R))).sum() - squares / 2
+    return Evidence(log_density, (white @ Q) ** 2 - shares, squares, shares.sum(), Factors(Q, R))
+
+
 @dataclass(frozen=True)
 class AdaptiveMarginal:
-    """With W the design scaled by the prior sds and by sigma, y is N(0, R'R) for R'R = I + W W'."""
+    """W is the design scaled by the prior sds and by sigma."""
 
     layout: Layout
 
@@ -59,7 +87,7 @@ class AdaptiveMarginal:
         # The caps lie far out in the tail. A chain can stray there early in its warm-up, and needs
         # a smooth density to find its way back.
         cap = jnp.minimum(target.ceiling + self._log_sigma(target, position), _LARGEST_LOG_SCALE)
-        scales = jnp.minimum(prior.log_scales(position[1:], target.labels), cap)
+        scales = jnp.minimum(surface.log_scales(position[1:], target.labels), cap)
         return jnp.concatenate([jnp.log(target.beta_sd), scales])
 
     def config(self, target: AdaptiveTarget) -> hmc.HMCConfig:
@@ -94,21 +122,10 @@ class AdaptiveMarginal:
             return self._log_scales(target, position) - log_sigma, log_sigma, log_prior
 
         (log_scales, log_sigma, log_prior), pullback = jax.vjp(outer, position)
-        W = target.design * jnp.exp(log_scales)[None]
-        eye = jnp.eye(len(target.y), dtype=W.dtype)
-        if self.layout.stable:
-            Q, R = linalg.apply("qr", jnp.concatenate([W.T, eye]))
-            Q = Q[: -len(eye)].T
-        else:
-            R = linalg.cholesky(eye + W @ W.T).T
-            Q = linalg.solve_triangular(R.T, eye, left_side=True, lower=True) @ W
-        white = _whiten(R, target.y * jnp.exp(-log_sigma))
-
-        # For a standard normal coefficient, the slope in its log sd is mean**2 + variance - 1.
-        slope = (white @ Q) ** 2 - jnp.ones_like(white) @ Q**2
-        (gradient,) = pullback((slope, white @ white, jnp.ones_like(log_prior)))
-        log_density = log_prior - jnp.log(jnp.abs(jnp.diagonal(R))).sum() - white @ white / 2
-        return hmc.HMCState(position, log_density, gradient, Factors(Q, R))
+        W, y = target.design * jnp.exp(log_scales)[None], target.y * jnp.exp(-log_sigma)
+        found = evidence(W, y, self.layout.stable)
+        (gradient,) = pullback((found.slope, found.squares, jnp.ones_like(log_prior)))
+        return hmc.HMCState(position, log_prior + found.log_density, gradient, found.factors)
 
     def complete(
         self, target: AdaptiveTarget, active: Array, state: hmc.HMCState[Factors], normal: Array
@@ -127,8 +144,11 @@ class AdaptiveMarginal:
         beta, rest = jnp.split(coefficients, [len(target.beta_sd)])
         xi = jnp.tensordot(rest @ target.features, target.projection, 1)
         width = jnp.full_like(log_sigma, prior.WIDTH)
-        return Draw(jnp.zeros_like(xi[:, :1]), width, log_sigma, xi, target.beta_mean + beta, fit)
-
-
-def _whiten(R: Array, y: Array) -> Array:
-    return linalg.solve_triangular(R, y[None], left_side=False)[0]
+        return Draw(
+            jnp.zeros((len(xi), self.layout.basis.p), xi.dtype),
+            width,
+            log_sigma,
+            xi,
+            target.beta_mean + beta,
+            fit,
+        )

@@ -18,7 +18,7 @@ from kmpjax.mcmc import adaptation, hmc
 from kmpjax.mcmc.active_set import ActiveSet
 from kmpjax.mcmc.adaptation import AdaptationState, pooled
 from kmpjax.mcmc.hmc import Extra, HMCConfig, HMCState
-from kmpjax.mcmc.sampler import Clock, Info, Model, RandomInputs, Seed
+from kmpjax.mcmc.sampler import Clock, Info, Model, RandomInputs, Record, Seed
 from kmpjax.mcmc.tempering import Ladder, heated
 from kmpjax.runtime.trees import choose, entry, lookup
 
@@ -100,8 +100,8 @@ class Collapsed(Generic[MarginalModel]):
     axis: str | None = None  # of the chains that adapt together
 
     @property
-    def layout(self) -> Layout:
-        return self.marginal.layout
+    def vectorised(self) -> bool:
+        return self.marginal.layout.vectorised
 
     def random_shapes(self, target: MarginalModel) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return (self.marginal.normals(target), self.levels), (4, self.levels)
@@ -204,7 +204,7 @@ class Collapsed(Generic[MarginalModel]):
         if self.levels == 1:
             moves = jax.tree.map(lambda a: a[None], move(0))
         else:
-            moves = jax.vmap(move)(levels) if self.layout.vectorised else lax.map(move, levels)
+            moves = jax.vmap(move)(levels) if self.vectorised else lax.map(move, levels)
         first, short_paths = entry(moves, 0), jnp.maximum(state.short_paths - 1, 0)
         state = CollapsedState(moves.state, first.draw, state.parity, short_paths)
         if self.levels == 1:
@@ -243,5 +243,5 @@ class Collapsed(Generic[MarginalModel]):
         ladder = tuning.ladder.adapt(pooled(chance, self.axis), clock.t)
         return state._replace(levels=levels), CollapsedTuning(adapting, active_set, ladder)
 
-    def draw(self, state: CollapsedState) -> Draw:
-        return state.draw
+    def record(self, state: CollapsedState, tuning: CollapsedTuning, info: Info) -> Record:
+        return Record.of(state.draw, tuning.active_set, info)

@@ -18,7 +18,7 @@ from kmpjax.gaussian.target import Draw, Target, deviance, free_of, system_at
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc.active_set import ActiveSet, truncated_normal
 from kmpjax.mcmc.adaptation import window_closes
-from kmpjax.mcmc.sampler import Clock, Info, RandomInputs, Seed
+from kmpjax.mcmc.sampler import Clock, Info, RandomInputs, Record, Seed
 from kmpjax.model.basis import monomials, normalise
 from kmpjax.runtime.trees import choose, lookup
 
@@ -90,6 +90,10 @@ class Gibbs:
 
     layout: Layout
     moves_active: bool = True
+
+    @property
+    def vectorised(self) -> bool:
+        return self.layout.vectorised
 
     def _scaled(self, target: Target, strips: Strips, shift: Array, width: Array) -> Array:
         """(x - mu) / h for each strip's kernels: (C, p, G, S)."""
@@ -235,5 +239,5 @@ class Gibbs:
         active_set = tuning.active_set.update(draw.xi, target.xi_bound, info.outside, closes)
         return draw, GibbsTuning(steps, active_set)
 
-    def draw(self, state: Draw) -> Draw:
-        return state
+    def record(self, state: Draw, tuning: GibbsTuning, info: Info) -> Record:
+        return Record.of(state, tuning.active_set, info)

@@ -5,9 +5,10 @@ evaluate the density at one place in the program.
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -49,6 +50,32 @@ class HMCInfo(NamedTuple):
     divergent: Array
 
 
+def _leapfrog(
+    density: Callable[[Array], HMCState[Extra]],
+    scale: Array,
+    state: HMCState[Extra],
+    momentum: Array,
+) -> tuple[HMCState[Extra], Array]:
+    def kick(state: HMCState[Extra]) -> Array:
+        # Any force that depends on the position alone keeps the move exact. Bounding it stops one
+        # step into a steep wall from throwing the path far away.
+        return jnp.clip(scale * state.gradient, -_HARDEST_KICK, _HARDEST_KICK)
+
+    momentum = momentum + kick(state) / 2
+    state = density(state.position + scale * momentum)
+    return state, momentum + kick(state) / 2
+
+
+def _accept(
+    start: HMCState[Extra], end: HMCState[Extra], momentum: Array, random: RandomInputs
+) -> tuple[HMCState[Extra], HMCInfo]:
+    kinetic = ((momentum - random.normal) * (momentum + random.normal)).sum() / 2
+    log_ratio = end.log_density - start.log_density - kinetic
+    log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
+    state = choose(jnp.log(random.uniform) < log_ratio, end, start)
+    return state, HMCInfo(jnp.exp(jnp.minimum(log_ratio, 0)), log_ratio < -_DIVERGENCE)
+
+
 def transition(
     density: Callable[[Array], HMCState[Extra]],
     state: HMCState[Extra],
@@ -59,23 +86,31 @@ def transition(
     chex.assert_equal_shape([state.position, trajectory.variance, random.normal])
     stale, count = state.log_density == -jnp.inf, trajectory.num_integration_steps
     scale = jnp.where(stale, 0, trajectory.step_size * jnp.sqrt(trajectory.variance))
-
-    def kick(state: HMCState[Extra]) -> Array:
-        # Any force that depends on the position alone keeps the move exact. Bounding it stops one
-        # step into a steep wall from throwing the path far away.
-        return jnp.clip(scale * state.gradient, -_HARDEST_KICK, _HARDEST_KICK)
-
-    def leapfrog(_: Array, carry: tuple[HMCState[Extra], Array]) -> tuple[HMCState[Extra], Array]:
-        state, momentum = carry
-        momentum = momentum + kick(state) / 2
-        state = density(state.position + scale * momentum)
-        return state, momentum + kick(state) / 2
-
     if not isinstance(count, int):
         count = jnp.where(stale, 1, count).astype(jnp.int32)
-    end, momentum = lax.fori_loop(0, count, leapfrog, (state, random.normal))
-    kinetic = ((momentum - random.normal) * (momentum + random.normal)).sum() / 2
-    log_ratio = end.log_density - state.log_density - kinetic
-    log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
-    state = choose(jnp.log(random.uniform) < log_ratio, end, state)
-    return state, HMCInfo(jnp.exp(jnp.minimum(log_ratio, 0)), log_ratio < -_DIVERGENCE)
+    leap = lambda _, carry: _leapfrog(density, scale, *carry)
+    return _accept(state, *lax.fori_loop(0, count, leap, (state, random.normal)), random)
+
+
+def transition_from(
+    density: Callable[[Array], HMCState[Extra]],
+    position: Array,
+    trajectory: Trajectory,
+    random: RandomInputs,
+) -> tuple[HMCState[Extra], HMCInfo]:
+    """`transition`, where the density has changed since the last path. A first leap renews it."""
+    traced = jax.jit(density)  # so that finding the shapes does not trace it a second time
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), traced.eval_shape(position))
+    blank, scale = (
+        blank._replace(position=position),
+        trajectory.step_size * jnp.sqrt(trajectory.variance),
+    )
+
+    def leap(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        end, momentum = _leapfrog(traced, jnp.where(i > 0, scale, 0), *carry[1:])
+        return choose(i > 0, carry[0], end), end, momentum
+
+    count = trajectory.num_integration_steps
+    count = count if isinstance(count, int) else count.astype(jnp.int32)
+    start, end, momentum = lax.fori_loop(0, count + 1, leap, (blank, blank, random.normal))
+    return _accept(start, end, momentum, random)

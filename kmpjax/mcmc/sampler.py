@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kmpjax.gaussian.target import Draw, NoiseModel
-from kmpjax.gaussian.tiles import Layout
+from kmpjax.gaussian.target import Draw
 from kmpjax.mcmc.active_set import ActiveSet
 from kmpjax.model.cells import AnyArray
 from kmpjax.runtime.programs import brief
@@ -46,23 +45,37 @@ class Seed(NamedTuple):
     short_paths: AnyArray = np.int32(0)  # how many of the first steps may take shorter paths
 
 
-class Tuned(Protocol):
-    """What every sampler's tuning holds."""
+class Record(NamedTuple):
+    """What `fit` keeps of a step."""
+
+    draw: Draw
+    divergent: AnyArray
+    active: AnyArray  # how many coefficients press on the bound
+
+    @classmethod
+    def of(cls, draw: Draw, active_set: ActiveSet, info: Info) -> "Record":
+        return cls(draw, info.divergent, active_set.active.sum(dtype=jnp.int32))
+
+
+class Counted(Protocol):
+    """What every target holds."""
 
     @property
-    def active_set(self) -> ActiveSet: ...
+    def n(self) -> AnyArray:
+        """The number of rows, in the sampler's precision."""
 
 
-Model = TypeVar("Model", bound=NoiseModel, contravariant=True)
+Model = TypeVar("Model", bound=Counted, contravariant=True)
 State = TypeVar("State")
-Tuning = TypeVar("Tuning", bound=Tuned)
+Tuning = TypeVar("Tuning")
 
 
 class Sampler(Protocol[Model, State, Tuning]):
     """A pure Markov kernel. It is hashable, and is a static argument of the compiled program."""
 
     @property
-    def layout(self) -> Layout: ...
+    def vectorised(self) -> bool:
+        """Whether it runs under vmap."""
 
     def random_shapes(self, target: Model) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The shapes of a step's normal and uniform numbers. Slots lead, so padding moves none."""
@@ -72,16 +85,16 @@ class Sampler(Protocol[Model, State, Tuning]):
 
     def step(
         self, random: RandomInputs, target: Model, state: State, tuning: Tuning
-    ) -> tuple[State, Info]:
-        """One transition, which leaves the posterior invariant whatever the tuning."""
+    ) -> tuple[State, Any]:
+        """One transition and what happened in it. It is exact whatever the tuning."""
 
     def adapt(
-        self, target: Model, state: State, tuning: Tuning, info: Info, clock: Clock
+        self, target: Model, state: State, tuning: Tuning, info: Any, clock: Clock
     ) -> tuple[State, Tuning]:
         """Tune after a step of the warm-up."""
 
-    def draw(self, state: State) -> Draw:
-        """What to record of a state."""
+    def record(self, state: State, tuning: Tuning, info: Any) -> Any:
+        """What to keep of a step."""
 
 
 AnySampler = Sampler[Any, Any, Any]
@@ -94,19 +107,11 @@ class Chain(NamedTuple, Generic[State, Tuning]):
     clock: Clock
 
 
-class Record(NamedTuple):
-    """What is kept of a step."""
-
-    draw: Draw
-    divergent: AnyArray
-    active: AnyArray  # how many coefficients press on the bound
-
-
 def wrap_key(data: AnyArray) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def draw_random_inputs(sampler: AnySampler, target: NoiseModel, key: Array) -> RandomInputs:
+def draw_random_inputs(sampler: AnySampler, target: Counted, key: Array) -> RandomInputs:
     normal, uniform = sampler.random_shapes(target)
     first, second = jax.random.split(key)
     dtype = target.n.dtype
@@ -130,7 +135,7 @@ def start(
 
 def advance(
     sampler: Sampler[Model, State, Tuning], steps: int, target: Model, chain: Chain[State, Tuning]
-) -> tuple[Chain[State, Tuning], Record]:
+) -> tuple[Chain[State, Tuning], Any]:
     """Take `steps` steps."""
     key, (first, warmup) = wrap_key(chain.key), chain.clock
     times = first + jnp.arange(steps, dtype=first.dtype)
@@ -139,13 +144,12 @@ def advance(
 
     def step(
         carry: tuple[State, Tuning], now: tuple[Array, RandomInputs]
-    ) -> tuple[tuple[State, Tuning], Record]:
+    ) -> tuple[tuple[State, Tuning], Any]:
         (state, tuning), (t, random) = carry, now
         state, info = sampler.step(random, target, state, tuning)
-        active = tuning.active_set.active.sum(dtype=jnp.int32)
-        record = Record(sampler.draw(state), info.divergent, active)
+        record = sampler.record(state, tuning, info)
         adapted = lambda: sampler.adapt(target, state, tuning, info, Clock(t, warmup))
-        if sampler.layout.vectorised:  # a branch would make a GPU wait for the host
+        if sampler.vectorised:  # a branch would make a GPU wait for the host
             return choose(t < warmup, adapted(), (state, tuning)), record
         return lax.cond(t < warmup, adapted, lambda: (state, tuning)), record
 

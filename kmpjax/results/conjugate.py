@@ -10,7 +10,6 @@ from kmpjax.estimators import conjugate
 from kmpjax.estimators.conjugate import ConjugateFit, NormalInverseGamma
 from kmpjax.estimators.posterior.criteria import Score
 from kmpjax.estimators.posterior.search import Finished, Search
-from kmpjax.model.kernels import Profile
 from kmpjax.problem.problem import Problem
 from kmpjax.problem.sample import Sample
 from kmpjax.results import bands, fit_warnings, misfit, schema
@@ -85,10 +84,10 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
         return fields, {**arrays, **mean, **root}
 
     @classmethod
-    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+    def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
         mean, root = (schema.unpack_sample(arrays, folder) for folder in ("mean", "root"))
         numbers = (fields["law"][name] for name in ("shape", "scale", "squares"))
         search = schema.unpack_search(fields, arrays)
         scores, own = {K: s.value for K, s in search.scores.items()}, search.finished[fields["K"]]
         fit = ConjugateFit(NormalInverseGamma(mean, root, *numbers), scores, own.error or 0.0)
-        return cls(schema.unpack_problem(fields, arrays, kernel), fit, own.sample)
+        return cls(schema.unpack_problem(fields, arrays, code), fit, own.sample)

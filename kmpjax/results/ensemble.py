@@ -18,7 +18,7 @@ T = TypeVar("T")
 _MOST_DERIVATIVE = 4
 
 
-def check_derivative(derivative: Any, p: int) -> tuple[int, ...]:
+def check_derivative(derivative: Any, p: int, most: int = _MOST_DERIVATIVE) -> tuple[int, ...]:
     """The order of the derivative along each axis."""
     if np.ndim(derivative) == 0 and (p == 1 or derivative == 0):
         derivative = (derivative,) * p
@@ -27,8 +27,8 @@ def check_derivative(derivative: Any, p: int) -> tuple[int, ...]:
             f"derivative must give an order for each of the {p} columns of x, such as "
             f"{(1,) + (0,) * (p - 1)}, not {derivative!r}."
         )
-    orders = tuple(integer("derivative", order, 0, _MOST_DERIVATIVE) for order in derivative)
-    integer("The total order of derivative", sum(orders), 0, _MOST_DERIVATIVE)
+    orders = tuple(integer("derivative", order, 0, most) for order in derivative)
+    integer("The total order of derivative", sum(orders), 0, most)
     return orders
 
 

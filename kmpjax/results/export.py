@@ -13,7 +13,7 @@ _POINTS = 7
 
 
 def to_arviz(data: Dataset, ensemble: Ensemble, draws: dict[str, np.ndarray], latent: bool) -> Any:
-    arviz = require("arviz", "arviz")
+    require("arviz", "arviz")
     limits.check_values(
         data.n * ensemble.size,
         "The pointwise log likelihood",
@@ -43,7 +43,11 @@ def to_arviz(data: Dataset, ensemble: Ensemble, draws: dict[str, np.ndarray], la
     }
     dims = {"beta": ["coefficient"], "f": ["point"], "f_row": ["point"], "y": ["row"]}
     dims |= {"xi": ["cell", "term"], "mu": ["cell", "axis"][: 1 + (data.p > 1)]}
-    labels = {"coords": {"coefficient": data.coding.names}, "dims": dims}
+    return from_groups(groups, {"coefficient": data.coding.names}, dims)
+
+
+def from_groups(groups: Any, coords: dict[str, list[str]], dims: dict[str, list[str]]) -> Any:
+    arviz, labels = require("arviz", "arviz"), {"coords": coords, "dims": dims}
     if int(arviz.__version__.partition(".")[0]) < 1:
         return arviz.from_dict(**groups, **labels)
     return arviz.from_dict(groups, **labels)

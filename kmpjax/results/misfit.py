@@ -17,10 +17,17 @@ from kmpjax.estimators.posterior.priors import family_of
 from kmpjax.gaussian.pilot import fit_pilot
 from kmpjax.model import cells
 from kmpjax.problem.problem import Problem
+from kmpjax.results import residuals
 from kmpjax.results.ensemble import Ensemble
 
 _NEGLIGIBLE = 1e-3  # a sigma below this share of y's scale harms no conclusion
 _CROWDED, _SKEWED = 0.9, 0.5  # shares of the rows in one cell
+_DRAWS = 64  # whose mean gives the residuals
+_ADVICE = {
+    "uneven": 'Give weights, or use gam with sigma="~ {}".',
+    "tails": 'Use gam with family="student".',
+    "autocorrelation": "Use a larger K, or gam with the season or the group that is missing.",
+}
 
 
 def _exceeds(sigma: float, reference: float, data: Dataset) -> bool:
@@ -43,6 +50,16 @@ def _neighbours(data: Dataset, ensemble: Ensemble) -> float:
 
 def _fullest_share(column: np.ndarray, K: int) -> float:
     return np.bincount(cells.locate(column, max(K, 4))).max() / len(column)
+
+
+def remarks(data: Dataset, ensemble: Ensemble) -> list[str]:
+    """What the residuals say against normal noise of one size, for a summary."""
+    rows = data.order[residuals.rows_to_check(data.n)]
+    few = Ensemble(data.coding, ensemble.options, [ensemble.samples[0].thinned(_DRAWS)])
+    left = data.y[rows] - few.predict(data.x[rows], data.z[rows])
+    sigma = max(float(np.median(ensemble.sigma)), 1e-2 * _NEGLIGIBLE * data.noise_scale)
+    covariates = {each.name: x for each, x in zip(data.coding.x, data.x[rows].T, strict=True)}
+    return residuals.remarks(left * data.weights[rows] ** 0.5 / sigma, covariates, _ADVICE)
 
 
 def on_crowding(data: Dataset, K: int) -> bool:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from kmpjax._extras import require
-from kmpjax.data.coding import Coding
+from kmpjax.data.coding import Coding, Variable
 from kmpjax.data.dataset import Dataset
 from kmpjax.model import cells
 from kmpjax.results.bands import Band
 
 Axes = Any
-_MOST_POINTS = 5000
+MOST_POINTS = 5000
 
 
 def new_axes(ax: Axes, count: int = 1) -> Axes:
@@ -36,8 +36,7 @@ def _coordinates(coding: Coding, j: int, unit: np.ndarray) -> np.ndarray:
     return coding.x[j].decode(coding.low[j] + unit * coding.span[j])
 
 
-def _name_axis(axis: Any, coding: Coding, j: int) -> None:
-    variable = coding.x[j]
+def name_axis(axis: Any, variable: Variable) -> None:
     unit = "seconds" if variable.kind == "duration" else None
     if variable.kind == "date":
         dates = require("matplotlib.dates", "plot")
@@ -50,7 +49,7 @@ def _name_axis(axis: Any, coding: Coding, j: int) -> None:
 
 def _shown(data: Dataset) -> np.ndarray:
     """The rows to draw, thinned evenly if there are very many."""
-    return data.order[:: -(-data.n // _MOST_POINTS)]
+    return data.order[:: -(-data.n // MOST_POINTS)]
 
 
 def _line(ax: Axes, data: Dataset, beta: np.ndarray, band: Band, labels: tuple[str, ...]) -> Axes:
@@ -68,7 +67,7 @@ def _line(ax: Axes, data: Dataset, beta: np.ndarray, band: Band, labels: tuple[s
     (line,) = ax.plot(grid, band.mean, linewidth=2, label=labels[0])
     if len(labels) > 1:
         ax.fill_between(grid, *band[1:], color=line.get_color(), alpha=0.3, lw=0, label=labels[1])
-    _name_axis(ax.xaxis, coding, 0)
+    name_axis(ax.xaxis, coding.x[0])
     ax.set_ylabel(plain(coding.y_name) + (", less the linear part" if coding.z else ""))
     ax.legend(frameon=False)
     return ax
@@ -82,8 +81,8 @@ def _map(ax: Axes, data: Dataset, values: np.ndarray, title: str, colours: str) 
     ax.scatter(*points, s=2, color="white", alpha=0.35, linewidths=0)
     ax.figure.colorbar(mesh, ax=ax)
     ax.set_title(title)
-    _name_axis(ax.xaxis, coding, 0)
-    _name_axis(ax.yaxis, coding, 1)
+    name_axis(ax.xaxis, coding.x[0])
+    name_axis(ax.yaxis, coding.x[1])
 
 
 def fit(
@@ -122,6 +121,6 @@ def weights(ax: Axes, coding: Coding, values: np.ndarray) -> Axes:
     """Draw mixture weights, given on an even grid as (m, K)."""
     ax = new_axes(ax)
     ax.plot(_coordinates(coding, 0, np.linspace(0, 1, len(values))), values)
-    _name_axis(ax.xaxis, coding, 0)
+    name_axis(ax.xaxis, coding.x[0])
     ax.set_ylabel("mixture weight")
     return ax

@@ -205,7 +205,7 @@ class Posterior(Result, kind="posterior"):
     def summary(self) -> Summary:
         """The model, its convergence, and a table of beta and sigma, as a string."""
         lines = [f"Posterior of {model(self._problem)}", self._choice(), self._method()]
-        return Summary.of(lines, *self._tables())
+        return Summary.of(lines + misfit.remarks(self._data, self._ensemble), *self._tables())
 
     def plot(self, ax: Any = None, level: float = 0.95, kind: str = "pointwise") -> Any:
         """Draw the data, the mean and the band, and return the Matplotlib axes.
@@ -247,7 +247,7 @@ class Posterior(Result, kind="posterior"):
         return export.to_arviz(self._data, self._ensemble, self._parameters, latent)
 
     @property
-    def _custom_kernel(self) -> Profile | None:
+    def _custom_code(self) -> Profile | None:
         return self._options.kernel.custom
 
     def _pack(self) -> tuple[Fields, Arrays]:
@@ -256,6 +256,6 @@ class Posterior(Result, kind="posterior"):
         return fields | more_fields | {"K": self.K}, {**arrays, **samples}
 
     @classmethod
-    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
-        problem = schema.unpack_problem(fields, arrays, kernel)
+    def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
+        problem = schema.unpack_problem(fields, arrays, code)
         return cls(problem, schema.unpack_search(fields, arrays), fields["K"])

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 from kmpjax.model.kernels import Profile
 from kmpjax.results import storage
 from kmpjax.results.migration import migrate
-from kmpjax.results.schema import KernelNeeded
+from kmpjax.results.schema import CodeNeeded
 from kmpjax.results.storage import Arrays, Fields, PathLike
 from kmpjax.results.text import Summary
 
@@ -29,19 +29,20 @@ class Result(abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self: ...
+    def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self: ...
 
     def save(self, path: PathLike) -> None:
         """Write a file that `kmp.load` reads. A failed save leaves any old file whole."""
         storage.write(path, self._kind, *self._pack())
 
     @property
-    def _custom_kernel(self) -> Profile | None:
+    def _custom_code(self) -> Any:
+        """The kernel or the family that is the user's own, which no file can hold."""
         return None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds what a file does, so it too opens in every later release."""
-        contents = storage.VERSION, self._kind, *self._pack(), self._custom_kernel
+        contents = storage.VERSION, self._kind, *self._pack(), self._custom_code
         return unpickle, contents
 
     def __repr__(self) -> str:
@@ -51,26 +52,29 @@ class Result(abc.ABC):
         return self.summary().markup
 
 
-def unpickle(
-    version: int, kind: str, fields: Fields, arrays: Arrays, kernel: Profile | None
-) -> Result:
+def unpickle(version: int, kind: str, fields: Fields, arrays: Arrays, code: Any) -> Result:
     """Pickles call this by its module and name, so neither may change."""
-    return _KINDS[kind]._unpack(migrate(version, kind, fields), arrays, kernel)
+    return _KINDS[kind]._unpack(migrate(version, kind, fields), arrays, code)
 
 
-def load(path: PathLike, *, kernel: Profile | None = None) -> Result:
+def load(path: PathLike, *, kernel: Profile | None = None, family: Any = None) -> Result:
     """Read a result that `save` wrote. Loading never runs code from the file.
 
     Args:
         path: The file.
         kernel: The kernel function, if the result was fitted with a custom one.
+        family: The `Family`, if an additive model was fitted with one.
     """
     kind, fields, arrays = storage.read(path)
     if str(kind) not in _KINDS:
         raise ValueError(f"{path} holds a kmpjax {kind}, which is not a result that load can open.")
+    if (kernel if kind == "additive" else family) is not None:
+        raise ValueError(
+            f"family= is for an additive model and kernel= for others. {path} holds a {kind}."
+        )
     try:
-        return _KINDS[kind]._unpack(fields, arrays, kernel)
-    except KernelNeeded as error:
+        return _KINDS[kind]._unpack(fields, arrays, kernel or family)
+    except CodeNeeded as error:
         raise ValueError(str(error)) from None
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise storage.damaged(path) from error

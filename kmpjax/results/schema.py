@@ -50,8 +50,8 @@ _SCORE = _same("value", "pareto_k", "mcse")
 _FINISHED = _same("error", "tempered", "subchain_draws")
 
 
-class KernelNeeded(ValueError):
-    """The file is sound, but the caller must supply its kernel."""
+class CodeNeeded(ValueError):
+    """The file is sound, but the caller must supply its kernel or its family."""
 
 
 def _written(value: object, names: dict[str, str], folder: str = "") -> Fields:
@@ -83,16 +83,16 @@ def pack_options(options: Options) -> Fields:
 def _kernel(name: str, values: list[float] | None, given: Profile | None) -> Kernel:
     if name != "custom":
         if given is not None:
-            raise KernelNeeded(f"The file uses the {name!r} kernel, so kernel= must not be given.")
+            raise CodeNeeded(f"The file uses the {name!r} kernel, so kernel= must not be given.")
         return as_kernel(name)
     if given is None:
-        raise KernelNeeded(
+        raise CodeNeeded(
             "This result was fitted with a custom kernel, and a file holds no code. Supply the "
             "same function: kmp.load(path, kernel=my_kernel)."
         )
     kernel = as_kernel(given)
     if not np.allclose(_probe(kernel), np.array(values), rtol=1e-3, atol=1e-6):
-        raise KernelNeeded("kernel= differs from the kernel with which this result was fitted.")
+        raise CodeNeeded("kernel= differs from the kernel with which this result was fitted.")
     return kernel
 
 
@@ -107,13 +107,21 @@ def unpack_options(fields: Fields, kernel: Profile | None) -> Options:
     )
 
 
+def pack_variable(variable: Variable) -> Fields:
+    return _written(variable, _VARIABLE)
+
+
+def unpack_variable(fields: Fields) -> Variable:
+    return Variable(**_attributes(fields, _VARIABLE))
+
+
 def pack_coding(coding: Coding) -> Fields:
-    each = lambda variables: [_written(variable, _VARIABLE) for variable in variables]
+    each = lambda variables: list(map(pack_variable, variables))
     return {"x": each(coding.x), "z": each(coding.z)} | _written(coding, _CODING)
 
 
 def unpack_coding(fields: Fields) -> Coding:
-    each = lambda saved: tuple(Variable(**_attributes(one, _VARIABLE)) for one in saved)
+    each = lambda saved: tuple(map(unpack_variable, saved))
     return Coding(x=each(fields["x"]), z=each(fields["z"]), **_attributes(fields, _CODING))
 
 

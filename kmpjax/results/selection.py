@@ -94,7 +94,7 @@ class Selection(Result, kind="selection"):
         return ax
 
     @property
-    def _custom_kernel(self) -> Profile | None:
+    def _custom_code(self) -> Profile | None:
         return self._options.kernel.custom
 
     def _pack(self) -> tuple[Fields, Arrays]:
@@ -110,11 +110,11 @@ class Selection(Result, kind="selection"):
         return fields, arrays | {"inclusion": inclusion}
 
     @classmethod
-    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+    def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
         models = {
             tuple(s): (chance, arrays[f"model{i}"])
             for i, (s, chance) in enumerate(fields["models"])
         }
         outcome = SubsetPosterior(arrays["inclusion"], tuple(fields["best"]), models)
-        options = schema.unpack_options(fields["options"], kernel)
+        options = schema.unpack_options(fields["options"], code)
         return cls(schema.unpack_coding(fields["coding"]), options, fields["n"], outcome)

@@ -67,6 +67,7 @@ class SieveEstimate(Result, kind="sieve"):
             f"Sieve estimate of {model(self._problem)}",
             choice(self.K, self.scores, "BIC")
             + ("; converged" if self.converged else "; NOT converged"),
+            *misfit.remarks(self._data, self._ensemble),
         ]
         rows = zip(self.names, self.beta, strict=True)
         return Summary.of(lines, [("", "estimate"), *rows, ("sigma", self.sigma)])
@@ -81,7 +82,7 @@ class SieveEstimate(Result, kind="sieve"):
         return plots.scores(ax, self.scores, self.K, "BIC")
 
     @property
-    def _custom_kernel(self) -> Profile | None:
+    def _custom_code(self) -> Profile | None:
         return self._problem.options.kernel.custom
 
     def _pack(self) -> tuple[Fields, Arrays]:
@@ -90,7 +91,7 @@ class SieveEstimate(Result, kind="sieve"):
         return fields, {**arrays, **schema.pack_sample(self._estimate.sample, "estimate")}
 
     @classmethod
-    def _unpack(cls, fields: Fields, arrays: Arrays, kernel: Profile | None) -> Self:
+    def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
         sample = schema.unpack_sample(arrays, "estimate")
         estimate = Estimate(sample, fields["converged"], dict(fields["scores"]))
-        return cls(schema.unpack_problem(fields, arrays, kernel), estimate)
+        return cls(schema.unpack_problem(fields, arrays, code), estimate)

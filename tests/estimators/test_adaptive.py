@@ -39,7 +39,7 @@ def test_is_an_ordinary_kernel_mixture_with_sound_coefficients():
 @pytest.mark.parametrize(
     ("x", "options", "message"),
     [
-        (np.random.default_rng(0).uniform(size=(50, 2)), {}, "one column of x"),
+        (np.random.default_rng(0).uniform(size=(50, 3)), {}, "one column of x or two"),
         (np.arange(50), {"sampler": "gibbs"}, "no meaning"),
         (np.arange(50), {"select": "average"}, "no meaning"),
         (np.arange(50), {"K": 500}, "limit of 320"),

@@ -26,7 +26,8 @@ from kmpjax.mcmc.marginal import PaperMarginal
 from kmpjax.mcmc.methods import METHODS, Needs
 from kmpjax.mcmc.population import advance_population, start_population
 from kmpjax.mcmc.sampler import Seed, advance, start
-from kmpjax.model.adaptive import SIZE, log_scales
+from kmpjax.model.adaptive import SIZE
+from kmpjax.model.surface import log_scales
 from kmpjax.problem.options import Options
 from kmpjax.runtime.driver import Route
 from kmpjax.runtime.plans import Job, together
@@ -145,7 +146,8 @@ def geweke(kernel, case, replicates, calls):
             chain = placed(chain, engine.probits(target, before), 0.25)
             return chain._replace(state=chain.state._replace(draw=before))
 
-        after = kernel.sampler.draw((yield from kernel.run(seed, target, place, calls)).state)
+        state = (yield from kernel.run(seed, target, place, calls)).state
+        after = getattr(state, "draw", state)
         assert np.abs(after.xi * K ** np.arange(3)).max() <= prior.coef_bound
         return features(after, y) - features(before, y)
 

@@ -13,13 +13,16 @@ from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc.adaptive import AdaptiveTarget
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.model import adaptive as prior
-from kmpjax.model import linalg
+from kmpjax.model import cells, linalg, surface
+from kmpjax.model.basis import monomials
 from kmpjax.model.cells import AnyArray
+from kmpjax.model.splines import Cells
 from kmpjax.problem.curves import Curves, Evaluation
 from kmpjax.problem.problem import Problem
 from kmpjax.runtime.plans import Plan
 
 SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
+_SURFACE_K = 9
 _WORST_CONDITION = 1e11
 _LONGEST_COLUMN = 3e5  # of W, where I + W W' is formed: beyond it, rounding swamps the I
 
@@ -39,45 +42,54 @@ class _Inputs(NamedTuple):
     config: HMCConfig
 
 
-def _fixed(K: AnyArray, xi: AnyArray) -> Curves:
+def _fixed(K: AnyArray, xi: AnyArray, p: int) -> Curves:
     xp = xi.__array_namespace__()
-    return Curves(K, xp.zeros_like(xi[:, :1]), xp.full_like(xi[0, 0], prior.WIDTH), xi)
+    shift = xp.zeros((len(xi), p, xi.shape[2]), xi.dtype)
+    return Curves(K, shift, xp.full_like(xi[0, 0], prior.WIDTH), xi)
+
+
+def _splines(x: np.ndarray, K: int) -> np.ndarray:
+    """The latent splines, or for two axes their products: (m, (K + 3)**p)."""
+    first, *rest = (prior.splines(column, K, K) for column in x.T)
+    return (first[:, :, None] * rest[0][:, None]).reshape(len(x), -1) if rest else first
 
 
 def _projection(evaluation: Evaluation, K: int) -> np.ndarray:
-    """The xi that best match each B-spline: (K, terms, K + 3)."""
-    terms = evaluation.basis.terms
-    size = K * terms
-    x = (np.arange(4 * size) + 0.5) / (4 * size)
-    design = evaluation(_fixed(K, np.eye(size).reshape(K, -1, size)))(x[:, None])
+    """The xi that best match each spline: (K**p, terms, splines)."""
+    p, degree = evaluation.basis.p, evaluation.basis.degree
+    size, points = K**p * evaluation.basis.terms, 4 // p * (degree + 1)
+    x = cells.centres(K * points, p)
+    design = evaluation(_fixed(K, np.eye(size).reshape(K**p, -1, size), p))(x)
     # Start from each cell's own polynomial, which is exact for polynomials, and correct that.
-    local = np.linspace(-0.5, 0.5, 4 * terms + 1)
-    values = prior.splines(((np.arange(K)[:, None] + 0.5 + local) / K).ravel(), K, K)
-    start = np.linalg.pinv(np.vander(local, terms, True)) @ values.reshape(K, len(local), -1)
-    miss = prior.splines(x, K, K) - design @ start.reshape(size, -1)
+    local = cells.lattice(points + 1, p) / points - 0.5
+    values = _splines((cells.centres(K, p)[:, None] + local / K).reshape(-1, p), K)
+    start = np.linalg.pinv(monomials(local, degree)) @ values.reshape(K**p, len(local), -1)
+    miss = _splines(x, K) - design @ start.reshape(size, -1)
     change = np.linalg.solve(design.T @ design + 1e-6 * np.eye(size), design.T @ miss)
     return start + change.reshape(start.shape)
 
 
 @functools.lru_cache(maxsize=16)
 def _dictionary(evaluation: Evaluation, K: int) -> _Dictionary:
-    layout = Layout(evaluation.basis, _capacity(K))
-    (features, labels), spare = prior.features(K), (0, layout.capacity - K)
-    extra = (0, len(prior.features(layout.capacity)[0]) - len(features))
-    slots = (layout.lead, layout.slots - layout.lead - K)
+    p = evaluation.basis.p
+    layout = Layout(evaluation.basis, _capacity(K, p))
+    count, splines = surface.dictionary([Cells.equal(layout.capacity)] * p).features.shape
+    projection = np.moveaxis(_projection(evaluation, K), -1, 0)
+    slots = layout.lead, layout.slots - layout.lead - K**p
     return _Dictionary(
-        np.pad(features, (extra, spare)),
-        prior.Labels(*(np.pad(label, extra) for label in labels)),
-        np.pad(np.moveaxis(_projection(evaluation, K), -1, 0), (spare, slots, (0, 0))),
+        *surface.dictionary([Cells.equal(K)] * p).padded(count, splines),
+        np.pad(projection, ((0, splines - len(projection)), slots, (0, 0))),
     )
 
 
-def _capacity(K: int) -> int:
-    return next(size for size in SIZES if size >= K)
+def _capacity(K: int, p: int) -> int:
+    return K if p > 1 else next(size for size in SIZES if size >= K)
 
 
 def _layout(problem: Problem, K: int) -> Layout:
-    return Layout(problem.basis, _capacity(K), vectorised=problem.options.vectorised)
+    return Layout(
+        problem.basis, _capacity(K, problem.data.p), vectorised=problem.options.vectorised
+    )
 
 
 def _reduce(rows: Rows, values: AnyArray) -> AnyArray:
@@ -107,6 +119,8 @@ def _unpenalised(
 
 def default_K(problem: Problem) -> Plan[int]:
     """A K that suits the count of distinct x, doubled while that improves the fit clearly."""
+    if problem.data.p > 1:
+        return max(min(_SURFACE_K, problem.distinct), 2)
     n, K = problem.data.n, min(SIZES[0], max(problem.distinct, 4))
 
     def unpenalised(K: int) -> Plan[tuple[AnyArray, AnyArray]]:
@@ -130,9 +144,9 @@ def build_adaptive_target(
     evaluation: Evaluation, layout: Layout, inputs: _Inputs, _: None
 ) -> tuple[AdaptiveTarget, Units]:
     (rows, hyper, n, K), (features, labels, projection) = inputs.common, inputs.dictionary
-    xp = features.__array_namespace__()
+    xp, p = features.__array_namespace__(), layout.basis.p
     rows, units = rescale(rows, fit_pilot(rows, inputs.pilot_K, 2, layout.cells), hyper, n)
-    splines = _fixed(K, xp.moveaxis(projection[:, layout.real(layout.capacity)], 0, -1))
+    splines = _fixed(K, xp.moveaxis(projection[:, layout.real(layout.capacity)], 0, -1), p)
     root = _reduce(rows, evaluation(splines)(rows.x))
 
     q, floor, features = len(units.beta), root[-1, -1] ** 2, features / units.sigma
@@ -161,10 +175,10 @@ def build_adaptive_target(
 def prepare(
     problem: Problem, K: int, parts: int, config: HMCConfig
 ) -> Plan[tuple[Layout, AdaptiveTarget, Units]]:
-    layout, evaluation = _layout(problem, K), problem.evaluation
+    layout, evaluation, p = _layout(problem, K), problem.evaluation, problem.data.p
     rows = yield from problem.rows(K, parts, layout.cells)
     # The pilot only sets the units, so it can have coarser cells, with data to spare in each.
-    pilot_K = np.int32(max(min(K, problem.data.n // 12), 1))
+    pilot_K = np.int32(max(min(K, (problem.data.n / (12 * p)) ** (1 / p)), 1))
     config = HMCConfig(*map(np.float64, config))
     inputs = _Inputs(problem.target_inputs(rows, K), pilot_K, _dictionary(evaluation, K), config)
     target, units = yield from problem.compute(build_adaptive_target, (evaluation, layout), inputs)

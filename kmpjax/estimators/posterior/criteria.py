@@ -39,7 +39,7 @@ def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (n * k + 5) / (n + 10), -k / b  # the shape is shrunk toward 1 / 2
 
 
-def _loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def psis_loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed importance sampling (Vehtari and others, 2024): each row's elpd and k."""
     size = log_likelihood.shape[1]
     tail = math.ceil(min(size / 5, 3 * size**0.5))
@@ -63,7 +63,7 @@ def pointwise(sample: Sample, problem: Problem, select: str) -> Score:
     def part(rows: Rows) -> tuple[float, float]:
         values = -(sample.residuals(f, rows) ** 2 + np.log(2 * np.pi)) / 2 - log_sigma
         if select == "loo":
-            elpd, k = _loo(values)
+            elpd, k = psis_loo(values)
             return elpd.sum(), k.max()
         return (logsumexp(values, axis=1) - np.log(len(log_sigma)) - values.var(1)).sum(), 0.0
 

@@ -102,11 +102,14 @@ class AdaptiveFamily:
             )
 
     def first_candidates(self, problem: Problem) -> Plan[list[int]]:
-        if problem.data.p > 1:
+        if problem.data.p > 2:
             raise ValueError(
-                f'prior="adaptive" needs one column of x (p = 1), but x has {problem.data.p}. Use '
-                "the default prior, or move columns into z."
+                f'prior="adaptive" needs one column of x or two, but x has {problem.data.p}. Use '
+                "gam or the default prior, or move columns into z."
             )
+        if problem.data.p == 2:
+            K, advice = max(problem.options.K or [0]), "Use a smaller K."
+            limits.check_count(K, limits.MOST_SURFACE_K, "cells along each axis", advice)
         return list(problem.options.K or [(yield from adaptive.default_K(problem))])
 
     def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]:
@@ -118,7 +121,7 @@ class AdaptiveFamily:
     def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
         config = _SHARP_CONFIG if self.is_sharp(problem.data.n, K) else HMCConfig()
         layout, target, units = yield from adaptive.prepare(problem, K, parts, config)
-        work = 8 * (layout.capacity + problem.data.z.shape[1]) ** 3
+        work = 8 * (layout.cells + problem.data.z.shape[1]) ** 3
         steps = int(config.num_integration_steps)
         return MarginalModel(AdaptiveMarginal(layout), target, units, work, steps)
 

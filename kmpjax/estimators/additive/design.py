@@ -1,0 +1,177 @@
+"""One predictor's columns on the host, in the order and the units that the sampler has."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from kmpjax.data import limits
+from kmpjax.data.rows import bucket
+from kmpjax.formula.frame import Values
+from kmpjax.mcmc.additive.blocks import Block, Levels, Smooths
+from kmpjax.mcmc.additive.predictor import Layout
+from kmpjax.mcmc.additive.surrogate import Moments, Surrogate
+from kmpjax.model import surface
+from kmpjax.model.adaptive import LINE_SD, Dictionary, Kind
+from kmpjax.runtime.threads import in_threads
+from kmpjax.terms.linear import Random
+from kmpjax.terms.predictor import Predictor
+from kmpjax.terms.slab import Slab
+from kmpjax.terms.smooth import Smooth
+
+CAPACITIES = (24, 48, 96, 160, 328)  # of a curve's coefficients, in the compiled programs
+_INTERCEPT_SD = 10.0
+_CHUNK = 2**20  # values in a dense piece of a large design
+
+
+def padded_size(size: int, least: int) -> int:
+    """Round up by at most a quarter, so that similar sizes share a program."""
+    step = max(bucket(size) // 8, least)
+    return -(-size // step) * step
+
+
+class LinearPart(NamedTuple):
+    """The intercept and the linear terms, as columns whose coefficients are standard normal."""
+
+    columns: np.ndarray  # (n, q), padded
+    change: np.ndarray  # (1 + the user's count, q): from those coefficients to the user's
+
+    @classmethod
+    def of(cls, predictor: Predictor, values: Values, n: int, sd: float) -> "LinearPart":
+        """Each column, less what the earlier ones explain of it, has an effect of prior sd `sd`."""
+        raw = np.hstack([np.ones((n, 1)), *(term.columns(values) for term in predictor.linear)])
+        centre, span, q = raw.mean(0), np.ptp(raw, axis=0), raw.shape[1]
+        centre[0], span[0] = 0, 1
+        shifted = (raw - centre) / span
+        inverse = solve_triangular(np.linalg.qr(shifted, mode="r"), np.eye(q)) * n**0.5
+        inverse *= np.sign(np.diagonal(inverse))
+        few = shifted[:: -(-n // 4096)] @ inverse
+        # The effect is that of an indicator's step, or of one sd of the bulk of a number's values.
+        bulk = 3 * np.median(abs(few - np.median(few, axis=0)), axis=0)
+        indicator = ((raw == raw.min(0)) | (raw == raw.max(0))).all(0)
+        scales = sd * np.where(
+            indicator, 2 * shifted.std(0), 1 / np.where(bulk > 1e-3, bulk, 1).clip(None, 1)
+        )
+        scales[0] = _INTERCEPT_SD
+        inverse = np.pad(inverse * scales, ((0, 0), (0, padded_size(q, 8) - q)))
+        change = inverse / span[:, None]
+        change[0] -= centre @ change
+        return cls(shifted @ inverse, change)
+
+
+class Part(NamedTuple):
+    """A smooth or a random term."""
+
+    term: Smooth | Random
+    slab: Slab  # padded
+    scale: float = 1.0  # by which its columns have been divided
+    dictionary: Dictionary | None = None
+    means: Any = None  # of its basis functions over its rows
+
+    @classmethod
+    def random(cls, term: Random, values: Values) -> "Part":
+        return cls(term, term.slab(values)._replace(size=padded_size(term.size, 16)))
+
+    @classmethod
+    def smooth(cls, term: Smooth, values: Values, dtype: str) -> "Part":
+        """Its features sum to zero over its rows, and its lines have sd one there."""
+        basis, multiplier = term.basis(values, dtype), term.multiplier(values)
+        own = np.ones_like(multiplier) if term.level is None else multiplier
+        means = own @ basis.matrix / own.sum()
+        features, labels = surface.dictionary([margin.cells for margin in term.margins])
+        features = features - (features @ means)[:, None]
+        lines = np.flatnonzero(labels.kind == Kind.LINE)[1:]
+        spread = np.sqrt(own @ (basis.matrix @ features[lines].T) ** 2 / own.sum())
+        features[0], features[lines] = 0, features[lines] / (LINE_SD * spread[:, None])
+
+        size, count = term.size, len(features)
+        if len(term.margins) == 1:
+            size = next(each for each in CAPACITIES if each >= term.size)
+            count = 4 * size
+        scale = float(np.sqrt(multiplier @ multiplier / own.sum()))
+        slab = (basis.times(multiplier / scale) if term.by else basis)._replace(size=size)
+        return cls(term, slab, scale, Dictionary(features, labels).padded(count, size), means)
+
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        """Parts of one kind make a block. The largest random factor sorts last."""
+        if self.dictionary is None:
+            return 3, self.term.size, self.term.name
+        return self.dictionary.labels.octave.shape[1], self.slab.size
+
+
+class HostDesign:
+    def __init__(self, linear: LinearPart, parts: list[Part], offset: np.ndarray) -> None:
+        self.linear, self.offset = linear, offset
+        self.parts = sorted(parts, key=lambda part: part.kind)
+        self.groups = [list(each) for _, each in itertools.groupby(self.parts, lambda p: p.kind)]
+        self.layout = Layout(linear.columns.shape[1], tuple(map(self._block, self.groups)))
+        self.dense = self.layout.size - self.layout.absorbed
+        limits.check_count(
+            self.dense,
+            limits.MOST_JOINT_COEFFICIENTS,
+            "coefficients besides those of the largest random factor",
+            "Use fewer terms, a smaller K, or fewer levels.",
+        )
+        self._matrix = Slab.joined(
+            [Slab.full(linear.columns), *(p.slab for p in self.parts)]
+        ).matrix
+        self._moments: tuple[np.ndarray, Moments] | None = None
+
+    def _block(self, group: list[Part]) -> Block:
+        if group[0].dictionary is None:
+            return Levels(group[0].slab.size, absorbed=group[0] is self.parts[-1])
+        return Smooths(len(group), group[0].slab.size)
+
+    def places(self) -> Iterator[tuple[Part, slice]]:
+        """Each part, with the place of its coefficients."""
+        start = self.layout.linear
+        for part in self.parts:
+            yield part, slice(start, start := start + part.slab.size)
+
+    def eta(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.offset + self._matrix @ coefficients
+
+    def _sum_moments(self, weights: np.ndarray) -> Moments:
+        P, L, step = self.dense, self.layout.absorbed, max(_CHUNK // self.dense, 1)
+        matrix = self._matrix[:, :P] if L else self._matrix
+
+        def gram(start: int) -> np.ndarray:
+            rows = matrix[start : start + step].toarray()
+            rows *= np.sqrt(weights[start : start + step, None])
+            return rows.T @ rows
+
+        starts = range(0, len(weights), step)
+        total = sum(in_threads(gram, starts) if starts[1:] else map(gram, starts))
+        if not L:
+            return Moments(total, np.zeros((0, P)), np.zeros(0))
+        members = self.parts[-1].slab.times(weights).matrix.T
+        return Moments(total, (members @ matrix).toarray(), members.sum(1))
+
+    def surrogate(
+        self, weights: np.ndarray, scores: np.ndarray, reference: np.ndarray
+    ) -> Surrogate:
+        """The surrogate with these weights for the rows, and these scores at `reference`."""
+        if self._moments is None or self._moments[0] is not weights:
+            self._moments = weights, self._sum_moments(weights)
+        return Surrogate.of(self._moments[1], scores @ self._matrix, reference)
+
+    def stiff_root(self) -> tuple[np.ndarray, np.ndarray]:
+        """A pilot's prior: a root of the covariance, and which part's scale multiplies each column.
+
+        Absorbed levels have no columns here, and a column of fixed scale has the owner -1.
+        """
+        roots, owners = [np.eye(self.layout.linear)], [np.full(self.layout.linear, -1)]
+        for i, part in enumerate(self.parts[: len(self.parts) - bool(self.layout.absorbed)]):
+            if part.dictionary is None:
+                roots.append(np.eye(part.slab.size))
+                owners.append(np.full(part.slab.size, i))
+                continue
+            features, labels = part.dictionary
+            lines = labels.kind == Kind.LINE
+            columns = features.T * np.where(lines, 3 * LINE_SD, surface.stiff_scales(labels))
+            roots.append(columns[:, used := columns.any(0)])
+            owners.append(np.where(lines, -1, i)[used])
+        return block_diag(*roots), np.concatenate(owners)

@@ -1,0 +1,159 @@
+"""Learn a curve's axis, and where its cells should be fine, from its partial residuals."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from kmpjax.model.axis import Axis
+from kmpjax.model.splines import Cells
+
+_BINS = 1024
+_BENDS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)  # the scales of the bent axes
+_CHARGE = 3.0  # in nats, for any axis but the linear one
+_KNOTS = 24  # of the spline that judges an axis
+
+_WIDEST = 1 / 14  # a cell, before the spare ones are spent
+_NARROWEST = 1e-6
+_GRADING = 0.5  # how fast cells may widen, so that neighbours differ by under two times
+_SIGNIFICANT = 15.0  # a chi-square on two degrees of freedom
+_FINENESS = (6.0, 24.0)  # cells in a rough window: the least wanted, and the most of use
+
+
+class Partial(NamedTuple):
+    """Independent estimates of a curve, in order of x, with their precisions."""
+
+    x: np.ndarray
+    weights: np.ndarray
+    y: np.ndarray
+
+    def binned(self) -> "Partial":
+        """With ties merged, and near neighbours too if there are very many."""
+        x, weights, y = self
+        starts = np.flatnonzero(np.diff(x, prepend=-np.inf))
+        if len(starts) > 2 * _BINS:
+            even = np.searchsorted(x, np.linspace(x[0], x[-1], _BINS))
+            starts = np.union1d(starts[:: len(starts) // _BINS], even)
+        mass = np.add.reduceat(weights, starts)
+        mean = lambda values: np.add.reduceat(weights * values, starts) / mass
+        return Partial(np.sort(x[0] + mean(x - x[0])).clip(x[0], x[-1]), mass, mean(y))
+
+
+def _spread_evenly(t: np.ndarray, count: int) -> np.ndarray:
+    """Edges that lie halfway between even ones and quantiles, as shares of the cells."""
+    points = np.r_[0, t, 1]
+    return np.interp(np.linspace(0, 2, count + 1), points + np.linspace(0, 1, len(points)), points)
+
+
+def _restricted_likelihood(t: np.ndarray, data: Partial) -> float:
+    """The log evidence under a smoothing spline along t, averaged over its smoothing parameter."""
+    edges, root = _spread_evenly(t, _KNOTS), np.sqrt(data.weights)[:, None]
+    knots, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    kinks = np.sqrt(((t[:, None] - knots) ** 2 + (0.7 * widths) ** 2) * widths)
+    columns = root * np.column_stack([t**0, t, kinks, data.y])
+    R = np.linalg.qr(np.pad(columns, ((0, max(_KNOTS + 3 - len(t), 0)), (0, 0))), mode="r")[2:, 2:]
+    directions, sizes, _ = np.linalg.svd(R[:-1, :-1])
+    variances = 1 + np.geomspace(1e-2, 1e16, 73)[:, None] * (sizes / (sizes[0] or 1)) ** 2
+    terms = np.log(variances) + (R[:-1, -1] @ directions) ** 2 / variances
+    return float(logsumexp(-terms.sum(1) / 2) - R[-1, -1] ** 2 / 2)
+
+
+def choose_axis(linear: Axis, data: Partial) -> Axis:
+    """The axis along which the curve is simplest."""
+    if linear.kind == "periodic" or len(data.x) < 5:
+        return linear
+    t = linear(data.x)
+    bent = [("log", end, scale) for end in (0.0, 1.0) for scale in _BENDS]
+    low, middle, high = np.quantile(t, [0.25, 0.5, 0.75])
+    if high - low < 0.1:  # long tails, or outliers
+        bent += [("asinh", middle, max(share * (high - low), _NARROWEST)) for share in (0.5, 2)]
+    axes = [linear, *(Axis(linear.low, linear.high, *each) for each in bent)]
+    return max(
+        axes, key=lambda a: _restricted_likelihood(a(data.x), data) - _CHARGE * (a != linear)
+    )
+
+
+class Windows(NamedTuple):
+    """Stretches of the axis where no cubic fits."""
+
+    centres: np.ndarray
+    widths: np.ndarray
+    counts: np.ndarray  # of the points in each
+
+
+def rough_windows(data: Partial) -> Windows:
+    """Test windows of every width, for what a quintic adds to a cubic. x is on the axis."""
+    t, weights, y = data
+    narrowest = max((t[7:] - t[:-7]).min(initial=1), 30 * _NARROWEST)
+    sizes = np.repeat(2.0 ** -np.arange(0, 0.1 - np.log2(narrowest), 0.5), 4)[:, None]
+    shifts = np.arange(len(sizes))[:, None] % 4 / 4
+    number = np.floor(t / sizes + shifts)
+    starts = np.flatnonzero(np.diff(number, prepend=-1))
+    counts = np.diff(starts, append=number.size)
+    t, weights, y = (np.tile(each, len(sizes)) for each in data)
+    total, spread = lambda a: np.add.reduceat(a, starts), lambda a: np.repeat(a, counts)
+
+    first, last = t[starts], t[starts + counts - 1]
+    local = (2 * t - spread(first + last)) / spread(np.maximum(last - first, 1e-300))
+    weighted, y = weights, y - spread(total(weights * y) / total(weights))
+    moments, sides = [], []
+    for power in range(11):
+        moments.append(total(weighted))
+        sides += [total(weighted * y)] * (power < 6)
+        weighted = weighted * local
+    enough, degree = counts >= 8, np.arange(6)
+    gram = np.transpose(moments)[enough][:, degree[:, None] + degree]
+    lower = np.linalg.cholesky(gram + 1e-12 * gram[:, :1, :1] * np.eye(6))
+    gain = (np.linalg.solve(lower, np.transpose(sides)[enough, :, None])[:, 4:, 0] ** 2).sum(1)
+    rough = np.flatnonzero(enough)[gain > _SIGNIFICANT + 2 * np.log(len(data.x) / counts[enough])]
+    return Windows((first + last)[rough] / 2, (last - first)[rough], counts[rough])
+
+
+class _Needs:
+    """The widest that cells may be along an axis: narrow where x is crowded or the curve rough."""
+
+    def __init__(self, t: np.ndarray, windows: Windows, periodic: bool) -> None:
+        self.windows, self.periodic = windows, periodic
+        self.octiles = np.quantile(t, np.linspace(0, 1, 9))
+        marks = np.r_[np.linspace(0, 1, 65), self.octiles, windows.centres]
+        self.grid = np.unique(marks.clip(0, 1))
+
+    def _cumulative(self, fineness: float, grading: float, grid: np.ndarray) -> np.ndarray:
+        centres, widths, counts = self.windows
+        gaps = np.diff(self.octiles)
+        middles = np.r_[centres, self.octiles[1:] - gaps / 2]
+        reach = np.r_[widths / 3, gaps / 2]
+        narrow = np.r_[widths / np.minimum(fineness, counts), gaps].clip(_NARROWEST)
+        away = abs(grid[:, None] - middles)
+        away = np.minimum(away, 1 - away) if self.periodic else away
+        width = (narrow + grading * (away - reach).clip(0)).min(1, initial=_WIDEST)
+        return np.r_[0, np.cumsum(2 * np.diff(grid) / (width[1:] + width[:-1]))]
+
+    def count(self, fineness: float, grading: float = _GRADING) -> np.ndarray:
+        """How many cells lie before each point of the grid, which is refined to suit."""
+        for _ in range(2):
+            before = self._cumulative(fineness, grading, self.grid)
+            if np.diff(before).max() < 0.5:
+                return before
+            self.grid = np.union1d(
+                self.grid, np.interp(np.arange(0, before[-1], 0.25), before, self.grid)
+            )
+        return self._cumulative(fineness, grading, self.grid)
+
+
+def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: list[int]) -> Cells:
+    """The fewest cells among `choices` that nearly meet the needs. Spare ones go where it is rough."""
+    needs, (fineness, finest) = _Needs(t, windows, periodic), _FINENESS
+    wanted = needs.count(fineness)[-1]
+    K = next((each for each in choices if 1.3 * each >= wanted), choices[-1])
+    while len(windows.centres) and fineness < finest and needs.count(1.26 * fineness)[-1] <= K:
+        fineness *= 1.26
+    before, grading = needs.count(fineness), _GRADING
+    while (
+        grading * before[-1] > 1.4 * _GRADING * K
+    ):  # too few cells must not make them jump in width
+        before = needs.count(fineness, grading := 0.8 * grading)
+    return Cells(np.interp(np.linspace(0, before[-1], K + 1), before, needs.grid), periodic)
+
+
+NO_WINDOWS = Windows(*np.zeros((3, 0)))

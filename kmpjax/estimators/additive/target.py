@@ -1,0 +1,116 @@
+"""From a model on the host to the sampler and its target."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from kmpjax.estimators.additive.design import HostDesign, Part
+from kmpjax.estimators.additive.model import Model
+from kmpjax.estimators.additive.pilot import padded_rows
+from kmpjax.families.builtin import LEAST_VARIANCE
+from kmpjax.mcmc.additive.blocks import SmoothPrior
+from kmpjax.mcmc.additive.predictor import Columns, Design, PredictorTarget
+from kmpjax.mcmc.additive.sweep import AdditiveRecord, AdditiveTarget, Sweep
+from kmpjax.mcmc.hmc import HMCConfig
+from kmpjax.model.adaptive import Kind
+from kmpjax.problem.options import Options
+from kmpjax.runtime.trees import cast
+from kmpjax.terms.smooth import Smooth
+
+SHAPE_CHANCES = (0.2, 0.2, 0.6)  # the prior probabilities that a term is flat, straight and curved
+_WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
+_MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
+_MOST_REFERENCE_VALUES = 2**22  # rows times the draws from which a surrogate is made
+
+
+def _prior(part: Part, unit: float) -> Any:
+    if part.dictionary is None:
+        return np.float64(unit)
+    assert isinstance(part.term, Smooth)
+    dictionary = part.dictionary._replace(features=unit * part.dictionary.features)
+    flat, straight, curved = SHAPE_CHANCES
+    chances = (
+        (flat, 1e-30, 1 - flat) if part.term.margins[0].cells.periodic else (flat, straight, curved)
+    )
+    # A chain begins under a loose prior, so that its first draw is near the data.
+    sd = np.where(dictionary.labels.kind == Kind.LINE, 5, 0.5)
+    root = np.linalg.qr((sd[:, None] * dictionary.features)[:, ::-1], mode="r")
+    return SmoothPrior(dictionary, np.log(chances), root.T[::-1, ::-1])
+
+
+def _stacked(each: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+
+
+def _on_rows(design: HostDesign, dense: bool) -> Design:
+    def columns(part: Part) -> Columns:
+        if dense and not (design.layout.absorbed and part is design.parts[-1]):
+            return Columns(padded_rows(part.slab.matrix.toarray().T), None)
+        return Columns(padded_rows(part.slab.values.T), padded_rows(part.slab.index.T))
+
+    blocks = tuple(_stacked(list(map(columns, group))) for group in design.groups)
+    return Design(padded_rows(design.linear.columns.T), blocks, padded_rows(design.offset))
+
+
+def build(model: Model, options: Options, config: HMCConfig) -> tuple[Sweep, AdditiveTarget]:
+    """The sampler and its target, with surrogates about the pilot."""
+    response, pilot, n = model.response, model.pilot, model.response.n
+    most = _MOST_DENSE_VECTORISED if options.vectorised else _MOST_DENSE
+    dense = len(padded_rows(response.rows.y)) * max(each.dense for each in model.designs) <= most
+    predictors, floor, condition = [], 0.0, 0.0
+    for k, (design, reference) in enumerate(zip(model.designs, pilot.coefficients, strict=True)):
+        weights, scores, own = pilot.slopes.weights[k], pilot.slopes.scores[k], model.units[k]
+        condition = max(condition, weights.sum() * max([1, *own]) ** 2)
+        if response.exact:
+            residual = response.rows.y - design.eta(reference)
+            surrogate = design.surrogate(
+                weights := response.rows.weights, weights * residual, reference
+            )
+            explained = ((surrogate.y - surrogate.fitted(reference)) ** 2).sum()
+            floor = max(weights @ residual**2 - explained, 0) + n * LEAST_VARIANCE
+        else:
+            surrogate = design.surrogate(weights, scores, reference)
+        each = map(_prior, design.parts, own)
+        priors = tuple(_stacked([next(each) for _ in group]) for group in design.groups)
+        rows = None if response.exact else _on_rows(design, dense)
+        predictors.append(PredictorTarget(priors, surrogate, reference, rows))
+
+    real = None if response.padded is None else 1.0 * (np.arange(len(response.padded.y)) < n)
+    target = AdditiveTarget(
+        tuple(predictors), response.padded, real, pilot.others, 1.0 * n, floor, config
+    )
+    sweep = Sweep(
+        model.family,
+        tuple(design.layout for design in model.designs),
+        stable=bool(options.dtype == "float32" or condition > _WORST_CONDITION),
+        rebuilds=dense and len(predictors) > 1,
+    )
+    if options.vectorised:
+        sweep = dataclasses.replace(sweep, num_integration_steps=int(config.num_integration_steps))
+    return sweep, cast(target, options.dtype)
+
+
+def refitted(model: Model, target: AdditiveTarget, draws: AdditiveRecord) -> AdditiveTarget:
+    """The target with surrogates that match the mean slope and curvature over some draws."""
+    total = len(draws.divergent)
+    count = min(total, max(_MOST_REFERENCE_VALUES // model.response.n // 8, 8))
+    draws = cast(
+        jax.tree.map(lambda a: a[np.linspace(0, total - 1, count).astype(int)], draws), float
+    )
+    scores, weights = np.zeros((2, *model.pilot.slopes.scores.shape))
+    for i, others in enumerate(draws.others):
+        each = zip(model.designs, draws.predictors, strict=True)
+        found = model.response.slopes([d.eta(own.coefficients[i]) for d, own in each], others)
+        scores, weights = scores + found.scores / count, weights + found.weights / count
+    if not np.isfinite([scores, weights]).all():
+        return target
+
+    def renewed(k: int) -> PredictorTarget:
+        reference = draws.predictors[k].coefficients.mean(0)
+        surrogate = model.designs[k].surrogate(weights[k], scores[k], reference)
+        new = cast({"surrogate": surrogate, "reference": reference}, target.n.dtype)
+        return target.predictors[k]._replace(**new)
+
+    return target._replace(predictors=tuple(map(renewed, range(len(model.designs)))))

@@ -1,0 +1,1 @@
+"""The laws of the response in an additive model."""

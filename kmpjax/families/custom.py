@@ -1,0 +1,180 @@
+"""A family of the user's own, from a NumPyro distribution."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import biject_to
+
+from kmpjax.data.arguments import one_of
+from kmpjax.families.base import Likelihood, Observations, refuse
+from kmpjax.families.builtin import FAMILIES
+from kmpjax.runtime import devices
+
+_MOST_PARAMETERS = 8
+_SIMULATIONS = 16  # for each draw, where NumPyro has no distribution function
+
+
+def _precisely() -> contextlib.AbstractContextManager[None]:
+    return devices.settings("float32" if devices.platform() == "tpu" else "float64")
+
+
+class _NumPyroLaw:
+    """A NumPyro distribution as a `Law`."""
+
+    def __init__(self, distribution: dist.Distribution, shape: tuple[int, ...]) -> None:
+        self._distribution, self._shape = distribution, shape
+
+    def _sample(self, seed: int, size: tuple[int, ...]) -> np.ndarray:
+        with _precisely():
+            return np.asarray(self._distribution.expand(size).sample(jax.random.key(seed)), float)
+
+    @functools.cached_property
+    def _simulated(self) -> np.ndarray:
+        return self._sample(0, (_SIMULATIONS, *self._shape))
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        with contextlib.suppress(NotImplementedError), _precisely():
+            found = np.asarray(self._distribution.cdf(jnp.asarray(y)), float)
+            if np.isfinite(found).all():  # some are not defined outside their support
+                return found
+        return (self._simulated <= y).mean(0)
+
+    def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
+        return self._sample(int(random_state.integers(2**31)), size)
+
+
+class Family(Likelihood):
+    """A likelihood for `gam`, from a function that returns a NumPyro distribution.
+
+    Args:
+        distribution: A function of the predictor eta, and then of any other parameters, written
+            with `jax.numpy`. It acts on each element of its arguments.
+        priors: A NumPyro distribution for each other parameter, by its name. One that has none is
+            any real number, with the prior N(0, 5**2). With `gam(sigma=...)`, the formula is for
+            the first of them, on the unbounded scale of its prior.
+        name: What the summary calls the family.
+
+    >>> import numpyro.distributions as dist
+    >>> def beta(eta, precision):
+    ...     return dist.BetaProportion(jax.nn.sigmoid(eta), precision)
+    >>> Family(beta, {"precision": dist.LogNormal(2, 2)}).parameters
+    ('precision',)
+    """
+
+    link = "own"
+
+    def __init__(
+        self,
+        distribution: Callable[..., Any],
+        priors: Mapping[str, Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not callable(distribution):
+            raise TypeError(f"Family needs a function of the predictor, not {distribution!r}.")
+        priors = dict(priors or {})
+        names = [
+            each.name
+            for each in inspect.signature(distribution).parameters.values()
+            if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)
+            and (each.default is each.empty or each.name in priors)
+        ]
+        self.parameters = tuple(names[1:])
+        if len(self.parameters) > _MOST_PARAMETERS:
+            raise ValueError(f"A Family has a limit of {_MOST_PARAMETERS} parameters after eta.")
+        for key, prior in priors.items():
+            one_of("A name in priors", key, self.parameters)
+            if not isinstance(prior, dist.Distribution) or prior.shape():
+                raise TypeError(f"The prior of {key} must be a NumPyro distribution of one number.")
+        self._function = distribution
+        self._priors = [priors.get(key, dist.Normal(0.0, 5.0)) for key in self.parameters]
+        self.name = name or getattr(distribution, "__name__", "custom").replace(
+            "<lambda>", "custom"
+        )
+        with _precisely():
+            found = self._at(*np.zeros((1 + len(self.parameters), 3)))
+        if not isinstance(found, dist.Distribution) or found.shape() != (3,):
+            raise TypeError(
+                "A Family's function must return a NumPyro distribution with one number for each "
+                f"element of eta, not {found!r}."
+            )
+        self._support = found.support
+
+    def _at(self, eta: Any, *others: Any) -> dist.Distribution:
+        values = (
+            biject_to(p.support)(jnp.asarray(u)) for p, u in zip(self._priors, others, strict=True)
+        )
+        with dist.distribution.validation_enabled(False):
+            return self._function(jnp.asarray(eta), *values)
+
+    @property
+    def discrete(self) -> bool:
+        return self._support.is_discrete
+
+    @property
+    def takes_sigma(self) -> bool:
+        return bool(self.parameters)
+
+    def probe(self) -> np.ndarray:
+        """Log densities at fixed points, which identify the family in a saved file."""
+        arguments = np.linspace(-1, 1, 5 * (1 + len(self.parameters))).reshape(-1, 5)
+        y = np.array([[0.0], [1.0], [3.0]] if self.discrete else [[0.3], [0.7], [2.5]])
+        return np.nan_to_num(self.log_density(Observations(y, 1, 1), *arguments), False, 0, 0, 0)
+
+    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:
+        arguments = np.zeros((1 + len(self.parameters), len(y)))
+        with _precisely():
+            allowed = np.asarray(self._at(*arguments).support(jnp.asarray(y)))
+        allowed = allowed & np.isfinite(self.log_density(Observations(y, 1, 1), *arguments))
+        refuse(name, y, ~allowed, self.name, "values that have a finite log density at eta = 0")
+
+    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        return (rows.weights * self._at(eta, *others).log_prob(rows.y)).astype(eta.dtype)
+
+    def log_prior(self, *others: Array) -> list[Array]:
+        def one(prior: dist.Distribution, u: Array) -> Array:
+            value = (transform := biject_to(prior.support))(u)
+            return (prior.log_prob(value) + transform.log_abs_det_jacobian(u, value)).astype(
+                u.dtype
+            )
+
+        return list(map(one, self._priors, others))
+
+    def natural(self, *others: np.ndarray) -> list[np.ndarray]:
+        with _precisely():
+            each = zip(self._priors, others, strict=True)
+            return [np.asarray(biject_to(p.support)(jnp.asarray(u)), float) for p, u in each]
+
+    def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        try:
+            with _precisely():
+                found = np.asarray(self._at(eta, *others).mean, float)
+        except NotImplementedError:
+            found = np.array(np.nan)
+        if np.isnan(found).any():
+            raise ValueError(f'The {self.name} family has no mean. Use scale="link", or simulate.')
+        return np.broadcast_to(found, eta.shape)
+
+    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+        with _precisely():
+            return _NumPyroLaw(self._at(eta, *others), eta.shape)
+
+    def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        with _precisely():
+            return np.array(self._at(eta, *others).log_prob(jnp.asarray(rows.y, float)), float)
+
+
+def as_family(family: Any) -> Likelihood:
+    """Look up a family by name, or pass on the user's own."""
+    if isinstance(family, Family):
+        return family
+    if isinstance(family, str) and family in FAMILIES:
+        return FAMILIES[family]
+    raise ValueError(f"family must be one of {list(FAMILIES)} or a kmp.Family, not {family!r}.")

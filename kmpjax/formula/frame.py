@@ -1,0 +1,163 @@
+"""Read the columns that a formula names, and evaluate its expressions on them."""
+
+import functools
+import zlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from kmpjax.data.coding import Variable, factorise, refuse_text
+from kmpjax.data.columns import Column, Table, describe, is_number
+from kmpjax.data.containers import is_instance, read
+from kmpjax.formula.syntax import Call, Expression, Name, Number, columns_of, nearest
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "log": np.log,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "I": np.positive,
+    "negative": np.negative,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+}
+
+Columns = Mapping[str, Column]
+
+
+class Frame:
+    """The user's data. Only the columns that are asked for are ever read."""
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, Table):
+            data = {column.name: data._replace(columns=[column]) for column in data.columns}
+        elif fields := getattr(getattr(data, "dtype", None), "names", None):
+            data = {name: data[name] for name in fields}
+        elif is_instance(data, "pyarrow", "RecordBatch"):
+            data = dict(zip(data.schema.names, data.columns, strict=True))
+        if not (isinstance(data, Mapping) or is_instance(data, "pandas", "DataFrame")):
+            frame = nw.from_native(data, pass_through=True)
+            if not isinstance(frame, nw.DataFrame):
+                raise TypeError(
+                    "data must be a pandas, polars or Arrow frame, or a dictionary of columns, not "
+                    f"a {type(data).__name__}."
+                    + " Collect it first."
+                    * isinstance(frame, nw.LazyFrame)
+                )
+            data = {name: frame[name].to_native() for name in frame.columns}
+        self._data, self._keys = data, {str(key): key for key in data}
+        self.names = list(self._keys)
+
+    @property
+    def rows(self) -> int:
+        return len(self._data[self._keys[self.names[0]]]) if self.names else 0
+
+    def lacks(self, name: str) -> str:
+        """What to say of a column that is not there."""
+        shown = self.names[:20] + ["..."] * (len(self.names) > 20)
+        return f"data has no column {name!r}.{nearest(name, self.names)} It has {shown}."
+
+    def table(self, names: Iterable[str]) -> Table:
+        """Some columns. With none named, any one gives the number of rows."""
+        names = list(dict.fromkeys(names))
+        if absent := [name for name in names if name not in self._keys]:
+            raise ValueError(self.lacks(absent[0]))
+        if not self.names:
+            raise ValueError("data has no columns.")
+        table = read(
+            {name: self._data[self._keys[name]] for name in names or self.names[:1]}, "data"
+        )
+        return table if names else table._replace(columns=[])
+
+
+def _numbers(expression: Expression, columns: Columns) -> Any:
+    if isinstance(expression, Number):
+        return np.float64(expression.value)
+    if isinstance(expression, Call):
+        operands = (_numbers(operand, columns) for operand in expression.operands)
+        return _FUNCTIONS[expression.function](*operands)
+    return numbers_in(columns[expression.name])
+
+
+def numbers_in(column: Column) -> np.ndarray:
+    if column.kind == "text":
+        raise refuse_text("data", column)
+    if column.kind != "number":
+        raise ValueError(f"{describe('data', column.name)} must hold numbers, not {column.kind}s.")
+    return column.values
+
+
+def evaluate(expression: Expression, columns: Columns) -> Column:
+    """An expression as a column, on rows with nothing missing."""
+    if isinstance(expression, Name):
+        return columns[expression.name]
+    assert isinstance(expression, Call)
+    if expression.function == "C":
+        column = evaluate(expression.operands[0], columns)
+        ordered = [] if column.kind == "text" else list(np.unique(column.values))
+        return column._replace(levels=column.levels or ordered)
+    if expression.function == ":":
+        parts = [factorise(evaluate(operand, columns)) for operand in expression.operands]
+        labels = (np.array(labels, object)[places] for labels, places in parts)
+        values = functools.reduce(lambda a, b: a + ":" + b, labels)
+    else:
+        with np.errstate(all="ignore"):
+            values = _numbers(expression, columns)
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            names = dict.fromkeys(name.name for name in columns_of(expression))
+            there = " and ".join(f"{name} is {columns[name].values[bad[0]]:g}" for name in names)
+            raise ValueError(
+                f"{expression.text} is not finite in {bad.size} rows, as where {there}."
+            )
+    return Column(expression.text, values, np.zeros(len(values), bool))
+
+
+class Covariate(NamedTuple):
+    """An expression, with the coding that the fit gave it."""
+
+    expression: Expression
+    variable: Variable
+
+    @classmethod
+    def of(cls, expression: Expression, columns: Columns, numeric: bool = False) -> "Covariate":
+        column = evaluate(expression, columns)
+        mixed = (
+            column.levels is None and column.kind == "text" and any(map(is_number, column.values))
+        )
+        if mixed or (numeric and column.kind == "text"):
+            raise refuse_text("data", column)
+        return cls(expression, Variable.of(column, "x" if numeric else "z"))
+
+    @property
+    def text(self) -> str:
+        return self.expression.text
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return self.variable.levels
+
+    @property
+    def columns(self) -> list[str]:
+        return [name.name for name in columns_of(self.expression)]
+
+    def encode(self, columns: Columns, open_ended: bool = False) -> np.ndarray:
+        """Numbers, or the numbers of levels. If `open_ended`, a new label gets a negative one."""
+        column = evaluate(self.expression, columns)
+        if not self.levels:
+            return self.variable.encode(column, "data")[:, 0]
+        if not open_ended:
+            return self.variable.codes(column, "data")
+        (labels, places), known = (
+            self.variable.labels(column),
+            {v: i for i, v in enumerate(self.levels)},
+        )
+        code = lambda label: known.get(label, -1 - zlib.crc32(label.encode(errors="replace")))
+        return np.array(list(map(code, labels)), np.int64)[places]
+
+
+Values = Mapping[Covariate, np.ndarray]  # each of shape (m,)

@@ -1,0 +1,1 @@
+"""The sampler of additive models: one exact mechanism for every family."""

@@ -1,0 +1,99 @@
+"""The adaptive prior on two axes, and the choice between it and a curve's.
+
+A latent bicubic spline is a sum of features with independent normal coefficients:
+
+- a plane;
+- products of each axis's smooth modes, with a Matern spectrum that has its own length along each
+  axis, and its own level for each axis alone and for the two together;
+- round bumps of two widths, whose scales follow a roughness field as a curve's do.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.model import adaptive
+from kmpjax.model.adaptive import Dictionary, Kind, Labels
+from kmpjax.model.cells import lattice
+from kmpjax.model.splines import Cells
+
+_SIDE = 5  # of the lattice of the field's nodes
+_FIELD = 9  # of the lattice between whose points it is linear
+
+
+def _quadrature(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and the B-splines there, with the roots of the weights of the uniform law."""
+    t = cells.at((np.arange(count := 8 * len(cells.widths)) + 0.5) / count)
+    return t, np.sqrt(np.repeat(cells.widths, 8) / 8)[:, None]
+
+
+def _modes(cells: Cells) -> np.ndarray:
+    """Orthonormal splines: a constant, a line, and then ever rougher ones. (modes, splines)."""
+    (features, labels), (t, mass) = adaptive.curve_dictionary(cells), _quadrature(cells)
+    root = np.linalg.qr(mass * cells.splines(t), mode="r")
+    sd = np.where(labels.kind == Kind.JUMP, 1e-2, 4.0 ** -labels.octave[:, 0])
+    whole = np.linalg.qr(root @ features[:2].T, mode="complete")[0]
+    rest = whole[:, 2:] @ np.linalg.svd(whole[:, 2:].T @ root @ features.T * sd)[0]
+    return np.vstack([features[:2], np.linalg.solve(root, rest).T])
+
+
+def _bumps(cells: Cells, count: int) -> np.ndarray:
+    """Evenly spread bumps along one axis: (count, splines)."""
+    t, _ = _quadrature(cells)
+    u = (np.arange(len(t))[:, None] + 0.5) / len(t)
+    values = np.exp(-0.5 * ((u * (count - 1) - np.arange(count)) / 0.7) ** 2)
+    return np.linalg.lstsq(cells.splines(t), values)[0].T
+
+
+def _surface_dictionary(first: Cells, second: Cells) -> Dictionary:
+    orders = np.indices((first.size, second.size)).reshape(2, -1).T
+    rank = np.argsort(orders.sum(1), kind="stable")
+    features, octaves = [np.kron(_modes(first), _modes(second))[rank]], [orders[rank]]
+    near = [np.zeros((len(rank), _FIELD**2))]
+    finest = min(first.size, second.size) - 2
+    for octave, count in enumerate([max(3 * finest // 5, 2), finest]):
+        features.append(np.kron(_bumps(first, count), _bumps(second, count)))
+        octaves.append(np.full((count**2, 2), octave))
+        along = np.maximum(1 - abs(np.linspace(0, _FIELD - 1, count)[:, None] - range(_FIELD)), 0)
+        near.append(np.kron(along, along))
+    number = np.arange(sum(map(len, features)))
+    kinds = np.select([number < 3, number < len(rank)], [Kind.LINE, Kind.BEND], Kind.BUMP)
+    labels = Labels(kinds.astype(np.int32), np.vstack(octaves).astype(float), np.vstack(near))
+    return Dictionary(np.vstack(features), labels)
+
+
+def _surface_log_scales(position: Array, labels: Labels) -> Array:
+    (level, length, tail, bump, decay, amplitude), lengths, levels, noise, _ = jnp.split(
+        position, [6, 8, 11, 11 + _SIDE**2]
+    )
+    nodes, points = lattice(_SIDE, 2) / (_SIDE - 1), lattice(_FIELD, 2) / (_FIELD - 1)
+    window = np.exp(-0.5 * ((points[:, None] - nodes) ** 2).sum(2) / 0.17**2)
+    rough = labels.near @ adaptive.roughness(amplitude, window.astype(position.dtype), noise)
+
+    orders, power = labels.octave, 5 * jnp.exp(0.5 * tail)
+    frequency = orders**2 @ jnp.exp(-2 * (0.3 + 0.6 * length + 0.5 * lengths))
+    alone = orders[:, ::-1] == 0
+    part = jnp.where(alone.any(1), alone @ levels[:2], 1.3 * levels[2] - 0.4)
+    modes = -1 + 0.8 * level + 0.9 * part - power / 2 * jnp.log1p(frequency / power)
+    bumps = -3.3 + 1.6 * bump - (0.5 + 0.8 * decay) * orders[:, 0] + 0.6 * rough
+    return adaptive.by_kind(labels, {Kind.BEND: modes, Kind.BUMP: bumps})
+
+
+def dictionary(axes: Sequence[Cells]) -> Dictionary:
+    """The features of a curve or of a surface. A surface's coefficients are in C order."""
+    return adaptive.curve_dictionary(*axes) if len(axes) == 1 else _surface_dictionary(*axes)
+
+
+def log_scales(position: Array, labels: Labels) -> Array:
+    """The log sd of each feature's coefficient, from `adaptive.SIZE` standard normal coordinates."""
+    curve = labels.octave.shape[1] == 1
+    return (adaptive.curve_log_scales if curve else _surface_log_scales)(position, labels)
+
+
+def stiff_scales(labels: Labels) -> np.ndarray:
+    """The relative sds of a prior with one smoothing parameter, for a pilot. Lines have zero."""
+    if labels.octave.shape[1] == 1:
+        return np.select([labels.kind == Kind.JUMP, labels.kind == Kind.BEND], [1.0, 0.3], 0.0)
+    return np.where(labels.kind == Kind.BEND, 4 * (1 + (labels.octave**2).sum(1)) ** -1.25, 0)

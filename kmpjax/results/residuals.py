@@ -1,0 +1,87 @@
+"""Say when residuals plainly contradict a model, and what to use instead.
+
+Each check needs a p-value under 0.005, shared among the covariates, and an effect large enough to
+matter. So under a true model the checks together speak in about 2% of data sets or fewer.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+MOST_ROWS = 20_000  # that are looked at
+_LEVEL = 0.005
+_LEAST_ROWS, _GROUPS = 20, 5
+_Test = Callable[[np.ndarray, np.ndarray, float], float]
+
+
+def rows_to_check(n: int) -> np.ndarray:
+    """A fixed random order, which also breaks ties in a covariate."""
+    return np.random.default_rng(0).choice(n, min(n, MOST_ROWS), replace=False)
+
+
+def _spread_ratio(z: np.ndarray, along: np.ndarray, level: float) -> float:
+    """The widest group's mean |z| over the narrowest's, if a rank test tells them apart."""
+    distinct, group = np.unique(along, return_inverse=True)
+    if len(distinct) > 2 * _GROUPS:
+        fifths = np.searchsorted(np.quantile(along, np.arange(1, _GROUPS) / _GROUPS), along)
+        group = np.unique(fifths, return_inverse=True)[1]
+    counts, n = np.bincount(group), len(z)
+    if (counts >= 4).sum() < 2:
+        return 1.0
+    scores = ndtri(0.5 + (abs(z).argsort().argsort() + 1) / (2 * n + 2))  # Fligner and Killeen's
+    statistic = (np.bincount(group, scores - scores.mean()) ** 2 / counts).sum() / scores.var()
+    sizes = (np.bincount(group, abs(z)) / counts)[counts >= 4]
+    significant = statistic > chdtri(len(counts) - 1, level)
+    return float(sizes.max() / max(sizes.min(), 1e-3 * sizes.max())) if significant else 1.0
+
+
+def _heavy_tails(z: np.ndarray) -> float:
+    """The kurtosis, if it is clearly above a normal law's."""
+    n, centred = len(z), z - z.mean()
+    kurtosis = float((centred**4).mean() / centred.var() ** 2)
+    # The second term allows for the statistic's skewness in small samples.
+    return kurtosis if kurtosis > 3 + max(2.6 * (24 / n) ** 0.5 + 45 / n, 0.7) else 0.0
+
+
+def _autocorrelation(z: np.ndarray, along: np.ndarray, level: float) -> float:
+    ordered = (z - z.mean())[np.argsort(along, kind="stable")].clip(-4 * z.std(), 4 * z.std())
+    found = float(ordered[1:] @ ordered[:-1] / (ordered @ ordered))
+    return found if found > max(-ndtri(level) / len(z) ** 0.5, 0.15) else 0.0
+
+
+def remarks(
+    z: np.ndarray,
+    covariates: Mapping[str, np.ndarray],
+    advice: Mapping[str, str],
+    unordered: Collection[str] = (),
+) -> list[str]:
+    """Sentences for a summary, from residuals that are standard normal under the model.
+
+    `advice` says what to use for each fault that is to be looked for: "overdispersion", "uneven",
+    "tails" and "autocorrelation". In it, {} stands for a term of the covariate.
+    """
+    if len(z) < _LEAST_ROWS or not z.std() > 0.1:  # a fit that interpolates leaves only rounding
+        return []
+    level, found = _LEVEL / max(len(covariates), 1), []
+
+    def worst(test: _Test, skipped: Collection[str] = ()) -> tuple[float, str]:
+        each = ((test(z, x, level), name) for name, x in covariates.items() if name not in skipped)
+        return max(each, default=(0, ""))
+
+    def say(fault: str, evidence: str, name: str = "") -> None:
+        term = name if name in unordered else f"s({name})"
+        found.append(f"The residuals show {evidence}. {advice[fault].format(term)}")
+
+    variance = float(np.mean(z**2))
+    if "overdispersion" in advice and variance > max(chdtri(len(z), _LEVEL) / len(z), 1.15):
+        say("overdispersion", f"overdispersion: their variance is {variance:.2g} times the model's")
+    elif "uneven" in advice and (uneven := worst(_spread_ratio))[0] > 1.4:
+        ratio, name = uneven
+        say("uneven", f"uneven noise: its size varies {ratio:.2g}-fold along {name}", name)
+    # Uneven noise alone makes a kurtosis of up to about 10.
+    if "tails" in advice and (kurtosis := _heavy_tails(z)) > 12 * len(found):
+        say("tails", f"heavy tails or outliers: their kurtosis is {kurtosis:.1f}, not 3")
+    if "autocorrelation" in advice and (serial := worst(_autocorrelation, unordered))[0]:
+        say("autocorrelation", f"autocorrelation of {serial[0]:.2f} along {serial[1]}", serial[1])
+    return found

@@ -1,0 +1,46 @@
+"""A term's rows of the design, which have a few entries each."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+
+class Slab(NamedTuple):
+    """Row i holds `values[i]` in the columns `index[i]`. Entries in one column add up."""
+
+    index: np.ndarray  # (m, k)
+    values: np.ndarray  # (m, k)
+    size: int  # of the term's coefficients
+
+    @classmethod
+    def full(cls, values: np.ndarray) -> "Slab":
+        size = values.shape[1]
+        return cls(np.broadcast_to(np.arange(size, dtype=np.int32), values.shape), values, size)
+
+    @classmethod
+    def joined(cls, slabs: Sequence["Slab"]) -> "Slab":
+        """Several terms side by side."""
+        ends = np.cumsum([slab.size for slab in slabs], dtype=np.int32)
+        index = np.hstack([slab.index for slab in slabs])
+        starts = np.r_[0, ends[:-1]].astype(np.int32)
+        index += np.repeat(starts, [slab.index.shape[1] for slab in slabs])
+        return cls(index, np.hstack([slab.values for slab in slabs]), int(ends[-1]))
+
+    def times(self, factor: np.ndarray) -> "Slab":
+        return self._replace(values=self.values * factor[:, None])
+
+    def tensor(self, other: "Slab") -> "Slab":
+        """The products of each row's entries, with coefficients in C order."""
+        shape = len(self.index), self.index.shape[1] * other.index.shape[1]
+        index = self.index[:, :, None] * other.size + other.index[:, None]
+        values = self.values[:, :, None] * other.values[:, None]
+        return Slab(index.reshape(shape), values.reshape(shape), self.size * other.size)
+
+    @property
+    def matrix(self) -> Any:
+        """A SciPy sparse array, which shares this one's memory."""
+        m, k = self.index.shape
+        starts = np.arange(m + 1, dtype=np.int32 if m * k < 2**31 else np.int64) * k
+        return sparse.csr_array((self.values.ravel(), self.index.ravel(), starts), (m, self.size))
