@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench gpu-cost gpu-check
+.PHONY: demo test test-slow lint docs bench gpu-cost gpu-check
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m experiments.demo
@@ -17,6 +17,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build --strict --quiet
 
 bench: $(VENV)/.experiments
 	$(BIN)/python -m experiments.bench $(ONLY)

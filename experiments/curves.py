@@ -1,14 +1,14 @@
 """Two seeded generators of curves and designs: one to tune the prior on, and one to judge it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import exp, pi, sin
 from numpy.random import Generator
 from scipy import special
 
-Curve = Callable[[np.ndarray], np.ndarray]
+Curve = Callable[[np.ndarray], Any]
 Kind = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of x, and of 3 uniform numbers
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.stats import gmean
 
 
 def estimate(values: Any) -> str:
@@ -17,6 +18,19 @@ def estimate(values: Any) -> str:
 
 def with_error(value: float, error: float) -> str:
     return f"{value:.4g} ({error:.2g})"
+
+
+def paired_ratio(ours: Any, theirs: Any) -> tuple[float, float]:
+    """The ratio of paired means, and its standard error."""
+    ratio = ours.mean() / theirs.mean()
+    return ratio, (ours - ratio * theirs).std(ddof=1) / len(ours) ** 0.5 / theirs.mean()
+
+
+def geometric_mean(ratios: list[tuple[float, float]]) -> str:
+    """The geometric mean of independent ratios, with its standard error."""
+    values, errors = np.transpose(ratios)
+    mean = gmean(values)
+    return with_error(mean, mean * float(np.linalg.norm(errors / values)) / len(values))
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -1,23 +1,28 @@
-"""The estimators as a scikit-learn regressor."""
+"""The estimators as scikit-learn estimators."""
 
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
 from kmpjax._extras import require
+from kmpjax.api.gam import gam
 from kmpjax.api.methods import estimator_for
-from kmpjax.data.columns import Table
+from kmpjax.data.coding import factorise
+from kmpjax.data.columns import Table, check_complete
 from kmpjax.data.containers import read
 from kmpjax.data.dataset import Data
+from kmpjax.formula.parser import parse
 
 require("sklearn", "sklearn")
 
-from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
 from sklearn.utils import check_random_state, column_or_1d  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["KMPRegressor"]
+__all__ = ["GAMClassifier", "GAMRegressor", "KMPRegressor"]
 
 _OPTIONS = (
     "K",
@@ -36,6 +41,54 @@ _OPTIONS = (
 )
 
 
+_LEAST_DISTINCT = 10  # values in a column that is a smooth term by default
+
+
+def _table(estimator: Any, X: Any, fitting: bool) -> Table:
+    """The columns of X, under the names of the fit. A frame keeps its dates and categories."""
+    if hasattr(X, "columns"):
+        table = read(X, "X")
+        found = {column.name: column for column in table.columns}
+        # scikit-learn would refuse the fit's own columns in another order.
+        if not fitting and set(found) == set(estimator._names):
+            return table._replace(columns=[found[name] for name in estimator._names])
+        validate_data(estimator, X, reset=fitting, skip_check_array=True)
+    else:
+        X = validate_data(estimator, X, reset=fitting, ensure_min_samples=3 if fitting else 1)
+        table = read({f"x{j}": column for j, column in enumerate(X.T)}, "X")
+    if fitting:
+        estimator._names = [column.name for column in table.columns]
+    each = zip(table.columns, estimator._names, strict=True)
+    return table._replace(columns=[column._replace(name=name) for column, name in each])
+
+
+def _begin_fit(estimator: Any, y: Any) -> Any:
+    """Forget the last fit, which one that fails must not leave behind. Returns y with one axis."""
+    for learnt in ("result_", "coef_", "classes_"):
+        vars(estimator).pop(learnt, None)
+    if y is None:
+        name = type(estimator).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+    return y if getattr(y, "ndim", None) == 1 else column_or_1d(y, warn=True)
+
+
+def _seed(random_state: Any) -> Any:
+    if isinstance(random_state, Integral):
+        return random_state
+    return check_random_state(random_state).randint(2**31)
+
+
+def _default_terms(table: Table) -> Iterator[str]:
+    """A constant column is left out, as one fold of a split may well have one."""
+    check_complete([table])
+    for column in table.columns:
+        name = column.name if column.name.isidentifier() else f"`{column.name}`"
+        numeric = column.kind != "text" and column.levels is None
+        distinct = len(np.unique(column.values) if numeric else factorise(column)[0])
+        if distinct > 1:
+            yield f"s({name})" if numeric and distinct >= _LEAST_DISTINCT else name
+
+
 class KMPRegressor(RegressorMixin, BaseEstimator):
     """A kernel mixture of polynomials in up to three columns of X, plus a linear part.
 
@@ -50,6 +103,8 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
         result_: The `Posterior` or the `SieveEstimate`.
         coef_: The coefficients of the linear part.
     """
+
+    _names: list[str]
 
     def __init__(
         self,
@@ -102,24 +157,10 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
                 raise ValueError(f"linear names {column!r}, but the columns of X are {names}.")
         return [names.index(c) if isinstance(c, str) else numbers[c] for c in chosen]
 
-    def _table(self, X: Any, fitting: bool) -> Table:
-        """The columns of X. A frame keeps its dates and categories."""
-        if hasattr(X, "columns"):
-            table = read(X, "X")
-            found = {column.name: column for column in table.columns}
-            # scikit-learn would refuse the fit's own columns in another order.
-            if not fitting and set(found) == set(self._names):
-                return table._replace(columns=[found[name] for name in self._names])
-            validate_data(self, X, reset=fitting, skip_check_array=True)
-            return table
-        X = validate_data(self, X, reset=fitting, ensure_min_samples=3 if fitting else 1)
-        return read({f"x{j}": column for j, column in enumerate(X.T)}, "X")
-
     def _split(self, X: Any, fitting: bool) -> tuple[Table, Table | None]:
         """x and z. Their rows pair with those of y by position, as scikit-learn's always do."""
-        table = self._table(X, fitting)
+        table = _table(self, X, fitting)
         if fitting:
-            self._names = [column.name for column in table.columns]
             self._linear = self._linear_columns(self._names)
         curved = [j for j in range(len(self._names)) if j not in self._linear]
         if not curved:
@@ -129,26 +170,17 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
             )
 
         def part(numbers: list[int]) -> Table:
-            columns = [
-                table.columns[j]._replace(name=self._names[j]) for j in dict.fromkeys(numbers)
-            ]
+            columns = [table.columns[j] for j in dict.fromkeys(numbers)]
             return table._replace(columns=columns, shape=(table.rows, len(columns)), labels=None)
 
         return part(curved), part(self._linear) if self._linear else None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` is a precision: Var(e_i) = sigma**2 / w_i."""
-        for learnt in ("result_", "coef_"):  # a fit that fails must not leave the last one's
-            if hasattr(self, learnt):
-                delattr(self, learnt)
-        if y is None:
-            raise ValueError("KMPRegressor requires y to be passed, but the target y is None.")
+        y = _begin_fit(self, y)
         options = {name: value for name in _OPTIONS if (value := getattr(self, name)) is not None}
-        seed = self.random_state
-        seed = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31)
-        estimator = estimator_for(self.method, options | {"seed": seed})
+        estimator = estimator_for(self.method, options | {"seed": _seed(self.random_state)})
         x, z = self._split(X, fitting=True)
-        y = y if getattr(y, "ndim", None) == 1 else column_or_1d(y, warn=True)
         self.result_ = result = estimator.fit(Data(x, y, z, sample_weight), progress=False)
         self.coef_ = result.beta if self.method == "sieve" else result.coefficients().mean
         return self
@@ -169,3 +201,145 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
         x, z, _ = ensemble.coding.new_rows(x, z)
         sds = ensemble.in_blocks(lambda rows: ensemble.means(x[rows], z[rows]).std(1), x)
         return mean, np.concatenate(list(sds))
+
+
+class _GAM(BaseEstimator):
+    """What the regressor and the classifier share."""
+
+    _names: list[str]
+    formula: str | None
+    random_state: Any
+
+    def _fit(self, X: Any, y: np.ndarray, sample_weight: Any, **options: Any) -> None:
+        table = _table(self, X, fitting=True)
+        response = "y"
+        while response in self._names:
+            response += "_"
+        if self.formula is None:
+            right = " + ".join(_default_terms(table)) or "1"
+        else:
+            right = parse(self.formula, response=False).text.strip().removeprefix("~")
+        # Rows pair by position, as scikit-learn's always do.
+        data = {c.name: table._replace(columns=[c], labels=None) for c in table.columns}
+        shared = {name: getattr(self, name) for name in ("chains", "warmup", "draws", "dtype")}
+        self.result_ = gam(
+            f"{response} ~ {right}",
+            data | {response: y},
+            weights=None if sample_weight is None else np.asarray(sample_weight),
+            seed=_seed(self.random_state),
+            progress=False,
+            **shared | options,
+        )
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
+
+    def _rows(self, X: Any) -> Table:
+        check_is_fitted(self)
+        return _table(self, X, fitting=False)
+
+
+class GAMRegressor(RegressorMixin, _GAM):
+    """An additive model.
+
+    Args:
+        formula: The right side of a formula for `gam`. The columns of an array are x0, x1 and so
+            on. With None, each column of numbers or dates that has at least 10 distinct values is a
+            smooth term, and every other column is linear.
+        random_state: The seed. None takes one from NumPy's global generator.
+
+    The other arguments are those of `gam`.
+
+    Attributes:
+        result_: The `AdditivePosterior`.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        family: Any = "gaussian",
+        *,
+        sigma: str | None = None,
+        chains: int = 4,
+        warmup: int | None = None,
+        draws: int | None = None,
+        dtype: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.sigma = sigma
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.dtype = dtype
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. `sample_weight` is `gam`'s `weights`."""
+        y = _begin_fit(self, y)
+        self._fit(X, np.asarray(y), sample_weight, family=self.family, sigma=self.sigma)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The mean of y. `return_std` adds the posterior sd of that mean, without the noise."""
+        rows = self._rows(X)
+        mean = self.result_.predict(rows)
+        return (mean, self.result_._sd(rows)) if return_std else mean
+
+
+class GAMClassifier(ClassifierMixin, _GAM):
+    """An additive logistic model for two classes. The arguments are those of `GAMRegressor`.
+
+    Attributes:
+        classes_: The two labels, in order.
+        result_: The `AdditivePosterior`, whose event is the second.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        chains: int = 4,
+        warmup: int | None = None,
+        draws: int | None = None,
+        dtype: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.formula = formula
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.dtype = dtype
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. `sample_weight` multiplies each row's log likelihood."""
+        y = _begin_fit(self, y)
+        check_complete([read(y, "y")])
+        check_classification_targets(y)
+        classes, events = np.unique(y, return_inverse=True)
+        if len(classes) != 2:
+            raise ValueError(
+                f"Only binary classification is supported, but y has {len(classes)} "
+                f"class{'es' * (len(classes) != 1)}."
+            )
+        self._fit(X, events, sample_weight, family="binomial")
+        self.classes_ = classes
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The posterior probability of each class: (m, 2)."""
+        rows = self._rows(X)
+        chance = self.result_.predict(rows)
+        return np.column_stack([1 - chance, chance])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likelier class."""
+        likelier = self.predict_proba(X).argmax(1)
+        return self.classes_[likelier]

@@ -29,7 +29,11 @@ def interface():
     for module in (kmp, kmp.numpyro, kmp.sklearn):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            built_by_users = inspect.isfunction(value) or name in ("Prior", "Band", "KMPRegressor")
+            built_by_users = (
+                inspect.isfunction(value)
+                or name in ("Prior", "Band", "Family")
+                or module is kmp.sklearn
+            )
             found[path] = parameters(value) if built_by_users else None
             own = [c for c in getattr(value, "__mro__", ()) if c.__module__.startswith("kmpjax")]
             for member in public(member for c in own for member in vars(c)):

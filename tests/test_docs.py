@@ -9,9 +9,11 @@ import jax
 import numpy as np
 import pytest
 
+from docs import generate
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"```python\n(.*?)```", re.S)
-SLOW = {"ecosystem.md"}  # it runs NUTS three times
+SLOW = {"ecosystem.md", "gam.md", "tutorial.md"}  # each compiles several programs of its own
 PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -36,6 +38,10 @@ def test_docstrings(path):
     failed, attempted = doctest.testmod(module, extraglobs={"np": np, "jax": jax})
     assert attempted
     assert not failed
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    assert generate.PATH.read_text() == generate.page(), "run `make docs`"
 
 
 def test_links_lead_somewhere():

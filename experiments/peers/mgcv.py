@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,3 +44,17 @@ def fit(call: str, problems: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]
         subprocess.run(["Rscript", str(script), name, call, *names], check=True)
         outputs = [np.fromfile(folder / f"out{i}.bin") for i in range(len(problems))]
     return [Fit(v[1 : len(v) // 2 + 1], v[len(v) // 2 + 1 :], v[0]) for v in outputs]
+
+
+def fit_frames(call: str, problems: Sequence[tuple[Any, Any]]) -> list[Fit]:
+    """Fit each pair of pandas frames, (training, new). Results are on the link scale."""
+    import pandas as pd
+
+    with tempfile.TemporaryDirectory() as name:
+        for i, (train, new) in enumerate(problems):
+            train.to_csv(Path(name, f"train{i}.csv"), index=False)
+            new.to_csv(Path(name, f"test{i}.csv"), index=False)
+        script = Path(__file__).with_name("mgcv_frames.R")
+        subprocess.run(["Rscript", str(script), name, call], check=True)
+        found = [pd.read_csv(Path(name, f"out{i}.csv")) for i in range(len(problems))]
+    return [Fit(f["mean"].to_numpy(), f["sd"].to_numpy(), f["seconds"][0]) for f in found]

@@ -1,6 +1,7 @@
 """Read the columns that a formula names, and evaluate its expressions on them."""
 
 import functools
+import operator
 import zlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -55,7 +56,9 @@ class Frame:
 
     @property
     def rows(self) -> int:
-        return len(self._data[self._keys[self.names[0]]]) if self.names else 0
+        """Counted without reading any column."""
+        first = self._data[self._keys[self.names[0]]] if self.names else ()
+        return first.rows if isinstance(first, Table) else operator.length_hint(first, 1)
 
     def lacks(self, name: str) -> str:
         """What to say of a column that is not there."""

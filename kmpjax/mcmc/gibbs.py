@@ -18,6 +18,7 @@ from kmpjax.gaussian.target import Draw, Target, deviance, free_of, system_at
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc.active_set import ActiveSet, truncated_normal
 from kmpjax.mcmc.adaptation import window_closes
+from kmpjax.mcmc.cube_root import CubeRoot
 from kmpjax.mcmc.sampler import Clock, Info, RandomInputs, Record, Seed
 from kmpjax.model.basis import monomials, normalise
 from kmpjax.runtime.trees import choose, lookup
@@ -57,26 +58,14 @@ def _squares(values: Array, gaps: Array) -> Array:
 
 
 def draw_log_sigma(target: Target, log_sigma: Array, squares: Array, uniform: Array) -> Array:
-    """Update sigma from its truncated inverse-gamma law, with no rejection loop.
-
-    The cube root of a gamma variable is nearly normal (Wilson and Hilferty). That normal is the
-    proposal, and a Metropolis step removes the rest of the difference.
-    """
-    d = target.noise[0] + target.n / 2 - 1 / 3
-    level = jnp.log((target.noise[1] + (target.floor + squares) / 2) / d)
-    sd = 1 / jnp.sqrt(9 * d)
-
-    def score(log_sigma: Array) -> Array:
-        return jnp.expm1((level - 2 * log_sigma) / 3) / sd
-
-    def log_weight(z: Array) -> Array:
-        u = sd * z
-        return d * (3 * (jnp.log1p(u) - u) + 1.5 * u**2 - u**3)
-
-    high, low = score(target.log_sigma)
-    z, log_ratio = truncated_normal(uniform[0], low, high, score(log_sigma))
-    proposal = (level - 3 * jnp.log1p(sd * z)) / 2
-    log_ratio += log_weight(z) - log_weight(score(log_sigma))
+    """Update sigma from its truncated inverse-gamma law."""
+    law = CubeRoot.of(
+        target.noise[0] + target.n / 2, target.noise[1] + (target.floor + squares) / 2
+    )
+    high, low = law.score(target.log_sigma)
+    z, log_ratio = truncated_normal(uniform[0], low, high, law.score(log_sigma))
+    proposal = law.log_sigma(z)
+    log_ratio += law.log_weight(z) - law.log_weight(law.score(log_sigma))
     inside = (target.log_sigma[0] < proposal) & (proposal < target.log_sigma[1])
     return jnp.where(inside & (jnp.log(uniform[1]) < log_ratio), proposal, log_sigma)
 

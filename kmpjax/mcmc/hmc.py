@@ -89,7 +89,8 @@ def transition(
     if not isinstance(count, int):
         count = jnp.where(stale, 1, count).astype(jnp.int32)
     leap = lambda _, carry: _leapfrog(density, scale, *carry)
-    return _accept(state, *lax.fori_loop(0, count, leap, (state, random.normal)), random)
+    end, momentum = lax.fori_loop(0, count, leap, (state, random.normal))
+    return _accept(state, end, momentum, random)
 
 
 def transition_from(

@@ -2,14 +2,18 @@
 
 A latent cubic spline is a sum of features with independent normal coefficients:
 
-- a global line, and a global quadratic with a learned scale;
+- a global line and a global quadratic;
 - Gaussian bumps of every width down to a cell's, whose scale decays with their octave and falls
   steeply past a local cut-off;
-- a jump in slope at each cell edge.
+- a jump in slope at each cell edge, and smooth steps of every width;
+- exponential decays from each end.
 
-One smooth random field, the *roughness*, moves the cut-off and the scale of the jumps. The spline
-then sets xi, with mu at the cell centres and Kh fixed. Everything here refers to standardised y on
-the unit interval. `surface` has the prior for two axes.
+Each kind has a learned scale. One smooth random field, the *roughness*, moves the cut-off and the
+scales of the jumps and the steps. The spline then sets xi, with mu at the cell centres and Kh
+fixed. Everything here refers to standardised y on the unit interval. `surface` has the prior for
+two axes.
+
+The constants were tuned on the generator `experiments.curves.for_tuning`.
 """
 
 import enum
@@ -19,14 +23,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtr
 
+from kmpjax.model.axis import Axis
 from kmpjax.model.cells import AnyArray
 from kmpjax.model.splines import Cells
 
 WIDTH = 1.6  # Kh, in `fit`
 LINE_SD = 5.0
 _NODES, _GRID = 32, 45  # the field's noise terms, and the points between which it is linear
-SIZE = 7 + _NODES  # standard normal coordinates of the scales
+_GLOBAL = 12
+_POINTS = 6  # in each cell, at which the features are matched
+SIZE = _GLOBAL + _NODES  # standard normal coordinates of the scales
 
 
 class Kind(enum.IntEnum):
@@ -34,6 +42,9 @@ class Kind(enum.IntEnum):
     BEND = 1  # a smooth, global shape
     BUMP = 2
     JUMP = 3
+    STEP = 4
+    START = 5  # a decay from the start of the axis
+    END = 6
 
 
 class Labels(NamedTuple):
@@ -67,64 +78,112 @@ def splines(x: AnyArray, K: AnyArray, capacity: int) -> AnyArray:
     return ((2 - distance).clip(0) ** 3 - 4 * (1 - distance).clip(0) ** 3) / 6
 
 
-def _bumps(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """The places and octaves of the bumps that the cells can hold, the barely held last."""
+class _Features(NamedTuple):
+    """Features of one kind, with their values at some points."""
+
+    kind: Kind
+    values: AnyArray  # (points, count)
+    places: AnyArray = np.nan  # where the roughness bears on them, if it does
+    octaves: AnyArray = 0.0
+    strain: AnyArray = 0.0  # their cell's width over their own
+
+
+def _lattice(cells: Cells, spacing: float, gap: float, strain: float, margin: float) -> np.ndarray:
+    """The places, octaves and strains of features that halve in width from a `spacing` apart."""
     found = []
-    for octave in np.arange(0, max(np.log2(0.6 / cells.widths.min()), 0.1), 0.75):
-        step = 1.3 * 0.36 * 2**-octave
+    for octave in np.arange(0, max(np.log2(strain * spacing / cells.widths.min()), 0.1), gap):
+        step = spacing * 2**-octave
         if cells.periodic:
             places = np.linspace(0, 1, max(round(1 / step), 3), endpoint=False)
         else:
-            reach = np.ceil(0.5 / step + 0.7)
+            reach = np.ceil(0.5 / step + margin)
             places = 0.5 + step * np.arange(-reach, reach + 1)
-        strain = 2**octave * cells.widths[cells.locate(places)[0]]
-        found.append(np.stack([places, 0 * places + octave, strain])[:, strain < 0.6])
-    places, octaves, strain = np.concatenate(found, axis=1)
-    order = np.argsort(strain.round(9), kind="stable")
-    return places[order], octaves[order]
+        own = cells.widths[cells.locate(places)[0]] / step
+        found.append(np.stack([places, 0 * places + octave, own / strain])[:, own < strain])
+    return np.concatenate(found, axis=1)
 
 
-def curve_dictionary(cells: Cells) -> Dictionary:
-    """The features of a curve on these cells."""
-    K, (places, octaves) = len(cells.widths), _bumps(cells)
-    t = cells.at((np.arange(8 * K) + 0.5) / (8 * K))[:, None]
-    mass = np.sqrt(np.repeat(cells.widths, 8))[:, None]
-    bump = lambda away: np.exp(-0.5 * (away / (0.36 * 2**-octaves)) ** 2)
-    if cells.periodic:
-        line, bends = t**0, 2**0.5 * np.cos(2 * np.pi * t - [0, np.pi / 2])
-        edges, bumps = cells.edges[:-1], sum(bump(t - places + turn) for turn in range(-2, 3))
-        jumps = (past := (t - edges) % 1) * (1 - past) / 2
-    else:
-        legendre = np.polynomial.legendre.legvander(2 * t[:, 0] - 1, 2) * np.sqrt([1, 3, 5])
-        line, bends = np.split(legendre, [2], axis=1)
-        edges, bumps = cells.edges[1:-1], bump(t - places)
-        jumps = np.maximum(t - edges, 0)
+def _local_features(cells: Cells, t: np.ndarray, line: np.ndarray) -> list[_Features]:
+    places, octaves, strain = _lattice(cells, 1.3 * 0.36, 0.75, 0.9, margin=0.7)
+    turns = range(-2, 3) if cells.periodic else [0]
+    bumps = sum(np.exp(-0.5 * ((t - places + i) / (0.36 * 2**-octaves)) ** 2) for i in turns)
+
+    edges = cells.edges[not cells.periodic : -1]
+    between = (cells.widths + np.roll(cells.widths, 1))[not cells.periodic :] / 2
+    jumps = (past := (t - edges) % 1) * (1 - past) / 2 if cells.periodic else (t - edges).clip(0)
+    mass = np.sqrt(np.repeat(cells.widths, _POINTS))[:, None]
     jumps = jumps - line @ np.linalg.lstsq(mass * line, mass * jumps)[0]
-    between = (cells.widths + np.roll(cells.widths, 1))[K - len(edges) :] / 2
-    parts = line, bends, jumps * np.sqrt(40 * between), bumps  # the jumps' sum is then free of K
+    jumps *= np.sqrt(40 * between)  # their sum is then free of the cells
+    return [
+        _Features(Kind.JUMP, jumps, edges),
+        _Features(Kind.BUMP, bumps, places, octaves, strain),
+    ]
 
-    design = cells.splines(t[:, 0])
-    features = np.linalg.solve(design.T @ design, design.T @ np.hstack(parts)).T
-    kinds = np.repeat([Kind.LINE, Kind.BEND, Kind.JUMP, Kind.BUMP], [a.shape[1] for a in parts])
+
+def _one_sided_features(cells: Cells, t: np.ndarray) -> list[_Features]:
+    """Those that leave the curve level beyond them, which a periodic one cannot have."""
+    places, octaves, strain = _lattice(cells, 0.18, 1.0, 0.7, margin=-0.7)
+    steps = ndtr((t - places) / (0.12 * 2**-octaves)) - (1 - places)
+    found = [_Features(Kind.STEP, steps, places, octaves, strain)]
+    for kind, away, width in (
+        (Kind.START, t, cells.widths[0]),
+        (Kind.END, 1 - t, cells.widths[-1]),
+    ):
+        octaves = np.arange(0, np.log2(0.5 / width), 1.0)
+        decays = np.exp(-away / (reach := 0.3 * 2**-octaves))
+        found.append(_Features(kind, decays - reach, octaves=octaves))
+    return found
+
+
+def _legendre(t: np.ndarray) -> np.ndarray:
+    return np.polynomial.legendre.legvander(2 * t[:, 0] - 1, 2) * np.sqrt([1, 3, 5])
+
+
+def curve_dictionary(cells: Cells, axis: Axis | None = None) -> Dictionary:
+    """The features of a curve on these cells. Those that the cells can barely hold come last.
+
+    On a bent axis, a line and a quadratic in x itself are features too.
+    """
+    K = len(cells.widths)
+    t = cells.at((np.arange(_POINTS * K) + 0.5) / (_POINTS * K))[:, None]
+    if cells.periodic:
+        line, bends, rest = t**0, 2**0.5 * np.cos(2 * np.pi * t - [0, np.pi / 2]), []
+    else:
+        (line, bends), rest = np.split(_legendre(t), [2], axis=1), _one_sided_features(cells, t)
+        if axis and axis.kind != "linear":
+            bends = np.hstack([bends, _legendre(axis.share(t))[:, 1:]])
+    each = [
+        _Features(Kind.LINE, line),
+        _Features(Kind.BEND, bends),
+        *_local_features(cells, t, line),
+        *rest,
+    ]
+    labels = np.hstack(
+        [[np.full(own.values.shape[1], a) for a in (own.kind, *own[2:])] for own in each]
+    )
+    order = np.argsort(labels[-1].round(9), kind="stable")
+    kinds, places, octaves, _ = labels[:, order]
+
+    design, values = cells.splines(t[:, 0]), np.hstack([own.values for own in each])[:, order]
+    features = np.linalg.solve(design.T @ design, design.T @ values).T
     # The field lives on the cells' own scale, so it is as local as they are.
-    where = np.interp(np.r_[edges, places], cells.edges, np.linspace(0, _GRID - 1, K + 1))
-    near = np.maximum(1 - abs(where[:, None] - np.arange(_GRID)), 0)
-    lead = lambda a: np.pad(a, ((len(kinds) - len(a), 0), (0, 0)))
-    return Dictionary(features, Labels(kinds.astype(np.int32), lead(octaves[:, None]), lead(near)))
+    where: AnyArray = np.interp(places, cells.edges, np.linspace(0, _GRID - 1, K + 1))
+    near = np.fmax(1 - abs(where[:, None] - np.arange(_GRID)), 0)
+    return Dictionary(features, Labels(kinds.astype(np.int32), octaves[:, None], near))
 
 
 def roughness(amplitude: Array, window: Array, noise: Array) -> Array:
     """The field at some points, given each one's window on the nodes."""
     # Skewed toward low values: in places the curve may be far smoother than its overall level.
     skewed = noise - 0.5 * (jnp.sqrt(1 + noise**2) - 1.35)
-    field = 4 * jnp.sqrt(amplitude**2 + 0.01) * (window @ skewed)
+    field = 3.7 * jnp.sqrt(amplitude**2 + 0.01) * (window @ skewed)
     field *= jax.lax.rsqrt((window**2).sum(1))
     # Measured from its soft maximum, so that the amplitude does not trade off with the levels.
     return field + float(np.log(len(field))) - jax.nn.logsumexp(field)
 
 
 def by_kind(labels: Labels, log_scales: dict[Kind, Array]) -> Array:
-    """Each feature's entry in the array for its kind. A line has a fixed scale."""
+    """Each feature's entry in the array for its kind. Any other has a line's typical scale."""
     found = jnp.full(len(labels.kind), np.log(LINE_SD), labels.octave.dtype)
     for kind, value in log_scales.items():
         found = jnp.where(labels.kind == int(kind), value, found)
@@ -133,14 +192,24 @@ def by_kind(labels: Labels, log_scales: dict[Kind, Array]) -> Array:
 
 def curve_log_scales(position: Array, labels: Labels) -> Array:
     """The log sd of each feature's coefficient, from standard normal coordinates."""
-    (jump, bend, amplitude, width, level, decay, cut), noise = jnp.split(position, [7])
+    (jump, bend, amplitude, width, level, decay, cut), noise = position[:7], position[_GLOBAL:]
+    step, step_decay, line, start, end = position[7:_GLOBAL]
     squares = (np.linspace(0, 1, _GRID)[:, None] - np.linspace(-0.02, 1.02, _NODES)) ** 2
     variance = (0.07 * jnp.exp(0.6 * width)) ** 2 + 0.4 / _NODES**2
     window = jnp.exp(squares.astype(position.dtype) * (-0.5 / variance))
     rough, octave = labels.near @ roughness(amplitude, window, noise), labels.octave[:, 0]
-    past = octave - (2 + 2 * cut) - 0.35 * rough
-    bumps = level - 0.7 - (0.5 + 0.6 * decay) * octave - 2 * jax.nn.softplus(2 * past)
-    jumps = -3 + 2.5 * jump + 1.2 * rough
-    return by_kind(
-        labels, {Kind.BEND: -1 + 2 * bend, Kind.BUMP: bumps + 0.1 * rough, Kind.JUMP: jumps}
-    )
+    past = jax.nn.softplus(2 * (octave - (1.75 + 2.1 * cut) - 0.39 * rough))
+    each = {
+        Kind.LINE: float(np.log(LINE_SD)) - 0.1 + 0.9 * line,
+        Kind.BEND: -1.35 + 1.8 * bend,
+        Kind.BUMP: -0.6 + 1.1 * level - (0.3 + 0.43 * decay) * octave - 2.4 * past + 0.07 * rough,
+        Kind.JUMP: -3 + 2.1 * jump + 1.2 * rough,
+        Kind.STEP: -2.15
+        + 2.1 * step
+        - (0.5 + 0.5 * step_decay) * octave
+        - 0.1 * past
+        + 1.1 * rough,
+        Kind.START: -2.5 + 1.85 * start - 0.5 * octave,
+        Kind.END: -2.5 + 1.85 * end - 0.5 * octave,
+    }
+    return by_kind(labels, each)

@@ -35,6 +35,13 @@ class Axis(NamedTuple):
         value = self._bent(share % 1 if self.kind == "periodic" else share)[order]
         return (value / (span * self.scale) ** order - start * (order == 0)) / (end - start)
 
+    def share(self, t: np.ndarray) -> np.ndarray:
+        """How far from `low` to `high` a place on a bent axis lies."""
+        start, end = self._bent(np.array([0.0, 1.0]))[0]
+        bent = start + t * (end - start)
+        unbent = np.sign(bent) * np.expm1(abs(bent)) if self.kind == "log" else np.sinh(bent)
+        return self.origin + self.scale * unbent
+
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The closest points that the axis covers."""
         return x if self.kind == "periodic" else x.clip(self.low, self.high)

@@ -82,7 +82,8 @@ class Prior:
         noise: The shape and scale of the inverse-gamma prior on sigma**2.
         sigma: A number fixes sigma, and a pair (low, high) truncates its prior.
         K_prior: The prior on the number of cells, for `select="average"`: "geometric",
-            "poisson", ("geometric", p) or ("poisson", rate).
+            "poisson", ("geometric", p) or ("poisson", rate). It is on K**p, and a bare name means
+            p = 0.2 or a rate of 10.
         standardize: Whether the fields refer to y and z scaled to mean 0 and sd 1.
 
     >>> Prior().replace(coef_bound=100).coef_bound

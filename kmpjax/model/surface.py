@@ -16,6 +16,7 @@ from jax import Array
 
 from kmpjax.model import adaptive
 from kmpjax.model.adaptive import Dictionary, Kind, Labels
+from kmpjax.model.axis import Axis
 from kmpjax.model.cells import lattice
 from kmpjax.model.splines import Cells
 
@@ -33,7 +34,9 @@ def _modes(cells: Cells) -> np.ndarray:
     """Orthonormal splines: a constant, a line, and then ever rougher ones. (modes, splines)."""
     (features, labels), (t, mass) = adaptive.curve_dictionary(cells), _quadrature(cells)
     root = np.linalg.qr(mass * cells.splines(t), mode="r")
-    sd = np.where(labels.kind == Kind.JUMP, 1e-2, 4.0 ** -labels.octave[:, 0])
+    sd = np.where(
+        labels.kind == Kind.JUMP, 1e-2, (labels.kind <= Kind.BUMP) * 4.0 ** -labels.octave[:, 0]
+    )
     whole = np.linalg.qr(root @ features[:2].T, mode="complete")[0]
     rest = whole[:, 2:] @ np.linalg.svd(whole[:, 2:].T @ root @ features.T * sd)[0]
     return np.vstack([features[:2], np.linalg.solve(root, rest).T])
@@ -51,7 +54,7 @@ def _surface_dictionary(first: Cells, second: Cells) -> Dictionary:
     orders = np.indices((first.size, second.size)).reshape(2, -1).T
     rank = np.argsort(orders.sum(1), kind="stable")
     features, octaves = [np.kron(_modes(first), _modes(second))[rank]], [orders[rank]]
-    near = [np.zeros((len(rank), _FIELD**2))]
+    near: list[np.ndarray] = [np.zeros((len(rank), _FIELD**2))]
     finest = min(first.size, second.size) - 2
     for octave, count in enumerate([max(3 * finest // 5, 2), finest]):
         features.append(np.kron(_bumps(first, count), _bumps(second, count)))
@@ -81,13 +84,17 @@ def _surface_log_scales(position: Array, labels: Labels) -> Array:
     return adaptive.by_kind(labels, {Kind.BEND: modes, Kind.BUMP: bumps})
 
 
-def dictionary(axes: Sequence[Cells]) -> Dictionary:
+def dictionary(cells: Sequence[Cells], axis: Axis | None = None) -> Dictionary:
     """The features of a curve or of a surface. A surface's coefficients are in C order."""
-    return adaptive.curve_dictionary(*axes) if len(axes) == 1 else _surface_dictionary(*axes)
+    return (
+        adaptive.curve_dictionary(cells[0], axis)
+        if len(cells) == 1
+        else _surface_dictionary(*cells)
+    )
 
 
 def log_scales(position: Array, labels: Labels) -> Array:
-    """The log sd of each feature's coefficient, from `adaptive.SIZE` standard normal coordinates."""
+    """The log sd of each feature's coefficient, from standard normal coordinates."""
     curve = labels.octave.shape[1] == 1
     return (adaptive.curve_log_scales if curve else _surface_log_scales)(position, labels)
 

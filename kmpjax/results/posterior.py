@@ -39,7 +39,9 @@ class Posterior(Result, kind="posterior"):
     """Draws from the posterior of a curve, or of a partial linear model.
 
     Attributes:
-        K: The chosen number of cells along each axis.
+        K: The chosen number of cells along each axis. With `select="average"` it is the likeliest,
+            every result averages over K, `draws["K"]` is each draw's K, and `mu` and `xi` are
+            padded with zeros to the largest.
     """
 
     def __init__(self, problem: Problem, search: Search, K: int | None = None) -> None:

@@ -26,7 +26,9 @@ class SieveEstimate(Result, kind="sieve"):
         scores: The BIC of each candidate K.
         sigma: The maximum-likelihood noise sd.
         beta: The linear coefficients, (q,), named by `names`.
-        converged: Whether the optimiser ended at a local minimum.
+        converged: Whether the optimiser ended at a local minimum. There are many, and a search
+            among several K is a quick one. For the highest likelihood call again with the chosen K,
+            or raise `starts`.
     """
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:

@@ -111,8 +111,9 @@ def load(place: Path, name: str) -> Compiled | None:
     with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends it
         # Lowering is what usually binds LAPACK, and a call before that would crash the process.
         lapack.prepare_lapack_call("potrf_ffi", np.dtype("float32"))
+        code, inputs, outputs = pickle.loads(zlib.decompress(contents))
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(zlib.decompress(contents)), used[0].client, used
+            code, inputs, outputs, used[0].client, used
         )
     return None
 

@@ -108,7 +108,7 @@ class Program:
             return self._fill(slot, arguments)
 
     def __call__(self, *arguments: Any) -> Any:
-        if jax.config.jax_disable_jit:
+        if getattr(jax.config, "jax_disable_jit", False):
             return self.jitted(*arguments)
         with (slot := self._slot(arguments)).lock:
             if slot.run is None and self._entry(arguments):

@@ -5,6 +5,7 @@ fault in reading or writing is a miss.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import secrets
@@ -60,7 +61,7 @@ def write(folder: Path, name: str, contents: bytes) -> None:
         if not _is_private(folder.stat()):
             return
         try:
-            with open(partial, "xb", opener=lambda *at: os.open(*at, 0o600)) as file:
+            with open(partial, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
                 file.write(_checksum(name, contents) + contents)
             os.replace(partial, folder / (name + _SUFFIX))
         finally:

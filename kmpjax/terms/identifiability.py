@@ -15,7 +15,8 @@ _FIRST_LOOK = 512  # rows on which most pairs of covariates are seen to differ
 
 def _confounded(names: list[str], why: str) -> ValueError:
     return ValueError(
-        f"The terms {list(dict.fromkeys(names))} cannot be told apart: {why}. Drop what is redundant."
+        f"The terms {list(dict.fromkeys(names))} cannot be told apart: {why}. Drop what is "
+        "redundant."
     )
 
 
@@ -32,11 +33,10 @@ def _same_order(a: np.ndarray, b: np.ndarray) -> bool:
 def _contains(outer: Smooth, inner: Smooth, values: Values) -> bool:
     def same(a: Margin, b: Margin) -> bool:
         periods = [m.axis.high if m.cells.periodic else None for m in (a, b)]
+        first, second = values[a.covariate], values[b.covariate]
         if any(periods):
-            return periods[0] == periods[1] and np.array_equal(
-                *(values[m.covariate] for m in (a, b))
-            )
-        return _same_order(values[a.covariate], values[b.covariate])
+            return periods[0] == periods[1] and np.array_equal(first, second)
+        return _same_order(first, second)
 
     alike = (outer.by, outer.level) == (inner.by, inner.level)
     return alike and all(any(same(a, b) for a in outer.margins) for b in inner.margins)

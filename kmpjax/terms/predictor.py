@@ -141,8 +141,9 @@ def outline(formula: Formula, columns: Columns) -> Outline:
     limits.check_count(
         count, limits.MOST_SMOOTHS, "smooth terms", "Use fewer, or merge levels of by."
     )
-    smooths, asked_K, carried = [], {}, {}
-    linear = list(formula.linear)
+    asked_K: dict[str, int | None] = {}
+    carried: dict[str, str] = {}
+    smooths, linear = [], list(formula.linear)
     for term, name in zip(formula.smooths, _names(formula.smooths), strict=True):
         smooths += (own := list(build.smooths(term, name)))
         asked_K |= {each.name: term.K for each in own}

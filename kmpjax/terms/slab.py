@@ -8,9 +8,9 @@ from scipy import sparse
 
 
 class Slab(NamedTuple):
-    """Row i holds `values[i]` in the columns `index[i]`. Entries in one column add up."""
+    """Row i holds `values[i]` in the columns `places[i]`. Entries in one column add up."""
 
-    index: np.ndarray  # (m, k)
+    places: np.ndarray  # (m, k)
     values: np.ndarray  # (m, k)
     size: int  # of the term's coefficients
 
@@ -23,9 +23,9 @@ class Slab(NamedTuple):
     def joined(cls, slabs: Sequence["Slab"]) -> "Slab":
         """Several terms side by side."""
         ends = np.cumsum([slab.size for slab in slabs], dtype=np.int32)
-        index = np.hstack([slab.index for slab in slabs])
+        index = np.hstack([slab.places for slab in slabs])
         starts = np.r_[0, ends[:-1]].astype(np.int32)
-        index += np.repeat(starts, [slab.index.shape[1] for slab in slabs])
+        index += np.repeat(starts, [slab.places.shape[1] for slab in slabs])
         return cls(index, np.hstack([slab.values for slab in slabs]), int(ends[-1]))
 
     def times(self, factor: np.ndarray) -> "Slab":
@@ -33,14 +33,14 @@ class Slab(NamedTuple):
 
     def tensor(self, other: "Slab") -> "Slab":
         """The products of each row's entries, with coefficients in C order."""
-        shape = len(self.index), self.index.shape[1] * other.index.shape[1]
-        index = self.index[:, :, None] * other.size + other.index[:, None]
+        shape = len(self.places), self.places.shape[1] * other.places.shape[1]
+        index = self.places[:, :, None] * other.size + other.places[:, None]
         values = self.values[:, :, None] * other.values[:, None]
         return Slab(index.reshape(shape), values.reshape(shape), self.size * other.size)
 
     @property
     def matrix(self) -> Any:
         """A SciPy sparse array, which shares this one's memory."""
-        m, k = self.index.shape
+        m, k = self.places.shape
         starts = np.arange(m + 1, dtype=np.int32 if m * k < 2**31 else np.int64) * k
-        return sparse.csr_array((self.values.ravel(), self.index.ravel(), starts), (m, self.size))
+        return sparse.csr_array((self.values.ravel(), self.places.ravel(), starts), (m, self.size))

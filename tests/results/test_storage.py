@@ -17,7 +17,7 @@ VERSIONS = sorted(Path(__file__).parents[1].glob("fixtures/v*"))
 SAVED = VERSIONS[0] / "conjugate.kmp"
 
 
-@pytest.mark.parametrize("kind", MAKERS)
+@pytest.mark.parametrize("kind", [kind for kind in MAKERS if kind != "additive"])  # see `additive/`
 def test_round_trip_is_identical(kind, tmp_path):
     result = MAKERS[kind]()
     result.save(tmp_path / "result")

@@ -80,7 +80,7 @@ class Part(NamedTuple):
         basis, multiplier = term.basis(values, dtype), term.multiplier(values)
         own = np.ones_like(multiplier) if term.level is None else multiplier
         means = own @ basis.matrix / own.sum()
-        features, labels = surface.dictionary([margin.cells for margin in term.margins])
+        features, labels = surface.dictionary([m.cells for m in term.margins], term.margins[0].axis)
         features = features - (features @ means)[:, None]
         lines = np.flatnonzero(labels.kind == Kind.LINE)[1:]
         spread = np.sqrt(own @ (basis.matrix @ features[lines].T) ** 2 / own.sum())
@@ -89,7 +89,7 @@ class Part(NamedTuple):
         size, count = term.size, len(features)
         if len(term.margins) == 1:
             size = next(each for each in CAPACITIES if each >= term.size)
-            count = 4 * size
+            count = 9 * size // 2
         scale = float(np.sqrt(multiplier @ multiplier / own.sum()))
         slab = (basis.times(multiplier / scale) if term.by else basis)._replace(size=size)
         return cls(term, slab, scale, Dictionary(features, labels).padded(count, size), means)

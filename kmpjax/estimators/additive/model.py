@@ -7,10 +7,12 @@ import numpy as np
 from kmpjax.data.dataset import canonical_order, influence_of, mean_and_sd, typical_weight
 from kmpjax.data.noise import neighbour_sigma
 from kmpjax.estimators.additive import resolution
+from kmpjax.estimators.additive.axes import choose_axis
 from kmpjax.estimators.additive.data import AdditiveData
 from kmpjax.estimators.additive.design import CAPACITIES, HostDesign, LinearPart, Part
+from kmpjax.estimators.additive.partial import Partial
 from kmpjax.estimators.additive.pilot import Pilot, Response, fit_pilot
-from kmpjax.estimators.additive.resolution import NO_WINDOWS, Partial
+from kmpjax.estimators.additive.resolution import NO_WINDOWS
 from kmpjax.families.base import Likelihood, Observations
 from kmpjax.formula.frame import Values
 from kmpjax.terms.predictor import Outline
@@ -93,7 +95,7 @@ class _Predictor:
     def learned_cells(self, term: Smooth, data: Partial, alone: bool) -> Smooth:
         """The curve with the axis and the cells that its partial residuals ask for."""
         (margin,) = term.margins
-        axis = resolution.choose_axis(margin.axis, data)
+        axis = choose_axis(margin.axis, data)
         windows = resolution.rough_windows(data._replace(x=(t := axis(data.x))))
         counts = _cell_counts(margin, self.outline.asked_K[term.name], False, alone)
         cells = resolution.choose_cells(t, windows, margin.cells.periodic, counts)
@@ -109,7 +111,9 @@ class Model:
     def __init__(self, data: AdditiveData, family: Likelihood, dtype: str) -> None:
         self.data, self.family, n = data, family, len(data.rows.y)
         keys = [values for each in data.outlines for values in each.values.values()]
-        order = canonical_order(np.column_stack([*keys, data.rows.y][:1]), *keys[1:], *data.rows)
+        self.order = order = canonical_order(
+            np.column_stack([*keys, data.rows.y][:1]), *keys[1:], *data.rows
+        )
         y, weights, trials = (each[order] for each in data.rows)
         offsets = [each.predictor.offset(each.values, n)[order] for each in data.outlines]
 

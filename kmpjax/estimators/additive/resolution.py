@@ -1,76 +1,17 @@
-"""Learn a curve's axis, and where its cells should be fine, from its partial residuals."""
+"""Learn where a curve's cells should be fine, from its partial residuals."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from kmpjax.model.axis import Axis
+from kmpjax.estimators.additive.partial import Partial
 from kmpjax.model.splines import Cells
-
-_BINS = 1024
-_BENDS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)  # the scales of the bent axes
-_CHARGE = 3.0  # in nats, for any axis but the linear one
-_KNOTS = 24  # of the spline that judges an axis
 
 _WIDEST = 1 / 14  # a cell, before the spare ones are spent
 _NARROWEST = 1e-6
 _GRADING = 0.5  # how fast cells may widen, so that neighbours differ by under two times
 _SIGNIFICANT = 15.0  # a chi-square on two degrees of freedom
 _FINENESS = (6.0, 24.0)  # cells in a rough window: the least wanted, and the most of use
-
-
-class Partial(NamedTuple):
-    """Independent estimates of a curve, in order of x, with their precisions."""
-
-    x: np.ndarray
-    weights: np.ndarray
-    y: np.ndarray
-
-    def binned(self) -> "Partial":
-        """With ties merged, and near neighbours too if there are very many."""
-        x, weights, y = self
-        starts = np.flatnonzero(np.diff(x, prepend=-np.inf))
-        if len(starts) > 2 * _BINS:
-            even = np.searchsorted(x, np.linspace(x[0], x[-1], _BINS))
-            starts = np.union1d(starts[:: len(starts) // _BINS], even)
-        mass = np.add.reduceat(weights, starts)
-        mean = lambda values: np.add.reduceat(weights * values, starts) / mass
-        return Partial(np.sort(x[0] + mean(x - x[0])).clip(x[0], x[-1]), mass, mean(y))
-
-
-def _spread_evenly(t: np.ndarray, count: int) -> np.ndarray:
-    """Edges that lie halfway between even ones and quantiles, as shares of the cells."""
-    points = np.r_[0, t, 1]
-    return np.interp(np.linspace(0, 2, count + 1), points + np.linspace(0, 1, len(points)), points)
-
-
-def _restricted_likelihood(t: np.ndarray, data: Partial) -> float:
-    """The log evidence under a smoothing spline along t, averaged over its smoothing parameter."""
-    edges, root = _spread_evenly(t, _KNOTS), np.sqrt(data.weights)[:, None]
-    knots, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    kinks = np.sqrt(((t[:, None] - knots) ** 2 + (0.7 * widths) ** 2) * widths)
-    columns = root * np.column_stack([t**0, t, kinks, data.y])
-    R = np.linalg.qr(np.pad(columns, ((0, max(_KNOTS + 3 - len(t), 0)), (0, 0))), mode="r")[2:, 2:]
-    directions, sizes, _ = np.linalg.svd(R[:-1, :-1])
-    variances = 1 + np.geomspace(1e-2, 1e16, 73)[:, None] * (sizes / (sizes[0] or 1)) ** 2
-    terms = np.log(variances) + (R[:-1, -1] @ directions) ** 2 / variances
-    return float(logsumexp(-terms.sum(1) / 2) - R[-1, -1] ** 2 / 2)
-
-
-def choose_axis(linear: Axis, data: Partial) -> Axis:
-    """The axis along which the curve is simplest."""
-    if linear.kind == "periodic" or len(data.x) < 5:
-        return linear
-    t = linear(data.x)
-    bent = [("log", end, scale) for end in (0.0, 1.0) for scale in _BENDS]
-    low, middle, high = np.quantile(t, [0.25, 0.5, 0.75])
-    if high - low < 0.1:  # long tails, or outliers
-        bent += [("asinh", middle, max(share * (high - low), _NARROWEST)) for share in (0.5, 2)]
-    axes = [linear, *(Axis(linear.low, linear.high, *each) for each in bent)]
-    return max(
-        axes, key=lambda a: _restricted_likelihood(a(data.x), data) - _CHARGE * (a != linear)
-    )
 
 
 class Windows(NamedTuple):
@@ -142,7 +83,7 @@ class _Needs:
 
 
 def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: list[int]) -> Cells:
-    """The fewest cells among `choices` that nearly meet the needs. Spare ones go where it is rough."""
+    """The fewest cells among `choices` that nearly meet the needs. Any spare go to rough places."""
     needs, (fineness, finest) = _Needs(t, windows, periodic), _FINENESS
     wanted = needs.count(fineness)[-1]
     K = next((each for each in choices if 1.3 * each >= wanted), choices[-1])

@@ -6,7 +6,7 @@ import numpy as np
 
 from kmpjax.estimators.additive.model import Model
 from kmpjax.mcmc.additive.blocks import random_sd
-from kmpjax.mcmc.additive.sweep import AdditiveRecord, PredictorDraw
+from kmpjax.mcmc.additive.state import AdditiveRecord, PredictorDraw
 from kmpjax.mcmc.diagnostics import Diagnostics, rhat_and_ess
 from kmpjax.model.cells import AnyArray
 from kmpjax.runtime.trees import cast

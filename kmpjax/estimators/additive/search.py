@@ -11,7 +11,7 @@ from kmpjax.estimators.additive import target
 from kmpjax.estimators.additive.design import CAPACITIES
 from kmpjax.estimators.additive.model import Model
 from kmpjax.estimators.additive.sample import AdditiveSample, diagnose, in_user_units
-from kmpjax.mcmc.additive.sweep import AdditiveRecord
+from kmpjax.mcmc.additive.state import AdditiveRecord
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
 from kmpjax.problem.options import Options
@@ -25,7 +25,7 @@ _USUAL, _SHARP = HMCConfig(0.75, 7.0), HMCConfig(0.8, 14.0)
 
 
 def _is_sharp(model: Model) -> bool:
-    """Whether the data may pin some term's scales down so tightly that chains are slow to find them."""
+    """Whether the data may pin some scales down so tightly that chains are slow to find them."""
     sizes = [p.slab.size for d in model.designs for p in d.parts if p.kind[0] == 1]
     return max(sizes, default=0) > CAPACITIES[1]
 
@@ -71,11 +71,9 @@ class _Chains:
                 self.taken + 1, 2 * _STEPS
             ):
                 yield from self.run_to(until)
-                recent = self.record(until // 2, until)
-                pooled = jax.tree.map(
-                    lambda a: a.reshape(recent.divergent.size, *a.shape[2:]), recent
+                self.target = target.refitted(
+                    self.model, self.target, self.record(until // 2, until)
                 )
-                self.target = target.refitted(self.model, self.target, pooled)
 
     def draw(self, draws: int) -> Plan[AdditiveSample]:
         yield from self.run_to(self.warmup + draws)

@@ -12,17 +12,23 @@ from kmpjax.estimators.additive.pilot import padded_rows
 from kmpjax.families.builtin import LEAST_VARIANCE
 from kmpjax.mcmc.additive.blocks import SmoothPrior
 from kmpjax.mcmc.additive.predictor import Columns, Design, PredictorTarget
-from kmpjax.mcmc.additive.sweep import AdditiveRecord, AdditiveTarget, Sweep
+from kmpjax.mcmc.additive.state import AdditiveRecord, AdditiveTarget
+from kmpjax.mcmc.additive.sweep import Sweep
 from kmpjax.mcmc.hmc import HMCConfig
+from kmpjax.model import linalg
 from kmpjax.model.adaptive import Kind
 from kmpjax.problem.options import Options
 from kmpjax.runtime.trees import cast
 from kmpjax.terms.smooth import Smooth
 
-SHAPE_CHANCES = (0.2, 0.2, 0.6)  # the prior probabilities that a term is flat, straight and curved
+SHAPE_CHANCES = (
+    0.25,
+    0.1,
+    0.65,
+)  # the prior probabilities that a term is flat, straight and curved
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
-_MOST_REFERENCE_VALUES = 2**22  # rows times the draws from which a surrogate is made
+_MOST_REFERENCE_VALUES = 2**19  # rows times the draws from which a surrogate is made
 
 
 def _prior(part: Part, unit: float) -> Any:
@@ -36,7 +42,7 @@ def _prior(part: Part, unit: float) -> Any:
     )
     # A chain begins under a loose prior, so that its first draw is near the data.
     sd = np.where(dictionary.labels.kind == Kind.LINE, 5, 0.5)
-    root = np.linalg.qr((sd[:, None] * dictionary.features)[:, ::-1], mode="r")
+    root = linalg.apply("qr", (sd[:, None] * dictionary.features)[:, ::-1], mode="r")
     return SmoothPrior(dictionary, np.log(chances), root.T[::-1, ::-1])
 
 
@@ -48,7 +54,7 @@ def _on_rows(design: HostDesign, dense: bool) -> Design:
     def columns(part: Part) -> Columns:
         if dense and not (design.layout.absorbed and part is design.parts[-1]):
             return Columns(padded_rows(part.slab.matrix.toarray().T), None)
-        return Columns(padded_rows(part.slab.values.T), padded_rows(part.slab.index.T))
+        return Columns(padded_rows(part.slab.values.T), padded_rows(part.slab.places.T))
 
     blocks = tuple(_stacked(list(map(columns, group))) for group in design.groups)
     return Design(padded_rows(design.linear.columns.T), blocks, padded_rows(design.offset))
@@ -94,11 +100,10 @@ def build(model: Model, options: Options, config: HMCConfig) -> tuple[Sweep, Add
 
 def refitted(model: Model, target: AdditiveTarget, draws: AdditiveRecord) -> AdditiveTarget:
     """The target with surrogates that match the mean slope and curvature over some draws."""
-    total = len(draws.divergent)
-    count = min(total, max(_MOST_REFERENCE_VALUES // model.response.n // 8, 8))
-    draws = cast(
-        jax.tree.map(lambda a: a[np.linspace(0, total - 1, count).astype(int)], draws), float
-    )
+    shape = draws.divergent.shape
+    count = min(draws.divergent.size, max(_MOST_REFERENCE_VALUES // model.response.n, 8))
+    index = np.unravel_index(np.linspace(0, draws.divergent.size - 1, count).astype(int), shape)
+    draws = cast(jax.tree.map(lambda a: a[index], draws), float)
     scores, weights = np.zeros((2, *model.pilot.slopes.scores.shape))
     for i, others in enumerate(draws.others):
         each = zip(model.designs, draws.predictors, strict=True)

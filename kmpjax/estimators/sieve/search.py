@@ -79,7 +79,7 @@ class _Search:
         """Descend from each start, and keep the best few distinct minima, with the rivals'."""
         (layout, target, _), options = self.prepared, self.problem.options
         # Threads share out small jobs. Under vmap a job has a fixed cost on the host.
-        size = _ROUND if options.vectorised and len(starts) == _ROUND else _BATCH
+        size = len(starts) if options.vectorised and len(starts) % _ROUND == 0 else _BATCH
         calls = max(-(-len(starts) // size), 1 + (len(starts) > 4 and not options.vectorised))
         jobs = []
         for batch in np.array_split(starts.astype(options.dtype), calls):
@@ -102,7 +102,8 @@ class _Search:
     def explore(self, starts: int) -> Plan[None]:
         """Go on until `starts` starts have been tried. The first half are wholly random."""
         while self.tried < starts:
-            count = min(starts - self.tried, _ROUND, max(starts // 2, 2))
+            unguided = (starts // 2 - self.tried) // _ROUND * _ROUND  # these need no look
+            count = min(starts - self.tried, max(unguided, _ROUND), max(starts // 2, 2))
             yield from self._descend(self._starts(count, starts / 2), _BRIEF, self.found)
 
     def polish(self, count: int) -> Plan[None]:

@@ -19,12 +19,12 @@ class Columns(NamedTuple):
     """One term on the real rows. A block's are led by the term."""
 
     values: AnyArray  # (k, n)
-    index: AnyArray | None  # (k, n), or None if all k columns are there
+    places: AnyArray  # (k, n), or None if all k columns are there
 
     def times(self, coefficients: Array) -> Array:
-        if self.index is None:
+        if self.places is None:
             return coefficients @ self.values
-        return (self.values * lookup(coefficients, self.index)).sum(0)
+        return (self.values * lookup(coefficients, self.places)).sum(0)
 
 
 class Design(NamedTuple):
@@ -94,7 +94,7 @@ class Layout:
             [linear, *(jax.lax.collapse(b.whiten(s.root, c), 0, 2) for b, s, c in each)]
         )
 
-    def eta(self, design: Design, coefficients: Array) -> Array:
+    def eta(self, design: Any, coefficients: Array) -> Array:
         linear, *rest = self.split(coefficients)
         terms = (
             jax.vmap(Columns.times)(*each).sum(0) for each in zip(design.blocks, rest, strict=True)
@@ -106,12 +106,12 @@ class Layout:
     ) -> Surrogate:
         """The surrogate with these weights and scores for the rows of a dense design."""
         dense = (
-            jax.lax.collapse(each.values, 0, 2) for each in design.blocks if each.index is None
+            jax.lax.collapse(each.values, 0, 2) for each in design.blocks if each.places is None
         )
         X = jnp.vstack([design.linear, *dense])
-        sums = np.zeros((0, len(X) + 2), X.dtype)
+        sums: AnyArray = np.zeros((0, len(X) + 2), X.dtype)
         if self.absorbed:
             rows = jnp.vstack([X * weights, weights, scores]).T
-            sums = jax.ops.segment_sum(rows, design.blocks[-1].index.ravel(), self.absorbed)
+            sums = jax.ops.segment_sum(rows, design.blocks[-1].places.ravel(), self.absorbed)
         moments = Moments(X * weights @ X.T, sums[:, :-2], sums[:, -2])
         return Surrogate.of(moments, jnp.concatenate([X @ scores, sums[:, -1]]), reference)

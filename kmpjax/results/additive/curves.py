@@ -21,7 +21,7 @@ class Curve(NamedTuple):
 def _only_smooth(fitted: Fitted, scale: str) -> Named:
     """The term that a derivative means where none is named."""
     predictor = fitted.sample.predictors[0].predictor
-    rest = [c for term in (*predictor.linear, *predictor.random) for c in term.covariates]
+    rest = [c for t in predictor.terms if not isinstance(t, Smooth) for c in t.covariates]
     others = {name for each in (*rest, *predictor.offsets) for name in each.columns}
     own = {name for term in predictor.smooths for each in term.covariates for name in each.columns}
     on_link = scale == "link" or (scale == "response" and fitted.family.located)

@@ -113,7 +113,8 @@ class Fitted:
         if trials is not None and self.family.name != "binomial":
             raise ValueError('trials has a meaning only with family="binomial".')
         if trials is None and (response.needs_trials or response.trials in frame.names):
-            if (trials := response.trials) is None:
+            trials = response.trials
+            if trials is None:
                 raise ValueError(
                     "The fit was given its trials as values, so pass trials= here too."
                 )

@@ -9,7 +9,7 @@ from kmpjax._extras import require
 from kmpjax.model.cells import lattice
 from kmpjax.results import bands
 from kmpjax.results.additive.fitted import Fitted, Named
-from kmpjax.results.additive.scenario import Scenario
+from kmpjax.results.additive.scenario import Evaluator, Scenario
 from kmpjax.results.additive.summary import checked_cases
 from kmpjax.results.plots import MOST_POINTS, Axes, name_axis, new_axes, plain
 from kmpjax.terms.linear import Linear, Random
@@ -36,8 +36,14 @@ class _Panels:
         self.fitted, self.level, n = fitted, level, fitted.cases.at.size
         self.cases = fitted.cases.take(slice(None, None, -(-n // MOST_POINTS)))
 
+    def centred(self, evaluator: Evaluator, named: Named, at: Scenario) -> np.ndarray:
+        """A term's draws. A slope is drawn through its covariate's mean."""
+        if isinstance(named.term, Linear) and not (first := named.term.covariates[0]).levels:
+            at = at._replace(values={first: at.values[first] - self.cases.at.values[first].mean()})
+        return evaluator.term(*named, at)
+
     def band(self, named: Named, at: Scenario) -> bands.Band:
-        return bands.pointwise(self.fitted.evaluator.term(*named, at), self.level)
+        return bands.pointwise(self.centred(self.fitted.evaluator, named, at), self.level)
 
     def partial_residuals(self, named: Named) -> np.ndarray | None:
         """The term plus the working residuals, where those say something."""
@@ -55,7 +61,7 @@ class _Panels:
                     working = (rows.y / rows.trials - at(0)) * 0.02 / (at(0.01) - at(-0.01))
             except ValueError:  # the family has no mean
                 return None
-        return (mean.term(*named, self.cases.at) + working)[:, 0]
+        return (self.centred(mean, named, self.cases.at) + working)[:, 0]
 
     def dots(self, ax: Axes, x: np.ndarray, y: np.ndarray, band: bands.Band) -> None:
         """Residuals, of which the wildest may not set the panel's range."""

@@ -23,6 +23,7 @@ from kmpjax.results.posterior import Coefficients
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
 from kmpjax.results.text import Summary
+from kmpjax.terms.linear import Random
 
 _TYPICAL = 512  # rows that stand for the law of the covariates in the L2 norm
 _INTERVAL_DRAWS = 400  # in a mixture whose distribution function is costly
@@ -74,6 +75,12 @@ class AdditivePosterior(Result, kind="additive"):
         block = lambda rows: curve.draws(evaluator, at.take(rows)).mean(1)
         return np.concatenate(list(evaluator.in_blocks(block, at.size)))
 
+    def _sd(self, data: Any) -> np.ndarray:
+        curve = curves.requested(self._fitted, "response")
+        at = curve.read(data)
+        block = lambda rows: curve.draws(self._evaluator, at.take(rows)).std(1)
+        return np.concatenate(list(self._evaluator.in_blocks(block, at.size)))
+
     def curves(
         self,
         data: Any = None,
@@ -104,7 +111,7 @@ class AdditivePosterior(Result, kind="additive"):
         level: Any,
         kind: Any,
     ) -> Band:
-        """A band for `draws(rows)` on the first `size` rows. Those in `typical` give the L2 norm."""
+        """A band for `draws(rows)` on `size` rows. Those in `typical` give the L2 norm."""
         request = BandRequest(check_level(level), (one_of("kind", kind, bands.KINDS),))
         if not size:
             return Band(*np.zeros((3, 0)))
@@ -198,7 +205,7 @@ class AdditivePosterior(Result, kind="additive"):
         return self._by_draw(self._fitted.each_block(cases, block))
 
     def log_density(self, data: Any, *, weights: Any = None, trials: Any = None) -> np.ndarray:
-        """The log predictive density of each row's response, as the formula's left side has it: (m,).
+        """The log predictive density of each row's response, after any transform: (m,).
 
         The other arguments are those of `predict_interval`.
         """
@@ -230,8 +237,9 @@ class AdditivePosterior(Result, kind="additive"):
         elpd, k = np.concatenate(list(blocks), axis=1)
         if count := int((k > 1).sum()):
             warn(
-                f"The Pareto k is above 1 in {count} of {len(k)} rows, so their elpd is unreliable. "
-                "Look for outliers and isolated rows, or use log_density on rows that were held out.",
+                f"The Pareto k is above 1 in {count} of {len(k)} rows, so their elpd is "
+                "unreliable. Look for outliers and isolated rows, or use log_density on rows that "
+                "were held out.",
                 SelectionWarning,
             )
         return Loo(float(elpd.sum()), float(elpd.std() * len(elpd) ** 0.5), k, elpd)
@@ -245,12 +253,12 @@ class AdditivePosterior(Result, kind="additive"):
         return summary.summarise(self._fitted)
 
     def plot(self, term: str | None = None, ax: Any = None, level: float = 0.95) -> Any:
-        """Draw each term with its band and partial residuals, and return the Matplotlib axes.
+        """Draw each term with its band and partial residuals, and return the axes.
 
         Args:
             term: A term's name, for that panel alone. None gives an array of them all.
             ax: Axes to draw on, one for each panel.
-            level: The probability of the pointwise bands. A surface's contours are half their width.
+            level: The probability of the bands. A surface's contours show half their width.
         """
         chosen = self._fitted.terms if term is None else [self._fitted.find(term)]
         axes = plots.terms(self._fitted, chosen, ax, check_level(level))
@@ -272,7 +280,7 @@ class AdditivePosterior(Result, kind="additive"):
         draws = {name: a for name, a in self._draws.items() if name not in smooths and a.size}
         draws["eta"] = self._by_draw([self._evaluator.predictor(0, fitted.cases.at.take(rows))])
         levels = {
-            each.name: each.term.group for each in fitted.terms if hasattr(each.term, "group")
+            each.name: each.term.group for each in fitted.terms if isinstance(each.term, Random)
         }
         groups = {
             "posterior": draws,

@@ -10,7 +10,10 @@ from kmpjax.results.additive.fitted import Cases, Fitted
 from kmpjax.results.text import Grid, Summary
 from kmpjax.terms.smooth import Margin, Smooth
 
-_SERIAL = "Give its curve a larger K, or add the season or the group that is missing. Until then the bands are too narrow."
+_SERIAL = (
+    "Give {} a larger K, or add the season or the group that is missing. Until then the bands are "
+    "too narrow."
+)
 _UNEVEN = 'Give the noise a formula, such as sigma="~ {}".'
 _ADVICE = {
     "gaussian": {"uneven": _UNEVEN, "tails": 'Use family="student".'},
@@ -53,7 +56,8 @@ def _axis(margin: Margin) -> str:
     if kind in ("linear", "periodic"):
         return kind
     if margin.covariate.variable.kind != "number":
-        return f"{kind}, finest at the {'start' if origin == 0 else 'end' if origin == 1 else 'median'}"
+        place = "median" if kind == "asinh" else "end" if origin else "start"
+        return f"{kind}, finest at the {place}"
     at, reach = low + origin * (high - low), scale * (high - low)
     less = lambda value: f"{name} {'-' if value > 0 else '+'} {abs(value):.6g}"
     if kind == "asinh":
@@ -87,7 +91,8 @@ def summarise(fitted: Fitted) -> Summary:
     (chains, draws), (rhat, ess, divergences) = fitted.evaluator.shape, fitted.convergence[0]
     law = f"{family.name} family" + f", {family.link} link" * (family.link != "own")
     if family.name == "binomial" and not fitted.response.needs_trials:
-        law += f"; the event is {response.text} = {response.levels[1] if response.levels else '1 (True)'}"
+        event = response.levels[1] if response.levels else "1 (True)"
+        law += f"; the event is {response.text} = {event}"
     lines = [
         f"Posterior of {'; sigma '.join(' '.join(each.split()) for each in fitted.formulas)}",
         f"{law}; n = {fitted.cases.at.size}",
@@ -131,6 +136,7 @@ def warn_of_faults(fitted: Fitted) -> None:
             remedies.append("use fewer terms, since nearly all responses are zero")
         warn(
             f"The chains have not converged: R-hat is {rhat:.3f}, the least ESS is {ess:.0f} (for "
-            f"{worst}), and there are {divergences} divergences. To mend it, {'; or '.join(remedies)}.",
+            f"{worst}), and there are {divergences} divergences. To mend it, "
+            f"{'; or '.join(remedies)}.",
             ConvergenceWarning,
         )

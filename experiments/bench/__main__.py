@@ -1,0 +1,27 @@
+"""Run benchmarks by name, or all of them."""
+
+import os
+import sys
+import warnings
+
+import jax
+
+import kmpjax as kmp
+from experiments.bench import additive, core, wait
+
+
+def main(names: list[str]) -> None:
+    cases = {case.__name__: case for case in (*core.CASES, *wait.CASES, *additive.CASES)}
+    if unknown := [name for name in names if name not in cases]:
+        sys.exit(f"There is no benchmark {unknown[0]!r}. They are {list(cases)}.")
+    warnings.simplefilter("ignore", kmp.KMPWarning)  # single short chains do not converge
+    device = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    print(f"{device}, {os.cpu_count()} cores, jax {jax.__version__}\n")
+    print("| Work / peer | Ours | Peer | Ratio | Target |\n|---|---|---|---|---|")
+    for name in names or cases:
+        for row in cases[name]():
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,101 @@
+"""`gam("y ~ s(x)")` beside mgcv's adaptive smoother, on generated curves and on the suite."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+import kmpjax as kmp
+from experiments import curves
+from experiments.curves import Simulated
+from experiments.data import SUITE
+from experiments.peers import mgcv
+from experiments.report import Report, estimate, with_error
+
+# Its basis can be no larger than the count of distinct x.
+_PEER = mgcv.ADAPTIVE.replace("k=40", "k=min(40, length(unique(data$x)) - 5)")
+
+
+@dataclass(frozen=True)
+class Config:
+    seed: int
+    parts: list[Literal["held_out", "tuning", "suite", "bump"]]
+    most: int  # kinds of curve, from each part
+    replicates: int  # of each kind
+
+
+def _band(drawn: Simulated) -> kmp.Band:
+    post = kmp.gam("y ~ s(x)", {"x": drawn.x, "y": drawn.y}, progress=False)
+    return post.band({"x": drawn.points})
+
+
+def _covered(band: kmp.Band, drawn: Simulated) -> float:
+    return float(np.mean((band.lower <= drawn.truth) & (drawn.truth <= band.upper)))
+
+
+def _from_suite(name: str, rng: np.random.Generator, points: np.ndarray) -> Simulated:
+    x, y = SUITE[name].simulate(rng)
+    points = points[(x.min() <= points) & (points <= x.max())]
+    return Simulated(name, "uniform", x, y, points, SUITE[name].f(points))
+
+
+def _compare(report: Report, part: str, each: list[Simulated]) -> None:
+    """Every data set has its own curve and noise, so the ratios' mean is geometric."""
+    bands = list(map(_band, each))
+    error = lambda fit, drawn: np.log(np.mean((fit.mean - drawn.truth) ** 2))
+    logs, covered = (
+        np.array(list(map(error, bands, each))),
+        np.array(list(map(_covered, bands, each))),
+    )
+    if mgcv.available():
+        logs -= list(map(error, mgcv.fit(_PEER, [(d.x, d.y, d.points) for d in each]), each))
+
+    def row(name: str, chosen: Any) -> list[Any]:
+        own = logs[chosen]
+        ratio = with_error(*np.exp(own.mean()) * np.array([1, own.std() / len(own) ** 0.5]))
+        return [name, len(own), covered[chosen].mean(), ratio if mgcv.available() else ""]
+
+    kinds, even = (
+        np.array([d.kind for d in each]),
+        np.isin([d.design for d in each], ["uniform", "even"]),
+    )
+    groups = {kind: kinds == kind for kind in kinds} | {
+        "even x": even,
+        "uneven x": ~even,
+        "all": even | ~even,
+    }
+    rows = [row(name, chosen) for name, chosen in groups.items() if chosen.any()]
+    report.table(part, ["", "data sets", "coverage", "MSE over mgcv's"], rows)
+
+
+def _bump(config: Config, report: Report) -> None:
+    """The sharp feature of Section 5.1."""
+    rng, points = np.random.default_rng(config.seed), np.linspace(0.3, 0.35, 51)
+    each = [_from_suite("volterra", rng, points) for _ in range(2 * config.replicates)]
+    bands = list(map(_band, each))
+    widths = [np.mean(band.upper - band.lower) for band in bands]
+    row = [len(each), estimate(list(map(_covered, bands, each))), estimate(widths)]
+    report.table("bump", ["data sets", "coverage on [0.30, 0.35]", "mean width"], [row])
+
+
+def run(config: Config, report: Report) -> None:
+    generators = {
+        "held_out": (curves.held_out, curves.HELD_OUT),
+        "tuning": (curves.for_tuning, curves.TUNING),
+    }
+    first, rng = config.seed * config.replicates, np.random.default_rng(config.seed)
+    for part in config.parts:
+        if part == "bump":
+            _bump(config, report)
+        elif part == "suite":
+            names, points = (
+                list(SUITE)[: config.most] * config.replicates,
+                (np.arange(400) + 0.5) / 400,
+            )
+            _compare(report, part, [_from_suite(name, rng, points) for name in names])
+        else:
+            generate, kinds = generators[part]
+            numbers = np.arange(first, first + config.replicates)[:, None] * len(kinds) + range(
+                len(kinds)
+            )
+            _compare(report, part, list(map(generate, numbers[:, : config.most].ravel().tolist())))

@@ -1,0 +1,38 @@
+"""Small models that the tests share, since each new shape of model is a compilation."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr
+
+# Each has two curves of the least capacity, under eight linear columns, and at most 128 rows.
+_CURVES = "y ~ s(a, K=21) + s(b, K=21) + g"
+SHAPES = {
+    "gaussian": {"formula": f"{_CURVES} + (1 | site) + (1 | block)"},
+    "binomial": {"formula": f"{_CURVES} + (1 | site)", "family": "binomial"},
+    "poisson": {"formula": _CURVES, "family": "poisson"},
+    "negative_binomial": {"formula": _CURVES, "family": "negative_binomial"},
+    "gamma": {"formula": _CURVES, "family": "gamma"},
+    "student": {"formula": _CURVES, "family": "student"},
+    "sigma": {"formula": "y ~ s(a, K=21) + (1 | site)", "sigma": "~ s(a, K=21)"},
+    "surface": {"formula": "y ~ s(a, b, K=3)"},
+}
+QUICK = ("gaussian", "binomial", "negative_binomial", "sigma")
+
+
+def data(n, family=None, seed=0):
+    """a and b are correlated. `eta` is the true predictor."""
+    rng = np.random.default_rng(seed)
+    a, b = ndtr(rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], n).T)
+    g, site = np.array(list("pq"))[np.arange(n) % 2], rng.permutation(n) % 6
+    eta = np.sin(6 * a) + 1.5 * (b - 0.5) + 0.5 * (g == "q")
+    y = {
+        None: lambda: rng.normal(eta, 0.3),
+        "student": lambda: eta + 0.3 * rng.standard_t(3, n),
+        "binomial": lambda: rng.random(n) < expit(eta),
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+        "negative_binomial": lambda: rng.poisson(rng.gamma(3, np.exp(eta) / 3)),
+        "gamma": lambda: rng.gamma(5, np.exp(eta) / 5),
+    }[family]()
+    return pd.DataFrame(
+        {"a": a, "b": b, "g": g, "site": site, "block": rng.permutation(n) % 4, "eta": eta, "y": y}
+    )

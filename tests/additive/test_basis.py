@@ -1,0 +1,92 @@
+"""The smooth terms' basis, beside SciPy's splines and the library's own mixture weights."""
+
+import numpy as np
+import pytest
+from scipy.interpolate import BSpline
+
+import kmpjax as kmp
+from kmpjax.estimators.additive import resolution
+from kmpjax.estimators.additive.axes import choose_axis
+from kmpjax.estimators.additive.partial import Partial
+from kmpjax.model.axis import Axis
+from kmpjax.model.splines import Cells
+from kmpjax.terms.smooth import Margin
+
+rng = np.random.default_rng(0)
+EDGES = np.r_[0, np.cumsum(widths := np.exp(np.cumsum(rng.uniform(-0.6, 0.6, 12)))) / widths.sum()]
+X = np.sort(rng.uniform(size=200))
+
+
+def design(cells, x, order=0, axis=None):
+    return Margin(None, axis or Axis(0, 1), cells).slab(x, "float64", order).matrix.toarray()
+
+
+@pytest.mark.parametrize("edges", [np.linspace(0, 1, 8), EDGES], ids=["equal", "unequal"])
+def test_is_the_kernel_mixture_of_a_splines_pieces(edges, x64):
+    cells, K, past = Cells(edges), len(edges) - 1, np.arange(1, 4)
+    knots = np.r_[-edges[1] * past[::-1], edges, 1 + (1 - edges[-2]) * past]
+    spline = BSpline(knots, coefficients := rng.normal(size=K + 3), 3)
+    centres = (edges[1:] + edges[:-1]) / 2
+    pieces = sum(
+        spline(centres, d) * (X[:, None] - centres) ** d / (1, 1, 2, 6)[d] for d in range(4)
+    )
+    along_cells = np.interp(X, edges, np.linspace(0, 1, K + 1))
+    weights = kmp.mixture_weights(along_cells, (np.arange(K) + 0.5) / K, 1.5 / K)
+    np.testing.assert_allclose(
+        design(cells, X) @ coefficients, (weights * pieces).sum(1), atol=1e-10
+    )
+    np.testing.assert_allclose(cells.splines(X) @ coefficients, spline(X), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "axis",
+    [
+        Axis(-1, 3),
+        Axis(-1, 3, "log", 0, 0.05),
+        Axis(-1, 3, "log", 1, 0.05),
+        Axis(-1, 3, "asinh", 0.4, 0.1),
+    ],
+)
+def test_derivatives_are_in_the_units_of_x_inside_and_outside(axis):
+    x, step, cells = 6 * X - 2, 1e-6, Cells(EDGES)
+    for order in (1, 2):
+        around = [design(cells, x + side * step, order - 1, axis) for side in (1, -1)]
+        found = design(cells, x, order, axis)
+        np.testing.assert_allclose(
+            found, np.subtract(*around) / (2 * step), atol=1e-5 * abs(found).max()
+        )
+    assert not found[(x < -1) | (x > 3)].any()
+
+
+@pytest.mark.parametrize("order", range(3))
+def test_a_periodic_curve_joins_up(order):
+    x = np.array([24 - 1e-9, 1e-9, 5, 5 - 48])
+    found = design(Cells(EDGES, True), x, order, Axis(0, 24, "periodic"))
+    np.testing.assert_allclose(found[::2], found[1::2], atol=1e-6)
+    np.testing.assert_allclose(found.sum(1), order == 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("f", "kind", "origin"),
+    [
+        (lambda x: np.log(x + 0.01), "log", 0),
+        (lambda x: np.log(1.01 - x), "log", 1),
+        (lambda x: np.sin(9 * x), "linear", 0),
+        (lambda x: np.sin(3 * x) + (x > 0.15), "linear", 0),
+    ],
+)
+def test_the_axis_follows_the_curve(f, kind, origin):
+    y = f(X) + 0.05 * np.random.default_rng(1).normal(size=200)
+    assert choose_axis(Axis(0, 1), Partial(X, np.full(200, 400), y))[2:4] == (
+        kind,
+        origin,
+    )
+
+
+def test_cells_are_fine_at_a_jump_and_widen_gradually():
+    x = np.linspace(0, 1, 1000)
+    y = (x > 0.3) + 0.1 * np.random.default_rng(1).normal(size=1000)
+    windows = resolution.rough_windows(Partial(x, np.full(1000, 100), y))
+    cells = resolution.choose_cells(x, windows, False, [45])
+    assert cells.widths[cells.locate(np.array([0.3]))[0]] < cells.widths[-1] / 8
+    assert abs(np.diff(np.log(cells.widths))).max() < np.log(2.2)
