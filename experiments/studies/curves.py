@@ -70,12 +70,20 @@ def _compare(report: Report, part: str, each: list[Simulated]) -> None:
 
 def _bump(config: Config, report: Report) -> None:
     """The sharp feature of Section 5.1."""
-    rng, points = np.random.default_rng(config.seed), np.linspace(0.3, 0.35, 51)
-    each = [_from_suite("volterra", rng, points) for _ in range(2 * config.replicates)]
-    bands = list(map(_band, each))
-    widths = [np.mean(band.upper - band.lower) for band in bands]
-    row = [len(each), estimate(list(map(_covered, bands, each))), estimate(widths)]
-    report.table("bump", ["data sets", "coverage on [0.30, 0.35]", "mean width"], [row])
+    rng, rows = np.random.default_rng(config.seed), []
+    for _ in range(2 * config.replicates):
+        drawn = _from_suite("volterra", rng, (np.arange(1000) + 0.5) / 1000)
+        _, lower, upper = _band(drawn)
+        near, width = abs(drawn.points - 0.325) < 0.025, upper - lower
+        covered = (lower <= drawn.truth) & (drawn.truth <= upper)
+        rows.append([covered[near].mean(), width[near].mean(), covered.mean(), width.mean()])
+    header = [
+        "coverage on [0.30, 0.35]",
+        "mean width there",
+        "coverage on [0, 1]",
+        "mean width there",
+    ]
+    report.table("bump", header, [list(map(estimate, np.transpose(rows)))])
 
 
 def run(config: Config, report: Report) -> None:

@@ -30,11 +30,9 @@ from kmpjax.model.cells import AnyArray
 from kmpjax.model.splines import Cells
 
 WIDTH = 1.6  # Kh, in `fit`
-LINE_SD = 5.0
+LINE_SD = 5.0  # about that of a line's coefficient
 _NODES, _GRID = 32, 45  # the field's noise terms, and the points between which it is linear
-_GLOBAL = 12
 _POINTS = 6  # in each cell, at which the features are matched
-SIZE = _GLOBAL + _NODES  # standard normal coordinates of the scales
 
 
 class Kind(enum.IntEnum):
@@ -47,12 +45,46 @@ class Kind(enum.IntEnum):
     END = 6
 
 
+class _Scale(NamedTuple):
+    """The prior of a kind's log sd. Pairs are the mean and the sd of a normal law."""
+
+    level: tuple[float, float]
+    decay: tuple[float, float] = (0.0, 0.0)  # for each octave
+    gain: float = 0.0  # for each unit of roughness
+    fall: float = 0.0  # past the cut-off
+
+
+_SCALES = {
+    Kind.LINE: _Scale((1.5, 0.9)),
+    Kind.BEND: _Scale((-1.35, 1.8)),
+    Kind.BUMP: _Scale((-0.6, 1.1), (0.3, 0.43), 0.07, 2.4),
+    Kind.JUMP: _Scale((-3.0, 2.1), gain=1.2),
+    Kind.STEP: _Scale((-2.15, 2.1), (0.5, 0.5), 1.1, 0.1),
+    Kind.START: _Scale((-2.5, 1.85), (0.5, 0.0)),
+    Kind.END: _Scale((-2.5, 1.85), (0.5, 0.0)),
+}
+_OWN = len(Kind) + 2  # coordinates: each kind's level, and the decays of the bumps and the steps
+SIZE = _OWN + 3 + _NODES  # standard normal coordinates of the scales
+
+
+def _scaling(kinds: np.ndarray, octaves: np.ndarray) -> np.ndarray:
+    """Each feature's mean log sd, its gain, its fall, and its slope in each coordinate."""
+    table = np.array([np.hstack(_SCALES[kind]) for kind in Kind])
+    level, level_sd, decay, decay_sd, gain, fall = table[kinds].T
+    levels = [(kinds == kind) * level_sd for kind in Kind]
+    decays = [(kinds == kind) * -decay_sd * octaves for kind in (Kind.BUMP, Kind.STEP)]
+    return np.stack([level - decay * octaves, gain, fall, *levels, *decays], axis=1)
+
+
 class Labels(NamedTuple):
     """What each of J features is."""
 
     kind: AnyArray  # (J,)
     octave: AnyArray  # (J, p): how fine it is along each axis
     near: AnyArray  # (J, points): the weights that give the roughness where it lies
+    scaling: (
+        AnyArray  # (J, ...): for a curve, `_scaling`, since a product costs less than selections
+    )
 
 
 class Dictionary(NamedTuple):
@@ -169,47 +201,36 @@ def curve_dictionary(cells: Cells, axis: Axis | None = None) -> Dictionary:
     # The field lives on the cells' own scale, so it is as local as they are.
     where: AnyArray = np.interp(places, cells.edges, np.linspace(0, _GRID - 1, K + 1))
     near = np.fmax(1 - abs(where[:, None] - np.arange(_GRID)), 0)
-    return Dictionary(features, Labels(kinds.astype(np.int32), octaves[:, None], near))
+    kinds = kinds.astype(np.int32)
+    return Dictionary(features, Labels(kinds, octaves[:, None], near, _scaling(kinds, octaves)))
 
 
-def roughness(amplitude: Array, window: Array, noise: Array) -> Array:
-    """The field at some points, given each one's window on the nodes."""
-    # Skewed toward low values: in places the curve may be far smoother than its overall level.
-    skewed = noise - 0.5 * (jnp.sqrt(1 + noise**2) - 1.35)
-    field = 3.7 * jnp.sqrt(amplitude**2 + 0.01) * (window @ skewed)
-    field *= jax.lax.rsqrt((window**2).sum(1))
-    # Measured from its soft maximum, so that the amplitude does not trade off with the levels.
+def windows(points: np.ndarray, nodes: np.ndarray, width: float) -> np.ndarray:
+    """The matrix that smooths white noise at some nodes to a field of sd one at some points."""
+    window = np.exp(-0.5 * ((points[:, None] - nodes) ** 2).sum(2) / width**2)
+    return window / np.linalg.norm(window, axis=1, keepdims=True)
+
+
+def skewed(noise: Array) -> Array:
+    """Toward low values: in places a curve may be far smoother than its overall level."""
+    return noise - 0.5 * (jnp.sqrt(1 + noise**2) - 1.35)
+
+
+def roughness(amplitude: Array, field: Array) -> Array:
+    """A field, measured from its soft maximum so that its amplitude does not move the levels."""
+    field = 3.7 * jnp.sqrt(amplitude**2 + 0.01) * field
     return field + float(np.log(len(field))) - jax.nn.logsumexp(field)
-
-
-def by_kind(labels: Labels, log_scales: dict[Kind, Array]) -> Array:
-    """Each feature's entry in the array for its kind. Any other has a line's typical scale."""
-    found = jnp.full(len(labels.kind), np.log(LINE_SD), labels.octave.dtype)
-    for kind, value in log_scales.items():
-        found = jnp.where(labels.kind == int(kind), value, found)
-    return found
 
 
 def curve_log_scales(position: Array, labels: Labels) -> Array:
     """The log sd of each feature's coefficient, from standard normal coordinates."""
-    (jump, bend, amplitude, width, level, decay, cut), noise = position[:7], position[_GLOBAL:]
-    step, step_decay, line, start, end = position[7:_GLOBAL]
-    squares = (np.linspace(0, 1, _GRID)[:, None] - np.linspace(-0.02, 1.02, _NODES)) ** 2
-    variance = (0.07 * jnp.exp(0.6 * width)) ** 2 + 0.4 / _NODES**2
-    window = jnp.exp(squares.astype(position.dtype) * (-0.5 / variance))
-    rough, octave = labels.near @ roughness(amplitude, window, noise), labels.octave[:, 0]
-    past = jax.nn.softplus(2 * (octave - (1.75 + 2.1 * cut) - 0.39 * rough))
-    each = {
-        Kind.LINE: float(np.log(LINE_SD)) - 0.1 + 0.9 * line,
-        Kind.BEND: -1.35 + 1.8 * bend,
-        Kind.BUMP: -0.6 + 1.1 * level - (0.3 + 0.43 * decay) * octave - 2.4 * past + 0.07 * rough,
-        Kind.JUMP: -3 + 2.1 * jump + 1.2 * rough,
-        Kind.STEP: -2.15
-        + 2.1 * step
-        - (0.5 + 0.5 * step_decay) * octave
-        - 0.1 * past
-        + 1.1 * rough,
-        Kind.START: -2.5 + 1.85 * start - 0.5 * octave,
-        Kind.END: -2.5 + 1.85 * end - 0.5 * octave,
-    }
-    return by_kind(labels, each)
+    own, (amplitude, width, cut), noise = jnp.split(position, [_OWN, _OWN + 3])
+    points, nodes = np.linspace(0, 1, _GRID)[:, None], np.linspace(-0.02, 1.02, _NODES)[:, None]
+    both = np.vstack([windows(points, nodes, each) for each in (0.04, 0.13)]).astype(noise.dtype)
+    narrow, wide = jnp.split(both @ skewed(noise), 2)
+    rough = labels.near @ roughness(
+        amplitude, narrow + jax.nn.sigmoid(1.5 * width) * (wide - narrow)
+    )
+    past = jax.nn.softplus(2 * (labels.octave[:, 0] - (1.75 + 2.1 * cut) - 0.39 * rough))
+    level, gain, fall = labels.scaling[:, :3].T
+    return level + labels.scaling[:, 3:] @ own + gain * rough - fall * past

@@ -5,6 +5,7 @@ centres. Neighbouring pieces agree to second order where they meet, so the mixtu
 cubic, and a point sees only six coefficients.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -53,8 +54,10 @@ class Cells(NamedTuple):
 
     def seen_from(self, cell: np.ndarray) -> np.ndarray:
         """The coefficients that points in these cells see: (m, SEEN)."""
-        index = cell[:, None] + np.arange(-1, SEEN - 1, dtype=cell.dtype)
-        return index % self.size if self.periodic else index.clip(0, self.size - 1)
+        index = np.arange(len(self.widths), dtype=cell.dtype)[:, None] + np.arange(
+            -1, SEEN - 1, dtype=cell.dtype
+        )
+        return (index % self.size if self.periodic else index.clip(0, self.size - 1)).take(cell, 0)
 
     def _padded_widths(self, count: int) -> np.ndarray:
         return np.pad(self.widths, count, "wrap" if self.periodic else "edge")
@@ -110,17 +113,15 @@ class Mixture(NamedTuple):
 def blend(order: int, mixture: Mixture, cell: Array, offset: Array) -> Array:
     """The basis functions that each point sees, or their derivative in the offset: (m, SEEN)."""
     chex.assert_equal_shape([cell, offset])
+    cubics, present = jnp.moveaxis(mixture.cubics[cell], 0, -1), mixture.present[cell].T
 
-    def at_point(cell: Array, offset: Array) -> Array:
-        def basis(offset: Array) -> Array:
-            gaps = jnp.where(mixture.present[cell], offset - _NEIGHBOURS.astype(offset.dtype), 9)
-            weights = normalise(KERNELS["bump"], gaps[:, None] / _WIDTH)
-            factors = weights[:, None] * monomials(offset[None, None], 3)
-            return (factors[..., None] * mixture.cubics[cell]).sum((0, 1))
+    def basis(offset: Array) -> AnyArray:
+        gaps = jnp.where(present, offset - _NEIGHBOURS[:, None].astype(offset.dtype), 9)
+        weights = normalise(KERNELS["bump"], gaps[:, None] / _WIDTH)
+        factors = weights[:, None] * monomials(offset[None, None], 3)
+        return sum(jnp.unstack(jax.lax.collapse(factors[:, :, None] * cubics, 0, 2)))
 
-        derivative = basis
-        for _ in range(order):
-            derivative = jax.jacfwd(derivative)
-        return derivative(offset)
-
-    return jax.vmap(at_point)(cell, offset)
+    derivative: AnyArray = basis
+    for _ in range(order):
+        derivative = functools.partial(lambda f, at: jax.jvp(f, (at,), (at**0,))[1], derivative)
+    return derivative(offset).T

@@ -63,7 +63,12 @@ def _surface_dictionary(first: Cells, second: Cells) -> Dictionary:
         near.append(np.kron(along, along))
     number = np.arange(sum(map(len, features)))
     kinds = np.select([number < 3, number < len(rank)], [Kind.LINE, Kind.BEND], Kind.BUMP)
-    labels = Labels(kinds.astype(np.int32), np.vstack(octaves).astype(float), np.vstack(near))
+    labels = Labels(
+        kinds.astype(np.int32),
+        np.vstack(octaves).astype(float),
+        np.vstack(near),
+        np.zeros((len(kinds), 0)),
+    )
     return Dictionary(np.vstack(features), labels)
 
 
@@ -72,8 +77,8 @@ def _surface_log_scales(position: Array, labels: Labels) -> Array:
         position, [6, 8, 11, 11 + _SIDE**2]
     )
     nodes, points = lattice(_SIDE, 2) / (_SIDE - 1), lattice(_FIELD, 2) / (_FIELD - 1)
-    window = np.exp(-0.5 * ((points[:, None] - nodes) ** 2).sum(2) / 0.17**2)
-    rough = labels.near @ adaptive.roughness(amplitude, window.astype(position.dtype), noise)
+    field = adaptive.windows(points, nodes, 0.17).astype(noise.dtype) @ adaptive.skewed(noise)
+    rough = labels.near @ adaptive.roughness(amplitude, field)
 
     orders, power = labels.octave, 5 * jnp.exp(0.5 * tail)
     frequency = orders**2 @ jnp.exp(-2 * (0.3 + 0.6 * length + 0.5 * lengths))
@@ -81,7 +86,8 @@ def _surface_log_scales(position: Array, labels: Labels) -> Array:
     part = jnp.where(alone.any(1), alone @ levels[:2], 1.3 * levels[2] - 0.4)
     modes = -1 + 0.8 * level + 0.9 * part - power / 2 * jnp.log1p(frequency / power)
     bumps = -3.3 + 1.6 * bump - (0.5 + 0.8 * decay) * orders[:, 0] + 0.6 * rough
-    return adaptive.by_kind(labels, {Kind.BEND: modes, Kind.BUMP: bumps})
+    curved = jnp.where(labels.kind == int(Kind.BEND), modes, bumps)
+    return jnp.where(labels.kind == int(Kind.LINE), float(np.log(adaptive.LINE_SD)), curved)
 
 
 def dictionary(cells: Sequence[Cells], axis: Axis | None = None) -> Dictionary:

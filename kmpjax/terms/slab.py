@@ -28,6 +28,9 @@ class Slab(NamedTuple):
         index += np.repeat(starts, [slab.places.shape[1] for slab in slabs])
         return cls(index, np.hstack([slab.values for slab in slabs]), int(ends[-1]))
 
+    def take(self, rows: slice) -> "Slab":
+        return Slab(self.places[rows], self.values[rows], self.size)
+
     def times(self, factor: np.ndarray) -> "Slab":
         return self._replace(values=self.values * factor[:, None])
 

@@ -4,6 +4,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from kmpjax.data.limits import MOST_ADAPTIVE_K
@@ -33,6 +34,7 @@ class Margin(NamedTuple):
         blocks = np.pad(cell, spare), np.pad(offset.astype(dtype), spare)
         out = np.empty((len(blocks[0]) // _POINTS, _POINTS, SEEN))
         with settings(dtype):
+            mixture = jax.device_put(mixture)
             for into, *block in zip(out, *(a.reshape(-1, _POINTS) for a in blocks), strict=True):
                 into[:] = program(order, mixture, *block)
         found = out.reshape(-1, SEEN)[: len(cell)]

@@ -16,7 +16,7 @@ SHAPES = {
     "sigma": {"formula": "y ~ s(a, K=21) + (1 | site)", "sigma": "~ s(a, K=21)"},
     "surface": {"formula": "y ~ s(a, b, K=3)"},
 }
-QUICK = ("gaussian", "binomial", "negative_binomial", "sigma")
+QUICK = ("gaussian", "poisson")
 
 
 def data(n, family=None, seed=0):

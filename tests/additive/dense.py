@@ -45,7 +45,7 @@ def host_model(formula, data, family="gaussian", sigma=None):
 def scales(dictionary, position, shape):
     """The prior sd of each feature's coefficient."""
     curved = jnp.exp(jnp.minimum(log_scales(position, dictionary.labels), LARGEST_LOG_SCALE))
-    straight = np.where(dictionary.labels.kind == 0, STRAIGHT_SD, 0)
+    straight = jnp.where(dictionary.labels.kind == 0, STRAIGHT_SD, 0)
     return jnp.stack([0 * curved, straight, curved])[shape]
 
 

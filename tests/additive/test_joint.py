@@ -173,6 +173,14 @@ def test_the_joint_law_is_invariant(case, replicates, vectorised):
     assert moved > 0.8
 
 
+@pytest.mark.parametrize("replicates", [100, pytest.param(1000, marks=pytest.mark.slow)])
+def test_the_moves_for_many_rows_leave_it_invariant(replicates, monkeypatch):
+    monkeypatch.setattr(targets, "_MOST_DENSE", 0)
+    score, moved = geweke("binomial", replicates)
+    assert score < 4
+    assert moved > 0.8
+
+
 @pytest.mark.slow
 def test_a_surrogate_taken_for_the_likelihood_is_caught(monkeypatch):
     monkeypatch.setattr(correction, "_log_ratio", lambda new, old: 0 * new.residual.sum())

@@ -9,6 +9,7 @@ from experiments.data import SUITE
 from kmpjax.estimators.posterior import adaptive
 from kmpjax.mcmc.adaptive import AdaptiveMarginal
 from kmpjax.mcmc.hmc import HMCConfig
+from kmpjax.model.adaptive import SIZE, Kind
 from tests import dense, engine
 
 GRID = np.linspace(0.02, 0.98, 97)
@@ -93,12 +94,12 @@ def test_the_density_is_accurate_at_huge_scales_and_its_caps_spare_the_posterior
             jax.jit(AdaptiveMarginal(replace(layout, stable=stable)).density)
             for stable in (False, True)
         )
-        for position in 6 * np.random.default_rng(0).normal(size=(100, 40)):
+        for position in 6 * np.random.default_rng(0).normal(size=(100, 1 + SIZE)):
             position[0] = 0  # sigma stays at the pilot's
             found, exact = (f(target, None, position).log_density for f in (cholesky, qr))
             assert abs(found - exact) < 0.1  # too little to hold a chain in place
         free = target._replace(ceiling=np.full_like(target.ceiling, np.inf))
-        jumps = np.linspace(-3, 7, 41)[:, None] * np.eye(40)[1]
+        jumps = np.linspace(-3, 7, 41)[:, None] * np.eye(1 + SIZE)[1 + Kind.JUMP]
         scan = [[qr(each, None, at).log_density for each in (target, free)] for at in jumps]
     capped, uncapped = np.exp(np.transpose(scan) - np.max(scan))
     np.testing.assert_allclose(capped, uncapped, atol=1e-6)

@@ -1,6 +1,8 @@
 """One predictor's columns on the host, in the order and the units that the sampler has."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -23,7 +25,7 @@ from kmpjax.terms.smooth import Smooth
 
 CAPACITIES = (24, 48, 96, 160, 328)  # of a curve's coefficients, in the compiled programs
 _INTERCEPT_SD = 10.0
-_CHUNK = 2**20  # values in a dense piece of a large design
+_CHUNK = 2**18  # values in a dense piece of a large design
 
 
 def padded_size(size: int, least: int) -> int:
@@ -115,9 +117,7 @@ class HostDesign:
             "coefficients besides those of the largest random factor",
             "Use fewer terms, a smaller K, or fewer levels.",
         )
-        self._matrix = Slab.joined(
-            [Slab.full(linear.columns), *(p.slab for p in self.parts)]
-        ).matrix
+        self._matrices = [linear.columns, *(part.slab.matrix for part in self.parts)]
         self._moments: tuple[np.ndarray, Moments] | None = None
 
     def _block(self, group: list[Part]) -> Block:
@@ -132,23 +132,29 @@ class HostDesign:
             yield part, slice(start, start := start + part.slab.size)
 
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.offset + self._matrix @ coefficients
+        each = np.split(coefficients, [place.start for _, place in self.places()])
+        return sum(map(operator.matmul, self._matrices, each), self.offset)
 
     def _sum_moments(self, weights: np.ndarray) -> Moments:
         P, L, step = self.dense, self.layout.absorbed, max(_CHUNK // self.dense, 1)
-        matrix = self._matrix[:, :P] if L else self._matrix
+        slabs = [Slab.full(self.linear.columns), *(part.slab for part in self.parts)]
 
-        def gram(start: int) -> np.ndarray:
-            rows = matrix[start : start + step].toarray()
-            rows *= np.sqrt(weights[start : start + step, None])
-            return rows.T @ rows
+        def sums(start: int) -> Moments:
+            rows = slice(start, start + step)
+            root = np.sqrt(weights[rows])
+            X = (
+                Slab.joined([s.take(rows) for s in slabs[: len(slabs) - bool(L)]])
+                .times(root)
+                .matrix.toarray()
+            )
+            if not L:
+                return Moments(X.T @ X, np.zeros((0, P)), np.zeros(0))
+            members = slabs[-1].take(rows).times(root).matrix.T
+            return Moments(X.T @ X, members @ X, members @ root)
 
         starts = range(0, len(weights), step)
-        total = sum(in_threads(gram, starts) if starts[1:] else map(gram, starts))
-        if not L:
-            return Moments(total, np.zeros((0, P)), np.zeros(0))
-        members = self.parts[-1].slab.times(weights).matrix.T
-        return Moments(total, (members @ matrix).toarray(), members.sum(1))
+        each = in_threads(sums, starts) if starts[1:] else map(sums, starts)
+        return functools.reduce(lambda a, b: Moments(*map(np.add, a, b)), each)
 
     def surrogate(
         self, weights: np.ndarray, scores: np.ndarray, reference: np.ndarray
@@ -156,7 +162,8 @@ class HostDesign:
         """The surrogate with these weights for the rows, and these scores at `reference`."""
         if self._moments is None or self._moments[0] is not weights:
             self._moments = weights, self._sum_moments(weights)
-        return Surrogate.of(self._moments[1], scores @ self._matrix, reference)
+        score = np.concatenate([scores @ matrix for matrix in self._matrices])
+        return Surrogate.of(self._moments[1], score, reference)
 
     def stiff_root(self) -> tuple[np.ndarray, np.ndarray]:
         """A pilot's prior: a root of the covariance, and which part's scale multiplies each column.

@@ -15,6 +15,7 @@ from kmpjax.estimators.additive.pilot import Pilot, Response, fit_pilot
 from kmpjax.estimators.additive.resolution import NO_WINDOWS
 from kmpjax.families.base import Likelihood, Observations
 from kmpjax.formula.frame import Values
+from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.predictor import Outline
 from kmpjax.terms.smooth import Margin, Smooth
 
@@ -57,7 +58,7 @@ class _Predictor:
         self.random = [Part.random(term, self.values) for term in found.predictor.random]
 
     def design(self, smooths: list[Smooth]) -> HostDesign:
-        parts = [Part.smooth(term, self.values, self.dtype) for term in smooths]
+        parts = list(in_threads(lambda term: Part.smooth(term, self.values, self.dtype), smooths))
         return HostDesign(self.linear, parts + self.random, self.offset)
 
     def first_cells(self, term: Smooth) -> Smooth:
@@ -84,7 +85,7 @@ class _Predictor:
         x = self.values[margin.covariate]
         x = x % margin.axis.high if margin.cells.periodic else x
         rows = np.flatnonzero(multiplier**2 * working.weights > 1e-200)
-        rows = rows[np.argsort(x[rows], kind="stable")]
+        rows = rows[np.argsort(x[rows])]
         y = (working.y + part.slab.matrix @ own)[rows] / multiplier[rows]
         x, weights = x[rows], working.weights[rows] * multiplier[rows] ** 2
         # A first fit that misses a sharp feature takes it for noise, and neighbouring rows do not.
@@ -166,13 +167,14 @@ class Model:
         working = Partial(scores, weights, scores / np.maximum(weights, 1e-200))
         dispersion = (0, 1) if self.response.exact else (1, np.inf)
         alone = sum(len(each.predictor.smooths) for each in self.data.outlines) == 1
-        found = []
-        for part, place in self.designs[k].places():
-            if isinstance(term := part.term, Smooth):
-                if len(term.margins) == 1:
-                    data = predictor.partial(
-                        part, self.pilot.coefficients[k][place], working, dispersion
-                    )
-                    term = predictor.learned_cells(term, data, alone)
-                found.append(term)
-        return found
+
+        def learned(part: Part, place: slice) -> Smooth:
+            term = part.term
+            assert isinstance(term, Smooth)
+            if len(term.margins) > 1:
+                return term
+            data = predictor.partial(part, self.pilot.coefficients[k][place], working, dispersion)
+            return predictor.learned_cells(term, data, alone)
+
+        smooths = [each for each in self.designs[k].places() if each[0].dictionary]
+        return list(in_threads(lambda each: learned(*each), smooths))

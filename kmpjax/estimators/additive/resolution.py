@@ -11,7 +11,7 @@ _WIDEST = 1 / 14  # a cell, before the spare ones are spent
 _NARROWEST = 1e-6
 _GRADING = 0.5  # how fast cells may widen, so that neighbours differ by under two times
 _SIGNIFICANT = 15.0  # a chi-square on two degrees of freedom
-_FINENESS = (6.0, 24.0)  # cells in a rough window: the least wanted, and the most of use
+_FINENESS = (6.0, 40.0)  # cells in any rough window, and the most in the narrowest
 
 
 class Windows(NamedTuple):
@@ -64,7 +64,8 @@ class _Needs:
         gaps = np.diff(self.octiles)
         middles = np.r_[centres, self.octiles[1:] - gaps / 2]
         reach = np.r_[widths / 3, gaps / 2]
-        narrow = np.r_[widths / np.minimum(fineness, counts), gaps].clip(_NARROWEST)
+        cells = np.maximum(fineness * widths.min(initial=1) / widths, _FINENESS[0])
+        narrow = np.r_[widths / np.minimum(cells, counts), gaps].clip(_NARROWEST)
         away = abs(grid[:, None] - middles)
         away = np.minimum(away, 1 - away) if self.periodic else away
         width = (narrow + grading * (away - reach).clip(0)).min(1, initial=_WIDEST)
@@ -83,7 +84,7 @@ class _Needs:
 
 
 def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: list[int]) -> Cells:
-    """The fewest cells among `choices` that nearly meet the needs. Any spare go to rough places."""
+    """The fewest cells among `choices` that nearly meet the needs. Spares go to the roughest place."""
     needs, (fineness, finest) = _Needs(t, windows, periodic), _FINENESS
     wanted = needs.count(fineness)[-1]
     K = next((each for each in choices if 1.3 * each >= wanted), choices[-1])

@@ -1,5 +1,6 @@
 """The plan of `gam`: warm up, renew the surrogates, and draw until the chains have converged."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -21,6 +22,7 @@ RHAT, ESS = 1.02, 400  # what a default fit runs until
 _STEPS = 20  # in one compiled call
 _LEAST, _MOST = 160, 2000  # draws for each of four chains
 _RENEWALS = (0.34, 0.67)  # shares of the warm-up at which the surrogates are made anew
+_LEAST_BULK_ACCEPTANCE = 0.45  # in any chain. Below it, each move gets its own correction.
 _USUAL, _SHARP = HMCConfig(0.75, 7.0), HMCConfig(0.8, 14.0)
 
 
@@ -67,13 +69,15 @@ class _Chains:
     def warm_up(self) -> Plan[None]:
         yield from self.begin()
         for share in _RENEWALS * (not self.model.response.exact):
-            if (until := int(share * self.warmup) // _STEPS * _STEPS) >= max(
-                self.taken + 1, 2 * _STEPS
-            ):
-                yield from self.run_to(until)
-                self.target = target.refitted(
-                    self.model, self.target, self.record(until // 2, until)
-                )
+            until = int(share * self.warmup) // _STEPS * _STEPS
+            if until < max(self.taken + 1, 2 * _STEPS):
+                continue
+            yield from self.run_to(until)
+            recent = self.record(until // 2, until)
+            self.target = target.refitted(self.model, self.target, recent)
+            moved = (np.diff(own.coefficients[..., 0]) != 0 for own in recent.predictors)
+            if min(each.mean(1).min() for each in moved) < _LEAST_BULK_ACCEPTANCE:
+                self.sweep = dataclasses.replace(self.sweep, in_bulk=False)
 
     def draw(self, draws: int) -> Plan[AdditiveSample]:
         yield from self.run_to(self.warmup + draws)

@@ -92,6 +92,7 @@ def build(model: Model, options: Options, config: HMCConfig) -> tuple[Sweep, Add
         tuple(design.layout for design in model.designs),
         stable=bool(options.dtype == "float32" or condition > _WORST_CONDITION),
         rebuilds=dense and len(predictors) > 1,
+        in_bulk=not (dense or response.exact),
     )
     if options.vectorised:
         sweep = dataclasses.replace(sweep, num_integration_steps=int(config.num_integration_steps))

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,9 +21,10 @@ from kmpjax.mcmc.additive.surrogate import Surrogate
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import RandomInputs
 from kmpjax.model.cells import AnyArray
-from kmpjax.runtime.trees import choose
+from kmpjax.runtime.trees import choose, entry
 
 _MOST_KICKS, _FIXED_KICKS = 16, 6
+_DIVERGENCE_COST = 4  # to the warm-up, in rejections
 
 
 class Fit(NamedTuple):
@@ -64,6 +66,9 @@ class Corrected(NamedTuple):
         chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
         return uniform < chance, chance
 
+    def _eta(self, state: PredictorState) -> Array:
+        return self.layout.eta(self.target.design, self.layout.coefficients(state))
+
     def residual(self, state: PredictorState) -> Array:
         return self.surrogate.y - self.surrogate.fitted(self.layout.coefficients(state))
 
@@ -74,9 +79,7 @@ class Corrected(NamedTuple):
 
         def fit_at(white: Array) -> Fit:
             there = layout.with_white(state, white)
-            return self._fit(
-                self.residual(there), lambda: layout.eta(design, layout.coefficients(there))
-            )
+            return self._fit(self.residual(there), lambda: self._eta(there))
 
         law, white = (
             joint.Conditional.of(layout, state, self.surrogate, self.stable),
@@ -118,17 +121,47 @@ class Corrected(NamedTuple):
         moved = self._fit(fit.residual - explained, lambda: fit.eta + rows.times(change))
         kept, chance = self._judge(_log_ratio(moved, fit), inputs.uniform[2])
         # Where the surrogate is poor, shorter paths are kept more often.
-        info = Moves(path.acceptance * (0.6 + 0.4 * chance), path.divergent, new.position, gradient)
+        acceptance = path.acceptance * (0.6 + 0.4 * chance) - _DIVERGENCE_COST * path.divergent
+        info = Moves(acceptance.astype(chance.dtype), path.divergent, new.position, gradient)
         fit, state = choose(kept, (moved, new), (fit, old))
         return fit, (state, info)
 
     def move_block(
-        self, i: int, state: PredictorState, fit: Fit, inputs: MoveInputs
+        self,
+        i: int,
+        state: PredictorState,
+        fit: Fit,
+        inputs: MoveInputs,
+        backward: Array | None = None,
     ) -> tuple[PredictorState, Fit, Moves]:
         """Move each term of block i in turn."""
+
+        def ordered(tree: Any) -> Any:
+            return (
+                tree
+                if backward is None
+                else choose(backward, jax.tree.map(lambda a: a[::-1], tree), tree)
+            )
+
         _, *columns = *self.layout.split(self.surrogate.columns), self.surrogate.levels[None]
         rows: Any = self.target.design and self.target.design.blocks[i]
-        each: Any = self.target.priors[i], state.blocks[i], columns[i], rows, inputs
+        each = ordered((self.target.priors[i], state.blocks[i], columns[i], rows, inputs))
         move: Any = functools.partial(self._move_term, self.layout.blocks[i])
-        fit, (terms, info) = lax.scan(move, fit, each)
+        fit, found = lax.scan(move, fit, each)
+        terms, info = ordered(found)
         return state._replace(blocks=(*state.blocks[:i], terms, *state.blocks[i + 1 :])), fit, info
+
+    def move_block_in_bulk(
+        self, i: int, state: PredictorState, fit: Fit, inputs: MoveInputs, normal: Array
+    ) -> tuple[PredictorState, Fit, Moves]:
+        """Move a block and all the coefficients with one pass over the rows. `normal` is (2, size).
+
+        Two fresh draws, around the terms in one order or its reverse, are reversible as a whole.
+        """
+        free, first = self._replace(target=self.target._replace(design=None)), entry(inputs, 0)
+        moved, left, _ = free.move_together(state, Fit(fit.residual), first, normal[0])
+        moved, left, info = free.move_block(i, moved, left, inputs, backward=first.uniform[5] < 0.5)
+        moved, left, _ = free.move_together(moved, left, first, normal[1])
+        found = self._fit(left.residual, lambda: self._eta(moved))
+        kept, _ = self._judge(_log_ratio(found, fit), first.uniform[6])
+        return *choose(kept, (moved, found), (state, fit)), info

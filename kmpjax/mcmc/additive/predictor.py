@@ -1,5 +1,6 @@
 """One predictor as the sampler sees it: its blocks of terms, their rows, and their state."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from jax import Array
 from kmpjax.mcmc.additive.blocks import Block, Levels, TermState
 from kmpjax.mcmc.additive.surrogate import Moments, Surrogate
 from kmpjax.model.cells import AnyArray
-from kmpjax.runtime.trees import lookup
+from kmpjax.runtime.trees import entry, lookup
 
 
 class Columns(NamedTuple):
@@ -24,7 +25,17 @@ class Columns(NamedTuple):
     def times(self, coefficients: Array) -> Array:
         if self.places is None:
             return coefficients @ self.values
-        return (self.values * lookup(coefficients, self.places)).sum(0)
+        # Written out, since XLA's CPU back end is very slow to reduce a short leading axis.
+        each = zip(jnp.unstack(self.values), jnp.unstack(self.places), strict=True)
+        return functools.reduce(jnp.add, (values * lookup(coefficients, at) for values, at in each))
+
+    def total(self, coefficients: Array) -> Array:
+        """The sum of a block's terms."""
+        if self.places is None:
+            return coefficients.ravel() @ jax.lax.collapse(self.values, 0, 2)
+        return functools.reduce(
+            jnp.add, (entry(self, i).times(a) for i, a in enumerate(coefficients))
+        )
 
 
 class Design(NamedTuple):
@@ -96,9 +107,7 @@ class Layout:
 
     def eta(self, design: Any, coefficients: Array) -> Array:
         linear, *rest = self.split(coefficients)
-        terms = (
-            jax.vmap(Columns.times)(*each).sum(0) for each in zip(design.blocks, rest, strict=True)
-        )
+        terms = (columns.total(own) for columns, own in zip(design.blocks, rest, strict=True))
         return sum(terms, design.offset + linear @ design.linear)
 
     def surrogate(

@@ -12,6 +12,7 @@ from kmpjax.model.adaptive import SIZE
 from kmpjax.model.cells import AnyArray
 
 _PATH = 2.5  # the mean length of a path, in the metric's sds
+UNIFORMS = 7
 
 
 class AdditiveTarget(NamedTuple):
@@ -43,7 +44,7 @@ class MoveInputs(NamedTuple):
     step_size: Array
     variance: Array  # (SIZE,)
     normal: Array  # (SIZE,)
-    uniform: Array  # (5,): the last two shape the path
+    uniform: Array  # (UNIFORMS,): three for the move, two for its path, and two for a move in bulk
 
     def trajectory(self, most: Array | float, fixed: int | None) -> Trajectory:
         count = jnp.ceil(jnp.minimum(_PATH / self.step_size, most) * (0.5 + self.uniform[3]))

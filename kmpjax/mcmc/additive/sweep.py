@@ -17,6 +17,7 @@ from kmpjax.mcmc.additive.correction import Corrected, Fit
 from kmpjax.mcmc.additive.others import move_others, move_sigma
 from kmpjax.mcmc.additive.predictor import Layout, PredictorState
 from kmpjax.mcmc.additive.state import (
+    UNIFORMS,
     AdditiveRecord,
     AdditiveState,
     AdditiveTarget,
@@ -45,6 +46,7 @@ class Sweep:
     layouts: tuple[Layout, ...]
     stable: bool = False  # factorise by QR
     rebuilds: bool = False  # make each surrogate anew from the other predictor, at every sweep
+    in_bulk: bool = False  # correct once for each block, which suits many rows
     num_integration_steps: int | None = None
 
     @property
@@ -56,8 +58,11 @@ class Sweep:
         """One for each predictor and then for each of its terms, and one for the rest."""
         return sum(1 + layout.terms for layout in self.layouts) + 1
 
+    def _momenta(self, layout: Layout) -> int:
+        return layout.size * (2 * len(layout.blocks) if self.in_bulk and layout.blocks else 1)
+
     def random_shapes(self, target: AdditiveTarget) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        return (self.moves * SIZE + sum(layout.size for layout in self.layouts),), (self.moves, 5)
+        return (self.moves * SIZE + sum(map(self._momenta, self.layouts)),), (self.moves, UNIFORMS)
 
     def init(
         self, random: RandomInputs, target: AdditiveTarget, seed: Seed
@@ -124,13 +129,18 @@ class Sweep:
         fit = Fit(
             corrected.residual(own), state.etas[k] if state.etas else None, state.log_likelihood
         )
-        own, fit, info = corrected.move_together(own, fit, entry(inputs, 0), momentum)
+        layout, info = self.layouts[k], Moves.one(target.config.acceptance)
+        if not (self.in_bulk and layout.blocks):
+            own, fit, info = corrected.move_together(own, fit, entry(inputs, 0), momentum)
         moves, used = [info], 1
-        for i, block in enumerate(self.layouts[k].blocks):
+        for i, block in enumerate(layout.blocks):
             span = slice(used, used := used + block.count)
-            own, fit, info = corrected.move_block(
-                i, own, fit, MoveInputs(*(a[span] for a in inputs))
-            )
+            each = MoveInputs(*(a[span] for a in inputs))
+            if self.in_bulk:
+                normal = momentum.reshape(-1, 2, layout.size)[i]
+                own, fit, info = corrected.move_block_in_bulk(i, own, fit, each, normal)
+            else:
+                own, fit, info = corrected.move_block(i, own, fit, each)
             moves.append(info)
         state = state._replace(
             predictors=_with(state.predictors, k, own), log_likelihood=fit.log_likelihood
@@ -144,7 +154,7 @@ class Sweep:
         state: AdditiveState,
         tuning: AdaptationState,
     ) -> tuple[AdditiveState, Moves]:
-        ends = np.cumsum([self.moves * SIZE, *(layout.size for layout in self.layouts[:-1])])
+        ends = np.cumsum([self.moves * SIZE, *map(self._momenta, self.layouts[:-1])])
         normal, *momenta = jnp.split(random.normal, ends)
         inputs = MoveInputs(
             tuning.step_size, tuning.variance, normal.reshape(-1, SIZE), random.uniform

@@ -127,7 +127,8 @@ def warn_of_faults(fitted: Fitted) -> None:
             DataWarning,
         )
     (rhat, ess, divergences), worst = fitted.convergence
-    if Convergence(rhat, ess, divergences, 1.0, fitted.evaluator.size).poor:
+    paths = fitted.evaluator.size * max(len(tables.smooth_terms(fitted).names), 1)
+    if Convergence(rhat, ess, divergences, 1.0, paths).poor:
         remedies = [
             f"raise warmup and draws (now {fitted.evaluator.shape[1]} draws for each chain)"
         ]
