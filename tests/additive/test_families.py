@@ -65,7 +65,9 @@ def test_intervals_are_quantiles_of_the_mixture(name):
     assert stats.kstest(law.quantile_residuals(np.random.default_rng(1)), "norm").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "gaussian"])
+@pytest.mark.parametrize(
+    "name", ["binomial", "poisson", slow("student"), slow("negative_binomial"), slow("gamma")]
+)
 def test_a_default_fit_converges_and_predicts(name):
     data = cases.data(128, name)
     model, again = kmp.gam(data=data, **cases.SHAPES[name]), cases.data(128, name, 1)
@@ -158,6 +160,7 @@ def test_extreme_counts(level):
     )
 
 
+@pytest.mark.slow
 def test_an_outlier_a_thousand_sds_out():
     data = cases.data(128)
     data.loc[5, "y"] += 300

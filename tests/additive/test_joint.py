@@ -1,7 +1,6 @@
 """Geweke's joint-distribution test of the sweep, for every family. See `tests/mcmc/test_joint.py`.
 
-The surrogate of a family that needs one is held fixed while y is drawn afresh. So it is poor, and
-the corrections carry the weight.
+Each surrogate is made from y alone. It is a fifth too flat, so the corrections always have work.
 """
 
 import jax
@@ -10,7 +9,7 @@ import pytest
 from scipy import stats
 
 from kmpjax.estimators.additive import target as targets
-from kmpjax.estimators.additive.pilot import padded_rows
+from kmpjax.estimators.additive.pilot import Response, fit_pilot, padded_rows
 from kmpjax.mcmc.additive import correction
 from kmpjax.mcmc.additive.blocks import TermState
 from kmpjax.mcmc.additive.predictor import PredictorState
@@ -83,6 +82,21 @@ def eta_of(design, state):
     return design.eta(np.concatenate([state.linear, *each]))
 
 
+def with_response(model, base, y):
+    response = Response(
+        model.family, model.response.rows._replace(y=y), len(model.designs), "float64"
+    )
+    coefficients, _, slopes = fit_pilot(response, model.designs, base.others)
+    each = zip(
+        base.predictors, model.designs, slopes.weights, slopes.scores, coefficients, strict=False
+    )
+    predictors = (
+        own._replace(surrogate=design.surrogate(0.8 * weights, scores, at), reference=at)
+        for own, design, weights, scores, at in each
+    )
+    return base._replace(predictors=tuple(predictors), rows=response.padded)
+
+
 def geweke(case, replicates, vectorised=False, change=lambda sweep: sweep):
     arguments = cases.SHAPES[case]
     model = tamed(dense.host_model(data=cases.data(N, arguments.get("family")), **arguments))
@@ -134,7 +148,7 @@ def geweke(case, replicates, vectorised=False, change=lambda sweep: sweep):
                 floor=np.float64(max(residual @ residual - surrogate.y @ surrogate.y, 0)),
             )
         else:
-            target = base._replace(rows=base.rows._replace(y=padded_rows(y)))
+            target = with_response(model, base, y)
         (begun,) = yield [Job(start, (sweep,), target, seed)]
         state = begun.carry.state._replace(predictors=predictors, others=others)
         if base.rows is not None:

@@ -52,6 +52,7 @@ def test_periodic_varying_and_idle_terms_with_an_offset():
     assert len(model.plot()) == 5
 
 
+@pytest.mark.slow
 def test_a_surface_in_gam_and_in_fit():
     rng = np.random.default_rng(0)
     x = rng.uniform(size=(300, 2))
