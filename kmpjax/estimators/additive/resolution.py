@@ -84,7 +84,7 @@ class _Needs:
 
 
 def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: list[int]) -> Cells:
-    """The fewest cells among `choices` that nearly meet the needs. Spares go to the roughest place."""
+    """The fewest cells among `choices` that nearly meet the needs. Spares go where it is rough."""
     needs, (fineness, finest) = _Needs(t, windows, periodic), _FINENESS
     wanted = needs.count(fineness)[-1]
     K = next((each for each in choices if 1.3 * each >= wanted), choices[-1])

@@ -20,7 +20,7 @@ from kmpjax.runtime.plans import Job, Plan
 
 RHAT, ESS = 1.02, 400  # what a default fit runs until
 _STEPS = 20  # in one compiled call
-_LEAST, _MOST = 160, 2000  # draws for each of four chains
+_LEAST, _MOST = 160, 4000  # draws for each of four chains
 _RENEWALS = (0.34, 0.67)  # shares of the warm-up at which the surrogates are made anew
 _LEAST_BULK_ACCEPTANCE = 0.45  # in any chain. Below it, each move gets its own correction.
 _USUAL, _SHARP = HMCConfig(0.75, 7.0), HMCConfig(0.8, 14.0)
@@ -105,6 +105,6 @@ def sample_posterior(model: Model, options: Options) -> Plan[AdditiveSample]:
         (rhat, ess, _), _ = diagnose(sample)
         # Both shortfalls fall like 1 / draws, unless the chains sit in different modes.
         shortfall = max(ESS / ess, (rhat - 1) / (RHAT - 1))
-        if shortfall <= 1 or (draws > 2 * _LEAST and shortfall * draws > 4 * most):
+        if shortfall <= 1 or (draws > 2 * _LEAST and shortfall * draws > 2 * most):
             return sample
         draws = min(_STEPS * math.ceil(draws * np.clip(1.1 * shortfall, 1.2, 2) / _STEPS), most)
