@@ -18,10 +18,8 @@ REFERENCE = Path(__file__).parent / "reference"
 def compilation_cache(tmp_path_factory):
     """Share compiled programs between the workers and subprocesses of one run."""
     base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "jax"
-    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"
+    os.environ.setdefault("KMPJAX_CACHE", str(folder))
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,6 @@ from scipy.stats import gmean
 import kmpjax as kmp
 from experiments.bench.host_time import host_seconds
 from experiments.bench.timing import (
-    SEEDS,
     Row,
     WatchedFit,
     X,
@@ -176,20 +175,17 @@ def study() -> Iterator[Row]:
 
 
 def host() -> Iterator[Row]:
-    """A batch's fixed costs fall on few replicates here, so these are upper bounds for a study."""
-    methods: dict[str, tuple[int, dict[str, Any]]] = {
-        "the conjugate model": (16, {"method": "conjugate"}),
-        "the sieve": (16, {"method": "sieve"}),
-        "the sieve at one K": (16, {"method": "sieve", "K": 10}),
-        "the protocol": (4, PROTOCOL),
-        "the adaptive prior": (8, {"prior": "adaptive"}),
-        "the default fit": (4, {}),
+    methods: dict[str, dict[str, Any]] = {
+        "the conjugate model": {"method": "conjugate"},
+        "the sieve": {"method": "sieve"},
+        "the sieve at one K": {"method": "sieve", "K": 10},
+        "the protocol": PROTOCOL,
+        "the adaptive prior": {"prior": "adaptive"},
+        "the default fit": {},
     }
-    draw, theirs = from_key(SUITE["volterra"].simulate), peer(mgcv.ADAPTIVE)
-    for name, (count, options) in methods.items():
-        options = options | {"replicates": count, "grid": GRID, "parallel": "vmap"}
-        work = functools.partial(kmp.study, draw, volterra, progress=False, **options)
-        ours = np.array(host_seconds(work, SEEDS)) / count
+    theirs = peer(mgcv.ADAPTIVE, repeats=5)
+    for name, options in methods.items():
+        ours = host_seconds(options, 5)
         yield Row(f"host time for a replicate of {name} / mgcv adaptive", ours, theirs, "<= 0.01")
 
 

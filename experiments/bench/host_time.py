@@ -1,33 +1,70 @@
-"""The host's share of a vectorised batch: what is left when the device's work takes no time."""
+"""The host's share of a vectorised study: what is left when the device's work takes no time.
 
+A CPU would need hours to sample a study of useful size under vmap. So its replicates are copies of
+a few, whose lanes are sampled once. The host still does all its work for every copy.
+"""
+
+import itertools
 import time
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
+import jax
+import numpy as np
+
+import kmpjax as kmp
+from experiments.bench.timing import simulate
+from experiments.data import GRID, volterra
+from kmpjax.api.estimators import Estimator
 from kmpjax.runtime.programs import Program
 
+_DISTINCT, _COPIES = 2, 32
+_COSTLY, _WIDTH = ("advance", "descend"), 2
+_call, _build_problem = Program.__call__, Estimator.build_problem
 
-def host_seconds(work: Callable[[], Any], repeats: int) -> list[float]:
-    """Run `work` once, and then time it while its compiled calls return those same results."""
+
+def _each_lane_once(program: Program, *arguments: Any) -> Any:
+    if program.name not in _COSTLY:
+        return _call(program, *arguments)
+    static, lanes = arguments[: program.statics], jax.device_get(arguments[program.statics :])
+    leaves = jax.tree.leaves(lanes)
+    keys = [hash(tuple(a[i].tobytes() for a in leaves)) for i in range(len(leaves[0]))]
+    _, first, source = np.unique(keys, return_index=True, return_inverse=True)
+    groups = np.resize(first, (-(-len(first) // _WIDTH), _WIDTH))
+    take = lambda group: jax.tree.map(lambda a: a[group], lanes)
+    results = [_call(program, *static, *take(group)) for group in groups]
+    return jax.device_put(jax.tree.map(lambda *a: np.concatenate(a)[source], *results))
+
+
+def _study(options: dict[str, Any]) -> None:
+    seeds, count = itertools.cycle(range(_DISTINCT)), _DISTINCT * _COPIES
+    build = lambda self, data, r, *rest: _build_problem(self, data, r % _DISTINCT, *rest)
+    draw = lambda key: simulate(1000, next(seeds))
+    with mock.patch.object(Estimator, "build_problem", build):
+        kmp.study(
+            draw, volterra, replicates=count, grid=GRID, parallel="vmap", progress=False, **options
+        )
+
+
+def host_seconds(options: dict[str, Any], repeats: int) -> list[float]:
+    """For each replicate. The study runs once, and is timed while its results are replayed."""
     results: dict[Program, list[Any]] = defaultdict(list)
-    run = Program.__call__
 
     def record(program: Program, *arguments: Any) -> Any:
-        results[program].append(result := run(program, *arguments))
+        results[program].append(result := _each_lane_once(program, *arguments))
         return result
 
     def replay(program: Program, *arguments: Any) -> Any:
         return next(tapes[program])
 
     with mock.patch.object(Program, "__call__", record):
-        work()
+        _study(options)
     times = []
     for _ in range(repeats):
         tapes = {program: iter(each) for program, each in results.items()}
         with mock.patch.object(Program, "__call__", replay):
             start = time.perf_counter()
-            work()
-            times.append(time.perf_counter() - start)
+            _study(options)
+            times.append((time.perf_counter() - start) / (_DISTINCT * _COPIES))
     return times

@@ -39,6 +39,12 @@ def bucket(size: int, least: int = 1) -> int:
     return max(least, 1 << max(int(size) - 1, 0).bit_length())
 
 
+def padded_size(size: int, least_step: int = 1) -> int:
+    """Round up by at most a quarter or a step, where a bucket would waste too much."""
+    step = max(bucket(size) // 8, least_step)
+    return -(-size // step) * step
+
+
 def runs(groups: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
     """Cut each group of rows into runs of at most `length`.
 

@@ -179,7 +179,7 @@ def finish(
     problem: Problem, K: int, scores: dict[int, float], law: NormalInverseGamma | None = None
 ) -> Plan[ConjugateFit]:
     """The whole posterior for one K, on rows that are measured to be fine enough."""
-    parts, largest = _PARTS, max(scores) if problem.options.vectorised else K
+    parts, largest = _PARTS, problem.room(max(scores) if problem.options.vectorised else K)
     room = problem.layout(K, largest).cells
     while True:
         if law is None or law.root.size < law.mean.xi.size + law.mean.beta.size:
@@ -197,7 +197,7 @@ def choose(problem: Problem) -> Plan[ConjugateFit]:
     """The posterior for the K of least corrected AIC."""
 
     def one(K: int, largest: int) -> Plan[NormalInverseGamma]:
-        prepared = yield from problem.prepare(K, largest, _PARTS)
+        prepared = yield from problem.prepare(K, problem.room(largest), _PARTS)
         return (yield from _law(problem, K, prepared, whole=alone))
 
     found: dict[int, NormalInverseGamma] = {}

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import chex
 import numpy as np
 
-from kmpjax.data.rows import Rows, bucket, runs, take
+from kmpjax.data.rows import Rows, bucket, padded_size, runs, take
 from kmpjax.model import cells as grid
 from kmpjax.model.basis import Basis
 from kmpjax.model.cells import AnyArray
@@ -81,8 +81,7 @@ def capacity(K: int, largest: int, p: int, least_step: int = 16) -> int:
     For p = 1 the candidates share one, which is a multiple of `least_step`.
     """
     if p == 1:
-        step = max(least_step, bucket(largest) // 8)
-        return -(-largest // step) * step
+        return padded_size(largest, least_step)
     # Here padding costs its sixth power or more, so only near neighbours share a program.
     return K if K <= 4 or p > 2 else K + K % 2
 

@@ -13,7 +13,7 @@ scales of the jumps and the steps. The spline then sets xi, with mu at the cell 
 fixed. Everything here refers to standardised y on the unit interval. `surface` has the prior for
 two axes.
 
-The constants were tuned on the generator `experiments.curves.for_tuning`.
+The experiment `tuning` chose the constants, on generated curves.
 """
 
 import enum
@@ -45,35 +45,48 @@ class Kind(enum.IntEnum):
     END = 6
 
 
-class _Scale(NamedTuple):
+class Scale(NamedTuple):
     """The prior of a kind's log sd. Pairs are the mean and the sd of a normal law."""
 
     level: tuple[float, float]
+    shared: float = 0.0  # the sd of a further part of the level, which all kinds have in common
     decay: tuple[float, float] = (0.0, 0.0)  # for each octave
     gain: float = 0.0  # for each unit of roughness
     fall: float = 0.0  # past the cut-off
 
 
-_SCALES = {
-    Kind.LINE: _Scale((1.5, 0.9)),
-    Kind.BEND: _Scale((-1.35, 1.8)),
-    Kind.BUMP: _Scale((-0.6, 1.1), (0.3, 0.43), 0.07, 2.4),
-    Kind.JUMP: _Scale((-3.0, 2.1), gain=1.2),
-    Kind.STEP: _Scale((-2.15, 2.1), (0.5, 0.5), 1.1, 0.1),
-    Kind.START: _Scale((-2.5, 1.85), (0.5, 0.0)),
-    Kind.END: _Scale((-2.5, 1.85), (0.5, 0.0)),
-}
-_OWN = len(Kind) + 2  # coordinates: each kind's level, and the decays of the bumps and the steps
+class Constants(NamedTuple):
+    scales: dict[Kind, Scale]  # the end has those of the start
+    amplitude: float  # of the roughness
+    cut: tuple[float, float]  # the mean and the sd of the cut-off's octave
+    lift: float  # of the cut-off, for each unit of roughness
+
+
+TUNED = Constants(
+    scales={
+        Kind.LINE: Scale((1.5, 0.0), 0.9),
+        Kind.BEND: Scale((-1.35, 1.8), 0.1),
+        Kind.BUMP: Scale((-0.6, 1.1), 0.1, (0.3, 0.43), 0.07, 2.4),
+        Kind.JUMP: Scale((-3.0, 2.1), 0.1, gain=1.2),
+        Kind.STEP: Scale((-2.15, 2.1), 0.1, (0.5, 0.5), 1.1, 0.1),
+        Kind.START: Scale((-2.5, 1.85), 0.1, (0.5, 0.0)),
+    },
+    amplitude=3.7,
+    cut=(1.75, 2.1),
+    lift=0.39,
+)
+_OWN = len(Kind) + 2  # coordinates: the levels, and the decays of the bumps and the steps
 SIZE = _OWN + 3 + _NODES  # standard normal coordinates of the scales
 
 
-def _scaling(kinds: np.ndarray, octaves: np.ndarray) -> np.ndarray:
+def scaling(kinds: AnyArray, octaves: AnyArray, constants: Constants = TUNED) -> AnyArray:
     """Each feature's mean log sd, its gain, its fall, and its slope in each coordinate."""
-    table = np.array([np.hstack(_SCALES[kind]) for kind in Kind])
-    level, level_sd, decay, decay_sd, gain, fall = table[kinds].T
-    levels = [(kinds == kind) * level_sd for kind in Kind]
-    decays = [(kinds == kind) * -decay_sd * octaves for kind in (Kind.BUMP, Kind.STEP)]
-    return np.stack([level - decay * octaves, gain, fall, *levels, *decays], axis=1)
+    xp, rows = kinds.__array_namespace__(), map(constants.scales.get, sorted(constants.scales))
+    table = xp.asarray(list(map(jax.tree.leaves, rows)))[xp.minimum(kinds, int(Kind.START))]
+    level, level_sd, shared, decay, decay_sd, gain, fall = table.T
+    levels = [(kinds == kind) * level_sd for kind in range(1, len(Kind))]
+    decays = [(kinds == int(kind)) * -decay_sd * octaves for kind in (Kind.BUMP, Kind.STEP)]
+    return xp.stack([level - decay * octaves, gain, fall, shared, *levels, *decays], axis=1)
 
 
 class Labels(NamedTuple):
@@ -82,9 +95,7 @@ class Labels(NamedTuple):
     kind: AnyArray  # (J,)
     octave: AnyArray  # (J, p): how fine it is along each axis
     near: AnyArray  # (J, points): the weights that give the roughness where it lies
-    scaling: (
-        AnyArray  # (J, ...): for a curve, `_scaling`, since a product costs less than selections
-    )
+    scaling: AnyArray  # (J, ...): see `scaling`. A product costs less than selections would.
 
 
 class Dictionary(NamedTuple):
@@ -202,7 +213,7 @@ def curve_dictionary(cells: Cells, axis: Axis | None = None) -> Dictionary:
     where: AnyArray = np.interp(places, cells.edges, np.linspace(0, _GRID - 1, K + 1))
     near = np.fmax(1 - abs(where[:, None] - np.arange(_GRID)), 0)
     kinds = kinds.astype(np.int32)
-    return Dictionary(features, Labels(kinds, octaves[:, None], near, _scaling(kinds, octaves)))
+    return Dictionary(features, Labels(kinds, octaves[:, None], near, scaling(kinds, octaves)))
 
 
 def windows(points: np.ndarray, nodes: np.ndarray, width: float) -> np.ndarray:
@@ -216,21 +227,21 @@ def skewed(noise: Array) -> Array:
     return noise - 0.5 * (jnp.sqrt(1 + noise**2) - 1.35)
 
 
-def roughness(amplitude: Array, field: Array) -> Array:
+def roughness(amplitude: Array, field: Array, most: float = 3.7) -> Array:
     """A field, measured from its soft maximum so that its amplitude does not move the levels."""
-    field = 3.7 * jnp.sqrt(amplitude**2 + 0.01) * field
+    field = most * jnp.sqrt(amplitude**2 + 0.01) * field
     return field + float(np.log(len(field))) - jax.nn.logsumexp(field)
 
 
-def curve_log_scales(position: Array, labels: Labels) -> Array:
+def curve_log_scales(position: Array, labels: Labels, constants: Constants = TUNED) -> Array:
     """The log sd of each feature's coefficient, from standard normal coordinates."""
     own, (amplitude, width, cut), noise = jnp.split(position, [_OWN, _OWN + 3])
     points, nodes = np.linspace(0, 1, _GRID)[:, None], np.linspace(-0.02, 1.02, _NODES)[:, None]
     both = np.vstack([windows(points, nodes, each) for each in (0.04, 0.13)]).astype(noise.dtype)
     narrow, wide = jnp.split(both @ skewed(noise), 2)
-    rough = labels.near @ roughness(
-        amplitude, narrow + jax.nn.sigmoid(1.5 * width) * (wide - narrow)
-    )
-    past = jax.nn.softplus(2 * (labels.octave[:, 0] - (1.75 + 2.1 * cut) - 0.39 * rough))
+    field = narrow + jax.nn.sigmoid(1.5 * width) * (wide - narrow)
+    rough = labels.near @ roughness(amplitude, field, constants.amplitude)
+    cut = constants.cut[0] + constants.cut[1] * cut + constants.lift * rough
+    past = jax.nn.softplus(2 * (labels.octave[:, 0] - cut))
     level, gain, fall = labels.scaling[:, :3].T
     return level + labels.scaling[:, 3:] @ own + gain * rough - fall * past

@@ -20,6 +20,7 @@ from kmpjax.model.axis import Axis
 from kmpjax.model.cells import lattice
 from kmpjax.model.splines import Cells
 
+SURFACE_K = 9  # cells along each axis, by default
 _SIDE = 5  # of the lattice of the field's nodes
 _FIELD = 9  # of the lattice between whose points it is linear
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from kmpjax.mcmc.diagnostics import Diagnostics, rhat_and_ess
 from kmpjax.model import cells
 from kmpjax.model.cells import AnyArray
@@ -9,6 +11,7 @@ from kmpjax.problem.curves import Evaluation
 from kmpjax.problem.sample import Sample
 
 POOR_BANDWIDTH_RHAT = 1.05
+_SAME_CURVE = 0.002  # a gap too narrow to see in a plot
 _POOR_RHAT, _POOR_ESS, _POOR_DIVERGENT = 1.03, 100, 0.02
 
 
@@ -20,6 +23,7 @@ class Convergence(NamedTuple):
     divergences: AnyArray
     bandwidth_rhat: AnyArray
     size: AnyArray  # the number of draws
+    gap: AnyArray = np.nan  # the widest between the chains' mean curves, over the range of f
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -31,10 +35,14 @@ class Convergence(NamedTuple):
         diverge = self.divergences > _POOR_DIVERGENT * self.size
         return bool(disagree or diverge or self.ess < _POOR_ESS)
 
+    @property
+    def same_curve(self) -> bool:
+        return bool(self.gap < _SAME_CURVE)
+
     @classmethod
     def worst(cls, each: list["Convergence"]) -> "Convergence":
-        rhat, ess, divergences, bandwidth_rhat, size = zip(*each, strict=True)
-        return cls(max(rhat), min(ess), max(divergences), max(bandwidth_rhat), min(size))
+        rhat, ess, divergences, bandwidth_rhat, size, gap = zip(*each, strict=True)
+        return cls(max(rhat), min(ess), max(divergences), max(bandwidth_rhat), min(size), max(gap))
 
 
 class Monitor(NamedTuple):
@@ -61,7 +69,7 @@ def diagnose(monitor: Monitor, sample: Sample, _: None = None) -> tuple[None, Co
     # The prior may fix sigma or h, and then there is nothing to converge.
     fixed = xp.pad(xp.ptp(series[-2:], axis=1) == 0, (len(series) - 2, 0))
     rhat, ess = xp.where(fixed, 1, rhat), xp.where(fixed, xp.inf, ess)
-    size = xp.asarray(sample.size)
-    return None, Convergence(
-        rhat[:-1].max(), ess[:-1].min(), sample.divergent.sum(), rhat[-1], size
-    )
+    means = f.reshape(-1, chains, draws).mean(2)
+    gap = xp.ptp(means, axis=1).max() / xp.maximum(xp.ptp(means), sample.sigma.mean())
+    divergences, size = sample.divergent.sum(), xp.asarray(sample.size)
+    return None, Convergence(rhat[:-1].max(), ess[:-1].min(), divergences, rhat[-1], size, gap)

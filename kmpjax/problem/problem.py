@@ -176,13 +176,19 @@ class Problem:
             self._compressed[key] = rows
         return self._compressed[key]
 
+    def room(self, largest: int, choices: tuple[int, ...] = (32,)) -> int:
+        """The K to pad for, where loops skip the padding: it costs far less than a new program."""
+        if self.options.vectorised or not (
+            self.compressible and self.options.sampler.skips_padding
+        ):
+            return largest
+        return next((K for K in choices if K >= largest), largest)
+
     def layout(self, K: int, largest: int) -> Layout:
         """The layout in which K runs beside candidates up to `largest`."""
         options, p = self.options, self.data.p
         if options.vectorised:
             size = capacity(K, largest, p, 8)
-        elif options.sampler.skips_padding and self.compressible:
-            size = capacity(K, max(largest, 32), p)  # room to widen costs almost nothing
         elif self.in_batch and p == 1 and K <= 12 and not options.sampler.skips_padding:
             size = capacity(K, max(K, 8), p, 4)  # it takes a batch to repay two more programs
         else:

@@ -8,6 +8,8 @@ from kmpjax.problem.convergence import POOR_BANDWIDTH_RHAT, Convergence
 from kmpjax.problem.problem import TOLERANCE
 from kmpjax.results.ensemble import Ensemble
 
+_APART = 1.03  # an R-hat that a default fit leaves only where more draws would not help
+
 
 def on_convergence(found: Convergence, ensemble: Ensemble) -> None:
     if not found.poor:
@@ -27,9 +29,13 @@ def on_convergence(found: Convergence, ensemble: Ensemble) -> None:
             )
     bandwidth = f" ({found.bandwidth_rhat:.3f} for the bandwidth h)"
     bandwidth *= bool(found.bandwidth_rhat > POOR_BANDWIDTH_RHAT)
+    modes = ""
+    if options.chains > 1 and options.draws is None and found.rhat > _APART:
+        modes = f" They may sit in separate modes, whose curves differ by at most {100 * found.gap:.2g}% of their range."
+        modes += " So the mean is sound, and only the band is in doubt." * found.same_curve
     warn(
         f"The chains have not converged: R-hat is {found.rhat:.3f}{bandwidth}, the least ESS is "
-        f"{found.ess:.0f}, and there are {found.divergences:.0f} divergences. To mend it, "
+        f"{found.ess:.0f}, and there are {found.divergences:.0f} divergences.{modes} To mend it, "
         f"{'; or '.join(remedies)}.",
         ConvergenceWarning,
     )

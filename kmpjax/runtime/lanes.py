@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.data.rows import bucket
+from kmpjax.data.rows import bucket, padded_size
 from kmpjax.runtime import devices
 from kmpjax.runtime.programs import compiled
 from kmpjax.runtime.trees import lookup
@@ -29,9 +29,7 @@ def numbered(description: Hashable) -> int:
 def width_for(count: int) -> int:
     """Round a count of lanes up to one that few programs share and that the devices divide."""
     sharers = len(devices.in_use())
-    each = -(-count // sharers)
-    step = max(bucket(each) // 8, 1)
-    return sharers * step * -(-each // step)
+    return sharers * padded_size(-(-count // sharers))
 
 
 class Stack:

@@ -40,7 +40,8 @@ class _Slot:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.executable: Compiled | None = None
-        self.run: Callable[..., Any] | None = None
+        self.entry: tuple[Path, str] | None = None
+        self.untried = False  # it came from the disk, and has not yet run
 
 
 class Program:
@@ -91,33 +92,45 @@ class Program:
         name = cache.name_of(static, repr(self._shapes(arguments)))
         return (folder, name) if name else None
 
-    def _fill(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled:
-        if slot.executable is None:
-            entry = self._entry(arguments)
-            slot.executable = cache.load(*entry) if entry else None
-            if slot.executable is None:
-                with progress.compiling():
-                    slot.executable = self.jitted.lower(*arguments).compile()
-                if entry:
-                    cache.save(*entry, slot.executable)
+    def _compile(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled:
+        with progress.compiling():
+            slot.executable, slot.untried = self.jitted.lower(*arguments).compile(), False
+        if slot.entry:
+            cache.save(*slot.entry, slot.executable)
         return slot.executable
+
+    def _fill(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled:
+        with slot.lock:
+            if slot.executable is None:
+                slot.entry = self._entry(arguments)
+                slot.executable = cache.load(*slot.entry) if slot.entry else None
+                slot.untried = slot.executable is not None
+            return slot.executable or self._compile(slot, arguments)
 
     def executable(self, *arguments: Any) -> Compiled:
         """The program compiled for arguments of these shapes."""
-        with (slot := self._slot(arguments)).lock:
-            return self._fill(slot, arguments)
+        return self._fill(self._slot(arguments), arguments)
+
+    def _try(self, slot: _Slot, loaded: Compiled, arguments: tuple[Any, ...]) -> Any:
+        """An entry can load and yet lack its code, as does one made from JAX's own cache."""
+        try:
+            result = jax.block_until_ready(loaded(*arguments[self.statics :]))
+        except jax.errors.JaxRuntimeError:
+            with slot.lock:
+                if slot.executable is loaded:
+                    self._compile(slot, arguments)
+            return self(*arguments)
+        slot.untried = False
+        return result
 
     def __call__(self, *arguments: Any) -> Any:
         if getattr(jax.config, "jax_disable_jit", False):
             return self.jitted(*arguments)
-        with (slot := self._slot(arguments)).lock:
-            if slot.run is None and self._entry(arguments):
-                executable = self._fill(slot, arguments)
-                slot.run = lambda *arguments: executable(*arguments[self.statics :])
-            elif slot.run is None:
-                self._fill(slot, arguments)  # `jit` then finds it in JAX's memory
-                slot.run = self.jitted
-        return slot.run(*arguments)
+        executable = self._fill(slot := self._slot(arguments), arguments)
+        if slot.untried or executable is not slot.executable:
+            return self._try(slot, executable, arguments)
+        # Otherwise `jit`, which can move its arguments, finds the executable in JAX's memory.
+        return executable(*arguments[self.statics :]) if slot.entry else self.jitted(*arguments)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Array operations on whole pytrees."""
 
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -19,6 +20,11 @@ def cast(tree: Tree, dtype: Any) -> Tree:
         return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
 
     return jax.tree.map(one, tree)
+
+
+def stack(trees: Iterable[Tree]) -> Tree:
+    """Stack like trees of NumPy or JAX arrays along a new first axis."""
+    return jax.tree.map(lambda *each: each[0].__array_namespace__().stack(each), *trees)
 
 
 def choose(condition: Array, new: Tree, old: Tree) -> Tree:

@@ -49,16 +49,16 @@ def scales(dictionary, position, shape):
     return jnp.stack([0 * curved, straight, curved])[shape]
 
 
-def numpyro_model(model):
-    """The model in the sampler's units, with the terms' shapes summed out."""
-    (design,), name = model.designs, model.family.name
-    normal = lambda site, size: numpyro.sample(site, dist.Normal().expand([size]))
+def predictor(design, units, prefix):
+    """Its values under each combination of its terms' shapes, and their log prior probabilities."""
+    sample = lambda site, law: numpyro.sample(prefix + site, law)
+    normal = lambda site, size: sample(site, dist.Normal().expand([size]))
     eta = design.offset + design.linear.columns @ normal("linear", design.layout.linear)
     odds = jnp.zeros(())
-    for i, (part, unit) in enumerate(zip(design.parts, model.units[0], strict=True)):
+    for i, (part, unit) in enumerate(zip(design.parts, units, strict=True)):
         columns = part.slab.matrix.toarray()
         if part.dictionary is None:
-            sd = numpyro.sample(f"sd{i}", dist.LogNormal(np.log(unit) - 1, 1.5))
+            sd = sample(f"sd{i}", dist.LogNormal(np.log(unit) - 1, 1.5))
             eta += columns @ (sd * normal(f"a{i}", part.slab.size))
             continue
         features = unit * part.dictionary.features
@@ -68,8 +68,20 @@ def numpyro_model(model):
         f = (sd * jnp.stack([a, line + 0 * a, a])) @ (features @ columns.T)
         eta = eta[..., None, :] + f
         odds = odds[..., None] + np.log(targets.SHAPE_CHANCES)
-    others = [numpyro.sample(f"other{k}", prior) for k, prior in enumerate(PRIORS.get(name, []))]
-    each = (odds + LAWS[name](eta, *others).log_prob(model.response.rows.y).sum(-1)).ravel()
+    return eta.reshape(odds.size, -1), odds.ravel()
+
+
+def numpyro_model(model):
+    """The model in the sampler's units, with the terms' shapes summed out."""
+    name = model.family.name
+    (eta, odds), *second = map(predictor, model.designs, model.units, ["", "sigma "])
+    if second:
+        ((log_sigma, its_odds),) = second
+        others = [jnp.tile(log_sigma, (len(eta), 1))]
+        eta, odds = eta.repeat(len(its_odds), 0), (odds[:, None] + its_odds).ravel()
+    else:
+        others = [numpyro.sample(f"other{k}", law) for k, law in enumerate(PRIORS.get(name, []))]
+    each = odds + LAWS[name](eta, *others).log_prob(model.response.rows.y).sum(-1)
     numpyro.factor("y", jax.nn.logsumexp(each))
     numpyro.deterministic("shapes", jax.nn.softmax(each))
-    numpyro.deterministic("eta", eta.reshape(len(each), -1))
+    numpyro.deterministic("eta", eta)

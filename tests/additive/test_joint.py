@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from kmpjax.estimators.additive import target as targets
-from kmpjax.estimators.additive.pilot import Response, fit_pilot, padded_rows
+from kmpjax.estimators.additive.pilot import Outcomes, fit_pilot, padded_rows
 from kmpjax.mcmc.additive import correction
 from kmpjax.mcmc.additive.blocks import TermState
 from kmpjax.mcmc.additive.predictor import PredictorState
@@ -83,7 +83,7 @@ def eta_of(design, state):
 
 
 def with_response(model, base, y):
-    response = Response(
+    response = Outcomes(
         model.family, model.response.rows._replace(y=y), len(model.designs), "float64"
     )
     coefficients, _, slopes = fit_pilot(response, model.designs, base.others)

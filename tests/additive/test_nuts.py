@@ -20,13 +20,11 @@ def moments(first, second):
     )
 
 
-@pytest.mark.parametrize(
-    "case", [name for name in cases.SHAPES if name not in ("sigma", "surface")]
-)
+@pytest.mark.parametrize("case", [name for name in cases.SHAPES if name != "surface"])
 def test_matches_nuts(case, x64):
     arguments = cases.SHAPES[case]
     data = cases.data(40, arguments.get("family"))
-    if case in ("gaussian", "student"):  # with strong signal, NUTS would need hours
+    if case in ("gaussian", "student", "sigma"):  # with strong signal, NUTS would need hours
         data["y"] += np.random.default_rng(1).normal(0, 0.7, 40)
     model = dense.host_model(data=data, **arguments)
     nuts = NUTS(lambda: dense.numpyro_model(model), target_accept_prob=0.9, max_tree_depth=7)
@@ -45,6 +43,5 @@ def test_matches_nuts(case, x64):
     theirs, noise = moments(expect(eta), expect(abs(eta - middle)))
     scores = (mean - theirs) / np.sqrt(variance + noise)
     assert abs(scores).max() < 4.2  # of 80
-    assert (
-        np.sqrt(variance + noise)[:40].max() < 0.15 * ours.std((0, 1)).max()
-    )  # so that it can fail
+    # The errors must be small, or the test could not fail.
+    assert np.sqrt(variance + noise)[:40].max() < 0.15 * ours.std((0, 1)).max()

@@ -9,6 +9,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import kmpjax as kmp
 from kmpjax.model.splines import Cells, blend
@@ -34,8 +35,10 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("KMPJAX_CACHE", str(tmp_path / "programs"))
     theirs = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
     yield tmp_path / "programs"
     jax.config.update("jax_compilation_cache_dir", theirs)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture
@@ -83,6 +86,17 @@ def test_a_damaged_entry_is_replaced(folder, compiles, damage):
     (entry,) = folder.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
     assert [compiles(), compiles()] == [True, False]
+
+
+def test_an_entry_that_loads_but_cannot_run_is_replaced(folder, compiles, monkeypatch):
+    def hollow(*arguments):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+
+    compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "load", lambda *entry: hollow)
+        assert compiles()
+    assert not compiles()
 
 
 @pytest.mark.parametrize(("call", "code"), [("mkdir", errno.EROFS), ("replace", errno.ENOSPC)])

@@ -23,7 +23,8 @@ def _spread_evenly(t: np.ndarray, count: int) -> np.ndarray:
 def _local_features(t: np.ndarray) -> np.ndarray:
     """Steps, kinks and peaks of about unit size: (m, count)."""
     away = t[:, None] - _spread_evenly(t, _PLACES)[2:-2]
-    steps = [away > 0, *(expit(away[:, ::2] / width) for width in (0.01, 0.03))]
+    ends = t[:, None] > t[[0, 1, -3, -2]]  # for outliers
+    steps = [ends, away > 0, *(expit(away[:, ::2] / width) for width in (0.01, 0.03))]
     peaks = [np.exp(-((away[:, ::skip] / (skip / 50)) ** 2)) for skip in (1, 2, 5)]
     return np.hstack([*steps, 3 * abs(away), *peaks])
 
@@ -61,7 +62,12 @@ def choose_axis(linear: Axis, data: Partial) -> Axis:
         return linear
     data = data.binned(_BINS)
     t = linear(data.x)
-    bent = [("log", end, scale) for end in (0.0, 1.0) for scale in _BENDS]
+    # A bend finer than the spacing of x would serve one row alone, and throw the next one far off.
+    few = min(max(len(t) // 6, 1), 5)
+    gaps = {0.0: t[few] / few, 1.0: (1 - t[-1 - few]) / few}
+    bent = [
+        ("log", end, c) for end, gap in gaps.items() for c in _BENDS if c >= min(gap / 2, _BENDS[0])
+    ]
     low, middle, high = np.quantile(t, [0.3, 0.5, 0.7])
     if high - low < 0.1:  # long tails, or outliers
         bent += [("asinh", middle, max(share * (high - low), 1e-9)) for share in (0.5, 2)]

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from kmpjax.data import limits
-from kmpjax.data.rows import bucket
+from kmpjax.data.rows import padded_size
+from kmpjax.families.base import Observations
 from kmpjax.formula.frame import Values
 from kmpjax.mcmc.additive.blocks import Block, Levels, Smooths
 from kmpjax.mcmc.additive.predictor import Layout
@@ -26,12 +28,6 @@ from kmpjax.terms.smooth import Smooth
 CAPACITIES = (24, 48, 96, 160, 328)  # of a curve's coefficients, in the compiled programs
 _INTERCEPT_SD = 10.0
 _CHUNK = 2**18  # values in a dense piece of a large design
-
-
-def padded_size(size: int, least: int) -> int:
-    """Round up by at most a quarter, so that similar sizes share a program."""
-    step = max(bucket(size) // 8, least)
-    return -(-size // step) * step
 
 
 class LinearPart(NamedTuple):
@@ -97,18 +93,22 @@ class Part(NamedTuple):
         return cls(term, slab, scale, Dictionary(features, labels).padded(count, size), means)
 
     @property
-    def kind(self) -> tuple[Any, ...]:
-        """Parts of one kind make a block. The largest random factor sorts last."""
-        if self.dictionary is None:
-            return 3, self.term.size, self.term.name
-        return self.dictionary.labels.octave.shape[1], self.slab.size
+    def is_curve(self) -> bool:
+        return isinstance(self.term, Smooth) and len(self.term.margins) == 1
+
+    @property
+    def block(self) -> tuple[Any, ...]:
+        """What the parts of one block share. The largest random factor sorts last."""
+        if isinstance(self.term, Random):
+            return math.inf, self.term.size, self.term.name
+        return len(self.term.margins), self.slab.size
 
 
 class HostDesign:
     def __init__(self, linear: LinearPart, parts: list[Part], offset: np.ndarray) -> None:
         self.linear, self.offset = linear, offset
-        self.parts = sorted(parts, key=lambda part: part.kind)
-        self.groups = [list(each) for _, each in itertools.groupby(self.parts, lambda p: p.kind)]
+        self.parts = sorted(parts, key=lambda part: part.block)
+        self.groups = [list(each) for _, each in itertools.groupby(self.parts, lambda p: p.block)]
         self.layout = Layout(linear.columns.shape[1], tuple(map(self._block, self.groups)))
         self.dense = self.layout.size - self.layout.absorbed
         limits.check_count(
@@ -164,6 +164,12 @@ class HostDesign:
             self._moments = weights, self._sum_moments(weights)
         score = np.concatenate([scores @ matrix for matrix in self._matrices])
         return Surrogate.of(self._moments[1], score, reference)
+
+    def least_squares(self, rows: Observations, reference: np.ndarray) -> tuple[Surrogate, float]:
+        """The weighted sum of squares as a surrogate, and the part that no coefficient changes."""
+        residual = rows.y - self.eta(reference)
+        surrogate = self.surrogate(rows.weights, rows.weights * residual, reference)
+        return surrogate, max(rows.weights @ residual**2 - surrogate.squares(reference), 0)
 
     def stiff_root(self) -> tuple[np.ndarray, np.ndarray]:
         """A pilot's prior: a root of the covariance, and which part's scale multiplies each column.

@@ -11,15 +11,16 @@ from kmpjax.estimators.additive.axes import choose_axis
 from kmpjax.estimators.additive.data import AdditiveData
 from kmpjax.estimators.additive.design import CAPACITIES, HostDesign, LinearPart, Part
 from kmpjax.estimators.additive.partial import Partial
-from kmpjax.estimators.additive.pilot import Pilot, Response, fit_pilot
+from kmpjax.estimators.additive.pilot import Outcomes, Pilot, fit_pilot
 from kmpjax.estimators.additive.resolution import NO_WINDOWS
 from kmpjax.families.base import Likelihood, Observations
 from kmpjax.formula.frame import Values
+from kmpjax.model.surface import SURFACE_K
 from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.predictor import Outline
 from kmpjax.terms.smooth import Margin, Smooth
 
-_SURFACE_K = 9
+NOISE_SHARE = 0.99  # of the noise's variance, in the squared unit of a curve's prior
 _MOST_POINTS = 4096  # that place the first cells
 
 
@@ -42,8 +43,16 @@ def _location_scale(family: Likelihood, y: np.ndarray, weights: np.ndarray) -> S
 def _cell_counts(margin: Margin, asked: int | None, surface: bool, alone: bool) -> list[int]:
     """The K among which a margin chooses. They fill the programs' capacities."""
     if asked or surface:
-        return [asked or _SURFACE_K]
+        return [asked or SURFACE_K]
     return [size - 3 * (not margin.cells.periodic) for size in CAPACITIES[alone:-1]]
+
+
+class _Working(NamedTuple):
+    """The pilot's working residuals, as in iteratively reweighted least squares."""
+
+    residuals: np.ndarray
+    weights: np.ndarray
+    dispersion: tuple[float, float]  # the range within which a curve's own estimate is believed
 
 
 class _Predictor:
@@ -76,9 +85,7 @@ class _Predictor:
 
         return term._replace(margins=tuple(map(placed, term.margins)))
 
-    def partial(
-        self, part: Part, own: np.ndarray, working: Partial, dispersion: tuple[float, float]
-    ) -> Partial:
+    def partial(self, part: Part, own: np.ndarray, working: _Working) -> Partial:
         """A curve's partial residuals, from the working ones and its coefficients `own`."""
         assert isinstance(part.term, Smooth)
         (margin,), multiplier = part.term.margins, part.term.multiplier(self.values) / part.scale
@@ -86,10 +93,10 @@ class _Predictor:
         x = x % margin.axis.high if margin.cells.periodic else x
         rows = np.flatnonzero(multiplier**2 * working.weights > 1e-200)
         rows = rows[np.argsort(x[rows])]
-        y = (working.y + part.slab.matrix @ own)[rows] / multiplier[rows]
+        y = (working.residuals + part.slab.matrix @ own)[rows] / multiplier[rows]
         x, weights = x[rows], working.weights[rows] * multiplier[rows] ** 2
         # A first fit that misses a sharp feature takes it for noise, and neighbouring rows do not.
-        variance = np.clip(neighbour_sigma(x, y, weights) ** 2, *dispersion)
+        variance = np.clip(neighbour_sigma(x, y, weights) ** 2, *working.dispersion)
         least = 1e-8 * np.var(y) * np.median(weights) + 1e-8
         return Partial(x, weights / max(variance, least), y).binned()
 
@@ -124,7 +131,7 @@ class Model:
             y, offsets[0] = (y - offsets[0] - centre) / factor, 0 * y
             weights = weights / (typical := typical_weight(weights))
             self.scales[1] = Scale(np.log(factor * typical**0.5))
-        self.response = Response(family, Observations(y, weights, trials), len(offsets), dtype)
+        self.response = Outcomes(family, Observations(y, weights, trials), len(offsets), dtype)
         start = family.start(self.response.rows, offsets[0])
         if len(offsets) > 1:
             start[1] -= offsets[1].mean()
@@ -164,16 +171,16 @@ class Model:
         weights = np.maximum(
             self.pilot.slopes.weights[k], scores**2 / 25 * (not self.response.exact)
         )
-        working = Partial(scores, weights, scores / np.maximum(weights, 1e-200))
         dispersion = (0, 1) if self.response.exact else (1, np.inf)
+        working = _Working(scores / np.maximum(weights, 1e-200), weights, dispersion)
         alone = sum(len(each.predictor.smooths) for each in self.data.outlines) == 1
 
         def learned(part: Part, place: slice) -> Smooth:
             term = part.term
             assert isinstance(term, Smooth)
-            if len(term.margins) > 1:
+            if not part.is_curve:
                 return term
-            data = predictor.partial(part, self.pilot.coefficients[k][place], working, dispersion)
+            data = predictor.partial(part, self.pilot.coefficients[k][place], working)
             return predictor.learned_cells(term, data, alone)
 
         smooths = [each for each in self.designs[k].places() if each[0].dictionary]

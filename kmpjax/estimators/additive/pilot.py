@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from scipy.linalg import lapack
 
-from kmpjax.estimators.additive.design import HostDesign, padded_size
+from kmpjax.data.rows import padded_size
+from kmpjax.estimators.additive.design import HostDesign
 from kmpjax.families.base import Likelihood, Observations
 from kmpjax.families.builtin import LEAST_VARIANCE
 from kmpjax.mcmc.additive.surrogate import Surrogate
@@ -52,7 +53,7 @@ def padded_rows(values: np.ndarray) -> np.ndarray:
     return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], "edge")
 
 
-class Response:
+class Outcomes:
     """The family and the response, in the sampler's units."""
 
     def __init__(self, family: Likelihood, rows: Observations, predictors: int, dtype: str) -> None:
@@ -115,25 +116,22 @@ class Pilot(NamedTuple):
     slopes: Slopes
 
 
-def _least_squares(response: Response, design: HostDesign) -> Pilot:
-    (y, weights, _), n = response.rows, response.n
+def _least_squares(response: Outcomes, design: HostDesign) -> Pilot:
+    n = response.n
     ridge, variance, coefficients = _Ridge(design, 1.0), 0.1, np.zeros(design.layout.size)
     for rounds in (10, 4):  # the second is about the first's fit, where nothing cancels
-        residual = y - design.eta(coefficients)
-        surrogate = design.surrogate(weights, weights * residual, coefficients)
-        squares = lambda at, fit=surrogate: ((fit.y - fit.fitted(at)) ** 2).sum()
-        floor = max(weights @ residual**2 - squares(coefficients), 0)
+        surrogate, floor = design.least_squares(response.rows, coefficients)
         columns = ridge.root.T @ surrogate.columns
         for _ in range(rounds):
             coefficients = ridge.coefficients(ridge.solve(surrogate, columns, variance**-0.5))
             # The last term keeps sigma sensible where the fit nearly interpolates.
-            total = floor + squares(coefficients) + 0.1 * (n - ridge.edf < 2)
+            total = floor + surrogate.squares(coefficients) + 0.1 * (n - ridge.edf < 2)
             variance = total / max(n - ridge.edf, 1) + LEAST_VARIANCE
     others = np.log([variance]) / 2
     return Pilot([coefficients], others, response.slopes([design.eta(coefficients)], others))
 
 
-def _newton(response: Response, designs: list[HostDesign], others: np.ndarray) -> Pilot:
+def _newton(response: Outcomes, designs: list[HostDesign], others: np.ndarray) -> Pilot:
     ridges = [_Ridge(design, scale) for design, scale in zip(designs, (1.0, 0.3), strict=False)]
     etas = [design.offset for design in designs]
     found, calm = response.slopes(etas, others), False
@@ -171,7 +169,7 @@ def _newton(response: Response, designs: list[HostDesign], others: np.ndarray) -
     return Pilot([ridge.coefficients(ridge.values) for ridge in ridges], others, found)
 
 
-def fit_pilot(response: Response, designs: list[HostDesign], others: np.ndarray) -> Pilot:
+def fit_pilot(response: Outcomes, designs: list[HostDesign], others: np.ndarray) -> Pilot:
     return (
         _least_squares(response, *designs) if response.exact else _newton(response, designs, others)
     )

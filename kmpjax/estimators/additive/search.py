@@ -17,6 +17,7 @@ from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
 from kmpjax.problem.options import Options
 from kmpjax.runtime.plans import Job, Plan
+from kmpjax.runtime.trees import stack
 
 RHAT, ESS = 1.02, 400  # what a default fit runs until
 _STEPS = 20  # in one compiled call
@@ -28,7 +29,7 @@ _USUAL, _SHARP = HMCConfig(0.75, 7.0), HMCConfig(0.8, 14.0)
 
 def _is_sharp(model: Model) -> bool:
     """Whether the data may pin some scales down so tightly that chains are slow to find them."""
-    sizes = [p.slab.size for d in model.designs for p in d.parts if p.kind[0] == 1]
+    sizes = [p.slab.size for d in model.designs for p in d.parts if p.is_curve]
     return max(sizes, default=0) > CAPACITIES[1]
 
 
@@ -63,8 +64,7 @@ class _Chains:
     def record(self, first: int, last: int) -> AdditiveRecord:
         """The steps from `first` up to `last`, led by (chains, steps)."""
         join = lambda *calls: np.concatenate(calls)[first:last]
-        chains = [jax.tree.map(join, *records) for records in self._records]
-        return jax.tree.map(lambda *each: np.stack(each), *chains)
+        return stack(jax.tree.map(join, *records) for records in self._records)
 
     def warm_up(self) -> Plan[None]:
         yield from self.begin()

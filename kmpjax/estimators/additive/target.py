@@ -18,14 +18,10 @@ from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.model import linalg
 from kmpjax.model.adaptive import Kind
 from kmpjax.problem.options import Options
-from kmpjax.runtime.trees import cast
+from kmpjax.runtime.trees import cast, stack
 from kmpjax.terms.smooth import Smooth
 
-SHAPE_CHANCES = (
-    0.25,
-    0.1,
-    0.65,
-)  # the prior probabilities that a term is flat, straight and curved
+SHAPE_CHANCES = 0.25, 0.1, 0.65  # that a term is flat, straight and curved, a priori
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
 _MOST_REFERENCE_VALUES = 2**19  # rows times the draws from which a surrogate is made
@@ -46,17 +42,13 @@ def _prior(part: Part, unit: float) -> Any:
     return SmoothPrior(dictionary, np.log(chances), root.T[::-1, ::-1])
 
 
-def _stacked(each: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-
-
 def _on_rows(design: HostDesign, dense: bool) -> Design:
     def columns(part: Part) -> Columns:
         if dense and not (design.layout.absorbed and part is design.parts[-1]):
             return Columns(padded_rows(part.slab.matrix.toarray().T), None)
         return Columns(padded_rows(part.slab.values.T), padded_rows(part.slab.places.T))
 
-    blocks = tuple(_stacked(list(map(columns, group))) for group in design.groups)
+    blocks = tuple(stack(map(columns, group)) for group in design.groups)
     return Design(padded_rows(design.linear.columns.T), blocks, padded_rows(design.offset))
 
 
@@ -70,16 +62,12 @@ def build(model: Model, options: Options, config: HMCConfig) -> tuple[Sweep, Add
         weights, scores, own = pilot.slopes.weights[k], pilot.slopes.scores[k], model.units[k]
         condition = max(condition, weights.sum() * max([1, *own]) ** 2)
         if response.exact:
-            residual = response.rows.y - design.eta(reference)
-            surrogate = design.surrogate(
-                weights := response.rows.weights, weights * residual, reference
-            )
-            explained = ((surrogate.y - surrogate.fitted(reference)) ** 2).sum()
-            floor = max(weights @ residual**2 - explained, 0) + n * LEAST_VARIANCE
+            surrogate, floor = design.least_squares(response.rows, reference)
+            floor += n * LEAST_VARIANCE
         else:
             surrogate = design.surrogate(weights, scores, reference)
         each = map(_prior, design.parts, own)
-        priors = tuple(_stacked([next(each) for _ in group]) for group in design.groups)
+        priors = tuple(stack([next(each) for _ in group]) for group in design.groups)
         rows = None if response.exact else _on_rows(design, dense)
         predictors.append(PredictorTarget(priors, surrogate, reference, rows))
 

@@ -22,7 +22,6 @@ from kmpjax.problem.problem import Problem
 from kmpjax.runtime.plans import Plan
 
 SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
-_SURFACE_K = 9
 _WORST_CONDITION = 1e11
 _LONGEST_COLUMN = 3e5  # of W, where I + W W' is formed: beyond it, rounding swamps the I
 
@@ -120,7 +119,7 @@ def _unpenalised(
 def default_K(problem: Problem) -> Plan[int]:
     """A K that suits the count of distinct x, doubled while that improves the fit clearly."""
     if problem.data.p > 1:
-        return max(min(_SURFACE_K, problem.distinct), 2)
+        return max(min(surface.SURFACE_K, problem.distinct), 2)
     n, K = problem.data.n, min(SIZES[0], max(problem.distinct, 4))
 
     def unpenalised(K: int) -> Plan[tuple[AnyArray, AnyArray]]:

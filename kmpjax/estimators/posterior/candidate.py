@@ -125,18 +125,22 @@ class Candidate:
                 yield from self.begin(self.parts, self.tempered)
                 yield from self.extend(size)
 
-    def extend_checked(self, size: Size) -> Plan[None]:
-        """Extend, and start again on finer data for as long as the compression is too coarse."""
-        while True:
-            yield from self.extend(size)
-            if not self.tally.finite:
-                return
-            parts, self.error = yield from self.problem.parts_needed(
-                self.sample, self.K, self.parts, self.layout.cells
-            )
-            if parts == self.parts:
-                return
+    def refine(self) -> Plan[bool]:
+        """If the draws show the compression to be too coarse, begin again on a finer one."""
+        if not self.tally.finite:
+            return False
+        parts, self.error = yield from self.problem.parts_needed(
+            self.sample, self.K, self.parts, self.layout.cells
+        )
+        if coarse := parts != self.parts:
             yield from self.begin(parts, self.tempered)
+        return coarse
+
+    def extend_checked(self, size: Size) -> Plan[None]:
+        """Extend, and start again for as long as the compression is too coarse."""
+        yield from self.extend(size)
+        while (yield from self.refine()):
+            yield from self.extend(size)
 
     def convergence(self) -> Plan[Convergence]:
         if self._convergence is None:

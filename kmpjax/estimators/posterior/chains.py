@@ -11,6 +11,7 @@ from kmpjax.mcmc.sampler import AnySampler, Chain, Record, Seed, advance, start
 from kmpjax.problem.problem import Problem
 from kmpjax.runtime.lanes import fetch
 from kmpjax.runtime.plans import Job, Plan
+from kmpjax.runtime.trees import stack
 
 _FEWEST_LANES, _MOST_LANES = 16, 64  # of a population
 _SUBCHAIN_DRAWS = 200  # as many as in the warm-up: shorter subchains would save few steps
@@ -42,8 +43,7 @@ def join(window: Window, records: list[list[Record]]) -> Record:
     """The draws of each chain or subchain, from its calls' records: (lanes, draws, ...)."""
     kept = slice(window.skip, window.skip + (window.subchain_draws or window.size.draws))
     xp = records[0][0].divergent.__array_namespace__()
-    lanes = [jax.tree.map(lambda *calls: xp.concat(calls)[kept], *lane) for lane in records]
-    return jax.tree.map(lambda *each: xp.stack(each), *lanes)
+    return stack(jax.tree.map(lambda *calls: xp.concat(calls)[kept], *lane) for lane in records)
 
 
 def by_chain(window: Window, record: Record) -> Record:
@@ -141,7 +141,7 @@ class Population(Chains):
     def extend(self, size: Size) -> Plan[None]:
         size, subchains = size._replace(chains=self.problem.options.chains), self._subchains
         if not self._states:
-            seeds = jax.tree.map(lambda *a: np.stack(a), *map(self._seed, range(size.chains)))
+            seeds = stack(map(self._seed, range(size.chains)))
             yield from self._start(start_population, (self.sampler, subchains), [seeds])
         length = -(-size.draws // subchains)
         yield from self._advance(advance_population, 1, length)

@@ -16,6 +16,7 @@ from kmpjax.problem.options import Options
 from kmpjax.problem.problem import Problem
 from kmpjax.runtime.plans import Plan
 
+_ROOMS = 32, 128, 256
 _SHARP_CONFIG = HMCConfig(0.9, 28.0)  # longer steps would run into steep walls
 
 
@@ -74,7 +75,7 @@ class PaperFamily:
         return False
 
     def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
-        layout, target, units = yield from problem.prepare(K, largest, parts)
+        layout, target, units = yield from problem.prepare(K, problem.room(largest, _ROOMS), parts)
         return MarginalModel(
             PaperMarginal(layout), target, units, _work(problem, layout, parts), 10
         )

@@ -24,6 +24,7 @@ _ESS = 400  # what a default fit runs until
 _MOST, _MOST_TEMPERED = 20, 12  # draws for each of four chains, in batches
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
 _WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
+_MOST_TEMPERED_K = 16  # beyond it, or for p > 1, tempering takes minutes and is left to the user
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
 _MARGIN = 6.0  # how far behind a candidate can be and still contend
 _CONTENDERS, _CONTENDER_BATCHES = 3, 3
@@ -95,8 +96,13 @@ def _needs_tempering(candidate: Candidate) -> Plan[bool]:
     if asked and math.prod(candidate.size) < _LONG_RUN:
         return False
     limit = family_of(options).rhat + (0.02 if asked else 0.005)
-    rhat = (yield from candidate.convergence()).rhat
-    return bool(rhat > limit and candidate.tally.deviance_range < _WIDEST_BRIDGE)
+    found, costly = (
+        (yield from candidate.convergence()),
+        candidate.problem.data.p > 1 or candidate.K > _MOST_TEMPERED_K,
+    )
+    if options.draws is None and (costly or found.same_curve):
+        return False
+    return bool(found.rhat > limit and candidate.tally.deviance_range < _WIDEST_BRIDGE)
 
 
 def _as_finished(candidate: Candidate) -> Finished:
@@ -224,9 +230,11 @@ def search(problem: Problem) -> Plan[Search]:
 
     if racing:
         yield from race.run_contenders(wide)
+    early = not options.vectorised  # a check that comes before the costly draws may save them
     # More draws can change the order, so go on until the leaders are ones that have them all.
     while waiting := [K for K in race.leaders() if K not in race.finished]:
         behind = [K for K in waiting if race.candidates[K].size < base]
+        yield from together([race.candidates[K].refine() for K in behind if early])
         yield from race.run(behind or waiting, base if behind else None)
 
     if math.isinf(min(race.scores.values()).value):

@@ -155,7 +155,8 @@ def sieve(problem: Problem, effort: Effort) -> Plan[Estimate]:
     Ks = problem.first_candidates()
     alone = len(Ks) == 1 and problem.options.K is not None
     while Ks:
-        new = {K: _Search(problem, K, max(Ks), effort.optimizer) for K in Ks[::-1]}
+        room = max(Ks) if problem.options.K else problem.room(max(Ks))
+        new = {K: _Search(problem, K, room, effort.optimizer) for K in Ks[::-1]}
         yield from together([search.prepare(1) for search in new.values()])
         starts = effort.starts or ((768 if problem.data.p == 1 else 16) if alone else 2)
         yield from together([search.explore(starts) for search in new.values()])

@@ -48,6 +48,9 @@ class Surrogate(NamedTuple):
         xp, P = self.columns.__array_namespace__(), len(self.columns)
         return coefficients[:P] @ self.columns + xp.pad(self.levels * coefficients[P:], (P, 0))
 
+    def squares(self, coefficients: AnyArray) -> AnyArray:
+        return ((self.y - self.fitted(coefficients)) ** 2).sum()
+
 
 class Triangle(NamedTuple):
     """Stands for |y - R v|**2."""
