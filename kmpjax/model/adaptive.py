@@ -64,16 +64,16 @@ class Constants(NamedTuple):
 
 TUNED = Constants(
     scales={
-        Kind.LINE: Scale((1.5, 0.0), 0.9),
-        Kind.BEND: Scale((-1.35, 1.8), 0.1),
-        Kind.BUMP: Scale((-0.6, 1.1), 0.1, (0.3, 0.43), 0.07, 2.4),
-        Kind.JUMP: Scale((-3.0, 2.1), 0.1, gain=1.2),
-        Kind.STEP: Scale((-2.15, 2.1), 0.1, (0.5, 0.5), 1.1, 0.1),
-        Kind.START: Scale((-2.5, 1.85), 0.1, (0.5, 0.0)),
+        Kind.LINE: Scale((0.9, 0.0), 1.2),
+        Kind.BEND: Scale((-2.0, 1.9), 0.45),
+        Kind.BUMP: Scale((-0.5, 1.3), 0.15, (0.5, 0.43), 0.1, 2.6),
+        Kind.JUMP: Scale((-3.2, 2.0), gain=1.2),
+        Kind.STEP: Scale((-2.15, 2.2), decay=(0.45, 0.65), gain=1.2),
+        Kind.START: Scale((-2.6, 1.75), decay=(0.7, 0.0)),
     },
     amplitude=3.7,
-    cut=(1.75, 2.1),
-    lift=0.39,
+    cut=(1.55, 1.9),
+    lift=0.33,
 )
 _OWN = len(Kind) + 2  # coordinates: the levels, and the decays of the bumps and the steps
 SIZE = _OWN + 3 + _NODES  # standard normal coordinates of the scales

@@ -31,7 +31,10 @@ def on_convergence(found: Convergence, ensemble: Ensemble) -> None:
     bandwidth *= bool(found.bandwidth_rhat > POOR_BANDWIDTH_RHAT)
     modes = ""
     if options.chains > 1 and options.draws is None and found.rhat > _APART:
-        modes = f" They may sit in separate modes, whose curves differ by at most {100 * found.gap:.2g}% of their range."
+        modes = (
+            " They may sit in separate modes, whose curves differ by at most "
+            f"{100 * found.gap:.2g}% of their range."
+        )
         modes += " So the mean is sound, and only the band is in doubt." * found.same_curve
     warn(
         f"The chains have not converged: R-hat is {found.rhat:.3f}{bandwidth}, the least ESS is "

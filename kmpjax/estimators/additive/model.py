@@ -20,7 +20,7 @@ from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.predictor import Outline
 from kmpjax.terms.smooth import Margin, Smooth
 
-NOISE_SHARE = 0.99  # of the noise's variance, in the squared unit of a curve's prior
+NOISE_SHARE = 0.55  # of the noise's variance, in the squared unit of a term's prior
 _MOST_POINTS = 4096  # that place the first cells
 
 
@@ -150,13 +150,13 @@ class Model:
         self.units = [self._units(k) for k in range(len(offsets))]
 
     def _units(self, k: int) -> list[float]:
-        """The unit of each part's prior: the sd of its partial residuals, as y's is in `fit`."""
+        """The unit of each part's prior, which is near the sd of its partial residuals."""
         weights, found = self.pilot.slopes.weights[k], []
         noise = 1 / np.median(weights) if self.response.exact else min(1 / weights.mean(), 2.0)
         most = np.inf if self.family.located and k == 0 else 3.0  # a pilot may run off to infinity
         for part, place in self.designs[k].places():
             values = (part.slab.matrix @ self.pilot.coefficients[k][place])[part.slab.values.any(1)]
-            found.append(min(float(np.sqrt(np.mean(values**2) + noise)), most))
+            found.append(min(float(np.sqrt(np.mean(values**2) + NOISE_SHARE * noise)), most))
         return found
 
     def _fit(self, smooths: list[list[Smooth]]) -> None:
