@@ -38,9 +38,10 @@ def _each_lane_once(program: Program, *arguments: Any) -> Any:
 
 
 def _study(options: dict[str, Any]) -> None:
-    seeds, count = itertools.cycle(range(_DISTINCT)), _DISTINCT * _COPIES
-    build = lambda self, data, r, *rest: _build_problem(self, data, r % _DISTINCT, *rest)
-    draw = lambda key: simulate(1000, next(seeds))
+    data = itertools.cycle([simulate(1000, seed) for seed in range(_DISTINCT)])
+    count = _DISTINCT * _COPIES
+    build = lambda self, one, r, *rest: _build_problem(self, one, r % _DISTINCT, *rest)
+    draw = lambda key: next(data)
     with mock.patch.object(Estimator, "build_problem", build):
         kmp.study(
             draw, volterra, replicates=count, grid=GRID, parallel="vmap", progress=False, **options

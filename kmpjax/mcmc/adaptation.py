@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 
@@ -37,6 +38,13 @@ def begin(variance: Array, step_size: Array) -> AdaptationState:
     averaging = _like(_step_init(jnp.log(step_size)), variance)
     welford = _like(_variance_init(2 * len(variance)), variance)
     return AdaptationState(step_size, variance, averaging, welford)
+
+
+def shared(each: list[AdaptationState]) -> AdaptationState:
+    """One tuning for chains that have warmed up apart, which is steadier than any of theirs."""
+    mean = lambda values: np.exp(np.log(values).mean(0))
+    step_sizes, variances, *_ = zip(*each, strict=True)
+    return each[0]._replace(step_size=mean(step_sizes), variance=mean(variances))
 
 
 def window_closes(clock: Clock) -> Array:

@@ -165,7 +165,7 @@ def _local_features(cells: Cells, t: np.ndarray, line: np.ndarray) -> list[_Feat
 
 def _one_sided_features(cells: Cells, t: np.ndarray) -> list[_Features]:
     """Those that leave the curve level beyond them, which a periodic one cannot have."""
-    places, octaves, strain = _lattice(cells, 0.18, 1.0, 0.7, margin=-0.7)
+    places, octaves, strain = _lattice(cells, 0.18, 1.0, 1.15, margin=-0.7)
     steps = ndtr((t - places) / (0.12 * 2**-octaves)) - (1 - places)
     found = [_Features(Kind.STEP, steps, places, octaves, strain)]
     for kind, away, width in (

@@ -83,6 +83,20 @@ def test_the_axis_follows_the_curve(f, kind, origin):
     )
 
 
+@pytest.mark.parametrize("end", [0, -1])
+def test_one_outlier_at_an_end_bends_no_axis(end):
+    y = np.sin(3 * X) + 0.05 * np.random.default_rng(1).normal(size=200)
+    y[end] += 0.5
+    assert choose_axis(Axis(0, 1), Partial(X, np.full(200, 400), y)).kind == "linear"
+
+
+def test_no_bend_is_finer_than_the_spacing_of_x():
+    x = np.linspace(0, 1, 200)
+    axis = choose_axis(Axis(0, 1), Partial(x, np.full(200, 1e4), np.log(x + 1e-5)))
+    assert axis.kind == "log"
+    assert axis.scale >= x[1] / 2
+
+
 def test_cells_are_fine_at_a_jump_and_widen_gradually():
     x = np.linspace(0, 1, 1000)
     y = (x > 0.3) + 0.1 * np.random.default_rng(1).normal(size=1000)

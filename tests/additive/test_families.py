@@ -149,6 +149,18 @@ def test_perfect_separation_is_named():
     assert np.isfinite(model.band(scale="link")).all()
 
 
+@pytest.mark.slow
+def test_one_event_in_a_hundred():
+    data = cases.data(2000)
+    eta = data.eta - 5.2
+    data["y"] = np.random.default_rng(0).random(2000) < stats.logistic.cdf(eta)
+    model = kmp.gam("y ~ s(a) + s(b) + g", data, "binomial")
+    assert data.y.mean() < 0.015
+    assert model.diagnostics.rhat <= 1.02
+    _, lower, upper = model.band(scale="link")
+    assert np.mean((lower < eta) & (eta < upper)) > 0.75
+
+
 @pytest.mark.parametrize("level", [0.04, 1e6], ids=["nearly all zero", "near a million"])
 def test_extreme_counts(level):
     data = cases.data(128)

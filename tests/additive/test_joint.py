@@ -101,7 +101,7 @@ def geweke(case, replicates, vectorised=False, change=lambda sweep: sweep):
     arguments = cases.SHAPES[case]
     model = tamed(dense.host_model(data=cases.data(N, arguments.get("family")), **arguments))
     options = Options.checked(parallel="vmap" if vectorised else "threads")
-    sweep, base = targets.build(model, options, HMCConfig(0.75, 7.0))
+    sweep, base = targets.build(model, options, HMCConfig(0.75, 12.0))
     sweep, name, count = change(sweep), model.family.name, len(model.designs)
     law = jax.jit(lambda y, *values: dense.LAWS[name](*values).log_prob(y))
     own = jax.jit(sweep.family.log_likelihood)

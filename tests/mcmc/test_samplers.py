@@ -113,6 +113,17 @@ def test_a_fit_that_has_not_converged_says_what_to_change():
         kmp.fit(*dense.curve(100), K=6, warmup=5, draws=10)
 
 
+def test_modes_that_give_one_curve_end_a_default_fit_early_and_are_named(calls):
+    x = np.linspace(0, 1, 200)
+    y = np.sin(6 * x) + 1e-4 * np.random.default_rng(0).normal(size=200)
+    with pytest.warns(kmp.KMPWarning) as caught:
+        post = kmp.fit(x, y, K=8)
+    assert "So the mean is sound" in str(caught[-1].message)
+    assert np.ptp(post.curves(x).mean(1), axis=0).max() < 0.005
+    assert post.draws["sigma"].shape[1] < 1000
+    assert {call.arguments[0].levels for call in calls("advance")} == {1}
+
+
 def test_candidates_widen_while_the_best_is_at_the_top():
     x = np.linspace(0, 1, 200)
     y = np.sin(45 * x) + 0.3 * np.random.default_rng(0).normal(size=200)

@@ -87,7 +87,7 @@ class Part(NamedTuple):
         size, count = term.size, len(features)
         if len(term.margins) == 1:
             size = next(each for each in CAPACITIES if each >= term.size)
-            count = 9 * size // 2
+            count = 5 * size
         scale = float(np.sqrt(multiplier @ multiplier / own.sum()))
         slab = (basis.times(multiplier / scale) if term.by else basis)._replace(size=size)
         return cls(term, slab, scale, Dictionary(features, labels).padded(count, size), means)

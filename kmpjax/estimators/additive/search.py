@@ -12,6 +12,7 @@ from kmpjax.estimators.additive import target
 from kmpjax.estimators.additive.design import CAPACITIES
 from kmpjax.estimators.additive.model import Model
 from kmpjax.estimators.additive.sample import AdditiveSample, diagnose, in_user_units
+from kmpjax.mcmc import adaptation
 from kmpjax.mcmc.additive.state import AdditiveRecord
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
@@ -21,10 +22,11 @@ from kmpjax.runtime.trees import stack
 
 RHAT, ESS = 1.02, 400  # what a default fit runs until
 _STEPS = 20  # in one compiled call
+_WARMUP = {True: 100, False: 120}
 _LEAST, _MOST = 160, 4000  # draws for each of four chains
 _RENEWALS = (0.34, 0.67)  # shares of the warm-up at which the surrogates are made anew
 _LEAST_BULK_ACCEPTANCE = 0.45  # in any chain. Below it, each move gets its own correction.
-_USUAL, _SHARP = HMCConfig(0.75, 7.0), HMCConfig(0.8, 14.0)
+_USUAL, _SHARP = HMCConfig(0.75, 18.0), HMCConfig(0.8, 24.0)
 
 
 def _is_sharp(model: Model) -> bool:
@@ -38,8 +40,9 @@ class _Chains:
         self.model, self.options, sharp = model, options, _is_sharp(model)
         self.sweep, self.target = target.build(model, options, _SHARP if sharp else _USUAL)
         earned = min((options.draws or 0) // 3, 1000)
-        usual = max(earned, (100 if model.response.exact else 120) * (1 + sharp))
-        self.warmup = usual if options.warmup is None else options.warmup
+        usual = max(earned, _WARMUP[model.response.exact] * (1 + sharp))
+        warmup = usual if options.warmup is None else options.warmup
+        self.warmup = _STEPS * math.ceil(warmup / _STEPS)
         self.states: list[Any] = []
         self.taken = 0
         self._records: list[list[AdditiveRecord]] = [[] for _ in range(options.chains)]
@@ -78,6 +81,9 @@ class _Chains:
             moved = (np.diff(own.coefficients[..., 0]) != 0 for own in recent.predictors)
             if min(each.mean(1).min() for each in moved) < _LEAST_BULK_ACCEPTANCE:
                 self.sweep = dataclasses.replace(self.sweep, in_bulk=False)
+        yield from self.run_to(self.warmup)
+        shared = adaptation.shared([state.tuning for state in self.states])
+        self.states = [state._replace(tuning=shared) for state in self.states]
 
     def draw(self, draws: int) -> Plan[AdditiveSample]:
         yield from self.run_to(self.warmup + draws)

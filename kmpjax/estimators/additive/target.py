@@ -83,7 +83,9 @@ def build(model: Model, options: Options, config: HMCConfig) -> tuple[Sweep, Add
         in_bulk=not (dense or response.exact),
     )
     if options.vectorised:
-        sweep = dataclasses.replace(sweep, num_integration_steps=int(config.num_integration_steps))
+        sweep = dataclasses.replace(
+            sweep, num_integration_steps=int(config.num_integration_steps) // 2
+        )
     return sweep, cast(target, options.dtype)
 
 

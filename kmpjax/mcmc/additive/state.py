@@ -11,7 +11,7 @@ from kmpjax.mcmc.hmc import HMCConfig, Trajectory
 from kmpjax.model.adaptive import SIZE
 from kmpjax.model.cells import AnyArray
 
-_PATH = 2.5  # the mean length of a path, in the metric's sds
+_PATH = 2.0  # the mean length of a path, in the metric's sds
 UNIFORMS = 7
 
 
