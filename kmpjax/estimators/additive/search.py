@@ -22,9 +22,9 @@ from kmpjax.runtime.trees import stack
 
 RHAT, ESS = 1.02, 400  # what a default fit runs until
 _STEPS = 20  # in one compiled call
-_WARMUP = {True: 100, False: 120}
+_WARMUP, _CORRECTED_WARMUP = 60, 80
 _LEAST, _MOST = 160, 4000  # draws for each of four chains
-_RENEWALS = (0.34, 0.67)  # shares of the warm-up at which the surrogates are made anew
+_RENEWALS = (0.5, 0.75)  # shares of the warm-up at which the surrogates are made anew
 _LEAST_BULK_ACCEPTANCE = 0.45  # in any chain. Below it, each move gets its own correction.
 _USUAL, _SHARP = HMCConfig(0.75, 18.0), HMCConfig(0.8, 24.0)
 
@@ -40,7 +40,7 @@ class _Chains:
         self.model, self.options, sharp = model, options, _is_sharp(model)
         self.sweep, self.target = target.build(model, options, _SHARP if sharp else _USUAL)
         earned = min((options.draws or 0) // 3, 1000)
-        usual = max(earned, _WARMUP[model.response.exact] * (1 + sharp))
+        usual = max(earned, (_WARMUP if model.response.exact else _CORRECTED_WARMUP) * (1 + 2 * sharp))
         warmup = usual if options.warmup is None else options.warmup
         self.warmup = _STEPS * math.ceil(warmup / _STEPS)
         self.states: list[Any] = []
