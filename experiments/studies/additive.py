@@ -96,6 +96,13 @@ def _simulated(config: Config, report: Report, part: str, designs: dict[str, Des
     report.table(part, header, [*rows, overall])
 
 
+def _brief_fit(model: Model, data: Any) -> kmp.AdditivePosterior:
+    """Enough draws for a posterior mean."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", kmp.ConvergenceWarning)
+        return kmp.gam(data=data, chains=2, draws=120, progress=False, **model.arguments)
+
+
 def _null(config: Config, report: Report) -> None:
     """Two terms of each fit have no effect, and are correlated with the two that have one."""
     design, rng = additive.DESIGNS["four correlated"], np.random.default_rng(config.seed)
@@ -104,7 +111,7 @@ def _null(config: Config, report: Report) -> None:
     matters, remarks = [], []
     for _ in range(config.null_replicates):
         data = design.simulate(rng).data
-        post = kmp.gam(data=data, chains=2, draws=100, progress=False, **design.model.arguments)
+        post = _brief_fit(design.model, data)
         matters += list(post.terms().not_flat[[0, 3]] > 0.95)
         remarks.append("residuals show" in post.summary())
     header = ["data sets", "null terms said to matter", "summaries that allege a misfit"]
@@ -128,11 +135,8 @@ def _real(config: Config, report: Report, part: str, sources: list[Real]) -> Non
         fold = np.random.default_rng(config.seed).permutation(len(data)) % config.folds
         problems = [(data[fold != k], data[fold == k]) for k in range(config.folds)]
         y = np.concatenate([new["y"] for _, new in problems])
-        fits = (
-            kmp.gam(data=train, progress=False, **model.arguments).predict(new)
-            for train, new in problems
-        )
-        ours = _loss(model.family, y, np.concatenate(list(fits)))
+        fits = [_brief_fit(model, train).predict(new) for train, new in problems]
+        ours = _loss(model.family, y, np.concatenate(fits))
         inverse = {"binomial": special.expit, "gaussian": np.positive, "student": np.positive}
         rows.append([source.name, "gaulss" if model.sigma else model.family, len(y), ours.mean()])
         for peer, theirs in _peers(model, problems).items():

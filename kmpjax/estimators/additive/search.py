@@ -40,7 +40,9 @@ class _Chains:
         self.model, self.options, sharp = model, options, _is_sharp(model)
         self.sweep, self.target = target.build(model, options, _SHARP if sharp else _USUAL)
         earned = min((options.draws or 0) // 3, 1000)
-        usual = max(earned, (_WARMUP if model.response.exact else _CORRECTED_WARMUP) * (1 + 2 * sharp))
+        usual = max(
+            earned, (_WARMUP if model.response.exact else _CORRECTED_WARMUP) * (1 + 2 * sharp)
+        )
         warmup = usual if options.warmup is None else options.warmup
         self.warmup = _STEPS * math.ceil(warmup / _STEPS)
         self.states: list[Any] = []
