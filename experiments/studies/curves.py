@@ -1,5 +1,6 @@
 """`gam("y ~ s(x)")` beside mgcv's adaptive smoother, on generated curves and on the suite."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -25,8 +26,11 @@ class Config:
 
 
 def _band(drawn: Simulated) -> kmp.Band:
-    post = kmp.gam("y ~ s(x)", {"x": drawn.x, "y": drawn.y}, progress=False)
-    return post.band({"x": drawn.points})
+    """From short chains, whose Monte Carlo error counts against us."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", kmp.ConvergenceWarning)
+        data, length = {"x": drawn.x, "y": drawn.y}, {"chains": 2, "warmup": 60, "draws": 120}
+        return kmp.gam("y ~ s(x)", data, progress=False, **length).band({"x": drawn.points})
 
 
 def _covered(band: kmp.Band, drawn: Simulated) -> float:

@@ -128,32 +128,39 @@ class _Features(NamedTuple):
     values: AnyArray  # (points, count)
     places: AnyArray = np.nan  # where the roughness bears on them, if it does
     octaves: AnyArray = 0.0
-    strain: AnyArray = 0.0  # their cell's width over their own
+    strain: AnyArray = 0.0  # the least width there over their own
 
 
-def _lattice(cells: Cells, spacing: float, gap: float, strain: float, margin: float) -> np.ndarray:
+def _lattice(
+    cells: Cells, finest: np.ndarray, spacing: float, gap: float, strain: float, margin: float
+) -> np.ndarray:
     """The places, octaves and strains of features that halve in width from a `spacing` apart."""
     found = []
-    for octave in np.arange(0, max(np.log2(strain * spacing / cells.widths.min()), 0.1), gap):
+    for octave in np.arange(0, max(np.log2(strain * spacing / finest.min()), 0.1), gap):
         step = spacing * 2**-octave
         if cells.periodic:
             places = np.linspace(0, 1, max(round(1 / step), 3), endpoint=False)
         else:
             reach = np.ceil(0.5 / step + margin)
             places = 0.5 + step * np.arange(-reach, reach + 1)
-        own = cells.widths[cells.locate(places)[0]] / step
+        own = finest[cells.locate(places)[0]] / step
         found.append(np.stack([places, 0 * places + octave, own / strain])[:, own < strain])
     return np.concatenate(found, axis=1)
 
 
-def _local_features(cells: Cells, t: np.ndarray, line: np.ndarray) -> list[_Features]:
-    places, octaves, strain = _lattice(cells, 1.3 * 0.36, 0.75, 0.9, margin=0.7)
+def _local_features(
+    cells: Cells, finest: np.ndarray, t: np.ndarray, line: np.ndarray
+) -> list[_Features]:
+    places, octaves, strain = _lattice(cells, finest, 1.3 * 0.36, 0.75, 0.9, margin=0.7)
     turns = range(-2, 3) if cells.periodic else [0]
     bumps = sum(np.exp(-0.5 * ((t - places + i) / (0.36 * 2**-octaves)) ** 2) for i in turns)
 
     edges = cells.edges[not cells.periodic : -1]
     between = (cells.widths + np.roll(cells.widths, 1))[not cells.periodic :] / 2
-    jumps = (past := (t - edges) % 1) * (1 - past) / 2 if cells.periodic else (t - edges).clip(0)
+    if cells.periodic:
+        jumps = (past := (t - edges) % 1) * (1 - past) / 2
+    else:
+        jumps = np.hypot(t - edges, (finest - cells.widths)[1:]) / 2
     mass = np.sqrt(np.repeat(cells.widths, _POINTS))[:, None]
     jumps = jumps - line @ np.linalg.lstsq(mass * line, mass * jumps)[0]
     jumps *= np.sqrt(40 * between)  # their sum is then free of the cells
@@ -163,14 +170,14 @@ def _local_features(cells: Cells, t: np.ndarray, line: np.ndarray) -> list[_Feat
     ]
 
 
-def _one_sided_features(cells: Cells, t: np.ndarray) -> list[_Features]:
+def _one_sided_features(cells: Cells, finest: np.ndarray, t: np.ndarray) -> list[_Features]:
     """Those that leave the curve level beyond them, which a periodic one cannot have."""
-    places, octaves, strain = _lattice(cells, 0.18, 1.0, 1.15, margin=-0.7)
+    places, octaves, strain = _lattice(cells, finest, 0.18, 1.0, 1.15, margin=-0.7)
     steps = ndtr((t - places) / (0.12 * 2**-octaves)) - (1 - places)
     found = [_Features(Kind.STEP, steps, places, octaves, strain)]
     for kind, away, width in (
-        (Kind.START, t, cells.widths[0]),
-        (Kind.END, 1 - t, cells.widths[-1]),
+        (Kind.START, t, finest[0]),
+        (Kind.END, 1 - t, finest[-1]),
     ):
         octaves = np.arange(0, np.log2(0.5 / width), 1.0)
         decays = np.exp(-away / (reach := 0.3 * 2**-octaves))
@@ -182,23 +189,29 @@ def _legendre(t: np.ndarray) -> np.ndarray:
     return np.polynomial.legendre.legvander(2 * t[:, 0] - 1, 2) * np.sqrt([1, 3, 5])
 
 
-def curve_dictionary(cells: Cells, axis: Axis | None = None) -> Dictionary:
+def curve_dictionary(
+    cells: Cells, axis: Axis | None = None, finest: np.ndarray | None = None
+) -> Dictionary:
     """The features of a curve on these cells. Those that the cells can barely hold come last.
 
-    On a bent axis, a line and a quadratic in x itself are features too.
+    On a bent axis, a line and a quadratic in x itself are features too. `finest` is the least
+    width of a feature in each cell, and by default the cell's own.
     """
-    K = len(cells.widths)
+    K, finest = len(cells.widths), cells.widths if finest is None else finest
     t = cells.at((np.arange(_POINTS * K) + 0.5) / (_POINTS * K))[:, None]
     if cells.periodic:
         line, bends, rest = t**0, 2**0.5 * np.cos(2 * np.pi * t - [0, np.pi / 2]), []
     else:
-        (line, bends), rest = np.split(_legendre(t), [2], axis=1), _one_sided_features(cells, t)
+        (line, bends), rest = (
+            np.split(_legendre(t), [2], axis=1),
+            _one_sided_features(cells, finest, t),
+        )
         if axis and axis.kind != "linear":
             bends = np.hstack([bends, _legendre(axis.share(t))[:, 1:]])
     each = [
         _Features(Kind.LINE, line),
         _Features(Kind.BEND, bends),
-        *_local_features(cells, t, line),
+        *_local_features(cells, finest, t, line),
         *rest,
     ]
     labels = np.hstack(

@@ -91,10 +91,12 @@ def _surface_log_scales(position: Array, labels: Labels) -> Array:
     return jnp.where(labels.kind == int(Kind.LINE), float(np.log(adaptive.LINE_SD)), curved)
 
 
-def dictionary(cells: Sequence[Cells], axis: Axis | None = None) -> Dictionary:
+def dictionary(
+    cells: Sequence[Cells], axis: Axis | None = None, finest: np.ndarray | None = None
+) -> Dictionary:
     """The features of a curve or of a surface. A surface's coefficients are in C order."""
     return (
-        adaptive.curve_dictionary(cells[0], axis)
+        adaptive.curve_dictionary(cells[0], axis, finest)
         if len(cells) == 1
         else _surface_dictionary(*cells)
     )

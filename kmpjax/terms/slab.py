@@ -34,6 +34,13 @@ class Slab(NamedTuple):
     def times(self, factor: np.ndarray) -> "Slab":
         return self._replace(values=self.values * factor[:, None])
 
+    def plus(self, other: "Slab") -> "Slab":
+        return Slab(
+            np.hstack([self.places, other.places]),
+            np.hstack([self.values, other.values]),
+            self.size,
+        )
+
     def tensor(self, other: "Slab") -> "Slab":
         """The products of each row's entries, with coefficients in C order."""
         shape = len(self.places), self.places.shape[1] * other.places.shape[1]

@@ -17,6 +17,7 @@ from kmpjax.runtime.trees import cast
 from kmpjax.terms.slab import Slab
 
 MOST_DERIVATIVE = 2  # the latent spline has no more that are continuous
+_CHORD = 0.2  # the share of the range, at either end, whose chord continues a curve
 _POINTS = 2048  # in one compiled call
 
 
@@ -40,20 +41,30 @@ class Margin(NamedTuple):
         found = out.reshape(-1, SEEN)[: len(cell)]
         return found / self.cells.widths[cell, None] ** order if order else found
 
-    def slab(self, x: np.ndarray, dtype: str, order: int = 0) -> Slab:
-        """The basis or its derivative in x, which continues as a straight line past the ends."""
-        inside = self.axis.nearest(x)
-        cell, offset = self.cells.locate(self.axis(inside))
-        along = lambda order: self._blend(order, cell, offset, dtype)
-        pace = lambda order: self.axis(inside, order)[:, None]
-        beyond = (x - inside)[:, None]
-        if order == 0:
-            values = along(0) + beyond * along(1) * pace(1) if beyond.any() else along(0)
-        elif order == 1:
-            values = along(1) * pace(1)
-        else:
-            values = (along(2) * pace(1) ** 2 + along(1) * pace(2)) * (beyond == 0)
+    def _within(self, x: np.ndarray, dtype: str, order: int) -> Slab:
+        cell, offset = self.cells.locate(self.axis(x))
+        values = self._blend(order, cell, offset, dtype)
+        if order:
+            values *= self.axis(x, 1)[:, None] ** order
+        if order == 2:
+            values += self._blend(1, cell, offset, dtype) * self.axis(x, 2)[:, None]
         return Slab(self.cells.seen_from(cell), values, self.cells.size)
+
+    def slab(self, x: np.ndarray, dtype: str, order: int = 0) -> Slab:
+        """The basis or its derivative in x, which continues as a straight line past the ends.
+
+        That line extends a chord. The tangent would turn on the last few rows, and can be wild.
+        """
+        end = self.axis.nearest(x)
+        own, beyond = self._within(end, dtype, order), x - end
+        if not beyond.any():
+            return own
+        inward = np.copysign(_CHORD * (self.axis.high - self.axis.low), beyond)
+        share = (beyond, beyond != 0, 0 * beyond)[order] / inward
+        inner = self._within(self.axis.nearest(end - inward), dtype, 0).times(-share)
+        if order == 0:
+            return own.times(1 + share).plus(inner)
+        return own.times(beyond == 0).plus(self._within(end, dtype, 0).times(share)).plus(inner)
 
 
 class Smooth(NamedTuple):

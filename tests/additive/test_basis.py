@@ -97,6 +97,21 @@ def test_no_bend_is_finer_than_the_spacing_of_x():
     assert axis.scale >= x[1] / 2
 
 
+def test_outliers_and_uneven_noise_make_no_rough_window():
+    x, rng = np.linspace(0, 1, 300), np.random.default_rng(0)
+    y = rng.normal(size=300) * np.where(x > 0.8, 4, 1) + 12 * (np.arange(300) == 100)
+    data = Partial(x, np.ones(300), y)
+    assert len(resolution.rough_windows(data).centres)
+    assert not len(resolution.rough_windows(data.robust()).centres)
+
+
+def test_the_line_past_an_end_extends_the_chord_of_the_last_fifth():
+    at = lambda *x: design(Cells(EDGES), np.array(x), 0, Axis(0, 1))
+    np.testing.assert_allclose(
+        at(-0.4, 1.2), [[3], [2]] * at(0.0, 1.0) - [[2], [1]] * at(0.2, 0.8), atol=1e-9
+    )
+
+
 def test_cells_are_fine_at_a_jump_and_widen_gradually():
     x = np.linspace(0, 1, 1000)
     y = (x > 0.3) + 0.1 * np.random.default_rng(1).normal(size=1000)

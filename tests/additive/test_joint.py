@@ -108,10 +108,10 @@ def geweke(case, replicates, vectorised=False, change=lambda sweep: sweep):
 
     def features(predictors, others, y):
         etas = list(map(eta_of, model.designs, predictors))
-        found = [np.arcsinh(np.sum(law(y, *etas, *others))), *others, *np.square(others)]
+        found = [np.sum(law(y, *etas, *others)) / N, *others, *np.square(others)]
         for eta, state in zip(etas, predictors, strict=True):
             found += [
-                *np.arcsinh(eta[::8]),
+                *eta[::8],
                 np.log(eta.var()),
                 *state.linear[:2],
                 *state.linear[:2] ** 2,
@@ -124,7 +124,7 @@ def geweke(case, replicates, vectorised=False, change=lambda sweep: sweep):
                     (block.white**2).sum(),
                     block.shape.sum(),
                 ]
-        return np.array(found)
+        return np.arcsinh(found).clip(-8, 8)  # so that no wild replicate swamps the rest
 
     def one(number, rng):
         predictors = tuple(map(from_prior, base.predictors, sweep.layouts, [rng] * count))
@@ -156,7 +156,10 @@ def geweke(case, replicates, vectorised=False, change=lambda sweep: sweep):
             state = state._replace(
                 etas=padded, log_likelihood=base.real * own(target.rows, *padded, *others)
             )
-        chain = cast(begun.carry._replace(state=state), np.float64)
+        # There is no warm-up, and some data need short steps.
+        tuning = begun.carry.tuning
+        tuning = tuning._replace(step_size=tuning.step_size * 0.1 ** rng.uniform(size=sweep.moves))
+        chain = cast(begun.carry._replace(state=state, tuning=tuning), np.float64)
         (moved,) = yield [Job(advance, (sweep, STEPS), target, chain)]
         after = moved.carry.state
         return features(after.predictors, after.others, y) - features(predictors, others, y)
@@ -199,4 +202,4 @@ def test_the_moves_for_many_rows_leave_it_invariant(replicates, monkeypatch):
 def test_a_surrogate_taken_for_the_likelihood_is_caught(monkeypatch):
     monkeypatch.setattr(correction, "_log_ratio", lambda new, old: 0 * new.residual.sum())
     broken = lambda sweep: type("Broken", (type(sweep),), {})(**vars(sweep))
-    assert geweke("poisson", 100, change=broken)[0] > 5
+    assert geweke("poisson", 600, change=broken)[0] > 4

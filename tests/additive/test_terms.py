@@ -99,6 +99,19 @@ def test_one_far_outlier_in_x_leaves_the_rest_resolved():
     assert np.std(model.predict()[:200] - np.sin(6 * X)) < 0.07
 
 
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
+def test_outliers_at_the_edge_throw_no_prediction_far_off():
+    """Noise that grows along a skewed x leaves a few wild rows in its tail."""
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        x = np.sort(rng.gamma(2, size=120))
+        y = x + 0.3 * (1 + x) * rng.normal(size=120)
+        y[-2:] -= 8
+        model = kmp.gam("y ~ s(x)", {"x": x, "y": y}, draws=100, chains=2)
+        with pytest.warns(kmp.ExtrapolationWarning):
+            assert abs(model.predict({"x": [1.5 * x[-1]]})) < 3 * np.ptp(y)
+
+
 def test_one_huge_weight():
     y = np.r_[0, (np.sin(6 * X) + 0.2 * NOISE)[1:]]
     assert np.std(curve(X, y, weights=np.r_[1e8, np.ones(199)]).predict() - np.sin(6 * X)) < 0.06

@@ -59,6 +59,13 @@ class LinearPart(NamedTuple):
         return cls(shifted @ inverse, change)
 
 
+class Resolved(NamedTuple):
+    """A smooth term with its cells placed."""
+
+    term: Smooth
+    finest: np.ndarray | None = None  # for a curve: the least width of a feature in each cell
+
+
 class Part(NamedTuple):
     """A smooth or a random term."""
 
@@ -73,12 +80,17 @@ class Part(NamedTuple):
         return cls(term, term.slab(values)._replace(size=padded_size(term.size, 16)))
 
     @classmethod
-    def smooth(cls, term: Smooth, values: Values, dtype: str) -> "Part":
+    def smooth(cls, resolved: Resolved, values: Values, dtype: str) -> "Part":
         """Its features sum to zero over its rows, and its lines have sd one there."""
-        basis, multiplier = term.basis(values, dtype), term.multiplier(values)
+        term, finest = resolved
+        # Only the rows of other levels can lie outside, and they count for nothing.
+        within = {covariate: axis.nearest(values[covariate]) for covariate, axis, _ in term.margins}
+        basis, multiplier = term.basis(within, dtype), term.multiplier(values)
         own = np.ones_like(multiplier) if term.level is None else multiplier
         means = own @ basis.matrix / own.sum()
-        features, labels = surface.dictionary([m.cells for m in term.margins], term.margins[0].axis)
+        features, labels = surface.dictionary(
+            [m.cells for m in term.margins], term.margins[0].axis, finest
+        )
         features = features - (features @ means)[:, None]
         lines = np.flatnonzero(labels.kind == Kind.LINE)[1:]
         spread = np.sqrt(own @ (basis.matrix @ features[lines].T) ** 2 / own.sum())

@@ -9,7 +9,7 @@ from kmpjax.data.noise import neighbour_sigma
 from kmpjax.estimators.additive import resolution
 from kmpjax.estimators.additive.axes import choose_axis
 from kmpjax.estimators.additive.data import AdditiveData
-from kmpjax.estimators.additive.design import CAPACITIES, HostDesign, LinearPart, Part
+from kmpjax.estimators.additive.design import CAPACITIES, HostDesign, LinearPart, Part, Resolved
 from kmpjax.estimators.additive.partial import Partial
 from kmpjax.estimators.additive.pilot import Outcomes, Pilot, fit_pilot
 from kmpjax.estimators.additive.resolution import NO_WINDOWS
@@ -66,11 +66,11 @@ class _Predictor:
         self.linear = LinearPart.of(found.predictor, self.values, len(order), sd)
         self.random = [Part.random(term, self.values) for term in found.predictor.random]
 
-    def design(self, smooths: list[Smooth]) -> HostDesign:
-        parts = list(in_threads(lambda term: Part.smooth(term, self.values, self.dtype), smooths))
+    def design(self, smooths: list[Resolved]) -> HostDesign:
+        parts = list(in_threads(lambda each: Part.smooth(each, self.values, self.dtype), smooths))
         return HostDesign(self.linear, parts + self.random, self.offset)
 
-    def first_cells(self, term: Smooth) -> Smooth:
+    def first_cells(self, term: Smooth) -> Resolved:
         """The term with cells that follow its covariates alone."""
         rows, surface = np.flatnonzero(term.multiplier(self.values)), len(term.margins) > 1
 
@@ -83,7 +83,7 @@ class _Predictor:
                 cells=resolution.choose_cells(t, NO_WINDOWS, margin.cells.periodic, counts)
             )
 
-        return term._replace(margins=tuple(map(placed, term.margins)))
+        return Resolved(term._replace(margins=tuple(map(placed, term.margins))))
 
     def partial(self, part: Part, own: np.ndarray, working: _Working) -> Partial:
         """A curve's partial residuals, from the working ones and its coefficients `own`."""
@@ -98,16 +98,17 @@ class _Predictor:
         # A first fit that misses a sharp feature takes it for noise, and neighbouring rows do not.
         variance = np.clip(neighbour_sigma(x, y, weights) ** 2, *working.dispersion)
         least = 1e-8 * np.var(y) * np.median(weights) + 1e-8
-        return Partial(x, weights / max(variance, least), y).binned()
+        return Partial(x, weights / max(variance, least), y)
 
-    def learned_cells(self, term: Smooth, data: Partial, alone: bool) -> Smooth:
+    def learned_cells(self, term: Smooth, rows: Partial, alone: bool) -> Resolved:
         """The curve with the axis and the cells that its partial residuals ask for."""
         (margin,) = term.margins
-        axis = choose_axis(margin.axis, data)
+        axis = choose_axis(margin.axis, data := rows.binned())
         windows = resolution.rough_windows(data._replace(x=(t := axis(data.x))))
         counts = _cell_counts(margin, self.outline.asked_K[term.name], False, alone)
         cells = resolution.choose_cells(t, windows, margin.cells.periodic, counts)
-        return term._replace(margins=(Margin(margin.covariate, axis, cells),))
+        finest = resolution.finest_features(axis(rows.x), windows, cells)
+        return Resolved(term._replace(margins=(Margin(margin.covariate, axis, cells),)), finest)
 
 
 class Model:
@@ -159,13 +160,13 @@ class Model:
             found.append(min(float(np.sqrt(np.mean(values**2) + NOISE_SHARE * noise)), most))
         return found
 
-    def _fit(self, smooths: list[list[Smooth]]) -> None:
+    def _fit(self, smooths: list[list[Resolved]]) -> None:
         self.designs = [
             each.design(own) for each, own in zip(self._predictors, smooths, strict=True)
         ]
         self.pilot = fit_pilot(self.response, self.designs, self._start)
 
-    def _learn(self, k: int) -> list[Smooth]:
+    def _learn(self, k: int) -> list[Resolved]:
         predictor, scores = self._predictors[k], self.pilot.slopes.scores[k]
         # No row may stand more than five sds out, as one can where the curvature passes zero.
         weights = np.maximum(
@@ -175,13 +176,14 @@ class Model:
         working = _Working(scores / np.maximum(weights, 1e-200), weights, dispersion)
         alone = sum(len(each.predictor.smooths) for each in self.data.outlines) == 1
 
-        def learned(part: Part, place: slice) -> Smooth:
+        def learned(part: Part, place: slice) -> Resolved:
             term = part.term
             assert isinstance(term, Smooth)
             if not part.is_curve:
-                return term
+                return Resolved(term)
             data = predictor.partial(part, self.pilot.coefficients[k][place], working)
-            return predictor.learned_cells(term, data, alone)
+            normal = self.family.quadratic and k == 0
+            return predictor.learned_cells(term, data.robust() if normal else data, alone)
 
         smooths = [each for each in self.designs[k].places() if each[0].dictionary]
         return list(in_threads(lambda each: learned(*each), smooths))

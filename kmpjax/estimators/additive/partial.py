@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 _BINS = 1024
+_PLAINLY = 0.9  # a median absolute deviation, in sds. A normal law's is 0.67.
+_FURTHEST = 2.0  # in sds, from the running median
 
 
 class Partial(NamedTuple):
@@ -13,6 +16,23 @@ class Partial(NamedTuple):
     x: np.ndarray
     weights: np.ndarray
     y: np.ndarray
+
+    def robust(self) -> "Partial":
+        """With less weight where the noise is plainly larger, and with lone outliers pulled in.
+
+        Running medians do both, since they pass over a jump.
+        """
+        if len(self.y) < 20:
+            return self
+        sd = np.sqrt(np.convolve(1 / self.weights, [1, 4, 1], "valid"))
+        noise = median_filter(abs(np.diff(self.y, 2)) / sd, 15, mode="reflect") / _PLAINLY
+        weights = self.weights / np.pad(noise, 1, "edge").clip(1) ** 2
+        median, reach = median_filter(self.y, 5, mode="nearest"), _FURTHEST / np.sqrt(weights)
+        for end, inward in ((0, 1), (-1, -1)):  # Tukey's rule for the ends
+            own = self.y[end::inward]
+            near, far = np.median(own[:3]), median[end + 2 * inward]
+            median[[end, end + inward]] = np.median([own[0], near, 3 * near - 2 * far]), near
+        return Partial(self.x, weights, self.y.clip(median - reach, median + reach))
 
     def binned(self, bins: int = _BINS) -> "Partial":
         """With ties merged, and near neighbours too if there are very many."""

@@ -43,7 +43,8 @@ def slopes(family: Likelihood, rows: Observations, arguments: Array) -> tuple[Ar
         return value, scores[k], change[k]
 
     value, scores, curvature = jax.vmap(along)(jnp.arange(len(arguments)))
-    return value[0], scores, abs(curvature)
+    # A slope with no curvature would put the surrogate's centre so far off that rounding ruled it.
+    return value[0], scores, abs(curvature) + (1e-5 * scores.clip(-100, 100)) ** 2
 
 
 def padded_rows(values: np.ndarray) -> np.ndarray:

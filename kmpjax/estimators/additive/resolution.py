@@ -11,6 +11,8 @@ _WIDEST = 1 / 14  # a cell, before the spare ones are spent
 _NARROWEST = 1e-6
 _GRADING = 0.5  # how fast cells may widen, so that neighbours differ by under two times
 _SIGNIFICANT = 15.0  # a chi-square on two degrees of freedom
+_SUPPORT = 13  # rows within one width of a feature
+_FINEST_SHARE = 8.0  # features across a rough window
 _FINENESS = (6.0, 40.0)  # cells in any rough window, and the most in the narrowest
 
 
@@ -96,6 +98,21 @@ def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: list[
     ):  # too few cells must not make them jump in width
         before = needs.count(fineness, grading := 0.8 * grading)
     return Cells(np.interp(np.linspace(0, before[-1], K + 1), before, needs.grid), periodic)
+
+
+def finest_features(t: np.ndarray, windows: Windows, cells: Cells) -> np.ndarray:
+    """The least width of a feature in each cell, given the sorted rows.
+
+    Outside the rough windows it must span several rows. Real noise has heavier tails than any
+    family's, and a feature that rested on one or two would chase them.
+    """
+    centres, count = cells.edges[:-1] + cells.widths / 2, min(_SUPPORT, len(t) // 6 + 1)
+    near = (np.searchsorted(t, centres)[:, None] + np.arange(-count, count)) % len(t)
+    away = abs(t[near] - centres[:, None])
+    support = np.sort(np.minimum(away, 1 - away) if cells.periodic else away)[:, count - 1]
+    outside = (abs(centres[:, None] - windows.centres) - windows.widths / 3).clip(0)
+    needed = (windows.widths / _FINEST_SHARE + _GRADING * outside).min(1, initial=1)
+    return np.maximum(cells.widths, np.minimum(support, needed))
 
 
 NO_WINDOWS = Windows(*np.zeros((3, 0)))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from kmpjax._extras import require
@@ -16,7 +17,8 @@ from kmpjax.terms.linear import Linear, Random
 from kmpjax.terms.smooth import Smooth
 
 _DOTS: dict[str, Any] = {"s": 9, "color": "0.55", "alpha": 0.5, "linewidths": 0}
-_MOST_LABELS, _SIDE = 30, 48
+_MOST_LABELS, _SIDE = 30, 64
+_TOO_FAR = 0.1  # from any row, as a share of the range, for a surface to be drawn
 
 
 def _grid_of_axes(ax: Axes, count: int) -> np.ndarray:
@@ -83,6 +85,8 @@ class _Panels:
         varying = isinstance(named.term, Smooth) and named.term.by and named.term.level is None
         if not varying and (partial := self.partial_residuals(named)) is not None:
             self.dots(ax, decode(seen), partial[rows], band)
+        if covariate.variable.kind == "number":
+            ax.locator_params("x", nbins=6)
         name_axis(ax.xaxis, covariate.variable)
 
     def curve(self, ax: Axes, named: Named, term: Smooth) -> None:
@@ -101,16 +105,18 @@ class _Panels:
         sides = [np.linspace(m.axis.low, m.axis.high, _SIDE) for m in term.margins]
         points = (side[i] for side, i in zip(sides, lattice(_SIDE, 2).T, strict=True))
         band = self.band(named, Scenario(dict(zip(covariates, points, strict=True)), _SIDE**2))
-        mean, lower, upper = (each.reshape(_SIDE, _SIDE).T for each in band)
+        rows = term.multiplier(self.cases.at.values) != 0
+        shares = [
+            (self.cases.at.values[c][rows] - a.low) / (a.high - a.low) for c, a, _ in term.margins
+        ]
+        far = KDTree(np.column_stack(shares)).query(lattice(_SIDE, 2) / (_SIDE - 1))[0] > _TOO_FAR
+        mean, lower, upper = (np.ma.array(each, mask=far).reshape(_SIDE, _SIDE).T for each in band)
         places = [each.variable.decode(side) for each, side in zip(covariates, sides, strict=True)]
         reach = abs(mean).max() or 1
-        mesh = ax.pcolormesh(
-            *places, mean, shading="gouraud", cmap="RdBu_r", vmin=-reach, vmax=reach
-        )
-        if np.ptp(upper - lower) > 0:
-            lines = ax.contour(*places, (upper - lower) / 2, 3, colors="0.25", linewidths=0.6)
-            ax.clabel(lines, fmt="±%.2g", fontsize=7)
-        rows = term.multiplier(self.cases.at.values) != 0
+        mesh = ax.pcolormesh(*places, mean, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        if np.ptp(half := (upper - lower) / 2) > 0:
+            lines = ax.contour(*places, half, 3, colors="0.25", linewidths=0.6)
+            ax.clabel(lines, fmt="±%g", fontsize=7)
         seen = (each.variable.decode(self.cases.at.values[each][rows]) for each in covariates)
         ax.scatter(*seen, s=2, color="0.2", alpha=0.4, linewidths=0)
         ax.figure.colorbar(mesh, ax=ax, label=plain(named.name))
@@ -139,7 +145,7 @@ class _Panels:
         if isinstance(term, Linear) and (partial := self.partial_residuals(named)) is not None:
             jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(partial))
             self.dots(ax, self.cases.at.values[covariate] + jitter, partial, band)
-        ax.set_xlabel(plain(covariate.text))
+        ax.set_xlabel(plain(covariate.text) + ", in order of effect" * isinstance(term, Random))
 
     def draw(self, ax: Axes, named: Named) -> None:
         term, first = named.term, named.term.covariates[0]
