@@ -273,6 +273,13 @@ REAL = [
     _real("carData Prestige prestige", "income education"),
     _real("ISLR Carseats Sales", "Price CompPrice Age Income", "ShelveLoc"),
     _real("datasets quakes depth", "", "", "gaussian", term("surface", "long lat")),
+    _real("ISLR College Grad.Rate", "Outstate PhD Expend"),
+    _real("MASS birthwt bwt", "age:10 lwt"),
+    _real("ISLR Hitters Salary", "Years:15 Hits CRuns"),
+    _real("MASS Cars93 Price", "Horsepower Weight"),
+    _real("carData UN infantMortality", "ppgdp pctUrban"),
+    _real("MASS cpus perf", "syct:15 mmax:10 cach:10"),
+    _real("carData Salaries salary", "yrs.since.phd yrs.service"),
 ]
 REAL_FAMILIES = [
     _real("MASS Boston medv", "lstat rm crim", "", "student"),

@@ -172,6 +172,11 @@ def test_extreme_counts(level):
     )
 
 
+def test_the_pilot_does_not_interpolate_a_few_heavy_tailed_rows():
+    model = dense.host_model(data=cases.data(30, "student"), **cases.SHAPES["student"])
+    assert 0.1 < np.exp(model.pilot.others[0] + model.scales[1].centre) < 0.9
+
+
 @pytest.mark.slow
 def test_an_outlier_a_thousand_sds_out():
     data = cases.data(128)

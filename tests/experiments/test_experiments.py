@@ -12,16 +12,25 @@ from experiments.studies import accuracy
 from tests import dense
 
 CONFIGS = sorted(Path(__file__).parents[2].glob("configs/*.toml"))
+QUICK = {"wage", "curves"}  # the others compile programs of their own
 TEXT = (CONFIGS[0].parent / "wage.toml").read_text()
 
 
 @pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
-@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem not in QUICK)) for p in CONFIGS],
+)
 def test_every_config_runs(path, tmp_path):
     main([str(path), "--quick", "--output", str(tmp_path)])
     tables = "".join(table.read_text() for table in tmp_path.glob("*.md"))
     assert re.search(r"\| -?\d", tables)
     assert not re.search(r"\bnan\b", tables)
+
+
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
+def test_every_config_is_valid_and_has_a_quick_form(path):
+    assert config.load(path, True)[1] != config.load(path, False)[1]
 
 
 @pytest.mark.parametrize(

@@ -132,9 +132,9 @@ def _least_squares(response: Outcomes, design: HostDesign) -> Pilot:
     return Pilot([coefficients], others, response.slopes([design.eta(coefficients)], others))
 
 
-def _newton(response: Outcomes, designs: list[HostDesign], others: np.ndarray) -> Pilot:
+def _newton(response: Outcomes, designs: list[HostDesign], start: np.ndarray) -> Pilot:
     ridges = [_Ridge(design, scale) for design, scale in zip(designs, (1.0, 0.3), strict=False)]
-    etas = [design.offset for design in designs]
+    etas, others = [design.offset for design in designs], start
     found, calm = response.slopes(etas, others), False
     if not np.isfinite(found.value).all():
         raise FloatingPointError(
@@ -158,8 +158,11 @@ def _newton(response: Outcomes, designs: list[HostDesign], others: np.ndarray) -
                     ridge.values, etas, found = values, tried, there
                     break
         if len(others):
-            # One observation's worth of curvature stands in for the prior.
+            # A pull toward the start stands in for the prior, and sigma allows for the edf.
+            # Without them, heavy tails would let a fit through half the rows take sigma to zero.
             scores, weights = (each[len(designs) :].sum(1) for each in found[1:])
+            scores -= (others - start) / 2
+            scores[0] += ridges[0].edf * (response.family.located and len(designs) == 1)
             tried_others = others + (scores / (weights + 1)).clip(-1, 1)
             if np.isfinite((there := response.slopes(etas, tried_others)).weights).all():
                 gain += abs((there.value - found.value).sum())

@@ -21,7 +21,8 @@ from kmpjax.problem.options import Options
 from kmpjax.runtime.trees import cast, stack
 from kmpjax.terms.smooth import Smooth
 
-SHAPE_CHANCES = 0.2, 0.07, 0.73  # that a term is flat, straight and curved, a priori
+# That a term is flat, straight and curved, a priori. Saved fits are read with these too.
+SHAPE_CHANCES = 0.2, 0.07, 0.73
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
 _MOST_REFERENCE_VALUES = 2**19  # rows times the draws from which a surrogate is made
@@ -33,9 +34,7 @@ def _prior(part: Part, unit: float) -> Any:
     assert isinstance(part.term, Smooth)
     dictionary = part.dictionary._replace(features=unit * part.dictionary.features)
     flat, straight, curved = SHAPE_CHANCES
-    chances = (
-        (flat, 1e-30, 1 - flat) if part.term.margins[0].cells.periodic else (flat, straight, curved)
-    )
+    chances = flat, 1e-30 if part.term.margins[0].cells.periodic else straight, curved
     # A chain begins under a loose prior, so that its first draw is near the data.
     sd = np.where(dictionary.labels.kind == Kind.LINE, 5, 0.5)
     root = linalg.apply("qr", (sd[:, None] * dictionary.features)[:, ::-1], mode="r")

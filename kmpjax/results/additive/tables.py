@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kmpjax.estimators.additive.target import SHAPE_CHANCES
 from kmpjax.mcmc.additive.blocks import CURVED, FLAT
 from kmpjax.results.additive.fitted import PREFIXES, Fitted
 from kmpjax.terms.linear import Linear
@@ -11,11 +12,14 @@ from kmpjax.terms.smooth import Smooth
 
 
 class Terms(NamedTuple):
-    """The smooth terms. Each array has one entry for each name."""
+    """The smooth terms. Each array has one entry for each name.
+
+    The probabilities weigh the evidence alone: flat, straight and curved start equally likely.
+    """
 
     names: list[str]
     edf: np.ndarray  # the effective degrees of freedom
-    not_flat: np.ndarray  # the posterior probability that the term has any effect
+    not_flat: np.ndarray  # the probability that the term has any effect
     not_straight: np.ndarray  # and that it is neither flat nor a line
 
 
@@ -34,14 +38,10 @@ def smooth_terms(fitted: Fitted) -> Terms:
         if isinstance(term := named.term, Smooth):
             _, edf, shape, _ = fitted.sample.predictors[named.k].terms[term.name]
             bent = term.margins[0].axis.kind != "linear"  # then a line along the axis is none in x
+            odds = np.bincount(shape.ravel(), minlength=3) / SHAPE_CHANCES
+            not_flat = 1 - odds[FLAT] / odds.sum()
             names.append(named.name)
-            rows.append(
-                [
-                    edf.mean(),
-                    np.mean(shape != FLAT),
-                    np.mean(shape != FLAT if bent else shape == CURVED),
-                ]
-            )
+            rows.append([edf.mean(), not_flat, not_flat if bent else odds[CURVED] / odds.sum()])
     return Terms(names, *np.reshape(rows, (-1, 3)).T)
 
 
