@@ -29,8 +29,9 @@ def _band(drawn: Simulated) -> kmp.Band:
     """From short chains, whose Monte Carlo error counts against us."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kmp.ConvergenceWarning)
-        data, length = {"x": drawn.x, "y": drawn.y}, {"chains": 2, "warmup": 60, "draws": 120}
-        return kmp.gam("y ~ s(x)", data, progress=False, **length).band({"x": drawn.points})
+        data = {"x": drawn.x, "y": drawn.y}
+        post = kmp.gam("y ~ s(x)", data, chains=2, warmup=60, draws=120, progress=False)
+    return post.band({"x": drawn.points})
 
 
 def _covered(band: kmp.Band, drawn: Simulated) -> float:

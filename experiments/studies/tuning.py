@@ -66,7 +66,7 @@ class Problem(NamedTuple):
 
     dictionary: Dictionary
     R: np.ndarray  # the likelihood is that of y = R @ coefficients + standard normal noise
-    y: np.ndarray
+    y: Any
     signal: float  # the pilot's mean square
     n: float
     basis: np.ndarray  # at the points where the curve is judged
@@ -96,7 +96,7 @@ def problem_of(drawn: Simulated) -> Problem:
         basis = part.term.basis({part.term.margins[0].covariate: drawn.points}, "float64")
     sigma, X = model.scales[0].factor * np.exp(model.pilot.others[0]), part.slab.matrix.toarray()
     y = (drawn.y[model.order] - drawn.y.mean()) / sigma
-    root = np.linalg.qr(np.pad(np.column_stack([X, y]), ((0, X.shape[1]), (0, 0))), mode="r")
+    root: Any = np.linalg.qr(np.pad(np.column_stack([X, y]), ((0, X.shape[1]), (0, 0))), mode="r")
     signal = np.mean((X @ model.pilot.coefficients[0][place]) ** 2) / np.exp(
         2 * model.pilot.others[0]
     )

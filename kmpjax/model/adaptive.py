@@ -13,7 +13,7 @@ scales of the jumps and the steps. The spline then sets xi, with mu at the cell 
 fixed. Everything here refers to standardised y on the unit interval. `surface` has the prior for
 two axes.
 
-The experiment `tuning` chose the constants, on generated curves.
+The constants were chosen on generated curves, with the experiment `tuning`.
 """
 
 import enum
@@ -202,10 +202,8 @@ def curve_dictionary(
     if cells.periodic:
         line, bends, rest = t**0, 2**0.5 * np.cos(2 * np.pi * t - [0, np.pi / 2]), []
     else:
-        (line, bends), rest = (
-            np.split(_legendre(t), [2], axis=1),
-            _one_sided_features(cells, finest, t),
-        )
+        line, bends = np.split(_legendre(t), [2], axis=1)
+        rest = _one_sided_features(cells, finest, t)
         if axis and axis.kind != "linear":
             bends = np.hstack([bends, _legendre(axis.share(t))[:, 1:]])
     each = [
@@ -240,9 +238,9 @@ def skewed(noise: Array) -> Array:
     return noise - 0.5 * (jnp.sqrt(1 + noise**2) - 1.35)
 
 
-def roughness(amplitude: Array, field: Array, most: float = 3.7) -> Array:
+def roughness(amplitude: Array, field: Array, typical: float) -> Array:
     """A field, measured from its soft maximum so that its amplitude does not move the levels."""
-    field = most * jnp.sqrt(amplitude**2 + 0.01) * field
+    field = typical * jnp.sqrt(amplitude**2 + 0.01) * field
     return field + float(np.log(len(field))) - jax.nn.logsumexp(field)
 
 

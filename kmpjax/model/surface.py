@@ -79,7 +79,7 @@ def _surface_log_scales(position: Array, labels: Labels) -> Array:
     )
     nodes, points = lattice(_SIDE, 2) / (_SIDE - 1), lattice(_FIELD, 2) / (_FIELD - 1)
     field = adaptive.windows(points, nodes, 0.17).astype(noise.dtype) @ adaptive.skewed(noise)
-    rough = labels.near @ adaptive.roughness(amplitude, field)
+    rough = labels.near @ adaptive.roughness(amplitude, field, 3.7)
 
     orders, power = labels.octave, 5 * jnp.exp(0.5 * tail)
     frequency = orders**2 @ jnp.exp(-2 * (0.3 + 0.6 * length + 0.5 * lengths))

@@ -40,10 +40,8 @@ class _Chains:
         self.model, self.options, sharp = model, options, _is_sharp(model)
         self.sweep, self.target = target.build(model, options, _SHARP if sharp else _USUAL)
         earned = min((options.draws or 0) // 3, 1000)
-        usual = max(
-            earned, (_WARMUP if model.response.exact else _CORRECTED_WARMUP) * (1 + 2 * sharp)
-        )
-        warmup = usual if options.warmup is None else options.warmup
+        least = (_WARMUP if model.response.exact else _CORRECTED_WARMUP) * (3 if sharp else 1)
+        warmup = max(earned, least) if options.warmup is None else options.warmup
         self.warmup = _STEPS * math.ceil(warmup / _STEPS)
         self.states: list[Any] = []
         self.taken = 0

@@ -96,10 +96,8 @@ def _needs_tempering(candidate: Candidate) -> Plan[bool]:
     if asked and math.prod(candidate.size) < _LONG_RUN:
         return False
     limit = family_of(options).rhat + (0.02 if asked else 0.005)
-    found, costly = (
-        (yield from candidate.convergence()),
-        candidate.problem.data.p > 1 or candidate.K > _MOST_TEMPERED_K,
-    )
+    found = yield from candidate.convergence()
+    costly = candidate.problem.data.p > 1 or candidate.K > _MOST_TEMPERED_K
     if options.draws is None and (costly or found.same_curve):
         return False
     return bool(found.rhat > limit and candidate.tally.deviance_range < _WIDEST_BRIDGE)
@@ -230,11 +228,11 @@ def search(problem: Problem) -> Plan[Search]:
 
     if racing:
         yield from race.run_contenders(wide)
-    early = not options.vectorised  # a check that comes before the costly draws may save them
     # More draws can change the order, so go on until the leaders are ones that have them all.
     while waiting := [K for K in race.leaders() if K not in race.finished]:
         behind = [K for K in waiting if race.candidates[K].size < base]
-        yield from together([race.candidates[K].refine() for K in behind if early])
+        if not options.vectorised:  # a check before the costly draws may save taking them twice
+            yield from together([race.candidates[K].refine() for K in behind])
         yield from race.run(behind or waiting, base if behind else None)
 
     if math.isinf(min(race.scores.values()).value):
