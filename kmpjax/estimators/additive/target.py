@@ -22,7 +22,7 @@ from kmpjax.runtime.trees import cast, stack
 from kmpjax.terms.smooth import Smooth
 
 # That a term is flat, straight and curved, a priori. Saved fits are read with these too.
-SHAPE_CHANCES = 0.2, 0.07, 0.73
+SHAPE_CHANCES = 0.2, 0.15, 0.65
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
 _MOST_REFERENCE_VALUES = 2**19  # rows times the draws from which a surrogate is made
