@@ -55,7 +55,7 @@ def _describe(value: Any) -> Any:
     if isinstance(value, tuple):
         return type(value).__name__, *map(_describe, value)
     named = value if inspect.isfunction(value) else type(value)
-    if named.__module__.partition(".")[0] != "kmpjax" or "<" in named.__qualname__:
+    if str(named.__module__).partition(".")[0] != "kmpjax" or "<" in named.__qualname__:
         raise _Foreign
     if named is value:
         return named.__module__, named.__qualname__

@@ -96,6 +96,7 @@ def test_wrong_shapes_and_options():
         kmp.fit_many(np.ones(9), np.ones((2, 9)), grid=GRID)
 
 
+@pytest.mark.slow
 def test_coverage_is_nominal_where_theory_says_so():
     """With a vague prior and a true linear model, credible intervals are confidence intervals."""
 
@@ -192,6 +193,7 @@ def test_a_checkpoint_knows_all_of_its_data(change, name, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_its_optimiser(tmp_path):
     def run(optimizer):
         curve = lambda key: simulate(key)[:2]

@@ -96,6 +96,7 @@ def test_results_average_over_K():
     assert (np.abs(post.predict(x) - mixed) < 0.15 * post.curves(x).std((0, 1))).all()
 
 
+@pytest.mark.slow
 def test_mass_at_an_end_warns():
     with pytest.warns(kmp.SelectionWarning, match="K = 2 is at an end.*larger"):
         kmp.fit(*dense.curve(60, 0.4), K=[1, 2], select="average")

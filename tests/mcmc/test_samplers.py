@@ -77,6 +77,7 @@ def test_truncated_normal(low, high, x64):
     assert stats.kstest(np.where(accepted, proposal, current), exact.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_sigma_can_be_fixed_or_truncated():
     for sampler in ("collapsed", "gibbs"):
         fit = lambda sigma, sampler=sampler: kmp.fit(

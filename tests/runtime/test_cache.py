@@ -136,7 +136,9 @@ def test_off_and_the_users_own_settings_win(folder, monkeypatch):
 
 def test_the_users_own_code_is_never_kept(folder):
     x = np.linspace(0, 1, 50)
-    kmp.fit_conjugate(x, np.sin(40 * x), K=2, kernel=lambda u: 1 - u**4)
+    kernel = lambda u: 1 - u**4
+    kernel.__module__ = None  # as for one that `exec` has made
+    kmp.fit_conjugate(x, np.sin(40 * x), K=2, kernel=kernel)
     assert not list(folder.glob("*"))
 
 
