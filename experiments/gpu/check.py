@@ -65,7 +65,8 @@ def main(names: list[str]) -> None:
         with jax.default_device("cpu"):
             threaded = _timed(work, "threads")
         for ours, theirs in zip(vectorised, threaded, strict=True):
-            gap = np.max(abs(ours.value - theirs.value) / np.hypot(ours.error, theirs.error))
+            error = np.hypot(ours.error, theirs.error) + 1e-12  # a coverage of one has none
+            gap = np.max(abs(ours.value - theirs.value) / error)
             values = " against ".join(f"{np.mean(each.value):.5g}" for each in (ours, theirs))
             print(f"  {ours.name}: {values}, at most {gap:.2f} Monte Carlo errors apart")
             worst = np.maximum(worst, gap)
