@@ -88,7 +88,8 @@ def test_sigma_can_be_fixed_or_truncated():
         assert 0.9 <= above.min() < above.max() < 1
 
 
-def test_candidates_share_one_program(traces):
+def test_candidates_share_one_program(traces, monkeypatch):
+    monkeypatch.setenv("KMPJAX_CACHE", "off")
     options = {"degree": 1, "draws": 400, "sampler": "gibbs", "chains": 2}
     with pytest.warns(kmp.ConvergenceWarning):
         kmp.fit(*dense.curve(150), K=range(3, 15), **options)
