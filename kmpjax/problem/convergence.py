@@ -10,9 +10,9 @@ from kmpjax.model.cells import AnyArray
 from kmpjax.problem.curves import Evaluation
 from kmpjax.problem.sample import Sample
 
-POOR_BANDWIDTH_RHAT = 1.05
+POOR_RHAT, POOR_BANDWIDTH_RHAT = 1.03, 1.05
 _SAME_CURVE = 0.002  # a gap too narrow to see in a plot
-_POOR_RHAT, _POOR_ESS, _POOR_DIVERGENT = 1.03, 100, 0.02
+_POOR_ESS, _POOR_DIVERGENT = 100, 0.02
 
 
 class Convergence(NamedTuple):
@@ -31,7 +31,7 @@ class Convergence(NamedTuple):
 
     @property
     def poor(self) -> bool:
-        disagree = self.rhat > _POOR_RHAT or self.bandwidth_rhat > POOR_BANDWIDTH_RHAT
+        disagree = self.rhat > POOR_RHAT or self.bandwidth_rhat > POOR_BANDWIDTH_RHAT
         diverge = self.divergences > _POOR_DIVERGENT * self.size
         return bool(disagree or diverge or self.ess < _POOR_ESS)
 

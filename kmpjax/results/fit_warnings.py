@@ -4,11 +4,9 @@ import numpy as np
 
 from kmpjax._warnings import CompressionWarning, ConvergenceWarning, SelectionWarning, warn
 from kmpjax.estimators.posterior.priors import family_of
-from kmpjax.problem.convergence import POOR_BANDWIDTH_RHAT, Convergence
+from kmpjax.problem.convergence import POOR_BANDWIDTH_RHAT, POOR_RHAT, Convergence
 from kmpjax.problem.problem import TOLERANCE
 from kmpjax.results.ensemble import Ensemble
-
-_APART = 1.03  # an R-hat that a default fit leaves only where more draws would not help
 
 
 def on_convergence(found: Convergence, ensemble: Ensemble) -> None:
@@ -30,7 +28,7 @@ def on_convergence(found: Convergence, ensemble: Ensemble) -> None:
     bandwidth = f" ({found.bandwidth_rhat:.3f} for the bandwidth h)"
     bandwidth *= bool(found.bandwidth_rhat > POOR_BANDWIDTH_RHAT)
     modes = ""
-    if options.chains > 1 and options.draws is None and found.rhat > _APART:
+    if options.chains > 1 and options.draws is None and found.rhat > POOR_RHAT:
         modes = (
             " They may sit in separate modes, whose curves differ by at most "
             f"{100 * found.gap:.2g}% of their range."

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from kmpjax._extras import require
@@ -101,14 +100,14 @@ class _Panels:
         self.line(ax, named, grid, term.multiplier(self.cases.at.values) != 0)
 
     def surface(self, ax: Axes, named: Named, term: Smooth) -> None:
+        from scipy.spatial import KDTree  # here, to keep it out of every start-up
+
         covariates = [margin.covariate for margin in term.margins]
         sides = [np.linspace(m.axis.low, m.axis.high, _SIDE) for m in term.margins]
         points = (side[i] for side, i in zip(sides, lattice(_SIDE, 2).T, strict=True))
         band = self.band(named, Scenario(dict(zip(covariates, points, strict=True)), _SIDE**2))
         rows = term.multiplier(self.cases.at.values) != 0
-        shares = [
-            (self.cases.at.values[c][rows] - a.low) / (a.high - a.low) for c, a, _ in term.margins
-        ]
+        shares = [axis(self.cases.at.values[each][rows]) for each, axis, _ in term.margins]
         far = KDTree(np.column_stack(shares)).query(lattice(_SIDE, 2) / (_SIDE - 1))[0] > _TOO_FAR
         mean, lower, upper = (np.ma.array(each, mask=far).reshape(_SIDE, _SIDE).T for each in band)
         places = [each.variable.decode(side) for each, side in zip(covariates, sides, strict=True)]
