@@ -2,24 +2,31 @@
 
 import contextlib
 import functools
+import importlib
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import biject_to
 
 from kmpjax.data.arguments import one_of
 from kmpjax.families.base import Likelihood, Observations, refuse
 from kmpjax.families.builtin import FAMILIES
 from kmpjax.runtime import devices
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 _MOST_PARAMETERS = 8
 _SIMULATIONS = 16  # for each draw, where NumPyro has no distribution function
+
+
+def _dist() -> Any:
+    """NumPyro's distributions, which are imported on use to keep `import kmpjax` quick."""
+    return importlib.import_module("numpyro.distributions")
 
 
 def _precisely() -> contextlib.AbstractContextManager[None]:
@@ -29,7 +36,7 @@ def _precisely() -> contextlib.AbstractContextManager[None]:
 class _NumPyroLaw:
     """A NumPyro distribution as a `Law`."""
 
-    def __init__(self, distribution: dist.Distribution, shape: tuple[int, ...]) -> None:
+    def __init__(self, distribution: "Distribution", shape: tuple[int, ...]) -> None:
         self._distribution, self._shape = distribution, shape
 
     def _sample(self, seed: int, size: tuple[int, ...]) -> np.ndarray:
@@ -79,7 +86,7 @@ class Family(Likelihood):
     ) -> None:
         if not callable(distribution):
             raise TypeError(f"Family needs a function of the predictor, not {distribution!r}.")
-        priors = dict(priors or {})
+        dist, priors = _dist(), dict(priors or {})
         names = [
             each.name
             for each in inspect.signature(distribution).parameters.values()
@@ -107,11 +114,12 @@ class Family(Likelihood):
             )
         self._support = found.support
 
-    def _at(self, eta: Any, *others: Any) -> dist.Distribution:
+    def _at(self, eta: Any, *others: Any) -> "Distribution":
         values = (
-            biject_to(p.support)(jnp.asarray(u)) for p, u in zip(self._priors, others, strict=True)
+            _dist().biject_to(p.support)(jnp.asarray(u))
+            for p, u in zip(self._priors, others, strict=True)
         )
-        with dist.distribution.validation_enabled(False):
+        with _dist().distribution.validation_enabled(False):
             return self._function(jnp.asarray(eta), *values)
 
     @property
@@ -139,8 +147,8 @@ class Family(Likelihood):
         return (rows.weights * self._at(eta, *others).log_prob(rows.y)).astype(eta.dtype)
 
     def log_prior(self, *others: Array) -> list[Array]:
-        def one(prior: dist.Distribution, u: Array) -> Array:
-            value = (transform := biject_to(prior.support))(u)
+        def one(prior: "Distribution", u: Array) -> Array:
+            value = (transform := _dist().biject_to(prior.support))(u)
             return (prior.log_prob(value) + transform.log_abs_det_jacobian(u, value)).astype(
                 u.dtype
             )
@@ -150,7 +158,9 @@ class Family(Likelihood):
     def natural(self, *others: np.ndarray) -> list[np.ndarray]:
         with _precisely():
             each = zip(self._priors, others, strict=True)
-            return [np.asarray(biject_to(p.support)(jnp.asarray(u)), float) for p, u in each]
+            return [
+                np.asarray(_dist().biject_to(p.support)(jnp.asarray(u)), float) for p, u in each
+            ]
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         try:

@@ -1,20 +1,34 @@
 """The warm-up of HMC's step size and diagonal metric, with NumPyro's estimators."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 
 from kmpjax.mcmc.sampler import Clock
 from kmpjax.runtime.trees import choose
 
 _WINDOW_ENDS = (0.1, 0.25, 0.6)  # as shares of the warm-up
+_MOST_GROWTH = 1.5  # of a chain's steps, when it takes the tuning of others
 
-# Stan's gamma of 0.05 swings too widely for a warm-up of a hundred steps.
-_step_init, _step_update = dual_averaging(gamma=0.25)
-_variance_init, _variance_update, _ = welford_covariance(diagonal=True)
+
+class _Estimator(NamedTuple):
+    init: Callable[..., Any]
+    update: Callable[..., Any]
+
+
+def _estimators() -> tuple[_Estimator, _Estimator]:
+    """Those of the step size and of the variances."""
+    # NumPyro is slow to import, and a kept program needs none of it. The import must not be traced.
+    with jax.ensure_compile_time_eval():
+        from numpyro.infer import hmc_util
+
+    # Stan's gamma of 0.05 swings too widely for a warm-up of a hundred steps.
+    step_size = _Estimator(*hmc_util.dual_averaging(gamma=0.25))
+    return step_size, _Estimator(*hmc_util.welford_covariance(diagonal=True)[:2])
 
 
 class AdaptationState(NamedTuple):
@@ -35,8 +49,9 @@ def pooled(value: Array, axis: str | None) -> Array:
 
 
 def begin(variance: Array, step_size: Array) -> AdaptationState:
-    averaging = _like(_step_init(jnp.log(step_size)), variance)
-    welford = _like(_variance_init(2 * len(variance)), variance)
+    steps, moments = _estimators()
+    averaging = _like(steps.init(jnp.log(step_size)), variance)
+    welford = _like(moments.init(2 * len(variance)), variance)
     return AdaptationState(step_size, variance, averaging, welford)
 
 
@@ -45,6 +60,12 @@ def shared(each: list[AdaptationState]) -> AdaptationState:
     mean = lambda values: np.exp(np.log(values).mean(0))
     step_sizes, variances, *_ = zip(*each, strict=True)
     return each[0]._replace(step_size=mean(step_sizes), variance=mean(variances))
+
+
+def borrowed(own: AdaptationState, common: AdaptationState) -> AdaptationState:
+    """The common tuning, held back where the chain may be in a narrower mode than the others."""
+    most = own.variance * (_MOST_GROWTH * own.step_size / common.step_size)[..., None] ** 2
+    return common._replace(variance=np.minimum(common.variance, most))
 
 
 def window_closes(clock: Clock) -> Array:
@@ -66,11 +87,12 @@ def update(
     `shortfall` is how far the path's acceptance probability lay below the aim. Chains along `axis`
     end with one step size and one metric.
     """
-    averaging = _like(_step_update(pooled(shortfall, axis), state.averaging), position)
+    steps, moments = _estimators()
+    averaging = _like(steps.update(pooled(shortfall, axis), state.averaging), position)
     step_size, settled = (jnp.minimum(jnp.exp(log), 1) for log in averaging[:2])
     step_size = jnp.where(clock.t + 1 == clock.warmup, settled, step_size)
     both = jnp.concatenate([position, gradient])
-    welford = _like(_variance_update(both, state.welford), position)
+    welford = _like(moments.update(both, state.welford), position)
 
     # For a normal law sd(position) / sd(gradient) is the variance, from very few draws. For
     # others it lies between the overall spread and the local curvature (Seyboldt's nutpie).

@@ -2,7 +2,8 @@
 
 A step makes a reversible move under the prior without its bound, by a path and then a fresh
 Gaussian draw of xi and beta, and keeps the result only if it is inside the bound. That is exact.
-In a tempered chain only the first level draws xi.
+A part of the momenta passes on to the next path, reversed if the move was refused. In a tempered
+chain only the first level draws xi.
 """
 
 from dataclasses import dataclass
@@ -23,7 +24,8 @@ from kmpjax.mcmc.tempering import Ladder, heated
 from kmpjax.runtime.trees import choose, entry, lookup
 
 _PATH = 3.0  # the mean length of a path, in the metric's sds
-_SHORT = 0.4  # the share of the integration steps that a short path takes
+_SHORT_PATH, _SHORT_STEPS = 0.9, 0.4  # a short one's, and its share of the most steps
+_SHORT_ACCEPTANCE = 0.89  # a high aim, since each refusal turns the momenta back
 
 MarginalModel = TypeVar("MarginalModel", bound="Bounded")
 
@@ -68,21 +70,24 @@ class Marginal(Protocol[Model, Extra]):
 
 class CollapsedState(NamedTuple):
     levels: HMCState[Any]  # led by the level, and all evaluated at power one
+    momenta: Array  # led by the level
     draw: Draw
     parity: Array  # which pairs swap next
-    short_paths: Array  # how many more steps take short paths
 
 
 class CollapsedTuning(NamedTuple):
     adaptation: AdaptationState  # led by the level
     active_set: ActiveSet
     ladder: Ladder
+    short_paths: Array
+    settled: Array  # until then, fresh momenta shed the energy of the start
 
 
 class _Move(NamedTuple):
     """Where one level's path led. Only the first level's draw, and what befell it, count."""
 
     state: HMCState[Any]
+    momentum: Array
     draw: Draw
     info: Info
 
@@ -117,8 +122,10 @@ class Collapsed(Generic[MarginalModel]):
 
         levels, draws, adapting = jax.vmap(begin, 1)(random.normal)
         draw, ladder = entry(draws, 0), Ladder.start(self.levels, target.n)
-        tuning = CollapsedTuning(adapting, ActiveSet.start(draw.xi), ladder)
-        return CollapsedState(levels, draw, jnp.int32(0), seed.short_paths), tuning
+        active_set, settled = ActiveSet.start(draw.xi), seed.warmup == 0
+        tuning = CollapsedTuning(adapting, active_set, ladder, seed.short_paths, settled)
+        momenta = -random.normal[-levels.position.shape[1] :].T
+        return CollapsedState(levels, momenta, draw, jnp.int32(0)), tuning
 
     def _propose(
         self, target: MarginalModel, active: Array, state: HMCState[Any], normal: Array
@@ -128,15 +135,13 @@ class Collapsed(Generic[MarginalModel]):
         outside = jnp.abs(draw.xi) > target.xi_bound
         return draw, outside, ~outside.any() & (state.log_density > -jnp.inf)
 
-    def _num_integration_steps(
-        self, target: MarginalModel, short: Array, step_size: Array, uniform: Array
-    ) -> Array | int:
+    def _mean_steps(self, target: MarginalModel, short: Array, step_size: Array) -> Array | int:
         if self.num_integration_steps is not None:
             return self.num_integration_steps
         most = self.marginal.config(target).num_integration_steps
-        # With tempering, swaps also mix.
-        share = 0.5 if self.levels > 1 else jnp.where(short, _SHORT, 1).astype(uniform.dtype)
-        return jnp.ceil(share * jnp.minimum(_PATH / step_size, most) * (0.5 + uniform))
+        share = 0.5 if self.levels > 1 else 1  # swaps also mix
+        usual = share * jnp.minimum(_PATH / step_size, most)
+        return jnp.where(short, jnp.minimum(_SHORT_PATH / step_size, _SHORT_STEPS * most), usual)
 
     def _move(
         self,
@@ -151,22 +156,25 @@ class Collapsed(Generic[MarginalModel]):
         moving = self.marginal.moving(target, active)
         each = state.levels, tuning.adaptation, ladder.powers, random.normal.T, random.uniform.T
         old, adapted, power, normal, uniform = entry(each, level)
+        steps = self._mean_steps(target, tuning.short_paths, adapted.step_size)
         trajectory = hmc.Trajectory(
             adapted.step_size * (0.4 + 1.2 * uniform[0]),
             jnp.where(moving, adapted.variance, 0),
-            self._num_integration_steps(
-                target, state.short_paths > 0, adapted.step_size, uniform[1]
-            ),
+            self.num_integration_steps or jnp.ceil(steps * (0.5 + uniform[1])),
         )
+        duration = jnp.where(tuning.settled, steps * adapted.step_size, jnp.inf)
+        momentum = hmc.refresh(entry(state.momenta, level), normal[-len(moving) :], duration)
         end, path = hmc.transition(
             lambda at: heated(self.marginal.density(target, active, at), moving, power),
             heated(old, moving, power),
             trajectory,
-            RandomInputs(normal[-len(moving) :], uniform[2]),
+            RandomInputs(momentum, uniform[2]),
         )
         draw, outside, inside = self._propose(target, active, end.extra, normal)
-        new = choose((level > 0) | inside | (old.log_density == -jnp.inf), end.extra, old)
-        return _Move(new, choose(inside, draw, state.draw), Info(*path, outside))
+        kept = (level > 0) | inside | (old.log_density == -jnp.inf)
+        new = choose(kept, (end.extra, path.momentum), (old, -momentum))
+        info = Info(path.acceptance, path.divergent, outside)
+        return _Move(*new, choose(inside, draw, state.draw), info)
 
     def _swap(
         self,
@@ -184,13 +192,9 @@ class Collapsed(Generic[MarginalModel]):
         draw, outside, inside = self._propose(target, active, second, random.normal[:, 1])
         made = swap & ((level[:-1] > 0) | inside)
         source = level + jnp.diff(jnp.pad(made.astype(jnp.int32), 1))
-        levels = jax.tree.map(lambda a: lookup(a, source), state.levels)
-        draw = choose(made[0], draw, state.draw)
-        return (
-            state._replace(levels=levels, draw=draw, parity=1 - state.parity),
-            chance,
-            outside & swap[0],
-        )
+        swapped = jax.tree.map(lambda a: lookup(a, source), (state.levels, state.momenta))
+        state = CollapsedState(*swapped, choose(made[0], draw, state.draw), 1 - state.parity)
+        return state, chance, outside & swap[0]
 
     def step(
         self,
@@ -205,8 +209,8 @@ class Collapsed(Generic[MarginalModel]):
             moves = jax.tree.map(lambda a: a[None], move(0))
         else:
             moves = jax.vmap(move)(levels) if self.vectorised else lax.map(move, levels)
-        first, short_paths = entry(moves, 0), jnp.maximum(state.short_paths - 1, 0)
-        state = CollapsedState(moves.state, first.draw, state.parity, short_paths)
+        first = entry(moves, 0)
+        state = CollapsedState(moves.state, moves.momentum, first.draw, state.parity)
         if self.levels == 1:
             return state, first.info._replace(acceptance=moves.info.acceptance)
         state, chance, outside = self._swap(random, target, state, tuning)
@@ -225,6 +229,8 @@ class Collapsed(Generic[MarginalModel]):
         active_set = old.update(state.draw.xi, target.xi_bound, info.outside, closes, self.axis)
         changed = (active_set.active != old.active).any()
         moving = self.marginal.moving(target, old.active)
+        usual = self.marginal.config(target).acceptance
+        aim = jnp.maximum(usual, _SHORT_ACCEPTANCE * (tuning.short_paths & tuning.settled))
 
         def tune(
             level: HMCState[Any], adapting: AdaptationState, power: Array, acceptance: Array
@@ -232,7 +238,7 @@ class Collapsed(Generic[MarginalModel]):
             # An xi that becomes active starts from the first level's draw, in every level.
             position = jnp.where(moving, level.position, self.marginal.probits(target, state.draw))
             gradient = heated(level, moving, power).gradient
-            shortfall = self.marginal.config(target).acceptance - acceptance
+            shortfall = aim.astype(acceptance.dtype) - acceptance
             adapting = adaptation.update(adapting, position, gradient, shortfall, clock, self.axis)
             log_density = jnp.where(changed, -jnp.inf, level.log_density)
             return level._replace(position=position, log_density=log_density), adapting
@@ -241,7 +247,9 @@ class Collapsed(Generic[MarginalModel]):
         each = state.levels, tuning.adaptation, tuning.ladder.powers, acceptance
         levels, adapting = jax.vmap(tune)(*each)
         ladder = tuning.ladder.adapt(pooled(chance, self.axis), clock.t)
-        return state._replace(levels=levels), CollapsedTuning(adapting, active_set, ladder)
+        settled = 4 * (clock.t + 1) >= clock.warmup
+        tuning = CollapsedTuning(adapting, active_set, ladder, tuning.short_paths, settled)
+        return state._replace(levels=levels), tuning
 
     def record(self, state: CollapsedState, tuning: CollapsedTuning, info: Info) -> Record:
         return Record.of(state.draw, tuning.active_set, info)

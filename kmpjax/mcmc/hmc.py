@@ -17,6 +17,8 @@ from kmpjax.runtime.trees import choose
 
 _HARDEST_KICK = 8.0  # in sds of the momentum
 _DIVERGENCE = 1000.0
+_MEMORY = 5.0  # the distance over which momenta are forgotten, in the metric's sds
+_MOST_KEPT = 0.85  # beyond this the energy, and so the deviance, would mix slowly
 
 Extra = TypeVar("Extra")
 
@@ -48,6 +50,13 @@ class Trajectory(NamedTuple):
 class HMCInfo(NamedTuple):
     acceptance: Array  # its probability
     divergent: Array
+    momentum: Array  # at the path's end, or the first one reversed if the path was refused
+
+
+def refresh(momentum: Array, normal: Array, duration: Array) -> Array:
+    """Renew a part of the momenta, so that short paths join into long ones (Horowitz, 1991)."""
+    kept = jnp.minimum(jnp.exp(-duration / _MEMORY), _MOST_KEPT)
+    return kept * momentum + jnp.sqrt(1 - kept**2) * normal
 
 
 def _leapfrog(
@@ -72,8 +81,9 @@ def _accept(
     kinetic = ((momentum - random.normal) * (momentum + random.normal)).sum() / 2
     log_ratio = end.log_density - start.log_density - kinetic
     log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
-    state = choose(jnp.log(random.uniform) < log_ratio, end, start)
-    return state, HMCInfo(jnp.exp(jnp.minimum(log_ratio, 0)), log_ratio < -_DIVERGENCE)
+    accept = jnp.log(random.uniform) < log_ratio
+    state, momentum = choose(accept, (end, momentum), (start, -random.normal))
+    return state, HMCInfo(jnp.exp(jnp.minimum(log_ratio, 0)), log_ratio < -_DIVERGENCE, momentum)
 
 
 def transition(

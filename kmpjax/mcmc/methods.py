@@ -27,6 +27,7 @@ class CollapsedMethod:
     remedy: str | None = 'use sampler="tempered", which crosses between modes'
 
     batch = 100  # the unit in which default numbers of steps are counted
+    has_paths = True
     can_temper = True
     can_go_wide = True  # whether it forgets its start soon enough for short chains
     takes_any_prior = True
@@ -58,6 +59,7 @@ class GibbsMethod:
     remedy: str | None = 'use sampler="collapsed", which mixes far better'
 
     batch = 1000
+    has_paths = False
     can_temper = False
     can_go_wide = False
     takes_any_prior = False

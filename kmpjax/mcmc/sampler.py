@@ -42,7 +42,9 @@ class Seed(NamedTuple):
     key: AnyArray  # the fit's raw key data
     path: AnyArray  # the replicate, K and chain
     warmup: AnyArray
-    short_paths: AnyArray = np.int32(0)  # how many of the first steps may take shorter paths
+    short_paths: AnyArray = (
+        np.False_
+    )  # whether to give more draws in the same time, each worth less
 
 
 class Record(NamedTuple):

@@ -7,6 +7,7 @@ from kmpjax.data import limits
 
 _LINE = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256)
 _CUBE = (1, 2, 3, 4, 5, 6, 8, 10, 12)
+_MOST_FIRST = 32
 
 
 class Size(NamedTuple):
@@ -29,15 +30,22 @@ def first_candidates(size: Size, given: tuple[int, ...] | None) -> list[int]:
     """The user's candidates, or those up to a multiple of the rate for a Lipschitz curve."""
     if given is not None:
         return list(given)
-    top = min(1.7 * size.n ** (1 / 3), 32) if size.p == 1 else 0.65 * size.n ** (1 / (2 + size.p))
-    return [K for K in _allowed(size) if K <= min(max(top, 2), (32, 4, 2)[size.p - 1])]
+    top = (
+        min(1.7 * size.n ** (1 / 3), _MOST_FIRST)
+        if size.p == 1
+        else 0.65 * size.n ** (1 / (2 + size.p))
+    )
+    return [K for K in _allowed(size) if K <= min(max(top, 2), (_MOST_FIRST, 4, 2)[size.p - 1])]
 
 
 def wider(size: Size, scores: dict[int, float]) -> list[int]:
     """More candidates, if the best is at the top."""
     if min(sorted(scores), key=scores.__getitem__) < max(scores):
         return []
-    return [K for K in _allowed(size) if K > max(scores)][: 2 if size.p == 1 else 1]
+    most = max(
+        size.distinct // 2, _MOST_FIRST
+    )  # a fine grid with one x to a cell only interpolates
+    return [K for K in _allowed(size) if max(scores) < K <= most][: 2 if size.p == 1 else 1]
 
 
 def theorem_K(n: int, p: int, smoothness: float) -> int:

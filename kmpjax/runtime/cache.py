@@ -28,6 +28,7 @@ from kmpjax.runtime import devices, store
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 _CPU_FIELDS = ("model name", "flags", "Features", "CPU implementer", "CPU part")
+_SETTINGS = set(jax.config.values)  # libraries that are imported on use add more, of their own
 
 
 def folder() -> Path | None:
@@ -96,7 +97,7 @@ def _installation() -> tuple[Any, ...]:
 def name_of(static: tuple[Any, ...], shapes: str) -> str | None:
     """A name that changes with all that a program depends on. None if that cannot be known."""
     hardware = [(d.id, d.device_kind, d.client.platform_version) for d in devices.in_use()]
-    settings = sorted(jax.config.values.items())
+    settings = [each for each in sorted(jax.config.values.items()) if each[0] in _SETTINGS]
     try:
         everything = _describe(static), shapes, _installation(), hardware, settings
     except (_Foreign, metadata.PackageNotFoundError):

@@ -13,7 +13,11 @@ from kmpjax.runtime import cache, progress
 from kmpjax.runtime.devices import LANES, Devices, in_use, mesh, platform
 
 # Measured on the samplers: these compile a quarter faster on a CPU, and run no slower.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_prefer_vector_width": 512,
+}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _BRIEF: set[Callable[..., Any]] = set()
 

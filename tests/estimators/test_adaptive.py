@@ -87,7 +87,7 @@ def test_a_sharp_posterior_converges_in_a_short_run(name):
 def test_the_density_is_accurate_at_huge_scales_and_its_caps_spare_the_posterior(sigma):
     x, y = SUITE["step"]._replace(sigma=sigma).simulate(np.random.default_rng(0))
     problem = engine.problem(x, y, prior="adaptive", domain=(0, 1))
-    layout, target, _ = engine.run(adaptive.prepare(problem, 40, 1, HMCConfig()))
+    layout, target, *_ = engine.run(adaptive.prepare(problem, 40, 1, HMCConfig()))
     assert not layout.stable
     with jax.enable_x64(True):
         cholesky, qr = (

@@ -193,7 +193,7 @@ def test_a_broken_acceptance_ratio_is_caught(name, replicates, calls, monkeypatc
 )
 def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, calls, x64):
     problem = engine.problem(X, np.sin(6 * X), Z, W, prior="adaptive")
-    layout, base, _ = engine.run(adaptive.prepare(problem, 8, 1, HMCConfig()))
+    layout, base, *_ = engine.run(adaptive.prepare(problem, 8, 1, HMCConfig()))
     kernel = Kernel.named(name, AdaptiveMarginal, layout)
     # The sampler sees the data as E equations and a floor, so simulate those.
     size, spare = len(base.y), 6

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 _BINS = 1024
 _PLAINLY = 0.9  # a median absolute deviation, in sds. A normal law's is 0.67.
@@ -22,6 +21,8 @@ class Partial(NamedTuple):
 
         Running medians do both, since they pass over a jump.
         """
+        from scipy.ndimage import median_filter  # only here, to keep `import kmpjax` quick
+
         if len(self.y) < 20:
             return self
         sd = np.sqrt(np.convolve(1 / self.weights, [1, 4, 1], "valid"))

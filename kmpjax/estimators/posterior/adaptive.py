@@ -1,4 +1,4 @@
-"""From the rows to the adaptive prior's target, and the K that it takes by default."""
+"""From the rows to the adaptive prior's target."""
 
 import dataclasses
 import functools
@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax.data.rows import Rows
+from kmpjax.estimators.posterior.knots import SIZES, latent_knots, reduce_rows
 from kmpjax.gaussian.pilot import fit_pilot
 from kmpjax.gaussian.target import TargetInputs, Units, rescale
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc.adaptive import AdaptiveTarget
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.model import adaptive as prior
-from kmpjax.model import cells, linalg, surface
+from kmpjax.model import cells, surface
 from kmpjax.model.basis import monomials
 from kmpjax.model.cells import AnyArray
 from kmpjax.model.splines import Cells
@@ -21,7 +21,7 @@ from kmpjax.problem.curves import Curves, Evaluation
 from kmpjax.problem.problem import Problem
 from kmpjax.runtime.plans import Plan
 
-SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
+_LATENT_SIZES = (60, 80, 120, 160, 240, 320)  # capacities, where only some edges are knots
 _WORST_CONDITION = 1e11
 _LONGEST_COLUMN = 3e5  # of W, where I + W W' is formed: beyond it, rounding swamps the I
 
@@ -53,6 +53,7 @@ def _splines(x: np.ndarray, K: int) -> np.ndarray:
     return (first[:, :, None] * rest[0][:, None]).reshape(len(x), -1) if rest else first
 
 
+@functools.lru_cache(maxsize=16)
 def _projection(evaluation: Evaluation, K: int) -> np.ndarray:
     """The xi that best match each spline: (K**p, terms, splines)."""
     p, degree = evaluation.basis.p, evaluation.basis.degree
@@ -69,14 +70,20 @@ def _projection(evaluation: Evaluation, K: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def _dictionary(evaluation: Evaluation, K: int) -> _Dictionary:
-    p = evaluation.basis.p
+def _dictionary(evaluation: Evaluation, K: int, knots: tuple[int, ...]) -> _Dictionary:
+    p, latent = evaluation.basis.p, Cells(np.array(knots) / K)
     layout = Layout(evaluation.basis, _capacity(K, p))
-    count, splines = surface.dictionary([Cells.equal(layout.capacity)] * p).features.shape
-    projection = np.moveaxis(_projection(evaluation, K), -1, 0)
+    projection, room = np.moveaxis(_projection(evaluation, K), -1, 0), layout.capacity
+    if len(knots) <= K:
+        x = cells.centres(4 * K, 1)
+        projection = np.tensordot(
+            np.linalg.lstsq(_splines(x, K), latent.splines(x[:, 0]))[0].T, projection, 1
+        )
+        room = next(size for size in _LATENT_SIZES if size >= len(knots) - 1)
+    count, splines = surface.dictionary([Cells.equal(room)] * p).features.shape
     slots = layout.lead, layout.slots - layout.lead - K**p
     return _Dictionary(
-        *surface.dictionary([Cells.equal(K)] * p).padded(count, splines),
+        *surface.dictionary([latent] * p).padded(count, splines),
         np.pad(projection, ((0, splines - len(projection)), slots, (0, 0))),
     )
 
@@ -91,50 +98,6 @@ def _layout(problem: Problem, K: int) -> Layout:
     )
 
 
-def _reduce(rows: Rows, values: AnyArray) -> AnyArray:
-    """The triangular root of the normal equations in (z, the given columns, y)."""
-    xp, q, count = values.__array_namespace__(), len(rows.rest) - 1, values.shape[1]
-    body = xp.concat(
-        [rows.columns[:, :q], rows.root[:, None] * values, rows.columns[:, q:]], axis=1
-    )
-    gap = xp.zeros((q + 1, count), values.dtype)
-    rest = xp.concat([rows.rest[:, :q], gap, rows.rest[:, q:]], axis=1)
-    return linalg.apply("qr", xp.pad(xp.concat([body, rest]), ((0, count), (0, 0))), mode="r")
-
-
-def _unpenalised(
-    capacity: int, inputs: TargetInputs, _: None
-) -> tuple[None, tuple[AnyArray, AnyArray]]:
-    """The sum of squares of a cubic spline on K cells, and the rank of its design."""
-    root = _reduce(inputs.rows, prior.splines(inputs.rows.x[:, 0], inputs.K, capacity))
-    xp, size = root.__array_namespace__(), len(root) - 1
-    # A slight ridge does the work of an SVD, which a GPU does not batch.
-    ridge = xp.finfo(root.dtype).eps ** 0.45 * xp.sqrt((root[:, :-1] ** 2).sum(0).max())
-    damping = ridge * xp.eye(size, size + 1, dtype=root.dtype)
-    damped = linalg.apply("qr", xp.concat([root, damping]), mode="r")
-    unseen = (linalg.apply("inv", damped[:-1, :-1] / ridge) ** 2).sum()
-    return None, (damped[-1, -1] ** 2, size - unseen)
-
-
-def default_K(problem: Problem) -> Plan[int]:
-    """A K that suits the count of distinct x, doubled while that improves the fit clearly."""
-    if problem.data.p > 1:
-        return max(min(surface.SURFACE_K, problem.distinct), 2)
-    n, K = problem.data.n, min(SIZES[0], max(problem.distinct, 4))
-
-    def unpenalised(K: int) -> Plan[tuple[AnyArray, AnyArray]]:
-        rows = yield from problem.rows(K, 1, _layout(problem, K).cells)
-        return (yield from problem.compute(_unpenalised, (K,), problem.target_inputs(rows, K)))[1]
-
-    while SIZES[0] <= K < SIZES[-1] and 4 * K <= problem.distinct:
-        (coarse, used), (fine, more) = (yield from unpenalised(K)), (yield from unpenalised(2 * K))
-        gain, extra = (coarse - fine) / problem.variance(fine) * (n - more) / n, max(more - used, 1)
-        if gain < extra + 3 * np.sqrt(2 * extra):
-            break
-        K *= 2
-    return K
-
-
 def _needs_qr(evaluation: Evaluation, units: Units, K: AnyArray) -> AnyArray:
     return (evaluation.dtype == "float32") | (units.condition * K > _WORST_CONDITION)
 
@@ -146,7 +109,7 @@ def build_adaptive_target(
     xp, p = features.__array_namespace__(), layout.basis.p
     rows, units = rescale(rows, fit_pilot(rows, inputs.pilot_K, 2, layout.cells), hyper, n)
     splines = _fixed(K, xp.moveaxis(projection[:, layout.real(layout.capacity)], 0, -1), p)
-    root = _reduce(rows, evaluation(splines)(rows.x))
+    root = reduce_rows(rows, evaluation(splines)(rows.x))
 
     q, floor, features = len(units.beta), root[-1, -1] ** 2, features / units.sigma
     curve, beta_mean = root[:-1, q:-1] @ features.T, -units.beta / units.sigma
@@ -171,15 +134,22 @@ def build_adaptive_target(
     return target, units._replace(deviance=units.deviance - rows.rest[-1, -1] ** 2 + floor)
 
 
-def prepare(
-    problem: Problem, K: int, parts: int, config: HMCConfig
-) -> Plan[tuple[Layout, AdaptiveTarget, Units]]:
+class Prepared(NamedTuple):
+    layout: Layout
+    target: AdaptiveTarget
+    units: Units
+    equations: int
+
+
+def prepare(problem: Problem, K: int, parts: int, config: HMCConfig) -> Plan[Prepared]:
     layout, evaluation, p = _layout(problem, K), problem.evaluation, problem.data.p
     rows = yield from problem.rows(K, parts, layout.cells)
     # The pilot only sets the units, so it can have coarser cells, with data to spare in each.
     pilot_K = np.int32(max(min(K, (problem.data.n / (12 * p)) ** (1 / p)), 1))
     config = HMCConfig(*map(np.float64, config))
-    inputs = _Inputs(problem.target_inputs(rows, K), pilot_K, _dictionary(evaluation, K), config)
+    dictionary = _dictionary(evaluation, K, tuple((yield from latent_knots(problem, K))))
+    inputs = _Inputs(problem.target_inputs(rows, K), pilot_K, dictionary, config)
     target, units = yield from problem.compute(build_adaptive_target, (evaluation, layout), inputs)
-    stable = bool(_needs_qr(evaluation, units, K))
-    return dataclasses.replace(layout, stable=stable), problem.in_engine_precision(target), units
+    layout = dataclasses.replace(layout, stable=bool(_needs_qr(evaluation, units, K)))
+    equations = len(dictionary.projection) + problem.data.z.shape[1]
+    return Prepared(layout, problem.in_engine_precision(target), units, equations)

@@ -31,6 +31,7 @@ class Tally(NamedTuple):
     """The few numbers by which the host steers a candidate."""
 
     dic: AnyArray  # less `Units.deviance`
+    deviance: AnyArray  # its mean, in the same units
     finite: AnyArray
     deviance_range: AnyArray  # of the means of the chains or subchains
     active: AnyArray  # the mean count of coefficients that press on the bound
@@ -48,9 +49,10 @@ def collect(layout: Layout, window: Window, data: _Recorded, _: None) -> tuple[S
     sample = Sample.of(record.draw, record.divergent, data.K, layout, data.units)
     finite = xp.stack([xp.isfinite(a).all() for a in sample[1:]]).all()
     with np.errstate(invalid="ignore"):
-        score = dic(record.draw.deviance.astype(sample.deviance.dtype))
+        deviance = record.draw.deviance.astype(sample.deviance.dtype)
+        scores = dic(deviance), deviance.mean()
         spread = xp.ptp(lanes.draw.deviance.mean(1))
-    return sample, Tally(score, finite, spread, record.active.mean())
+    return sample, Tally(*scores, finite, spread, record.active.mean())
 
 
 def _warmup_length(options: Options, hard: bool, wide: bool) -> int:
@@ -66,6 +68,11 @@ def goes_wide(problem: Problem) -> bool:
     """Whether chains run as populations. A batch is wide already, by its replicates."""
     options = problem.options
     return options.vectorised and options.sampler.can_go_wide and not problem.in_batch
+
+
+def takes_short_paths(options: Options) -> bool:
+    """They are the more efficient, but a user who sets the draws wants each one to count."""
+    return options.draws is None and options.sampler.has_paths and not options.vectorised
 
 
 class Candidate:
@@ -92,10 +99,7 @@ class Candidate:
         warmup = _warmup_length(options, hard, wide)
         steps = options.sampler.steps_in_a_call(self.model.work, needs)
         self._needs, sampler = needs, options.sampler.kernel(self.model.marginal, needs)
-        # Most candidates lose, and most winners converge at once. The others go on with long paths.
-        brisk = options.draws is None and not hard
-        short_paths = brisk * (warmup + family.least_batches * options.sampler.batch)
-        schedule = Schedule(self.K, warmup, steps, short_paths)
+        schedule = Schedule(self.K, warmup, steps, takes_short_paths(options))
         self.chains = (Population if wide else Independent)(
             problem, sampler, self.model.target, schedule
         )
@@ -152,6 +156,12 @@ class Candidate:
     @property
     def dic(self) -> float:
         return float(self.tally.dic) + float(self.model.units.deviance)
+
+    @property
+    def steady_dic(self) -> float:
+        """The DIC with the parameters counted, which a drifting chain does not inflate."""
+        count = self.K**self.problem.data.p * (self.problem.basis.terms + self.problem.data.p)
+        return float(self.tally.deviance) + float(self.model.units.deviance) + count
 
     @property
     def active_share(self) -> float:

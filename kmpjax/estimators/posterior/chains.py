@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from kmpjax.mcmc import adaptation
 from kmpjax.mcmc.population import advance_population, start_population
 from kmpjax.mcmc.sampler import AnySampler, Chain, Record, Seed, advance, start
 from kmpjax.problem.problem import Problem
@@ -13,6 +14,8 @@ from kmpjax.runtime.lanes import fetch
 from kmpjax.runtime.plans import Job, Plan
 from kmpjax.runtime.trees import stack
 
+WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
+_RESTARTS = 2
 _FEWEST_LANES, _MOST_LANES = 16, 64  # of a population
 _SUBCHAIN_DRAWS = 200  # as many as in the warm-up: shorter subchains would save few steps
 
@@ -28,7 +31,7 @@ class Schedule(NamedTuple):
     K: int
     warmup: int
     steps: int  # in one compiled call
-    short_paths: int  # how many of the first steps take short paths
+    short_paths: bool
 
 
 class Window(NamedTuple):
@@ -61,23 +64,24 @@ class Chains(abc.ABC):
     ) -> None:
         self.problem, self.sampler, self.target, self.schedule = problem, sampler, target, schedule
         self.window = Window(Size(0, 0), schedule.warmup % schedule.steps, None)
-        self._states: list[Chain[Any, Any]] = []
-        self._calls: list[int] = []
-        self._records: list[list[Record]] = []
+        self._states: dict[int, Chain[Any, Any]] = {}
+        self._calls: dict[int, int] = {}
+        self._records: dict[int, list[Record]] = {}
 
     def _seed(self, chain: int) -> Seed:
         options, schedule = self.problem.options, self.schedule
         path = np.array([options.replicate, schedule.K, chain], np.uint32)
         key = np.array(options.key, np.uint32)
-        return Seed(key, path, np.int32(schedule.warmup), np.int32(schedule.short_paths))
+        return Seed(key, path, np.int32(schedule.warmup), np.bool_(schedule.short_paths))
 
-    def _start(self, program: Any, static: tuple[Any, ...], seeds: list[Seed]) -> Plan[None]:
+    def _start(self, program: Any, static: tuple[Any, ...], seeds: dict[int, Seed]) -> Plan[None]:
         resident = self.problem.resident
-        jobs = [Job(program, static, self.target, s, resident=resident, quick=True) for s in seeds]
-        for begun in (yield jobs):
-            self._states.append(begun.carry)
-            self._calls.append(0)
-            self._records.append([])
+        begun = yield [
+            Job(program, static, self.target, seed, resident=resident, quick=True)
+            for seed in seeds.values()
+        ]
+        for i, outcome in zip(seeds, begun, strict=True):
+            self._states[i], self._calls[i], self._records[i] = outcome.carry, 0, []
 
     def _advance(self, program: Any, count: int, draws: int) -> Plan[None]:
         """Bring the first `count` states to `draws` steps past the warm-up."""
@@ -107,22 +111,42 @@ class Chains(abc.ABC):
     @property
     def active(self) -> np.ndarray:
         """Which xi are active in any chain: (slots, terms)."""
-        sets = np.array([fetch(state).tuning.active_set.active for state in self._states])
+        sets = np.array([fetch(state).tuning.active_set.active for state in self._states.values()])
         return sets.reshape(-1, *sets.shape[-2:]).max(0)
 
 
 class Independent(Chains):
-    """Each chain is a job, and adapts alone."""
+    """Each chain is a job, and adapts alone. With short paths they then compare what they found."""
 
     def extend(self, size: Size) -> Plan[None]:
-        seeds = [self._seed(chain) for chain in range(len(self._states), size.chains)]
+        seeds = {chain: self._seed(chain) for chain in range(len(self._states), size.chains)}
         yield from self._start(start, (self.sampler,), seeds)
+        if self.schedule.short_paths and seeds and size.chains > 1:
+            yield from self._warm_up(size.chains)
+            self._share_tuning()
         yield from self._advance(advance, size.chains, size.draws)
         self.window = self.window._replace(size=size)
 
+    def _warm_up(self, count: int) -> Plan[None]:
+        """A chain that ends it in a mode of no mass starts afresh, so chains stay independent."""
+        yield from self._advance(advance, count, 0)
+        for attempt in range(1, _RESTARTS + 1):
+            draws = stack(self._states[i].state.draw for i in range(count))
+            noise = 2 * np.sqrt(np.count_nonzero(draws.xi[0]))  # the sd of a gap in deviance
+            trapped = draws.deviance > np.fmin.reduce(draws.deviance) + WIDEST_BRIDGE + 2 * noise
+            seeds = {i: self._seed(attempt * count + i) for i in range(count) if trapped[i]}
+            yield from self._start(start, (self.sampler,), seeds)
+            yield from self._advance(advance, count, 0)
+
+    def _share_tuning(self) -> None:
+        common = adaptation.shared([chain.tuning.adaptation for chain in self._states.values()])
+        for i, chain in self._states.items():
+            adapted = adaptation.borrowed(chain.tuning.adaptation, common)
+            self._states[i] = chain._replace(tuning=chain.tuning._replace(adaptation=adapted))
+
     @property
     def records(self) -> list[list[Record]]:
-        return self._records[: self.window.size.chains]
+        return [self._records[i] for i in range(self.window.size.chains)]
 
 
 class Population(Chains):
@@ -142,7 +166,7 @@ class Population(Chains):
         size, subchains = size._replace(chains=self.problem.options.chains), self._subchains
         if not self._states:
             seeds = stack(map(self._seed, range(size.chains)))
-            yield from self._start(start_population, (self.sampler, subchains), [seeds])
+            yield from self._start(start_population, (self.sampler, subchains), {0: seeds})
         length = -(-size.draws // subchains)
         yield from self._advance(advance_population, 1, length)
         self.window = self.window._replace(size=size, subchain_draws=length)

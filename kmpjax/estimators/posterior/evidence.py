@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from numpyro.diagnostics import effective_sample_size
 from scipy.linalg import solve_triangular
 from scipy.special import expit, gammaincc, logsumexp
 
@@ -76,6 +75,9 @@ def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:
     The arguments are log ratios of the densities, at posterior draws, (chains, draws), and at
     proposals.
     """
+    from numpyro.diagnostics import (
+        effective_sample_size,
+    )  # only here, to keep `import kmpjax` quick
 
     def independent(values: np.ndarray) -> float:
         with np.errstate(all="ignore"):

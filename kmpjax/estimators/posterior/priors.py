@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 from kmpjax.data import limits
-from kmpjax.estimators.posterior import adaptive
+from kmpjax.estimators.posterior import adaptive, knots
 from kmpjax.gaussian.target import Units
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc.adaptive import AdaptiveMarginal
@@ -111,20 +111,19 @@ class AdaptiveFamily:
         if problem.data.p == 2:
             K, advice = max(problem.options.K or [0]), "Use a smaller K."
             limits.check_count(K, limits.MOST_SURFACE_K, "cells along each axis", advice)
-        return list(problem.options.K or [(yield from adaptive.default_K(problem))])
+        return list(problem.options.K or [(yield from knots.default_K(problem))])
 
     def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]:
         return []
 
     def is_sharp(self, n: int, K: int) -> bool:
-        return n > 3000 or K > adaptive.SIZES[1]
+        return n > 3000 or K > knots.SIZES[1]
 
     def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
         config = _SHARP_CONFIG if self.is_sharp(problem.data.n, K) else HMCConfig()
-        layout, target, units = yield from adaptive.prepare(problem, K, parts, config)
-        work = 8 * (layout.cells + problem.data.z.shape[1]) ** 3
+        layout, target, units, equations = yield from adaptive.prepare(problem, K, parts, config)
         steps = int(config.num_integration_steps)
-        return MarginalModel(AdaptiveMarginal(layout), target, units, work, steps)
+        return MarginalModel(AdaptiveMarginal(layout), target, units, 8 * equations**3, steps)
 
 
 FAMILIES: dict[str, Family] = {"paper": PaperFamily(), "adaptive": AdaptiveFamily()}

@@ -4,13 +4,14 @@ When the user gives `draws`, every candidate gets them. Otherwise they race: all
 close ones run on, and the best runs until it has converged.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 from kmpjax.data import limits
 from kmpjax.estimators.posterior import criteria
-from kmpjax.estimators.posterior.candidate import Candidate, goes_wide
-from kmpjax.estimators.posterior.chains import Size
+from kmpjax.estimators.posterior.candidate import Candidate, goes_wide, takes_short_paths
+from kmpjax.estimators.posterior.chains import WIDEST_BRIDGE, Size
 from kmpjax.estimators.posterior.criteria import Score
 from kmpjax.estimators.posterior.evidence import evidence
 from kmpjax.estimators.posterior.priors import family_of
@@ -21,10 +22,9 @@ from kmpjax.problem.sample import Sample
 from kmpjax.runtime.plans import Plan, together
 
 _ESS = 400  # what a default fit runs until
-_MOST, _MOST_TEMPERED = 20, 12  # draws for each of four chains, in batches
+_MOST, _MOST_SHORT, _MOST_TEMPERED = 20, 30, 12  # draws for each of four chains, in batches
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
-_WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
-_MOST_TEMPERED_K = 16  # beyond it, or for p > 1, tempering takes minutes and is left to the user
+_MOST_CHEAP_K = 16
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
 _MARGIN = 6.0  # how far behind a candidate can be and still contend
 _CONTENDERS, _CONTENDER_BATCHES = 3, 3
@@ -64,25 +64,55 @@ def _unit(options: Options) -> int:
     return options.sampler.batch * max(4 // options.chains, 1)
 
 
+def _is_costly(candidate: Candidate) -> bool:
+    """Whether tempering would take minutes, and so is left to the user."""
+    by_qr = candidate.layout.stable and candidate.problem.options.dtype == "float64"
+    return candidate.problem.data.p > 1 or candidate.K > _MOST_CHEAP_K or by_qr
+
+
+def _most_draws(candidate: Candidate) -> int:
+    options = candidate.problem.options
+    most = _MOST_SHORT if takes_short_paths(options) and not _is_costly(candidate) else _MOST
+    return (_MOST_TEMPERED if candidate.tempered else most) * _unit(options)
+
+
+def _is_hopeless(candidate: Candidate) -> Plan[bool]:
+    """R-hat - 1 falls like 1 / draws, unless the chains sit in different modes."""
+    if not candidate.tally.finite:
+        return True
+    found = yield from candidate.convergence()
+    return bool((found.rhat - 1) * candidate.size.draws / _most_draws(candidate) > _HOPELESS)
+
+
 def _more_draws(candidate: Candidate) -> Plan[Size | None]:
     """The size to run to next, unless the candidate has converged or further draws are in vain."""
-    options, draws = candidate.problem.options, candidate.size.draws
-    most = (_MOST_TEMPERED if candidate.tempered else _MOST) * (unit := _unit(options))
-    if options.draws is not None or draws >= most or not candidate.tally.finite:
+    options, draws, most = candidate.problem.options, candidate.size.draws, _most_draws(candidate)
+    if options.draws is not None or draws >= most or (yield from _is_hopeless(candidate)):
         return None
-    found = yield from candidate.convergence()
-    mixed = found.rhat <= family_of(options).rhat and found.bandwidth_rhat <= POOR_BANDWIDTH_RHAT
-    # R-hat - 1 falls like 1 / draws, unless the chains sit in different modes.
-    if (mixed and found.ess >= _ESS) or (found.rhat - 1) * draws / most > _HOPELESS:
+    found, family, unit = (yield from candidate.convergence()), family_of(options), _unit(options)
+    if (
+        found.rhat <= family.rhat
+        and found.bandwidth_rhat <= POOR_BANDWIDTH_RHAT
+        and found.ess >= _ESS
+    ):
         return None
-    return Size(options.chains, min(draws + unit * max(draws // unit // 3, 1), most))
+    growth = 2 / 3 if found.ess < _ESS / 2 else 1 / 3
+    return Size(options.chains, min(draws + unit * max(int(growth * draws / unit), 1), most))
+
+
+def _fails_early(candidate: Candidate) -> Plan[bool]:
+    """Whether a first look at all its chains shows that costly draws would be in vain."""
+    options = candidate.problem.options
+    looked = takes_short_paths(options) and candidate.size.chains == options.chains > 1
+    return looked and _is_costly(candidate) and (yield from _is_hopeless(candidate))
 
 
 def _run_on(candidate: Candidate) -> Plan[None]:
     """Give a candidate the user's draws, or as many as it needs within a budget."""
-    options = candidate.problem.options
-    least = max(family_of(options).least_batches * _unit(options), candidate.size.draws)
-    yield from candidate.extend_checked(Size(options.chains, options.draws or least))
+    options, draws = candidate.problem.options, candidate.size.draws
+    if not (yield from _fails_early(candidate)):
+        draws = max(family_of(options).least_batches * _unit(options), draws)
+    yield from candidate.extend_checked(Size(options.chains, options.draws or draws))
     while size := (yield from _more_draws(candidate)):
         yield from candidate.extend(size)
 
@@ -97,10 +127,9 @@ def _needs_tempering(candidate: Candidate) -> Plan[bool]:
         return False
     limit = family_of(options).rhat + (0.02 if asked else 0.005)
     found = yield from candidate.convergence()
-    costly = candidate.problem.data.p > 1 or candidate.K > _MOST_TEMPERED_K
-    if options.draws is None and (costly or found.same_curve):
+    if options.draws is None and (_is_costly(candidate) or found.same_curve):
         return False
-    return bool(found.rhat > limit and candidate.tally.deviance_range < _WIDEST_BRIDGE)
+    return bool(found.rhat > limit and candidate.tally.deviance_range < WIDEST_BRIDGE)
 
 
 def _as_finished(candidate: Candidate) -> Finished:
@@ -190,9 +219,24 @@ class _Race:
             leader = self.candidates[min(close, key=self.scores.__getitem__)]
             size = (yield from _more_draws(leader)) if wide else None
 
+    def next_stage(self, K: int, base: Size) -> Plan[Size | None]:
+        """The size at which a leader is scored next, or None if it should run to its end."""
+        candidate, options = self.candidates[K], self.options
+        if candidate.size >= base:
+            return None
+        if not options.vectorised:  # a check before the costly draws may save taking them twice
+            yield from candidate.refine()
+        if not takes_short_paths(options):
+            return base
+        if candidate.size.chains < base.chains:  # a lead often goes once there are further chains
+            return base._replace(draws=options.sampler.batch)
+        return None if (yield from _fails_early(candidate)) else base
+
     def wider(self, among: list[int]) -> list[int]:
-        scores = {K: self.scores[K].value for K in among}
-        return family_of(self.options).wider(self.problem, scores)
+        wider = functools.partial(family_of(self.options).wider, self.problem)
+        finite = {K: each.steady_dic for K in among if (each := self.candidates[K]).tally.finite}
+        steady = dict.fromkeys(among, math.inf) | finite
+        return wider({K: self.scores[K].value for K in among}) or wider(steady)
 
     def ranked(self, margin: float = 0) -> list[int]:
         least = min(self.scores.values()).value
@@ -230,10 +274,9 @@ def search(problem: Problem) -> Plan[Search]:
         yield from race.run_contenders(wide)
     # More draws can change the order, so go on until the leaders are ones that have them all.
     while waiting := [K for K in race.leaders() if K not in race.finished]:
-        behind = [K for K in waiting if race.candidates[K].size < base]
-        if not options.vectorised:  # a check before the costly draws may save taking them twice
-            yield from together([race.candidates[K].refine() for K in behind])
-        yield from race.run(behind or waiting, base if behind else None)
+        stages = yield from together([race.next_stage(K, base) for K in waiting])
+        behind = [race.run([K], size) for K, size in zip(waiting, stages, strict=True) if size]
+        yield from together(behind or [race.run(waiting, None)])
 
     if math.isinf(min(race.scores.values()).value):
         raise FloatingPointError(
