@@ -4,13 +4,13 @@ Every estimator goes through here. Lengths are in cell widths, so `xi` multiplie
 K (x - mu*), and `width` is Kh.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from kmpjax.gaussian import solver
 from kmpjax.gaussian.loops import each_tile, fold
@@ -36,24 +36,31 @@ def parked(tiles: Tiles, shift: Array) -> Array:
     return jnp.where(tiles.is_cell[:, None], shift, _FAR)
 
 
-def _basis(layout: Layout, tile: Tile, shift: Array, width: Array) -> tuple[Array, Array]:
-    """The mixture weights, (M, G), and the monomials times the root weights, (M, terms, G)."""
-    offsets = tile.x[None] - layout.window.astype(tile.x.dtype)[:, :, None]
-    weights = normalise(layout.basis.kernel, (offsets - shift[..., None]) * (1 / width))
-    return weights, monomials(offsets, layout.basis.degree) * tile.root[None, None]
+def _offsets(layout: Layout, tile: Tile) -> Array:
+    return tile.x[None] - layout.window.astype(tile.x.dtype)[:, :, None]
 
 
-def _residual(weights: Array, terms: Array, tile: Tile, xi: Array) -> Array:
+def _scaled(layout: Layout, tile: Tile, shift: Array, width: Array) -> Array:
+    """(x - mu) / h: (M, p, G)."""
+    return (_offsets(layout, tile) - shift[..., None]) * (1 / width)
+
+
+def _terms(layout: Layout, tile: Tile) -> Array:
+    """The monomials times the root weights: (M, terms, G)."""
+    return monomials(_offsets(layout, tile), layout.basis.degree) * tile.root[None, None]
+
+
+def _residual(layout: Layout, tile: Tile, weights: Array, xi: Array) -> Array:
     # Subtract before mixing, so that the rounding of the weights meets only small numbers.
-    return (weights * (tile.y[None] - sum(jnp.unstack(terms * xi[..., None], axis=1)))).sum(0)
+    polynomials = sum(jnp.unstack(_terms(layout, tile) * xi[..., None], axis=1))
+    return (weights * (tile.y[None] - polynomials)).sum(0)
 
 
-def _design(layout: Layout, tile: Tile, shift: Array, width: Array, anchor: Array) -> Array:
+def _design(layout: Layout, tile: Tile, weights: Array, anchor: Array) -> Array:
     """The tile's columns: the basis functions, z, and the anchor's residual. (n, G)."""
-    weights, terms = _basis(layout, tile, shift, width)
-    basis = (weights[:, None] * terms).reshape(-1, len(tile.y))
+    basis = (weights[:, None] * _terms(layout, tile)).reshape(-1, len(tile.y))
     if layout.stable:
-        residual = _residual(weights, terms, tile, anchor)
+        residual = _residual(layout, tile, weights, anchor)
     else:
         residual = tile.y - anchor.ravel() @ basis  # the same, and faster
     return jnp.concatenate([basis, tile.z, residual[None]])
@@ -86,8 +93,9 @@ def system(
     ops, window = solver.algebra(layout), _windows(tiles, point, free)
 
     def form(tile: Tile) -> Array:
-        local, factors = window(tile)
-        return ops.scale(ops.reduce(_design(layout, tile, *local)), factors)
+        (shift, width, anchor), factors = window(tile)
+        weights = normalise(layout.basis.kernel, _scaled(layout, tile, shift, width))
+        return ops.scale(ops.reduce(_design(layout, tile, weights, anchor)), factors)
 
     scale = Unknowns(jnp.where(free, 1 / sd.xi, 1), 1 / sd.beta)
     target = Unknowns(jnp.where(free, mean.xi / sd.xi, 0), mean.beta / sd.beta)
@@ -112,8 +120,9 @@ def squares_gradient(layout: Layout, tiles: Tiles, point: Point, beta: Array) ->
     window = _windows(tiles, point, jnp.zeros_like(point.anchor))
 
     def pull(tile: Tile) -> Array:
-        def fit(*local: Array) -> Array:
-            residual = _residual(*_basis(layout, tile, *local[:2]), tile, local[2]) - beta @ tile.z
+        def fit(shift: Array, width: Array, xi: Array) -> Array:
+            weights = normalise(layout.basis.kernel, _scaled(layout, tile, shift, width))
+            residual = _residual(layout, tile, weights, xi) - beta @ tile.z
             return -((residual * point.gain) ** 2).sum() / 2
 
         shift, width, anchor = jax.grad(fit, (0, 1, 2))(*window(tile)[0])
@@ -125,15 +134,29 @@ def squares_gradient(layout: Layout, tiles: Tiles, point: Point, beta: Array) ->
 def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, factor: Factor) -> Point:
     """The gradient of -E|A v|**2 / 2, for unknowns v with the law that `factor` gives them.
 
-    With the posterior's law this is the gradient of the log evidence, by Fisher's identity.
+    With the posterior's law this is the gradient of the log evidence, by Fisher's identity. It is
+    written out, with its sums as products: on a CPU that runs and compiles faster than `jax.vjp`.
     """
-    window = _windows(tiles, point, free)
+    window, kernel = _windows(tiles, point, free), layout.basis.kernel
+    by_kernel = np.eye(len(layout.window), dtype=point.gain.dtype).repeat(layout.basis.terms, 1)
 
     def pull(tile: Tile, moments: Array) -> Array:
-        local, factors = window(tile)
-        design, pullback = jax.vjp(functools.partial(_design, layout, tile), *local)
-        slope = -(moments * jnp.outer(factors, factors)) @ design
-        shift, width, anchor = pullback(slope)
-        return _spread(Point(shift, width, (slope * design).sum(0).sum() / point.gain, anchor))
+        (shift, width, anchor), factors = window(tile)
+        weights = normalise(kernel, u := _scaled(layout, tile, shift, width))
+        design, size = _design(layout, tile, weights, anchor), anchor.size
+        # The slope in each column, where the residual's passes to the basis that it was made of.
+        small = -moments * jnp.outer(factors, factors)
+        small -= jnp.outer(jnp.pad(anchor.ravel(), (0, len(small) - size)), small[-1])
+        slope = small @ design
+        own = by_kernel @ (slope * design)[:size]  # the slope in each log weight
+        total = np.ones(len(own), own.dtype) @ own
+        in_u = (own - weights * total[None])[:, None] * kernel.log_slope(u)
+        in_u = lax.optimization_barrier(in_u)
+        scaling = total.sum() + jnp.vdot(slope[size:-1], tile.z) + slope[-1] @ tile.y
+        in_mu = -(in_u @ jnp.ones_like(tile.y)) / width
+        in_x = (in_u.reshape(len(in_u), -1) @ tile.x.ravel()).sum() / width
+        in_width = -(in_x + jnp.vdot(in_mu, layout.window.astype(shift.dtype) + shift)) / width
+        in_anchor = -(design @ slope[-1])[:size].reshape(anchor.shape)
+        return _spread(Point(in_mu, in_width, scaling / point.gain, in_anchor))
 
     return _gather(layout, tiles, solver.map_moments(layout, tiles, factor, pull))

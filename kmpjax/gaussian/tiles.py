@@ -112,7 +112,8 @@ def _stack(rows: Rows, K: AnyArray, origin: AnyArray, slots: AnyArray) -> Tile:
     # The rest joins the first tile, as q rows that have no f in them.
     rest = xp.pad(rows.rest[None, :q], ((0, len(x) - 1), (0, 0), (0, 0)))
     columns = xp.concat([rows.columns, rest], axis=1)
-    x = xp.pad(x, ((0, 0), (0, q), (0, 0)), mode="edge")
+    covered = xp.maximum(-origin[:, None], 0).astype(dtype)  # the window's first real cell
+    x = xp.concat([x, xp.repeat(covered, q, axis=1)], axis=1)
     root = xp.pad(rows.root, ((0, 0), (0, q)))
     return Tile(x.mT, root, columns[..., :-1].mT, columns[..., -1], slots)
 

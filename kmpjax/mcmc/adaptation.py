@@ -65,7 +65,7 @@ def shared(each: list[AdaptationState]) -> AdaptationState:
 def borrowed(own: AdaptationState, common: AdaptationState) -> AdaptationState:
     """The common tuning, held back where the chain may be in a narrower mode than the others."""
     most = own.variance * (_MOST_GROWTH * own.step_size / common.step_size)[..., None] ** 2
-    return common._replace(variance=np.minimum(common.variance, most))
+    return common._replace(variance=common.variance.clip(max=most))
 
 
 def window_closes(clock: Clock) -> Array:

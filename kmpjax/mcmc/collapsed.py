@@ -192,8 +192,8 @@ class Collapsed(Generic[MarginalModel]):
         draw, outside, inside = self._propose(target, active, second, random.normal[:, 1])
         made = swap & ((level[:-1] > 0) | inside)
         source = level + jnp.diff(jnp.pad(made.astype(jnp.int32), 1))
-        swapped = jax.tree.map(lambda a: lookup(a, source), (state.levels, state.momenta))
-        state = CollapsedState(*swapped, choose(made[0], draw, state.draw), 1 - state.parity)
+        levels, momenta = jax.tree.map(lambda a: lookup(a, source), (state.levels, state.momenta))
+        state = CollapsedState(levels, momenta, choose(made[0], draw, state.draw), 1 - state.parity)
         return state, chance, outside & swap[0]
 
     def step(

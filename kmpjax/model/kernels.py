@@ -36,6 +36,14 @@ class Kernel:
         peak = jax.lax.stop_gradient(logs).max(0, keepdims=True, initial=jnp.finfo(u.dtype).min)
         return jnp.exp(logs - peak)
 
+    def log_slope(self, u: Array) -> Array:
+        """The derivative of the kernel's logarithm, or zero where the kernel is zero."""
+        inside = jnp.abs(u) < 1
+        values, slope = jax.jvp(self.profile, (jnp.where(inside, u, 0.5),), (jnp.ones_like(u),))
+        if self.logarithmic:
+            return jnp.where(inside, slope, 0)
+        return jnp.where(inside & (values > 0), slope / values, 0)
+
 
 def _log_bump(u: Array) -> Array:
     return 1 / (u * u - 1)

@@ -15,6 +15,7 @@ from kmpjax.gaussian.compress import Intervals, compress, compress_padded, conde
 from kmpjax.gaussian.target import Arrangement, Hyper, Target, TargetInputs, Units, build_target
 from kmpjax.gaussian.tiles import Layout, capacity
 from kmpjax.model import cells
+from kmpjax.model.basis import monomials
 from kmpjax.model.cells import AnyArray
 from kmpjax.problem import candidates
 from kmpjax.problem.curves import Evaluation
@@ -29,6 +30,7 @@ MOST_PARTS = 64
 _WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
 _MOST_RESIDENT_ROWS = 2**15  # beyond this the host's compression, linear in n alone, is faster
 _MOST_PADDED_ROWS = 2**20
+_ROUNDING = 1e-11
 _FLOAT32_WEIGHTS = 1e4  # the widest ratio of weights that can be compressed in float32
 
 Kept = TypeVar("Kept")
@@ -112,6 +114,19 @@ class Problem:
     def _size(self) -> candidates.Size:
         data = self.data
         return candidates.Size(data.n, data.p, data.z.shape[1], self.distinct, self.basis.degree)
+
+    @functools.cached_property
+    def is_polynomial(self) -> bool:
+        """Whether z and a single polynomial fit y to its rounding."""
+
+        def fits(rows: Rows) -> bool:
+            terms = monomials(rows.x[..., None], self.basis.degree)[..., 0] * rows.root[:, None]
+            design, y = np.hstack([terms, rows.columns[:, :-1]]), rows.columns[:, -1]
+            left = y - design @ np.linalg.lstsq(design, y)[0]
+            return len(y) > 2 * design.shape[1] and np.abs(left).max() < _ROUNDING * self._spread
+
+        few = self.data.order[:: max(self.data.n // (64 + 4 * self.data.z.shape[1]), 1)]
+        return fits(self.data.rows(few)) and fits(self.data.rows())
 
     def first_candidates(self) -> list[int]:
         return candidates.first_candidates(self._size, self.options.K)

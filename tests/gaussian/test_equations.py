@@ -1,6 +1,7 @@
 """The normal equations against dense algebra."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +68,36 @@ def test_evidence_mean_and_gradient(p, K, widest, stable, parallel, x64):
     moved = lambda t: theirs(first[0] + t * direction, first[1] + t, first[2])[0]
     along = (slope.shift * direction).sum() + slope.width
     assert along == pytest.approx((moved(1e-5) - moved(-1e-5)) / 2e-5, rel=1e-4)
+
+
+@pytest.mark.parametrize("kernel", ["triangle", lambda u: jnp.maximum(0.9 - u**2, 0)])
+def test_the_gradient_in_every_argument_with_some_coefficients_held(kernel, x64):
+    """The gap in x empties the first tile's last cell, beside the rows that hold z's remainder."""
+    rng = np.random.default_rng(0)
+    x, z = rng.uniform(size=900), rng.normal(size=(900, 2))
+    x[(x > 0.14) & (x < 0.21)] += 0.3
+    problem = engine.problem(x, rng.normal(size=900), z, kernel=kernel, domain=(0, 1))
+    layout, target, _ = engine.run(problem.prepare(20, 20))
+    target, shape = jax.tree.map(jnp.asarray, target), target.pilot.shape
+    free = free_of(target, rng.uniform(size=shape) < 0.3)
+    point = Point(rng.uniform(-0.5, 0.5, (layout.slots, 1)), 1.7, 0.9, target.pilot)
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def evidence(point, stable=False):
+        own = dataclasses.replace(layout, stable=stable)
+        factor = condition(own, target, point, free)
+        slope = equations.gradient(own, target.tiles, point, free, factor)
+        return factor.log_volume - factor.squares / 2, slope
+
+    value, slope = evidence(point)
+    assert evidence(point, True)[0] == pytest.approx(float(value), abs=1e-7)
+    held = ~free * rng.normal(size=shape)
+    for name, way in zip(
+        Point._fields, (rng.normal(size=point.shift.shape), 1, 1, held), strict=True
+    ):
+        at = lambda t: point._replace(**{name: getattr(point, name) + t * way})  # noqa: B023
+        expected = float(evidence(at(1e-6))[0] - evidence(at(-1e-6))[0]) / 2e-6
+        assert (getattr(slope, name) * way).sum() == pytest.approx(expected, rel=1e-4), name
 
 
 @pytest.mark.parametrize(("K", "q", "widest"), [(3, 0, 2), (11, 2, 2), (7, 1, 2.7), (21, 1, 2)])

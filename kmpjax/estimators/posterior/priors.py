@@ -66,10 +66,14 @@ class PaperFamily:
 
     def first_candidates(self, problem: Problem) -> Plan[list[int]]:
         yield from ()
-        return problem.first_candidates()
+        return [1] if self._needs_no_cells(problem) else problem.first_candidates()
 
     def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]:
-        return problem.wider(scores)
+        return [] if self._needs_no_cells(problem) else problem.wider(scores)
+
+    def _needs_no_cells(self, problem: Problem) -> bool:
+        """With nothing left to fit, a score would choose K by its own Monte Carlo error."""
+        return not problem.options.K and problem.is_polynomial
 
     def is_sharp(self, n: int, K: int) -> bool:
         return False
