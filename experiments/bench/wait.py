@@ -1,5 +1,6 @@
 """What a user waits for: a new process, a new option, and ordinary data that are awkward."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -36,6 +37,7 @@ def first() -> Iterator[Row]:
         )
         return time.perf_counter() - start
 
+    compileall.compile_dir(kmp.__path__[0], quiet=1)  # as pip does for an installed package
     with tempfile.TemporaryDirectory() as folder:
         np.save(data := f"{folder}/data.npy", [X, Y])
         cold, again = np.transpose([[once(f"{folder}/{i}") for _ in range(2)] for i in range(3)])

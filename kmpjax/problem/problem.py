@@ -202,10 +202,11 @@ class Problem:
     def layout(self, K: int, largest: int) -> Layout:
         """The layout in which K runs beside candidates up to `largest`."""
         options, p = self.options, self.data.p
+        repaid = largest > 8 or self.in_batch  # a further program, by the padding that it saves
         if options.vectorised:
             size = capacity(K, largest, p, 8)
-        elif self.in_batch and p == 1 and K <= 12 and not options.sampler.skips_padding:
-            size = capacity(K, max(K, 8), p, 4)  # it takes a batch to repay two more programs
+        elif p == 1 and K <= 8 and repaid and not options.sampler.skips_padding:
+            size = 8
         else:
             size = capacity(K, largest, p)
         return Layout(self.basis, size, vectorised=options.vectorised)

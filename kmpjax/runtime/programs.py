@@ -12,7 +12,8 @@ from jax.stages import Compiled
 from kmpjax.runtime import cache, progress
 from kmpjax.runtime.devices import LANES, Devices, in_use, mesh, platform
 
-# Measured on the samplers: these compile a quarter faster on a CPU, and run no slower.
+# Measured on the samplers: the first two compile a quarter faster on a CPU, and the last runs a
+# tenth faster where there is AVX-512.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,

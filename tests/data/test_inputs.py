@@ -347,6 +347,7 @@ assert all(jax.config.values[name] == value for name, value in before[0].items()
 assert dict(os.environ) == before[1]
 assert not xla_bridge.backends_are_initialized()
 import sys
-assert not {"pandas", "polars", "matplotlib", "sklearn", "arviz"} & set(sys.modules)
+heavy = {"pandas", "polars", "matplotlib", "sklearn", "arviz", "numpyro", "optax"}
+assert not heavy & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

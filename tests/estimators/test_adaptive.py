@@ -6,7 +6,7 @@ import pytest
 
 import kmpjax as kmp
 from experiments.data import SUITE
-from kmpjax.estimators.posterior import adaptive
+from kmpjax.estimators.posterior import adaptive, knots
 from kmpjax.mcmc.adaptive import AdaptiveMarginal
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.model.adaptive import SIZE, Kind
@@ -49,6 +49,39 @@ def test_is_an_ordinary_kernel_mixture_with_sound_coefficients():
 def test_what_has_no_meaning_is_refused(x, options, message):
     with pytest.raises(ValueError, match=message):
         kmp.fit(x, np.sin(np.arange(50)), prior="adaptive", **options)
+
+
+@pytest.mark.parametrize("parallel", ["threads", "vmap"])
+def test_a_fine_grid_has_knots_only_where_the_curve_needs_them(parallel):
+    rng = np.random.default_rng(0)
+    x, noise = rng.uniform(size=4000), 0.1 * rng.normal(size=4000)
+
+    def choose(f):
+        problem = engine.problem(x, f + noise, prior="adaptive", domain=(0, 1), parallel=parallel)
+        K = engine.run(knots.default_K(problem))
+        return K, engine.run(knots.latent_knots(problem, K)) / K
+
+    K, places = choose(np.exp(-(((x - 0.3) / 0.003) ** 2)))
+    assert K == 320
+    assert len(places) < 80
+    assert np.diff(places)[np.searchsorted(places, 0.3)] == pytest.approx(1 / K)
+    assert np.diff(places).max() == pytest.approx(1 / 40)
+    K, places = choose(np.sin(130 * x))
+    assert len(places) > 0.9 * K > 40
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
+@pytest.mark.parametrize("parallel", ["threads", "vmap"])
+def test_few_knots_hold_a_narrow_peak(parallel):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=2000)
+    f = np.exp(-(((x - 0.3) / 0.01) ** 2))
+    options = {"prior": "adaptive", "chains": 1, "warmup": 100, "draws": 50, "parallel": parallel}
+    batch = kmp.fit_many(x, (f + 0.1 * rng.normal(size=2000))[None], grid=x, **options)
+    assert batch.K[0] > 40
+    # An unpenalised spline would have over 80 degrees of freedom.
+    assert ((batch.mean[0] - f) ** 2).sum() < 40 * 0.1**2
 
 
 @pytest.mark.slow

@@ -54,18 +54,20 @@ class Kernel(NamedTuple):
     sampler: Any
     wide: bool = False
     tempered: bool = False
+    short_paths: bool = False
 
     @classmethod
     def named(cls, name, marginal=PaperMarginal, layout=LAYOUT):
         wide, tempered = name == "wide", name == "tempered"
         layout = dataclasses.replace(layout, vectorised=wide)
-        method = METHODS["collapsed" if wide else name]
-        return cls(method.kernel(marginal(layout), Needs(tempered, True, wide, 10)), wide, tempered)
+        method = METHODS["collapsed" if name in ("wide", "short") else name]
+        sampler = method.kernel(marginal(layout), Needs(tempered, True, wide, 10))
+        return cls(sampler, wide, tempered, name == "short")
 
     def run(self, seed, target, place, calls):
         """The chain after `place` has moved it to the true parameters, and `calls` more calls."""
         path = np.array([seed, 1, 0], np.uint32)
-        seed = Seed(np.zeros(2, np.uint32), path, np.int32(0))
+        seed = Seed(np.zeros(2, np.uint32), path, np.int32(0), np.bool_(self.short_paths))
         static, move = (self.sampler, STEPS), advance_population if self.wide else advance
         if self.wide:
             seeds = jax.tree.map(lambda a: a[None], seed)
@@ -163,10 +165,11 @@ def long(name, *case):
     [
         *((name, "loose", 200, 2) for name in ("collapsed", "wide")),
         *((name, "binding", 200, 6) for name in ("collapsed", "wide")),
+        ("short", "binding", 200, 12),
         ("gibbs", "loose", 300, 6),
         ("gibbs", "binding", 300, 6),
         ("tempered", "loose", 150, 1),
-        *(long(name, case) for name in ("collapsed", "wide", "gibbs") for case in CASES),
+        *(long(name, case) for name in ("collapsed", "short", "wide", "gibbs") for case in CASES),
     ],
 )
 def test_the_joint_law_is_invariant(name, case, replicates, calls):
@@ -189,7 +192,8 @@ def test_a_broken_acceptance_ratio_is_caught(name, replicates, calls, monkeypatc
 
 
 @pytest.mark.parametrize(
-    ("name", "replicates", "calls"), [("collapsed", 200, 2), long("collapsed"), long("wide")]
+    ("name", "replicates", "calls"),
+    [("collapsed", 200, 2), *map(long, ["collapsed", "short", "wide"])],
 )
 def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, calls, x64):
     problem = engine.problem(X, np.sin(6 * X), Z, W, prior="adaptive")

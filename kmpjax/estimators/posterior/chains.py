@@ -15,7 +15,7 @@ from kmpjax.runtime.plans import Job, Plan
 from kmpjax.runtime.trees import stack
 
 WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
-_RESTARTS = 2
+_RESTARTS = 6
 _FEWEST_LANES, _MOST_LANES = 16, 64  # of a population
 _SUBCHAIN_DRAWS = 200  # as many as in the warm-up: shorter subchains would save few steps
 
