@@ -11,7 +11,7 @@ from kmpjax.problem.curves import Evaluation
 from kmpjax.problem.sample import Sample
 
 POOR_RHAT, POOR_BANDWIDTH_RHAT = 1.03, 1.05
-_SAME_CURVE = 0.002  # a gap too narrow to see in a plot
+_SAME_CURVE = 0.002, 0.02  # a gap too narrow to see, beside the range of f and beside sigma
 _POOR_ESS, _POOR_DIVERGENT = 100, 0.02
 
 
@@ -24,6 +24,7 @@ class Convergence(NamedTuple):
     bandwidth_rhat: AnyArray
     size: AnyArray  # the number of draws
     gap: AnyArray = np.nan  # the widest between the chains' mean curves, over the range of f
+    same_curve: AnyArray = False  # whether that gap is too narrow to see
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -35,14 +36,10 @@ class Convergence(NamedTuple):
         diverge = self.divergences > _POOR_DIVERGENT * self.size
         return bool(disagree or diverge or self.ess < _POOR_ESS)
 
-    @property
-    def same_curve(self) -> bool:
-        return bool(self.gap < _SAME_CURVE)
-
     @classmethod
     def worst(cls, each: list["Convergence"]) -> "Convergence":
-        rhat, ess, divergences, bandwidth_rhat, size, gap = zip(*each, strict=True)
-        return cls(max(rhat), min(ess), max(divergences), max(bandwidth_rhat), min(size), max(gap))
+        worse = max, min, max, max, min, max, min
+        return cls(*(pick(values) for pick, *values in zip(worse, *each, strict=True)))
 
 
 class Monitor(NamedTuple):
@@ -70,6 +67,7 @@ def diagnose(monitor: Monitor, sample: Sample, _: None = None) -> tuple[None, Co
     fixed = xp.pad(xp.ptp(series[-2:], axis=1) == 0, (len(series) - 2, 0))
     rhat, ess = xp.where(fixed, 1, rhat), xp.where(fixed, xp.inf, ess)
     means = f.reshape(-1, chains, draws).mean(2)
-    gap = xp.ptp(means, axis=1).max() / xp.maximum(xp.ptp(means), sample.sigma.mean())
+    gap, span, sigma = xp.ptp(means, axis=1).max(), xp.ptp(means), sample.sigma.mean()
+    modes = gap / xp.maximum(span, sigma), gap < _SAME_CURVE[0] * span + _SAME_CURVE[1] * sigma
     divergences, size = sample.divergent.sum(), xp.asarray(sample.size)
-    return None, Convergence(rhat[:-1].max(), ess[:-1].min(), divergences, rhat[-1], size, gap)
+    return None, Convergence(rhat[:-1].max(), ess[:-1].min(), divergences, rhat[-1], size, *modes)

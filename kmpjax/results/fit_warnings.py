@@ -33,7 +33,7 @@ def on_convergence(found: Convergence, ensemble: Ensemble) -> None:
             " They may sit in separate modes, whose curves differ by at most "
             f"{100 * found.gap:.2g}% of their range."
         )
-        modes += " So the mean is sound, and only the band is in doubt." * found.same_curve
+        modes += " So the mean is sound, and only the band is in doubt." * bool(found.same_curve)
     warn(
         f"The chains have not converged: R-hat is {found.rhat:.3f}{bandwidth}, the least ESS is "
         f"{found.ess:.0f}, and there are {found.divergences:.0f} divergences.{modes} To mend it, "

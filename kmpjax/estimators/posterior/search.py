@@ -24,6 +24,7 @@ from kmpjax.runtime.plans import Plan, together
 _ESS = 400  # what a default fit runs until
 _MOST, _MOST_SHORT, _MOST_TEMPERED = 20, 30, 12  # draws for each of four chains, in batches
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
+_PATIENCE = 10  # the budget that this assumes, where draws are costly or would not move the mean
 _MOST_CHEAP_K = 16
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
 _MARGIN = 6.0  # how far behind a candidate can be and still contend
@@ -81,7 +82,10 @@ def _is_hopeless(candidate: Candidate) -> Plan[bool]:
     if not candidate.tally.finite:
         return True
     found = yield from candidate.convergence()
-    return bool((found.rhat - 1) * candidate.size.draws / _most_draws(candidate) > _HOPELESS)
+    budget = _most_draws(candidate)
+    if found.same_curve or _is_costly(candidate):
+        budget = min(budget, _PATIENCE * _unit(candidate.problem.options))
+    return bool((found.rhat - 1) * candidate.size.draws / budget > _HOPELESS)
 
 
 def _more_draws(candidate: Candidate) -> Plan[Size | None]:
