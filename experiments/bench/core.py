@@ -18,6 +18,7 @@ from experiments.bench.timing import (
     WatchedFit,
     X,
     Y,
+    beside_adaptive,
     fitting,
     in_new_process,
     in_turn,
@@ -30,17 +31,13 @@ from experiments.peers import mgcv
 
 
 def protocol() -> Iterator[Row]:
-    yield Row(
-        "the paper's protocol / mgcv adaptive",
-        seconds(fitting(kmp.fit, **PROTOCOL)),
-        peer(mgcv.ADAPTIVE),
-        "<= 0.75",
-    )
+    times = beside_adaptive(fitting(kmp.fit, **PROTOCOL))
+    yield Row("the paper's protocol / mgcv adaptive", *times, "<= 0.75")
 
 
 def default() -> Iterator[Row]:
-    ours = seconds(fitting(fit := WatchedFit()))
-    yield Row(f"the default fit ({fit}) / mgcv adaptive", ours, peer(mgcv.ADAPTIVE), "<= 2")
+    times = beside_adaptive(fitting(fit := WatchedFit()))
+    yield Row(f"the default fit ({fit}) / mgcv adaptive", *times, "<= 2")
 
 
 def nuts_rate() -> float:
