@@ -39,7 +39,9 @@ class Kernel:
     def log_slope(self, u: Array) -> Array:
         """The derivative of the kernel's logarithm, or zero where the kernel is zero."""
         inside = jnp.abs(u) < 1
-        values, slope = jax.jvp(self.profile, (jnp.where(inside, u, 0.5),), (jnp.ones_like(u),))
+        profile = lambda u: self.profile(u).astype(u.dtype)
+        values, pullback = jax.vjp(profile, jnp.where(inside, u, 0.5))
+        (slope,) = pullback(jnp.ones_like(u))
         if self.logarithmic:
             return jnp.where(inside, slope, 0)
         return jnp.where(inside & (values > 0), slope / values, 0)

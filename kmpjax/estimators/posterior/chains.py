@@ -134,6 +134,8 @@ class Independent(Chains):
             draws = stack(self._states[i].state.draw for i in range(count))
             noise = 2 * np.sqrt(np.count_nonzero(draws.xi[0]))  # the sd of a gap in deviance
             trapped = draws.deviance > np.fmin.reduce(draws.deviance) + WIDEST_BRIDGE + 2 * noise
+            if not trapped.any():
+                return
             seeds = {i: self._seed(attempt * count + i) for i in range(count) if trapped[i]}
             yield from self._start(start, (self.sampler,), seeds)
             yield from self._advance(advance, count, 0)
