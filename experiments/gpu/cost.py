@@ -56,7 +56,7 @@ def _h100() -> jax.sharding.Sharding:
     versions = "runtime_version {major: 12 minor: 9} dnn_version_info {major: 9 minor: 10}"
     config = f'platform_name: "CUDA" {versions} gpu_device_info {{{device}}}'
     found = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=config)
-    return jax.sharding.SingleDeviceSharding(found.devices[0])
+    return jax.sharding.make_single_device_sharding(found.devices[0])
 
 
 class Call(NamedTuple):

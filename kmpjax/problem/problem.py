@@ -202,11 +202,10 @@ class Problem:
     def layout(self, K: int, largest: int) -> Layout:
         """The layout in which K runs beside candidates up to `largest`."""
         options, p = self.options, self.data.p
-        repaid = largest > 8 or self.in_batch  # a further program, by the padding that it saves
         if options.vectorised:
             size = capacity(K, largest, p, 8)
-        elif p == 1 and K <= 8 and repaid and not options.sampler.skips_padding:
-            size = 8
+        elif self.in_batch and p == 1 and K <= 8 and not options.sampler.skips_padding:
+            size = 8  # it takes a batch to repay a further program
         else:
             size = capacity(K, largest, p)
         return Layout(self.basis, size, vectorised=options.vectorised)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 Devices = tuple[Any, ...]
 LANES = PartitionSpec("lanes")
@@ -57,5 +57,5 @@ def mesh(devices: Devices) -> Mesh:
 def by_lane(devices: Devices) -> Sharding:
     """The sharding that spreads a leading axis over the devices."""
     if len(devices) == 1:
-        return SingleDeviceSharding(devices[0])
+        return jax.sharding.make_single_device_sharding(devices[0])
     return NamedSharding(mesh(devices), LANES)

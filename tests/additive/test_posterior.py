@@ -194,7 +194,7 @@ def test_units_and_dates_do_not_matter(model):
 
 
 def test_vmap_in_float32_agrees_with_threads(model, calls):
-    assert_agree(model, kmp.gam(FORMULA, DATA, parallel="vmap", dtype="float32", draws=160))
+    assert_agree(model, kmp.gam(FORMULA, DATA, parallel="vmap", dtype="float32", draws=320))
     for name in ("start", "advance", "blend"):
         engine.assert_suits_accelerators(*calls(name)[0])
 

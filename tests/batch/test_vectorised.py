@@ -21,7 +21,7 @@ DATA = {
 METHODS = {
     "collapsed": {"K": 3, "draws": 400, "chains": 2},
     "gibbs": {"K": [1, 3], "sampler": "gibbs", "warmup": 200, "draws": 1000, "chains": 2},
-    "adaptive": {"prior": "adaptive", "draws": 200, "chains": 2},
+    "adaptive": {"prior": "adaptive", "draws": 400, "chains": 2},
     "conjugate": {"method": "conjugate", "K": [1, 3]},
     "sieve": {"method": "sieve", "K": [1, 2]},
 }

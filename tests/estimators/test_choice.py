@@ -30,7 +30,8 @@ def test_dic_is_that_of_the_draws(sampler):
 @pytest.mark.parametrize("select", ["waic", "loo"])
 def test_waic_and_loo_match_arviz(select):
     x, y, z = dense.curve(80, q=2)
-    post = kmp.fit(x, y, z, weights=np.linspace(1, 5, 80), K=[2, 5], draws=300, select=select)
+    # The tail has 3 sqrt(draws) points, which some versions of ArviZ round up and others down.
+    post = kmp.fit(x, y, z, weights=np.linspace(1, 5, 80), K=[2, 5], draws=400, select=select)
     data = post.to_arviz()
     if select == "loo":
         found = arviz.loo(data, reff=1)
