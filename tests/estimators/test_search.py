@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import kmpjax as kmp
+from experiments.data import SUITE
 from kmpjax.estimators.posterior import chains
 from kmpjax.problem import candidates
 
@@ -39,3 +40,11 @@ def test_chains_in_modes_of_no_mass_start_afresh(monkeypatch):
     assert np.ptp(np.log(noise_levels())) < 0.125
     monkeypatch.setattr(chains, "_RESTARTS", 0)
     assert np.ptp(np.log(noise_levels())) > 0.125
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
+def test_cheap_chains_that_cross_slowly_between_modes_draw_on():
+    x, y = SUITE["three_peaks"].simulate(np.random.default_rng(0))
+    post = kmp.fit(x, y, prior="adaptive", domain=(0, 1))
+    assert post.diagnostics.ess >= 400 or post.draws["sigma"].shape[1] >= 800

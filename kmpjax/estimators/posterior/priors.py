@@ -35,6 +35,7 @@ class Family(Protocol):
     label: str  # for a summary
     rhat: float  # what a default fit runs until
     least_batches: int  # of draws, in a default fit
+    most_cheap_K: int  # past it, a default fit gives up sooner on chains that disagree
     learns_kernels: bool  # whether mu and h are sampled, and xi is bounded
 
     def check(self, options: Options) -> None:
@@ -59,7 +60,8 @@ def _work(problem: Problem, layout: Layout, parts: int) -> int:
 
 
 class PaperFamily:
-    name, label, rhat, least_batches, learns_kernels = "paper", "", 1.01, 3, True
+    name, label, rhat, least_batches = "paper", "", 1.01, 3
+    most_cheap_K, learns_kernels = 16, True
 
     def check(self, options: Options) -> None:
         """Every option has a meaning."""
@@ -87,7 +89,7 @@ class PaperFamily:
 
 class AdaptiveFamily:
     name, label, rhat, least_batches = "adaptive", ", adaptive prior", 1.02, 2
-    learns_kernels = False
+    most_cheap_K, learns_kernels = knots.SIZES[0], False
 
     def check(self, options: Options) -> None:
         if not options.sampler.takes_any_prior:

@@ -25,7 +25,7 @@ _ESS = 400  # what a default fit runs until
 _MOST, _MOST_SHORT, _MOST_TEMPERED = 20, 30, 12  # draws for each of four chains, in batches
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
 _PATIENCE = 10  # the budget that this assumes, where draws are costly or would not move the mean
-_MOST_CHEAP_K = 16
+_MOST_TEMPERED_K = 16
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
 _MARGIN = 6.0  # how far behind a candidate can be and still contend
 _CONTENDERS, _CONTENDER_BATCHES = 3, 3
@@ -66,9 +66,10 @@ def _unit(options: Options) -> int:
 
 
 def _is_costly(candidate: Candidate) -> bool:
-    """Whether tempering would take minutes, and so is left to the user."""
-    by_qr = candidate.layout.stable and candidate.problem.options.dtype == "float64"
-    return candidate.problem.data.p > 1 or candidate.K > _MOST_CHEAP_K or by_qr
+    """Whether the whole budget of draws would take minutes."""
+    problem = candidate.problem
+    by_qr = candidate.layout.stable and problem.options.dtype == "float64"
+    return problem.data.p > 1 or candidate.K > family_of(problem.options).most_cheap_K or by_qr
 
 
 def _most_draws(candidate: Candidate) -> int:
@@ -131,8 +132,10 @@ def _needs_tempering(candidate: Candidate) -> Plan[bool]:
         return False
     limit = family_of(options).rhat + (0.02 if asked else 0.005)
     found = yield from candidate.convergence()
-    if options.draws is None and (_is_costly(candidate) or found.same_curve):
-        return False
+    if options.draws is None and (
+        _is_costly(candidate) or candidate.K > _MOST_TEMPERED_K or found.same_curve
+    ):
+        return False  # it is left to the user
     return bool(found.rhat > limit and candidate.tally.deviance_range < WIDEST_BRIDGE)
 
 
