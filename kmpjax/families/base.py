@@ -54,6 +54,10 @@ class Likelihood(abc.ABC):
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         """Each row's, less any constant. It should be small near the best fit, for float32."""
 
+    def one_sided(self, rows: Observations) -> np.ndarray:
+        """The rows that bound eta from one side only, as a count of zero does."""
+        return self.discrete & (rows.y == 0)
+
     def log_prior(self, *others: Array) -> list[Array]:
         """The log density of each parameter after eta, on its unbounded scale."""
         return []

@@ -106,6 +106,9 @@ class Binomial(Likelihood):
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         return rows.weights * (rows.y * eta - rows.trials * jax.nn.softplus(eta))
 
+    def one_sided(self, rows: Observations) -> np.ndarray:
+        return (rows.y == 0) | (rows.y == rows.trials)
+
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         share = (rows.weights @ rows.y + 0.5) / (rows.weights @ rows.trials + 1)
         return [logit(share) - offset.mean()]

@@ -50,7 +50,6 @@ class Evidence(NamedTuple):
     log_density: Array
     slope: Array  # in the log of each column's scale
     squares: Array  # of the whitened y
-    edf: Array
     factors: Factors
 
 
@@ -69,9 +68,9 @@ def evidence(W: Array, y: Array, stable: bool) -> Evidence:
         Q = linalg.solve_triangular(R.T, eye, left_side=True, lower=True) @ W
     white = _whiten(R, y)
     # For a standard normal coefficient, the slope in its log sd is mean**2 + variance - 1.
-    squares, shares = white @ white, jnp.ones_like(white) @ Q**2
+    squares, slope = white @ white, (white @ Q) ** 2 - jnp.ones_like(white) @ Q**2
     log_density = -jnp.log(jnp.abs(jnp.diagonal(R))).sum() - squares / 2
-    return Evidence(log_density, (white @ Q) ** 2 - shares, squares, shares.sum(), Factors(Q, R))
+    return Evidence(log_density, slope, squares, Factors(Q, R))
 
 
 @dataclass(frozen=True)

@@ -149,11 +149,25 @@ def test_perfect_separation_is_named():
     assert np.isfinite(model.band(scale="link")).all()
 
 
-@pytest.mark.slow
-def test_one_event_in_a_hundred():
+def rare_events():
     data = cases.data(2000)
     eta = data.eta - 5.2
-    data["y"] = np.random.default_rng(0).random(2000) < stats.logistic.cdf(eta)
+    return data.assign(y=np.random.default_rng(0).random(2000) < stats.logistic.cdf(eta)), eta
+
+
+@pytest.mark.slow
+def test_every_chain_enters_and_leaves_the_tail_where_there_are_no_events():
+    data, _ = rare_events()
+    assert not data.y[data.b < 0.25].any()
+    model = kmp.gam("y ~ s(a) + s(b) + g", data, "binomial", warmup=80, draws=2500)
+    fallen = model.curves(data.nsmallest(1, "b"), term="s(b)")[..., 0] < -5
+    assert ((fallen.mean(1) > 0.01) & (fallen.mean(1) < 0.1)).all()
+    assert model.diagnostics.ess >= 400
+
+
+@pytest.mark.slow
+def test_one_event_in_a_hundred():
+    data, eta = rare_events()
     model = kmp.gam("y ~ s(a) + s(b) + g", data, "binomial")
     assert data.y.mean() < 0.015
     assert model.diagnostics.rhat <= 1.02

@@ -200,6 +200,6 @@ def test_the_moves_for_many_rows_leave_it_invariant(replicates, monkeypatch):
 
 @pytest.mark.slow
 def test_a_surrogate_taken_for_the_likelihood_is_caught(monkeypatch):
-    monkeypatch.setattr(correction, "_log_ratio", lambda new, old: 0 * new.residual.sum())
+    monkeypatch.setattr(correction, "_log_ratio", lambda new, *_: 0 * new.residual.sum())
     broken = lambda sweep: type("Broken", (type(sweep),), {})(**vars(sweep))
     assert geweke("poisson", 600, change=broken)[0] > 4

@@ -40,7 +40,7 @@ def make_data(design, n, noise):
     [
         ("tied", {}, {"exact": True}),
         ("skewed", {}, {"exact": True}),
-        ("tied", {"kernel": "epanechnikov"}, {"exact": True}),
+        ("tied", {"kernel": "epanechnikov", "draws": 1400}, {"exact": True}),  # h is slow
         ("tied", {"kernel": "triangle"}, {"exact": True}),
         ("gap", {}, {"dtype": "float32"}),
         ("even", {"degree": 3}, {"dtype": "float32"}),

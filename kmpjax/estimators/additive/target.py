@@ -25,6 +25,7 @@ from kmpjax.terms.smooth import Smooth
 SHAPE_CHANCES = 0.2, 0.15, 0.65
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
+_MOST_FLATTENING = 0.4  # where every row is one-sided
 _MOST_REFERENCE_VALUES = 2**19  # rows times the draws from which a surrogate is made
 
 
@@ -56,6 +57,7 @@ def build(model: Model, options: Options, config: HMCConfig) -> tuple[Sweep, Add
     response, pilot, n = model.response, model.pilot, model.response.n
     most = _MOST_DENSE_VECTORISED if options.vectorised else _MOST_DENSE
     dense = len(padded_rows(response.rows.y)) * max(each.dense for each in model.designs) <= most
+    flattening = _MOST_FLATTENING * model.family.one_sided(response.rows).mean()
     predictors, floor, condition = [], 0.0, 0.0
     for k, (design, reference) in enumerate(zip(model.designs, pilot.coefficients, strict=True)):
         weights, scores, own = pilot.slopes.weights[k], pilot.slopes.scores[k], model.units[k]
@@ -68,7 +70,7 @@ def build(model: Model, options: Options, config: HMCConfig) -> tuple[Sweep, Add
         each = map(_prior, design.parts, own)
         priors = tuple(stack([next(each) for _ in group]) for group in design.groups)
         rows = None if response.exact else _on_rows(design, dense)
-        predictors.append(PredictorTarget(priors, surrogate, reference, rows))
+        predictors.append(PredictorTarget(priors, surrogate, reference, rows, flattening))
 
     real = None if response.padded is None else 1.0 * (np.arange(len(response.padded.y)) < n)
     target = AdditiveTarget(

@@ -50,11 +50,10 @@ class SmoothPrior(NamedTuple):
 
 
 class _Shapes(NamedTuple):
-    """What is known at a position: for each shape, its log posterior odds and its edf."""
+    """What is known at a position."""
 
     log_scales: Array
-    log_odds: Array
-    edf: Array
+    log_odds: Array  # of each shape, a posteriori
 
 
 @dataclass(frozen=True)
@@ -75,15 +74,20 @@ class Smooths:
     def start(self, prior: SmoothPrior) -> Array:
         return prior.start
 
-    def _simple_shapes(self, design: Array, lines: Array, y: Array) -> tuple[Array, Array]:
-        """The log evidence and the edf of a flat term and of a straight one."""
+    def edf(self, root: Array, columns: Array, stable: bool) -> Array:
+        """The variance that the equations take from the white coefficients."""
+        eye = jnp.eye(self.size, dtype=root.dtype)
+        R = upper_root(root.T @ columns, jnp.diagonal(eye), stable)
+        return self.size - (linalg.solve_triangular(R, eye, left_side=True) ** 2).sum()
+
+    def _simple_shapes(self, design: Array, lines: Array, y: Array) -> Array:
+        """The log evidence of a flat term and of a straight one."""
         columns = design[:, :_LINES] * (lines[:_LINES] * STRAIGHT_SD).astype(y.dtype)
         prior = np.eye(_LINES, _LINES + 1, dtype=y.dtype)
         R = linalg.apply("qr", jnp.vstack([jnp.column_stack([columns, y]), prior]), mode="r")
         pivots = jnp.abs(jnp.diagonal(R))
         straight = -jnp.log(pivots[:-1]).sum() - pivots[-1] ** 2 / 2
-        edf = (1 - pivots[:-1] ** -2).sum()
-        return jnp.stack([-y @ y / 2, straight]), jnp.stack([0 * edf, edf])
+        return jnp.stack([-y @ y / 2, straight])
 
     def _root(self, scaled: Array, stable: bool) -> Array:
         """The upper triangular C with C C' = scaled' scaled, which the quantiles need."""
@@ -106,7 +110,7 @@ class Smooths:
         own = residual + state.root @ state.white @ columns
         R, y = triangulate(columns, own, 0, stable)
         design, lines = R @ features.T, labels.kind == int(Kind.LINE)
-        simple, simple_edf = self._simple_shapes(design, lines, y)
+        simple = self._simple_shapes(design, lines, y)
 
         def density(position: Array) -> HMCState[_Shapes]:
             capped = lambda at: jnp.minimum(surface.log_scales(at, labels), LARGEST_LOG_SCALE)
@@ -115,7 +119,7 @@ class Smooths:
             log_odds = prior.log_odds + jnp.append(simple, found.log_density)
             total = jax.nn.logsumexp(log_odds)
             gradient = pullback(found.slope)[0] * jnp.exp(log_odds[CURVED] - total) - position
-            shapes = _Shapes(log_scales, log_odds - total, jnp.append(simple_edf, found.edf))
+            shapes = _Shapes(log_scales, log_odds - total)
             return HMCState(position, total - position @ position / 2, gradient, shapes)
 
         numbers = RandomInputs(random.normal, random.uniform[0])
@@ -131,7 +135,7 @@ class Smooths:
 
         old, new = conditional(state.root), conditional(root)
         white = solve(new.R, new.y + old.R @ state.white - old.y)
-        moved = TermState(end.position, root, white, shape, end.extra.edf[shape])
+        moved = state._replace(position=end.position, root=root, white=white, shape=shape)
         return Proposal(moved, end.gradient, path)
 
 
@@ -156,6 +160,10 @@ class Levels:
 
     def start(self, unit: Array) -> Array:
         return unit
+
+    def edf(self, root: Array, columns: Array, stable: bool) -> Array:
+        squares = columns**2 if self.absorbed else (columns**2).sum(1)
+        return (1 - 1 / (1 + squares * root**2)).sum()
 
     def propose(
         self,
@@ -191,7 +199,7 @@ class Levels:
         white = mean(sd) + (state.white - mean(state.root)) * jnp.sqrt(
             variance(state.root) / variance(sd)
         )
-        moved = TermState(end.position, sd, white, state.shape, (1 - 1 / variance(sd)).sum())
+        moved = state._replace(position=end.position, root=sd, white=white)
         return Proposal(moved, end.gradient, path)
 
 

@@ -3,6 +3,10 @@
 The proposals are reversible under a normal surrogate of the likelihood, and each is kept with the
 ratio of likelihood over surrogate at its new and old values. So they are exact whatever the
 surrogate, which may depend on anything but this predictor's coefficients.
+
+Over a stretch with no events the likelihood lets a curve fall without limit, and a normal law does
+not. A chain would seldom go there, and then stay for hundreds of sweeps. So some of a term's moves
+take a *flattened* surrogate, which has a small share of the precision.
 """
 
 import functools
@@ -24,6 +28,7 @@ from kmpjax.model.cells import AnyArray
 from kmpjax.runtime.trees import choose, entry
 
 _MOST_KICKS, _FIXED_KICKS = 16, 6
+_FLATTENED = 0.2  # the factor on the surrogate's equations
 _DIVERGENCE_COST = 4  # to the warm-up, in rejections
 
 
@@ -35,9 +40,9 @@ class Fit(NamedTuple):
     log_likelihood: AnyArray = None
 
 
-def _log_ratio(new: Fit, old: Fit) -> Array:
+def _log_ratio(new: Fit, old: Fit, factor: Array | float = 1.0) -> Array:
     """The change in the log of the likelihood over the surrogate."""
-    change = ((new.residual - old.residual) * (new.residual + old.residual)).sum() / 2
+    change = factor**2 * ((new.residual - old.residual) * (new.residual + old.residual)).sum() / 2
     if new.log_likelihood is None:
         return 0 * change  # NaN if the move has failed
     return change + (new.log_likelihood - old.log_likelihood).sum()
@@ -102,6 +107,11 @@ class Corrected(NamedTuple):
         info = Moves.one(jnp.where(self.uncorrected, self.config.acceptance, chance**2))
         return layout.with_white(state, white), fit, info
 
+    def _flattens(self, uniform: Array) -> Array | bool:
+        if self.target.design is None:
+            return False
+        return (uniform < self.target.flattening) & ~self.uncorrected
+
     def _move_term(
         self, block: Block, fit: Fit, now: tuple[Any, TermState, Array, Columns, MoveInputs]
     ) -> tuple[Fit, tuple[TermState, Moves]]:
@@ -110,18 +120,21 @@ class Corrected(NamedTuple):
             self.config.num_integration_steps, self.num_integration_steps
         )
         random = RandomInputs(inputs.normal, inputs.uniform)
+        factor = jnp.where(flattened := self._flattens(inputs.uniform[5]), _FLATTENED, 1.0)
         new, gradient, path = block.propose(
-            prior, old, (columns, fit.residual), trajectory, random, self.stable
+            prior, old, (factor * columns, factor * fit.residual), trajectory, random, self.stable
         )
+        new = new._replace(edf=block.edf(new.root, columns, self.stable))
         change = jnp.dot(new.root, new.white) - jnp.dot(old.root, old.white)
         if columns.ndim == 1:  # absorbed levels
             explained = jnp.pad(columns * change, (len(fit.residual) - block.size, 0))
         else:
             explained = change @ columns
         moved = self._fit(fit.residual - explained, lambda: fit.eta + rows.times(change))
-        kept, chance = self._judge(_log_ratio(moved, fit), inputs.uniform[2])
+        kept, chance = self._judge(_log_ratio(moved, fit, factor), inputs.uniform[2])
         # Where the surrogate is poor, shorter paths are kept more often.
         acceptance = path.acceptance * (0.6 + 0.4 * chance) - _DIVERGENCE_COST * path.divergent
+        acceptance = jnp.where(flattened, self.config.acceptance, acceptance)
         info = Moves(acceptance.astype(chance.dtype), path.divergent, new.position, gradient)
         fit, state = choose(kept, (moved, new), (fit, old))
         return fit, (state, info)

@@ -51,6 +51,7 @@ class PredictorTarget(NamedTuple):
     surrogate: Surrogate
     reference: AnyArray  # the coefficients about which the surrogate was made
     design: Design | None  # None where the surrogate is the likelihood
+    flattening: AnyArray  # the chance that a term moves under a flattened surrogate
 
 
 class PredictorState(NamedTuple):

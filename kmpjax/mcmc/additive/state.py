@@ -44,7 +44,7 @@ class MoveInputs(NamedTuple):
     step_size: Array
     variance: Array  # (SIZE,)
     normal: Array  # (SIZE,)
-    uniform: Array  # (UNIFORMS,): three for the move, two for its path, and two for a move in bulk
+    uniform: Array  # (UNIFORMS,): 3 for the move, 2 for its path, and 2 to flatten or go in bulk
 
     def trajectory(self, most: Array | float, fixed: int | None) -> Trajectory:
         count = jnp.ceil(jnp.minimum(_PATH / self.step_size, most) * (0.5 + self.uniform[3]))
