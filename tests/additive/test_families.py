@@ -161,7 +161,7 @@ def test_every_chain_enters_and_leaves_the_tail_where_there_are_no_events():
     assert not data.y[data.b < 0.25].any()
     model = kmp.gam("y ~ s(a) + s(b) + g", data, "binomial", warmup=80, draws=2500)
     fallen = model.curves(data.nsmallest(1, "b"), term="s(b)")[..., 0] < -5
-    assert ((fallen.mean(1) > 0.01) & (fallen.mean(1) < 0.1)).all()
+    assert (np.diff(fallen).sum(1) >= 20).all()
     assert model.diagnostics.ess >= 400
 
 

@@ -46,7 +46,10 @@ def make_data(design, n, noise):
         ("even", {"degree": 3}, {"dtype": "float32"}),
         # With so little noise, about 3% of paths diverge in float64 too. The chains stay exact.
         pytest.param(
-            "gap", {"prior": "adaptive", "K": 40}, {"dtype": "float32"}, marks=UNCONVERGED
+            "gap",
+            {"prior": "adaptive", "K": 40, "draws": 1200},
+            {"dtype": "float32"},
+            marks=UNCONVERGED,
         ),
         ("even", {"sampler": "gibbs", "draws": 20_000}, {"dtype": "float32"}),
     ],

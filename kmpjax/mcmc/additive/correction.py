@@ -28,7 +28,7 @@ from kmpjax.model.cells import AnyArray
 from kmpjax.runtime.trees import choose, entry
 
 _MOST_KICKS, _FIXED_KICKS = 16, 6
-_FLATTENED = 0.2  # the factor on the surrogate's equations
+_FLATTEST, _FLATTENED = 0.02, 0.35  # the range of the factor on the surrogate's equations
 _DIVERGENCE_COST = 4  # to the warm-up, in rejections
 
 
@@ -107,10 +107,13 @@ class Corrected(NamedTuple):
         info = Moves.one(jnp.where(self.uncorrected, self.config.acceptance, chance**2))
         return layout.with_white(state, white), fit, info
 
-    def _flattens(self, uniform: Array) -> Array | bool:
+    def _factor(self, uniform: Array) -> Array | float:
+        """On the surrogate's equations, for one term's move. The deepest falls need the least."""
         if self.target.design is None:
-            return False
-        return (uniform < self.target.flattening) & ~self.uncorrected
+            return 1.0
+        share = uniform / self.target.flattening
+        flattened = _FLATTEST + share * (_FLATTENED - _FLATTEST)
+        return jnp.where((share < 1) & ~self.uncorrected, flattened, 1)
 
     def _move_term(
         self, block: Block, fit: Fit, now: tuple[Any, TermState, Array, Columns, MoveInputs]
@@ -120,7 +123,7 @@ class Corrected(NamedTuple):
             self.config.num_integration_steps, self.num_integration_steps
         )
         random = RandomInputs(inputs.normal, inputs.uniform)
-        factor = jnp.where(flattened := self._flattens(inputs.uniform[5]), _FLATTENED, 1.0)
+        factor = self._factor(inputs.uniform[5])
         new, gradient, path = block.propose(
             prior, old, (factor * columns, factor * fit.residual), trajectory, random, self.stable
         )
@@ -134,7 +137,7 @@ class Corrected(NamedTuple):
         kept, chance = self._judge(_log_ratio(moved, fit, factor), inputs.uniform[2])
         # Where the surrogate is poor, shorter paths are kept more often.
         acceptance = path.acceptance * (0.6 + 0.4 * chance) - _DIVERGENCE_COST * path.divergent
-        acceptance = jnp.where(flattened, self.config.acceptance, acceptance)
+        acceptance = jnp.where(factor < 1, self.config.acceptance, acceptance)
         info = Moves(acceptance.astype(chance.dtype), path.divergent, new.position, gradient)
         fit, state = choose(kept, (moved, new), (fit, old))
         return fit, (state, info)
