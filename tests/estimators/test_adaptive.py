@@ -8,7 +8,6 @@ import kmpjax as kmp
 from experiments.data import SUITE
 from kmpjax.estimators.posterior import adaptive, knots
 from kmpjax.mcmc.adaptive import AdaptiveMarginal
-from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.model.adaptive import SIZE, Kind
 from tests import dense, engine
 
@@ -120,7 +119,7 @@ def test_a_sharp_posterior_converges_in_a_short_run(name):
 def test_the_density_is_accurate_at_huge_scales_and_its_caps_spare_the_posterior(sigma):
     x, y = SUITE["step"]._replace(sigma=sigma).simulate(np.random.default_rng(0))
     problem = engine.problem(x, y, prior="adaptive", domain=(0, 1))
-    layout, target, *_ = engine.run(adaptive.prepare(problem, 40, 1, HMCConfig()))
+    layout, target, *_ = engine.run(adaptive.prepare(problem, 40, 1))
     assert not layout.stable
     with jax.enable_x64(True):
         cholesky, qr = (

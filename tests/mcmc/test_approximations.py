@@ -44,7 +44,7 @@ def make_data(design, n, noise):
         ("tied", {"kernel": "triangle"}, {"exact": True}),
         ("gap", {}, {"dtype": "float32"}),
         ("even", {"degree": 3}, {"dtype": "float32"}),
-        # With so little noise, about 3% of paths diverge in float64 too. The chains stay exact.
+        # With so little noise, up to 5% of paths diverge in float64 too. The chains stay exact.
         pytest.param(
             "gap",
             {"prior": "adaptive", "K": 40, "draws": 1200},

@@ -21,7 +21,6 @@ from kmpjax.gaussian.target import Arrangement, Draw, Hyper, TargetInputs, Units
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc import gibbs, hmc
 from kmpjax.mcmc.adaptive import AdaptiveMarginal
-from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.marginal import PaperMarginal
 from kmpjax.mcmc.methods import METHODS, Needs
 from kmpjax.mcmc.population import advance_population, start_population
@@ -197,7 +196,7 @@ def test_a_broken_acceptance_ratio_is_caught(name, replicates, calls, monkeypatc
 )
 def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, calls, x64):
     problem = engine.problem(X, np.sin(6 * X), Z, W, prior="adaptive")
-    layout, base, *_ = engine.run(adaptive.prepare(problem, 8, 1, HMCConfig()))
+    layout, base, *_ = engine.run(adaptive.prepare(problem, 8, 1))
     kernel = Kernel.named(name, AdaptiveMarginal, layout)
     # The sampler sees the data as E equations and a floor, so simulate those.
     size, spare = len(base.y), 6

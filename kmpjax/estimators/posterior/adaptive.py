@@ -24,6 +24,7 @@ from kmpjax.runtime.plans import Plan
 _LATENT_SIZES = (60, 80, 120, 160, 240, 320)  # capacities, where only some edges are knots
 _WORST_CONDITION = 1e11
 _LONGEST_COLUMN = 3e5  # of W, where I + W W' is formed: beyond it, rounding swamps the I
+_USUAL, _SHARP = HMCConfig(), HMCConfig(0.9, 28.0)  # longer steps would run into steep walls
 
 
 class _Dictionary(NamedTuple):
@@ -38,7 +39,6 @@ class _Inputs(NamedTuple):
     common: TargetInputs
     pilot_K: AnyArray
     dictionary: _Dictionary
-    config: HMCConfig
 
 
 def _fixed(K: AnyArray, xi: AnyArray, p: int) -> Curves:
@@ -102,6 +102,11 @@ def _needs_qr(evaluation: Evaluation, units: Units, K: AnyArray) -> AnyArray:
     return (evaluation.dtype == "float32") | (units.condition * K > _WORST_CONDITION)
 
 
+def _is_sharp(n: AnyArray, K: AnyArray, units: Units) -> AnyArray:
+    """Whether the data may pin some scales down so tightly that chains take long to find them."""
+    return (n > 3000) | (K > SIZES[1]) | (n > 1e5 * units.sigma**2)
+
+
 def build_adaptive_target(
     evaluation: Evaluation, layout: Layout, inputs: _Inputs, _: None
 ) -> tuple[AdaptiveTarget, Units]:
@@ -129,7 +134,7 @@ def build_adaptive_target(
         n=n,
         floor=floor,
         noise=xp.stack([hyper.noise[0], hyper.noise[1] / units.sigma**2]),
-        config=inputs.config,
+        config=HMCConfig(*xp.where(_is_sharp(n, K, units), np.array(_SHARP), np.array(_USUAL))),
     )
     return target, units._replace(deviance=units.deviance - rows.rest[-1, -1] ** 2 + floor)
 
@@ -139,17 +144,20 @@ class Prepared(NamedTuple):
     target: AdaptiveTarget
     units: Units
     equations: int
+    sharp: bool
+    num_integration_steps: int
 
 
-def prepare(problem: Problem, K: int, parts: int, config: HMCConfig) -> Plan[Prepared]:
+def prepare(problem: Problem, K: int, parts: int) -> Plan[Prepared]:
     layout, evaluation, p = _layout(problem, K), problem.evaluation, problem.data.p
     rows = yield from problem.rows(K, parts, layout.cells)
     # The pilot only sets the units, so it can have coarser cells, with data to spare in each.
     pilot_K = np.int32(max(min(K, (problem.data.n / (12 * p)) ** (1 / p)), 1))
-    config = HMCConfig(*map(np.float64, config))
     dictionary = _dictionary(evaluation, K, tuple((yield from latent_knots(problem, K))))
-    inputs = _Inputs(problem.target_inputs(rows, K), pilot_K, dictionary, config)
+    inputs = _Inputs(problem.target_inputs(rows, K), pilot_K, dictionary)
     target, units = yield from problem.compute(build_adaptive_target, (evaluation, layout), inputs)
     layout = dataclasses.replace(layout, stable=bool(_needs_qr(evaluation, units, K)))
     equations = len(dictionary.projection) + problem.data.z.shape[1]
-    return Prepared(layout, problem.in_engine_precision(target), units, equations)
+    sharp = bool(_is_sharp(problem.data.n, K, units))
+    steps = int((_SHARP if sharp else _USUAL).num_integration_steps)
+    return Prepared(layout, problem.in_engine_precision(target), units, equations, sharp, steps)

@@ -95,8 +95,7 @@ class Candidate:
         self.parts, self.tempered = parts, tempered
         wide = goes_wide(problem)
         needs = Needs(tempered, self._bounded, wide, self.model.num_integration_steps)
-        hard = tempered or family.is_sharp(problem.data.n, self.K)
-        warmup = _warmup_length(options, hard, wide)
+        warmup = _warmup_length(options, tempered or self.model.sharp, wide)
         steps = options.sampler.steps_in_a_call(self.model.work, needs)
         self._needs, sampler = needs, options.sampler.kernel(self.model.marginal, needs)
         schedule = Schedule(self.K, warmup, steps, takes_short_paths(options))

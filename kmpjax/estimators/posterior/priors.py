@@ -8,7 +8,6 @@ from kmpjax.gaussian.target import Units
 from kmpjax.gaussian.tiles import Layout
 from kmpjax.mcmc.adaptive import AdaptiveMarginal
 from kmpjax.mcmc.collapsed import Marginal
-from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.marginal import PaperMarginal
 from kmpjax.model.adaptive import WIDTH
 from kmpjax.model.prior import Prior
@@ -17,7 +16,6 @@ from kmpjax.problem.problem import Problem
 from kmpjax.runtime.plans import Plan
 
 _ROOMS = 32, 128, 256
-_SHARP_CONFIG = HMCConfig(0.9, 28.0)  # longer steps would run into steep walls
 
 
 class MarginalModel(NamedTuple):
@@ -28,6 +26,7 @@ class MarginalModel(NamedTuple):
     units: Units
     work: int  # roughly the multiplications in one evaluation of the density
     num_integration_steps: int  # for paths of a fixed length
+    sharp: bool = False  # whether it may be so narrow that chains take long to find it
 
 
 class Family(Protocol):
@@ -44,9 +43,6 @@ class Family(Protocol):
     def first_candidates(self, problem: Problem) -> Plan[list[int]]: ...
 
     def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]: ...
-
-    def is_sharp(self, n: int, K: int) -> bool:
-        """Whether the posterior may be so narrow that chains take long to find it."""
 
     def prepare(
         self, problem: Problem, K: int, largest: int, parts: int
@@ -76,9 +72,6 @@ class PaperFamily:
     def _needs_no_cells(self, problem: Problem) -> bool:
         """With nothing left to fit, a score would choose K by its own Monte Carlo error."""
         return not problem.options.K and problem.is_polynomial
-
-    def is_sharp(self, n: int, K: int) -> bool:
-        return False
 
     def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
         layout, target, units = yield from problem.prepare(K, problem.room(largest, _ROOMS), parts)
@@ -122,14 +115,12 @@ class AdaptiveFamily:
     def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]:
         return []
 
-    def is_sharp(self, n: int, K: int) -> bool:
-        return n > 3000 or K > knots.SIZES[1]
-
     def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
-        config = _SHARP_CONFIG if self.is_sharp(problem.data.n, K) else HMCConfig()
-        layout, target, units, equations = yield from adaptive.prepare(problem, K, parts, config)
-        steps = int(config.num_integration_steps)
-        return MarginalModel(AdaptiveMarginal(layout), target, units, 8 * equations**3, steps)
+        own = yield from adaptive.prepare(problem, K, parts)
+        marginal, work = AdaptiveMarginal(own.layout), 8 * own.equations**3
+        return MarginalModel(
+            marginal, own.target, own.units, work, own.num_integration_steps, own.sharp
+        )
 
 
 FAMILIES: dict[str, Family] = {"paper": PaperFamily(), "adaptive": AdaptiveFamily()}
