@@ -6,7 +6,9 @@ import pytest
 import kmpjax as kmp
 from experiments.data import SUITE
 from kmpjax.estimators.posterior import chains
+from kmpjax.estimators.posterior.priors import PaperFamily
 from kmpjax.problem import candidates
+from tests import engine
 
 
 @pytest.mark.parametrize("slope", [0, 3])
@@ -25,6 +27,16 @@ def test_candidates_widen_to_half_the_distinct_x():
     size = candidates.Size(n=50_000, p=1, q=0, distinct=270, degree=2)
     assert candidates.wider(size, {64: 1.0, 80: 0.0}) == [96, 128]
     assert candidates.wider(size, {96: 1.0, 128: 0.0}) == []
+
+
+@pytest.mark.parametrize(
+    ("p", "select", "lead", "widens"),
+    [(2, "dic", 2, False), (2, "dic", 20, True), (2, "average", 2, True), (1, "dic", 2, True)],
+)
+def test_a_surface_widens_only_on_a_clear_lead(p, select, lead, widens):
+    rng = np.random.default_rng(0)
+    problem = engine.problem(rng.uniform(size=(2000, p)), rng.normal(size=2000), select=select)
+    assert bool(PaperFamily().wider(problem, {3: lead, 4: 0.0})) == widens
 
 
 @pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
