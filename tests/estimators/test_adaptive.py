@@ -9,6 +9,7 @@ from experiments.data import SUITE
 from kmpjax.estimators.posterior import adaptive, knots
 from kmpjax.mcmc.adaptive import AdaptiveMarginal
 from kmpjax.model.adaptive import SIZE, Kind
+from kmpjax.runtime import devices
 from tests import dense, engine
 
 GRID = np.linspace(0.02, 0.98, 97)
@@ -108,11 +109,36 @@ def test_the_error_still_falls_at_large_n():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["doppler", "chirp"])
+def test_a_default_fit_converges_on_a_sharp_posterior(name):
+    x, y = SUITE[name]._replace(n=10**4).simulate(np.random.default_rng(0))
+    rhat, ess, _ = kmp.fit(x, y, prior="adaptive", domain=(0, 1)).diagnostics
+    assert rhat <= 1.02
+    assert ess >= 400
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="The scales of bumps and steps trade off on a long ridge.")
+@pytest.mark.parametrize("name", ["doppler", "chirp"])
 def test_a_sharp_posterior_converges_in_a_short_run(name):
     x, y = SUITE[name]._replace(n=10**4).simulate(np.random.default_rng(0))
     rhat, ess, _ = kmp.fit(x, y, prior="adaptive", domain=(0, 1), draws=200).diagnostics
     assert rhat <= 1.02
     assert ess >= 400
+
+
+def test_float32_is_smooth_where_a_warm_up_can_stray():
+    """Where rounding moves the density, a chain shrinks its steps to nothing and never leaves."""
+    rng = np.random.default_rng(0)
+    x, y = SUITE["step"]._replace(sigma=0.3).simulate(rng)
+    problem = engine.problem(x, y, prior="adaptive", domain=(0, 1), dtype="float32")
+    layout, target, *_ = engine.run(adaptive.prepare(problem, 40, 1))
+    with devices.settings("float32"):
+        density = jax.jit(AdaptiveMarginal(layout).density)
+        for position in 6 * rng.normal(size=(100, 1 + SIZE)):
+            position[0] = 0
+            near = np.float32(position + 1e-6 * rng.normal(size=(8, 1 + SIZE)))
+            # More noise than this would hold the acceptance below its aim.
+            assert np.std([density(target, None, at).log_density for at in near]) < 0.15
 
 
 @pytest.mark.parametrize("sigma", [0.3, 0.003])

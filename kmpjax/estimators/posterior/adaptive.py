@@ -23,7 +23,7 @@ from kmpjax.runtime.plans import Plan
 
 _LATENT_SIZES = (60, 80, 120, 160, 240, 320)  # capacities, where only some edges are knots
 _WORST_CONDITION = 1e11
-_LONGEST_COLUMN = 3e5  # of W, where I + W W' is formed: beyond it, rounding swamps the I
+_LONGEST_COLUMN = 3e5  # of W: beyond it, rounding swamps the I of I + W W', or float32's QR
 _USUAL, _SHARP = HMCConfig(), HMCConfig(0.9, 28.0)  # longer steps would run into steep walls
 
 
@@ -98,8 +98,8 @@ def _layout(problem: Problem, K: int) -> Layout:
     )
 
 
-def _needs_qr(evaluation: Evaluation, units: Units, K: AnyArray) -> AnyArray:
-    return (evaluation.dtype == "float32") | (units.condition * K > _WORST_CONDITION)
+def _is_ill_conditioned(K: AnyArray, units: Units) -> AnyArray:
+    return units.condition * K > _WORST_CONDITION
 
 
 def _is_sharp(n: AnyArray, K: AnyArray, units: Units) -> AnyArray:
@@ -127,9 +127,7 @@ def build_adaptive_target(
         beta_mean=beta_mean,
         beta_sd=xp.ones_like(beta_mean) * hyper.beta_scale / units.sigma,
         labels=labels,
-        ceiling=xp.where(
-            _needs_qr(evaluation, units, K), xp.inf, xp.log(_LONGEST_COLUMN / lengths)
-        ),
+        ceiling=xp.where(_is_ill_conditioned(K, units), xp.inf, xp.log(_LONGEST_COLUMN / lengths)),
         xi_bound=xp.full_like(projection[0, 0], xp.inf),
         n=n,
         floor=floor,
@@ -156,7 +154,8 @@ def prepare(problem: Problem, K: int, parts: int) -> Plan[Prepared]:
     dictionary = _dictionary(evaluation, K, tuple((yield from latent_knots(problem, K))))
     inputs = _Inputs(problem.target_inputs(rows, K), pilot_K, dictionary)
     target, units = yield from problem.compute(build_adaptive_target, (evaluation, layout), inputs)
-    layout = dataclasses.replace(layout, stable=bool(_needs_qr(evaluation, units, K)))
+    by_qr = evaluation.dtype == "float32" or bool(_is_ill_conditioned(K, units))
+    layout = dataclasses.replace(layout, stable=by_qr)
     equations = len(dictionary.projection) + problem.data.z.shape[1]
     sharp = bool(_is_sharp(problem.data.n, K, units))
     steps = int((_SHARP if sharp else _USUAL).num_integration_steps)
