@@ -3,7 +3,9 @@ site_dir: output/manual
 use_directory_urls: false
 theme: readthedocs
 exclude_docs: "*.py"
+extra_css: [manual.css]
 nav:
+  - Home: index.md
   - Tutorial: tutorial.md
   - Additive models: gam.md
   - From mgcv or pyGAM: from-mgcv.md
