@@ -102,6 +102,8 @@ def geweke(case, replicates, vectorised=False, change=lambda sweep: sweep):
     model = tamed(dense.host_model(data=cases.data(N, arguments.get("family")), **arguments))
     options = Options.checked(parallel="vmap" if vectorised else "threads")
     sweep, base = targets.build(model, options, HMCConfig(0.75, 12.0))
+    often = 0.4 * model.family.one_sided(model.response.rows).mean()  # as if events were rare
+    base = base._replace(predictors=tuple(p._replace(flattening=often) for p in base.predictors))
     sweep, name, count = change(sweep), model.family.name, len(model.designs)
     law = jax.jit(lambda y, *values: dense.LAWS[name](*values).log_prob(y))
     own = jax.jit(sweep.family.log_likelihood)

@@ -25,7 +25,8 @@ from kmpjax.terms.smooth import Smooth
 SHAPE_CHANCES = 0.2, 0.15, 0.65
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
-_MOST_FLATTENING = 0.4  # where every row is one-sided
+_MOST_FLATTENING = 0.4  # where every row is one-sided, and hardly resists a fall
+_RARE = 0.1  # the score of such a row, which is about the count that it expects
 _MOST_REFERENCE_VALUES = 2**19  # rows times the draws from which a surrogate is made
 
 
@@ -57,7 +58,8 @@ def build(model: Model, options: Options, config: HMCConfig) -> tuple[Sweep, Add
     response, pilot, n = model.response, model.pilot, model.response.n
     most = _MOST_DENSE_VECTORISED if options.vectorised else _MOST_DENSE
     dense = len(padded_rows(response.rows.y)) * max(each.dense for each in model.designs) <= most
-    flattening = _MOST_FLATTENING * model.family.one_sided(response.rows).mean()
+    yielding = model.family.one_sided(response.rows) * np.exp(-abs(pilot.slopes.scores[0]) / _RARE)
+    flattening = _MOST_FLATTENING * yielding.mean()
     predictors, floor, condition = [], 0.0, 0.0
     for k, (design, reference) in enumerate(zip(model.designs, pilot.coefficients, strict=True)):
         weights, scores, own = pilot.slopes.weights[k], pilot.slopes.scores[k], model.units[k]
