@@ -107,21 +107,17 @@ def test_the_error_still_falls_at_large_n():
     assert errors[1].mean() < errors[0].mean() / 4
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["doppler", "chirp"])
-def test_a_default_fit_converges_on_a_sharp_posterior(name):
-    x, y = SUITE[name]._replace(n=10**4).simulate(np.random.default_rng(0))
-    rhat, ess, _ = kmp.fit(x, y, prior="adaptive", domain=(0, 1)).diagnostics
-    assert rhat <= 1.02
-    assert ess >= 400
+TOO_SHORT = pytest.mark.xfail(
+    strict=True, reason="The scales of bumps and steps trade off on a long ridge."
+)
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="The scales of bumps and steps trade off on a long ridge.")
+@pytest.mark.parametrize("draws", [None, pytest.param(200, marks=TOO_SHORT)])
 @pytest.mark.parametrize("name", ["doppler", "chirp"])
-def test_a_sharp_posterior_converges_in_a_short_run(name):
+def test_a_sharp_posterior_converges(name, draws):
     x, y = SUITE[name]._replace(n=10**4).simulate(np.random.default_rng(0))
-    rhat, ess, _ = kmp.fit(x, y, prior="adaptive", domain=(0, 1), draws=200).diagnostics
+    rhat, ess, _ = kmp.fit(x, y, prior="adaptive", domain=(0, 1), draws=draws).diagnostics
     assert rhat <= 1.02
     assert ess >= 400
 

@@ -16,7 +16,7 @@ from kmpjax.problem.problem import Problem
 from kmpjax.runtime.plans import Plan
 
 _ROOMS = 32, 128, 256
-_CLEAR_LEAD = 6.0  # in deviance. On a surface, the next K costs more than all before it.
+_CLEAR_LEAD = 6.0  # in deviance. On a surface, the next K can cost as much as all before it.
 
 
 class MarginalModel(NamedTuple):
