@@ -46,15 +46,25 @@ def pointwise(f: AnyArray, level: float) -> Band:
     return Band(f.mean(-1), *quantiles(f, (1 - level) / 2, (1 + level) / 2))
 
 
+def _spread(distances: AnyArray) -> AnyArray:
+    """The sd, from the draws' distances to their mean, with tails no heavier than a Laplace law's.
+
+    Where x is sparse, the adaptive prior has rare draws so wild that one of them would set the sd.
+    """
+    xp = distances.__array_namespace__()
+    return xp.minimum((distances**2).mean(-1), 2 * distances.mean(-1) ** 2) ** 0.5
+
+
 def excursions(f: AnyArray) -> AnyArray:
-    """How far each draw strays from the mean at worst, in pointwise sds: (S,)."""
-    xp, sd = f.__array_namespace__(), f.std(-1, keepdims=True)
-    return (xp.abs(f - f.mean(-1, keepdims=True)) / xp.where(sd > 0, sd, 1)).max(0)
+    """How far each draw strays from the mean at worst, in pointwise spreads: (S,)."""
+    xp, spread = f.__array_namespace__(), _spread(distances := abs(f - f.mean(-1, keepdims=True)))
+    return (distances / xp.where(spread > 0, spread, 1)[:, None]).max(0)
 
 
 def simultaneous(f: AnyArray, level: float, excursions: AnyArray, inner: Band) -> Band:
     """The band that holds a share `level` of the draws whole, and the pointwise band `inner`."""
-    xp, reach = f.__array_namespace__(), quantiles(excursions, level)[0] * f.std(-1)
+    xp, spread = f.__array_namespace__(), _spread(abs(f - f.mean(-1, keepdims=True)))
+    reach = quantiles(excursions, level)[0] * spread
     return Band(
         inner.mean,
         xp.minimum(inner.mean - reach, inner.lower),

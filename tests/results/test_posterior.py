@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import kmpjax as kmp
+from kmpjax.results import bands
 from tests import dense
 
 U, Y, Z = dense.curve(150, 0.4, q=2)
@@ -58,6 +59,20 @@ def test_bands_follow_their_definitions(post):
     _, lower, upper = post.band(GRID, 0.8, "l2")
     assert ((outer.min(0) <= lower + 1e-9) & (lower <= inner.min(0) + 1e-9)).all()
     assert ((inner.max(0) <= upper + 1e-9) & (upper <= outer.max(0) + 1e-9)).all()
+
+
+def test_one_wild_draw_hardly_widens_a_simultaneous_band():
+    f = np.random.default_rng(0).normal(size=(5, 4000))
+
+    def width():
+        request = bands.BandRequest(0.95, ("simultaneous",))
+        band = bands.credible(request, lambda _: f, 4000, np.zeros((5, 1)), None)["simultaneous"]
+        return band.upper - band.lower
+
+    sidak = 2 * stats.norm.ppf((1 + 0.95**0.2) / 2)
+    np.testing.assert_allclose(width(), sidak, 4 / 4000**0.5)
+    f[0, 0] = 100  # the sd is now 1.9, and the cap on it 1.16
+    assert width()[0] < 1.2 * sidak
 
 
 @seeded
