@@ -97,11 +97,14 @@ def factorise(layout: Layout, tiles: Tiles, system: System, forms: Array | None 
         law, carry = ops.eliminate(ops.merge(own, earlier, prior(*now[1:], len(carry))), size)
         return carry, law
 
-    def add(total: Array, now: tuple[Tile, Array]) -> tuple[Array, None]:
-        (tile, source), kernels, terms = now, len(layout.window), layout.basis.terms
+    def placed(form: Array, source: Array) -> Array:
+        kernels, terms = len(layout.window), layout.basis.terms
         kernel = jnp.where(source < tiles.stack.slots.size, source % kernels, kernels + border)
-        position = _columns(kernel, terms, kernels * terms, border)
-        return ops.compact(ops.merge(total, ops.embed(form(tile), position))), None
+        return ops.embed(form, _columns(kernel, terms, kernels * terms, border))
+
+    def add(total: Array, now: tuple[Tile, Array]) -> tuple[Array, None]:
+        own = form(now[0]) if layout.one_window else placed(form(now[0]), now[1])
+        return ops.compact(ops.merge(total, own)), None
 
     empty = jnp.zeros((size + border,) * 2, scales.dtype)
     if layout.blockwise:
@@ -111,6 +114,7 @@ def factorise(layout: Layout, tiles: Tiles, system: System, forms: Array | None 
         rest, blocks = _assemble(layout, jax.vmap(form)(tiles.stack), 0), None
     else:
         rest, blocks = sweep(layout, add, empty, (tiles.stack, tiles.sources.T), tiles.used)
+        rest = placed(rest, tiles.sources[:, 0]) if layout.one_window else rest
     rest = ops.merge(rest, prior(_last(layout, tiles, scale), _last(layout, tiles, target), 1))
     last, rest = ops.eliminate(rest, size + border - 1)
     log_volume = _log_volume(last) + (_log_volume(blocks) if blocks else 0)
@@ -217,9 +221,13 @@ def map_moments(
             now[0], front
         )
 
-    def window(tile: Tile) -> Array:
-        return function(tile, part(last, _columns(tile.slots, layout.basis.terms, size, border)))
+    def seen(slots: Array) -> Array:
+        return part(last, _columns(slots, layout.basis.terms, size, border))
 
+    def window(tile: Tile) -> Array:
+        return function(tile, seen(tile.slots) if common is None else common)
+
+    common = seen(tiles.stack.slots[0]) if layout.one_window else None
     if layout.blockwise:
         return sweep(layout, chain, last, (tiles.stack, factor.blocks), tiles.used, reverse=True)[1]
     return each_tile(layout, window, tiles.stack, tiles.used)

@@ -50,6 +50,11 @@ class Layout:
         return 2 * self.block if self.banded else min(self.basis.span, self.capacity)
 
     @property
+    def one_window(self) -> bool:
+        """Whether every tile sees all the kernels."""
+        return not self.banded and self.side == self.capacity
+
+    @property
     def lead(self) -> int:
         """Idle slots before the first cell."""
         return self.basis.reach if self.banded else 0
@@ -83,7 +88,7 @@ def capacity(K: int, largest: int, p: int, least_step: int = 16) -> int:
     if p == 1:
         return padded_size(largest, least_step)
     # Here padding costs its sixth power or more, so only near neighbours share a program.
-    return K if K <= 4 or p > 2 else K + K % 2
+    return K if K == 3 or p > 2 else K + K % 2
 
 
 class Tile(NamedTuple):

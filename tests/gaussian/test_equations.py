@@ -23,6 +23,8 @@ from tests import dense, engine
         (1, 7, 2.7, True, "threads"),
         (2, 7, 2, False, "threads"),
         (2, 5, 2, True, "threads"),
+        (2, 1, 2, False, "vmap"),
+        (2, 3, 2, False, "threads"),
         (1, 11, 2.7, False, "vmap"),
         (1, 7, 2, True, "vmap"),
     ],
