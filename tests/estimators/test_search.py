@@ -1,12 +1,14 @@
 """The plan of a default fit, on data that are awkward for it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import kmpjax as kmp
 from experiments.data import SUITE
-from kmpjax.estimators.posterior import chains
-from kmpjax.estimators.posterior.priors import PaperFamily
+from kmpjax.estimators.posterior import chains, criteria, search
+from kmpjax.estimators.posterior.candidate import Candidate, Tally
 from kmpjax.problem import candidates
 from tests import engine
 
@@ -29,14 +31,31 @@ def test_candidates_widen_to_half_the_distinct_x():
     assert candidates.wider(size, {96: 1.0, 128: 0.0}) == []
 
 
+def with_deviances(problem, K, deviances):
+    candidate = Candidate(problem, K, K)
+    candidate.tally = Tally(criteria.dic(deviances), deviances.mean(), True, 0, 0)
+    candidate.chains = SimpleNamespace(window=SimpleNamespace(size=chains.Size(*deviances.shape)))
+    candidate.model = SimpleNamespace(units=SimpleNamespace(deviance=0))
+    return candidate
+
+
 @pytest.mark.parametrize(
-    ("p", "select", "lead", "widens"),
-    [(2, "dic", 2, False), (2, "dic", 20, True), (2, "average", 2, True), (1, "dic", 2, True)],
+    ("p", "gain", "least", "most"), [(2, 0, 0, 0.07), (2, 80, 0.92, 1), (1, 0, 0.35, 0.65)]
 )
-def test_a_surface_widens_only_on_a_clear_lead(p, select, lead, widens):
-    rng = np.random.default_rng(0)
-    problem = engine.problem(rng.uniform(size=(2000, p)), rng.normal(size=2000), select=select)
-    assert bool(PaperFamily().wider(problem, {3: lead, 4: 0.0})) == widens
+def test_a_surface_seldom_widens_on_monte_carlo_error(p, gain, least, most):
+    """Two candidates have 90 effective parameters and 100 draws each, as on Franke's function.
+
+    The chances are about 0.03, 0.97 and 0.5, and the limits lie 3 or 4 errors from them.
+    """
+    rng, widened = np.random.default_rng(0), []
+    race = search._Race(engine.problem(rng.uniform(size=(2000, p)), rng.normal(size=2000)))
+    for first, second in rng.chisquare(90, (200, 2, 1, 100)):
+        race.candidates = {
+            K: with_deviances(race.problem, K, each) for K, each in [(3, first), (4, second - gain)]
+        }
+        race.scores = {K: criteria.Score(each.dic) for K, each in race.candidates.items()}
+        widened.append(bool(race.wider([3, 4])))
+    assert least <= np.mean(widened) <= most
 
 
 @pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")

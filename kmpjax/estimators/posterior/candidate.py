@@ -1,5 +1,6 @@
 """One K in a fit: its chains, and what is known of their draws."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -155,6 +156,12 @@ class Candidate:
     @property
     def dic(self) -> float:
         return float(self.tally.dic) + float(self.model.units.deviance)
+
+    @property
+    def dic_error(self) -> float:
+        """Its Monte Carlo error, which is that of a variance. Each draw has fresh coefficients."""
+        penalty = float(self.tally.dic) - float(self.tally.deviance)
+        return penalty * math.sqrt(2 / math.prod(self.size))
 
     @property
     def steady_dic(self) -> float:

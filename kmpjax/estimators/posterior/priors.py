@@ -16,7 +16,6 @@ from kmpjax.problem.problem import Problem
 from kmpjax.runtime.plans import Plan
 
 _ROOMS = 32, 128, 256
-_CLEAR_LEAD = 6.0  # in deviance. On a surface, the next K can cost as much as all before it.
 
 
 class MarginalModel(NamedTuple):
@@ -68,11 +67,7 @@ class PaperFamily:
         return [1] if self._needs_no_cells(problem) else problem.first_candidates()
 
     def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]:
-        if self._needs_no_cells(problem):
-            return []
-        if problem.data.p > 1 and problem.options.select != "average":
-            scores = scores | {(top := max(scores)): scores[top] + _CLEAR_LEAD}
-        return problem.wider(scores)
+        return [] if self._needs_no_cells(problem) else problem.wider(scores)
 
     def _needs_no_cells(self, problem: Problem) -> bool:
         """With nothing left to fit, a score would choose K by its own Monte Carlo error."""

@@ -4,7 +4,6 @@ When the user gives `draws`, every candidate gets them. Otherwise they race: all
 close ones run on, and the best runs until it has converged.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -28,6 +27,7 @@ _PATIENCE = 10  # the budget that this assumes, where draws are costly or would 
 _MOST_TEMPERED_K = 16
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
 _MARGIN = 6.0  # how far behind a candidate can be and still contend
+_CLEAR_ERRORS = 3  # of one score, which is two of the gap between a pair
 _CONTENDERS, _CONTENDER_BATCHES = 3, 3
 
 
@@ -240,10 +240,18 @@ class _Race:
         return None if (yield from _fails_early(candidate)) else base
 
     def wider(self, among: list[int]) -> list[int]:
-        wider = functools.partial(family_of(self.options).wider, self.problem)
+        """On a surface the next K can cost more than all before it, so that takes a clear lead."""
+        options, top = self.options, self.candidates[max(among)]
+        cautious = self.problem.data.p > 1 and options.select != "average"
+
+        def wider(scores: dict[int, float], error: float) -> list[int]:
+            lead = max(_MARGIN, _CLEAR_ERRORS * error) * cautious
+            return family_of(options).wider(self.problem, scores | {top.K: scores[top.K] + lead})
+
+        error = top.dic_error if top.tally.finite and options.select == "dic" else 0
         finite = {K: each.steady_dic for K in among if (each := self.candidates[K]).tally.finite}
         steady = dict.fromkeys(among, math.inf) | finite
-        return wider({K: self.scores[K].value for K in among}) or wider(steady)
+        return wider({K: self.scores[K].value for K in among}, error) or wider(steady, 0)
 
     def ranked(self, margin: float = 0) -> list[int]:
         least = min(self.scores.values()).value
