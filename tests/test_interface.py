@@ -4,6 +4,7 @@ import _thread
 import io
 import os
 import re
+import signal
 import subprocess
 import sys
 import threading
@@ -41,7 +42,10 @@ def test_progress_shows_in_a_terminal_or_notebook_and_not_in_a_log(monkeypatch):
     assert progress._watched()
 
 
-def test_ctrl_c_stops_every_thread_after_its_chunk(monkeypatch):
+def test_ctrl_c_stops_every_thread_after_its_chunk(monkeypatch, request):
+    # A shell starts its background jobs with this signal ignored, and the fit would then run on.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     chunks, done = [], progress.Progress.done
 
     def interrupt(self, count=1):

@@ -56,7 +56,8 @@ def assert_alike(ours, theirs, ess=200):
 
 
 @pytest.mark.parametrize(
-    "data", [pytest.param(name, marks=[pytest.mark.slow] * (name == "z")) for name in DATA]
+    "data",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in ("weights", "z"))) for name in DATA],
 )
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_gives_what_threads_give(method, data, calls, monkeypatch):

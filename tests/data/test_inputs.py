@@ -28,15 +28,17 @@ ESTIMATORS = {
     "sieve": functools.partial(kmp.sieve_mle, starts=4),
 }
 SAMPLED = ("posterior", "adaptive")
+# The adaptive prior reads its input as the paper's does, and takes far longer.
+NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "adaptive")) for name in ESTIMATORS]
 
 
-@pytest.fixture(params=ESTIMATORS)
+@pytest.fixture(params=NAMES)
 def free(request):
     """An estimator that chooses K."""
     return ESTIMATORS[request.param]
 
 
-@pytest.fixture(params=ESTIMATORS)
+@pytest.fixture(params=NAMES)
 def fit(request):
     """An estimator at one K, which is quicker."""
     return functools.partial(ESTIMATORS[request.param], K=8 if request.param == "adaptive" else 2)

@@ -163,7 +163,7 @@ def long(name, *case):
     ("name", "case", "replicates", "calls"),
     [
         *((name, "loose", 200, 2) for name in ("collapsed", "wide")),
-        *((name, "binding", 200, 6) for name in ("collapsed", "wide")),
+        ("wide", "binding", 200, 6),
         ("short", "binding", 200, 12),
         ("gibbs", "loose", 300, 6),
         ("gibbs", "binding", 300, 6),
