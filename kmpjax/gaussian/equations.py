@@ -4,6 +4,7 @@ Every estimator goes through here. Lengths are in cell widths, so `xi` multiplie
 K (x - mu*), and `width` is Kh.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -154,8 +155,8 @@ def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, factor: Fa
         in_u = lax.optimization_barrier(in_u)
         scaling = total.sum() + jnp.vdot(slope[size:-1], tile.z) + slope[-1] @ tile.y
         in_mu = -(in_u @ jnp.ones_like(tile.y)) / width
-        axes = zip(jnp.unstack(in_u, axis=1), tile.x, strict=True)
-        in_x = sum(own @ x for own, x in axes).sum() / width
+        by_axis = map(jnp.matmul, jnp.unstack(in_u, axis=1), tile.x)  # a reshape is far slower
+        in_x = functools.reduce(jnp.add, by_axis).sum() / width
         in_width = -(in_x + jnp.vdot(in_mu, layout.window.astype(shift.dtype) + shift)) / width
         in_anchor = -(design @ slope[-1])[:size].reshape(anchor.shape)
         return _spread(Point(in_mu, in_width, scaling / point.gain, in_anchor))
