@@ -31,12 +31,26 @@ def test_candidates_widen_to_half_the_distinct_x():
     assert candidates.wider(size, {96: 1.0, 128: 0.0}) == []
 
 
-def with_deviances(problem, K, deviances):
-    candidate = Candidate(problem, K, K)
-    candidate.tally = Tally(criteria.dic(deviances), deviances.mean(), True, 0, 0)
-    candidate.chains = SimpleNamespace(window=SimpleNamespace(size=chains.Size(*deviances.shape)))
-    candidate.model = SimpleNamespace(units=SimpleNamespace(deviance=0))
-    return candidate
+def widens_after(problem, deviances):
+    """Whether a race goes on, given the draws of each K's deviance."""
+    race = search._Race(problem)
+    for K, each in deviances.items():
+        race.candidates[K] = candidate = Candidate(problem, K, K)
+        candidate.tally = Tally(criteria.dic(each), each.mean(), True, 0, 0)
+        candidate.chains = SimpleNamespace(window=SimpleNamespace(size=chains.Size(*each.shape)))
+        candidate.model = SimpleNamespace(units=SimpleNamespace(deviance=0))
+        race.scores[K] = criteria.Score(candidate.dic)
+    return bool(race.wider(list(deviances)))
+
+
+@pytest.mark.parametrize(
+    ("p", "select", "lead", "widens"),
+    [(2, "dic", 2, False), (2, "dic", 20, True), (2, "average", 2, True), (1, "dic", 2, True)],
+)
+def test_a_surface_widens_only_on_a_clear_lead(p, select, lead, widens):
+    rng, exact = np.random.default_rng(0), np.zeros((1, 100))
+    problem = engine.problem(rng.uniform(size=(2000, p)), rng.normal(size=2000), select=select)
+    assert widens_after(problem, {3: exact + lead, 4: exact}) == widens
 
 
 @pytest.mark.parametrize(
@@ -47,14 +61,10 @@ def test_a_surface_seldom_widens_on_monte_carlo_error(p, gain, least, most):
 
     The chances are about 0.03, 0.97 and 0.5, and the limits lie 3 or 4 errors from them.
     """
-    rng, widened = np.random.default_rng(0), []
-    race = search._Race(engine.problem(rng.uniform(size=(2000, p)), rng.normal(size=2000)))
-    for first, second in rng.chisquare(90, (200, 2, 1, 100)):
-        race.candidates = {
-            K: with_deviances(race.problem, K, each) for K, each in [(3, first), (4, second - gain)]
-        }
-        race.scores = {K: criteria.Score(each.dic) for K, each in race.candidates.items()}
-        widened.append(bool(race.wider([3, 4])))
+    rng = np.random.default_rng(0)
+    problem = engine.problem(rng.uniform(size=(2000, p)), rng.normal(size=2000))
+    pairs = rng.chisquare(90, (200, 2, 1, 100))
+    widened = [widens_after(problem, {3: first, 4: second - gain}) for first, second in pairs]
     assert least <= np.mean(widened) <= most
 
 
