@@ -24,7 +24,8 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jaxlib import lapack
 
-from kmpjax.runtime import devices, store
+from kmpjax.runtime import store
+from kmpjax.runtime.devices import Devices
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 _CPU_FIELDS = ("model name", "flags", "Features", "CPU implementer", "CPU part")
@@ -94,9 +95,9 @@ def _installation() -> tuple[Any, ...]:
     return _SOURCE, sys.version, versions, flags, platform.machine(), _processor()
 
 
-def name_of(static: tuple[Any, ...], shapes: str) -> str | None:
+def name_of(static: tuple[Any, ...], shapes: str, devices: Devices) -> str | None:
     """A name that changes with all that a program depends on. None if that cannot be known."""
-    hardware = [(d.id, d.device_kind, d.client.platform_version) for d in devices.in_use()]
+    hardware = [(d.id, d.device_kind, d.client.platform_version) for d in devices]
     settings = [each for each in sorted(jax.config.values.items()) if each[0] in _SETTINGS]
     try:
         everything = _describe(static), shapes, _installation(), hardware, settings
@@ -105,16 +106,15 @@ def name_of(static: tuple[Any, ...], shapes: str) -> str | None:
     return _SOURCE and hashlib.sha256(repr(everything).encode()).hexdigest()
 
 
-def load(place: Path, name: str) -> Compiled | None:
+def load(place: Path, name: str, devices: Devices) -> Compiled | None:
     if (contents := store.read(place, name)) is None:
         return None
-    used = devices.in_use()
     with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends it
         # Lowering is what usually binds LAPACK, and a call before that would crash the process.
         lapack.prepare_lapack_call("potrf_ffi", np.dtype("float32"))
         code, inputs, outputs = pickle.loads(zlib.decompress(contents))
         return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, used[0].client, used
+            code, inputs, outputs, devices[0].client, devices
         )
     return None
 

@@ -8,14 +8,13 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kmpjax.data.rows import bucket, padded_size
 from kmpjax.runtime import devices
 from kmpjax.runtime.programs import compiled
-from kmpjax.runtime.trees import lookup
+from kmpjax.runtime.trees import choose, lookup
 
 _NUMBERS: dict[Hashable, int] = {}
 _next_number = itertools.count().__next__
@@ -99,11 +98,6 @@ def _take_lanes(source: Any, index: Array) -> Any:
     return jax.tree.map(lambda a: lookup(a, index), source)
 
 
-def _merge_lanes(chosen: Array, new: Any, old: Any) -> Any:
-    along = lambda a: jnp.expand_dims(chosen, tuple(range(1, a.ndim)))
-    return jax.tree.map(lambda a, b: jnp.where(along(a), a, b), new, old)
-
-
 def _in_place(lanes: Sequence[Lane], width: int) -> Stack | None:
     """The stack that holds these lanes in this order already, if there is one."""
     stack = lanes[0].stack
@@ -122,20 +116,21 @@ def _stacked(leaves: Sequence[Any], width: int) -> Any:
     for place, lane in enumerate(leaves):
         places[lane.stack].append(place)
     index, result = np.array([lane.index for lane in leaves], np.int32), None
-    for stack, own in places.items():
+    take = compiled(_take_lanes, 0, devices.in_use(), across_lanes=True)
+    merge = compiled(choose, 0, devices.in_use())
+    for stack, wanted in places.items():
         chosen = np.zeros(width, bool)
-        chosen[own] = True
-        part = compiled(_take_lanes, 0)(stack.tree, index * chosen)
-        result = part if result is None else compiled(_merge_lanes, 0)(chosen, part, result)
+        chosen[wanted] = True
+        part = take(stack.tree, index * chosen)
+        result = part if result is None else merge(chosen, part, result)
     return result
 
 
 def gather(columns: Iterable[Sequence[Any]], width: int) -> list[Any]:
     """Stack each column of like arrays or lanes on the devices. Spare lanes hold valid values."""
-    stacks, used = [_stacked(column, width) for column in columns], devices.in_use()
-    # With one device, what has been gathered there is where it belongs.
-    moving = [i for i, each in enumerate(stacks) if used[1:] or isinstance(each, np.ndarray)]
-    moved = jax.device_put([stacks[i] for i in moving], devices.by_lane(used))
-    for i, each in zip(moving, moved, strict=True):
-        stacks[i] = each
+    stacks = [_stacked(column, width) for column in columns]
+    on_host = [i for i, stack in enumerate(stacks) if isinstance(stack, np.ndarray)]
+    moved = jax.device_put([stacks[i] for i in on_host], devices.by_lane(devices.in_use()))
+    for i, stack in zip(on_host, moved, strict=True):
+        stacks[i] = stack
     return stacks

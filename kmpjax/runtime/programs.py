@@ -10,14 +10,16 @@ import jax
 from jax.stages import Compiled
 
 from kmpjax.runtime import cache, progress
-from kmpjax.runtime.devices import LANES, Devices, in_use, mesh, platform
+from kmpjax.runtime.devices import LANES, Devices, by_lane, in_use, mesh, platform
 
-# Measured on the samplers: the first two compile a quarter faster on a CPU, and the last runs a
-# tenth faster where there is AVX-512.
 _CPU_OPTIONS = {
+    # Measured on the samplers: these two compile a quarter faster,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
+    # and this runs a tenth faster where there is AVX-512.
     "xla_cpu_prefer_vector_width": 512,
+    # With YNNPACK's fusions, jax 0.10.2 sums the squares of a product wrongly past row 16,384.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _BRIEF: set[Callable[..., Any]] = set()
@@ -52,21 +54,31 @@ class _Slot:
 class Program:
     """A jitted function whose first `statics` arguments are static. Every compiled call is one.
 
-    Given devices, it maps over a leading axis of lanes. Each device runs its own lanes, and never
-    waits for another.
+    With no devices, it runs on the first that is in use. Given devices, its arrays are led by an
+    axis of lanes, which is spread over them. The function sees one lane, so that no device waits
+    for another, unless it works `across_lanes`.
     """
 
-    def __init__(self, function: Callable[..., Any], statics: int, devices: Devices) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        statics: int,
+        devices: Devices,
+        across_lanes: bool = False,
+    ) -> None:
         self._function, self._devices = function, devices
-        self.name, self.statics, self.vectorised = function.__name__, statics, bool(devices)
+        self.name, self.statics = function.__name__, statics
+        self.vectorised = bool(devices) and not across_lanes
         self._slots: dict[Hashable, _Slot] = {}
 
     @functools.cached_property
     def jitted(self) -> Any:
+        sharded = len(self._devices) > 1
+
         def traced(*arguments: Any) -> Any:
             bound = functools.partial(self._function, *arguments[: self.statics])
-            mapped: Callable[..., Any] = jax.vmap(bound) if self._devices else bound
-            if len(self._devices) > 1:
+            mapped: Callable[..., Any] = jax.vmap(bound) if self.vectorised else bound
+            if self.vectorised and sharded:
                 specs: dict[str, Any] = {"in_specs": LANES, "out_specs": LANES, "check_vma": False}
                 mapped = jax.shard_map(mapped, mesh=mesh(self._devices), **specs)
             # The default precision of a float32 product is TF32 on a GPU and bfloat16 on a TPU.
@@ -76,7 +88,12 @@ class Program:
         traced.__name__ = traced.__qualname__ = self.name
         wanted = _CPU_OPTIONS | (_UNOPTIMISED if self._function in _BRIEF else {})
         options = {key: v for key, v in wanted.items() if platform() == "cpu" and _known(key, v)}
-        return jax.jit(traced, static_argnums=range(self.statics), compiler_options=options)
+        placement: dict[str, Any] = {}
+        if sharded:  # left to choose, XLA replicates an empty result, which the next call refuses
+            placement = dict.fromkeys(["in_shardings", "out_shardings"], by_lane(self._devices))
+        return jax.jit(
+            traced, static_argnums=range(self.statics), compiler_options=options, **placement
+        )
 
     def _shapes(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         leaves, structure = jax.tree.flatten(arguments[self.statics :])
@@ -88,13 +105,16 @@ class Program:
         signature = arguments[: self.statics], self._shapes(arguments), settings
         return self._slots.get(signature) or self._slots.setdefault(signature, _Slot())
 
+    @property
+    def _place(self) -> Devices:
+        return self._devices or in_use()[:1]
+
     def _entry(self, arguments: tuple[Any, ...]) -> tuple[Path, str] | None:
         """The folder and the name under which this call's executable is kept, if it is."""
-        # With several devices, only a vectorised program knows where its arguments lie.
-        if (folder := cache.folder()) is None or (len(in_use()) > 1 and not self.vectorised):
+        if (folder := cache.folder()) is None:
             return None
         static = self._function, self.vectorised, *arguments[: self.statics]
-        name = cache.name_of(static, repr(self._shapes(arguments)))
+        name = cache.name_of(static, repr(self._shapes(arguments)), self._place)
         return (folder, name) if name else None
 
     def _compile(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled:
@@ -108,7 +128,7 @@ class Program:
         with slot.lock:
             if slot.executable is None:
                 slot.entry = self._entry(arguments)
-                slot.executable = cache.load(*slot.entry) if slot.entry else None
+                slot.executable = cache.load(*slot.entry, self._place) if slot.entry else None
                 slot.untried = slot.executable is not None
             return slot.executable or self._compile(slot, arguments)
 
@@ -139,5 +159,7 @@ class Program:
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], statics: int, devices: Devices = ()) -> Program:
-    return Program(function, statics, devices)
+def compiled(
+    function: Callable[..., Any], statics: int, devices: Devices = (), across_lanes: bool = False
+) -> Program:
+    return Program(function, statics, devices, across_lanes)
