@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import kmpjax as kmp
-from kmpjax.results.average import AveragedPosterior
+from kmpjax.paper.results.average import AveragedPosterior
 
 PATH = Path(__file__).with_name("reference.md")
 _OPENING = """# Reference

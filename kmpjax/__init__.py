@@ -15,6 +15,7 @@ from kmpjax._warnings import (
     KMPWarning,
     SelectionWarning,
 )
+from kmpjax.additive.results.posterior import AdditivePosterior
 from kmpjax.api.fit import fit, fit_conjugate, sieve_mle
 from kmpjax.api.gam import gam
 from kmpjax.api.select import select_variables
@@ -24,12 +25,11 @@ from kmpjax.batch.study import Study
 from kmpjax.families.custom import Family
 from kmpjax.model.basis import design_matrix, evaluate, mixture_weights
 from kmpjax.model.prior import Prior
-from kmpjax.results.additive.posterior import AdditivePosterior
+from kmpjax.paper.results.posterior import Posterior
+from kmpjax.paper.results.selection import Selection
+from kmpjax.paper.results.sieve import SieveEstimate
 from kmpjax.results.bands import Band
-from kmpjax.results.posterior import Posterior
 from kmpjax.results.result import load
-from kmpjax.results.selection import Selection
-from kmpjax.results.sieve import SieveEstimate
 
 __version__ = "0.1.0"
 

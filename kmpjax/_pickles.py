@@ -10,16 +10,16 @@ from typing import Any
 
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.study import Study
-from kmpjax.estimators.conjugate import NormalInverseGamma
-from kmpjax.estimators.posterior.criteria import Score
-from kmpjax.estimators.posterior.search import Finished, Search
-from kmpjax.estimators.selection.search import SubsetPosterior
-from kmpjax.estimators.sieve.search import Estimate
 from kmpjax.mcmc.diagnostics import Diagnostics
-from kmpjax.mcmc.methods import METHODS
-from kmpjax.problem.options import Options
-from kmpjax.problem.problem import Problem
-from kmpjax.problem.sample import Sample
+from kmpjax.paper.conjugate import NormalInverseGamma
+from kmpjax.paper.posterior.criteria import Score
+from kmpjax.paper.posterior.search import Finished, Search
+from kmpjax.paper.problem.options import Options
+from kmpjax.paper.problem.problem import Problem
+from kmpjax.paper.problem.sample import Sample
+from kmpjax.paper.samplers.methods import METHODS
+from kmpjax.paper.selection.search import SubsetPosterior
+from kmpjax.paper.sieve.search import Estimate
 
 
 class _Options:

@@ -20,21 +20,21 @@ from jax.scipy.linalg import solve_triangular
 from experiments import curves
 from experiments.curves import Simulated
 from experiments.report import Report, estimate
-from kmpjax.estimators.additive.data import prepare
-from kmpjax.estimators.additive.model import NOISE_SHARE, Model
-from kmpjax.estimators.additive.target import SHAPE_CHANCES
+from kmpjax.additive.data import prepare
+from kmpjax.additive.model import NOISE_SHARE, Model
+from kmpjax.additive.target import SHAPE_CHANCES
 from kmpjax.families.custom import as_family
 from kmpjax.formula.parser import parse
 from kmpjax.mcmc import adaptation, hmc
-from kmpjax.mcmc.adaptive import evidence
-from kmpjax.mcmc.additive.blocks import LARGEST_LOG_SCALE, STRAIGHT_SD
 from kmpjax.mcmc.sampler import Clock, RandomInputs
 from kmpjax.model import adaptive
 from kmpjax.model.adaptive import SIZE, Constants, Dictionary, Kind
+from kmpjax.paper.samplers.adaptive import evidence
 from kmpjax.runtime import devices
 from kmpjax.runtime.threads import in_threads, one_blas_thread
 from kmpjax.runtime.trees import choose
-from kmpjax.terms.smooth import Smooth
+from kmpjax.terms.smooth.move import LARGEST_LOG_SCALE, STRAIGHT_SD
+from kmpjax.terms.smooth.term import Smooth
 
 _WARMUP, _DRAWS, _LEAPS = 24, 40, 6
 _MOST_COEFFICIENTS = 96  # the few curves that need more would take most of the time

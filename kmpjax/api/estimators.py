@@ -11,19 +11,19 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from kmpjax.data.arguments import integer
 from kmpjax.data.dataset import Data, prepare
-from kmpjax.estimators import conjugate
-from kmpjax.estimators.conjugate import ConjugateFit
-from kmpjax.estimators.posterior import priors
-from kmpjax.estimators.posterior.search import Search, search
-from kmpjax.estimators.sieve.search import Effort, Estimate, sieve
 from kmpjax.model.prior import Prior, check_bandwidth, check_bound
-from kmpjax.problem import candidates
-from kmpjax.problem.options import Options
-from kmpjax.problem.problem import Problem
-from kmpjax.results.average import AveragedPosterior
-from kmpjax.results.conjugate import ConjugatePosterior
-from kmpjax.results.posterior import Posterior
-from kmpjax.results.sieve import SieveEstimate
+from kmpjax.paper import conjugate
+from kmpjax.paper.conjugate import ConjugateFit
+from kmpjax.paper.posterior import priors
+from kmpjax.paper.posterior.search import Search, search
+from kmpjax.paper.problem import candidates
+from kmpjax.paper.problem.options import Options
+from kmpjax.paper.problem.problem import Problem
+from kmpjax.paper.results.average import AveragedPosterior
+from kmpjax.paper.results.conjugate import ConjugatePosterior
+from kmpjax.paper.results.posterior import Posterior
+from kmpjax.paper.results.sieve import SieveEstimate
+from kmpjax.paper.sieve.search import Effort, Estimate, sieve
 from kmpjax.runtime import driver
 from kmpjax.runtime.plans import Plan
 from kmpjax.runtime.progress import Progress

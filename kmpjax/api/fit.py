@@ -7,8 +7,8 @@ from kmpjax.api.estimators import conjugate_estimator, posterior_estimator, siev
 from kmpjax.data.dataset import Data
 from kmpjax.model.kernels import Profile
 from kmpjax.model.prior import Prior
-from kmpjax.results.posterior import Posterior
-from kmpjax.results.sieve import SieveEstimate
+from kmpjax.paper.results.posterior import Posterior
+from kmpjax.paper.results.sieve import SieveEstimate
 
 
 def fit(

@@ -2,17 +2,17 @@
 
 from typing import Any
 
+from kmpjax.additive.data import prepare
+from kmpjax.additive.model import Model
+from kmpjax.additive.results.evaluator import Scenario
+from kmpjax.additive.results.fitted import Cases, Fitted
+from kmpjax.additive.results.posterior import AdditivePosterior
+from kmpjax.additive.results.summary import warn_of_faults
+from kmpjax.additive.search import sample_posterior
 from kmpjax.data.arguments import one_of
-from kmpjax.estimators.additive.data import prepare
-from kmpjax.estimators.additive.model import Model
-from kmpjax.estimators.additive.search import sample_posterior
 from kmpjax.families.custom import Family, as_family
 from kmpjax.formula.parser import parse
-from kmpjax.problem.options import Options
-from kmpjax.results.additive.fitted import Cases, Fitted
-from kmpjax.results.additive.posterior import AdditivePosterior
-from kmpjax.results.additive.scenario import Scenario
-from kmpjax.results.additive.summary import warn_of_faults
+from kmpjax.paper.problem.options import Options
 from kmpjax.runtime import devices, driver
 from kmpjax.runtime.progress import Progress
 from kmpjax.runtime.threads import one_blas_thread

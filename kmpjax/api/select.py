@@ -8,10 +8,10 @@ from kmpjax._warnings import ConvergenceWarning, warn
 from kmpjax.data import limits
 from kmpjax.data.arguments import integer
 from kmpjax.data.dataset import Data, prepare
-from kmpjax.estimators.selection.search import Settings, select
 from kmpjax.model.kernels import Profile
-from kmpjax.problem.options import Options
-from kmpjax.results.selection import Selection
+from kmpjax.paper.problem.options import Options
+from kmpjax.paper.results.selection import Selection
+from kmpjax.paper.selection.search import Settings, select
 from kmpjax.runtime import driver
 from kmpjax.runtime.progress import Progress
 

@@ -10,8 +10,8 @@ from kmpjax.data.coding import check_numeric
 from kmpjax.data.columns import Column
 from kmpjax.data.dataset import Data
 from kmpjax.data.times import split_seconds
-from kmpjax.problem.options import Options
-from kmpjax.results import schema
+from kmpjax.paper.problem.options import Options
+from kmpjax.paper.results import schema
 from kmpjax.runtime import devices
 
 _PROJECTIONS = 8

@@ -12,7 +12,7 @@ import numpy as np
 from kmpjax.data.containers import is_instance, labels_of
 from kmpjax.data.dataset import Data
 from kmpjax.mcmc.sampler import wrap_key
-from kmpjax.problem.options import Options
+from kmpjax.paper.problem.options import Options
 from kmpjax.runtime import devices
 from kmpjax.runtime.programs import compiled
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from kmpjax.batch.table import Columns
 from kmpjax.data.columns import Table
-from kmpjax.estimators import conjugate
-from kmpjax.estimators.conjugate import ConjugateFit
-from kmpjax.estimators.posterior import criteria
-from kmpjax.estimators.posterior.average import mixture
-from kmpjax.estimators.posterior.search import Search
-from kmpjax.estimators.sieve.search import Estimate
 from kmpjax.model.cells import AnyArray
-from kmpjax.problem.curves import Evaluation, continued
-from kmpjax.problem.problem import Problem
-from kmpjax.problem.sample import Sample
+from kmpjax.paper import conjugate
+from kmpjax.paper.conjugate import ConjugateFit
+from kmpjax.paper.posterior import criteria
+from kmpjax.paper.posterior.average import mixture
+from kmpjax.paper.posterior.search import Search
+from kmpjax.paper.problem.curves import Evaluation, continued
+from kmpjax.paper.problem.problem import Problem
+from kmpjax.paper.problem.sample import Sample
+from kmpjax.paper.sieve.search import Estimate
 from kmpjax.results import bands
 from kmpjax.results.bands import Band, BandRequest
 from kmpjax.runtime.plans import Plan

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kmpjax.gaussian.target import NoiseModel
 from kmpjax.mcmc.sampler import AnySampler, Chain, Record, Seed, advance, start, wrap_key
+from kmpjax.paper.gaussian.target import NoiseModel
 from kmpjax.runtime.programs import brief
 
 AXIS = "chains"

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kmpjax.gaussian.target import Draw
-from kmpjax.mcmc.active_set import ActiveSet
 from kmpjax.model.cells import AnyArray
+from kmpjax.paper.gaussian.target import Draw
+from kmpjax.paper.samplers.active_set import ActiveSet
 from kmpjax.runtime.programs import brief
 from kmpjax.runtime.trees import choose
 

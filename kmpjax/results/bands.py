@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from kmpjax.data.dataset import Dataset
 from kmpjax.model.cells import AnyArray
-from kmpjax.problem.curves import in_blocks
+from kmpjax.paper.problem.curves import in_blocks
 
 KINDS = ("pointwise", "simultaneous", "l2")
 _TYPICAL = 512  # points that stand for the law of x in the L2 norm

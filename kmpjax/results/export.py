@@ -7,7 +7,7 @@ import numpy as np
 from kmpjax._extras import require
 from kmpjax.data import limits
 from kmpjax.data.dataset import Dataset
-from kmpjax.results.ensemble import Ensemble
+from kmpjax.paper.results.ensemble import Ensemble
 
 _POINTS = 7
 

@@ -4,9 +4,9 @@ import abc
 from typing import Any, ClassVar, Self
 
 from kmpjax.model.kernels import Profile
+from kmpjax.paper.results.schema import CodeNeeded
 from kmpjax.results import storage
 from kmpjax.results.migration import migrate
-from kmpjax.results.schema import CodeNeeded
 from kmpjax.results.storage import Arrays, Fields, PathLike
 from kmpjax.results.text import Summary
 

@@ -4,7 +4,7 @@ import html
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from kmpjax.problem.problem import Problem
+from kmpjax.paper.problem.problem import Problem
 
 Grid = Sequence[Sequence[Any]]  # the first row is the header
 

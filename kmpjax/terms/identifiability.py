@@ -8,7 +8,7 @@ import numpy as np
 from kmpjax.formula.frame import Values
 from kmpjax.terms.linear import Linear, Random
 from kmpjax.terms.predictor import Predictor
-from kmpjax.terms.smooth import Margin, Smooth
+from kmpjax.terms.smooth.term import Margin, Smooth
 
 _FIRST_LOOK = 512  # rows on which most pairs of covariates are seen to differ
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmpjax.formula.frame import Covariate, Values
-from kmpjax.terms.slab import Slab
+from kmpjax.terms.rows import Slab
 
 
 class Linear(NamedTuple):

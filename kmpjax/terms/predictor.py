@@ -11,7 +11,7 @@ from kmpjax.formula.syntax import Call, Expression, Formula, LinearSyntax, Smoot
 from kmpjax.model.axis import Axis
 from kmpjax.model.splines import Cells
 from kmpjax.terms.linear import Linear, Random
-from kmpjax.terms.smooth import Margin, Smooth
+from kmpjax.terms.smooth.term import Margin, Smooth
 
 Term = Linear | Smooth | Random
 

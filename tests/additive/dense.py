@@ -6,15 +6,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from kmpjax.estimators.additive import target as targets
-from kmpjax.estimators.additive.data import prepare
-from kmpjax.estimators.additive.model import Model
+from kmpjax.additive import target as targets
+from kmpjax.additive.data import prepare
+from kmpjax.additive.model import Model
 from kmpjax.families.custom import as_family
 from kmpjax.formula.parser import parse
-from kmpjax.mcmc.additive.blocks import LARGEST_LOG_SCALE, STRAIGHT_SD
 from kmpjax.model.adaptive import SIZE
 from kmpjax.model.surface import log_scales
 from kmpjax.runtime import devices
+from kmpjax.terms.smooth.move import LARGEST_LOG_SCALE, STRAIGHT_SD
 
 LAWS = {
     "gaussian": lambda eta, s: dist.Normal(eta, jnp.exp(s)),

@@ -5,12 +5,12 @@ import pytest
 from scipy.interpolate import BSpline
 
 import kmpjax as kmp
-from kmpjax.estimators.additive import resolution
-from kmpjax.estimators.additive.axes import choose_axis
-from kmpjax.estimators.additive.partial import Partial
 from kmpjax.model.axis import Axis
 from kmpjax.model.splines import Cells
-from kmpjax.terms.smooth import Margin
+from kmpjax.terms.smooth import resolution
+from kmpjax.terms.smooth.axes import choose_axis
+from kmpjax.terms.smooth.partial import Partial
+from kmpjax.terms.smooth.term import Margin
 
 rng = np.random.default_rng(0)
 EDGES = np.r_[0, np.cumsum(widths := np.exp(np.cumsum(rng.uniform(-0.6, 0.6, 12)))) / widths.sum()]

@@ -12,7 +12,7 @@ from scipy import stats
 import kmpjax as kmp
 from kmpjax.families.base import Observations
 from kmpjax.families.builtin import FAMILIES
-from kmpjax.results.additive.predictive import Predictive
+from kmpjax.families.predictive import Predictive
 from kmpjax.sklearn import GAMClassifier
 from tests import engine
 from tests.additive import cases, dense

@@ -1,4 +1,4 @@
-"""Geweke's joint-distribution test of the sweep, for every family. See `tests/mcmc/test_joint.py`.
+"""Geweke's joint-distribution test of the sweep, for every family. See `tests/paper/samplers/test_joint.py`.
 
 Each surrogate is made from y alone. It is a fifth too flat, so the corrections always have work.
 """
@@ -8,18 +8,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from kmpjax.estimators.additive import target as targets
-from kmpjax.estimators.additive.pilot import Outcomes, fit_pilot, padded_rows
-from kmpjax.mcmc.additive import correction
-from kmpjax.mcmc.additive.blocks import TermState
-from kmpjax.mcmc.additive.predictor import PredictorState
+from kmpjax.additive import target as targets
+from kmpjax.additive.pilot import Outcomes, fit_pilot, padded_rows
+from kmpjax.additive.sweep import correction
+from kmpjax.additive.sweep.predictor import PredictorState
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
 from kmpjax.model.adaptive import SIZE
-from kmpjax.problem.options import Options
+from kmpjax.paper.problem.options import Options
 from kmpjax.runtime.driver import Route
 from kmpjax.runtime.plans import Job, together
 from kmpjax.runtime.trees import cast
+from kmpjax.terms.smooth.move import TermState
 from tests import engine
 from tests.additive import cases, dense
 

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 import kmpjax as kmp
 from kmpjax.mcmc.diagnostics import rhat_and_ess
-from kmpjax.problem.convergence import Monitor, diagnose
+from kmpjax.paper.problem.convergence import Monitor, diagnose
 from tests import dense
 
 

@@ -1,0 +1,1 @@
+"""Additive models: the design, the pilot, the sweep and the result."""

@@ -1,0 +1,211 @@
+"""The conjugate model of Theorem 5: fixed kernels, and a normal-inverse-gamma posterior.
+
+Centres are the cell centres and Kh = 2. Given sigma, each xi and beta is N(0, n**2 sigma**2).
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import stdtrit
+
+from kmpjax.paper.gaussian import solver
+from kmpjax.paper.gaussian.equations import Point
+from kmpjax.paper.gaussian.solver import Unknowns
+from kmpjax.paper.gaussian.target import Target, condition, free_of
+from kmpjax.paper.gaussian.tiles import Layout
+from kmpjax.paper.problem.problem import Prepared, Problem
+from kmpjax.paper.problem.sample import Sample
+from kmpjax.runtime.plans import Job, Plan, together
+from kmpjax.runtime.trees import cast
+
+WIDTH = 2.0
+# Pieces of a cell end where the kernels' supports do, and eight of them are exact to about 1e-10.
+_PARTS = 8
+_COLUMNS = 128  # of the covariance's square root, in one compiled call
+
+
+class NormalInverseGamma(NamedTuple):
+    """(xi, beta) = mean + sigma * root @ normal, with sigma**2 inverse-gamma."""
+
+    mean: Sample  # of one draw
+    root: Sample  # its draws are the columns
+    shape: float
+    scale: float
+    squares: float  # the residual sum of squares at the mean
+
+    @property
+    def mean_variance(self) -> float:
+        """The posterior mean of sigma**2."""
+        return self.scale / (self.shape - 1)
+
+    def reach(self, level: float) -> float:
+        """Half the central interval of a quantity whose variance given sigma is sigma**2."""
+        return stdtrit(2 * self.shape, (1 + level) / 2) * math.sqrt(self.scale / self.shape)
+
+
+class ConjugateFit(NamedTuple):
+    law: NormalInverseGamma
+    scores: dict[int, float]  # the corrected AIC of each candidate
+    error: float  # of the compression
+
+
+class _Solution(NamedTuple):
+    mean: Unknowns
+    root: Unknowns  # led by the column
+    squares: Array  # the least, the prior's included
+
+
+def solve_conjugate(
+    layout: Layout, columns: int, data: tuple[Target, Array], first: Array
+) -> tuple[Array, _Solution]:
+    """The solution for a target and its K, with columns of the root from number `first` on."""
+    target, K = data
+    # In units of sigma the prior's sd is n, whatever the pilot's sigma is.
+    xi_sd = target.n / K ** layout.basis.orders.astype(K.dtype)
+    target = target._replace(xi_sd=xi_sd, beta_sd=jnp.full_like(target.beta_sd, target.n))
+    one = jnp.ones_like(target.n)
+    point = Point(
+        jnp.zeros((layout.slots, layout.basis.p), one.dtype), WIDTH * one, one, target.pilot
+    )
+    factor = condition(layout, target, point, free_of(target, jnp.zeros(target.pilot.shape, bool)))
+    q = len(target.beta_sd)
+    zero = Unknowns(jnp.zeros_like(target.pilot), jnp.zeros_like(target.beta_sd))
+    mean = solver.substitute(layout, target.tiles, factor, zero)
+
+    centred = lambda law: law._replace(gain=law.gain.at[..., -1].set(0))
+    spread = factor._replace(
+        blocks=factor.blocks and centred(factor.blocks), last=centred(factor.last)
+    )
+    number = jnp.arange(zero.xi.size).reshape(zero.xi.shape) - layout.lead * layout.basis.terms + q
+
+    def column(i: Array) -> Unknowns:
+        unit = Unknowns((number == i) & target.tiles.is_cell[:, None], jnp.arange(q) == i)
+        unit = jax.tree.map(lambda a: a.astype(one.dtype), unit)
+        return solver.substitute(layout, target.tiles, spread, unit)
+
+    root = jax.vmap(column)(first + jnp.arange(columns, dtype=first.dtype))
+    mean = mean._replace(xi=mean.xi + target.pilot)
+    return first + columns, _Solution(mean, root, factor.squares + target.floor)
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _constant(value: float, *shape: int) -> np.ndarray:
+    return np.broadcast_to(value, shape)
+
+
+def _sample(K: int, p: int, xi: np.ndarray, beta: np.ndarray) -> Sample:
+    """Coefficients, led by (chains, draws), with the model's fixed kernels."""
+    lead = beta.shape[:2]
+    fixed = lambda value, *shape: _constant(value, *lead, *shape)
+    return Sample(
+        K, fixed(0.0, K**p, p), fixed(WIDTH), xi, beta, fixed(1.0), fixed(0.0), fixed(False)
+    )
+
+
+def _penalty(problem: Problem, K: int, xi: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """The prior's share of the sum of squares."""
+    squares = ((xi * float(K) ** problem.basis.orders) ** 2).sum((-2, -1)) + (beta**2).sum(-1)
+    return squares / problem.data.n**2
+
+
+def _law(problem: Problem, K: int, prepared: Prepared, whole: bool) -> Plan[NormalInverseGamma]:
+    """The posterior for one K. Unless `whole`, the root may lack columns."""
+    data, (shape, scale), (layout, target, units) = (
+        problem.data,
+        problem.options.prior.noise,
+        prepared,
+    )
+    size = K**data.p * problem.basis.terms + data.z.shape[1]
+    # A fit on the host takes the first columns anyway, to need only one program.
+    static = dataclasses.replace(layout, stable=True), _COLUMNS * (whole or not problem.resident)
+    inputs = target, np.array(K, problem.options.dtype)
+    calls = -(-size // _COLUMNS) if whole else 1
+    (outcome,) = yield [Job(solve_conjugate, static, inputs, np.int32(0), calls)]
+
+    solutions: list[_Solution] = cast(outcome.outputs, np.float64)
+    real, mean = layout.real(K), solutions[0].mean
+    columns = zip(*(each.root for each in solutions), strict=True)
+    root_xi, root_beta = (np.concatenate(parts)[None, :size] for parts in columns)
+    xi, beta = units.sigma * mean.xi[real], units.beta + units.sigma * mean.beta
+    if not math.isfinite(total := float(solutions[0].squares * units.sigma**2)):
+        raise FloatingPointError("The normal equations have no finite solution. Rescale y and z.")
+    return NormalInverseGamma(
+        _sample(K, data.p, xi[None, None], beta[None, None]),
+        _sample(K, data.p, root_xi[:, :, real], root_beta),
+        shape + data.n / 2,
+        scale + total / 2,
+        max(total - float(_penalty(problem, K, xi, beta)), 0),
+    )
+
+
+def _aicc(problem: Problem, law: NormalInverseGamma) -> float:
+    data = problem.data
+    size = min(law.mean.xi.size, problem.distinct**data.p) + data.z.shape[1] + 1
+    return problem.least_deviance(law.squares) + 2 * size * data.n / max(data.n - size - 1, 0.5)
+
+
+def innovations(
+    law: NormalInverseGamma, rng: np.random.Generator, shape: tuple[int, int], normals: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of sigma, and the normal numbers that the root multiplies, if they are wanted."""
+    sigma = np.sqrt(law.scale / rng.gamma(law.shape, size=shape))
+    return sigma, rng.standard_normal((*shape, law.root.size * normals))
+
+
+def draws_shape(problem: Problem) -> tuple[int, int]:
+    return problem.options.chains, problem.options.draws or 1000
+
+
+def draw(problem: Problem, law: NormalInverseGamma, shape: tuple[int, int]) -> Sample:
+    """Independent draws from the posterior, led by `shape`."""
+    options, K, n = problem.options, law.mean.K, problem.data.n
+    sigma, normals = innovations(law, options.generator(K), shape)
+    scaled = sigma[..., None] * normals
+    xi = law.mean.xi + np.tensordot(scaled, law.root.xi[0], 1)
+    beta = law.mean.beta + scaled @ law.root.beta[0]
+    squares = 2 * (law.scale - options.prior.noise[1]) + (scaled**2).sum(2)
+    squares -= _penalty(problem, K, xi, beta)
+    deviance = n * np.log(2 * np.pi * sigma**2) + squares / sigma**2
+    return _sample(K, problem.data.p, xi, beta)._replace(sigma=sigma, deviance=deviance)
+
+
+def finish(
+    problem: Problem, K: int, scores: dict[int, float], law: NormalInverseGamma | None = None
+) -> Plan[ConjugateFit]:
+    """The whole posterior for one K, on rows that are measured to be fine enough."""
+    parts, largest = _PARTS, problem.room(max(scores) if problem.options.vectorised else K)
+    room = problem.layout(K, largest).cells
+    while True:
+        if law is None or law.root.size < law.mean.xi.size + law.mean.beta.size:
+            prepared = yield from problem.prepare(K, largest, parts)
+            law = yield from _law(problem, K, prepared, whole=True)
+        few = draw(problem, law, (1, 32)).padded(room)
+        # A second pass over a million rows would take longer than the whole fit.
+        needed, error = yield from problem.parts_needed(few, K, parts, room, finer=1)
+        if needed == parts:
+            return ConjugateFit(law, scores, error)
+        parts, law = needed, None
+
+
+def choose(problem: Problem) -> Plan[ConjugateFit]:
+    """The posterior for the K of least corrected AIC."""
+
+    def one(K: int, largest: int) -> Plan[NormalInverseGamma]:
+        prepared = yield from problem.prepare(K, problem.room(largest), _PARTS)
+        return (yield from _law(problem, K, prepared, whole=alone))
+
+    found: dict[int, NormalInverseGamma] = {}
+    Ks = problem.first_candidates()
+    alone = len(Ks) == 1
+    while Ks:
+        found |= zip(Ks, (yield from together([one(K, max(Ks)) for K in Ks])), strict=True)
+        scores = {K: _aicc(problem, law) for K, law in found.items()}
+        Ks = problem.wider(scores)
+    best = min(scores, key=scores.__getitem__)
+    return (yield from finish(problem, best, scores, found[best]))

@@ -1,0 +1,164 @@
+"""The normal equations for (xi, beta) at given kernels, and their derivatives.
+
+Every estimator goes through here. Lengths are in cell widths, so `xi` multiplies monomials of
+K (x - mu*), and `width` is Kh.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kmpjax.model.basis import monomials, normalise
+from kmpjax.paper.gaussian import solver
+from kmpjax.paper.gaussian.loops import each_tile, fold
+from kmpjax.paper.gaussian.solver import Factor, System, Unknowns
+from kmpjax.paper.gaussian.tiles import Layout, Tile, Tiles
+from kmpjax.runtime.trees import lookup
+
+_FAR = 1e3  # where the kernel of an idle slot stands, out of every point's reach
+
+
+class Point(NamedTuple):
+    """Where the equations are formed. Their unknowns are xi - anchor, and beta."""
+
+    shift: Array  # (slots, p): K (mu - mu*)
+    width: Array  # Kh
+    gain: Array  # 1 / sigma, in the units of the tiles
+    anchor: Array  # (slots, terms)
+
+
+def parked(tiles: Tiles, shift: Array) -> Array:
+    """Move the kernels of idle slots away from the data."""
+    return jnp.where(tiles.is_cell[:, None], shift, _FAR)
+
+
+def _offsets(layout: Layout, tile: Tile) -> Array:
+    return tile.x[None] - layout.window.astype(tile.x.dtype)[:, :, None]
+
+
+def _scaled(layout: Layout, tile: Tile, shift: Array, width: Array) -> Array:
+    """(x - mu) / h: (M, p, G)."""
+    return (_offsets(layout, tile) - shift[..., None]) * (1 / width)
+
+
+def _terms(layout: Layout, tile: Tile) -> Array:
+    """The monomials times the root weights: (M, terms, G)."""
+    return monomials(_offsets(layout, tile), layout.basis.degree) * tile.root[None, None]
+
+
+def _residual(layout: Layout, tile: Tile, weights: Array, xi: Array) -> Array:
+    # Subtract before mixing, so that the rounding of the weights meets only small numbers.
+    polynomials = sum(jnp.unstack(_terms(layout, tile) * xi[..., None], axis=1))
+    return (weights * (tile.y[None] - polynomials)).sum(0)
+
+
+def _design(layout: Layout, tile: Tile, weights: Array, anchor: Array) -> Array:
+    """The tile's columns: the basis functions, z, and the anchor's residual. (n, G)."""
+    basis = (weights[:, None] * _terms(layout, tile)).reshape(-1, len(tile.y))
+    if layout.stable:
+        residual = _residual(layout, tile, weights, anchor)
+    else:
+        residual = tile.y - anchor.ravel() @ basis  # the same, and faster
+    return jnp.concatenate([basis, tile.z, residual[None]])
+
+
+def _windows(
+    tiles: Tiles, point: Point, free: Array
+) -> Callable[[Tile], tuple[tuple[Array, Array, Array], Array]]:
+    """For a tile: the arguments of its design, and the factor on each of its columns."""
+    p, terms = point.shift.shape[1], free.shape[1]
+    table = jnp.concatenate(
+        [parked(tiles, point.shift), point.anchor, free.astype(point.gain.dtype)], axis=1
+    )
+
+    def window(tile: Tile) -> tuple[tuple[Array, Array, Array], Array]:
+        shift, anchor, mask = jnp.split(lookup(table, tile.slots), [p, p + terms], axis=1)
+        factors = jnp.pad(mask.ravel(), (0, len(tile.z) + 1), constant_values=1) * point.gain
+        return (shift, point.width, anchor), factors
+
+    return window
+
+
+def system(
+    layout: Layout, tiles: Tiles, point: Point, free: Array, mean: Unknowns, sd: Unknowns
+) -> System:
+    """The equations under independent normal priors. Where `free` is false, xi = anchor.
+
+    An unknown that is not free is left standard normal, so it adds nothing to the evidence.
+    """
+    ops, window = solver.algebra(layout), _windows(tiles, point, free)
+
+    def form(tile: Tile) -> Array:
+        (shift, width, anchor), factors = window(tile)
+        weights = normalise(layout.basis.kernel, _scaled(layout, tile, shift, width))
+        return ops.scale(ops.reduce(_design(layout, tile, weights, anchor)), factors)
+
+    scale = Unknowns(jnp.where(free, 1 / sd.xi, 1), 1 / sd.beta)
+    target = Unknowns(jnp.where(free, mean.xi / sd.xi, 0), mean.beta / sd.beta)
+    return System(form, scale, target)
+
+
+def _gather(layout: Layout, tiles: Tiles, local: Array) -> Point:
+    """Add up the tiles' gradients, each of which `_spread` has made."""
+    shift, anchor = jnp.split(fold(tiles, local[..., 2:]), [layout.basis.p], axis=1)
+    width, gain = local[:, 0, :2].sum(0)
+    return Point(shift, width, gain, anchor)
+
+
+def _spread(slope: Point) -> Array:
+    # One array, because each further output of a loop costs XLA's CPU runtime a task.
+    shared = jnp.broadcast_to(jnp.stack([slope.width, slope.gain]), (len(slope.shift), 2))
+    return jnp.concatenate([shared, slope.shift, slope.anchor], axis=1)
+
+
+def squares_gradient(layout: Layout, tiles: Tiles, point: Point, beta: Array) -> Point:
+    """The gradient of -|residual|**2 / 2, where xi is the anchor. The gain's entry is zero."""
+    window = _windows(tiles, point, jnp.zeros_like(point.anchor))
+
+    def pull(tile: Tile) -> Array:
+        def fit(shift: Array, width: Array, xi: Array) -> Array:
+            weights = normalise(layout.basis.kernel, _scaled(layout, tile, shift, width))
+            residual = _residual(layout, tile, weights, xi) - beta @ tile.z
+            return -((residual * point.gain) ** 2).sum() / 2
+
+        shift, width, anchor = jax.grad(fit, (0, 1, 2))(*window(tile)[0])
+        return _spread(Point(shift, width, 0 * width, anchor))
+
+    return _gather(layout, tiles, each_tile(layout, pull, tiles.stack, tiles.used))
+
+
+def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, factor: Factor) -> Point:
+    """The gradient of -E|A v|**2 / 2, for unknowns v with the law that `factor` gives them.
+
+    With the posterior's law this is the gradient of the log evidence, by Fisher's identity. It is
+    written out, with its sums as products: on a CPU that runs and compiles faster than `jax.vjp`.
+    """
+    window, kernel = _windows(tiles, point, free), layout.basis.kernel
+    by_kernel = np.eye(len(layout.window), dtype=point.gain.dtype).repeat(layout.basis.terms, 1)
+
+    def pull(tile: Tile, moments: Array) -> Array:
+        (shift, width, anchor), factors = window(tile)
+        weights = normalise(kernel, u := _scaled(layout, tile, shift, width))
+        design, size = _design(layout, tile, weights, anchor), anchor.size
+        # The slope in each column, where the residual's passes to the basis that it was made of.
+        small = -moments * jnp.outer(factors, factors)
+        small -= jnp.outer(jnp.pad(anchor.ravel(), (0, len(small) - size)), small[-1])
+        slope = small @ design
+        own = by_kernel @ (slope * design)[:size]  # the slope in each log weight
+        total = np.ones(len(own), own.dtype) @ own
+        in_u = (own - weights * total[None])[:, None] * kernel.log_slope(u)
+        in_u = lax.optimization_barrier(in_u)
+        scaling = total.sum() + jnp.vdot(slope[size:-1], tile.z) + slope[-1] @ tile.y
+        in_mu = -(in_u @ jnp.ones_like(tile.y)) / width
+        by_axis = map(jnp.matmul, jnp.unstack(in_u, axis=1), tile.x)  # a reshape is far slower
+        in_x = functools.reduce(jnp.add, by_axis).sum() / width
+        in_width = -(in_x + jnp.vdot(in_mu, layout.window.astype(shift.dtype) + shift)) / width
+        in_anchor = -(design @ slope[-1])[:size].reshape(anchor.shape)
+        return _spread(Point(in_mu, in_width, scaling / point.gain, in_anchor))
+
+    return _gather(layout, tiles, solver.map_moments(layout, tiles, factor, pull))

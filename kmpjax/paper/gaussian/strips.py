@@ -1,0 +1,72 @@
+"""Lay the rows out in strips, for updating one kernel at a time.
+
+A strip holds rows of one cell. Kernels get colours such that a cell sees one of each colour, so
+the kernels of a colour are conditionally independent and can all move at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kmpjax.data.rows import Rows, bucket, runs, take
+from kmpjax.model import cells
+from kmpjax.model.cells import AnyArray
+from kmpjax.paper.gaussian.tiles import Layout
+
+
+class Strips(NamedTuple):
+    """S strips of G rows, with C colours. Strips are the last axis, for vector instructions."""
+
+    x: AnyArray  # (p, G, S), in cell widths from the centre of the strip's cell
+    root: AnyArray  # (G, S)
+    columns: AnyArray  # (q + 1, G, S)
+    rest: AnyArray  # (q, q + 1)
+    centres: AnyArray  # (C, p, S): the cell centre of each kernel, measured like x
+    slots: AnyArray  # (C, S): the slot of each kernel
+    colour: AnyArray  # (slots,)
+    sources: AnyArray  # (slots, F): the strips that a slot's kernel touches, or S
+
+
+def _strips(rows: Rows, K: AnyArray, layout: Layout, cell: np.ndarray, near: np.ndarray) -> Strips:
+    xp, dtype, basis = rows.x.__array_namespace__(), rows.x.dtype, layout.basis
+    period = min(basis.span, layout.capacity)
+    first = np.maximum(cell - basis.reach, 0) * (layout.capacity > period)
+    member = first + (cells.lattice(period, basis.p)[:, None] - first) % period
+    centres = xp.asarray((member - cell).mT, dtype=dtype)
+    member = xp.asarray(member, dtype=xp.int32)
+    real = (member < K).all(-1)
+    slots = xp.where(real, cells.flatten(member, K) + layout.lead, 0)
+    index = np.arange(layout.slots)[:, None] - layout.lead
+    if not layout.banded:
+        index = index // K ** np.arange(basis.p)[::-1] % K
+    return Strips(
+        (rows.x * K - 0.5 - cell[:, None].astype(dtype)).T,
+        rows.root.T,
+        rows.columns.T,
+        rows.rest[:-1],
+        xp.where(real[:, None], centres, -2 * basis.span),  # past the grid, out of reach
+        slots.astype(xp.int32),
+        xp.asarray(cells.flatten(index % period, period), dtype=xp.int32),
+        xp.asarray(near, dtype=xp.int32),
+    )
+
+
+def band_strips(by_cell: Rows, K: AnyArray, layout: Layout) -> Strips:
+    """Strips for p = 1, from rows shaped (cells, G, ...)."""
+    near = np.arange(layout.slots)[:, None] - np.arange(layout.basis.span)
+    near[(near < 0) | (near >= layout.cells)] = layout.cells
+    return _strips(by_cell, K, layout, np.arange(layout.cells)[:, None], near)
+
+
+def patch_strips(rows: Rows, K: int, layout: Layout) -> Strips:
+    """Strips for p > 1, where a crowded cell fills several."""
+    length = max(bucket(len(rows.x) // layout.cells) // 4, 8)
+    filled, group = runs(cells.flatten(cells.locate(rows.x, K), K), length)
+    count = bucket(len(rows.x)) // length + layout.cells
+    index = np.pad(filled, ((0, count - len(filled)), (0, 0)), constant_values=-1)
+    grid = cells.lattice(K, layout.basis.p)
+    cell = grid[np.pad(group, (0, count - len(group)))]
+    touches = np.abs(grid[:, None] - cell).max(-1) <= layout.basis.reach
+    near = np.full((layout.slots, count), count)
+    near[: len(grid)] = np.where(touches, np.arange(count), count)
+    return _strips(take(rows, index), K, layout, cell, near)

@@ -1,0 +1,167 @@
+"""One K in a fit: its chains, and what is known of their draws."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kmpjax.mcmc.chains import Independent, Population, Schedule, Size, Window, by_chain, join
+from kmpjax.mcmc.sampler import Record
+from kmpjax.model.cells import AnyArray
+from kmpjax.paper.gaussian.target import Units
+from kmpjax.paper.gaussian.tiles import Layout
+from kmpjax.paper.posterior.criteria import dic
+from kmpjax.paper.posterior.priors import family_of
+from kmpjax.paper.problem.convergence import Convergence, Monitor, diagnose
+from kmpjax.paper.problem.options import Options
+from kmpjax.paper.problem.problem import Problem
+from kmpjax.paper.problem.sample import Sample
+from kmpjax.paper.samplers.methods import Needs
+from kmpjax.runtime.plans import Plan
+
+
+class Tally(NamedTuple):
+    """The few numbers by which the host steers a candidate."""
+
+    dic: AnyArray  # less `Units.deviance`
+    deviance: AnyArray  # its mean, in the same units
+    finite: AnyArray
+    deviance_range: AnyArray  # of the means of the chains or subchains
+    active: AnyArray  # the mean count of coefficients that press on the bound
+
+
+class _Recorded(NamedTuple):
+    records: list[list[Record]]
+    K: AnyArray
+    units: Units
+
+
+def collect(layout: Layout, window: Window, data: _Recorded, _: None) -> tuple[Sample, Tally]:
+    lanes = join(window, data.records)
+    record, xp = by_chain(window, lanes), lanes.divergent.__array_namespace__()
+    sample = Sample.of(record.draw, record.divergent, data.K, layout, data.units)
+    finite = xp.stack([xp.isfinite(a).all() for a in sample[1:]]).all()
+    with np.errstate(invalid="ignore"):
+        deviance = record.draw.deviance.astype(sample.deviance.dtype)
+        scores = dic(deviance), deviance.mean()
+        spread = xp.ptp(lanes.draw.deviance.mean(1))
+    return sample, Tally(*scores, finite, spread, record.active.mean())
+
+
+def _warmup_length(options: Options, hard: bool, wide: bool) -> int:
+    """The user's warm-up, or one that grows with the draws of a chain or subchain."""
+    if options.warmup is not None:
+        return options.warmup
+    batch = options.sampler.batch
+    earned = min((options.draws or 0) // (3 * batch), 2 if wide else 10)
+    return batch * max(earned, 3 if hard else 1)
+
+
+def goes_wide(problem: Problem) -> bool:
+    """Whether chains run as populations. A batch is wide already, by its replicates."""
+    options = problem.options
+    return options.vectorised and options.sampler.can_go_wide and not problem.in_batch
+
+
+def takes_short_paths(options: Options) -> bool:
+    """They are the more efficient, but a user who sets the draws wants each one to count."""
+    return options.draws is None and options.sampler.has_paths and not options.vectorised
+
+
+class Candidate:
+    """Call `begin` first. After `extend`, `sample` and `tally` describe the draws."""
+
+    sample: Sample
+    tally: Tally
+
+    def __init__(self, problem: Problem, K: int, largest: int) -> None:
+        self.problem, self.K, self.largest = problem, K, largest
+        self.error = 0.0  # of the compression, once measured
+        self.parts, self._bounded = 0, False
+
+    def begin(self, parts: int, tempered: bool) -> Plan[None]:
+        """Drop all chains, and take each cell in `parts` pieces from now on."""
+        problem, options = self.problem, self.problem.options
+        family = family_of(options)
+        if parts != self.parts:
+            self.model = yield from family.prepare(problem, self.K, self.largest, parts)
+        self.parts, self.tempered = parts, tempered
+        wide = goes_wide(problem)
+        needs = Needs(tempered, self._bounded, wide, self.model.num_integration_steps)
+        warmup = _warmup_length(options, tempered or self.model.sharp, wide)
+        steps = options.sampler.steps_in_a_call(self.model.work, needs)
+        self._needs, sampler = needs, options.sampler.kernel(self.model.marginal, needs)
+        schedule = Schedule(self.K, warmup, steps, takes_short_paths(options))
+        self.chains = (Population if wide else Independent)(
+            problem, sampler, self.model.target, schedule
+        )
+
+    @property
+    def size(self) -> Size:
+        return self.chains.window.size
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.marginal.layout
+
+    def extend(self, size: Size) -> Plan[None]:
+        """Run until the chains have `size`."""
+        before = self.size
+        yield from self.chains.extend(size)
+        if self.size == before:
+            return
+        self._convergence: Convergence | None = None
+        data = _Recorded(self.chains.records, np.int32(self.K), self.model.units)
+        static = self.layout, self.chains.window
+        self.sample, self.tally = yield from self.problem.compute(collect, static, data)
+        if self.tally.active > 0 and not self._bounded:
+            self._bounded, method = True, self.problem.options.sampler
+            able = method.kernel(self.model.marginal, self._needs._replace(bounded=True))
+            if able != self.chains.sampler:
+                yield from self.begin(self.parts, self.tempered)
+                yield from self.extend(size)
+
+    def refine(self) -> Plan[bool]:
+        """If the draws show the compression to be too coarse, begin again on a finer one."""
+        if not self.tally.finite:
+            return False
+        parts, self.error = yield from self.problem.parts_needed(
+            self.sample, self.K, self.parts, self.layout.cells
+        )
+        if coarse := parts != self.parts:
+            yield from self.begin(parts, self.tempered)
+        return coarse
+
+    def extend_checked(self, size: Size) -> Plan[None]:
+        """Extend, and start again for as long as the compression is too coarse."""
+        yield from self.extend(size)
+        while (yield from self.refine()):
+            yield from self.extend(size)
+
+    def convergence(self) -> Plan[Convergence]:
+        if self._convergence is None:
+            problem = self.problem
+            monitor = Monitor.of(problem.evaluation, self.K, self.chains.window.subchain_draws)
+            _, self._convergence = yield from problem.compute(diagnose, (monitor,), self.sample)
+        return self._convergence
+
+    @property
+    def dic(self) -> float:
+        return float(self.tally.dic) + float(self.model.units.deviance)
+
+    @property
+    def dic_error(self) -> float:
+        """Its Monte Carlo error, which is that of a variance. Each draw has fresh coefficients."""
+        penalty = float(self.tally.dic) - float(self.tally.deviance)
+        return penalty * math.sqrt(2 / math.prod(self.size))
+
+    @property
+    def steady_dic(self) -> float:
+        """The DIC with the parameters counted, which a drifting chain does not inflate."""
+        count = self.K**self.problem.data.p * (self.problem.basis.terms + self.problem.data.p)
+        return float(self.tally.deviance) + float(self.model.units.deviance) + count
+
+    @property
+    def active_share(self) -> float:
+        """The share of the coefficients that press on the bound."""
+        return float(self.tally.active) / (self.K**self.problem.data.p * self.problem.basis.terms)

@@ -1,0 +1,303 @@
+"""The plan of a fit: which candidates run, and for how long.
+
+When the user gives `draws`, every candidate gets them. Otherwise they race: all run briefly, the
+close ones run on, and the best runs until it has converged.
+"""
+
+import math
+from typing import NamedTuple
+
+from kmpjax.data import limits
+from kmpjax.mcmc.chains import WIDEST_BRIDGE, Size
+from kmpjax.paper.posterior import criteria
+from kmpjax.paper.posterior.candidate import Candidate, goes_wide, takes_short_paths
+from kmpjax.paper.posterior.criteria import Score
+from kmpjax.paper.posterior.evidence import evidence
+from kmpjax.paper.posterior.priors import family_of
+from kmpjax.paper.problem.convergence import POOR_BANDWIDTH_RHAT, Convergence, Monitor, diagnose
+from kmpjax.paper.problem.options import Options
+from kmpjax.paper.problem.problem import Problem
+from kmpjax.paper.problem.sample import Sample
+from kmpjax.runtime.plans import Plan, together
+
+_ESS = 400  # what a default fit runs until
+_MOST, _MOST_SHORT, _MOST_TEMPERED = 20, 30, 12  # draws for each of four chains, in batches
+_HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
+_PATIENCE = 10  # the budget that this assumes, where draws are costly or would not move the mean
+_MOST_TEMPERED_K = 16
+_LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
+_MARGIN = 6.0  # how far behind a candidate can be and still contend
+_CLEAR_ERRORS = 3  # of one score, which is two of the gap between a pair
+_CONTENDERS, _CONTENDER_BATCHES = 3, 3
+
+
+class Finished(NamedTuple):
+    """A candidate that has all its draws."""
+
+    sample: Sample
+    error: float | None  # of the compression, or None if it has not been measured
+    tempered: bool
+    subchain_draws: int | None = None  # where each chain is subchains end to end
+    convergence: Convergence | None = None  # None if it has not been measured
+
+
+class Search(NamedTuple):
+    scores: dict[int, Score]
+    finished: dict[int, Finished]
+
+    @property
+    def best(self) -> int:
+        return min(self.scores, key=self.scores.__getitem__)
+
+    def convergence(self, problem: Problem, Ks: list[int]) -> Convergence:
+        """The worst among some finished candidates."""
+
+        def of(K: int) -> Convergence:
+            each = self.finished[K]
+            monitor = Monitor.of(problem.evaluation, K, each.subchain_draws)
+            return each.convergence or diagnose(monitor, each.sample)[1]
+
+        return Convergence.worst(list(map(of, Ks)))
+
+
+def _unit(options: Options) -> int:
+    """The draws by which each chain grows."""
+    return options.sampler.batch * max(4 // options.chains, 1)
+
+
+def _is_costly(candidate: Candidate) -> bool:
+    """Whether the whole budget of draws would take minutes."""
+    problem = candidate.problem
+    by_qr = candidate.layout.stable and problem.options.dtype == "float64"
+    return problem.data.p > 1 or candidate.K > family_of(problem.options).most_cheap_K or by_qr
+
+
+def _most_draws(candidate: Candidate) -> int:
+    options = candidate.problem.options
+    most = _MOST_SHORT if takes_short_paths(options) and not _is_costly(candidate) else _MOST
+    return (_MOST_TEMPERED if candidate.tempered else most) * _unit(options)
+
+
+def _is_hopeless(candidate: Candidate) -> Plan[bool]:
+    """R-hat - 1 falls like 1 / draws, unless the chains sit in different modes."""
+    if not candidate.tally.finite:
+        return True
+    found = yield from candidate.convergence()
+    budget = _most_draws(candidate)
+    if found.same_curve or _is_costly(candidate):
+        budget = min(budget, _PATIENCE * _unit(candidate.problem.options))
+    return bool((found.rhat - 1) * candidate.size.draws / budget > _HOPELESS)
+
+
+def _more_draws(candidate: Candidate) -> Plan[Size | None]:
+    """The size to run to next, unless the candidate has converged or further draws are in vain."""
+    options, draws, most = candidate.problem.options, candidate.size.draws, _most_draws(candidate)
+    if options.draws is not None or draws >= most or (yield from _is_hopeless(candidate)):
+        return None
+    found, family, unit = (yield from candidate.convergence()), family_of(options), _unit(options)
+    if (
+        found.rhat <= family.rhat
+        and found.bandwidth_rhat <= POOR_BANDWIDTH_RHAT
+        and found.ess >= _ESS
+    ):
+        return None
+    growth = 2 / 3 if found.ess < _ESS / 2 else 1 / 3
+    return Size(options.chains, min(draws + unit * max(int(growth * draws / unit), 1), most))
+
+
+def _fails_early(candidate: Candidate) -> Plan[bool]:
+    """Whether a first look at all its chains shows that costly draws would be in vain."""
+    options = candidate.problem.options
+    looked = takes_short_paths(options) and candidate.size.chains == options.chains > 1
+    return looked and _is_costly(candidate) and (yield from _is_hopeless(candidate))
+
+
+def _run_on(candidate: Candidate) -> Plan[None]:
+    """Give a candidate the user's draws, or as many as it needs within a budget."""
+    options, draws = candidate.problem.options, candidate.size.draws
+    if not (yield from _fails_early(candidate)):
+        draws = max(family_of(options).least_batches * _unit(options), draws)
+    yield from candidate.extend_checked(Size(options.chains, options.draws or draws))
+    while size := (yield from _more_draws(candidate)):
+        yield from candidate.extend(size)
+
+
+def _needs_tempering(candidate: Candidate) -> Plan[bool]:
+    options = candidate.problem.options
+    if not options.sampler.can_temper or candidate.tempered or not candidate.tally.finite:
+        return False
+    # Where the user has set the draws, it takes clearer evidence to spend more than they asked.
+    asked = options.draws is not None and candidate.active_share < 1 / 3
+    if asked and math.prod(candidate.size) < _LONG_RUN:
+        return False
+    limit = family_of(options).rhat + (0.02 if asked else 0.005)
+    found = yield from candidate.convergence()
+    if options.draws is None and (
+        _is_costly(candidate) or candidate.K > _MOST_TEMPERED_K or found.same_curve
+    ):
+        return False  # it is left to the user
+    return bool(found.rhat > limit and candidate.tally.deviance_range < WIDEST_BRIDGE)
+
+
+def _as_finished(candidate: Candidate) -> Finished:
+    length = candidate.chains.window.subchain_draws
+    return Finished(candidate.sample, None, candidate.tempered, length)
+
+
+def _finish(candidate: Candidate) -> Plan[Finished]:
+    """Run a candidate to its end. If its chains disagree, run it again with tempering."""
+    options = candidate.problem.options
+    if options.select == "average" and options.sampler.can_temper and not candidate.tempered:
+        # A mode that every chain misses leaves R-hat alone, but is lost from the evidence.
+        yield from candidate.begin(candidate.parts, tempered=True)
+    yield from _run_on(candidate)
+    if (yield from _needs_tempering(candidate)):
+        yield from candidate.begin(candidate.parts, tempered=True)
+        yield from _run_on(candidate)
+    convergence = (yield from candidate.convergence()) if candidate.tally.finite else None
+    return _as_finished(candidate)._replace(error=candidate.error, convergence=convergence)
+
+
+def _new_candidate(problem: Problem, K: int, largest: int) -> Plan[Candidate]:
+    candidate = Candidate(problem, K, largest)
+    yield from candidate.begin(1, problem.options.sampler.always_tempered)
+    return candidate
+
+
+def complete(problem: Problem, found: Search, K: int) -> Plan[Finished]:
+    """Finish a candidate that the search left, or check one that it ran to the end."""
+    if (known := found.finished.get(K)) is not None:
+        if known.error is not None:
+            return known
+        parts, error = yield from problem.parts_needed(known.sample, K, 1, K)
+        if parts == 1:
+            return known._replace(error=error)
+    return (yield from _finish((yield from _new_candidate(problem, K, max(found.scores)))))
+
+
+class _Race:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.options = problem, problem.options
+        self.candidates: dict[int, Candidate] = {}
+        self.scores: dict[int, Score] = {}
+        self.finished: dict[int, Finished] = {}
+
+    def enter(self, Ks: list[int]) -> Plan[None]:
+        options, p = self.options, self.problem.data.p
+        steps = options.chains * ((options.warmup or 0) + (options.draws or 0))
+        count = steps * sum(K**p for K in Ks) * self.problem.basis.terms
+        limits.check_values(count, "The draws", "Use fewer draws, chains or candidates.")
+        new = yield from together([_new_candidate(self.problem, K, max(Ks)) for K in Ks])
+        self.candidates |= zip(Ks, new, strict=True)
+
+    def _score(self, candidate: Candidate) -> Plan[Score]:
+        select = self.options.select
+        if not candidate.tally.finite:
+            return Score(math.inf)
+        if select == "average":
+            return (yield from evidence(candidate))
+        if select == "dic":
+            return Score(candidate.dic)
+        return criteria.pointwise(candidate.sample, self.problem, select)
+
+    def run(self, Ks: list[int], size: Size | None) -> Plan[None]:
+        """Bring candidates to a size, or with None to their end, and score them."""
+
+        def one(candidate: Candidate) -> Plan[None]:
+            before = candidate.chains, candidate.size
+            if size is None:
+                self.finished[candidate.K] = yield from _finish(candidate)
+            else:
+                yield from candidate.extend(size)
+            if before != (candidate.chains, candidate.size):
+                self.scores[candidate.K] = yield from self._score(candidate)
+
+        # The costliest first, so that the cores finish together.
+        yield from together([one(self.candidates[K]) for K in sorted(Ks, reverse=True)])
+
+    def run_contenders(self, wide: bool) -> Plan[None]:
+        """Run the best few on, to tell them apart."""
+        # A wide race takes as many each time, and so the same program.
+        close = self.ranked(math.inf if wide else _MARGIN)[:_CONTENDERS]
+        size: Size | None = Size(1, _CONTENDER_BATCHES * self.options.sampler.batch)
+        while size and len(close) > 1:
+            yield from self.run(close, size)
+            # There they also keep up with the leader for free, in case it changes.
+            leader = self.candidates[min(close, key=self.scores.__getitem__)]
+            size = (yield from _more_draws(leader)) if wide else None
+
+    def next_stage(self, K: int, base: Size) -> Plan[Size | None]:
+        """The size at which a leader is scored next, or None if it should run to its end."""
+        candidate, options = self.candidates[K], self.options
+        if candidate.size >= base:
+            return None
+        if not options.vectorised:  # a check before the costly draws may save taking them twice
+            yield from candidate.refine()
+        if not takes_short_paths(options):
+            return base
+        if candidate.size.chains < base.chains:  # a lead often goes once there are further chains
+            return base._replace(draws=options.sampler.batch)
+        return None if (yield from _fails_early(candidate)) else base
+
+    def wider(self, among: list[int]) -> list[int]:
+        """On a surface the next K can cost more than all before it, so that takes a clear lead."""
+        options, top = self.options, self.candidates[max(among)]
+        cautious = self.problem.data.p > 1 and options.select != "average"
+
+        def wider(scores: dict[int, float], error: float) -> list[int]:
+            lead = max(_MARGIN, _CLEAR_ERRORS * error) * cautious
+            return family_of(options).wider(self.problem, scores | {top.K: scores[top.K] + lead})
+
+        error = top.dic_error if top.tally.finite and options.select == "dic" else 0
+        finite = {K: each.steady_dic for K in among if (each := self.candidates[K]).tally.finite}
+        steady = dict.fromkeys(among, math.inf) | finite
+        return wider({K: self.scores[K].value for K in among}, error) or wider(steady, 0)
+
+    def ranked(self, margin: float = 0) -> list[int]:
+        least = min(self.scores.values()).value
+        return sorted(
+            (K for K, s in self.scores.items() if s.value <= least + margin),
+            key=lambda K: (self.scores[K], K),
+        )
+
+    def leaders(self) -> list[int]:
+        """The candidates that the result rests on."""
+        best = self.ranked()[0]
+        if self.options.select != "average" or math.isinf(self.scores[best].value):
+            return [best]
+        return criteria.likely(self.scores)
+
+
+def search(problem: Problem) -> Plan[Search]:
+    options, race, unit = problem.options, _Race(problem), problem.options.sampler.batch
+    family, wide = family_of(options), goes_wide(problem)
+    base = Size(options.chains, options.draws or family.least_batches * unit)
+    racing = options.draws is None and options.select != "average"
+    Ks = yield from family.first_candidates(problem)
+    # Lanes cost an accelerator less than a second round would, so it runs those of the next too.
+    ahead = family.wider(problem, {max(Ks): 0.0}) if wide and problem.compressible else []
+    while Ks:
+        yield from race.enter(Ks + ahead)
+        brief = racing and len(race.candidates) > 1
+        yield from race.run(Ks + ahead, Size(1, unit) if brief else base)
+        if ahead and not race.wider(Ks):
+            for K in ahead:
+                del race.candidates[K], race.scores[K]
+        Ks, ahead = race.wider(list(race.scores)), []
+
+    if racing:
+        yield from race.run_contenders(wide)
+    # More draws can change the order, so go on until the leaders are ones that have them all.
+    while waiting := [K for K in race.leaders() if K not in race.finished]:
+        stages = yield from together([race.next_stage(K, base) for K in waiting])
+        behind = [race.run([K], size) for K, size in zip(waiting, stages, strict=True) if size]
+        yield from together(behind or [race.run(waiting, None)])
+
+    if math.isinf(min(race.scores.values()).value):
+        raise FloatingPointError(
+            "The sampler found no finite posterior for any K. Look for extreme values in y, z or "
+            "the weights. With Prior.paper, bring y and z near unit scale."
+        )
+    others = {} if racing else race.candidates
+    unchecked = {K: _as_finished(each) for K, each in others.items() if each.tally.finite}
+    return Search(dict(sorted(race.scores.items())), unchecked | race.finished)

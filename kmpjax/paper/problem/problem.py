@@ -1,0 +1,268 @@
+"""One data set with its options: compresses it for any K, and builds the engine's target."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from kmpjax.data import limits
+from kmpjax.data.dataset import Dataset
+from kmpjax.data.rows import Rows, bucket
+from kmpjax.model import cells
+from kmpjax.model.basis import monomials
+from kmpjax.model.cells import AnyArray
+from kmpjax.paper.gaussian.compress import Intervals, compress, compress_padded, condense
+from kmpjax.paper.gaussian.target import (
+    Arrangement,
+    Hyper,
+    Target,
+    TargetInputs,
+    Units,
+    build_target,
+)
+from kmpjax.paper.gaussian.tiles import Layout, capacity
+from kmpjax.paper.problem import candidates
+from kmpjax.paper.problem.curves import Evaluation
+from kmpjax.paper.problem.options import Options
+from kmpjax.paper.problem.sample import Sample
+from kmpjax.runtime.lanes import fetch
+from kmpjax.runtime.plans import Job, Plan
+from kmpjax.runtime.trees import cast
+
+TOLERANCE = 0.15  # the sd over the posterior of the log likelihood's error, in nats
+MOST_PARTS = 64
+_WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
+_MOST_RESIDENT_ROWS = 2**15  # beyond this the host's compression, linear in n alone, is faster
+_MOST_PADDED_ROWS = 2**20
+_ROUNDING = 1e-11
+_FLOAT32_WEIGHTS = 1e4  # the widest ratio of weights that can be compressed in float32
+
+Kept = TypeVar("Kept")
+Read = TypeVar("Read")
+
+
+class Prepared(NamedTuple):
+    layout: Layout
+    target: Target
+    units: Units
+
+
+class Compression(NamedTuple):
+    parts: int  # of each cell
+    error: float  # as for `TOLERANCE`
+
+
+class _Comparison(NamedTuple):
+    sample: Sample
+    coarse: Rows
+    fine: Rows
+
+
+def _compression_error(evaluation: Evaluation, data: _Comparison, _: None) -> tuple[None, AnyArray]:
+    few = data.sample.thinned(32)
+    f = few.function(evaluation)
+    return None, (few.squares(f, data.coarse) - few.squares(f, data.fine)).std() / 2
+
+
+def _squares(evaluation: Evaluation, data: tuple[Sample, Rows], _: None) -> tuple[None, AnyArray]:
+    sample, rows = data
+    return None, sample.squares(sample.function(evaluation), rows)
+
+
+class Problem:
+    """The steps between the data and a sampler are plans, so that they can run on the devices.
+
+    They do for a *resident* problem: a replicate of a vectorised batch, with one column of x. Its
+    rows, targets and samples are then `Lane`s, which only `compute` and jobs can look into.
+    """
+
+    def __init__(
+        self, data: Dataset, options: Options, in_batch: bool = False, may_reside: bool = False
+    ) -> None:
+        self.data, self.options, self.in_batch = data, options, in_batch
+        self.basis, self.evaluation = options.basis(data.p), options.evaluation(data.p)
+        self.compressible = data.p == 1 and not options.exact
+        self.nodes = options.sampler.nodes(data.n)
+        self.resident = may_reside and options.vectorised and self._suits_devices()
+        for K in options.K or ():
+            limits.check_K(K, data.p, options.degree)
+        self._condensed: dict[int, Rows] = {}
+        self._compressed: dict[tuple[int, int, int], Rows] = {}
+
+    def _suits_devices(self) -> bool:
+        options, weights = self.options, self.data.weights
+        precise = options.dtype == "float64" or weights.max() <= _FLOAT32_WEIGHTS * weights.min()
+        small = self.data.n <= _MOST_RESIDENT_ROWS
+        return bool(self.compressible and options.select == "dic" and small and precise)
+
+    def compute(
+        self, program: Callable[..., tuple[Kept, Read]], static: tuple[Any, ...], data: Any
+    ) -> Plan[tuple[Kept, Read]]:
+        """Run a program that takes NumPy or JAX arrays, where this problem resides.
+
+        The first part of its result stays there, and the second comes to the host.
+        """
+        if not self.resident:
+            return program(*static, data, None)
+        (outcome,) = yield [Job(program, static, data, resident=True, quick=True)]
+        return outcome.carry, cast(fetch(outcome.outputs[0]), np.float64)
+
+    @functools.cached_property
+    def distinct(self) -> int:
+        """The number of distinct values in the most varied column of x."""
+        first = self.data.x[self.data.order, 0]
+        others = (len(np.unique(column)) for column in self.data.x.T[1:])
+        return max([1 + int(np.count_nonzero(np.diff(first))), *others])
+
+    @property
+    def _size(self) -> candidates.Size:
+        data = self.data
+        return candidates.Size(data.n, data.p, data.z.shape[1], self.distinct, self.basis.degree)
+
+    @functools.cached_property
+    def is_polynomial(self) -> bool:
+        """Whether z and a single polynomial fit y to its rounding."""
+
+        def fits(rows: Rows) -> bool:
+            terms = monomials(rows.x[..., None], self.basis.degree)[..., 0] * rows.root[:, None]
+            design, y = np.hstack([terms, rows.columns[:, :-1]]), rows.columns[:, -1]
+            left = y - design @ np.linalg.lstsq(design, y)[0]
+            return len(y) > 2 * design.shape[1] and np.abs(left).max() < _ROUNDING * self._spread
+
+        few = self.data.order[:: max(self.data.n // (64 + 4 * self.data.z.shape[1]), 1)]
+        return fits(self.data.rows(few)) and fits(self.data.rows())
+
+    def first_candidates(self) -> list[int]:
+        return candidates.first_candidates(self._size, self.options.K)
+
+    def wider(self, scores: dict[int, float]) -> list[int]:
+        """More candidates, if the best is at the top and the choice of them is ours."""
+        return [] if self.options.K else candidates.wider(self._size, scores)
+
+    def variance(self, squares: float) -> float:
+        """The likeliest sigma**2, but not below the rounding of y, where no K can be told apart."""
+        least = (1e-6 if self.options.dtype == "float64" else 1e-5) * self._spread
+        return max(squares / self.data.n, least**2)
+
+    @functools.cached_property
+    def _spread(self) -> float:
+        return 1.0 if self.options.prior.standardize else float(np.abs(self.data.y).max()) or 1.0
+
+    def least_deviance(self, squares: float) -> float:
+        """-2 log likelihood at the likeliest sigma."""
+        return self.data.n * (math.log(2 * math.pi * self.variance(squares)) + 1)
+
+    def condensed(self, K: int) -> Rows:
+        """The rows, or for large n a stand-in that is far finer than a grid of K needs."""
+        size = bucket(K, 32) if self.data.n > _MOST_RESIDENT_ROWS else 32
+        if size not in self._condensed:
+            rows = self.data.rows()
+            rows = rows if self.options.exact else condense(rows, size)
+            self._condensed[size] = rows.padded() if self.resident else rows
+        return self._condensed[size]
+
+    def _source(self, K: int, parts: int) -> Rows:
+        return self.condensed(K * max(parts // 4, 1))
+
+    def _compress_on_devices(self, intervals: int, room: int) -> Plan[Rows]:
+        rows, real = self.condensed(1), self.data.n
+        while True:
+            starts = np.searchsorted(rows.x[:real, 0] * intervals, np.arange(room + 1))
+            starts[intervals:] = real
+            # Lengths grow fourfold, so that few programs serve all the candidates.
+            length = bucket((starts[1:] - starts[:-1]).max(), 128)
+            length = min(length << length.bit_length() % 2, len(rows.x))
+            if length == 128 or room * length <= _MOST_PADDED_ROWS:
+                break
+            # Padding every interval to the fullest would not fit, so the host thins them first.
+            rows = compress(rows, intervals, self.nodes)
+            rows, real = rows.padded(), len(rows.x)
+        data = Intervals(rows, np.float64(intervals), starts.astype(np.int32))
+        return (yield from self.compute(compress_padded, (length, self.nodes), data))[0]
+
+    def rows(self, K: int, parts: int, room: int) -> Plan[Rows]:
+        """The rows that the engine sees, with each cell compressed in `parts` pieces.
+
+        On the devices they are padded to `room` cells.
+        """
+        if not self.compressible:
+            return self.condensed(K)
+        if (key := (K, parts, room * self.resident)) not in self._compressed:
+            if self.resident:
+                rows = yield from self._compress_on_devices(K * parts, room * parts)
+            else:
+                rows = compress(self._source(K, parts), K * parts, self.nodes)
+            self._compressed[key] = rows
+        return self._compressed[key]
+
+    def room(self, largest: int, choices: tuple[int, ...] = (32,)) -> int:
+        """The K to pad for, where loops skip the padding: it costs far less than a new program."""
+        if self.options.vectorised or not (
+            self.compressible and self.options.sampler.skips_padding
+        ):
+            return largest
+        return next((K for K in choices if K >= largest), largest)
+
+    def layout(self, K: int, largest: int) -> Layout:
+        """The layout in which K runs beside candidates up to `largest`."""
+        options, p = self.options, self.data.p
+        if options.vectorised:
+            size = capacity(K, largest, p, 8)
+        elif self.in_batch and p == 1 and K <= 8 and not options.sampler.skips_padding:
+            size = 8  # it takes a batch to repay a further program
+        else:
+            size = capacity(K, largest, p)
+        return Layout(self.basis, size, vectorised=options.vectorised)
+
+    def target_inputs(self, rows: Rows, K: int) -> TargetInputs:
+        return TargetInputs(rows, self._hyper, np.float64(self.data.n), np.int32(K))
+
+    @functools.cached_property
+    def _hyper(self) -> Hyper:
+        return Hyper.of(self.options.prior)
+
+    def in_engine_precision(self, target: Kept) -> Kept:
+        return target if self.resident else cast(target, self.options.dtype)
+
+    def prepare(self, K: int, largest: int, parts: int = 1) -> Plan[Prepared]:
+        """The target for K, padded to hold `largest`."""
+        layout, length = self.layout(K, largest), self.nodes * parts
+        rows = yield from self.rows(K, parts, layout.cells)
+        if layout.banded:
+            if not self.compressible:
+                length = bucket(np.bincount(cells.locate(rows.x[:, 0], K)).max(), 32)
+            limits.check_values(
+                layout.cells * length * (self.data.z.shape[1] + 3),
+                "The cells, padded to the size of the fullest,",
+                "Use exact=False.",
+            )
+        how = Arrangement(layout, length, self.options.sampler.strips)
+        target, units = yield from self.compute(build_target, (how,), self.target_inputs(rows, K))
+        stable = self.options.dtype == "float32" or bool(units.condition > _WORST_CONDITION)
+        layout = dataclasses.replace(layout, stable=True) if stable else layout
+        return Prepared(layout, self.in_engine_precision(target), units)
+
+    def squares(self, sample: Sample, K: int) -> Plan[np.ndarray]:
+        """Each draw's sum of squared residuals over sigma**2, on the uncompressed rows."""
+        data = sample, self.condensed(K)
+        return (yield from self.compute(_squares, (self.evaluation,), data))[1]
+
+    def parts_needed(
+        self, sample: Sample, K: int, parts: int, room: int, finer: int = 4
+    ) -> Plan[Compression]:
+        """The least number of parts, from `parts` up, at which compression is accurate enough.
+
+        The error is measured on the given draws, against far finer rows. For large n these come
+        from a first pass that is `finer` times as fine as the one behind the compressed rows.
+        """
+        while self.compressible:
+            coarse = yield from self.rows(K, parts, room)
+            data = _Comparison(sample, coarse, self._source(K, finer * parts))
+            _, error = yield from self.compute(_compression_error, (self.evaluation,), data)
+            if error <= TOLERANCE or parts == MOST_PARTS:
+                return Compression(parts, float(error))
+            parts *= 2
+        return Compression(parts, 0.0)

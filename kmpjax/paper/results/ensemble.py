@@ -1,0 +1,124 @@
+"""Draws of the model as functions, in the user's units."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kmpjax._warnings import ExtrapolationWarning, warn
+from kmpjax.data.arguments import integer
+from kmpjax.data.coding import Coding
+from kmpjax.model import cells
+from kmpjax.paper.problem.curves import Function, continued, in_blocks
+from kmpjax.paper.problem.options import Options
+from kmpjax.paper.problem.sample import Sample
+
+T = TypeVar("T")
+_MOST_DERIVATIVE = 4
+
+
+def check_derivative(derivative: Any, p: int, most: int = _MOST_DERIVATIVE) -> tuple[int, ...]:
+    """The order of the derivative along each axis."""
+    if np.ndim(derivative) == 0 and (p == 1 or derivative == 0):
+        derivative = (derivative,) * p
+    if np.shape(derivative) != (p,):
+        raise ValueError(
+            f"derivative must give an order for each of the {p} columns of x, such as "
+            f"{(1,) + (0,) * (p - 1)}, not {derivative!r}."
+        )
+    orders = tuple(integer("derivative", order, 0, most) for order in derivative)
+    integer("The total order of derivative", sum(orders), 0, most)
+    return orders
+
+
+def warn_if_outside(x: np.ndarray) -> None:
+    if count := int((np.abs(x - 0.5) > 0.5 + 1e-9).any(1).sum()):
+        warn(
+            f"{count} of {len(x)} points lie outside the domain of the fit. There each draw "
+            "continues as a straight line.",
+            ExtrapolationWarning,
+        )
+
+
+class Ensemble:
+    """Draws of f or eta, beta and sigma. They may come from several K.
+
+    `source` has shape (chains, draws), and says from which of the samples each draw is taken.
+    """
+
+    def __init__(
+        self, coding: Coding, options: Options, samples: list[Sample], source: Any = None
+    ) -> None:
+        self.coding, self.options, self.samples = coding, options, samples
+        self.shape = samples[0].width.shape if source is None else source.shape
+        source = np.zeros(self.shape, int) if source is None else source
+        self.size = source.size
+        self._places = [np.flatnonzero(source == i) for i in range(len(samples))]
+        self.beta = self.gather(lambda s: s.beta) * coding.y_scale / np.array(coding.z_scale)
+        self.sigma = self.gather(lambda s: s.sigma) * coding.y_scale * coding.weight_scale**0.5
+        self.intercept = coding.y_centre - self.beta @ np.array(coding.z_centre)
+
+    def gather(self, field: Callable[[Sample], np.ndarray]) -> np.ndarray:
+        """A field of every draw, padded with zeros to the largest K: (S, ...)."""
+        values = [field(sample) for sample in self.samples]
+        shape = max(value.shape[2:] for value in values)
+        out = np.zeros((self.size, *shape), values[0].dtype)
+        for places, value in zip(self._places, values, strict=True):
+            index: Any = places, *map(slice, value.shape[2:])
+            out[index] = value.reshape(len(places), *value.shape[2:])
+        return out
+
+    @functools.cached_property
+    def _evaluators(self) -> list[Function]:
+        evaluation = self.options.evaluation(len(self.coding.x))
+        return [sample.function(evaluation) for sample in self.samples]
+
+    @property
+    def largest_coefficient(self) -> float:
+        """The largest posterior median of |xi|, in the prior's units."""
+        orders = self.options.basis(len(self.coding.x)).orders
+        return float(np.median(self.gather(lambda s: abs(s.xi) * float(s.K) ** orders), 0).max())
+
+    def model_curves(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> np.ndarray:
+        """f on the unit cube and in the model's units: (m, S)."""
+        parts = [continued(f, x, orders) for f in self._evaluators]
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(self._places))]
+
+    def curves(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> np.ndarray:
+        """Draws of f or eta, or of a derivative, at x on the scale of the unit cube: (m, S)."""
+        values = self.coding.y_scale * self.model_curves(x, orders)
+        if orders and any(orders):
+            return values / np.prod(self.coding.span ** np.array(orders))
+        return values + self.intercept
+
+    def means(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Draws of z'beta + eta(x): (m, S)."""
+        return self.curves(x) + z @ self.beta.T
+
+    def in_blocks(self, function: Callable[[slice], T], x: np.ndarray) -> Iterator[T]:
+        """Apply a function to slices of the points, small enough to bound the memory."""
+        return in_blocks(function, x, self.size)
+
+    def predict(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        parts = self.in_blocks(lambda rows: self.curves(x[rows]).mean(1), x)
+        return np.concatenate(list(parts)) + z @ self.beta.mean(0)
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        """Every parameter, led by (chains, draws)."""
+        p = len(self.coding.x)
+        orders = self.options.basis(p).orders
+        xi = self.gather(lambda s: s.xi * float(s.K) ** orders) * self.coding.y_scale
+        real = self.gather(lambda s: np.ones(s.xi.shape[:3]))
+        xi[..., 0] += real * self.intercept[:, None]  # the weights sum to one
+        mu = self.gather(lambda s: cells.centres(s.K, p) + s.shift / s.K)
+        values = {
+            "sigma": self.sigma,
+            "beta": self.beta,
+            "xi": xi,
+            "mu": mu[..., 0] if p == 1 else mu,
+            "h": self.gather(lambda s: s.width / s.K),
+        }
+        return {name: a.reshape(*self.shape, *a.shape[1:]).copy() for name, a in values.items()}

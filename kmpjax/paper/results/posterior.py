@@ -1,0 +1,264 @@
+"""The posterior: what `fit` returns."""
+
+import functools
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from kmpjax.data.arguments import check_level, one_of
+from kmpjax.mcmc.diagnostics import Diagnostics
+from kmpjax.model.basis import mixture_weights
+from kmpjax.model.kernels import Profile
+from kmpjax.paper.posterior.priors import family_of
+from kmpjax.paper.posterior.search import Search, complete
+from kmpjax.paper.problem.convergence import Convergence
+from kmpjax.paper.problem.problem import Problem
+from kmpjax.paper.results import fit_warnings, misfit, schema
+from kmpjax.paper.results.ensemble import Ensemble, check_derivative, warn_if_outside
+from kmpjax.results import bands, export, plots
+from kmpjax.results.bands import Band, BandRequest
+from kmpjax.results.result import Result
+from kmpjax.results.storage import Arrays, Fields
+from kmpjax.results.text import Grid, Summary, choice, model
+from kmpjax.runtime import devices, driver
+from kmpjax.runtime.progress import Progress
+
+
+class Coefficients(NamedTuple):
+    """The posterior of beta, in the user's units. Each array has shape (q,)."""
+
+    names: list[str]
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Posterior(Result, kind="posterior"):
+    """Draws from the posterior of a curve, or of a partial linear model.
+
+    Attributes:
+        K: The chosen number of cells along each axis. With `select="average"` it is the likeliest,
+            every result averages over K, `draws["K"]` is each draw's K, and `mu` and `xi` are
+            padded with zeros to the largest.
+    """
+
+    def __init__(self, problem: Problem, search: Search, K: int | None = None) -> None:
+        self._problem, self._search = problem, search
+        self._data, self._options = problem.data, problem.options
+        self.K: int = K or search.best
+        self._ensemble = self._mix()
+
+    def _mix(self) -> Ensemble:
+        return Ensemble(self._data.coding, self._options, [self._search.finished[self.K].sample])
+
+    @property
+    def K_probabilities(self) -> dict[int, float]:
+        """P(K | data) for each candidate, from a fit with `select="average"`."""
+        raise AttributeError('K_probabilities needs a fit with select="average".')
+
+    @property
+    def scores(self) -> dict[int, float]:
+        """The criterion for each candidate K. Lower is better."""
+        offset = 2 * self._data.log_jacobian
+        return {K: score.value - offset for K, score in self._search.scores.items()}
+
+    def at(self, K: int) -> "Posterior":
+        """The posterior for another candidate. One that left the race early is run now."""
+        if K not in (Ks := list(self._search.scores)):
+            raise ValueError(f"K must be one of the candidates {Ks}, not {K!r}.")
+        posterior = self._other(int(K))
+        posterior._warn()
+        return posterior
+
+    def _other(self, K: int) -> "Posterior":
+        with Progress("auto") as progress:
+            plan = complete(self._problem, self._search, K)
+            self._search.finished[K] = driver.run(plan, self._options.route, progress)
+        return Posterior(self._problem, self._search, K)
+
+    @property
+    def draws(self) -> Mapping[str, np.ndarray]:
+        """The draws, each led by (chains, draws).
+
+        `sigma` and `beta` are in the user's units. `mu`, `h` and `xi` are on the unit cube, and
+        `kmp.evaluate` turns them into the draws of `curves`.
+        """
+        return MappingProxyType(self._parameters)
+
+    @functools.cached_property
+    def _parameters(self) -> dict[str, np.ndarray]:
+        return self._ensemble.parameters()
+
+    @functools.cached_property
+    def _convergence(self) -> Convergence:
+        return self._search.convergence(self._problem, [self.K])
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The worst R-hat and the least ESS over f on a grid, sigma and beta; and divergences."""
+        return self._convergence.diagnostics
+
+    def _warn(self) -> None:
+        crowded = misfit.on_crowding(self._data, max(self.scores))
+        if not (crowded or misfit.on_prior(self._problem, self._ensemble, self.K)):
+            misfit.on_basis(self._problem, self._ensemble, self.K)
+        fit_warnings.on_convergence(self._convergence, self._ensemble)
+        fit_warnings.on_compression(self._search.finished[self.K].error or 0.0)
+        if self._options.select == "loo":
+            fit_warnings.on_pareto(self._search.scores[self.K].pareto_k, self._ensemble.size)
+
+    def predict(self, x: Any, z: Any = None) -> np.ndarray:
+        """The posterior mean of f(x), or of z'beta + eta(x): (m,)."""
+        x, z, _ = self._data.coding.new_rows(x, z)
+        warn_if_outside(x)
+        return self._mean(x, z)
+
+    def _mean(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return self._ensemble.predict(x, z)
+
+    def curves(self, x: Any, derivative: int | tuple[int, ...] = 0) -> np.ndarray:
+        """Draws of f or eta, which includes the intercept: (chains, draws, m).
+
+        For p > 1, `derivative` gives an order for each column of x.
+        """
+        orders, x = check_derivative(derivative, self._data.p), self._data.coding.new_x(x)
+        warn_if_outside(x)
+        ensemble = self._ensemble
+        parts = ensemble.in_blocks(lambda rows: ensemble.curves(x[rows], orders).T, x)
+        return np.concatenate(list(parts), axis=1).reshape(*ensemble.shape, len(x))
+
+    def band(
+        self,
+        x: Any,
+        level: float = 0.95,
+        kind: str = "pointwise",
+        derivative: int | tuple[int, ...] = 0,
+    ) -> Band:
+        """The mean of f or eta, with a credible band.
+
+        Args:
+            x: The points.
+            level: The posterior probability of the band.
+            kind: "pointwise" holds at each point alone, and "simultaneous" at all the given
+                points at once. "l2" is the envelope of the paper's L2 credible set.
+            derivative: The order of the derivative, as in `curves`.
+        """
+        level, kind = check_level(level), one_of("kind", kind, bands.KINDS)
+        orders, x = check_derivative(derivative, self._data.p), self._data.coding.new_x(x)
+        warn_if_outside(x)
+        return self._band(x, level, kind, orders)
+
+    def _exact_band(self, level: float, orders: Any) -> bands.ExactBand | None:
+        return None
+
+    def _band(self, x: np.ndarray, level: float, kind: str, orders: Any = None) -> Band:
+        if not len(x):
+            return Band(*np.zeros((3, 0)))
+        request, ensemble = BandRequest(level, (kind,)), self._ensemble
+        curves = functools.partial(ensemble.curves, orders=orders)
+        typical, exact = bands.typical_points(self._data), self._exact_band(level, orders)
+        return bands.credible(request, curves, ensemble.size, x, typical, exact)[kind]
+
+    def predict_interval(
+        self, x: Any, z: Any = None, level: float = 0.95, weights: Any = None
+    ) -> Band:
+        """The interval for a new observation, whose noise has variance sigma**2 / weight."""
+        level = check_level(level)
+        x, z, w = self._data.coding.new_rows(x, z, weights)
+        warn_if_outside(x)
+        block = lambda rows: self._predictive(x[rows], z[rows], w[rows], level)
+        return Band(*np.concatenate(list(self._ensemble.in_blocks(block, x)), axis=-1))
+
+    def _predictive(self, x: np.ndarray, z: np.ndarray, w: np.ndarray, level: float) -> Band:
+        sd = self._ensemble.sigma / np.sqrt(w)[:, None]
+        return bands.predictive(self._ensemble.means(x, z), sd, level)
+
+    def coefficients(self, level: float = 0.95) -> Coefficients:
+        """The mean, sd and central interval of each beta."""
+        beta = self._ensemble.beta.T
+        mean, lower, upper = bands.pointwise(beta, check_level(level))
+        return Coefficients(self._data.coding.names, mean, beta.std(1, ddof=1), lower, upper)
+
+    def _choice(self) -> str:
+        if self.K != self._search.best:
+            return f"K = {self.K}"
+        text = choice(self.K, self._search.scores, self._criterion)
+        return text + family_of(self._options).label
+
+    def _method(self) -> str:
+        finished = self._search.finished[self.K]
+        sampler = "tempered" if finished.tempered else self._options.sampler.name
+        (chains, draws), (rhat, ess, divergences) = self._ensemble.shape, self.diagnostics
+        length = finished.subchain_draws or draws
+        nested = f" in subchains of {length}: nested" if length < draws else ":"
+        return (
+            f"{sampler} sampler, {chains} x {draws} draws{nested} R-hat {rhat:.3f}, ESS {ess:.0f}, "
+            f"{divergences} divergences"
+        )
+
+    def _tables(self) -> list[Grid]:
+        sigma = self._ensemble.sigma
+        mean, lower, upper = bands.pointwise(sigma, 0.95)
+        header, noise = ("", "mean", "sd", "2.5%", "97.5%"), (mean, sigma.std(ddof=1), lower, upper)
+        return [[header, *zip(*self.coefficients(), strict=True), ("sigma", *noise)]]
+
+    def summary(self) -> Summary:
+        """The model, its convergence, and a table of beta and sigma, as a string."""
+        lines = [f"Posterior of {model(self._problem)}", self._choice(), self._method()]
+        return Summary.of(lines + misfit.remarks(self._data, self._ensemble), *self._tables())
+
+    def plot(self, ax: Any = None, level: float = 0.95, kind: str = "pointwise") -> Any:
+        """Draw the data, the mean and the band, and return the Matplotlib axes.
+
+        With z, the points are partial residuals. For p = 2 there are two axes: maps of the mean
+        and of the band's width.
+        """
+        level, kind = check_level(level), one_of("kind", kind, bands.KINDS)
+        labels = "posterior mean", f"{100 * level:g}% {kind.replace('l2', 'L2')} band"
+        band = lambda x: self._band(x, level, kind)
+        return plots.fit(ax, self._data, self.coefficients().mean, band, labels)
+
+    def plot_scores(self, ax: Any = None) -> Any:
+        """Draw the criterion against K, and return the axes."""
+        return plots.scores(ax, self.scores, self.K, self._criterion)
+
+    @property
+    def _criterion(self) -> str:
+        select = self._options.select
+        return "-2 log P(K, y)" if select == "average" else select.upper()
+
+    def plot_weights(self, ax: Any = None) -> Any:
+        """Draw the mixture weights at the posterior means of mu and h, and return the axes."""
+        if self._data.p > 1:
+            raise ValueError("plot_weights needs one column of x.")
+        sample = self._search.finished[self.K].sample
+        mu = (np.arange(self.K) + 0.5 + sample.shift.mean((0, 1))[:, 0]) / self.K
+        kernel = self._options.kernel
+        x, h = np.linspace(0, 1, 512), sample.width.mean() / self.K
+        with devices.settings(self._options.dtype):
+            values = np.asarray(mixture_weights(x, mu, h, kernel.custom or kernel.name))
+        return plots.weights(ax, self._data.coding, values)
+
+    def to_arviz(self, latent: bool = False) -> Any:
+        """The draws as ArviZ data, with the pointwise log likelihood of the rows that were used.
+
+        It holds sigma, beta, h, and f or eta at seven rows spread along x. `latent` adds mu and xi.
+        """
+        return export.to_arviz(self._data, self._ensemble, self._parameters, latent)
+
+    @property
+    def _custom_code(self) -> Profile | None:
+        return self._options.kernel.custom
+
+    def _pack(self) -> tuple[Fields, Arrays]:
+        fields, arrays = schema.pack_problem(self._problem)
+        more_fields, samples = schema.pack_search(self._search)
+        return fields | more_fields | {"K": self.K}, {**arrays, **samples}
+
+    @classmethod
+    def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
+        problem = schema.unpack_problem(fields, arrays, code)
+        return cls(problem, schema.unpack_search(fields, arrays), fields["K"])

@@ -1,0 +1,153 @@
+"""The posterior under the adaptive prior, as a `Marginal` for the collapsed sampler.
+
+The kernels are fixed, so the normal equations are formed once, and reduced to a square system in
+the latent spline's coefficients and beta. The coordinates are log sigma and the prior's scales.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kmpjax.mcmc import hmc
+from kmpjax.model import adaptive as prior
+from kmpjax.model import linalg, surface
+from kmpjax.model.cells import AnyArray
+from kmpjax.paper.gaussian.target import Draw, deviance, log_noise
+from kmpjax.paper.gaussian.tiles import Layout
+
+_LARGEST_LOG_SCALE = 16.0
+
+
+class AdaptiveTarget(NamedTuple):
+    """E equations in J features. The first q features are the columns of z."""
+
+    design: AnyArray  # (E, J): on a CPU, XLA forms W W' twice as fast as W'W
+    y: AnyArray  # (E,)
+    features: AnyArray  # (J - q, splines), in the engine's units
+    projection: AnyArray  # (splines, slots, terms)
+    beta_mean: AnyArray
+    beta_sd: AnyArray
+    labels: prior.Labels
+    ceiling: AnyArray  # (J - q,): on the log of each feature's prior sd over sigma
+    xi_bound: AnyArray  # infinite
+    n: AnyArray
+    floor: AnyArray
+    noise: AnyArray
+    config: hmc.HMCConfig
+
+
+class Factors(NamedTuple):
+    """R'R = I + W W', and R'Q = W."""
+
+    Q: Array
+    R: Array
+
+
+class Evidence(NamedTuple):
+    log_density: Array
+    slope: Array  # in the log of each column's scale
+    squares: Array  # of the whitened y
+    factors: Factors
+
+
+def _whiten(R: Array, y: Array) -> Array:
+    return linalg.solve_triangular(R, y[None], left_side=False)[0]
+
+
+def evidence(W: Array, y: Array, stable: bool) -> Evidence:
+    """The density of y = W a + e, for standard normal a and e."""
+    eye = jnp.eye(len(y), dtype=W.dtype)
+    if stable:
+        Q, R = linalg.apply("qr", jnp.concatenate([W.T, eye]))
+        Q = Q[: -len(eye)].T
+    else:
+        R = linalg.cholesky(eye + W @ W.T).T
+        Q = linalg.solve_triangular(R.T, eye, left_side=True, lower=True) @ W
+    white = _whiten(R, y)
+    # For a standard normal coefficient, the slope in its log sd is mean**2 + variance - 1.
+    squares, slope = white @ white, (white @ Q) ** 2 - jnp.ones_like(white) @ Q**2
+    log_density = -jnp.log(jnp.abs(jnp.diagonal(R))).sum() - squares / 2
+    return Evidence(log_density, slope, squares, Factors(Q, R))
+
+
+@dataclass(frozen=True)
+class AdaptiveMarginal:
+    """W is the design scaled by the prior sds and by sigma."""
+
+    layout: Layout
+
+    def _log_sigma(self, target: AdaptiveTarget, position: Array) -> Array:
+        return position[0] / 2
+
+    def _log_scales(self, target: AdaptiveTarget, position: Array) -> Array:
+        # The caps lie far out in the tail. A chain can stray there early in its warm-up, and needs
+        # a smooth density to find its way back.
+        cap = jnp.minimum(target.ceiling + self._log_sigma(target, position), _LARGEST_LOG_SCALE)
+        scales = jnp.minimum(surface.log_scales(position[1:], target.labels), cap)
+        return jnp.concatenate([jnp.log(target.beta_sd), scales])
+
+    def config(self, target: AdaptiveTarget) -> hmc.HMCConfig:
+        return target.config
+
+    def normals(self, target: AdaptiveTarget) -> int:
+        return sum(target.design.shape) + 1 + prior.SIZE
+
+    def begin(self, target: AdaptiveTarget, normal: Array) -> tuple[Draw, Array, Array]:
+        first = jnp.arange(1 + prior.SIZE) == 0
+        zeros = jnp.zeros_like(target.design[0])
+        nothing = self._draw(target, zeros, 0 * target.n, jnp.nan * target.n)
+        position = jnp.where(first, 0, normal[-len(first) :])
+        return nothing, position, jnp.where(first, 2 / target.n, 0.5)
+
+    def blank(self, target: AdaptiveTarget) -> Factors:
+        size = len(target.y)
+        return Factors(jnp.zeros_like(target.design), jnp.zeros((size, size), target.y.dtype))
+
+    def moving(self, target: AdaptiveTarget, active: Array) -> Array:
+        return jnp.ones(1 + prior.SIZE, bool)
+
+    def probits(self, target: AdaptiveTarget, draw: Draw) -> Array:
+        return jnp.zeros(1 + prior.SIZE, target.n.dtype)
+
+    def density(
+        self, target: AdaptiveTarget, active: Array, position: Array
+    ) -> hmc.HMCState[Factors]:
+        def outer(position: Array) -> tuple[Array, Array, Array]:
+            log_sigma = self._log_sigma(target, position)
+            log_prior = log_noise(target, log_sigma) - (position[1:] ** 2).sum() / 2
+            return self._log_scales(target, position) - log_sigma, log_sigma, log_prior
+
+        (log_scales, log_sigma, log_prior), pullback = jax.vjp(outer, position)
+        W, y = target.design * jnp.exp(log_scales)[None], target.y * jnp.exp(-log_sigma)
+        found = evidence(W, y, self.layout.stable)
+        (gradient,) = pullback((found.slope, found.squares, jnp.ones_like(log_prior)))
+        return hmc.HMCState(position, log_prior + found.log_density, gradient, found.factors)
+
+    def complete(
+        self, target: AdaptiveTarget, active: Array, state: hmc.HMCState[Factors], normal: Array
+    ) -> Draw:
+        (Q, R), log_sigma = state.extra, self._log_sigma(target, state.position)
+        # Condition a draw from the prior on the data (Matheron's rule).
+        unit, noise, _ = jnp.split(normal, [Q.shape[1], sum(Q.shape)])
+        unit += (_whiten(R, target.y * jnp.exp(-log_sigma) - noise) - Q @ unit) @ Q
+        coefficients = unit * jnp.exp(self._log_scales(target, state.position))
+        squares = (((target.y - target.design @ coefficients) * jnp.exp(-log_sigma)) ** 2).sum()
+        return self._draw(target, coefficients, log_sigma, deviance(target, log_sigma, squares))
+
+    def _draw(
+        self, target: AdaptiveTarget, coefficients: Array, log_sigma: Array, fit: Array
+    ) -> Draw:
+        beta, rest = jnp.split(coefficients, [len(target.beta_sd)])
+        xi = jnp.tensordot(rest @ target.features, target.projection, 1)
+        width = jnp.full_like(log_sigma, prior.WIDTH)
+        return Draw(
+            jnp.zeros((len(xi), self.layout.basis.p), xi.dtype),
+            width,
+            log_sigma,
+            xi,
+            target.beta_mean + beta,
+            fit,
+        )

@@ -1,0 +1,255 @@
+"""The collapsed sampler: HMC on the marginal posterior, with optional parallel tempering.
+
+A step makes a reversible move under the prior without its bound, by a path and then a fresh
+Gaussian draw of xi and beta, and keeps the result only if it is inside the bound. That is exact.
+A part of the momenta passes on to the next path, reversed if the move was refused. In a tempered
+chain only the first level draws xi.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kmpjax.mcmc import adaptation, hmc
+from kmpjax.mcmc.adaptation import AdaptationState, pooled
+from kmpjax.mcmc.hmc import Extra, HMCConfig, HMCState
+from kmpjax.mcmc.sampler import Clock, Info, Model, RandomInputs, Record, Seed
+from kmpjax.paper.gaussian.target import Draw, NoiseModel
+from kmpjax.paper.gaussian.tiles import Layout
+from kmpjax.paper.samplers.active_set import ActiveSet
+from kmpjax.paper.samplers.tempering import Ladder, heated
+from kmpjax.runtime.trees import choose, entry, lookup
+
+_PATH = 3.0  # the mean length of a path, in the metric's sds
+_SHORT_PATH, _SHORT_STEPS = 0.9, 0.4  # a short one's, and its share of the most steps
+_SHORT_ACCEPTANCE = 0.89  # a high aim, since each refusal turns the momenta back
+
+MarginalModel = TypeVar("MarginalModel", bound="Bounded")
+
+
+class Bounded(NoiseModel, Protocol):
+    """What the collapsed sampler reads of a target."""
+
+    @property
+    def xi_bound(self) -> Array: ...
+
+
+class Marginal(Protocol[Model, Extra]):
+    """A posterior with xi and beta integrated out, on coordinates that are near standard normal."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def config(self, target: Model) -> HMCConfig:
+        """How finely this posterior's paths must be followed."""
+
+    def normals(self, target: Model) -> int:
+        """How many normal numbers a step needs. The last of them are the momenta."""
+
+    def begin(self, target: Model, normal: Array) -> tuple[Draw, Array, Array]:
+        """A scattered start: its draw, its position, and a guess at the posterior variances."""
+
+    def blank(self, target: Model) -> Extra:
+        """Zeros in the shape of a state's `extra`."""
+
+    def moving(self, target: Model, active: Array) -> Array:
+        """The coordinates that are neither idle, fixed nor integrated out."""
+
+    def probits(self, target: Model, draw: Draw) -> Array:
+        """The position of a draw, at least in the coordinates that are not moving."""
+
+    def density(self, target: Model, active: Array, position: Array) -> HMCState[Extra]:
+        """The log density, its gradient, and what `complete` needs."""
+
+    def complete(self, target: Model, active: Array, state: HMCState[Extra], normal: Array) -> Draw:
+        """Draw the free xi and beta, ignoring the bound."""
+
+
+class CollapsedState(NamedTuple):
+    levels: HMCState[Any]  # led by the level, and all evaluated at power one
+    momenta: Array  # led by the level
+    draw: Draw
+    parity: Array  # which pairs swap next
+
+
+class CollapsedTuning(NamedTuple):
+    adaptation: AdaptationState  # led by the level
+    active_set: ActiveSet
+    ladder: Ladder
+    short_paths: Array
+    settled: Array  # until then, fresh momenta shed the energy of the start
+
+
+class _Move(NamedTuple):
+    """Where one level's path led. Only the first level's draw, and what befell it, count."""
+
+    state: HMCState[Any]
+    momentum: Array
+    draw: Draw
+    info: Info
+
+
+@dataclass(frozen=True)
+class Collapsed(Generic[MarginalModel]):
+    """The kernel. Its defaults suit a CPU, where one program serves paths of any length.
+
+    Under vmap every lane takes the same steps, so their number is fixed.
+    """
+
+    marginal: Marginal[MarginalModel, Any]
+    levels: int = 1  # more than one makes it tempered
+    num_integration_steps: int | None = None
+    axis: str | None = None  # of the chains that adapt together
+
+    @property
+    def vectorised(self) -> bool:
+        return self.marginal.layout.vectorised
+
+    def random_shapes(self, target: MarginalModel) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return (self.marginal.normals(target), self.levels), (4, self.levels)
+
+    def init(
+        self, random: RandomInputs, target: MarginalModel, seed: Seed
+    ) -> tuple[CollapsedState, CollapsedTuning]:
+        def begin(normal: Array) -> tuple[HMCState[Any], Draw, AdaptationState]:
+            draw, position, variance = self.marginal.begin(target, normal)
+            never = jnp.full((), -jnp.inf, position.dtype)
+            state = HMCState(position, never, 0 * position, self.marginal.blank(target))
+            return state, draw, adaptation.begin(variance, jnp.full_like(never, 0.2))
+
+        levels, draws, adapting = jax.vmap(begin, 1)(random.normal)
+        draw, ladder = entry(draws, 0), Ladder.start(self.levels, target.n)
+        active_set, settled = ActiveSet.start(draw.xi), seed.warmup == 0
+        tuning = CollapsedTuning(adapting, active_set, ladder, seed.short_paths, settled)
+        momenta = -random.normal[-levels.position.shape[1] :].T
+        return CollapsedState(levels, momenta, draw, jnp.int32(0)), tuning
+
+    def _propose(
+        self, target: MarginalModel, active: Array, state: HMCState[Any], normal: Array
+    ) -> tuple[Draw, Array, Array]:
+        """A fresh draw at a state, which of its xi break the bound, and whether it will do."""
+        draw = self.marginal.complete(target, active, state, normal)
+        outside = jnp.abs(draw.xi) > target.xi_bound
+        return draw, outside, ~outside.any() & (state.log_density > -jnp.inf)
+
+    def _mean_steps(self, target: MarginalModel, short: Array, step_size: Array) -> Array | int:
+        if self.num_integration_steps is not None:
+            return self.num_integration_steps
+        most = self.marginal.config(target).num_integration_steps
+        share = 0.5 if self.levels > 1 else 1  # swaps also mix
+        usual = share * jnp.minimum(_PATH / step_size, most)
+        return jnp.where(short, jnp.minimum(_SHORT_PATH / step_size, _SHORT_STEPS * most), usual)
+
+    def _move(
+        self,
+        random: RandomInputs,
+        target: MarginalModel,
+        state: CollapsedState,
+        tuning: CollapsedTuning,
+        level: Array | int,
+    ) -> _Move:
+        """Follow one level's path."""
+        active, ladder = tuning.active_set.active, tuning.ladder
+        moving = self.marginal.moving(target, active)
+        each = state.levels, tuning.adaptation, ladder.powers, random.normal.T, random.uniform.T
+        old, adapted, power, normal, uniform = entry(each, level)
+        steps = self._mean_steps(target, tuning.short_paths, adapted.step_size)
+        trajectory = hmc.Trajectory(
+            adapted.step_size * (0.4 + 1.2 * uniform[0]),
+            jnp.where(moving, adapted.variance, 0),
+            self.num_integration_steps or jnp.ceil(steps * (0.5 + uniform[1])),
+        )
+        duration = jnp.where(tuning.settled, steps * adapted.step_size, jnp.inf)
+        momentum = hmc.refresh(entry(state.momenta, level), normal[-len(moving) :], duration)
+        end, path = hmc.transition(
+            lambda at: heated(self.marginal.density(target, active, at), moving, power),
+            heated(old, moving, power),
+            trajectory,
+            RandomInputs(momentum, uniform[2]),
+        )
+        draw, outside, inside = self._propose(target, active, end.extra, normal)
+        kept = (level > 0) | inside | (old.log_density == -jnp.inf)
+        new = choose(kept, (end.extra, path.momentum), (old, -momentum))
+        info = Info(path.acceptance, path.divergent, outside)
+        return _Move(*new, choose(inside, draw, state.draw), info)
+
+    def _swap(
+        self,
+        random: RandomInputs,
+        target: MarginalModel,
+        state: CollapsedState,
+        tuning: CollapsedTuning,
+    ) -> tuple[CollapsedState, Array, Array]:
+        """Returns the state, the chance of each swap, and the xi that the bound refused."""
+        active, level = tuning.active_set.active, jnp.arange(self.levels, dtype=jnp.int32)
+        chance = tuning.ladder.swap_chances(state.levels, self.marginal.moving(target, active))
+        due = level[:-1] % 2 == state.parity
+        swap = due & (random.uniform[3, 1:] < chance)
+        second = entry(state.levels, 1)
+        draw, outside, inside = self._propose(target, active, second, random.normal[:, 1])
+        made = swap & ((level[:-1] > 0) | inside)
+        source = level + jnp.diff(jnp.pad(made.astype(jnp.int32), 1))
+        levels, momenta = jax.tree.map(lambda a: lookup(a, source), (state.levels, state.momenta))
+        state = CollapsedState(levels, momenta, choose(made[0], draw, state.draw), 1 - state.parity)
+        return state, chance, outside & swap[0]
+
+    def step(
+        self,
+        random: RandomInputs,
+        target: MarginalModel,
+        state: CollapsedState,
+        tuning: CollapsedTuning,
+    ) -> tuple[CollapsedState, Info]:
+        move = lambda level: self._move(random, target, state, tuning, level)
+        levels = jnp.arange(self.levels, dtype=jnp.int32)
+        if self.levels == 1:
+            moves = jax.tree.map(lambda a: a[None], move(0))
+        else:
+            moves = jax.vmap(move)(levels) if self.vectorised else lax.map(move, levels)
+        first = entry(moves, 0)
+        state = CollapsedState(moves.state, moves.momentum, first.draw, state.parity)
+        if self.levels == 1:
+            return state, first.info._replace(acceptance=moves.info.acceptance)
+        state, chance, outside = self._swap(random, target, state, tuning)
+        acceptance = jnp.concatenate([moves.info.acceptance, chance])
+        return state, Info(acceptance, first.info.divergent, first.info.outside | outside)
+
+    def adapt(
+        self,
+        target: MarginalModel,
+        state: CollapsedState,
+        tuning: CollapsedTuning,
+        info: Info,
+        clock: Clock,
+    ) -> tuple[CollapsedState, CollapsedTuning]:
+        closes, old = adaptation.window_closes(clock), tuning.active_set
+        active_set = old.update(state.draw.xi, target.xi_bound, info.outside, closes, self.axis)
+        changed = (active_set.active != old.active).any()
+        moving = self.marginal.moving(target, old.active)
+        usual = self.marginal.config(target).acceptance
+        aim = jnp.maximum(usual, _SHORT_ACCEPTANCE * (tuning.short_paths & tuning.settled))
+
+        def tune(
+            level: HMCState[Any], adapting: AdaptationState, power: Array, acceptance: Array
+        ) -> tuple[HMCState[Any], AdaptationState]:
+            # An xi that becomes active starts from the first level's draw, in every level.
+            position = jnp.where(moving, level.position, self.marginal.probits(target, state.draw))
+            gradient = heated(level, moving, power).gradient
+            shortfall = aim.astype(acceptance.dtype) - acceptance
+            adapting = adaptation.update(adapting, position, gradient, shortfall, clock, self.axis)
+            log_density = jnp.where(changed, -jnp.inf, level.log_density)
+            return level._replace(position=position, log_density=log_density), adapting
+
+        acceptance, chance = jnp.split(info.acceptance, [self.levels])
+        each = state.levels, tuning.adaptation, tuning.ladder.powers, acceptance
+        levels, adapting = jax.vmap(tune)(*each)
+        ladder = tuning.ladder.adapt(pooled(chance, self.axis), clock.t)
+        settled = 4 * (clock.t + 1) >= clock.warmup
+        tuning = CollapsedTuning(adapting, active_set, ladder, tuning.short_paths, settled)
+        return state._replace(levels=levels), tuning
+
+    def record(self, state: CollapsedState, tuning: CollapsedTuning, info: Info) -> Record:
+        return Record.of(state.draw, tuning.active_set, info)

@@ -1,0 +1,85 @@
+"""The samplers that the user can name. Each knows its own defaults, and makes its kernel."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from kmpjax.mcmc import population
+from kmpjax.mcmc.sampler import AnySampler
+from kmpjax.paper.gaussian.compress import NODES
+from kmpjax.paper.samplers.collapsed import Collapsed, Marginal
+from kmpjax.paper.samplers.gibbs import Gibbs
+from kmpjax.paper.samplers.tempering import LEVELS
+
+
+class Needs(NamedTuple):
+    """What one candidate asks of its kernel."""
+
+    tempered: bool
+    bounded: bool  # whether coefficients have been seen to press on the bound
+    wide: bool  # whether its chains are a population
+    num_integration_steps: int  # where paths have a fixed length
+
+
+@dataclass(frozen=True)
+class CollapsedMethod:
+    name: str = "collapsed"
+    always_tempered: bool = False
+    remedy: str | None = 'use sampler="tempered", which crosses between modes'
+
+    batch = 100  # the unit in which default numbers of steps are counted
+    has_paths = True
+    can_temper = True
+    can_go_wide = True  # whether it forgets its start soon enough for short chains
+    takes_any_prior = True
+    strips = False
+    skips_padding = True
+    thinning = 1  # closer draws than this add cost to an estimate, and no precision
+
+    def nodes(self, n: int) -> int:
+        """Quadrature nodes in each part of a cell."""
+        return NODES
+
+    def kernel(self, marginal: Marginal[Any, Any], needs: Needs) -> AnySampler:
+        levels, share = (LEVELS, 2) if needs.tempered else (1, 1)  # swaps also mix
+        if not marginal.layout.vectorised:
+            return Collapsed(marginal, levels)
+        axis = population.AXIS if needs.wide else None
+        return Collapsed(marginal, levels, needs.num_integration_steps // share, axis)
+
+    def steps_in_a_call(self, work: int, needs: Needs) -> int:
+        """Few enough that Ctrl-C and the progress bar stay prompt, given a solve's products."""
+        choices = (25, 5) if needs.wide else (50, 10, 2)
+        return next((steps for steps in choices if 20 * steps * work < 1.5e9), 1)
+
+
+@dataclass(frozen=True)
+class GibbsMethod:
+    name: str = "gibbs"
+    always_tempered: bool = False
+    remedy: str | None = 'use sampler="collapsed", which mixes far better'
+
+    batch = 1000
+    has_paths = False
+    can_temper = False
+    can_go_wide = False
+    takes_any_prior = False
+    strips = True
+    skips_padding = False
+    thinning = 5
+
+    def nodes(self, n: int) -> int:
+        # The error of compression grows with n. Where it is small, fewer nodes will do.
+        return 16 if n <= 2000 else NODES
+
+    def kernel(self, marginal: Marginal[Any, Any], needs: Needs) -> AnySampler:
+        return Gibbs(marginal.layout, needs.bounded or not marginal.layout.vectorised)
+
+    def steps_in_a_call(self, work: int, needs: Needs) -> int:
+        return next((steps for steps in (200, 50, 10, 2) if steps * work < 1.5e9), 1)
+
+
+Method = CollapsedMethod | GibbsMethod
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (CollapsedMethod(), GibbsMethod(), CollapsedMethod("tempered", True, None))
+}

@@ -1,0 +1,1 @@
+"""Curves and surfaces: their basis, their cells, their prior and their move."""

@@ -1,0 +1,236 @@
+"""Geweke's joint-distribution test, with independent replicates.
+
+Draw the parameters from the prior and y from the model, and take some steps from those parameters.
+If the steps leave the posterior invariant, the joint law of the parameters and y is unchanged, so
+every function of them has the same mean before and after. The steps are the library's own programs,
+run by its driver.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import kmpjax as kmp
+from kmpjax.data.rows import Rows
+from kmpjax.mcmc import hmc
+from kmpjax.mcmc.population import advance_population, start_population
+from kmpjax.mcmc.sampler import Seed, advance, start
+from kmpjax.model.adaptive import SIZE
+from kmpjax.model.surface import log_scales
+from kmpjax.paper.gaussian.target import Arrangement, Draw, Hyper, TargetInputs, Units, make_target
+from kmpjax.paper.gaussian.tiles import Layout
+from kmpjax.paper.posterior import adaptive
+from kmpjax.paper.problem.options import Options
+from kmpjax.paper.samplers import gibbs
+from kmpjax.paper.samplers.adaptive import AdaptiveMarginal
+from kmpjax.paper.samplers.marginal import PaperMarginal
+from kmpjax.paper.samplers.methods import METHODS, Needs
+from kmpjax.runtime.driver import Route
+from kmpjax.runtime.plans import Job, together
+from kmpjax.runtime.trees import cast
+from tests import dense, engine
+
+K, N, STEPS = 6, 24, 4
+CASES = {
+    "loose": (kmp.Prior.paper(coef_scale=2, beta_scale=1, noise=(4, 0.5)), False),
+    "binding": (
+        kmp.Prior.paper(coef_bound=2, beta_scale=1, noise=(4, 0.5), sigma=(0.3, 0.45)),
+        True,
+    ),
+    "fixed": (kmp.Prior.paper(coef_scale=2, coef_bound=5, beta_scale=1, sigma=0.3), False),
+}
+LAYOUT = Layout(Options.checked().basis(1), 8)
+rng = np.random.default_rng(0)
+X, Z, W = rng.uniform(size=N), rng.normal(size=(N, 2)), rng.uniform(0.3, 3, N)
+
+
+class Kernel(NamedTuple):
+    """A sampler, as a fit would set it up."""
+
+    sampler: Any
+    wide: bool = False
+    tempered: bool = False
+    short_paths: bool = False
+
+    @classmethod
+    def named(cls, name, marginal=PaperMarginal, layout=LAYOUT):
+        wide, tempered = name == "wide", name == "tempered"
+        layout = dataclasses.replace(layout, vectorised=wide)
+        method = METHODS["collapsed" if name in ("wide", "short") else name]
+        sampler = method.kernel(marginal(layout), Needs(tempered, True, wide, 10))
+        return cls(sampler, wide, tempered, name == "short")
+
+    def run(self, seed, target, place, calls):
+        """The chain after `place` has moved it to the true parameters, and `calls` more calls."""
+        path = np.array([seed, 1, 0], np.uint32)
+        seed = Seed(np.zeros(2, np.uint32), path, np.int32(0), np.bool_(self.short_paths))
+        static, move = (self.sampler, STEPS), advance_population if self.wide else advance
+        if self.wide:
+            seeds = jax.tree.map(lambda a: a[None], seed)
+            (begun,) = yield [Job(start_population, (self.sampler, 2), target, seeds)]
+        else:
+            (begun,) = yield [Job(start, (self.sampler,), target, seed)]
+        if self.tempered:  # the other levels have no exact draw, and must settle first
+            (begun,) = yield [Job(move, static, target, begun.carry, 3)]
+        # Both subchains start from the true parameters, and the second one is judged.
+        lanes = [engine.lane(begun.carry, i) for i in range(2)] if self.wide else [begun.carry]
+        lanes = [cast(place(jax.tree.map(np.array, lane)), np.float64) for lane in lanes]
+        chain = jax.tree.map(lambda *a: np.stack(a), *lanes) if self.wide else lanes[0]
+        (moved,) = yield [Job(move, static, target, chain, calls)]
+        return engine.lane(moved.carry, 1) if self.wide else moved.carry
+
+    def largest_score(self, one, replicates):
+        """The largest z-score among the changes in the features, and the share that moved."""
+        plans = [one(seed, np.random.default_rng(seed)) for seed in range(replicates)]
+        changes = np.array(engine.run(together(plans), Route(self.wide, "float64")))
+        changes = changes[:, np.abs(changes).max(0) > 1e-9]
+        scores = np.abs(changes.mean(0)) / changes.std(0) * len(changes) ** 0.5
+        return scores.max(), (np.abs(changes) > 1e-9).mean()
+
+
+def from_prior(prior, rng):
+    edge = prior.coef_bound / prior.coef_scale
+    xi = prior.coef_scale * stats.norm.ppf(rng.uniform(*stats.norm.cdf([-edge, edge]), (K, 3)))
+    (shape, scale), sigma = prior.noise, prior.sigma
+    if not isinstance(sigma, float):
+        ends = stats.invgamma.cdf(np.square(sigma or (0, np.inf)), shape, scale=scale)
+        sigma = stats.invgamma.ppf(rng.uniform(*ends), shape, scale=scale) ** 0.5
+    slots = lambda a: np.pad(a, ((2, LAYOUT.slots - K - 2), (0, 0)))
+    shift, width, beta = rng.uniform(-0.5, 0.5, (K, 1)), rng.uniform(1.2, 2), rng.normal(size=2)
+    return Draw(slots(shift), width, np.log(sigma), slots(xi / K ** np.arange(3)), beta, 0.0)
+
+
+def fitted(draw):
+    basis = dense.design(X, dense.centres(K) + draw.shift[2 : K + 2] / K, draw.width / K)
+    return basis @ (draw.xi[2 : K + 2] * K ** np.arange(3)).ravel() + Z @ draw.beta
+
+
+def target_for(y, prior):
+    rows = Rows(X[:, None], W**0.5, np.column_stack([Z, y]) * W[:, None] ** 0.5, np.zeros((3, 3)))
+    inputs, units = TargetInputs(rows, Hyper.of(prior), N, K), Units(1.0, np.zeros(2), 0, 0)
+    target = make_target(Arrangement(LAYOUT, 10, True), inputs, np.zeros((8, 3)), units)
+    return cast(target, np.float64)
+
+
+def features(draw, y):
+    shift, xi = draw.shift[2 : K + 2, 0], draw.xi[2 : K + 2]
+    squares = (W * (y - fitted(draw)) ** 2).sum() * np.exp(-2 * draw.log_sigma)
+    own = [draw.width, draw.width**2, draw.log_sigma, draw.log_sigma**2, (shift**2).sum(), squares]
+    return np.r_[own, shift, xi.sum(0), (xi**2).sum(0), draw.beta, draw.beta**2]
+
+
+def placed(chain, position, step_size):
+    """A collapsed chain with its first level at a position, and a fixed step size."""
+    levels = chain.state.levels
+    levels.position[0], levels.log_density[0] = position, -np.inf
+    chain.tuning.adaptation.step_size[:] = step_size
+    return chain
+
+
+def geweke(kernel, case, replicates, calls):
+    prior, binding = CASES[case]
+    active = np.zeros((LAYOUT.slots, 3), bool)
+    active[2 : K + 2, 1:] = active[3, 0] = binding
+
+    def one(seed, rng):
+        before = from_prior(prior, rng)
+        y = fitted(before) + np.exp(before.log_sigma) * rng.normal(size=N) / W**0.5
+        target = target_for(y, prior)
+
+        def place(chain):
+            chain.tuning.active_set.active[:] = active
+            if isinstance(chain.state, Draw):
+                return chain._replace(state=before)
+            chain = placed(chain, engine.probits(target, before), 0.25)
+            return chain._replace(state=chain.state._replace(draw=before))
+
+        state = (yield from kernel.run(seed, target, place, calls)).state
+        after = getattr(state, "draw", state)
+        assert np.abs(after.xi * K ** np.arange(3)).max() <= prior.coef_bound
+        return features(after, y) - features(before, y)
+
+    return kernel.largest_score(one, replicates)
+
+
+def long(name, *case):
+    return pytest.param(name, *case, 500 if name == "wide" else 1000, 6, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("name", "case", "replicates", "calls"),
+    [
+        *((name, "loose", 200, 2) for name in ("collapsed", "wide")),
+        ("wide", "binding", 200, 6),
+        ("short", "binding", 200, 12),
+        ("gibbs", "loose", 300, 6),
+        ("gibbs", "binding", 300, 6),
+        ("tempered", "loose", 150, 1),
+        *(long(name, case) for name in ("collapsed", "short", "wide", "gibbs") for case in CASES),
+    ],
+)
+def test_the_joint_law_is_invariant(name, case, replicates, calls):
+    score, moved = geweke(Kernel.named(name), case, replicates, calls)
+    assert score < 4
+    assert moved > 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "replicates", "calls"), [("collapsed", 1000, 6), ("gibbs", 300, 6)]
+)
+def test_a_broken_acceptance_ratio_is_caught(name, replicates, calls, monkeypatch):
+    squares, choose = gibbs._squares, hmc.choose
+    monkeypatch.setattr(gibbs, "_squares", lambda *a: squares(*a) / 2)
+    monkeypatch.setattr(hmc, "choose", lambda accept, *a: choose(accept | True, *a))
+    sound = Kernel.named(name).sampler
+    broken = type("Broken", (type(sound),), {})(**vars(sound))  # a new class is traced anew
+    assert geweke(Kernel(broken), "binding", replicates, calls)[0] > 5
+
+
+@pytest.mark.parametrize(
+    ("name", "replicates", "calls"),
+    [("collapsed", 200, 2), *map(long, ["collapsed", "short", "wide"])],
+)
+def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, calls, x64):
+    problem = engine.problem(X, np.sin(6 * X), Z, W, prior="adaptive")
+    layout, base, *_ = engine.run(adaptive.prepare(problem, 8, 1))
+    kernel = Kernel.named(name, AdaptiveMarginal, layout)
+    # The sampler sees the data as E equations and a floor, so simulate those.
+    size, spare = len(base.y), 6
+    base = base._replace(
+        n=np.float64(size + spare), noise=np.array([4.0, 3.0]), design=base.design / 20
+    )
+    scales = jax.jit(lambda position: jax.numpy.exp(log_scales(position, base.labels)))
+
+    def one(seed, rng):
+        sigma, position = (3 / rng.gamma(4)) ** 0.5, rng.normal(size=SIZE)
+        coefficients = np.r_[base.beta_sd, scales(position)] * rng.normal(size=base.design.shape[1])
+        noise = rng.normal(size=size + spare)
+        target = base._replace(
+            y=base.design @ coefficients + sigma * noise[:size],
+            floor=sigma**2 * (noise[size:] ** 2).sum(),
+        )
+        position = np.r_[2 * np.log(sigma), position]
+        chain = yield from kernel.run(seed, target, lambda c: placed(c, position, 0.4), calls)
+        moved, draw = chain.state.levels.position[0], chain.state.draw
+        xi = np.tensordot(coefficients[2:] @ base.features, base.projection, 1)
+        squares = draw.deviance + target.floor - 2 * target.n * draw.log_sigma
+        describe = lambda u, xi, beta, squares: np.r_[
+            u[:10],
+            u[:8] ** 2,
+            (u**2).sum(),
+            np.arcsinh(xi[4]),
+            np.log(np.abs(xi[4])),
+            beta,
+            squares,
+        ]
+        before = describe(position, xi, base.beta_mean + coefficients[:2], noise @ noise)
+        return describe(moved, draw.xi, draw.beta, squares) - before
+
+    score, moved = kernel.largest_score(one, replicates)
+    assert score < 4
+    assert moved > 0.8
