@@ -1,13 +1,13 @@
-"""Let pickles from before format version 2 load, such as a `KMPRegressor` that joblib saved.
+"""Let old pickles load, which name classes by the modules that held them then.
 
-They name classes by the modules that held them then. Results now pickle as their saved files do, so
-no later move needs an entry here.
+Since format version 2 a result pickles as its saved file does. What its methods return does not.
 """
 
 import sys
 from types import ModuleType
 from typing import Any
 
+from kmpjax.additive.results.tables import Terms
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.study import Study
 from kmpjax.mcmc.diagnostics import Diagnostics
@@ -17,9 +17,17 @@ from kmpjax.paper.posterior.search import Finished, Search
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
+from kmpjax.paper.results.average import AveragedPosterior
+from kmpjax.paper.results.conjugate import ConjugatePosterior
+from kmpjax.paper.results.ensemble import Ensemble
+from kmpjax.paper.results.posterior import Posterior
+from kmpjax.paper.results.selection import Selection
+from kmpjax.paper.results.sieve import SieveEstimate
 from kmpjax.paper.samplers.methods import METHODS
 from kmpjax.paper.selection.search import SubsetPosterior
 from kmpjax.paper.sieve.search import Estimate
+from kmpjax.results.loo import Loo
+from kmpjax.results.tables import Coefficients
 
 
 class _Options:
@@ -44,6 +52,14 @@ _MODULES: dict[str, dict[str, type]] = {
     "inference.search": {"Search": Search, "Finished": Finished},
     "inference.selection": {"Outcome": SubsetPosterior},
     "inference.sieve": {"Estimate": Estimate},
+    "results.additive": {},
+    "results.additive.tables": {"Loo": Loo, "Terms": Terms},
+    "results.average": {"AveragedPosterior": AveragedPosterior},
+    "results.conjugate": {"ConjugatePosterior": ConjugatePosterior},
+    "results.ensemble": {"Ensemble": Ensemble},
+    "results.posterior": {"Coefficients": Coefficients, "Posterior": Posterior},
+    "results.selection": {"Selection": Selection},
+    "results.sieve": {"SieveEstimate": SieveEstimate},
     "results.batch": {"Batch": Batch},
     "results.study": {"Study": Study},
 }

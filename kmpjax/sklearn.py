@@ -13,7 +13,7 @@ from kmpjax.data.coding import factorise
 from kmpjax.data.columns import Table, check_complete
 from kmpjax.data.containers import read
 from kmpjax.data.dataset import Data
-from kmpjax.formula.parser import parse
+from kmpjax.terms.predictor import parse
 
 require("sklearn", "sklearn")
 
@@ -195,12 +195,7 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
             raise ValueError('return_std needs method="posterior" or "conjugate".')
         x, z = self._split(X, fitting=False)
         mean = self.result_.predict(x, z)
-        if not return_std:
-            return mean
-        ensemble = self.result_._ensemble
-        x, z, _ = ensemble.coding.new_rows(x, z)
-        sds = ensemble.in_blocks(lambda rows: ensemble.means(x[rows], z[rows]).std(1), x)
-        return mean, np.concatenate(list(sds))
+        return (mean, self.result_._sd(x, z)) if return_std else mean
 
 
 class _GAM(BaseEstimator):

@@ -19,7 +19,7 @@ def run(plan, route=THREADS):
 
 
 def problem(*data, **options):
-    return estimator_for("posterior", options).build_problem(Data(*data))
+    return estimator_for("posterior", options).prepare(Data(*data))
 
 
 def lane(tree, i):

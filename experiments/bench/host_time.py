@@ -16,12 +16,12 @@ import numpy as np
 import kmpjax as kmp
 from experiments.bench.timing import simulate
 from experiments.data import GRID, volterra
-from kmpjax.api.estimators import Estimator
+from kmpjax.api.paper import CurveEstimator
 from kmpjax.runtime.programs import Program
 
 _DISTINCT, _COPIES = 2, 32
 _COSTLY, _WIDTH = ("advance", "descend"), 2
-_call, _build_problem = Program.__call__, Estimator.build_problem
+_call, _build_problem = Program.__call__, CurveEstimator.prepare
 
 
 def _each_lane_once(program: Program, *arguments: Any) -> Any:
@@ -42,7 +42,7 @@ def _study(options: dict[str, Any]) -> None:
     count = _DISTINCT * _COPIES
     build = lambda self, one, r, *rest: _build_problem(self, one, r % _DISTINCT, *rest)
     draw = lambda key: next(data)
-    with mock.patch.object(Estimator, "build_problem", build):
+    with mock.patch.object(CurveEstimator, "prepare", build):
         kmp.study(
             draw, volterra, replicates=count, grid=GRID, parallel="vmap", progress=False, **options
         )

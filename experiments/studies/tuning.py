@@ -20,21 +20,19 @@ from jax.scipy.linalg import solve_triangular
 from experiments import curves
 from experiments.curves import Simulated
 from experiments.report import Report, estimate
-from kmpjax.additive.data import prepare
+from kmpjax.additive.data import Specification, prepare
 from kmpjax.additive.model import NOISE_SHARE, Model
-from kmpjax.additive.target import SHAPE_CHANCES
 from kmpjax.families.custom import as_family
-from kmpjax.formula.parser import parse
 from kmpjax.mcmc import adaptation, hmc
-from kmpjax.mcmc.sampler import Clock, RandomInputs
+from kmpjax.mcmc.evidence import evidence
+from kmpjax.mcmc.sampler import Clock
 from kmpjax.model import adaptive
 from kmpjax.model.adaptive import SIZE, Constants, Dictionary, Kind
-from kmpjax.paper.samplers.adaptive import evidence
 from kmpjax.runtime import devices
 from kmpjax.runtime.threads import in_threads, one_blas_thread
 from kmpjax.runtime.trees import choose
-from kmpjax.terms.smooth.move import LARGEST_LOG_SCALE, STRAIGHT_SD
-from kmpjax.terms.smooth.term import Smooth
+from kmpjax.terms.smooth.move import FORM_CHANCES, LARGEST_LOG_SCALE, STRAIGHT_SD
+from kmpjax.terms.smooth.part import SmoothPart
 
 _WARMUP, _DRAWS, _LEAPS = 24, 40, 6
 _MOST_COEFFICIENTS = 96  # the few curves that need more would take most of the time
@@ -54,11 +52,11 @@ class Config:
 
 class Prior(NamedTuple):
     constants: Constants
-    log_chances: Any  # of the shapes
+    log_chances: Any  # of the forms
     log_noise_share: Any
 
 
-CURRENT = Prior(adaptive.TUNED, np.log(SHAPE_CHANCES), np.log(NOISE_SHARE))
+CURRENT = Prior(adaptive.TUNED, np.log(FORM_CHANCES), np.log(NOISE_SHARE))
 
 
 class Problem(NamedTuple):
@@ -86,20 +84,18 @@ def generated(number: int) -> Simulated:
 
 
 def problem_of(drawn: Simulated) -> Problem:
-    family, frame = as_family("gaussian"), {"x": drawn.x, "y": drawn.y}
+    specification = Specification.of("y ~ s(x)", as_family("gaussian"))
     with devices.settings("float64"):
-        data = prepare([parse("y ~ s(x)")], frame, family, "raise", weights=None, trials=None)
-        model = Model(data, family, "float64")
-        ((part, place),) = model.designs[0].places()
-        assert isinstance(part.term, Smooth)
-        assert part.dictionary
-        basis = part.term.basis({part.term.margins[0].covariate: drawn.points}, "float64")
-    sigma, X = model.scales[0].factor * np.exp(model.pilot.others[0]), part.slab.matrix.toarray()
+        model = Model(prepare(specification, {"x": drawn.x, "y": drawn.y}), "float64")
+        (part,) = model.designs[0].parts.values()
+        assert isinstance(part, SmoothPart)
+        basis = part.term.basis({part.term.axes[0]: drawn.points}, "float64")
+    (log_sigma,), X = model.pilot.auxiliary, part.rows.matrix.toarray()
+    (coefficients,) = model.designs[0].by_part(model.pilot.coefficients[0]).values()
+    sigma = model.rescalings[0].factor * np.exp(log_sigma)
     y = (drawn.y[model.order] - drawn.y.mean()) / sigma
     root: Any = np.linalg.qr(np.pad(np.column_stack([X, y]), ((0, X.shape[1]), (0, 0))), mode="r")
-    signal = np.mean((X @ model.pilot.coefficients[0][place]) ** 2) / np.exp(
-        2 * model.pilot.others[0]
-    )
+    signal = np.mean((X @ coefficients) ** 2) / np.exp(2 * log_sigma)
     at = basis._replace(size=X.shape[1]).matrix.toarray()
     truth = (drawn.truth - drawn.y.mean()) / sigma
     return Problem(part.dictionary, root[:-1, :-1], root[:-1, -1], signal, 1.0 * len(y), at, truth)
@@ -130,14 +126,14 @@ def _conditional(problem: Problem, sd: Array) -> tuple[Array, Array, Array]:
     return log_evidence, mean, covariance - gain.T @ gain + jnp.outer(mean, mean)
 
 
-def _simple_shapes(prior: Prior, problem: Problem) -> tuple[Array, Array, Array]:
+def _simple_forms(prior: Prior, problem: Problem) -> tuple[Array, Array, Array]:
     lines = STRAIGHT_SD * _unit(prior, problem) * (problem.dictionary.labels.kind == int(Kind.LINE))
     return lax.map(functools.partial(_conditional, problem), jnp.stack([0 * lines, lines]))
 
 
 def _sample(prior: Prior, problem: Problem, key: Array) -> Array:
-    """Draws of the scales' coordinates, with the shape summed out."""
-    design, simple = problem.R @ problem.dictionary.features.T, _simple_shapes(prior, problem)[0]
+    """Draws of the scales' coordinates, with the form summed out."""
+    design, simple = problem.R @ problem.dictionary.features.T, _simple_forms(prior, problem)[0]
     log_scales = _log_scales(prior, problem)
 
     def density(position: Array) -> hmc.HMCState[None]:
@@ -150,7 +146,7 @@ def _sample(prior: Prior, problem: Problem, key: Array) -> Array:
     def step(carry: Any, now: tuple[Array, Array, Array]) -> tuple[Any, Array]:
         (state, tuning), (t, normal, uniform) = carry, now
         path = hmc.Trajectory(tuning.step_size * (0.5 + uniform[0]), tuning.variance, _LEAPS)
-        state, info = hmc.transition(density, state, path, RandomInputs(normal, uniform[1]))
+        state, info = hmc.transition(density, state, path, hmc.HMCInputs(normal, uniform[1]))
         seen = state.position, state.gradient, 0.75 - info.acceptance
         adapted = adaptation.update(tuning, *seen, Clock(t, jnp.array(_WARMUP)), None)
         return (state, choose(t < _WARMUP, adapted, tuning)), state.position
@@ -165,7 +161,7 @@ def _loss(prior: Prior, problem: Problem, positions: Array) -> tuple[Array, Arra
     """The loss; and the log MSE, the coverage and the chance that the curve is flat."""
     sds = jnp.exp(jax.vmap(_log_scales(prior, problem))(positions))
     curved = lax.map(functools.partial(_conditional, problem), sds)
-    simple = _simple_shapes(prior, problem)
+    simple = _simple_forms(prior, problem)
     odds = jnp.column_stack([jnp.tile(simple[0], (len(positions), 1)), curved[0]])
     odds += prior.log_chances
     weights = jnp.exp(odds - lax.stop_gradient(jax.nn.logsumexp(odds, 1, keepdims=True)))

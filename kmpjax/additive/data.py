@@ -1,4 +1,4 @@
-"""Check and code the data of an additive model."""
+"""Check the formulas of an additive model, and code its data."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -6,21 +6,62 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmpjax.data import limits
-from kmpjax.data.coding import Variable, check_numeric, read_weights
-from kmpjax.data.columns import Column, Table, check_aligned, is_number, single
+from kmpjax.data.coding import check_numeric, read_weights
+from kmpjax.data.columns import Table, check_aligned, is_number, single
 from kmpjax.data.containers import read
 from kmpjax.data.dataset import usable
-from kmpjax.families.base import Likelihood, Observations
-from kmpjax.formula.frame import Covariate, Frame, evaluate, numbers_in
-from kmpjax.formula.syntax import Formula, error_at
-from kmpjax.terms import identifiability
-from kmpjax.terms.predictor import Outline, outline
+from kmpjax.families.base import AbstractFamily, Observations
+from kmpjax.families.likelihood import Likelihood
+from kmpjax.formula.frame import Covariate, Frame, Values
+from kmpjax.formula.syntax import Formula, Place
+from kmpjax.terms.predictor import Predictor, check_identified, expand, parse
+
+
+class Specification(NamedTuple):
+    """A model, before it has any data."""
+
+    likelihood: Likelihood
+    names: tuple[str, ...]  # of the predictors. The mean's is empty.
+    formulas: tuple[Formula, ...]
+
+    @classmethod
+    def of(
+        cls, formula: Any, family: AbstractFamily, sigma: Any = None, formulas: Any = None
+    ) -> "Specification":
+        if not isinstance(formulas, Mapping | None):
+            raise TypeError(
+                f'formulas must be a dictionary, such as {{"sigma": "~ s(x)"}}, not {formulas!r}.'
+            )
+        numbers = {"sigma": family.sigma} | {name: i for i, name in enumerate(family.parameters, 1)}
+        asked = [(name, numbers.get(name), text) for name, text in (formulas or {}).items()]
+        asked += [("sigma", family.sigma, sigma)]
+        predictors = {0: ("", parse(formula))}
+        for name, number, text in asked:
+            if text is None:
+                continue
+            if number is None:
+                others = (
+                    f"formulas= takes {list(family.parameters)}"
+                    if family.parameters
+                    else "It has only a mean"
+                )
+                raise ValueError(
+                    f"The {family.name} family has no {name} to give a formula to. {others}."
+                )
+            if number in predictors:
+                raise ValueError(
+                    f"{name} is given two formulas. Use sigma= or formulas=, not both."
+                )
+            predictors[number] = name, parse(text, response=False)
+        modelled = tuple(sorted(predictors))
+        names, parsed = zip(*map(predictors.__getitem__, modelled), strict=True)
+        return cls(Likelihood(family, modelled), names, parsed)
 
 
 class Response(NamedTuple):
     """How the response, its weights and its trials are found in a frame."""
 
-    covariate: Covariate  # with two levels if y has labels, and then the second is the event
+    covariate: Covariate  # with levels if y has labels
     weights: str | None = None  # a column's name
     trials: str | None = None
     needs_trials: bool = False
@@ -29,9 +70,11 @@ class Response(NamedTuple):
 class AdditiveData(NamedTuple):
     """The rows that count, in the user's order."""
 
+    specification: Specification
     response: Response
     rows: Observations
-    outlines: tuple[Outline, ...]  # of the mean, and of sigma if it has a formula
+    predictors: tuple[Predictor, ...]
+    values: Values
 
 
 def side_tables(frame: Frame, given: Mapping[str, Any]) -> dict[str, Table]:
@@ -56,64 +99,37 @@ def weights_and_trials(tables: Mapping[str, Table], n: int) -> tuple[np.ndarray,
     return weights.copy(), trials.copy()
 
 
-def _response(formula: Formula, columns: Mapping[str, Column], family: Likelihood) -> Covariate:
-    assert formula.response is not None
-    column = evaluate(formula.response, columns)
-    labelled = column.kind == "text" or column.levels is not None
-    if family.name != "binomial" or not labelled:
-        if labelled and len(Variable.of(column, "z").levels) == 2 and column.kind == "text":
-            raise ValueError(
-                f"{column.name} holds two labels, such as {column.values[0]!r}, and the "
-                f'{family.name} family needs numbers. Use family="binomial".'
-            )
-        numbers_in(column)
-        return Covariate.of(formula.response, columns, numeric=True)
-    found = Covariate.of(formula.response, columns)
-    if len(found.levels) != 2:
-        raise ValueError(
-            f"The binomial family needs two labels, but {column.name} has {len(found.levels)}: "
-            f"{list(found.levels[:5])}. Fit one against the rest."
-        )
-    return found
-
-
-def _check_size(found: Outline, n: int, family: Likelihood) -> None:
-    predictor = found.predictor
-    count = sum(term.size for term in predictor.linear) + len(predictor.random)
-    count += sum(6 ** len(term.margins) for term in predictor.smooths)
-    limits.check_values(n * count, "The design", "Use fewer rows or terms.")
-    for term in predictor.random:
-        if family.located and term.size == n:
-            raise ValueError(
-                f"{term.name} has a level for each row, so it cannot be told apart from the noise."
-            )
-
-
 def prepare(
-    formulas: list[Formula], data: Any, family: Likelihood, missing: str, **sides: Any
+    specification: Specification, data: Any, missing: str = "raise", **sides: Any
 ) -> AdditiveData:
     """Read the columns that the formulas use. `sides` are the weights and the trials."""
-    frame = Frame(data)
+    family, formulas, frame = specification.likelihood.family, specification.formulas, Frame(data)
+    family.check_sides(sides)
     for formula in formulas:
         for name in formula.columns:
             if name.name not in frame.names:
-                raise error_at(formula.text, name.place, frame.lacks(name.name))
+                raise Place(formula.text, name.place).error(frame.lacks(name.name))
     limits.check_count(frame.rows, limits.MOST_ADDITIVE_ROWS, "rows", "Use a subsample.")
-    tables = {"data": frame.table(name.name for each in formulas for name in each.columns)}
+    tables = {"data": frame.table(name.name for formula in formulas for name in formula.columns)}
     tables = usable(tables | side_tables(frame, sides), missing)
     columns = {column.name: column for column in tables["data"].columns}
 
-    covariate = _response(formulas[0], columns, family)
+    assert formulas[0].response is not None
+    covariate = family.read_response(formulas[0].response, columns)
     y = covariate.encode(columns).astype(float)
     rows = Observations(y, *weights_and_trials(tables, len(y)))
     family.check(y, rows.trials, covariate.text)
-    outlines = tuple(outline(formula, columns) for formula in formulas)
-    for found in outlines:
-        if any(each.expression == covariate.expression for each in found.values):
+
+    predictors, values = [], dict[Covariate, np.ndarray]()
+    for formula in formulas:
+        predictor, used = expand(formula, columns, family, formulas)
+        if any(other.expression == covariate.expression for other in used):
             raise ValueError(f"{covariate.text} is the response, so it cannot also be a term.")
-        _check_size(found, len(y), family)
-        identifiability.check(found.predictor, found.values)
+        entries = len(y) * sum(term.entries for term in predictor.terms)
+        limits.check_values(entries, "The design", "Use fewer rows or terms.")
+        check_identified(predictor.terms, used)
+        predictors.append(predictor)
+        values |= used
     named = {role: value for role, value in sides.items() if isinstance(value, str)}
-    return AdditiveData(
-        Response(covariate, **named, needs_trials=bool((rows.trials != 1).any())), rows, outlines
-    )
+    response = Response(covariate, **named, needs_trials=bool((rows.trials != 1).any()))
+    return AdditiveData(specification, response, rows, tuple(predictors), values)

@@ -14,13 +14,15 @@ from scipy.linalg import lapack
 
 from kmpjax.additive.design import HostDesign
 from kmpjax.data.rows import padded_size
-from kmpjax.families.base import Likelihood, Observations
-from kmpjax.families.builtin import LEAST_VARIANCE
-from kmpjax.mcmc.surrogate import Surrogate
+from kmpjax.families.base import AbstractFamily, Observations
+from kmpjax.families.likelihood import Likelihood
+from kmpjax.families.numerics import LEAST_VARIANCE
+from kmpjax.mcmc.surrogate import Surrogate, along_levels
+from kmpjax.model.stacks import Elimination
 from kmpjax.runtime.programs import compiled
 from kmpjax.runtime.trees import cast
 
-_MOST_ROUNDS, _MOST_HALVINGS = 40, 20
+_MOST_ROUNDS, _MOST_HALVINGS = 40, 20  # bound its time where the fit runs off to infinity
 
 
 class Slopes(NamedTuple):
@@ -31,9 +33,12 @@ class Slopes(NamedTuple):
     weights: np.ndarray  # (k, n): the size of the second derivative
 
 
-def slopes(family: Likelihood, rows: Observations, arguments: Array) -> tuple[Array, Array, Array]:
+def slopes(
+    family: AbstractFamily, rows: Observations, arguments: Array
+) -> tuple[Array, Array, Array]:
     def total(arguments: Array) -> tuple[Array, Array]:
-        return (each := family.log_likelihood(rows, *arguments)).sum(), each
+        by_row = family.log_likelihood(rows, *arguments)
+        return by_row.sum(), by_row
 
     def along(k: Array) -> tuple[Array, Array, Array]:
         tangent = jnp.zeros_like(arguments).at[k].set(1)
@@ -54,29 +59,36 @@ def padded_rows(values: np.ndarray) -> np.ndarray:
     return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], "edge")
 
 
-class Outcomes:
-    """The family and the response, in the sampler's units."""
+class HostLikelihood:
+    """The likelihood with its response, in the sampler's units."""
 
-    def __init__(self, family: Likelihood, rows: Observations, predictors: int, dtype: str) -> None:
-        self.family, self.rows, self.dtype, self.n = family, rows, dtype, len(rows.y)
-        self.exact = family.quadratic and predictors == 1  # the surrogate is the likelihood
-        self.padded = None if self.exact else cast(jax.tree.map(padded_rows, rows), dtype)
+    def __init__(self, likelihood: Likelihood, rows: Observations, dtype: str) -> None:
+        self.likelihood, self.rows, self.dtype, self.n = likelihood, rows, dtype, len(rows.y)
+        self.is_own_surrogate = likelihood.is_own_surrogate
+        self.padded = (
+            None if self.is_own_surrogate else cast(jax.tree.map(padded_rows, rows), dtype)
+        )
 
-    def slopes(self, etas: list[np.ndarray], others: np.ndarray) -> Slopes:
-        if self.exact:
-            weights, residual = self.rows.weights * np.exp(-2 * others[0]), self.rows.y - etas[0]
+    def slopes(self, etas: list[np.ndarray], auxiliary: np.ndarray) -> Slopes:
+        """In the predictors, and then in the auxiliary parameters."""
+        if self.is_own_surrogate:
+            weights, residual = self.rows.weights * np.exp(-2 * auxiliary[0]), self.rows.y - etas[0]
             return Slopes(-weights * residual**2 / 2, (weights * residual)[None], weights[None])
-        arguments = padded_rows(np.array(np.broadcast_arrays(*etas, *others), self.dtype))
-        found = compiled(slopes, 1)(self.family, self.padded, arguments)
-        return Slopes(*(np.asarray(each, np.float64)[..., : self.n] for each in found))
+        family, modelled = self.likelihood
+        arguments = np.broadcast_arrays(*self.likelihood.arguments(etas, auxiliary))
+        padded = compiled(slopes, 1)(
+            family, self.padded, padded_rows(np.array(arguments, self.dtype))
+        )
+        value, scores, weights = (np.asarray(a, np.float64)[..., : self.n] for a in padded)
+        order = [*modelled, *self.likelihood.auxiliary]
+        return Slopes(value, scores[order], weights[order])
 
 
 class _Ridge:
     """One predictor's penalised least squares, with MacKay's update of its terms' scales."""
 
     def __init__(self, design: HostDesign, scale: float) -> None:
-        self.root, self.owners = design.stiff_root()
-        self.owners = np.r_[self.owners, np.full(design.layout.absorbed, len(design.parts) - 1)]
+        self.root, self.owners = design.pilot_root()
         self.scales = np.full(len(design.parts), scale)
         self.values = np.zeros(len(self.owners))  # of the root's columns, and then of the levels
         self.edf = 0.0
@@ -91,33 +103,32 @@ class _Ridge:
 
     def solve(self, surrogate: Surrogate, columns: np.ndarray, gain: float) -> np.ndarray:
         """The best values, given `root' surrogate.columns`. The scales then move to suit them."""
-        (sd, level_sd), P = np.split(self.sd, [len(columns)]), len(surrogate.columns)
-        lengths = gain * surrogate.levels * level_sd
-        shrink = gain * np.r_[np.ones(P), (1 + lengths**2) ** -0.5]
-        scaled = sd[:, None] * columns * shrink
-        gram = scaled @ scaled.T
+        sd, P = self.sd[: len(columns)], len(surrogate.columns)
+        levels = Elimination.of(gain * surrogate.levels * self.sd[-1])
+        head, tail = np.split(gain * np.vstack([sd[:, None] * columns, surrogate.y]), [P], axis=1)
+        rest = np.hstack([head, along_levels(levels.whitening, tail)])
+        gram = rest[:-1] @ rest[:-1].T
         np.fill_diagonal(gram, 1 + np.diagonal(gram) * (1 + 1e-13))
         inverse = lapack.dtrtri(np.linalg.cholesky(gram), lower=True)[0]
-        white = inverse @ (scaled @ (shrink * surrogate.y)) @ inverse
-        left = gain * (surrogate.y[P:] - (sd * white) @ columns[:, P:])
-        white = np.r_[white, lengths * left / (1 + lengths**2)]
-        shares = np.r_[1 - (inverse**2).sum(0), lengths**2 / (1 + lengths**2)]
+        white = inverse @ (rest[:-1] @ rest[-1]) @ inverse
+        white = np.r_[white, along_levels(levels.gain, tail[-1] - white @ tail[:-1])]
+        shares = 1 - np.r_[(inverse**2).sum(0), (levels.spread**2).sum(0).ravel()]
+        values, self.edf = self.sd * white, shares.sum()
 
-        found, self.edf = self.sd * white, shares.sum()
-        by_part = lambda each: np.bincount(self.owners + 1, each, len(self.scales) + 1)[1:]
+        by_part = lambda terms: np.bincount(self.owners + 1, terms, len(self.scales) + 1)[1:]
         # The half counts keep a scale from collapsing, which a pilot has no need of.
         ratio = np.sqrt((by_part(white**2) + 0.25) / np.maximum(by_part(shares), 0.25))
         self.scales = (self.scales * ratio.clip(0.1, 10)).clip(1e-9, 1e3)
-        return found
+        return values
 
 
-class Pilot(NamedTuple):
+class AdditivePilot(NamedTuple):
     coefficients: list[np.ndarray]  # of each predictor
-    others: np.ndarray
+    auxiliary: np.ndarray
     slopes: Slopes
 
 
-def _least_squares(response: Outcomes, design: HostDesign) -> Pilot:
+def _least_squares(response: HostLikelihood, design: HostDesign) -> AdditivePilot:
     n = response.n
     ridge, variance, coefficients = _Ridge(design, 1.0), 0.1, np.zeros(design.layout.size)
     for rounds in (10, 4):  # the second is about the first's fit, where nothing cancels
@@ -128,52 +139,82 @@ def _least_squares(response: Outcomes, design: HostDesign) -> Pilot:
             # The last term keeps sigma sensible where the fit nearly interpolates.
             total = floor + surrogate.squares(coefficients) + 0.1 * (n - ridge.edf < 2)
             variance = total / max(n - ridge.edf, 1) + LEAST_VARIANCE
-    others = np.log([variance]) / 2
-    return Pilot([coefficients], others, response.slopes([design.eta(coefficients)], others))
-
-
-def _newton(response: Outcomes, designs: list[HostDesign], start: np.ndarray) -> Pilot:
-    ridges = [_Ridge(design, scale) for design, scale in zip(designs, (1.0, 0.3), strict=False)]
-    etas, others = [design.offset for design in designs], start
-    found, calm = response.slopes(etas, others), False
-    if not np.isfinite(found.value).all():
-        raise FloatingPointError(
-            "The likelihood is not finite at the start. Look for extreme values in the response, "
-            "the offsets and the weights."
-        )
-    for done in range(_MOST_ROUNDS):
-        gain = 0.0
-        for k, (design, ridge) in enumerate(zip(designs, ridges, strict=True)):
-            reference = ridge.coefficients(ridge.values)
-            surrogate = design.surrogate(found.weights[k], found.scores[k], reference)
-            sd = ridge.sd
-            step = ridge.solve(surrogate, ridge.root.T @ surrogate.columns, 1.0) - ridge.values
-            objective = lambda at, values, sd=sd: at.value.sum() - ((values / sd) ** 2).sum() / 2
-            for values in (ridge.values + step / 2**i for i in range(_MOST_HALVINGS)):
-                tried = [*etas[:k], design.eta(ridge.coefficients(values)), *etas[k + 1 :]]
-                there = response.slopes(tried, others)
-                rise = objective(there, values) - objective(found, ridge.values)
-                if rise > -0.01 and np.isfinite(there.weights).all():
-                    gain += abs((there.value - found.value).sum())
-                    ridge.values, etas, found = values, tried, there
-                    break
-        if len(others):
-            # A pull toward the start stands in for the prior, and sigma allows for the edf.
-            # Without them, heavy tails would let a fit through half the rows take sigma to zero.
-            scores, weights = (each[len(designs) :].sum(1) for each in found[1:])
-            scores -= (others - start) / 2
-            scores[0] += ridges[0].edf * (response.family.located and len(designs) == 1)
-            tried_others = others + (scores / (weights + 1)).clip(-1, 1)
-            if np.isfinite((there := response.slopes(etas, tried_others)).weights).all():
-                gain += abs((there.value - found.value).sum())
-                others, found = tried_others, there
-        if calm and gain < 0.5 and done > 3:
-            break
-        calm = gain < 2
-    return Pilot([ridge.coefficients(ridge.values) for ridge in ridges], others, found)
-
-
-def fit_pilot(response: Outcomes, designs: list[HostDesign], others: np.ndarray) -> Pilot:
-    return (
-        _least_squares(response, *designs) if response.exact else _newton(response, designs, others)
+    log_sigma = np.log([variance]) / 2
+    return AdditivePilot(
+        [coefficients], log_sigma, response.slopes([design.eta(coefficients)], log_sigma)
     )
+
+
+class _Newton:
+    """Each step returns how much it has changed the log likelihood."""
+
+    def __init__(
+        self, response: HostLikelihood, designs: list[HostDesign], start: np.ndarray
+    ) -> None:
+        self.response, self.designs, self.start = response, designs, start
+        self.ridges = [_Ridge(design, 0.3 if k else 1.0) for k, design in enumerate(designs)]
+        self.etas, self.auxiliary = [design.offset for design in designs], start
+        self.slopes = response.slopes(self.etas, start)
+        if not np.isfinite(self.slopes.value).all():
+            raise FloatingPointError(
+                "The likelihood is not finite at the start. Look for extreme values in the "
+                "response, the offsets and the weights."
+            )
+
+    def _arrive(self, there: Slopes) -> float:
+        change, self.slopes = abs((there.value - self.slopes.value).sum()), there
+        return change
+
+    def step_predictor(self, k: int) -> float:
+        design, ridge, here = self.designs[k], self.ridges[k], self.slopes
+        surrogate = design.surrogate(
+            here.weights[k], here.scores[k], ridge.coefficients(ridge.values)
+        )
+        sd = ridge.sd
+        step = ridge.solve(surrogate, ridge.root.T @ surrogate.columns, 1.0) - ridge.values
+        objective = lambda at, values: at.value.sum() - ((values / sd) ** 2).sum() / 2
+        for values in (ridge.values + step / 2**i for i in range(_MOST_HALVINGS)):
+            etas = [*self.etas[:k], design.eta(ridge.coefficients(values)), *self.etas[k + 1 :]]
+            there = self.response.slopes(etas, self.auxiliary)
+            rise = objective(there, values) - objective(here, ridge.values)
+            if rise > -0.01 and np.isfinite(there.weights).all():
+                ridge.values, self.etas = values, etas
+                return self._arrive(there)
+        return 0.0
+
+    def step_auxiliary(self) -> float:
+        """A pull toward the start stands in for the prior, and sigma allows for the edf.
+
+        Without them, heavy tails would let a fit through half the rows take sigma to zero.
+        """
+        likelihood = self.response.likelihood
+        if not likelihood.auxiliary:
+            return 0.0
+        scores, weights = (a[len(self.designs) :].sum(1) for a in self.slopes[1:])
+        scores -= (self.auxiliary - self.start) / 2
+        scores += [
+            self.ridges[0].edf * likelihood.family.arguments[i].edf_score
+            for i in likelihood.auxiliary
+        ]
+        tried = self.auxiliary + (scores / (weights + 1)).clip(-1, 1)
+        there = self.response.slopes(self.etas, tried)
+        if not np.isfinite(there.weights).all():
+            return 0.0
+        self.auxiliary = tried
+        return self._arrive(there)
+
+
+def fit_pilot(
+    response: HostLikelihood, designs: list[HostDesign], start: np.ndarray
+) -> AdditivePilot:
+    """`start` is a guess at the auxiliary parameters."""
+    if response.is_own_surrogate:
+        return _least_squares(response, *designs)
+    newton, calm = _Newton(response, designs, start), False
+    for done in range(_MOST_ROUNDS):
+        change = sum(map(newton.step_predictor, range(len(designs)))) + newton.step_auxiliary()
+        if calm and change < 0.5 and done > 3:
+            break
+        calm = change < 2
+    coefficients = [ridge.coefficients(ridge.values) for ridge in newton.ridges]
+    return AdditivePilot(coefficients, newton.auxiliary, newton.slopes)

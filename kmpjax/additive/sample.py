@@ -6,99 +6,80 @@ import numpy as np
 
 from kmpjax.additive.model import Model
 from kmpjax.additive.sweep.state import AdditiveRecord, PredictorDraw
-from kmpjax.mcmc.diagnostics import Diagnostics, rhat_and_ess
-from kmpjax.model.cells import AnyArray
+from kmpjax.families.likelihood import Likelihood
+from kmpjax.mcmc.diagnostics import rhat_and_ess
+from kmpjax.mcmc.stopping import Convergence
 from kmpjax.runtime.trees import cast
+from kmpjax.terms.part import TermDraws
 from kmpjax.terms.predictor import Predictor
-from kmpjax.terms.smooth.move import random_sd
-from kmpjax.terms.smooth.term import Smooth
-
-_WATCHED = 20  # points along a curve, or levels of a factor
-
-
-class TermDraws(NamedTuple):
-    """Every array is led by (chains, draws)."""
-
-    coefficients: AnyArray
-    edf: AnyArray = None  # for a smooth or a random term
-    shape: AnyArray = None  # for a smooth term
-    sd: AnyArray = None  # for a random term
 
 
 class PredictorSample(NamedTuple):
+    name: str  # of the parameter that it is, and empty for the mean
     predictor: Predictor
     intercept: np.ndarray
     terms: dict[str, TermDraws]
 
+    @property
+    def prefix(self) -> str:
+        """What the names of its terms begin with."""
+        return f"{self.name}:" if self.name else ""
+
 
 class AdditiveSample(NamedTuple):
+    """Every array is led by (chains, draws)."""
+
+    likelihood: Likelihood
     predictors: tuple[PredictorSample, ...]
-    others: (
-        np.ndarray
-    )  # (chains, draws, k): the family's parameters that have no formula, unbounded
+    auxiliary: np.ndarray  # on the parameters' unbounded scales
     divergent: np.ndarray
 
 
 def _predictor(model: Model, k: int, draw: PredictorDraw) -> PredictorSample:
-    design, found, (centre, factor) = model.designs[k], model.data.outlines[k], model.scales[k]
-    linear = factor * draw.coefficients[..., : design.layout.linear] @ design.linear.change.T
-    ends = np.cumsum([1, *(term.size for term in found.predictor.linear)])
-    intercept, *rest, _ = np.split(linear, ends, axis=-1)
-    terms = {
-        term.name: TermDraws(own) for term, own in zip(found.predictor.linear, rest, strict=True)
-    }
-    smooths = {}
-    for i, (part, place) in enumerate(design.places()):
-        own = draw.coefficients[..., place][..., : part.term.size] * (factor / part.scale)
-        if isinstance(part.term, Smooth):
-            own = own - np.dot(own, part.means)[..., None]
-            smooths[part.term.name] = part.term
-            terms[part.term.name] = TermDraws(own, draw.edf[..., i], shape=draw.shape[..., i])
-        else:
-            sd = factor * random_sd(model.units[k][i], draw.position[..., i, :])
-            terms[part.term.name] = TermDraws(own, draw.edf[..., i], sd=sd)
-    for carrier, name in found.carried.items():  # the basis sums to one
-        whole = terms[name].coefficients + terms.pop(carrier).coefficients
-        terms[name] = terms[name]._replace(coefficients=whole, edf=np.add(terms[name].edf, 1))
-    predictor = found.predictor._replace(
-        linear=tuple(term for term in found.predictor.linear if term.name in terms),
-        smooths=tuple(smooths[term.name] for term in found.predictor.smooths),
+    design, predictor = model.designs[k], model.predictors[k]
+    centre, factor = model.rescalings[model.likelihood.modelled[k]]
+    intercept, linear = design.linear.in_user_units(draw.coefficients)
+    terms: dict[str, TermDraws] = {name: {"coefficients": factor * a} for name, a in linear.items()}
+    coefficients = design.by_part(draw.coefficients)
+    for names, block in zip(design.groups, draw.kept, strict=True):
+        for i, name in enumerate(names):
+            kept = {key: values[:, :, i] for key, values in block.items()}
+            terms[name] = design.parts[name].draws(coefficients[name], kept, factor)
+    for term in predictor.terms:
+        term.settle(terms)
+    predictor = predictor._replace(
+        terms=tuple(term for term in predictor.terms if term.name in terms)
     )
-    return PredictorSample(predictor, centre + intercept[..., 0], terms)
+    return PredictorSample(
+        model.data.specification.names[k], predictor, centre + factor * intercept, terms
+    )
 
 
 def in_user_units(model: Model, record: AdditiveRecord) -> AdditiveSample:
-    record, count = cast(record, np.float64), len(model.designs)
-    predictors = (_predictor(model, k, record.predictors[k]) for k in range(count))
-    others = record.others + [scale.centre for scale in model.scales[count:]]
-    return AdditiveSample(tuple(predictors), others, record.divergent)
+    record = cast(record, np.float64)
+    predictors = tuple(_predictor(model, k, draw) for k, draw in enumerate(record.predictors))
+    auxiliary = record.auxiliary + [model.rescalings[i].centre for i in model.likelihood.auxiliary]
+    if not all(np.isfinite(a).all() for a in (auxiliary, *(p.intercept for p in predictors))):
+        raise FloatingPointError(
+            "The sampler found no finite posterior. Look for extreme values in the data."
+        )
+    return AdditiveSample(
+        model.likelihood, predictors, np.asarray(auxiliary), np.asarray(record.divergent)
+    )
 
 
-def _watched(term: Smooth) -> np.ndarray:
-    """The latent spline's basis at points that are spread as the cells are."""
-    count = _WATCHED if len(term.margins) == 1 else 6
-    each = [
-        cells.splines(cells.at((np.arange(count) + 0.5) / count)) for _, _, cells in term.margins
-    ]
-    return each[0] if len(each) == 1 else np.kron(*each)
-
-
-def diagnose(sample: AdditiveSample) -> tuple[Diagnostics, str]:
+def diagnose(sample: AdditiveSample) -> tuple[Convergence, str]:
     """Convergence over every term and parameter, and the name of the one that is worst."""
-    series = {"the family's parameters": sample.others}
-    for own, prefix in zip(sample.predictors, ("", "sigma:"), strict=False):
-        series[prefix + "intercept"] = own.intercept[..., None]
-        for term in own.predictor.terms:
-            values, _, _, sd = own.terms[term.name]
-            if isinstance(term, Smooth):
-                values = values @ _watched(term).T
-            elif sd is not None:
-                values = np.dstack([sd, values[..., :: -(-term.size // _WATCHED)]])
-            series[prefix + term.name] = values
+    series, moved = {"the family's parameters": sample.auxiliary}, 0
+    for predictor in sample.predictors:
+        series[predictor.prefix + "intercept"] = predictor.intercept[..., None]
+        for term in predictor.predictor.terms:
+            series[predictor.prefix + term.name] = term.watched(predictor.terms[term.name])
+            moved += "edf" in predictor.terms[term.name]
     names = np.repeat(list(series), [values.shape[2] for values in series.values()])
     values = np.moveaxis(np.dstack(list(series.values())), 2, 0)
-    rhat, ess = rhat_and_ess(values[:, :, None])
-    flat = ~values.any((1, 2))  # a term that was flat in every draw
-    rhat, ess = np.where(flat, 1, rhat), np.where(flat, np.inf, ess)
-    found = Diagnostics(float(rhat.max()), float(ess.min()), int(sample.divergent.sum()))
-    return found, str(names[ess.argmin()])
+    rhat, ess = rhat_and_ess(values[:, :, None], fixed=~values.any((1, 2)))  # flat in every draw
+    paths = sample.divergent.size * max(moved, 1)
+    return Convergence(rhat.max(), ess.min(), sample.divergent.sum(), paths), str(
+        names[ess.argmin()]
+    )

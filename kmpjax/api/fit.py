@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from kmpjax.api.estimators import conjugate_estimator, posterior_estimator, sieve_estimator
+from kmpjax.api.paper import conjugate_estimator, posterior_estimator, sieve_estimator
 from kmpjax.data.dataset import Data
 from kmpjax.model.kernels import Profile
 from kmpjax.model.prior import Prior

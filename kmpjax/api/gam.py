@@ -1,21 +1,41 @@
 """Additive models from a formula."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from kmpjax.additive.data import prepare
-from kmpjax.additive.model import Model
-from kmpjax.additive.results.evaluator import Scenario
+from kmpjax.additive.data import AdditiveData, Specification, prepare
+from kmpjax.additive.results.evaluator import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
 from kmpjax.additive.results.posterior import AdditivePosterior
-from kmpjax.additive.results.summary import warn_of_faults
+from kmpjax.additive.sample import AdditiveSample
 from kmpjax.additive.search import sample_posterior
+from kmpjax.api.estimator import Estimator
 from kmpjax.data.arguments import one_of
 from kmpjax.families.custom import Family, as_family
-from kmpjax.formula.parser import parse
-from kmpjax.paper.problem.options import Options
-from kmpjax.runtime import devices, driver
-from kmpjax.runtime.progress import Progress
-from kmpjax.runtime.threads import one_blas_thread
+from kmpjax.runtime.options import RunOptions, run_options
+from kmpjax.runtime.plans import Plan
+
+
+@dataclass
+class AdditiveEstimator(Estimator[AdditiveData, AdditiveSample, AdditivePosterior]):
+    options: RunOptions
+    specification: Specification
+    missing: str
+    sides: Mapping[str, Any]  # the weights and the trials
+
+    def prepare(self, data: Any) -> AdditiveData:
+        return prepare(self.specification, data, self.missing, **self.sides)
+
+    def plan(self, checked: AdditiveData) -> Plan[AdditiveSample]:
+        return sample_posterior(checked, self.options)
+
+    def result(self, checked: AdditiveData, findings: AdditiveSample) -> AdditivePosterior:
+        cases = Cases(Covariates(checked.values, len(checked.rows.y)), checked.rows)
+        texts = tuple(formula.text for formula in self.specification.formulas)
+        return AdditivePosterior(
+            Fitted(texts, checked.response, cases, findings, self.options.dtype)
+        )
 
 
 def gam(
@@ -24,6 +44,7 @@ def gam(
     family: str | Family = "gaussian",
     *,
     sigma: str | None = None,
+    formulas: Mapping[str, str] | None = None,
     trials: Any = None,
     weights: Any = None,
     chains: int = 4,
@@ -44,6 +65,8 @@ def gam(
         family: "gaussian" or "student", with the identity link; "binomial", with the logit;
             "poisson", "negative_binomial" or "gamma", with the log; or a `Family`.
         sigma: For "gaussian" and "student": a formula for log sigma, such as "~ s(x)".
+        formulas: Formulas for any of the family's other parameters, on the scales of their links,
+            such as {"concentration": "~ s(x)"}.
         trials: For "binomial": a column's name, or values. None is one for each row.
         weights: A column's name, or values. For "gaussian", "student" and "gamma" they divide the
             variance. For the others they multiply the log likelihood. Rows of weight zero are
@@ -62,31 +85,12 @@ def gam(
     >>> gam("y ~ s(x)", {"x": x, "y": y}).predict({"x": [0.25, 0.75]}).round(1).tolist()
     [1.0, -1.0]
     """
-    likelihood, formulas = as_family(family), [parse(formula)]
-    options = Options.checked(
+    specification = Specification.of(formula, as_family(family), sigma, formulas)
+    options = run_options(
         chains=chains, warmup=warmup, draws=draws, seed=seed, dtype=dtype, parallel=parallel
     )
-    if sigma is not None:
-        if not likelihood.takes_sigma:
-            raise ValueError(
-                f'The {likelihood.name} family has no sigma. A formula for it needs "gaussian" or '
-                '"student", or a kmp.Family with a second parameter.'
-            )
-        formulas.append(parse(sigma, response=False))
-    if trials is not None and likelihood.name != "binomial":
-        raise ValueError(
-            f'trials has a meaning only with family="binomial", not {likelihood.name}.'
-        )
-    missing = one_of("missing", missing, ["raise", "drop"])
-
-    with Progress(progress) as bar, one_blas_thread, devices.settings(options.dtype):
-        found = prepare(formulas, data, likelihood, missing, weights=weights, trials=trials)
-        model = Model(found, likelihood, options.dtype)
-        sample = driver.run(sample_posterior(model, options), options.route, bar)
-    values = {key: each for outline in found.outlines for key, each in outline.values.items()}
-    cases = Cases(Scenario(values, len(found.rows.y)), found.rows)
-    texts = tuple(each.text for each in formulas)
-    warn_of_faults(
-        fitted := Fitted(texts, likelihood, found.response, cases, sample, options.dtype)
+    missing, sides = (
+        one_of("missing", missing, ["raise", "drop"]),
+        {"weights": weights, "trials": trials},
     )
-    return AdditivePosterior(fitted)
+    return AdditiveEstimator(options, specification, missing, sides).fit(data, progress)

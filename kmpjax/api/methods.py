@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from kmpjax.api import estimators, fit
-from kmpjax.api.estimators import Estimator
+from kmpjax.api import fit, paper
+from kmpjax.api.paper import CurveEstimator
 from kmpjax.data.arguments import one_of
 
 _NOT_OPTIONS = ("x", "y", "z", "weights", "progress")
@@ -13,13 +13,13 @@ _NOT_OPTIONS = ("x", "y", "z", "weights", "progress")
 
 class _Method(NamedTuple):
     function: Callable[..., Any]
-    estimator: Callable[..., Estimator[Any, Any]]
+    estimator: Callable[..., CurveEstimator[Any, Any]]
 
 
 _METHODS = {
-    "posterior": _Method(fit.fit, estimators.posterior_estimator),
-    "conjugate": _Method(fit.fit_conjugate, estimators.conjugate_estimator),
-    "sieve": _Method(fit.sieve_mle, estimators.sieve_estimator),
+    "posterior": _Method(fit.fit, paper.posterior_estimator),
+    "conjugate": _Method(fit.fit_conjugate, paper.conjugate_estimator),
+    "sieve": _Method(fit.sieve_mle, paper.sieve_estimator),
 }
 
 
@@ -33,6 +33,6 @@ def with_defaults(method: str, options: dict[str, Any]) -> dict[str, Any]:
     return defaults | options
 
 
-def estimator_for(method: str, options: dict[str, Any]) -> Estimator[Any, Any]:
+def estimator_for(method: str, options: dict[str, Any]) -> CurveEstimator[Any, Any]:
     complete = with_defaults(method, options)
     return _METHODS[method].estimator(**complete)

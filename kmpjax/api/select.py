@@ -1,19 +1,38 @@
 """`select_variables`: which of many covariates a curve depends on."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from kmpjax._warnings import ConvergenceWarning, warn
+from kmpjax.api.estimator import Estimator
 from kmpjax.data import limits
 from kmpjax.data.arguments import integer
-from kmpjax.data.dataset import Data, prepare
+from kmpjax.data.dataset import Data, Dataset, dataset_of
 from kmpjax.model.kernels import Profile
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.results.selection import Selection
-from kmpjax.paper.selection.search import Settings, select
-from kmpjax.runtime import driver
-from kmpjax.runtime.progress import Progress
+from kmpjax.paper.selection.search import Settings, SubsetPosterior, select
+from kmpjax.runtime.plans import Plan
+
+
+@dataclass
+class _Selector(Estimator[Dataset, SubsetPosterior, Selection]):
+    options: Options
+    settings: Settings
+    domain: Any
+    missing: str
+
+    def prepare(self, data: Data) -> Dataset:
+        return dataset_of(
+            data, domain=self.domain, missing=self.missing, standardize=True, degree=0, wide=True
+        )
+
+    def plan(self, checked: Dataset) -> Plan[SubsetPosterior]:
+        return select(checked, self.options, self.settings)
+
+    def result(self, checked: Dataset, findings: SubsetPosterior) -> Selection:
+        return Selection(checked.coding, self.options, checked.n, findings)
 
 
 def select_variables(
@@ -69,21 +88,4 @@ def select_variables(
     ):
         raise ValueError(f"inclusion_prior must be between 0 and 1, not {inclusion_prior!r}.")
     settings = Settings(integer("max_active", max_active, 1, limits.MOST_ACTIVE), inclusion_prior)
-    with Progress(progress) as bar:
-        data = prepare(
-            Data(x, y, None, weights),
-            domain=domain,
-            missing=missing,
-            standardize=True,
-            degree=0,
-            wide=True,
-        )
-        outcome = driver.run(select(data, options, settings), options.route, bar)
-    selection = Selection(data.coding, options, data.n, outcome)
-    if not selection.converged:
-        warn(
-            "The chains disagree on the inclusion probabilities. Raise warmup and draws, and look "
-            "for columns that are nearly copies of each other.",
-            ConvergenceWarning,
-        )
-    return selection
+    return _Selector(options, settings, domain, missing).fit(Data(x, y, None, weights), progress)

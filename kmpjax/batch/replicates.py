@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kmpjax.api.estimators import Estimator
+from kmpjax.api.paper import CurveEstimator
 from kmpjax.batch.sources import Source, shape_of
 from kmpjax.batch.summary import Request, summarise
 from kmpjax.batch.table import ReplicateSummary
@@ -37,14 +37,14 @@ def from_all_processes(value: Any) -> list[Any]:
 class Work(NamedTuple):
     """What is done with each replicate."""
 
-    estimator: Estimator[Any, Any]
+    estimator: CurveEstimator[Any, Any]
     source: Source
     request: Request
 
     def _plan(self, data: Data, replicate: int) -> Plan[ReplicateSummary]:
         may_reside = self.request.grid.rows <= _MOST_RESIDENT_POINTS
         try:
-            problem = self.estimator.build_problem(data, replicate, may_reside)
+            problem = self.estimator.prepare(data, replicate, may_reside)
             found = yield from self.estimator.plan(problem)
             return ReplicateSummary((yield from summarise(found, problem, self.request)))
         except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:

@@ -30,3 +30,17 @@ def check_level(level: Any) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
+
+
+def check_derivative(derivative: Any, p: int, most: int) -> tuple[int, ...]:
+    """The order of the derivative along each axis."""
+    if np.ndim(derivative) == 0 and (p == 1 or derivative == 0):
+        derivative = (derivative,) * p
+    if np.shape(derivative) != (p,):
+        raise ValueError(
+            f"derivative must give an order for each of the {p} columns of x, such as "
+            f"{(1,) + (0,) * (p - 1)}, not {derivative!r}."
+        )
+    orders = tuple(integer("derivative", order, 0, most) for order in derivative)
+    integer("The total order of derivative", sum(orders), 0, most)
+    return orders

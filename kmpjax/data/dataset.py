@@ -174,7 +174,7 @@ def _confounded(names: list[str], why: str) -> ValueError:
     )
 
 
-def prepare(
+def dataset_of(
     data: Data,
     *,
     domain: Any,

@@ -1,1 +1,8 @@
-"""The laws of the response in an additive model."""
+"""The laws of the response in an additive model. Importing a family's file registers it."""
+
+from kmpjax.families import binomial as binomial
+from kmpjax.families import gamma as gamma
+from kmpjax.families import gaussian as gaussian
+from kmpjax.families import negative_binomial as negative_binomial
+from kmpjax.families import poisson as poisson
+from kmpjax.families import student as student

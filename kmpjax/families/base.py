@@ -1,16 +1,30 @@
 """What a family is.
 
-Its arguments are the predictor eta and then its other parameters, each on an unbounded scale. A
-formula for sigma makes the first of those a predictor too.
+Its *arguments* are its parameters on their unbounded scales: first the predictor eta, and then the
+others. No code outside a family's own file asks which family it has.
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Protocol
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
+from kmpjax.data.coding import Variable
+from kmpjax.families.laws import mixture_quantile
+from kmpjax.families.parameters import Parameter
+from kmpjax.formula.frame import Columns, Covariate, evaluate, numbers_in
+from kmpjax.formula.syntax import Expression
 from kmpjax.model.cells import AnyArray
+from kmpjax.results.bands import Band
+from kmpjax.results.fields import CodeNeeded
+
+FAMILIES: dict[str, "AbstractFamily"] = {}
+Arguments = Sequence[np.ndarray]  # each broadcasts to (rows, draws)
+_PROBES = np.array([-1, 0, 0.5, 1, 1.5, 2, 3])  # a family that admits fewer of them says more
 
 
 class Observations(NamedTuple):
@@ -21,58 +35,130 @@ class Observations(NamedTuple):
     trials: AnyArray
 
 
-class Law(Protocol):
-    """Some of the methods of a frozen SciPy distribution."""
+class Rescaling(NamedTuple):
+    """An argument is `centre + factor * value` in the user's units."""
 
-    def cdf(self, y: np.ndarray) -> np.ndarray: ...
+    centre: float = 0.0
+    factor: float = 1.0
 
-    def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray: ...
+
+class Standardised(NamedTuple):
+    """The response in the sampler's units."""
+
+    rows: Observations
+    offset: np.ndarray  # of the mean's predictor
+    rescalings: list[Rescaling]  # for each argument
 
 
-class Likelihood(abc.ABC):
-    """The law of a response. It is hashable, and is a static argument of the sampler."""
+class AbstractFamily(abc.ABC):
+    """The law of a response. It is hashable, and is a static argument of the sampler.
+
+    A subclass that is given a `name` is registered under it.
+    """
 
     name: str
-    link: str
-    parameters: tuple[str, ...] = ()  # after eta
-    located: ClassVar[bool] = False  # whether eta is a location, and the next parameter log sigma
-    quadratic: ClassVar[bool] = False  # whether it is normal, and so its own surrogate
-    weights_are_counts: ClassVar[bool] = True  # of like rows. Otherwise they are precisions.
+    arguments: tuple[Parameter, ...]
+    needs: ClassVar[str] = "numbers"  # what `admits` asks of a response, in words
+    sides: ClassVar[tuple[str, ...]] = ("weights",)  # the columns beside y that it can take
+    advice: ClassVar[Mapping[str, str]] = {}  # for each fault of `results.residuals`
+    interval_draws: ClassVar[int | None] = 400  # in a mixture whose quantiles are costly
+    wild_share: ClassVar[float] = 0.04  # of working residuals, at each end, that a plot leaves out
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            cls.name = name
+            FAMILIES[name] = cls()
+
+    @functools.cached_property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters after eta."""
+        return tuple(parameter.name for parameter in self.arguments[1:])
+
+    @property
+    def link(self) -> str:
+        return self.arguments[0].link.name
 
     @property
     def discrete(self) -> bool:
         return False
 
     @property
-    def takes_sigma(self) -> bool:
-        return self.located
+    def sigma(self) -> int | None:
+        """The argument that `sigma=` and `scale="sigma"` mean."""
+        return 1 + self.parameters.index("sigma") if "sigma" in self.parameters else None
 
-    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:  # noqa: B027
-        """Refuse a response that the family cannot give."""
+    # Reading the response
+
+    def read_response(self, expression: Expression, columns: Columns) -> Covariate:
+        column = evaluate(expression, columns)
+        if column.kind == "text" and len(Variable.of(column, "z").levels) == 2:
+            raise ValueError(
+                f"{column.name} holds two labels, such as {column.values[0]!r}, and the "
+                f'{self.name} family needs numbers. Use family="binomial".'
+            )
+        numbers_in(column)
+        return Covariate.of(expression, columns, numeric=True)
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        """Which responses the family can give."""
+        return np.ones(y.shape, bool)
+
+    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:
+        """Refuse a response that the family cannot give, and name the one that suits it best."""
+        if not (bad := ~self.admits(y, trials)).any():
+            return
+        able = [family for family in FAMILIES.values() if family.admits(y, 1).all()]
+        best = min(
+            able, key=lambda family: (family.admits(_PROBES, 1).sum(), len(family.arguments))
+        )
+        raise ValueError(
+            f"The {self.name} family needs {self.needs}, but {name} holds {y[bad][0]:.15g} "
+            f'({bad.sum()} such rows). Use family="{best.name}".'
+        )
+
+    def check_sides(self, given: Mapping[str, Any]) -> None:
+        """Refuse a column beside y that has no meaning here."""
+        for side, value in given.items():
+            if value is not None and side not in self.sides:
+                able = " or ".join(f'"{key}"' for key, f in FAMILIES.items() if side in f.sides)
+                raise ValueError(f"{side} has a meaning only with family={able}, not {self.name}.")
+
+    def check_new_weights(self, weights: np.ndarray) -> None:  # noqa: B027
+        """Refuse weights that no new observation can have."""
+
+    def check_saturated(self, term: str) -> None:  # noqa: B027
+        """Refuse a term with an effect for each row, if that is what the family's noise is."""
+
+    def repeats(self, weights: np.ndarray) -> np.ndarray:
+        """How many like rows each one stands for."""
+        return weights
+
+    # Fitting
+
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        return Standardised(rows, offset, [Rescaling()] * len(self.arguments))
+
+    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        """A guess at each argument."""
+        return [0.0] * len(self.arguments)
 
     @abc.abstractmethod
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         """Each row's, less any constant. It should be small near the best fit, for float32."""
 
+    def is_normal_in(self, argument: int) -> bool:
+        """Whether that is the mean of normal noise, whose log sd is the only other argument."""
+        return False
+
     def one_sided(self, rows: Observations) -> np.ndarray:
         """The rows that bound eta from one side only, as a count of zero does."""
         return self.discrete & (rows.y == 0)
 
-    def log_prior(self, *others: Array) -> list[Array]:
-        """The log density of each parameter after eta, on its unbounded scale."""
-        return []
+    # Predicting
 
-    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
-        """A guess at the intercept, and at the other parameters."""
-        return [0.0] * (1 + len(self.parameters))
-
-    def natural(self, *others: np.ndarray) -> list[np.ndarray]:
-        """The parameters after eta, on the scale on which they are reported."""
-        return list(map(np.exp, others))
-
-    @abc.abstractmethod
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         """The mean of a response, for each trial."""
+        return self.arguments[0].link.inverse(eta)
 
     @abc.abstractmethod
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
@@ -80,22 +166,87 @@ class Likelihood(abc.ABC):
 
     def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         law = self.law(rows, eta, *others)
-        return law.logpmf(rows.y) if self.discrete else law.logpdf(rows.y)
+        with np.errstate(divide="ignore"):
+            return law.logpmf(rows.y) if self.discrete else law.logpdf(rows.y)
+
+    def simulate(
+        self, rows: Observations, arguments: Arguments, rng: np.random.Generator
+    ) -> np.ndarray:
+        law = self.law(rows, *arguments)
+        return np.asarray(law.rvs(size=arguments[0].shape, random_state=rng), float)
+
+    def interval(self, rows: Observations, arguments: Arguments, level: float) -> Band:
+        """The mean over the draws, and a central interval. For counts it holds at least `level`."""
+        law, simulated = (
+            self.law(rows, *arguments),
+            self.simulate(rows, arguments, np.random.default_rng(0)),
+        )
+        shares = (1 - level) / 2, (1 + level) / 2
+        ends = (mixture_quantile(law, share, simulated, self.discrete) for share in shares)
+        return Band((rows.trials * self.mean(*arguments)).mean(1), *ends)
+
+    # Checking a fit
+
+    def quantile_residuals(
+        self, rows: Observations, arguments: Arguments, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Dunn and Smyth's, which are standard normal under the model: (m,)."""
+        law = self.law(rows, *arguments)
+        share = law.cdf(rows.y).mean(1)
+        if self.discrete:
+            share += rng.uniform(size=len(share)) * (law.cdf(rows.y - 1).mean(1) - share)
+        return ndtri(share.clip(1e-15, 1 - 1e-15))
+
+    def working_residuals(
+        self, rows: Observations, arguments: Arguments, argument: int
+    ) -> np.ndarray | None:
+        """Each row's miss on the scale of one argument, under one draw, if that says anything."""
+        if argument:
+            return None
+        eta, *others = arguments
+        at = lambda shift: self.mean(eta + shift, *others)
+        with np.errstate(all="ignore"):
+            return ((rows.y / rows.trials - at(0)) * 0.02 / (at(0.01) - at(-0.01)))[:, 0]
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        """A summary's words for the family."""
+        return f"{self.name} family, {self.link} link"
+
+    def degeneracy(
+        self, rows: Observations, eta: Callable[[], np.ndarray], name: str
+    ) -> str | None:
+        """What leaves the predictor to the prior, if anything does. `eta` gives its fit."""
+        return f"{name} is the same in every row" if self.discrete and not rows.y.any() else None
+
+    def remedies(self, rows: Observations) -> list[str]:
+        """For chains that have not converged."""
+        rare = self.discrete and np.mean(rows.y == 0) > 0.9
+        return ["use fewer terms, since nearly all responses are zero"] if rare else []
+
+    # Files
+
+    @property
+    def custom_code(self) -> "AbstractFamily | None":
+        """Itself, if it is the user's own, which no file can hold."""
+        return None
+
+    def fingerprint(self) -> list[float] | None:
+        """What a file holds in place of such code."""
+        return None
 
 
-def refuse(name: str, y: np.ndarray, bad: np.ndarray, family: str, needs: str) -> None:
-    """Raise if any row is bad, with a value and a family that would suit."""
-    if not bad.any():
-        return
-    if (y < 0).any():
-        advice = 'family="gaussian" or "student"'
-    elif (y % 1 == 0).all():
-        advice = 'family="poisson" or "negative_binomial", or "binomial" with trials='
-    elif (y <= 1).all():
-        advice = 'the counts, with family="binomial" and trials=; or a kmp.Family such as the beta'
-    else:
-        advice = 'family="gamma"' if (y > 0).all() else 'family="gaussian" or "student"'
-    raise ValueError(
-        f"The {family} family needs {needs}, but {name} holds {y[bad][0]:.15g} "
-        f"({bad.sum()} such rows). Use {advice}."
-    )
+def saved_family(name: str, fingerprint: list[float] | None, given: Any) -> AbstractFamily:
+    """The family of a file, which is the one given to `load` if the file holds a fingerprint."""
+    if fingerprint is None:
+        if given is not None:
+            raise CodeNeeded(f"The file uses the {name!r} family, so load needs no code.")
+        return FAMILIES[name]
+    if not isinstance(given, AbstractFamily):
+        raise CodeNeeded(
+            "This model was fitted with a kmp.Family, and a file holds no code. Supply the same "
+            "one: kmp.load(path, family=my_family)."
+        )
+    values = given.fingerprint() or []
+    if len(values) != len(fingerprint) or not np.allclose(values, fingerprint, 1e-3, 1e-4):
+        raise CodeNeeded("family= differs from the family with which this model was fitted.")
+    return given

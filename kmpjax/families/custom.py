@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array
 
 from kmpjax.data.arguments import one_of
-from kmpjax.families.base import Likelihood, Observations, refuse
-from kmpjax.families.builtin import FAMILIES
+from kmpjax.families.base import FAMILIES, AbstractFamily, Arguments, Observations
+from kmpjax.families.parameters import Link, Parameter
+from kmpjax.formula.frame import Covariate
 from kmpjax.runtime import devices
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-_MOST_PARAMETERS = 8
+_MOST_PARAMETERS = 8  # they share one path, whose length grows with their number
 _SIMULATIONS = 16  # for each draw, where NumPyro has no distribution function
 
 
@@ -58,25 +59,40 @@ class _NumPyroLaw:
         return self._sample(int(random_state.integers(2**31)), size)
 
 
-class Family(Likelihood):
+def _constrained(prior: "Distribution", value: np.ndarray) -> np.ndarray:
+    with _precisely():
+        return np.asarray(_dist().biject_to(prior.support)(jnp.asarray(value)), float)
+
+
+def _log_prior(prior: "Distribution", value: Array) -> Array:
+    """On the unbounded scale."""
+    transform = _dist().biject_to(prior.support)
+    constrained = transform(value)
+    log_density = prior.log_prob(constrained) + transform.log_abs_det_jacobian(value, constrained)
+    return log_density.astype(value.dtype)
+
+
+class Family(AbstractFamily):
     """A likelihood for `gam`, from a function that returns a NumPyro distribution.
 
     Args:
         distribution: A function of the predictor eta, and then of any other parameters, written
             with `jax.numpy`. It acts on each element of its arguments.
         priors: A NumPyro distribution for each other parameter, by its name. One that has none is
-            any real number, with the prior N(0, 5**2). With `gam(sigma=...)`, the formula is for
-            the first of them, on the unbounded scale of its prior.
+            any real number, with the prior N(0, 5**2). A formula for one is on the unbounded
+            scale of its prior, and `gam(sigma=...)` gives one to the first of them.
         name: What the summary calls the family.
 
     >>> import numpyro.distributions as dist
-    >>> def beta(eta, precision):
-    ...     return dist.BetaProportion(jax.nn.sigmoid(eta), precision)
-    >>> Family(beta, {"precision": dist.LogNormal(2, 2)}).parameters
-    ('precision',)
+    >>> def weibull(eta, shape):
+    ...     return dist.Weibull(jax.numpy.exp(eta), shape)
+    >>> Family(weibull, {"shape": dist.LogNormal(0, 1)}).parameters
+    ('shape',)
     """
 
-    link = "own"
+    needs = "values that have a finite log density at eta = 0"
+    # These are released, so they stay. Nothing in the library reads them.
+    located, quadratic, weights_are_counts = False, False, True
 
     def __init__(
         self,
@@ -88,10 +104,10 @@ class Family(Likelihood):
             raise TypeError(f"Family needs a function of the predictor, not {distribution!r}.")
         dist, priors = _dist(), dict(priors or {})
         names = [
-            each.name
-            for each in inspect.signature(distribution).parameters.values()
-            if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)
-            and (each.default is each.empty or each.name in priors)
+            given.name
+            for given in inspect.signature(distribution).parameters.values()
+            if given.kind in (given.POSITIONAL_ONLY, given.POSITIONAL_OR_KEYWORD)
+            and (given.default is given.empty or given.name in priors)
         ]
         self.parameters = tuple(names[1:])
         if len(self.parameters) > _MOST_PARAMETERS:
@@ -127,6 +143,29 @@ class Family(Likelihood):
         return self._support.is_discrete
 
     @property
+    def arguments(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        def parameter(name: str, prior: "Distribution") -> Parameter:
+            link = Link("own", functools.partial(_constrained, prior))
+            return Parameter(name, link, functools.partial(_log_prior, prior))
+
+        eta = Parameter("eta", Link("own", np.asarray))
+        return eta, *map(parameter, self.parameters, self._priors)
+
+    @property
+    def sigma(self) -> int | None:
+        return 1 if self.takes_sigma else None
+
+    @property
+    def custom_code(self) -> "Family":
+        return self
+
+    def fingerprint(self) -> list[float]:
+        return self.probe().tolist()
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        return f"{self.name} family"
+
+    @property
     def takes_sigma(self) -> bool:
         return bool(self.parameters)
 
@@ -136,31 +175,27 @@ class Family(Likelihood):
         y = np.array([[0.0], [1.0], [3.0]] if self.discrete else [[0.3], [0.7], [2.5]])
         return np.nan_to_num(self.log_density(Observations(y, 1, 1), *arguments), False, 0, 0, 0)
 
-    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:
-        arguments = np.zeros((1 + len(self.parameters), len(y)))
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        arguments = np.zeros((len(self.arguments), len(y)))
         with _precisely():
             allowed = np.asarray(self._at(*arguments).support(jnp.asarray(y)))
-        allowed = allowed & np.isfinite(self.log_density(Observations(y, 1, 1), *arguments))
-        refuse(name, y, ~allowed, self.name, "values that have a finite log density at eta = 0")
+        return allowed & np.isfinite(self.log_density(Observations(y, 1, 1), *arguments))
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         return (rows.weights * self._at(eta, *others).log_prob(rows.y)).astype(eta.dtype)
 
     def log_prior(self, *others: Array) -> list[Array]:
-        def one(prior: "Distribution", u: Array) -> Array:
-            value = (transform := _dist().biject_to(prior.support))(u)
-            return (prior.log_prob(value) + transform.log_abs_det_jacobian(u, value)).astype(
-                u.dtype
-            )
-
-        return list(map(one, self._priors, others))
+        return list(map(_log_prior, self._priors, others))
 
     def natural(self, *others: np.ndarray) -> list[np.ndarray]:
-        with _precisely():
-            each = zip(self._priors, others, strict=True)
-            return [
-                np.asarray(_dist().biject_to(p.support)(jnp.asarray(u)), float) for p, u in each
-            ]
+        return list(map(_constrained, self._priors, others))
+
+    def working_residuals(
+        self, rows: Observations, arguments: Arguments, argument: int
+    ) -> np.ndarray | None:
+        with contextlib.suppress(ValueError):  # it has no mean
+            return super().working_residuals(rows, arguments, argument)
+        return None
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         try:
@@ -181,10 +216,10 @@ class Family(Likelihood):
             return np.array(self._at(eta, *others).log_prob(jnp.asarray(rows.y, float)), float)
 
 
-def as_family(family: Any) -> Likelihood:
+def as_family(family: Any) -> AbstractFamily:
     """Look up a family by name, or pass on the user's own."""
     if isinstance(family, Family):
         return family
     if isinstance(family, str) and family in FAMILIES:
         return FAMILIES[family]
-    raise ValueError(f"family must be one of {list(FAMILIES)} or a kmp.Family, not {family!r}.")
+    raise ValueError(f"family must be one of {sorted(FAMILIES)} or a kmp.Family, not {family!r}.")

@@ -1,6 +1,7 @@
 """Read the columns that a formula names, and evaluate its expressions on them."""
 
 import functools
+import math
 import operator
 import zlib
 from collections.abc import Callable, Iterable, Mapping
@@ -87,6 +88,14 @@ def _numbers(expression: Expression, columns: Columns) -> Any:
     return numbers_in(columns[expression.name])
 
 
+def constant(expression: Expression | str) -> float:
+    """The value of arithmetic on numbers alone, and NaN for anything else."""
+    if isinstance(expression, str) or any(columns_of(expression)):
+        return math.nan
+    with np.errstate(all="ignore"):
+        return float(_numbers(expression, {}))
+
+
 def numbers_in(column: Column) -> np.ndarray:
     if column.kind == "text":
         raise refuse_text("data", column)
@@ -155,10 +164,8 @@ class Covariate(NamedTuple):
             return self.variable.encode(column, "data")[:, 0]
         if not open_ended:
             return self.variable.codes(column, "data")
-        (labels, places), known = (
-            self.variable.labels(column),
-            {v: i for i, v in enumerate(self.levels)},
-        )
+        labels, places = self.variable.labels(column)
+        known = {level: i for i, level in enumerate(self.levels)}
         code = lambda label: known.get(label, -1 - zlib.crc32(label.encode(errors="replace")))
         return np.array(list(map(code, labels)), np.int64)[places]
 

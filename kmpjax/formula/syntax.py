@@ -49,41 +49,103 @@ def as_category(expression: Expression) -> Expression:
     return Call("C", (expression,), expression.text)
 
 
-class LinearSyntax(NamedTuple):
+def without_category(expression: Expression) -> Expression:
+    """An expression without any `C` around it."""
+    if isinstance(expression, Call) and expression.function == "C":
+        return expression.operands[0]
+    return expression
+
+
+class Place(NamedTuple):
+    """A position in the text of a formula."""
+
+    formula: str
+    offset: int
+
+    def error(self, message: str) -> ValueError:
+        """An error that shows this place."""
+        start = max(self.offset - 60, 0)
+        line = "".join(
+            c if c.isprintable() else " " for c in self.formula[start : self.offset + 40]
+        )
+        return ValueError(f"{message}\n    {line}\n    {' ' * (self.offset - start)}^")
+
+
+@dataclass(frozen=True)
+class Product:
+    """`a` or `a:b`."""
+
     factors: tuple[Expression, ...]
+    place: Place = field(compare=False)
 
     @property
-    def name(self) -> str:
+    def text(self) -> str:
         return ":".join(factor.text for factor in self.factors)
 
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return self.factors
 
-class SmoothSyntax(NamedTuple):
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    value: Expression | str
+    place: Place = field(compare=False)
+    value_place: Place = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Special:
+    """A function that makes a term, such as `s(x, K=9)`."""
+
+    function: str
     arguments: tuple[Expression, ...]
-    by: Expression | None = None
-    K: int | None = None
-    period: float | None = None
+    options: tuple[Option, ...]
+    text: str = field(compare=False)
+    place: Place = field(compare=False)
 
     @property
-    def name(self) -> str:
-        by = f":{self.by.text}" if self.by else ""
-        return f"s({', '.join(argument.text for argument in self.arguments)}){by}"
+    def expressions(self) -> tuple[Expression, ...]:
+        values = (option.value for option in self.options)
+        return *self.arguments, *(value for value in values if not isinstance(value, str))
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """`(effects | group)`."""
+
+    intercept: bool
+    effects: tuple["TermSyntax", ...]
+    group: Expression
+    correlated: bool  # false for ||
+    text: str = field(compare=False)
+    place: Place = field(compare=False)
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return *(part for effect in self.effects for part in effect.expressions), self.group
+
+
+# The grammar knows only these forms. Each kind of term says which of them are its own.
+TermSyntax = Product | Special | Grouped
 
 
 class Formula(NamedTuple):
     text: str
     response: Expression | None
-    linear: tuple[LinearSyntax, ...] = ()
-    smooths: tuple[SmoothSyntax, ...] = ()
-    groups: tuple[Expression, ...] = ()  # of the random intercepts
-    offsets: tuple[Expression, ...] = ()
+    terms: tuple[TermSyntax, ...]
+    offsets: tuple[Expression, ...]
 
     @property
     def columns(self) -> list[Name]:
         """Every mention of a column."""
-        each = [self.response, *self.groups, *self.offsets]
-        each += [factor for term in self.linear for factor in term.factors]
-        each += [part for term in self.smooths for part in (*term.arguments, term.by)]
-        names = [name for expression in each if expression for name in columns_of(expression)]
+        parts = [
+            self.response,
+            *self.offsets,
+            *(e for term in self.terms for e in term.expressions),
+        ]
+        names = [name for expression in parts if expression for name in columns_of(expression)]
         return sorted(names, key=lambda name: name.place)
 
 
@@ -92,9 +154,3 @@ def nearest(word: str, known: Iterable[str]) -> str:
     folded = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(word.casefold(), folded, 1, 0.5)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
-
-
-def error_at(text: str, place: int, message: str) -> ValueError:
-    """An error that shows a place in a formula."""
-    start, line = max(place - 60, 0), "".join(c if c.isprintable() else " " for c in text)
-    return ValueError(f"{message}\n    {line[start : place + 40]}\n    {' ' * (place - start)}^")

@@ -1,21 +1,18 @@
-"""The chains of one candidate: side by side, or as a population of short subchains."""
+"""The one driver of chains: side by side, or as a population of short subchains."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from kmpjax.mcmc import adaptation
 from kmpjax.mcmc.population import advance_population, start_population
-from kmpjax.mcmc.sampler import AnySampler, Chain, Record, Seed, advance, start
-from kmpjax.paper.problem.problem import Problem
-from kmpjax.runtime.lanes import fetch
+from kmpjax.mcmc.sampler import AnySampler, Chain, Seed, advance, start
+from kmpjax.runtime.options import RunOptions
 from kmpjax.runtime.plans import Job, Plan
-from kmpjax.runtime.trees import stack
+from kmpjax.runtime.trees import join, stack
 
-WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
-_RESTARTS = 6
 _FEWEST_LANES, _MOST_LANES = 16, 64  # of a population
 _SUBCHAIN_DRAWS = 200  # as many as in the warm-up: shorter subchains would save few steps
 
@@ -26,78 +23,89 @@ class Size(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """How the chains of one K run."""
+    """How some chains run."""
 
-    K: int
     warmup: int
     steps: int  # in one compiled call
-    short_paths: bool
+    stream: int = 0  # keeps their random numbers apart from those of the fit's other chains
+    short_paths: bool = False
+    keeps_warmup: bool = False  # if not, calls that lay wholly in it leave no record
+    resident: bool = False  # whether states and records stay on the devices
+
+    @property
+    def unrecorded_calls(self) -> int:
+        return 0 if self.keeps_warmup else self.warmup // self.steps
 
 
 class Window(NamedTuple):
     """Where the draws lie in the records."""
 
     size: Size
-    skip: int  # steps of the warm-up that the records hold
-    subchain_draws: int | None  # the length of a subchain, if chains are made of several
+    skip: int  # steps that the records hold before them
+    subchain_draws: int | None = None  # the length of a subchain, if chains are made of several
 
+    def by_lane(self, records: list[list[Any]]) -> Any:
+        """The draws of each chain or subchain, from its calls' records: (lanes, draws, ...)."""
+        kept = slice(self.skip, self.skip + (self.subchain_draws or self.size.draws))
+        return stack(jax.tree.map(lambda a: a[kept], join(calls)) for calls in records)
 
-def join(window: Window, records: list[list[Record]]) -> Record:
-    """The draws of each chain or subchain, from its calls' records: (lanes, draws, ...)."""
-    kept = slice(window.skip, window.skip + (window.subchain_draws or window.size.draws))
-    xp = records[0][0].divergent.__array_namespace__()
-    return stack(jax.tree.map(lambda *calls: xp.concat(calls)[kept], *lane) for lane in records)
-
-
-def by_chain(window: Window, record: Record) -> Record:
-    """Lay each chain's subchains end to end: (chains, draws, ...)."""
-    chains, draws = window.size
-    length = record.divergent.size // chains
-    return jax.tree.map(lambda a: a.reshape(chains, length, *a.shape[2:])[:, :draws], record)
+    def by_chain(self, lanes: Any) -> Any:
+        """Lay each chain's subchains end to end: (chains, draws, ...)."""
+        chains, draws = self.size
+        joined = lambda a: a.reshape(chains, len(a) // chains * a.shape[1], *a.shape[2:])
+        return jax.tree.map(lambda a: joined(a)[:, :draws], lanes)
 
 
 class Chains(abc.ABC):
-    """Markov chains that can be extended. They keep no call that lay wholly in the warm-up."""
+    """Markov chains that can be extended. The sampler and target may change during the warm-up."""
 
     def __init__(
-        self, problem: Problem, sampler: AnySampler, target: Any, schedule: Schedule
+        self, sampler: AnySampler, target: Any, options: RunOptions, schedule: Schedule
     ) -> None:
-        self.problem, self.sampler, self.target, self.schedule = problem, sampler, target, schedule
-        self.window = Window(Size(0, 0), schedule.warmup % schedule.steps, None)
-        self._states: dict[int, Chain[Any, Any]] = {}
+        self.sampler, self.target, self.options, self.schedule = sampler, target, options, schedule
+        skip = schedule.warmup - schedule.unrecorded_calls * schedule.steps
+        self.window = Window(Size(0, 0), skip)
+        self.states: dict[int, Chain[Any, Any]] = {}
         self._calls: dict[int, int] = {}
-        self._records: dict[int, list[Record]] = {}
+        self._records: dict[int, list[Any]] = {}
 
-    def _seed(self, chain: int) -> Seed:
-        options, schedule = self.problem.options, self.schedule
-        path = np.array([options.replicate, schedule.K, chain], np.uint32)
+    def _seed(self, number: int) -> Seed:
+        options, schedule = self.options, self.schedule
+        path = np.array([options.replicate, schedule.stream, number], np.uint32)
         key = np.array(options.key, np.uint32)
         return Seed(key, path, np.int32(schedule.warmup), np.bool_(schedule.short_paths))
 
     def _start(self, program: Any, static: tuple[Any, ...], seeds: dict[int, Seed]) -> Plan[None]:
-        resident = self.problem.resident
         begun = yield [
-            Job(program, static, self.target, seed, resident=resident, quick=True)
+            Job(program, static, self.target, seed, resident=self.schedule.resident, quick=True)
             for seed in seeds.values()
         ]
         for i, outcome in zip(seeds, begun, strict=True):
-            self._states[i], self._calls[i], self._records[i] = outcome.carry, 0, []
+            self.states[i], self._calls[i], self._records[i] = outcome.carry, 0, []
 
-    def _advance(self, program: Any, count: int, draws: int) -> Plan[None]:
-        """Bring the first `count` states to `draws` steps past the warm-up."""
-        warmup, steps = self.schedule.warmup, self.schedule.steps
-        calls = -(-(warmup + draws) // steps)
+    def _advance(self, program: Any, count: int, steps: int) -> Plan[None]:
+        """Bring the first `count` states to at least `steps` steps from their start."""
+        schedule = self.schedule
+        calls, static = -(-steps // schedule.steps), (self.sampler, schedule.steps)
         behind = sorted(
             (i for i in range(count) if self._calls[i] < calls), key=self._calls.__getitem__
         )
-        static, resident = (self.sampler, steps), self.problem.resident
         outcomes = yield [
-            Job(program, static, self.target, self._states[i], calls - self._calls[i], resident)
+            Job(
+                program,
+                static,
+                self.target,
+                self.states[i],
+                calls - self._calls[i],
+                schedule.resident,
+            )
             for i in behind
         ]
         for i, outcome in zip(behind, outcomes, strict=True):
-            self._records[i] += outcome.outputs[max(warmup // steps - self._calls[i], 0) :]
-            self._states[i], self._calls[i] = outcome.carry, calls
+            self._records[i] += outcome.outputs[
+                max(schedule.unrecorded_calls - self._calls[i], 0) :
+            ]
+            self.states[i], self._calls[i] = outcome.carry, calls
 
     @abc.abstractmethod
     def extend(self, size: Size) -> Plan[None]:
@@ -105,49 +113,44 @@ class Chains(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def records(self) -> list[list[Record]]:
+    def records(self) -> list[list[Any]]:
         """For each chain or subchain in the window, the records of its calls."""
 
     @property
-    def active(self) -> np.ndarray:
-        """Which xi are active in any chain: (slots, terms)."""
-        sets = np.array([fetch(state).tuning.active_set.active for state in self._states.values()])
-        return sets.reshape(-1, *sets.shape[-2:]).max(0)
+    def draws(self) -> Any:
+        """The record of the window, led by (chains, draws)."""
+        return self.window.by_chain(self.window.by_lane(self.records))
 
 
 class Independent(Chains):
-    """Each chain is a job, and adapts alone. With short paths they then compare what they found."""
+    """Each chain is a job, and adapts alone."""
+
+    def restart(self, numbers: Mapping[int, int]) -> Plan[None]:
+        """Begin some chains afresh, each from the seed of the given number."""
+        seeds = {chain: self._seed(number) for chain, number in numbers.items()}
+        yield from self._start(start, (self.sampler,), seeds)
+
+    def run_to(self, count: int, steps: int) -> Plan[None]:
+        """Bring `count` chains to at least `steps` steps, the warm-up included."""
+        yield from self.restart({chain: chain for chain in range(len(self.states), count)})
+        yield from self._advance(advance, count, steps)
+
+    def between(self, first: int, last: int) -> Any:
+        """The record of some steps, where the warm-up is kept. It is led by (chains, steps)."""
+        window = Window(Size(len(self.states), last - first), first)
+        return window.by_lane(list(self._records.values()))
+
+    def share_tuning(self) -> None:
+        tunings = self.sampler.share([chain.tuning for chain in self.states.values()])
+        for i, tuning in zip(self.states, tunings, strict=True):
+            self.states[i] = self.states[i]._replace(tuning=tuning)
 
     def extend(self, size: Size) -> Plan[None]:
-        seeds = {chain: self._seed(chain) for chain in range(len(self._states), size.chains)}
-        yield from self._start(start, (self.sampler,), seeds)
-        if self.schedule.short_paths and seeds and size.chains > 1:
-            yield from self._warm_up(size.chains)
-            self._share_tuning()
-        yield from self._advance(advance, size.chains, size.draws)
+        yield from self.run_to(size.chains, self.schedule.warmup + size.draws)
         self.window = self.window._replace(size=size)
 
-    def _warm_up(self, count: int) -> Plan[None]:
-        """A chain that ends it in a mode of no mass starts afresh, so chains stay independent."""
-        yield from self._advance(advance, count, 0)
-        for attempt in range(1, _RESTARTS + 1):
-            draws = stack(self._states[i].state.draw for i in range(count))
-            noise = 2 * np.sqrt(np.count_nonzero(draws.xi[0]))  # the sd of a gap in deviance
-            trapped = draws.deviance > np.fmin.reduce(draws.deviance) + WIDEST_BRIDGE + 2 * noise
-            if not trapped.any():
-                return
-            seeds = {i: self._seed(attempt * count + i) for i in range(count) if trapped[i]}
-            yield from self._start(start, (self.sampler,), seeds)
-            yield from self._advance(advance, count, 0)
-
-    def _share_tuning(self) -> None:
-        common = adaptation.shared([chain.tuning.adaptation for chain in self._states.values()])
-        for i, chain in self._states.items():
-            adapted = adaptation.borrowed(chain.tuning.adaptation, common)
-            self._states[i] = chain._replace(tuning=chain.tuning._replace(adaptation=adapted))
-
     @property
-    def records(self) -> list[list[Record]]:
+    def records(self) -> list[list[Any]]:
         return [self._records[i] for i in range(self.window.size.chains)]
 
 
@@ -156,7 +159,7 @@ class Population(Chains):
 
     @property
     def _subchains(self) -> int:
-        options = self.problem.options
+        options = self.options
         fewest, most = (-(-lanes // options.chains) for lanes in (_FEWEST_LANES, _MOST_LANES))
         if options.draws is None:
             return fewest
@@ -165,15 +168,16 @@ class Population(Chains):
         return max(min(wanted, options.draws // 20), 1)
 
     def extend(self, size: Size) -> Plan[None]:
-        size, subchains = size._replace(chains=self.problem.options.chains), self._subchains
-        if not self._states:
+        size, subchains = size._replace(chains=self.options.chains), self._subchains
+        if not self.states:
             seeds = stack(map(self._seed, range(size.chains)))
             yield from self._start(start_population, (self.sampler, subchains), {0: seeds})
         length = -(-size.draws // subchains)
-        yield from self._advance(advance_population, 1, length)
+        yield from self._advance(advance_population, 1, self.schedule.warmup + length)
         self.window = self.window._replace(size=size, subchain_draws=length)
 
     @property
-    def records(self) -> list[list[Record]]:
-        whole = jax.tree.map(lambda *calls: np.concatenate(calls, axis=1), *self._records[0])
-        return [[jax.tree.map(lambda a, i=i: a[i], whole)] for i in range(len(whole.divergent))]
+    def records(self) -> list[list[Any]]:
+        whole = join(self._records[0], axis=1)
+        lanes = range(self.options.chains * self._subchains)
+        return [[jax.tree.map(lambda a, i=i: a[i], whole)] for i in lanes]

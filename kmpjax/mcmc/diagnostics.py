@@ -16,7 +16,7 @@ from kmpjax.model.cells import AnyArray
 
 
 class Diagnostics(NamedTuple):
-    """Convergence, over f on a grid, sigma and beta."""
+    """Convergence, over the curves on a grid and the parameters."""
 
     rhat: float  # the worst rank-normalised split R-hat
     ess: float  # the least bulk effective sample size
@@ -78,11 +78,11 @@ def _ess(values: AnyArray) -> AnyArray:
     return chains * draws / xp.maximum(time, 1 / float(np.log10(chains * draws)))
 
 
-def rhat_and_ess(values: AnyArray) -> tuple[AnyArray, AnyArray]:
+def rhat_and_ess(values: AnyArray, fixed: AnyArray = False) -> tuple[AnyArray, AnyArray]:
     """R-hat and the bulk ESS of each series, from (series, chains, subchains, draws).
 
     A chain's subchains must have had one starting point. A series that never moves gets an infinite
-    R-hat, and an ESS of one.
+    R-hat, and an ESS of one, unless it is marked as `fixed` by the model.
     """
     chex.assert_rank(values, 4)
     xp, half = values.__array_namespace__(), values.shape[3] // 2
@@ -93,4 +93,5 @@ def rhat_and_ess(values: AnyArray) -> tuple[AnyArray, AnyArray]:
         rhat = xp.fmax(_rhat(bulk), _rhat(_normal_scores(folded)))
         ess = _ess(bulk.reshape(len(bulk), -1, half))
     stuck = xp.isnan(rhat)
-    return xp.where(stuck, xp.inf, rhat), xp.where(stuck, 1, ess)
+    rhat, ess = xp.where(stuck, xp.inf, rhat), xp.where(stuck, 1, ess)
+    return xp.where(fixed, 1, rhat), xp.where(fixed, xp.inf, ess)

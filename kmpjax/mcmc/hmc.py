@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kmpjax.mcmc.sampler import RandomInputs
 from kmpjax.runtime.trees import choose
 
 _HARDEST_KICK = 8.0  # in sds of the momentum
-_DIVERGENCE = 1000.0
+_DIVERGENCE = 1000.0  # the rise in energy at which Stan too calls a path divergent
 _MEMORY = 5.0  # the distance over which momenta are forgotten, in the metric's sds
 _MOST_KEPT = 0.85  # beyond this the energy, and so the deviance, would mix slowly
 
@@ -53,6 +52,13 @@ class HMCInfo(NamedTuple):
     momentum: Array  # at the path's end, or the first one reversed if the path was refused
 
 
+class HMCInputs(NamedTuple):
+    """The random numbers of a path whose length and step size are already chosen."""
+
+    momentum: Array
+    accept: Array  # uniform
+
+
 def refresh(momentum: Array, normal: Array, duration: Array) -> Array:
     """Renew a part of the momenta, so that short paths join into long ones (Horowitz, 1991)."""
     kept = jnp.minimum(jnp.exp(-duration / _MEMORY), _MOST_KEPT)
@@ -76,13 +82,13 @@ def _leapfrog(
 
 
 def _accept(
-    start: HMCState[Extra], end: HMCState[Extra], momentum: Array, random: RandomInputs
+    start: HMCState[Extra], end: HMCState[Extra], momentum: Array, random: HMCInputs
 ) -> tuple[HMCState[Extra], HMCInfo]:
-    kinetic = ((momentum - random.normal) * (momentum + random.normal)).sum() / 2
+    kinetic = ((momentum - random.momentum) * (momentum + random.momentum)).sum() / 2
     log_ratio = end.log_density - start.log_density - kinetic
     log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
-    accept = jnp.log(random.uniform) < log_ratio
-    state, momentum = choose(accept, (end, momentum), (start, -random.normal))
+    accept = jnp.log(random.accept) < log_ratio
+    state, momentum = choose(accept, (end, momentum), (start, -random.momentum))
     return state, HMCInfo(jnp.exp(jnp.minimum(log_ratio, 0)), log_ratio < -_DIVERGENCE, momentum)
 
 
@@ -90,16 +96,16 @@ def transition(
     density: Callable[[Array], HMCState[Extra]],
     state: HMCState[Extra],
     trajectory: Trajectory,
-    random: RandomInputs,
+    random: HMCInputs,
 ) -> tuple[HMCState[Extra], HMCInfo]:
-    """One Metropolised path, from momenta and one uniform number. A stale state is only renewed."""
-    chex.assert_equal_shape([state.position, trajectory.variance, random.normal])
+    """One Metropolised path. A stale state is only renewed."""
+    chex.assert_equal_shape([state.position, trajectory.variance, random.momentum])
     stale, count = state.log_density == -jnp.inf, trajectory.num_integration_steps
     scale = jnp.where(stale, 0, trajectory.step_size * jnp.sqrt(trajectory.variance))
     if not isinstance(count, int):
         count = jnp.where(stale, 1, count).astype(jnp.int32)
     leap = lambda _, carry: _leapfrog(density, scale, *carry)
-    end, momentum = lax.fori_loop(0, count, leap, (state, random.normal))
+    end, momentum = lax.fori_loop(0, count, leap, (state, random.momentum))
     return _accept(state, end, momentum, random)
 
 
@@ -107,15 +113,13 @@ def transition_from(
     density: Callable[[Array], HMCState[Extra]],
     position: Array,
     trajectory: Trajectory,
-    random: RandomInputs,
+    random: HMCInputs,
 ) -> tuple[HMCState[Extra], HMCInfo]:
     """`transition`, where the density has changed since the last path. A first leap renews it."""
     traced = jax.jit(density)  # so that finding the shapes does not trace it a second time
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), traced.eval_shape(position))
-    blank, scale = (
-        blank._replace(position=position),
-        trajectory.step_size * jnp.sqrt(trajectory.variance),
-    )
+    blank = blank._replace(position=position)
+    scale = trajectory.step_size * jnp.sqrt(trajectory.variance)
 
     def leap(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         end, momentum = _leapfrog(traced, jnp.where(i > 0, scale, 0), *carry[1:])
@@ -123,5 +127,5 @@ def transition_from(
 
     count = trajectory.num_integration_steps
     count = count if isinstance(count, int) else count.astype(jnp.int32)
-    start, end, momentum = lax.fori_loop(0, count + 1, leap, (blank, blank, random.normal))
+    start, end, momentum = lax.fori_loop(0, count + 1, leap, (blank, blank, random.momentum))
     return _accept(start, end, momentum, random)

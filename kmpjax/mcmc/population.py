@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kmpjax.mcmc.sampler import AnySampler, Chain, Record, Seed, advance, start, wrap_key
-from kmpjax.paper.gaussian.target import NoiseModel
+from kmpjax.mcmc.sampler import AnySampler, Chain, Counted, Seed, advance, start, wrap_key
 from kmpjax.runtime.programs import brief
 
 AXIS = "chains"
@@ -20,15 +19,15 @@ AXIS = "chains"
 
 @brief
 def start_population(
-    sampler: AnySampler, subchains: int, target: NoiseModel, seeds: Seed
+    sampler: AnySampler, subchains: int, target: Counted, seeds: Seed
 ) -> tuple[Chain[Any, Any], None]:
     """Begin `subchains` chains from each seed. The result is led by (seeds * subchains)."""
 
     def superchain(seed: Seed) -> Chain[Any, Any]:
         chain, _ = start(sampler, target, seed)
         # Counting down keeps these keys apart from those that the start drew from.
-        own = lambda i: jax.random.key_data(jax.random.fold_in(wrap_key(chain.key), ~i))
-        return jax.vmap(lambda i: chain._replace(key=own(i)))(
+        key_of = lambda i: jax.random.key_data(jax.random.fold_in(wrap_key(chain.key), ~i))
+        return jax.vmap(lambda i: chain._replace(key=key_of(i)))(
             jnp.arange(subchains, dtype=jnp.uint32)
         )
 
@@ -36,7 +35,7 @@ def start_population(
 
 
 def advance_population(
-    sampler: AnySampler, steps: int, target: NoiseModel, chains: Chain[Any, Any]
-) -> tuple[Chain[Any, Any], Record]:
+    sampler: AnySampler, steps: int, target: Counted, chains: Chain[Any, Any]
+) -> tuple[Chain[Any, Any], Any]:
     """Take `steps` steps in every chain. The record is led by (chains, steps)."""
     return jax.vmap(functools.partial(advance, sampler, steps, target), axis_name=AXIS)(chains)

@@ -7,26 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kmpjax.mcmc import randomness
 from kmpjax.model.cells import AnyArray
-from kmpjax.paper.gaussian.target import Draw
-from kmpjax.paper.samplers.active_set import ActiveSet
 from kmpjax.runtime.programs import brief
 from kmpjax.runtime.trees import choose
-
-
-class RandomInputs(NamedTuple):
-    """The random numbers of one step. Drawing a whole chunk of them at once is much faster."""
-
-    normal: Array
-    uniform: Array
-
-
-class Info(NamedTuple):
-    """What happened in a step."""
-
-    acceptance: Array
-    divergent: Array
-    outside: Array  # (slots, terms): the proposed xi that broke the bound
 
 
 class Clock(NamedTuple):
@@ -37,26 +21,13 @@ class Clock(NamedTuple):
 
 
 class Seed(NamedTuple):
-    """What sets a chain off."""
+    """A chain's key and the length of its warm-up."""
 
     key: AnyArray  # the fit's raw key data
-    path: AnyArray  # the replicate, K and chain
+    path: AnyArray  # the numbers that are folded into it: the replicate, the stream and the chain
     warmup: AnyArray
-    short_paths: AnyArray = (
-        np.False_
-    )  # whether to give more draws in the same time, each worth less
-
-
-class Record(NamedTuple):
-    """What `fit` keeps of a step."""
-
-    draw: Draw
-    divergent: AnyArray
-    active: AnyArray  # how many coefficients press on the bound
-
-    @classmethod
-    def of(cls, draw: Draw, active_set: ActiveSet, info: Info) -> "Record":
-        return cls(draw, info.divergent, active_set.active.sum(dtype=jnp.int32))
+    # Whether to give more draws in the same time, each worth less.
+    short_paths: AnyArray = np.False_
 
 
 class Counted(Protocol):
@@ -79,15 +50,16 @@ class Sampler(Protocol[Model, State, Tuning]):
     def vectorised(self) -> bool:
         """Whether it runs under vmap."""
 
-    def random_shapes(self, target: Model) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The shapes of a step's normal and uniform numbers. Slots lead, so padding moves none."""
+    def start_inputs(self, target: Model) -> Any:
+        """The requests for the random numbers of `init`."""
 
-    def init(self, random: RandomInputs, target: Model, seed: Seed) -> tuple[State, Tuning]:
+    def random_inputs(self, target: Model) -> Any:
+        """The requests for the random numbers of a step."""
+
+    def init(self, random: Any, target: Model, seed: Seed) -> tuple[State, Tuning]:
         """A scattered starting state, and the starting tuning."""
 
-    def step(
-        self, random: RandomInputs, target: Model, state: State, tuning: Tuning
-    ) -> tuple[State, Any]:
+    def step(self, random: Any, target: Model, state: State, tuning: Tuning) -> tuple[State, Any]:
         """One transition and what happened in it. It is exact whatever the tuning."""
 
     def adapt(
@@ -97,6 +69,9 @@ class Sampler(Protocol[Model, State, Tuning]):
 
     def record(self, state: State, tuning: Tuning, info: Any) -> Any:
         """What to keep of a step."""
+
+    def share(self, tunings: list[Tuning]) -> list[Tuning]:
+        """Steadier tunings for chains that have warmed up apart. This runs on the host."""
 
 
 AnySampler = Sampler[Any, Any, Any]
@@ -113,16 +88,6 @@ def wrap_key(data: AnyArray) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def draw_random_inputs(sampler: AnySampler, target: Counted, key: Array) -> RandomInputs:
-    normal, uniform = sampler.random_shapes(target)
-    first, second = jax.random.split(key)
-    dtype = target.n.dtype
-    tiny = jnp.finfo(dtype).tiny
-    return RandomInputs(
-        jax.random.normal(first, normal, dtype), jax.random.uniform(second, uniform, dtype, tiny)
-    )
-
-
 @brief
 def start(
     sampler: Sampler[Model, State, Tuning], target: Model, seed: Seed
@@ -130,7 +95,9 @@ def start(
     """Begin a chain."""
     fold = lambda key, i: (jax.random.fold_in(key, i), None)
     key, _ = lax.scan(fold, wrap_key(seed.key), seed.path)
-    state, tuning = sampler.init(draw_random_inputs(sampler, target, key), target, seed)
+    requests = sampler.start_inputs(target)
+    supply = randomness.draw(key, requests, target.n.dtype)
+    state, tuning = sampler.init(randomness.deal(supply, requests), target, seed)
     clock = Clock(jnp.zeros_like(seed.warmup), seed.warmup)
     return Chain(state, tuning, jax.random.key_data(key), clock), None
 
@@ -141,14 +108,15 @@ def advance(
     """Take `steps` steps."""
     key, (first, warmup) = wrap_key(chain.key), chain.clock
     times = first + jnp.arange(steps, dtype=first.dtype)
+    requests = sampler.random_inputs(target)
     # Times 0 and 1 would give the keys that the start drew from.
-    at = lambda t: draw_random_inputs(sampler, target, jax.random.fold_in(key, t + 2))
+    at = lambda t: randomness.draw(jax.random.fold_in(key, t + 2), requests, target.n.dtype)
 
     def step(
-        carry: tuple[State, Tuning], now: tuple[Array, RandomInputs]
+        carry: tuple[State, Tuning], now: tuple[Array, randomness.Supply]
     ) -> tuple[tuple[State, Tuning], Any]:
-        (state, tuning), (t, random) = carry, now
-        state, info = sampler.step(random, target, state, tuning)
+        (state, tuning), (t, supply) = carry, now
+        state, info = sampler.step(randomness.deal(supply, requests), target, state, tuning)
         record = sampler.record(state, tuning, info)
         adapted = lambda: sampler.adapt(target, state, tuning, info, Clock(t, warmup))
         if sampler.vectorised:  # a branch would make a GPU wait for the host

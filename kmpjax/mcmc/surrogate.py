@@ -1,7 +1,8 @@
 """A normal surrogate of the likelihood in one predictor's coefficients, as a short sum of squares.
 
-The largest random factor is *absorbed*: each of its levels has one equation, which holds that
-level's coefficient and the mean of its rows' other columns. So the cost is linear in the levels.
+The largest random factor is *absorbed*. Each of its L levels has d coefficients, and d equations
+that hold those and the mean of its rows' other columns. So the cost is linear in the levels. The
+absorbed coefficients come last, as (d, L) in C order.
 """
 
 from typing import NamedTuple
@@ -10,46 +11,93 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.model import linalg
+from kmpjax.model import linalg, stacks
 from kmpjax.model.cells import AnyArray
 
 
 class Moments(NamedTuple):
-    """Sums over the rows, for a design X of P columns, L absorbed levels, and weights w."""
+    """Sums over the rows, for a design X of P columns, absorbed columns Z, and weights w."""
 
     gram: AnyArray  # (P, P): X' w X
-    cross: AnyArray  # (L, P): each level's sum of w X
-    mass: AnyArray  # (L,): each level's sum of w
+    cross: AnyArray  # (d * L, P): Z' w X
+    mass: AnyArray  # (d, d, L): each level's block of Z' w Z
+
+
+def _with_ridge(matrices: AnyArray, eye: AnyArray) -> AnyArray:
+    """The sums are singular: every smooth term can make a constant, and a level can lack rows."""
+    xp = matrices.__array_namespace__()
+    return matrices + eye * (xp.finfo(matrices.dtype).eps ** 0.7 * matrices + 1e-30)
+
+
+def along_levels(stack: AnyArray, values: AnyArray) -> AnyArray:
+    """Apply each level's matrix to values whose last axis is the absorbed one, d * L."""
+    by_level = values.reshape(*values.shape[:-1], *stack.shape[1:])
+    return stacks.times(stack, by_level).reshape(values.shape)
 
 
 class Surrogate(NamedTuple):
-    """Stands for -|y - beta @ columns - (0, levels * u)|**2 / 2, with u the absorbed effects."""
+    """Stands for -|y - beta @ columns - (0, u @ levels)|**2 / 2, with u the absorbed effects."""
 
-    columns: AnyArray  # (P, P + L)
-    levels: AnyArray  # (L,)
-    y: AnyArray  # (P + L,)
+    columns: AnyArray  # (P, P + d * L)
+    levels: AnyArray  # (d, d, L)
+    y: AnyArray  # (P + d * L,)
 
     @classmethod
     def of(cls, moments: Moments, score: AnyArray, reference: AnyArray) -> "Surrogate":
-        """The one whose gradient is `score` at the coefficients `reference`. Both are (P + L,)."""
+        """The one whose gradient is `score` at the coefficients `reference`."""
         xp, P = moments.gram.__array_namespace__(), len(moments.gram)
-        levels = xp.sqrt(moments.mass) + 1e-15
-        means, level_residual = moments.cross / levels[:, None], score[P:] / levels
-        # Every smooth term can make a constant, so the matrix is singular but for this ridge.
-        ridge = xp.finfo(levels.dtype).eps ** 0.7 * xp.diagonal(moments.gram) + 1e-30
-        within = moments.gram - means.T @ means + xp.diag(ridge)
-        side = xp.concat([score[:P] - level_residual @ means, xp.full(1, 1e36, levels.dtype)])
+        levels, inverse = stacks.cholesky(_with_ridge(moments.mass, stacks.identity(moments.mass)))
+        means, level_residual = (along_levels(inverse, a) for a in (moments.cross.T, score[P:]))
+        within = _with_ridge(moments.gram, xp.eye(P, dtype=levels.dtype)) - means @ means.T
+        side = xp.concat([score[:P] - means @ level_residual, xp.full(1, 1e36, levels.dtype)])
         bordered = xp.concat([xp.concat([within, side[None, :P]]), side[:, None]], axis=1)
         lower = linalg.apply("cholesky", bordered)
-        found = cls(xp.concat([lower[:P, :P], means.T], axis=1), levels, 0)
-        return found._replace(y=xp.concat([lower[P, :P], level_residual]) + found.fitted(reference))
+        residual = xp.concat([lower[P, :P], level_residual])
+        about_zero = cls(xp.concat([lower[:P, :P], means], axis=1), levels, residual)
+        return about_zero._replace(y=residual + about_zero.fitted(reference))
 
     def fitted(self, coefficients: AnyArray) -> AnyArray:
         xp, P = self.columns.__array_namespace__(), len(self.columns)
-        return coefficients[:P] @ self.columns + xp.pad(self.levels * coefficients[P:], (P, 0))
+        absorbed = along_levels(stacks.transpose(self.levels), coefficients[P:])
+        return coefficients[:P] @ self.columns + xp.pad(absorbed, (P, 0))
 
     def squares(self, coefficients: AnyArray) -> AnyArray:
         return ((self.y - self.fitted(coefficients)) ** 2).sum()
+
+
+class LevelEquations(NamedTuple):
+    """The surrogate's equations as an absorbed term sees them."""
+
+    columns: Array  # (d, d, L)
+    residual: Array  # what all the terms leave of y, in every equation
+
+    def explained(self, change: Array) -> Array:
+        """What a change of the term's coefficients takes from the residual."""
+        tail = along_levels(stacks.transpose(self.columns), change)
+        return jnp.pad(tail, (len(self.residual) - len(tail), 0))
+
+    def by_level(self, width: int) -> tuple[Array, Array]:
+        """Each level's columns, (d, d, L), and its residuals, (d, L)."""
+        return self.columns, self.residual[-self.columns[0].size :].reshape(width, -1)
+
+
+class DenseEquations(NamedTuple):
+    """The same, as any other term sees them."""
+
+    columns: Array  # (size, equations)
+    residual: Array
+
+    def explained(self, change: Array) -> Array:
+        return change @ self.columns
+
+    def by_level(self, width: int) -> tuple[Array, Array]:
+        """Levels share no rows, so the columns of any two are orthogonal."""
+        columns = self.columns.reshape(width, -1, len(self.residual))
+        lower, inverse = stacks.cholesky((columns[:, None] * columns).sum(-1))
+        return lower, stacks.times(inverse, columns @ self.residual)
+
+
+Equations = DenseEquations | LevelEquations
 
 
 class Triangle(NamedTuple):

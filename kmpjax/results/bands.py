@@ -11,10 +11,10 @@ from scipy.special import ndtr, ndtri
 
 from kmpjax.data.dataset import Dataset
 from kmpjax.model.cells import AnyArray
-from kmpjax.paper.problem.curves import in_blocks
+from kmpjax.runtime.blocks import in_blocks
 
 KINDS = ("pointwise", "simultaneous", "l2")
-_TYPICAL = 512  # points that stand for the law of x in the L2 norm
+TYPICAL = 512  # points that stand for the law of x in the L2 norm
 
 
 class Band(NamedTuple):
@@ -91,7 +91,7 @@ def student(mean: AnyArray, variance: AnyArray, reach: AnyArray) -> Band:
 
 def typical_points(data: Dataset) -> np.ndarray:
     """Evenly spaced order statistics of x."""
-    return data.x[data.order[np.linspace(0, data.n - 1, _TYPICAL).round().astype(int)]]
+    return data.x[data.order[np.linspace(0, data.n - 1, TYPICAL).round().astype(int)]]
 
 
 def credible(

@@ -1,9 +1,16 @@
 """Bring the contents of a file from an earlier format version up to today's."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 
-def _from_version_1(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+Contents = tuple[dict[str, Any], Mapping[str, np.ndarray]]  # fields and arrays
+
+
+def _from_version_1(
+    kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
+) -> Contents:
     """Version 2 names what version 1 kept by position, and lets a checkpoint have gaps."""
     if kind in ("posterior", "average", "conjugate"):
         second = "mcse" if fields["options"]["select"] == "average" else "pareto_k"
@@ -19,10 +26,40 @@ def _from_version_1(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
         fields["law"] = dict(zip(("shape", "scale", "squares"), fields["law"], strict=True))
     if kind == "checkpoint":
         fields["done"] = list(range(fields["done"]))
-    return fields
+    return fields, arrays
 
 
-def migrate(version: int, kind: str, fields: dict[str, Any]) -> dict[str, Any]:
-    for step in [_from_version_1][version - 1 :]:
-        fields = step(kind, fields)
-    return fields
+def _from_version_2(
+    kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
+) -> Contents:
+    """Version 3 lists terms of any kind, lets any parameter have a formula, and holds constants."""
+    if kind != "additive":
+        return fields, arrays
+
+    def smooth(term: dict[str, Any]) -> dict[str, Any]:
+        margins = [margin | {"chord": 0.2} for margin in term["margins"]]
+        return term | {"kind": "smooth", "margins": margins, "chances": [0.2, 0.15, 0.65]}
+
+    def predictor(k: int, saved: dict[str, Any]) -> dict[str, Any]:
+        terms = [term | {"kind": "linear"} for term in saved["linear"]]
+        terms += map(smooth, saved["smooths"])
+        terms += [{"kind": "intercepts", "group": group} for group in saved["random"]]
+        return {
+            "name": "sigma" if k else "",
+            "argument": k,
+            "terms": terms,
+            "offsets": saved["offsets"],
+        }
+
+    fields["predictors"] = [predictor(k, saved) for k, saved in enumerate(fields["predictors"])]
+    renamed = {name.replace("/shape", "/form"): values for name, values in arrays.items()}
+    renamed["auxiliary"] = renamed.pop("others")
+    return fields, renamed
+
+
+def migrate(
+    version: int, kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
+) -> Contents:
+    for step in [_from_version_1, _from_version_2][version - 1 :]:
+        fields, arrays = step(kind, fields, arrays)
+    return fields, arrays

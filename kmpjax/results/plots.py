@@ -1,19 +1,18 @@
-"""Figures. Matplotlib is imported only when one is drawn."""
+"""The parts of figures. Matplotlib is imported only when one is drawn."""
 
 import zoneinfo
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from kmpjax._extras import require
-from kmpjax.data.coding import Coding, Variable
-from kmpjax.data.dataset import Dataset
-from kmpjax.model import cells
+from kmpjax.data.coding import Variable
 from kmpjax.results.bands import Band
 
 Axes = Any
-MOST_POINTS = 5000
+MOST_POINTS = 5000  # in a scatter: more would slow the drawing, and show no more
+_DOTS = {"s": 9, "color": "0.55", "alpha": 0.5, "linewidths": 0}
 
 
 def new_axes(ax: Axes, count: int = 1) -> Axes:
@@ -32,10 +31,6 @@ def plain(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def _coordinates(coding: Coding, j: int, unit: np.ndarray) -> np.ndarray:
-    return coding.x[j].decode(coding.low[j] + unit * coding.span[j])
-
-
 def name_axis(axis: Any, variable: Variable) -> None:
     unit = "seconds" if variable.kind == "duration" else None
     if variable.kind == "date":
@@ -47,80 +42,56 @@ def name_axis(axis: Any, variable: Variable) -> None:
     axis.set_label_text(plain(variable.name) + (f" ({unit})" if unit else ""))
 
 
-def _shown(data: Dataset) -> np.ndarray:
-    """The rows to draw, thinned evenly if there are very many."""
-    return data.order[:: -(-data.n // MOST_POINTS)]
+def grid_of_axes(ax: Axes, count: int) -> np.ndarray:
+    """The given axes, or new ones in rows of up to three, as a flat array."""
+    if ax is not None or count == 1:
+        return np.ravel(new_axes(ax, count))
+    columns = 2 if count in (2, 4) else min(count, 3)
+    rows, pyplot = -(-count // columns), require("matplotlib.pyplot", "plot")
+    size = 4.4 * columns, 3.3 * rows
+    axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1].ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
 
 
-def _line(ax: Axes, data: Dataset, beta: np.ndarray, band: Band, labels: tuple[str, ...]) -> Axes:
-    coding, rows = data.coding, _shown(data)
-    grid = _coordinates(coding, 0, np.linspace(0, 1, len(band.mean)))
-    ax.scatter(
-        _coordinates(coding, 0, data.x[rows, 0]),
-        data.y[rows] - data.z[rows] @ beta,
-        s=9,
-        color="0.55",
-        alpha=0.55,
-        linewidths=0,
-        label="partial residuals" if coding.z else "data",
-    )
-    (line,) = ax.plot(grid, band.mean, linewidth=2, label=labels[0])
-    if len(labels) > 1:
-        ax.fill_between(grid, *band[1:], color=line.get_color(), alpha=0.3, lw=0, label=labels[1])
-    name_axis(ax.xaxis, coding.x[0])
-    ax.set_ylabel(plain(coding.y_name) + (", less the linear part" if coding.z else ""))
-    ax.legend(frameon=False)
-    return ax
+def dots(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
+    """Rows or residuals, behind all else."""
+    ax.scatter(x, y, zorder=0, **_DOTS | style)
 
 
-def _map(ax: Axes, data: Dataset, values: np.ndarray, title: str, colours: str) -> None:
-    coding, side, rows = data.coding, round(len(values) ** 0.5), _shown(data)
-    axes = [_coordinates(coding, j, np.linspace(0, 1, side)) for j in range(2)]
-    mesh = ax.pcolormesh(*axes, values.reshape(side, side).T, shading="gouraud", cmap=colours)
-    points = [_coordinates(coding, j, data.x[rows, j]) for j in range(2)]
-    ax.scatter(*points, s=2, color="white", alpha=0.35, linewidths=0)
-    ax.figure.colorbar(mesh, ax=ax)
-    ax.set_title(title)
-    name_axis(ax.xaxis, coding.x[0])
-    name_axis(ax.yaxis, coding.x[1])
-
-
-def fit(
+def line(
     ax: Axes,
-    data: Dataset,
-    beta: np.ndarray,
-    band: Callable[[np.ndarray], Band],
-    labels: tuple[str, ...],
-) -> Axes:
-    """Draw a curve over its data, or a surface. `labels` name the estimate and any band."""
-    if data.p > 2:
-        raise ValueError("plot draws one or two columns of x. For three, plot `band` on a slice.")
-    ax = new_axes(ax, 1 if data.p == 1 else len(labels))
-    if data.p == 1:
-        return _line(ax, data, beta, band(np.linspace(0, 1, 512)[:, None]), labels)
-    mean, lower, upper = band(cells.lattice(48, 2) / 47)
-    _map(np.ravel(ax)[0], data, mean, f"{plain(data.coding.y_name)}: {labels[0]}", "viridis")
+    variable: Variable,
+    x: np.ndarray,
+    band: Band,
+    labels: Sequence[str | None] = (None, None),
+) -> None:
+    """A curve along a variable's numbers. Its band is drawn too, if that has a label's place."""
+    places = variable.decode(x)
+    (drawn,) = ax.plot(places, band.mean, linewidth=2, label=labels[0])
     if len(labels) > 1:
-        _map(np.ravel(ax)[1], data, upper - lower, f"width of the {labels[1]}", "magma")
-    return ax
+        ax.fill_between(
+            places, *band[1:], color=drawn.get_color(), alpha=0.3, lw=0, label=labels[1]
+        )
+    if variable.kind == "number":
+        ax.locator_params("x", nbins=6)
+    name_axis(ax.xaxis, variable)
 
 
-def scores(ax: Axes, values: dict[int, float], chosen: int, name: str) -> Axes:
-    """Draw a criterion by K, as its excess over the least, on a scale that is linear near zero."""
-    ax = new_axes(ax)
-    least = min(values.values())
-    ax.plot(list(values), [value - least for value in values.values()], marker="o")
-    ax.axvline(chosen, color="0.55", linestyle=":")
-    ax.set_yscale("symlog", linthresh=10)
-    ax.set(xlabel="K", ylabel=f"{name}, less its least value", ylim=(-0.5, None))
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    return ax
-
-
-def weights(ax: Axes, coding: Coding, values: np.ndarray) -> Axes:
-    """Draw mixture weights, given on an even grid as (m, K)."""
-    ax = new_axes(ax)
-    ax.plot(_coordinates(coding, 0, np.linspace(0, 1, len(values))), values)
-    name_axis(ax.xaxis, coding.x[0])
-    ax.set_ylabel("mixture weight")
-    return ax
+def surface(
+    ax: Axes,
+    variables: Sequence[Variable],
+    sides: Sequence[np.ndarray],
+    values: np.ndarray,
+    rows: Sequence[np.ndarray],
+    dot_colour: str,
+    **style: Any,
+) -> Any:
+    """A map of values on the grid of two `sides`, with the rows on it. Returns its colour bar."""
+    decoded = lambda pair: (v.decode(x) for v, x in zip(variables, pair, strict=True))
+    mesh = ax.pcolormesh(*decoded(sides), values.T, **style)
+    ax.scatter(*decoded(rows), s=2, color=dot_colour, alpha=0.4, linewidths=0)
+    name_axis(ax.xaxis, variables[0])
+    name_axis(ax.yaxis, variables[1])
+    return ax.figure.colorbar(mesh, ax=ax)

@@ -4,8 +4,8 @@ import abc
 from typing import Any, ClassVar, Self
 
 from kmpjax.model.kernels import Profile
-from kmpjax.paper.results.schema import CodeNeeded
 from kmpjax.results import storage
+from kmpjax.results.fields import CodeNeeded
 from kmpjax.results.migration import migrate
 from kmpjax.results.storage import Arrays, Fields, PathLike
 from kmpjax.results.text import Summary
@@ -31,6 +31,9 @@ class Result(abc.ABC):
     @abc.abstractmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self: ...
 
+    def _warn(self) -> None:  # noqa: B027
+        """Say what is wrong with a new fit."""
+
     def save(self, path: PathLike) -> None:
         """Write a file that `kmp.load` reads. A failed save leaves any old file whole."""
         storage.write(path, self._kind, *self._pack())
@@ -54,7 +57,7 @@ class Result(abc.ABC):
 
 def unpickle(version: int, kind: str, fields: Fields, arrays: Arrays, code: Any) -> Result:
     """Pickles call this by its module and name, so neither may change."""
-    return _KINDS[kind]._unpack(migrate(version, kind, fields), arrays, code)
+    return _KINDS[kind]._unpack(*migrate(version, kind, fields, arrays), code)
 
 
 def load(path: PathLike, *, kernel: Profile | None = None, family: Any = None) -> Result:

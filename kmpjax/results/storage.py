@@ -14,9 +14,9 @@ import numpy as np
 
 from kmpjax.results.migration import migrate
 
-FORMAT, VERSION = "kmpjax", 2
+FORMAT, VERSION = "kmpjax", 3
 _HEADER = "kmpjax.json"
-_MOST_HEADER_BYTES = 2**26
+_MOST_HEADER_BYTES = 2**26  # far more than any result needs, and little enough to parse
 
 Fields = dict[str, Any]
 Arrays = Mapping[str, np.ndarray]
@@ -80,7 +80,7 @@ def _contents(archive: zipfile.ZipFile, path: PathLike) -> tuple[str, Fields, Ar
         )
     members = [info for info in archive.infolist() if info.filename != _HEADER]
     arrays = {info.filename.removesuffix(".npy"): _array(archive, info, path) for info in members}
-    return header["kind"], migrate(header["version"], header["kind"], header["fields"]), arrays
+    return header["kind"], *migrate(header["version"], header["kind"], header["fields"], arrays)
 
 
 def damaged(path: PathLike) -> ValueError:

@@ -1,10 +1,8 @@
 """Summaries as aligned text for a terminal, and as HTML for a notebook."""
 
 import html
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-from kmpjax.paper.problem.problem import Problem
 
 Grid = Sequence[Sequence[Any]]  # the first row is the header
 
@@ -52,18 +50,3 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self.markup
-
-
-def model(problem: Problem) -> str:
-    """The model in one line."""
-    coding, options = problem.data.coding, problem.options
-    inputs = ", ".join(variable.name for variable in coding.x)
-    mean = f"z'beta + eta({inputs})" if coding.z else f"f({inputs})"
-    basis = f"degree {options.degree}, {options.kernel.name} kernel"
-    return f"{coding.y_name} = {mean} + noise; n = {problem.data.n}, {basis}"
-
-
-def choice(K: int, candidates: Collection[int], criterion: str) -> str:
-    """How K was chosen."""
-    among = f", by {criterion} among {', '.join(map(str, candidates))}"
-    return f"K = {K}" + among * (len(candidates) > 1)

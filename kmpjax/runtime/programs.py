@@ -21,7 +21,6 @@ _CPU_OPTIONS = {
     # With YNNPACK's fusions, jax 0.10.2 sums the squares of a product wrongly past row 16,384.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _BRIEF: set[Callable[..., Any]] = set()
 
 
@@ -70,9 +69,19 @@ class Program:
         self.name, self.statics = function.__name__, statics
         self.vectorised = bool(devices) and not across_lanes
         self._slots: dict[Hashable, _Slot] = {}
+        self._at_level = functools.cache(self._jit)
 
-    @functools.cached_property
+    @property
     def jitted(self) -> Any:
+        """The function under `jax.jit`, with the compiler at its usual level of optimisation."""
+        return self._at_level(None)
+
+    def _jitted_for(self, arguments: tuple[Any, ...]) -> Any:
+        """The first static argument may name the `optimisation` level that suits it on a CPU."""
+        asked = getattr(arguments[0], "optimisation", None) if self.statics else None
+        return self._at_level(0 if self._function in _BRIEF else asked)
+
+    def _jit(self, level: int | None) -> Any:
         sharded = len(self._devices) > 1
 
         def traced(*arguments: Any) -> Any:
@@ -86,7 +95,7 @@ class Program:
                 return mapped(*arguments[self.statics :])
 
         traced.__name__ = traced.__qualname__ = self.name
-        wanted = _CPU_OPTIONS | (_UNOPTIMISED if self._function in _BRIEF else {})
+        wanted = _CPU_OPTIONS | ({} if level is None else {"xla_backend_optimization_level": level})
         options = {key: v for key, v in wanted.items() if platform() == "cpu" and _known(key, v)}
         placement: dict[str, Any] = {}
         if sharded:  # left to choose, XLA replicates an empty result, which the next call refuses
@@ -119,7 +128,8 @@ class Program:
 
     def _compile(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled:
         with progress.compiling():
-            slot.executable, slot.untried = self.jitted.lower(*arguments).compile(), False
+            lowered = self._jitted_for(arguments).lower(*arguments)
+            slot.executable, slot.untried = lowered.compile(), False
         if slot.entry:
             cache.save(*slot.entry, slot.executable)
         return slot.executable
@@ -154,8 +164,9 @@ class Program:
         executable = self._fill(slot := self._slot(arguments), arguments)
         if slot.untried or executable is not slot.executable:
             return self._try(slot, executable, arguments)
-        # Otherwise `jit`, which can move its arguments, finds the executable in JAX's memory.
-        return executable(*arguments[self.statics :]) if slot.entry else self.jitted(*arguments)
+        if slot.entry:
+            return executable(*arguments[self.statics :])
+        return self._jitted_for(arguments)(*arguments)  # which finds the executable in JAX's memory
 
 
 @functools.cache

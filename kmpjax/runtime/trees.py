@@ -47,3 +47,14 @@ def put(tree: Tree, i: Array, value: Tree) -> Tree:
 def lookup(values: Array, index: ArrayLike) -> Array:
     """`values[index]`, for indices known to be in range."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def join(trees: Iterable[Tree], axis: int = 0) -> Tree:
+    """Concatenate like trees of NumPy or JAX arrays."""
+    concatenate = lambda *leaves: leaves[0].__array_namespace__().concat(leaves, axis=axis)
+    return jax.tree.map(concatenate, *trees)
+
+
+def replaced(values: tuple[Any, ...], i: int, value: Any) -> tuple[Any, ...]:
+    """A tuple with another value in place i."""
+    return *values[:i], value, *values[i + 1 :]

@@ -1,1 +1,6 @@
-"""The terms of an additive model, each a map from covariates to rows of a design."""
+"""The terms of an additive model. Importing a kind's file registers it, and sets its order."""
+
+# isort: off
+from kmpjax.terms import linear as linear
+from kmpjax.terms.smooth import term as _smooth  # noqa: F401
+from kmpjax.terms import intercepts as intercepts

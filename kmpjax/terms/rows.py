@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 
-class Slab(NamedTuple):
+class SparseRows(NamedTuple):
     """Row i holds `values[i]` in the columns `places[i]`. Entries in one column add up."""
 
     places: np.ndarray  # (m, k)
@@ -15,38 +15,38 @@ class Slab(NamedTuple):
     size: int  # of the term's coefficients
 
     @classmethod
-    def full(cls, values: np.ndarray) -> "Slab":
+    def full(cls, values: np.ndarray) -> "SparseRows":
         size = values.shape[1]
         return cls(np.broadcast_to(np.arange(size, dtype=np.int32), values.shape), values, size)
 
     @classmethod
-    def joined(cls, slabs: Sequence["Slab"]) -> "Slab":
+    def joined(cls, terms: Sequence["SparseRows"]) -> "SparseRows":
         """Several terms side by side."""
-        ends = np.cumsum([slab.size for slab in slabs], dtype=np.int32)
-        index = np.hstack([slab.places for slab in slabs])
+        ends = np.cumsum([term.size for term in terms], dtype=np.int32)
+        index = np.hstack([term.places for term in terms])
         starts = np.r_[0, ends[:-1]].astype(np.int32)
-        index += np.repeat(starts, [slab.places.shape[1] for slab in slabs])
-        return cls(index, np.hstack([slab.values for slab in slabs]), int(ends[-1]))
+        index += np.repeat(starts, [term.places.shape[1] for term in terms])
+        return cls(index, np.hstack([term.values for term in terms]), int(ends[-1]))
 
-    def take(self, rows: slice) -> "Slab":
-        return Slab(self.places[rows], self.values[rows], self.size)
+    def take(self, rows: slice) -> "SparseRows":
+        return SparseRows(self.places[rows], self.values[rows], self.size)
 
-    def times(self, factor: np.ndarray) -> "Slab":
+    def times(self, factor: np.ndarray) -> "SparseRows":
         return self._replace(values=self.values * factor[:, None])
 
-    def plus(self, other: "Slab") -> "Slab":
-        return Slab(
+    def plus(self, other: "SparseRows") -> "SparseRows":
+        return SparseRows(
             np.hstack([self.places, other.places]),
             np.hstack([self.values, other.values]),
             self.size,
         )
 
-    def tensor(self, other: "Slab") -> "Slab":
+    def tensor(self, other: "SparseRows") -> "SparseRows":
         """The products of each row's entries, with coefficients in C order."""
         shape = len(self.places), self.places.shape[1] * other.places.shape[1]
         index = self.places[:, :, None] * other.size + other.places[:, None]
         values = self.values[:, :, None] * other.values[:, None]
-        return Slab(index.reshape(shape), values.reshape(shape), self.size * other.size)
+        return SparseRows(index.reshape(shape), values.reshape(shape), self.size * other.size)
 
     @property
     def matrix(self) -> Any:

@@ -6,15 +6,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from kmpjax.additive import target as targets
-from kmpjax.additive.data import prepare
+from kmpjax.additive.data import Specification, prepare
 from kmpjax.additive.model import Model
 from kmpjax.families.custom import as_family
-from kmpjax.formula.parser import parse
 from kmpjax.model.adaptive import SIZE
 from kmpjax.model.surface import log_scales
 from kmpjax.runtime import devices
-from kmpjax.terms.smooth.move import LARGEST_LOG_SCALE, STRAIGHT_SD
+from kmpjax.terms.smooth.move import FORM_CHANCES, LARGEST_LOG_SCALE, STRAIGHT_SD
 
 LAWS = {
     "gaussian": lambda eta, s: dist.Normal(eta, jnp.exp(s)),
@@ -35,53 +33,54 @@ PRIORS = {
 }
 
 
-def host_model(formula, data, family="gaussian", sigma=None):
-    formulas = [parse(formula), *([parse(sigma, False)] if sigma else [])]
+def host_model(formula, data, family="gaussian", sigma=None, formulas=None):
     with devices.settings("float64"):
-        found = prepare(formulas, data, as_family(family), "raise", weights=None, trials=None)
-        return Model(found, as_family(family), "float64")
+        return Model(
+            prepare(Specification.of(formula, as_family(family), sigma, formulas), data), "float64"
+        )
 
 
-def scales(dictionary, position, shape):
+def scales(dictionary, position, form):
     """The prior sd of each feature's coefficient."""
     curved = jnp.exp(jnp.minimum(log_scales(position, dictionary.labels), LARGEST_LOG_SCALE))
     straight = jnp.where(dictionary.labels.kind == 0, STRAIGHT_SD, 0)
-    return jnp.stack([0 * curved, straight, curved])[shape]
+    return jnp.stack([0 * curved, straight, curved])[form]
 
 
 def predictor(design, units, prefix):
-    """Its values under each combination of its terms' shapes, and their log prior probabilities."""
+    """Its values under each combination of its terms' forms, and their log prior probabilities."""
     sample = lambda site, law: numpyro.sample(prefix + site, law)
     normal = lambda site, size: sample(site, dist.Normal().expand([size]))
     eta = design.offset + design.linear.columns @ normal("linear", design.layout.linear)
     odds = jnp.zeros(())
-    for i, (part, unit) in enumerate(zip(design.parts, units, strict=True)):
-        columns = part.slab.matrix.toarray()
-        if part.dictionary is None:
-            sd = sample(f"sd{i}", dist.LogNormal(np.log(unit) - 1, 1.5))
-            eta += columns @ (sd * normal(f"a{i}", part.slab.size))
+    for name, part in design.parts.items():
+        columns, unit = part.rows.matrix.toarray(), units[name]
+        if not hasattr(part, "dictionary"):
+            sd = sample(f"sd {name}", dist.LogNormal(np.log(unit) - 1, 1.5))
+            eta += columns @ (sd * normal(name, part.rows.size))
             continue
         features = unit * part.dictionary.features
-        sd = scales(part.dictionary, normal(f"theta{i}", SIZE), np.arange(3))
-        # Each shape has its own line, which keeps the three from fighting over one coefficient.
-        a, line = normal(f"a{i}", len(features)), normal(f"line{i}", 1)
+        sd = scales(part.dictionary, normal(f"theta {name}", SIZE), np.arange(3))
+        # Each form has its own line, which keeps the three from fighting over one coefficient.
+        a, line = normal(name, len(features)), normal(f"line {name}", 1)
         f = (sd * jnp.stack([a, line + 0 * a, a])) @ (features @ columns.T)
         eta = eta[..., None, :] + f
-        odds = odds[..., None] + np.log(targets.SHAPE_CHANCES)
+        odds = odds[..., None] + np.log(FORM_CHANCES)
     return eta.reshape(odds.size, -1), odds.ravel()
 
 
 def numpyro_model(model):
-    """The model in the sampler's units, with the terms' shapes summed out."""
-    name = model.family.name
-    (eta, odds), *second = map(predictor, model.designs, model.units, ["", "sigma "])
-    if second:
-        ((log_sigma, its_odds),) = second
-        others = [jnp.tile(log_sigma, (len(eta), 1))]
-        eta, odds = eta.repeat(len(its_odds), 0), (odds[:, None] + its_odds).ravel()
-    else:
-        others = [numpyro.sample(f"other{k}", law) for k, law in enumerate(PRIORS.get(name, []))]
-    each = odds + LAWS[name](eta, *others).log_prob(model.response.rows.y).sum(-1)
-    numpyro.factor("y", jax.nn.logsumexp(each))
-    numpyro.deterministic("shapes", jax.nn.softmax(each))
-    numpyro.deterministic("eta", eta)
+    """The model in the sampler's units, with the terms' forms summed out."""
+    (family, modelled), arguments, odds = model.likelihood, {}, jnp.zeros(1)
+    for i, design, units in zip(modelled, model.designs, model.units, strict=True):
+        values, its_odds = predictor(design, units, f"{i} ")
+        arguments = {j: a.repeat(len(its_odds), 0) for j, a in arguments.items()}
+        arguments[i], odds = jnp.tile(values, (len(odds), 1)), (odds[:, None] + its_odds).ravel()
+    for i, law in enumerate(PRIORS.get(family.name, []), 1):
+        if i not in modelled:
+            arguments[i] = numpyro.sample(f"auxiliary {i}", law)
+    law = LAWS[family.name](*(arguments[i] for i in sorted(arguments)))
+    by_form = odds + law.log_prob(model.response.rows.y).sum(-1)
+    numpyro.factor("y", jax.nn.logsumexp(by_form))
+    numpyro.deterministic("forms", jax.nn.softmax(by_form))
+    numpyro.deterministic("eta", arguments[0])

@@ -9,8 +9,8 @@ from kmpjax.model.axis import Axis
 from kmpjax.model.splines import Cells
 from kmpjax.terms.smooth import resolution
 from kmpjax.terms.smooth.axes import choose_axis
+from kmpjax.terms.smooth.margin import Margin
 from kmpjax.terms.smooth.partial import Partial
-from kmpjax.terms.smooth.term import Margin
 
 rng = np.random.default_rng(0)
 EDGES = np.r_[0, np.cumsum(widths := np.exp(np.cumsum(rng.uniform(-0.6, 0.6, 12)))) / widths.sum()]
@@ -18,7 +18,7 @@ X = np.sort(rng.uniform(size=200))
 
 
 def design(cells, x, order=0, axis=None):
-    return Margin(None, axis or Axis(0, 1), cells).slab(x, "float64", order).matrix.toarray()
+    return Margin(None, axis or Axis(0, 1), cells).rows(x, "float64", order).matrix.toarray()
 
 
 @pytest.mark.parametrize("edges", [np.linspace(0, 1, 8), EDGES], ids=["equal", "unequal"])

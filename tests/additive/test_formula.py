@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kmpjax as kmp
+from kmpjax.families.base import FAMILIES
 from kmpjax.formula.frame import Frame, evaluate
-from kmpjax.formula.parser import parse
-from kmpjax.terms.predictor import outline
+from kmpjax.terms.predictor import expand, parse
 
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -74,9 +74,9 @@ def test_expressions_have_their_usual_values(text, expected):
 )
 def test_terms_are_coded_and_named(right, linear, smooths):
     formula = parse(f"y ~ {right}")
-    predictor = outline(formula, columns(formula)).predictor
-    assert [name for term in predictor.linear for name in term.names] == linear
-    assert [term.name for term in predictor.smooths] == smooths
+    terms = expand(formula, columns(formula), FAMILIES["gaussian"], [formula])[0].terms
+    assert [name for term in terms if term.kind == "linear" for name in term.names] == linear
+    assert [term.name for term in terms if term.kind == "smooth"] == smooths
 
 
 @pytest.mark.parametrize(
@@ -90,8 +90,11 @@ def test_terms_are_coded_and_named(right, linear, smooths):
         ("y s(age)", "needs '~'", "s("),
         ("y ~ age - 1", "one intercept", "- 1"),
         ("y ~ age / row", r"inside I\(", "/"),
-        ("y ~ (age | g)", "random intercept", "age"),
-        ("y ~ s(age) + g + s(age, K=9)", r"s\(age\) is given twice", "s(age, K"),
+        ("y ~ (age | g)", r"no term like \(age \| g\).*\(1 \| g\)", "(age"),
+        ("y ~ (age + g)", "Brackets hold a random term", "(age"),
+        ("y ~ (1 | g) + (1 || g)", "given twice", "(1 ||"),
+        ('y ~ s(age, bs="cc")', "cyclic curve is", "bs"),
+        ("y ~ s(age) + g + s(age, K=9)", r"s\(age, K=9\) is given twice", "s(age, K"),
         ("y ~ g:h + h:g", "h:g is given twice", "h:g"),
         ("y ~ s(age, K=10000)", "limit of 320", "s("),
         ("y ~ s(age, period=-1)", "positive number", "-1"),
@@ -156,8 +159,9 @@ def test_what_cannot_be_fitted_is_named(text, options, message):
         "*".join(f"x{i}" for i in range(40)),
         "s(age, by=C(row)) + s(Solar.R, by=C(row))",
         "C(row):C(day):C(age)",
+        "(" * 3000 + "age",
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_limits_are_refused_at_once(right):
     start = time.process_time()
@@ -167,7 +171,9 @@ def test_limits_are_refused_at_once(right):
 
 
 @settings(derandomize=True, max_examples=400, deadline=None, database=None)
-@given(st.lists(st.sampled_from([*"~+-*/:|(),=`^ 1x", "s(", "log(", "C(", "by=", "K=", "é", "\n"])))
+@given(
+    st.lists(st.sampled_from([*"~+-*/:|(),=`^ 01x'", "s(", "log(", "C(", "by=", "K=", "é", "\n"]))
+)
 def test_any_text_parses_or_gets_a_pointer(pieces):
     text = "y ~ " + "".join(pieces)
     try:

@@ -6,12 +6,12 @@ Each surrogate is made from y alone. It is a fifth too flat, so the corrections 
 import jax
 import numpy as np
 import pytest
+from kmpjax.additive.sweep.predictor import PredictorState
 from scipy import stats
 
 from kmpjax.additive import target as targets
 from kmpjax.additive.pilot import Outcomes, fit_pilot, padded_rows
 from kmpjax.additive.sweep import correction
-from kmpjax.additive.sweep.predictor import PredictorState
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
 from kmpjax.model.adaptive import SIZE

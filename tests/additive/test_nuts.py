@@ -10,6 +10,7 @@ import kmpjax as kmp
 from tests.additive import cases, dense
 
 pytestmark = pytest.mark.slow
+LOCATED = ("gaussian", "student", "sigma", "three predictors")
 
 
 def moments(first, second):
@@ -24,16 +25,16 @@ def moments(first, second):
 def test_matches_nuts(case, x64):
     arguments = cases.SHAPES[case]
     data = cases.data(40, arguments.get("family"))
-    if case in ("gaussian", "student", "sigma"):  # with strong signal, NUTS would need hours
+    if case in LOCATED:  # with strong signal, NUTS would need hours
         data["y"] += np.random.default_rng(1).normal(0, 0.7, 40)
     model = dense.host_model(data=data, **arguments)
     nuts = NUTS(lambda: dense.numpyro_model(model), target_accept_prob=0.9, max_tree_depth=7)
     run = MCMC(nuts, num_warmup=500, num_samples=3000, progress_bar=False)
     run.run(jax.random.key(0))
-    found, (centre, factor) = run.get_samples(), model.scales[0]
+    found, (centre, factor) = run.get_samples(), model.rescalings[0]
     eta, chances = (
-        np.asarray(found["eta"]) * factor + centre * model.family.located,
-        np.asarray(found["shapes"]),
+        np.asarray(found["eta"]) * factor + centre * (case in LOCATED),
+        np.asarray(found["forms"]),
     )
 
     ours = kmp.gam(data=data, draws=1500, **arguments).curves(scale="link")[..., model.order]

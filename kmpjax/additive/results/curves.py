@@ -1,64 +1,104 @@
-"""What `scale`, `term` and `derivative` ask for, as a function from rows to draws."""
+"""What `scale`, `term` and `derivative` ask for, as draws on new rows."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.additive.results.evaluator import Evaluator, Scenario
+from kmpjax.additive.results.evaluator import Covariates, Evaluator
 from kmpjax.additive.results.fitted import Fitted, Named
 from kmpjax.data.arguments import one_of
-from kmpjax.paper.results.ensemble import check_derivative
-from kmpjax.terms.smooth.term import MOST_DERIVATIVE, Smooth
+from kmpjax.results.bands import TYPICAL
+from kmpjax.results.curves import CurveDraws
 
 
-class Curve(NamedTuple):
-    read: Callable[[Any], Scenario]  # from the user's data
-    draws: Callable[[Evaluator, Scenario], np.ndarray]  # (m, S)
+class Quantity(NamedTuple):
+    """Something that the model gives at each row."""
+
+    read: Callable[[Any], Covariates]  # from the user's data
+    draws: Callable[[Evaluator, Covariates], np.ndarray]  # (m, S)
     linear: bool  # in the coefficients, so that its mean needs only theirs
 
 
-def _only_smooth(fitted: Fitted, scale: str) -> Named:
+def _argument(fitted: Fitted, scale: Any) -> int:
+    """The family's argument that a scale is about. The response is about the first."""
+    family = fitted.family
+    known = {name: i for i, name in enumerate(family.parameters, 1)} | {"sigma": family.sigma}
+    known |= zip(
+        (p.name for p in fitted.sample.predictors[1:]),
+        fitted.sample.likelihood.modelled[1:],
+        strict=True,
+    )
+    known |= {"response": 0, "link": 0}
+    argument = known[one_of("scale", scale, list(dict.fromkeys(["response", "link", *known])))]
+    if argument is None:
+        raise ValueError(f'The {family.name} family has no sigma. Use scale="response" or "link".')
+    return argument
+
+
+def _only_smooth(fitted: Fitted, on_link: bool) -> Named:
     """The term that a derivative means where none is named."""
     predictor = fitted.sample.predictors[0].predictor
-    rest = [c for t in predictor.terms if not isinstance(t, Smooth) for c in t.covariates]
-    others = {name for each in (*rest, *predictor.offsets) for name in each.columns}
-    own = {name for term in predictor.smooths for each in term.covariates for name in each.columns}
-    on_link = scale == "link" or (scale == "response" and fitted.family.located)
-    if len(predictor.smooths) != 1 or own & others or not on_link:
-        names = [each.name for each in fitted.terms if isinstance(each.term, Smooth)]
-        raise ValueError(
-            f"A derivative is that of one smooth term, on the link scale. Pass term=, from {names}."
+    smooths = [named for named in fitted.terms if named.term.axes]
+    rest = [c for term in predictor.terms if not term.axes for c in term.covariates]
+    elsewhere = {name for covariate in (*rest, *predictor.offsets) for name in covariate.columns}
+    match [named for named in smooths if named.k == 0]:
+        case [only] if on_link and not any(elsewhere & {*c.columns} for c in only.term.covariates):
+            return only
+    names = [named.name for named in smooths]
+    raise ValueError(
+        f"A derivative is that of one smooth term, on the link scale. Pass term=, from {names}."
+    )
+
+
+def requested(fitted: Fitted, scale: Any, term: Any = None, derivative: Any = 0) -> Quantity:
+    family, i = fitted.family, _argument(fitted, scale)
+    on_link = scale == "link" or (scale == "response" and family.arguments[0].link.linear)
+    if term is not None or np.any(derivative):
+        k, chosen, _ = _only_smooth(fitted, on_link) if term is None else fitted.find(term, i)
+        rows, read = (
+            chosen.derivative(derivative),
+            lambda data: fitted.term_covariates(data, chosen),
         )
-    return Named(0, predictor.smooths[0])
+        return Quantity(
+            read, lambda evaluator, at: evaluator.term(k, chosen, at.values, rows), True
+        )
+    if scale == "response" and not on_link:
+        return Quantity(
+            fitted.covariates, lambda evaluator, at: family.mean(*evaluator.arguments(at)), False
+        )
+
+    def parameter(evaluator: Evaluator, at: Covariates) -> np.ndarray:
+        values = evaluator.argument(i, at)
+        if on_link:
+            return values
+        return np.broadcast_to(family.arguments[i].link.inverse(values), (at.size, evaluator.size))
+
+    return Quantity(lambda data: fitted.covariates(data, i), parameter, on_link)
 
 
-def _term_curve(fitted: Fitted, named: Named, derivative: Any) -> Curve:
-    (k, term), orders = named, None
-    if isinstance(term, Smooth):
-        orders = check_derivative(derivative, len(term.margins), MOST_DERIVATIVE)
-    elif np.any(derivative):
-        raise ValueError(f"Only a smooth term has a derivative, and {named.name} is not one.")
-    read = lambda data: fitted.term_scenario(data, term)
-    return Curve(read, lambda evaluator, at: evaluator.term(k, term, at, orders), True)
+def _spread(first: int, count: int) -> np.ndarray:
+    """Some of `count` row numbers, which stand for the law of the covariates in the L2 norm."""
+    return first + np.linspace(0, count - 1, min(count, TYPICAL)).astype(int)
 
 
-def requested(fitted: Fitted, scale: Any, term: Any = None, derivative: Any = 0) -> Curve:
-    family, scale = fitted.family, one_of("scale", scale, ["response", "link", "sigma"])
-    if scale == "sigma" and not family.takes_sigma:
-        raise ValueError(f'The {family.name} family has no sigma. Use scale="response" or "link".')
-    if term is not None:
-        return _term_curve(fitted, fitted.find(term, int(scale == "sigma")), derivative)
-    if np.any(derivative):
-        return _term_curve(fitted, _only_smooth(fitted, scale), derivative)
-    reading = lambda *span: lambda data: fitted.scenario(data, range(*span))
-    if scale == "link" or (scale == "response" and family.located):
-        return Curve(reading(1), lambda evaluator, at: evaluator.predictor(0, at), True)
+def on_rows(fitted: Fitted, quantity: Quantity, data: Any, for_mean: bool = False) -> CurveDraws:
+    """Its points are the numbers of the rows. Negative ones count the rows that were fitted."""
+    at, seen = quantity.read(data), fitted.cases.at
+    seen = seen._replace(values={key: seen.values[key] for key in at.values})
+    evaluator = fitted.evaluator.mean if for_mean and quantity.linear else fitted.evaluator
+    draws = lambda rows: quantity.draws(evaluator, (seen if (rows < 0).any() else at).take(rows))
+    return CurveDraws(draws, evaluator.shape, np.arange(at.size), _spread(-seen.size, seen.size))
 
-    def sigma(evaluator: Evaluator, at: Scenario) -> np.ndarray:
-        others = [evaluator.argument(k + 1, at) for k in range(len(family.parameters))]
-        return np.broadcast_to(family.natural(*others)[0], (at.size, evaluator.size))
 
-    if scale == "sigma":
-        return Curve(reading(1, 2), sigma, False)
-    return Curve(reading(2), lambda evaluator, at: family.mean(*evaluator.arguments(at)), False)
+def difference(fitted: Fitted, quantity: Quantity, first: Any, second: Any) -> CurveDraws:
+    a, b = quantity.read(first), quantity.read(second)
+    if a.size != b.size and 1 not in (a.size, b.size):
+        raise ValueError(
+            f"first has {a.size} rows but second has {b.size}. They must have as many, or one "
+            "must have a single row."
+        )
+    side = lambda at, rows: quantity.draws(fitted.evaluator, at.take(rows % at.size))
+    size = b.size if a.size == 1 else a.size
+    draws = lambda rows: side(a, rows) - side(b, rows)
+    return CurveDraws(draws, fitted.evaluator.shape, np.arange(size), _spread(0, size))

@@ -8,40 +8,42 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from kmpjax.additive.data import Response, side_tables, weights_and_trials
-from kmpjax.additive.results.evaluator import Evaluator, Scenario
+from kmpjax.additive.results.evaluator import Covariates, Evaluator
 from kmpjax.additive.sample import AdditiveSample, diagnose
 from kmpjax.data.columns import check_complete
-from kmpjax.families.base import Likelihood, Observations
-from kmpjax.families.predictive import Predictive
+from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.formula.frame import Frame
 from kmpjax.formula.syntax import nearest
-from kmpjax.mcmc.diagnostics import Diagnostics
-from kmpjax.terms.predictor import Term
-from kmpjax.terms.smooth.term import Smooth
+from kmpjax.mcmc.stopping import Convergence
+from kmpjax.terms.base import Term
+from kmpjax.terms.part import TermDraws
 
 T = TypeVar("T")
-PREFIXES = ("", "sigma:")  # of the names in each predictor
 
 
 class Named(NamedTuple):
-    """A term, with the number of its predictor."""
+    """A term, with the number of its predictor and the name that the user sees."""
 
     k: int
     term: Term
-
-    @property
-    def name(self) -> str:
-        return PREFIXES[self.k] + self.term.name
+    name: str
 
 
 class Cases(NamedTuple):
-    """A scenario with its weights and trials, and with its response if that is wanted."""
+    """Covariates with their weights and trials, and with their response if that is wanted."""
 
-    at: Scenario
+    at: Covariates
     rows: Observations
 
     def take(self, rows: Any) -> "Cases":
-        return Cases(self.at.take(rows), Observations(*(each[rows] for each in self.rows)))
+        return Cases(self.at.take(rows), Observations(*(column[rows] for column in self.rows)))
+
+
+class Predictive(NamedTuple):
+    """What the family needs for the law of m responses under S draws."""
+
+    rows: Observations  # each (m, 1)
+    arguments: list[np.ndarray]
 
 
 def _spelling(name: str) -> str:
@@ -51,55 +53,60 @@ def _spelling(name: str) -> str:
 @dataclass(frozen=True, eq=False)
 class Fitted:
     formulas: tuple[str, ...]
-    family: Likelihood
     response: Response
     cases: Cases  # the rows that were fitted
     sample: AdditiveSample
     dtype: str
+
+    @property
+    def family(self) -> AbstractFamily:
+        return self.sample.likelihood.family
 
     @functools.cached_property
     def evaluator(self) -> Evaluator:
         return Evaluator(self.sample, self.dtype)
 
     @functools.cached_property
-    def convergence(self) -> tuple[Diagnostics, str]:
+    def convergence(self) -> tuple[Convergence, str]:
         return diagnose(self.sample)
 
     @property
     def terms(self) -> list[Named]:
-        each = enumerate(self.sample.predictors)
-        return [Named(k, term) for k, own in each for term in own.predictor.terms]
+        return [
+            Named(k, term, sample.prefix + term.name)
+            for k, sample in enumerate(self.sample.predictors)
+            for term in sample.predictor.terms
+        ]
 
-    def find(self, name: Any, k: int = 0) -> Named:
-        """A term by its name, spaces and backticks aside. Predictor k's need no prefix."""
+    def draws_of(self, named: Named) -> TermDraws:
+        return self.sample.predictors[named.k].terms[named.term.name]
+
+    def find(self, name: Any, argument: int = 0) -> Named:
+        """A term by name, spaces and backticks aside. Given its argument, it needs no prefix."""
+        modelled = self.sample.likelihood.modelled
+        terms = [named for named in self.terms if argument in (0, modelled[named.k])]
         for spell in (str, _spelling):
-            known = {spell(each.name): each for each in self.terms}
-            for key in (spell(PREFIXES[k] + str(name)), spell(str(name))):
-                if key in known and known[key].k >= k:
-                    return known[key]
-        names = [each.name for each in self.terms if each.k >= k]
+            for named in terms:
+                if spell(str(name)) in map(
+                    spell, [named.name, *[named.term.name] * (argument > 0)]
+                ):
+                    return named
+        names = [named.name for named in terms]
         raise ValueError(
             f"The model has no term {name!r}.{nearest(str(name), names)} It has {names}."
         )
 
-    def scenario(self, data: Any, predictors: range) -> Scenario:
-        """New rows for some of the predictors. None is the rows that were fitted."""
+    def covariates(self, data: Any, argument: int | None = None) -> Covariates:
+        """New rows for one of the family's arguments, or for all. None is the fitted rows."""
         if data is None:
             return self.cases.at
-        own = [
-            each.predictor for each in self.sample.predictors[predictors.start : predictors.stop]
-        ]
-        terms, offsets = [t for p in own for t in p.terms], [c for p in own for c in p.offsets]
-        return Scenario.read(Frame(data), terms, offsets)
+        pairs = zip(self.sample.likelihood.modelled, self.sample.predictors, strict=True)
+        predictors = [sample.predictor for i, sample in pairs if argument in (None, i)]
+        terms = [term for predictor in predictors for term in predictor.terms]
+        return Covariates.read(Frame(data), terms, [c for p in predictors for c in p.offsets])
 
-    def term_scenario(self, data: Any, term: Term) -> Scenario:
-        """New rows for one term. A smooth one can do without its `by`."""
-        if data is None:
-            return self.cases.at
-        frame = Frame(data)
-        if isinstance(term, Smooth) and term.by and not set(term.by.columns) <= set(frame.names):
-            term = term._replace(by=None)
-        return Scenario.read(frame, [term])
+    def term_covariates(self, data: Any, term: Term) -> Covariates:
+        return self.cases.at if data is None else Covariates.read(Frame(data), [term], alone=True)
 
     def new_cases(self, data: Any, weights: Any, trials: Any, observed: bool = False) -> Cases:
         """New rows. Their weights and trials are those given, or else the fit's columns."""
@@ -108,32 +115,29 @@ class Fitted:
                 raise ValueError("weights and trials are for new rows, so they need data too.")
             return self.cases
         frame, response = Frame(data), self.response
+        self.family.check_sides({"weights": weights, "trials": trials})
         if weights is None and response.weights in frame.names:
             weights = response.weights
-        if trials is not None and self.family.name != "binomial":
-            raise ValueError('trials has a meaning only with family="binomial".')
         if trials is None and (response.needs_trials or response.trials in frame.names):
             trials = response.trials
             if trials is None:
                 raise ValueError(
                     "The fit was given its trials as values, so pass trials= here too."
                 )
-        check_complete(
-            list((tables := side_tables(frame, {"weights": weights, "trials": trials})).values())
-        )
-        at = self.scenario(data, range(len(PREFIXES)))
+        tables = side_tables(frame, {"weights": weights, "trials": trials})
+        check_complete(list(tables.values()))
+        at = self.covariates(data)
         rows = Observations(np.zeros(at.size), *weights_and_trials(tables, at.size))
-        if not self.family.weights_are_counts and not rows.weights.all():
-            raise ValueError("The weights of new observations must be positive, not zero.")
+        self.family.check_new_weights(rows.weights)
         if observed:
-            (y,) = Scenario.read(frame, [], [response.covariate]).values.values()
+            (y,) = Covariates.read(frame, [], [response.covariate]).values.values()
             self.family.check(y, rows.trials, response.covariate.text)
             rows = rows._replace(y=y.astype(float))
         return Cases(at, rows)
 
     def predictive(self, cases: Cases, evaluator: Evaluator | None = None) -> Predictive:
         arguments = (evaluator or self.evaluator).arguments(cases.at)
-        return Predictive(self.family, Observations(*(a[:, None] for a in cases.rows)), arguments)
+        return Predictive(Observations(*(a[:, None] for a in cases.rows)), arguments)
 
     def each_block(
         self,
@@ -147,4 +151,6 @@ class Fitted:
 
     def log_likelihood(self, law: Predictive, _: slice | None = None) -> np.ndarray:
         """Each row's share of the likelihood that was fitted: (m, S)."""
-        return law.log_densities() * (law.rows.weights if self.family.weights_are_counts else 1)
+        return self.family.log_density(law.rows, *law.arguments) * self.family.repeats(
+            law.rows.weights
+        )

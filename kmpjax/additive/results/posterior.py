@@ -1,33 +1,30 @@
 """The posterior of an additive model."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import logsumexp
 
 from kmpjax._warnings import SelectionWarning, warn
 from kmpjax.additive.results import curves, files, plots, summary, tables
-from kmpjax.additive.results.fitted import Fitted
-from kmpjax.additive.results.tables import Loo, Terms
+from kmpjax.additive.results.fitted import Fitted, Predictive
+from kmpjax.additive.results.tables import Terms
 from kmpjax.data import limits
-from kmpjax.data.arguments import check_level, one_of
-from kmpjax.families.custom import Family
+from kmpjax.data.arguments import check_level
+from kmpjax.families.base import AbstractFamily
 from kmpjax.mcmc.diagnostics import Diagnostics
-from kmpjax.paper.posterior.criteria import psis_loo
-from kmpjax.paper.problem.options import Options
-from kmpjax.paper.results.posterior import Coefficients
-from kmpjax.results import bands, export
-from kmpjax.results.bands import Band, BandRequest
+from kmpjax.results import export
+from kmpjax.results.bands import Band
+from kmpjax.results.curves import CurveDraws, by_draw
+from kmpjax.results.loo import Loo, psis_loo
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
+from kmpjax.results.tables import Coefficients
 from kmpjax.results.text import Summary
-from kmpjax.terms.linear import Random
-
-_TYPICAL = 512  # rows that stand for the law of the covariates in the L2 norm
-_INTERVAL_DRAWS = 400  # in a mixture whose distribution function is costly
-_POINTS = 7  # rows at which ArviZ gets the predictor
+from kmpjax.runtime.options import run_options
 
 
 class AdditivePosterior(Result, kind="additive"):
@@ -44,8 +41,8 @@ class AdditivePosterior(Result, kind="additive"):
     def draws(self) -> Mapping[str, np.ndarray]:
         """The draws in the user's units, each led by (chains, draws).
 
-        They are `intercept`, `beta`, the family's parameters, `sd(g)` for each `(1 | g)`, and under
-        each other term's name its coefficients.
+        They are `intercept`, `beta`, the family's parameters, the sd of each random term, such as
+        `sd(g)` for `(1 | g)`, and under each other term's name its coefficients.
         """
         return MappingProxyType(self._draws)
 
@@ -56,11 +53,14 @@ class AdditivePosterior(Result, kind="additive"):
     @property
     def diagnostics(self) -> Diagnostics:
         """The worst R-hat and the least ESS over every term and parameter; and divergences."""
-        return self._fitted.convergence[0]
+        return self._fitted.convergence[0].diagnostics
 
-    def _by_draw(self, blocks: Any) -> np.ndarray:
-        values = np.concatenate([block.T for block in blocks], axis=1)
-        return values.reshape(*self._evaluator.shape, values.shape[1])
+    def _warn(self) -> None:
+        summary.warn_of_faults(self._fitted)
+
+    def _curve(self, data: Any, scale: str, term: Any = None, derivative: Any = 0) -> CurveDraws:
+        quantity = curves.requested(self._fitted, scale, term, derivative)
+        return curves.on_rows(self._fitted, quantity, data)
 
     def predict(self, data: Any = None, scale: str = "response") -> np.ndarray:
         """The posterior mean: (m,).
@@ -68,18 +68,13 @@ class AdditivePosterior(Result, kind="additive"):
         Args:
             data: The rows.
             scale: "response" for the mean of y, which for "binomial" is a probability; "link" for
-                the predictor; or "sigma".
+                the predictor; or the name of another parameter, such as "sigma".
         """
-        curve = curves.requested(self._fitted, scale)
-        at, evaluator = curve.read(data), self._evaluator.mean if curve.linear else self._evaluator
-        block = lambda rows: curve.draws(evaluator, at.take(rows)).mean(1)
-        return np.concatenate(list(evaluator.in_blocks(block, at.size)))
+        quantity = curves.requested(self._fitted, scale)
+        return curves.on_rows(self._fitted, quantity, data, for_mean=True).mean()
 
     def _sd(self, data: Any) -> np.ndarray:
-        curve = curves.requested(self._fitted, "response")
-        at = curve.read(data)
-        block = lambda rows: curve.draws(self._evaluator, at.take(rows)).std(1)
-        return np.concatenate(list(self._evaluator.in_blocks(block, at.size)))
+        return self._curve(data, "response").sd()
 
     def curves(
         self,
@@ -97,26 +92,9 @@ class AdditivePosterior(Result, kind="additive"):
                 Without the column of its `by`, a smooth term is the curve itself.
             derivative: Its order, up to 2, in the smooth term's argument. A surface takes a pair.
         """
-        curve = curves.requested(self._fitted, scale, term, derivative)
-        at = curve.read(data)
-        limits.check_values(at.size * self._evaluator.size, "The draws", "Use fewer rows, or band.")
-        block = lambda rows: curve.draws(self._evaluator, at.take(rows))
-        return self._by_draw(self._evaluator.in_blocks(block, at.size))
-
-    def _band(
-        self,
-        draws: Callable[[np.ndarray], np.ndarray],
-        size: int,
-        typical: range,
-        level: Any,
-        kind: Any,
-    ) -> Band:
-        """A band for `draws(rows)` on `size` rows. Those in `typical` give the L2 norm."""
-        request = BandRequest(check_level(level), (one_of("kind", kind, bands.KINDS),))
-        if not size:
-            return Band(*np.zeros((3, 0)))
-        norm = np.linspace(typical.start, typical.stop - 1, min(len(typical), _TYPICAL)).astype(int)
-        return bands.credible(request, draws, self._evaluator.size, np.arange(size), norm)[kind]
+        curve = self._curve(data, scale, term, derivative)
+        limits.check_values(len(curve.points) * curve.size, "The draws", "Use fewer rows, or band.")
+        return curve.values()
 
     def band(
         self,
@@ -138,14 +116,7 @@ class AdditivePosterior(Result, kind="additive"):
             term: As in `curves`.
             derivative: As in `curves`.
         """
-        curve = curves.requested(self._fitted, scale, term, derivative)
-        at, seen = curve.read(data), self._fitted.cases.at
-        seen = seen._replace(values={key: seen.values[key] for key in at.values})
-
-        def draws(rows: np.ndarray) -> np.ndarray:  # negative numbers count the fitted rows
-            return curve.draws(self._evaluator, (seen if rows[0] < 0 else at).take(rows))
-
-        return self._band(draws, at.size, range(-seen.size, 0), level, kind)
+        return self._curve(data, scale, term, derivative).band(level, kind)
 
     def difference(
         self,
@@ -159,18 +130,8 @@ class AdditivePosterior(Result, kind="additive"):
 
         They have as many rows, or one of them has a single row.
         """
-        curve = curves.requested(self._fitted, scale)
-        a, b = curve.read(first), curve.read(second)
-        if a.size != b.size and 1 not in (a.size, b.size):
-            raise ValueError(
-                f"first has {a.size} rows but second has {b.size}. They must have as many, or one "
-                "must have a single row."
-            )
-        each = lambda at, rows: curve.draws(self._evaluator, at.take(rows % at.size))
-        size = b.size if a.size == 1 else a.size
-        return self._band(
-            lambda rows: each(a, rows) - each(b, rows), size, range(size), level, kind
-        )
+        quantity = curves.requested(self._fitted, scale)
+        return curves.difference(self._fitted, quantity, first, second).band(level, kind)
 
     def predict_interval(
         self, data: Any = None, level: float = 0.95, *, weights: Any = None, trials: Any = None
@@ -183,14 +144,15 @@ class AdditivePosterior(Result, kind="additive"):
             weights: A column's name, or values. None is the fit's column if `data` has it, or 1.
             trials: Likewise, for "binomial".
         """
-        level, cases = check_level(level), self._fitted.new_cases(data, weights, trials)
+        fitted, family, level = self._fitted, self._fitted.family, check_level(level)
+        cases = fitted.new_cases(data, weights, trials)
         if not cases.at.size:
             return Band(*np.zeros((3, 0)))
-        few = None if self._fitted.family.quadratic else self._evaluator.thinned(_INTERVAL_DRAWS)
-        blocks = self._fitted.each_block(cases, lambda law, _: law.interval(level), few)
+        few = self._evaluator.thinned(family.interval_draws)
+        blocks = fitted.each_block(cases, lambda law, _: family.interval(*law, level), few)
         _, lower, upper = np.concatenate(list(blocks), axis=-1)
-        mean = lambda law, _: (law.rows.trials * law.family.mean(*law.arguments)).mean(1)
-        return Band(np.concatenate(list(self._fitted.each_block(cases, mean))), lower, upper)
+        mean = lambda law, _: (law.rows.trials * family.mean(*law.arguments)).mean(1)
+        return Band(np.concatenate(list(fitted.each_block(cases, mean))), lower, upper)
 
     def simulate(
         self, data: Any = None, seed: Any = 0, *, weights: Any = None, trials: Any = None
@@ -199,27 +161,30 @@ class AdditivePosterior(Result, kind="additive"):
 
         `seed` is an integer or a JAX key, and the other arguments are those of `predict_interval`.
         """
-        options, cases = Options.checked(seed=seed), self._fitted.new_cases(data, weights, trials)
+        options, cases = run_options(seed=seed), self._fitted.new_cases(data, weights, trials)
         limits.check_values(cases.at.size * self._evaluator.size, "The draws", "Use fewer rows.")
-        block = lambda law, rows: law.simulate(options.generator(rows.start))
-        return self._by_draw(self._fitted.each_block(cases, block))
+
+        def block(law: Predictive, rows: slice) -> np.ndarray:
+            return self._fitted.family.simulate(*law, options.generator(rows.start))
+
+        return by_draw(self._fitted.each_block(cases, block), self._evaluator.shape)
 
     def log_density(self, data: Any, *, weights: Any = None, trials: Any = None) -> np.ndarray:
         """The log predictive density of each row's response, after any transform: (m,).
 
         The other arguments are those of `predict_interval`.
         """
+
+        def block(law: Predictive, _: slice) -> np.ndarray:
+            under_draws = self._fitted.family.log_density(law.rows, *law.arguments)
+            return logsumexp(under_draws, axis=1) - np.log(under_draws.shape[1])
+
         cases = self._fitted.new_cases(data, weights, trials, observed=True)
-        return np.concatenate(
-            list(self._fitted.each_block(cases, lambda law, _: law.log_density()))
-        )
+        return np.concatenate(list(self._fitted.each_block(cases, block)))
 
     def coefficients(self, level: float = 0.95) -> Coefficients:
         """The mean, sd and central interval of each linear coefficient but the intercept."""
-        names, beta = tables.linear_draws(self._fitted)
-        beta = beta.reshape(self._evaluator.size, len(names)).T
-        mean, lower, upper = bands.pointwise(beta, check_level(level))
-        return Coefficients(names, mean, beta.std(1, ddof=1), lower, upper)
+        return Coefficients.of(tables.linear_draws(self._fitted), check_level(level))
 
     def terms(self) -> Terms:
         """For each smooth term: `edf`, and the probabilities `not_flat` and `not_straight`.
@@ -271,35 +236,38 @@ class AdditivePosterior(Result, kind="additive"):
     def to_arviz(self, latent: bool = False) -> Any:
         """The draws as ArviZ data, with the log likelihood and a simulated response for each row.
 
-        It holds the parameters, the random intercepts, and the predictor `eta` at seven rows.
+        It holds the parameters, the random effects, and the predictor `eta` at seven rows.
         `latent` adds the coefficients of the smooth terms.
         """
-        fitted, n = self._fitted, self._fitted.cases.at.size
-        rows = ((np.arange(_POINTS) + 0.5) / _POINTS * n).astype(int)
-        smooths = [] if latent else self.terms().names
-        draws = {name: a for name, a in self._draws.items() if name not in smooths and a.size}
-        draws["eta"] = self._by_draw([self._evaluator.predictor(0, fitted.cases.at.take(rows))])
-        levels = {
-            each.name: each.term.group for each in fitted.terms if isinstance(each.term, Random)
-        }
-        groups = {
-            "posterior": draws,
-            "posterior_predictive": {"y": self.simulate()},
-            "sample_stats": {"diverging": fitted.sample.divergent},
-            "log_likelihood": {
-                "y": self._by_draw(fitted.each_block(fitted.cases, fitted.log_likelihood))
+        fitted, shape, n = self._fitted, self._evaluator.shape, self._fitted.cases.at.size
+        export.check_possible(n * self._evaluator.size, "Use fewer draws, or loo.")
+        reports = {named.name: report for named, _, report in tables.reports(fitted)}
+        levels = {name: report.levels for name, report in reports.items() if report.levels}
+        hidden = (
+            set()
+            if latent
+            else {name for name, r in reports.items() if r.effects is not None} - set(levels)
+        )
+        rows = export.spread_rows(n)
+        return export.Export(
+            parameters={
+                name: a for name, a in self._draws.items() if a.size and name not in hidden
             },
-            "observed_data": {"y": fitted.cases.rows.y},
-            "constant_data": {"eta_row": rows},
-        }
-        dims = {"beta": ["coefficient"], "eta": ["point"], "eta_row": ["point"], "y": ["row"]}
-        dims |= {name: [f"level of {group.text}"] for name, group in levels.items()}
-        coords = {f"level of {group.text}": list(group.levels) for group in levels.values()}
-        return export.from_groups(groups, coords | {"coefficient": self.coefficients().names}, dims)
+            dims={name: [axis] for name, (axis, _) in levels.items()},
+            coords={axis: list(labels) for axis, labels in levels.values()}
+            | {"coefficient": self.coefficients().names},
+            curve_name="eta",
+            curve=by_draw([self._evaluator.predictor(0, fitted.cases.at.take(rows))], shape),
+            curve_rows=rows,
+            divergent=fitted.sample.divergent,
+            y=fitted.cases.rows.y,
+            log_likelihood=by_draw(fitted.each_block(fitted.cases, fitted.log_likelihood), shape),
+            simulated=self.simulate(),
+        ).to_arviz()
 
     @property
-    def _custom_code(self) -> Family | None:
-        return family if isinstance(family := self._fitted.family, Family) else None
+    def _custom_code(self) -> AbstractFamily | None:
+        return self._fitted.family.custom_code
 
     def _pack(self) -> tuple[Fields, Arrays]:
         return files.pack(self._fitted)

@@ -6,197 +6,170 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from kmpjax.additive.sweep.auxiliary import move_others, move_sigma
-from kmpjax.additive.sweep.correction import Corrected, Fit
-from kmpjax.additive.sweep.predictor import Layout, PredictorState
+from kmpjax.additive.sweep.auxiliary import AuxiliaryMove, SigmaMove
+from kmpjax.additive.sweep.bulk import InBulk
+from kmpjax.additive.sweep.correction import Fit, Held, Moving
+from kmpjax.additive.sweep.joint import FreshDraw, SplitHMC
+from kmpjax.additive.sweep.layout import Block, PredictorLayout, PredictorState
+from kmpjax.additive.sweep.scales import ScalesMove
 from kmpjax.additive.sweep.state import (
-    UNIFORMS,
     AdditiveRecord,
     AdditiveState,
     AdditiveTarget,
-    MoveInputs,
-    Moves,
     PredictorDraw,
+    PredictorTarget,
 )
-from kmpjax.families.base import Likelihood
-from kmpjax.mcmc import adaptation
-from kmpjax.mcmc.adaptation import AdaptationState
-from kmpjax.mcmc.sampler import Clock, RandomInputs, Seed
-from kmpjax.model.adaptive import SIZE
-from kmpjax.runtime.trees import choose, entry
-from kmpjax.terms.smooth.move import CURVED, Block, TermState
+from kmpjax.families.likelihood import Likelihood
+from kmpjax.mcmc import randomness
+from kmpjax.mcmc.moves import InTurn, Move, any_divergent, shared
+from kmpjax.mcmc.sampler import Clock, Seed
+from kmpjax.runtime.trees import choose, replaced
+from kmpjax.terms.part import TermState
 
 # The first sweeps of a warm-up take the surrogate for the likelihood, and hold the other
 # parameters. That brings scattered scales to the pilot's fit, where no correction can trap them.
 _UNCORRECTED = 15
-
-
-def _with(values: tuple[Any, ...], k: int, value: Any) -> tuple[Any, ...]:
-    return *values[:k], value, *values[k + 1 :]
+_SCATTER = 0.6  # of the starting positions, in prior sds: wider ones take longer to forget
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """The kernel. Under vmap every path has a fixed length."""
-
-    family: Likelihood
-    layouts: tuple[Layout, ...]
+    likelihood: Likelihood
+    layouts: tuple[PredictorLayout, ...]
     stable: bool = False  # factorise by QR
-    rebuilds: bool = False  # make each surrogate anew from the other predictor, at every sweep
-    in_bulk: bool = False  # correct once for each block, which suits many rows
-    num_integration_steps: int | None = None
+    rebuilds: bool = False  # make each surrogate anew from the other predictors, at every sweep
+    in_bulk: bool = False  # correct once for each block
+    fixed_steps: int | None = None  # of every path, under vmap
+
+    optimisation = 1  # XLA's level: it compiles in half the time of the usual one, and runs as fast
 
     @property
     def vectorised(self) -> bool:
-        return self.num_integration_steps is not None
+        return self.fixed_steps is not None
+
+    def _predictor_moves(self, layout: PredictorLayout) -> Move:
+        blocks = tuple(
+            ScalesMove(block, i, self.fixed_steps) for i, block in enumerate(layout.blocks)
+        )
+        if self.likelihood.is_own_surrogate:
+            return InTurn((FreshDraw(layout.size), *blocks))
+        joint = SplitHMC(layout.size, self.vectorised)
+        return InBulk(joint, blocks) if self.in_bulk and blocks else InTurn((joint, *blocks))
 
     @property
-    def moves(self) -> int:
-        """One for each predictor and then for each of its terms, and one for the rest."""
-        return sum(1 + layout.terms for layout in self.layouts) + 1
+    def _moves(self) -> InTurn:
+        moves: list[Move] = [
+            _PredictorMove(self, k, self._predictor_moves(layout))
+            for k, layout in enumerate(self.layouts)
+        ]
+        if self.likelihood.is_own_surrogate:
+            moves.append(SigmaMove(self.likelihood, *self.layouts))
+        elif self.likelihood.auxiliary:
+            moves.append(AuxiliaryMove(self.likelihood, self.vectorised))
+        return InTurn(tuple(moves))
 
-    def _momenta(self, layout: Layout) -> int:
-        return layout.size * (2 * len(layout.blocks) if self.in_bulk and layout.blocks else 1)
+    def start_inputs(self, target: AdditiveTarget) -> Any:
+        position = lambda block: randomness.normal(block.terms, block.proposer.coordinates)
+        return [list(map(position, layout.blocks)) for layout in self.layouts]
 
-    def random_shapes(self, target: AdditiveTarget) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        return (self.moves * SIZE + sum(map(self._momenta, self.layouts)),), (self.moves, UNIFORMS)
+    def random_inputs(self, target: AdditiveTarget) -> Any:
+        return self._moves.random_inputs()
 
-    def init(
-        self, random: RandomInputs, target: AdditiveTarget, seed: Seed
-    ) -> tuple[AdditiveState, AdaptationState]:
-        dtype, positions = (
-            target.n.dtype,
-            iter(0.6 * random.normal[: self.moves * SIZE].reshape(-1, SIZE)),
-        )
+    def init(self, random: Any, target: AdditiveTarget, seed: Seed) -> tuple[AdditiveState, Any]:
+        zeros = functools.partial(jnp.zeros, dtype=target.n.dtype)
 
-        def terms(block: Block, prior: Any) -> TermState:
-            position = jnp.stack([next(positions) for _ in range(block.count)])
-            white, shape = (
-                jnp.zeros((block.count, block.size), dtype),
-                jnp.full(block.count, CURVED, jnp.int32),
+        def terms(block: Block, prior: Any, normal: Array) -> TermState:
+            state = jax.vmap(block.proposer.start)(prior, _SCATTER * normal)
+            return state._replace(kept=state.kept | {"edf": zeros(block.terms)})
+
+        def predictor(
+            layout: PredictorLayout, target: PredictorTarget, normal: Any
+        ) -> PredictorState:
+            return PredictorState(
+                zeros(layout.linear), tuple(map(terms, layout.blocks, target.priors, normal))
             )
-            return TermState(position, block.start(prior), white, shape, white[:, 0])
 
-        predictors = tuple(
-            PredictorState(
-                jnp.zeros(layout.linear, dtype), tuple(map(terms, layout.blocks, own.priors))
-            )
-            for layout, own in zip(self.layouts, target.predictors, strict=True)
-        )
-        etas = tuple(each.design.offset for each in target.predictors if each.design)
-        rows = target.log_likelihood(self.family, etas, target.others) if etas else None
+        predictors = tuple(map(predictor, self.layouts, target.predictors, random))
+        etas = tuple(predictor.design.offset for predictor in target.predictors if predictor.design)
+        rows = target.log_likelihood(self.likelihood, etas, target.auxiliary) if etas else None
         uncorrected = jnp.minimum((seed.warmup + 3) // 4, _UNCORRECTED)
-        variance = (
-            jnp.full((self.moves, SIZE), 0.5, dtype).at[-1].set(jnp.minimum(4 / target.n, 0.5))
-        )
-        tuning = jax.vmap(adaptation.begin)(variance, jnp.full(self.moves, 0.25, dtype))
-        return AdditiveState(predictors, target.others, etas, rows, uncorrected), tuning
-
-    def _corrected(self, target: AdditiveTarget, state: AdditiveState, k: int) -> Corrected:
-        layout, own, uncorrected = self.layouts[k], target.predictors[k], state.uncorrected > 0
-        log_likelihood = lambda eta: target.log_likelihood(
-            self.family, _with(state.etas, k, eta), state.others
-        )
-        surrogate = own.surrogate
-        if own.design is None:
-            surrogate = jax.tree.map(lambda a: a * jnp.exp(-state.others[0]), surrogate)
-        elif self.rebuilds:
-            score, eta = (
-                jax.grad(lambda eta: log_likelihood(eta).sum()),
-                layout.eta(own.design, own.reference),
-            )
-            scores, curvature = jax.jvp(score, (eta,), (jnp.ones_like(eta),))
-            rebuilt = layout.surrogate(own.design, abs(curvature), scores, own.reference)
-            surrogate = choose(uncorrected, surrogate, rebuilt)
-        steps = self.num_integration_steps
-        return Corrected(
-            layout, own, surrogate, log_likelihood, uncorrected, target.config, steps, self.stable
-        )
-
-    def _move_predictor(
-        self,
-        target: AdditiveTarget,
-        state: AdditiveState,
-        k: int,
-        inputs: MoveInputs,
-        momentum: Array,
-    ) -> tuple[AdditiveState, Fit, list[Moves]]:
-        """`inputs` begin with this predictor's."""
-        corrected, own = self._corrected(target, state, k), state.predictors[k]
-        fit = Fit(
-            corrected.residual(own), state.etas[k] if state.etas else None, state.log_likelihood
-        )
-        layout, info = self.layouts[k], Moves.one(target.config.acceptance)
-        if not (self.in_bulk and layout.blocks):
-            own, fit, info = corrected.move_together(own, fit, entry(inputs, 0), momentum)
-        moves, used = [info], 1
-        for i, block in enumerate(layout.blocks):
-            span = slice(used, used := used + block.count)
-            each = MoveInputs(*(a[span] for a in inputs))
-            if self.in_bulk:
-                normal = momentum.reshape(-1, 2, layout.size)[i]
-                own, fit, info = corrected.move_block_in_bulk(i, own, fit, each, normal)
-            else:
-                own, fit, info = corrected.move_block(i, own, fit, each)
-            moves.append(info)
-        state = state._replace(
-            predictors=_with(state.predictors, k, own), log_likelihood=fit.log_likelihood
-        )
-        return state._replace(etas=state.etas and _with(state.etas, k, fit.eta)), fit, moves
+        state = AdditiveState(predictors, target.auxiliary, etas, rows, uncorrected)
+        return state, self._moves.init(target.n)
 
     def step(
-        self,
-        random: RandomInputs,
-        target: AdditiveTarget,
-        state: AdditiveState,
-        tuning: AdaptationState,
-    ) -> tuple[AdditiveState, Moves]:
-        ends = np.cumsum([self.moves * SIZE, *map(self._momenta, self.layouts[:-1])])
-        normal, *momenta = jnp.split(random.normal, ends)
-        inputs = MoveInputs(
-            tuning.step_size, tuning.variance, normal.reshape(-1, SIZE), random.uniform
-        )
-        moves: list[Moves] = []
-        for k, momentum in enumerate(momenta):
-            state, fit, own = self._move_predictor(target, state, k, inputs, momentum)
-            inputs = MoveInputs(*(a[1 + self.layouts[k].terms :] for a in inputs))
-            moves += own
-
-        moved, last = state, Moves.one(target.config.acceptance)
-        if target.rows is None:
-            residual = fit.residual * jnp.exp(state.others[0])
-            moved = move_sigma(self.family, target, state, residual, entry(inputs, 0))
-        elif len(state.others):
-            moved, last = move_others(self.family, target, state, entry(inputs, 0), self.vectorised)
-        held = (state.others, state.log_likelihood), (moved.others, moved.log_likelihood)
-        others, rows = choose(state.uncorrected > 0, *held)
-        state = AdditiveState(
-            state.predictors, others, state.etas, rows, jnp.maximum(state.uncorrected - 1, 0)
-        )
-        return state, jax.tree.map(lambda *a: jnp.concatenate(a), *moves, last)
+        self, random: Any, target: AdditiveTarget, state: AdditiveState, tuning: Any
+    ) -> tuple[AdditiveState, Any]:
+        state, info = self._moves.step(random, target, state, tuning)
+        return state._replace(uncorrected=jnp.maximum(state.uncorrected - 1, 0)), info
 
     def adapt(
-        self,
-        target: AdditiveTarget,
-        state: AdditiveState,
-        tuning: AdaptationState,
-        info: Moves,
-        clock: Clock,
-    ) -> tuple[AdditiveState, AdaptationState]:
-        update = functools.partial(adaptation.update, clock=clock, axis=None)
-        shortfall = target.config.acceptance - info.acceptance
-        return state, jax.vmap(update)(tuning, info.position, info.gradient, shortfall)
+        self, target: AdditiveTarget, state: AdditiveState, tuning: Any, info: Any, clock: Clock
+    ) -> tuple[AdditiveState, Any]:
+        return state, self._moves.adapt(tuning, info, clock)
 
-    def record(self, state: AdditiveState, tuning: AdaptationState, info: Moves) -> AdditiveRecord:
-        def draw(layout: Layout, own: PredictorState) -> PredictorDraw:
-            nothing = own.linear[:0, None], jnp.zeros(0, jnp.int32), own.linear[:0]
-            each = zip(
-                nothing, *((b.position[:, :1], b.shape, b.edf) for b in own.blocks), strict=True
+    def record(self, state: AdditiveState, tuning: Any, info: Any) -> AdditiveRecord:
+        draws = (
+            PredictorDraw(
+                layout.coefficients(predictor), tuple(terms.kept for terms in predictor.blocks)
             )
-            return PredictorDraw(layout.coefficients(own), *map(jnp.concatenate, each))
+            for layout, predictor in zip(self.layouts, state.predictors, strict=True)
+        )
+        return AdditiveRecord(tuple(draws), state.auxiliary, any_divergent(info))
 
-        draws = tuple(map(draw, self.layouts, state.predictors))
-        return AdditiveRecord(draws, state.others, info.divergent.any())
+    def share(self, tunings: list[Any]) -> list[Any]:
+        return [shared(tunings)] * len(tunings)
+
+
+@dataclass(frozen=True)
+class _PredictorMove:
+    """The moves of predictor k, while all else is held."""
+
+    sweep: Sweep
+    k: int
+    inner: Move
+
+    def random_inputs(self) -> Any:
+        return self.inner.random_inputs()
+
+    def init(self, n: Array) -> Any:
+        return self.inner.init(n)
+
+    def _held(self, target: AdditiveTarget, state: AdditiveState) -> Held:
+        sweep, k, uncorrected = self.sweep, self.k, state.uncorrected > 0
+        layout, predictor = sweep.layouts[k], target.predictors[k]
+        _, surrogate, reference, design, _ = predictor
+
+        def log_likelihood(eta: Array) -> Array:
+            return target.log_likelihood(
+                sweep.likelihood, replaced(state.etas, k, eta), state.auxiliary
+            )
+
+        if design is None:
+            surrogate = jax.tree.map(lambda a: a * jnp.exp(-state.auxiliary[0]), surrogate)
+        elif sweep.rebuilds:
+            score, eta = (
+                jax.grad(lambda eta: log_likelihood(eta).sum()),
+                layout.eta(design, reference),
+            )
+            scores, curvature = jax.jvp(score, (eta,), (jnp.ones_like(eta),))
+            rebuilt = layout.surrogate(design, abs(curvature), scores, reference)
+            surrogate = choose(uncorrected, surrogate, rebuilt)
+        predictor = predictor._replace(surrogate=surrogate)
+        return Held(layout, predictor, log_likelihood, uncorrected, target.config, sweep.stable)
+
+    def step(
+        self, random: Any, target: AdditiveTarget, state: AdditiveState, tuning: Any
+    ) -> tuple[AdditiveState, Any]:
+        held, k, old = self._held(target, state), self.k, state.predictors[self.k]
+        fit = Fit(held.residual(old), state.etas[k] if state.etas else None, state.log_likelihood)
+        (new, fit), info = self.inner.step(random, held, Moving(old, fit), tuning)
+        etas = replaced(state.etas, k, fit.eta) if state.etas else ()
+        predictors = replaced(state.predictors, k, new)
+        return state._replace(
+            predictors=predictors, etas=etas, log_likelihood=fit.log_likelihood
+        ), info
+
+    def adapt(self, tuning: Any, info: Any, clock: Clock) -> Any:
+        return self.inner.adapt(tuning, info, clock)

@@ -137,7 +137,7 @@ def build_adaptive_target(
     return target, units._replace(deviance=units.deviance - rows.rest[-1, -1] ** 2 + floor)
 
 
-class Prepared(NamedTuple):
+class PreparedAdaptive(NamedTuple):
     layout: Layout
     target: AdaptiveTarget
     units: Units
@@ -146,7 +146,7 @@ class Prepared(NamedTuple):
     num_integration_steps: int
 
 
-def prepare(problem: Problem, K: int, parts: int) -> Plan[Prepared]:
+def prepare(problem: Problem, K: int, parts: int) -> Plan[PreparedAdaptive]:
     layout, evaluation, p = _layout(problem, K), problem.evaluation, problem.data.p
     rows = yield from problem.rows(K, parts, layout.cells)
     # The pilot only sets the units, so it can have coarser cells, with data to spare in each.
@@ -159,4 +159,6 @@ def prepare(problem: Problem, K: int, parts: int) -> Plan[Prepared]:
     equations = len(dictionary.projection) + problem.data.z.shape[1]
     sharp = bool(_is_sharp(problem.data.n, K, units))
     steps = int((_SHARP if sharp else _USUAL).num_integration_steps)
-    return Prepared(layout, problem.in_engine_precision(target), units, equations, sharp, steps)
+    return PreparedAdaptive(
+        layout, problem.in_engine_precision(target), units, equations, sharp, steps
+    )

@@ -9,12 +9,12 @@ from kmpjax.paper.posterior.search import Search
 from kmpjax.paper.problem.sample import Sample
 
 
-class Mixture(NamedTuple):
+class AveragedDraws(NamedTuple):
     samples: list[Sample]
     source: np.ndarray  # (chains, draws): the sample from which each draw is taken
 
 
-def mixture(found: Search, key: tuple[int, int]) -> Mixture:
+def mixture(found: Search, key: tuple[int, int]) -> AveragedDraws:
     """Draws of each K, in proportion to P(K | data)."""
     finished, chances = found.finished, criteria.probabilities(found.scores)[0]
     Ks = [K for K in chances if K in finished]
@@ -28,4 +28,4 @@ def mixture(found: Search, key: tuple[int, int]) -> Mixture:
         sample.pick(np.flatnonzero(source == i) * sample.size // source.size)
         for i, sample in enumerate(samples)
     ]
-    return Mixture(picks, source.reshape(chains, draws))
+    return AveragedDraws(picks, source.reshape(chains, draws))

@@ -5,19 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax.mcmc.chains import Independent, Population, Schedule, Size, Window, by_chain, join
-from kmpjax.mcmc.sampler import Record
+from kmpjax.mcmc.chains import Chains, Independent, Population, Schedule, Size, Window
+from kmpjax.mcmc.stopping import Convergence
 from kmpjax.model.cells import AnyArray
 from kmpjax.paper.gaussian.target import Units
 from kmpjax.paper.gaussian.tiles import Layout
 from kmpjax.paper.posterior.criteria import dic
 from kmpjax.paper.posterior.priors import family_of
-from kmpjax.paper.problem.convergence import Convergence, Monitor, diagnose
+from kmpjax.paper.problem.convergence import Monitor, diagnose
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
 from kmpjax.paper.samplers.methods import Needs
+from kmpjax.paper.samplers.record import Record
+from kmpjax.runtime.lanes import fetch
 from kmpjax.runtime.plans import Plan
+from kmpjax.runtime.trees import stack
+
+WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
+_RESTARTS = 6  # of a trapped chain. Each costs a warm-up.
 
 
 class Tally(NamedTuple):
@@ -37,8 +43,8 @@ class _Recorded(NamedTuple):
 
 
 def collect(layout: Layout, window: Window, data: _Recorded, _: None) -> tuple[Sample, Tally]:
-    lanes = join(window, data.records)
-    record, xp = by_chain(window, lanes), lanes.divergent.__array_namespace__()
+    lanes = window.by_lane(data.records)
+    record, xp = window.by_chain(lanes), lanes.divergent.__array_namespace__()
     sample = Sample.of(record.draw, record.divergent, data.K, layout, data.units)
     finite = xp.stack([xp.isfinite(a).all() for a in sample[1:]]).all()
     with np.errstate(invalid="ignore"):
@@ -68,9 +74,24 @@ def takes_short_paths(options: Options) -> bool:
     return options.draws is None and options.sampler.has_paths and not options.vectorised
 
 
+def _warm_up(chains: Independent, count: int) -> Plan[None]:
+    """A chain that ends it in a mode of no mass starts afresh. They then share their tuning."""
+    yield from chains.run_to(count, chains.schedule.warmup)
+    for attempt in range(1, _RESTARTS + 1):
+        draws = stack(chains.states[i].state.draw for i in range(count))
+        noise = 2 * np.sqrt(np.count_nonzero(draws.xi[0]))  # the sd of a gap in deviance
+        trapped = draws.deviance > np.fmin.reduce(draws.deviance) + WIDEST_BRIDGE + 2 * noise
+        if not trapped.any():
+            break
+        yield from chains.restart({i: attempt * count + i for i in range(count) if trapped[i]})
+        yield from chains.run_to(count, chains.schedule.warmup)
+    chains.share_tuning()
+
+
 class Candidate:
     """Call `begin` first. After `extend`, `sample` and `tally` describe the draws."""
 
+    chains: Chains
     sample: Sample
     tally: Tally
 
@@ -91,9 +112,11 @@ class Candidate:
         warmup = _warmup_length(options, tempered or self.model.sharp, wide)
         steps = options.sampler.steps_in_a_call(self.model.work, needs)
         self._needs, sampler = needs, options.sampler.kernel(self.model.marginal, needs)
-        schedule = Schedule(self.K, warmup, steps, takes_short_paths(options))
+        schedule = Schedule(
+            warmup, steps, self.K, takes_short_paths(options), resident=problem.resident
+        )
         self.chains = (Population if wide else Independent)(
-            problem, sampler, self.model.target, schedule
+            sampler, self.model.target, options, schedule
         )
 
     @property
@@ -104,10 +127,19 @@ class Candidate:
     def layout(self) -> Layout:
         return self.model.marginal.layout
 
+    @property
+    def active(self) -> np.ndarray:
+        """Which xi are active in any chain: (slots, terms)."""
+        sets = np.array([fetch(c).tuning.active_set.active for c in self.chains.states.values()])
+        return sets.reshape(-1, *sets.shape[-2:]).max(0)
+
     def extend(self, size: Size) -> Plan[None]:
         """Run until the chains have `size`."""
-        before = self.size
-        yield from self.chains.extend(size)
+        before, chains = self.size, self.chains
+        grows = size.chains > max(len(chains.states), 1)
+        if grows and chains.schedule.short_paths and isinstance(chains, Independent):
+            yield from _warm_up(chains, size.chains)
+        yield from chains.extend(size)
         if self.size == before:
             return
         self._convergence: Convergence | None = None

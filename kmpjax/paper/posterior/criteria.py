@@ -1,6 +1,5 @@
 """Criteria for comparing K, all on the scale of the deviance: lower is better."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from kmpjax.data.rows import Rows
 from kmpjax.model.cells import AnyArray
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
+from kmpjax.results.loo import psis_loo
 from kmpjax.runtime.threads import in_threads
 
 _LIKELY = 0.05  # in an average, a K of this probability is treated like the best
@@ -25,35 +25,6 @@ class Score(NamedTuple):
 def dic(deviance: AnyArray) -> AnyArray:
     """mean(D) + var(D) / 2, over the last two axes, as in the authors' code."""
     return deviance.mean((-2, -1)) + deviance.var((-2, -1), ddof=1) / 2
-
-
-def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A generalised Pareto shape and scale for each sorted row (Zhang and Stephens, 2009)."""
-    n = excess.shape[1]
-    size = 30 + int(n**0.5)
-    quartile = excess[:, int(n / 4 + 0.5) - 1, None]
-    b = (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile) + 1 / excess[:, -1:]
-    k = np.log1p(-b[..., None] * excess[:, None]).mean(-1)
-    b = (b * softmax(n * (np.log(-b / k) - k - 1), axis=1)).sum(1)
-    k = np.log1p(-b[:, None] * excess).mean(1)
-    return (n * k + 5) / (n + 10), -k / b  # the shape is shrunk toward 1 / 2
-
-
-def psis_loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed importance sampling (Vehtari and others, 2024): each row's elpd and k."""
-    size = log_likelihood.shape[1]
-    tail = math.ceil(min(size / 5, 3 * size**0.5))
-    ordered = np.sort(-log_likelihood, axis=1)
-    weights = np.exp(ordered - ordered[:, -1:])
-    cutoff, k = weights[:, -tail - 1, None], np.full(len(weights), np.inf)
-    if tail > 4:
-        with np.errstate(all="ignore"):
-            k, scale = _pareto(np.maximum(weights[:, -tail:] - cutoff, 1e-300))
-            levels = np.log1p(-(np.arange(tail) + 0.5) / tail)
-            smooth = cutoff + (scale / k)[:, None] * np.expm1(-k[:, None] * levels)
-        fitted = np.isfinite(smooth).all(1)
-        weights[fitted, -tail:], k[~fitted] = np.minimum(smooth[fitted], 1), np.inf
-    return logsumexp(-ordered, b=weights, axis=1) - np.log(weights.sum(1)), k
 
 
 def pointwise(sample: Sample, problem: Problem, select: str) -> Score:

@@ -14,7 +14,6 @@ from jax import Array, lax
 from scipy.linalg import solve_triangular
 from scipy.special import expit, gammaincc, logsumexp
 
-from kmpjax.mcmc.chains import by_chain, join
 from kmpjax.model.prior import log_K_prior, sigma_range
 from kmpjax.paper.gaussian.target import Draw, Target
 from kmpjax.paper.posterior.candidate import Candidate
@@ -75,9 +74,7 @@ def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:
     The arguments are log ratios of the densities, at posterior draws, (chains, draws), and at
     proposals.
     """
-    from numpyro.diagnostics import (
-        effective_sample_size,
-    )  # only here, to keep `import kmpjax` quick
+    from numpyro.diagnostics import effective_sample_size  # slow to import
 
     def independent(values: np.ndarray) -> float:
         with np.errstate(all="ignore"):
@@ -105,8 +102,7 @@ def evidence(candidate: Candidate) -> Plan[Score]:
     options, (chains, draws) = candidate.problem.options, candidate.size
     marginal = PaperMarginal(candidate.layout)
     target = candidate.model.target._replace(strips=None)
-    active, window = candidate.chains.active, candidate.chains.window
-    record = by_chain(window, join(window, candidate.chains.records))
+    active, record = candidate.active, candidate.chains.draws
 
     def batched(program: Any, points: object) -> Plan[list[np.ndarray]]:
         count = len(jax.tree.leaves(points)[0])

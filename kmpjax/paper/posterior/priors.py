@@ -29,7 +29,7 @@ class MarginalModel(NamedTuple):
     sharp: bool = False  # whether it may be so narrow that chains take long to find it
 
 
-class Family(Protocol):
+class PriorFamily(Protocol):
     name: str
     label: str  # for a summary
     rhat: float  # what a default fit runs until
@@ -123,17 +123,17 @@ class AdaptiveFamily:
         )
 
 
-FAMILIES: dict[str, Family] = {"paper": PaperFamily(), "adaptive": AdaptiveFamily()}
+PRIOR_FAMILIES: dict[str, PriorFamily] = {"paper": PaperFamily(), "adaptive": AdaptiveFamily()}
 
 
-def family_of(options: Options) -> Family:
-    return FAMILIES[options.prior_family]
+def family_of(options: Options) -> PriorFamily:
+    return PRIOR_FAMILIES[options.prior_family]
 
 
-def resolve(prior: Any) -> tuple[Prior, Family]:
+def resolve(prior: Any) -> tuple[Prior, PriorFamily]:
     """The numbers and the family that the user's `prior` stands for."""
     if isinstance(prior, str) and prior == "adaptive":
-        return Prior(bandwidth=(WIDTH, WIDTH)), FAMILIES["adaptive"]
+        return Prior(bandwidth=(WIDTH, WIDTH)), PRIOR_FAMILIES["adaptive"]
     if not (prior is None or isinstance(prior, Prior)):
         raise ValueError(f"prior must be None, a Prior or 'adaptive', not {prior!r}.")
-    return prior or Prior(), FAMILIES["paper"]
+    return prior or Prior(), PRIOR_FAMILIES["paper"]

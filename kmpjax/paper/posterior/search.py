@@ -8,22 +8,21 @@ import math
 from typing import NamedTuple
 
 from kmpjax.data import limits
-from kmpjax.mcmc.chains import WIDEST_BRIDGE, Size
+from kmpjax.mcmc.chains import Size
+from kmpjax.mcmc.stopping import Convergence, StoppingRule, for_each_chain
 from kmpjax.paper.posterior import criteria
-from kmpjax.paper.posterior.candidate import Candidate, goes_wide, takes_short_paths
+from kmpjax.paper.posterior.candidate import WIDEST_BRIDGE, Candidate, goes_wide, takes_short_paths
 from kmpjax.paper.posterior.criteria import Score
 from kmpjax.paper.posterior.evidence import evidence
 from kmpjax.paper.posterior.priors import family_of
-from kmpjax.paper.problem.convergence import POOR_BANDWIDTH_RHAT, Convergence, Monitor, diagnose
+from kmpjax.paper.problem.convergence import Monitor, diagnose
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
 from kmpjax.runtime.plans import Plan, together
 
-_ESS = 400  # what a default fit runs until
 _MOST, _MOST_SHORT, _MOST_TEMPERED = 20, 30, 12  # draws for each of four chains, in batches
-_HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
-_PATIENCE = 10  # the budget that this assumes, where draws are costly or would not move the mean
+_PATIENCE = 10  # the batches that chains get to agree, where draws are costly or move no mean
 _MOST_TEMPERED_K = 16
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
 _MARGIN = 6.0  # how far behind a candidate can be and still contend
@@ -62,7 +61,7 @@ class Search(NamedTuple):
 
 def _unit(options: Options) -> int:
     """The draws by which each chain grows."""
-    return options.sampler.batch * max(4 // options.chains, 1)
+    return for_each_chain(options.sampler.batch, options.chains)
 
 
 def _is_costly(candidate: Candidate) -> bool:
@@ -72,37 +71,30 @@ def _is_costly(candidate: Candidate) -> bool:
     return problem.data.p > 1 or candidate.K > family_of(problem.options).most_cheap_K or by_qr
 
 
-def _most_draws(candidate: Candidate) -> int:
-    options = candidate.problem.options
-    most = _MOST_SHORT if takes_short_paths(options) and not _is_costly(candidate) else _MOST
-    return (_MOST_TEMPERED if candidate.tempered else most) * _unit(options)
+def _stopping_rule(candidate: Candidate, convergence: Convergence) -> StoppingRule:
+    options, costly = candidate.problem.options, _is_costly(candidate)
+    most = _MOST_SHORT if takes_short_paths(options) and not costly else _MOST
+    most = _MOST_TEMPERED if candidate.tempered else most
+    patience = min(most, _PATIENCE) if costly or convergence.same_curve else most
+    unit = _unit(options)
+    return StoppingRule(family_of(options).rhat, unit, most * unit, patience * unit)
 
 
 def _is_hopeless(candidate: Candidate) -> Plan[bool]:
-    """R-hat - 1 falls like 1 / draws, unless the chains sit in different modes."""
     if not candidate.tally.finite:
         return True
-    found = yield from candidate.convergence()
-    budget = _most_draws(candidate)
-    if found.same_curve or _is_costly(candidate):
-        budget = min(budget, _PATIENCE * _unit(candidate.problem.options))
-    return bool((found.rhat - 1) * candidate.size.draws / budget > _HOPELESS)
+    convergence = yield from candidate.convergence()
+    return _stopping_rule(candidate, convergence).is_hopeless(convergence, candidate.size.draws)
 
 
 def _more_draws(candidate: Candidate) -> Plan[Size | None]:
-    """The size to run to next, unless the candidate has converged or further draws are in vain."""
-    options, draws, most = candidate.problem.options, candidate.size.draws, _most_draws(candidate)
-    if options.draws is not None or draws >= most or (yield from _is_hopeless(candidate)):
+    """The size to run to next, if there is one."""
+    options = candidate.problem.options
+    if options.draws is not None or not candidate.tally.finite:
         return None
-    found, family, unit = (yield from candidate.convergence()), family_of(options), _unit(options)
-    if (
-        found.rhat <= family.rhat
-        and found.bandwidth_rhat <= POOR_BANDWIDTH_RHAT
-        and found.ess >= _ESS
-    ):
-        return None
-    growth = 2 / 3 if found.ess < _ESS / 2 else 1 / 3
-    return Size(options.chains, min(draws + unit * max(int(growth * draws / unit), 1), most))
+    convergence = yield from candidate.convergence()
+    draws = _stopping_rule(candidate, convergence).next_draws(convergence, candidate.size.draws)
+    return Size(options.chains, draws) if draws else None
 
 
 def _fails_early(candidate: Candidate) -> Plan[bool]:

@@ -10,7 +10,7 @@ _CUBE = (1, 2, 3, 4, 5, 6, 8, 10, 12)
 _MOST_FIRST = 32
 
 
-class Size(NamedTuple):
+class Dimensions(NamedTuple):
     n: int
     p: int
     q: int
@@ -18,7 +18,7 @@ class Size(NamedTuple):
     degree: int
 
 
-def _allowed(size: Size) -> list[int]:
+def _allowed(size: Dimensions) -> list[int]:
     """Every K that leaves at least half of the rows' degrees of freedom to the noise."""
     n, p, q, distinct, degree = size
     affordable = (max(n - q, 0) / (2 * math.comb(degree + p, p))) ** (1 / p)
@@ -26,7 +26,7 @@ def _allowed(size: Size) -> list[int]:
     return [K for K in (_LINE if p == 1 else _CUBE) if K <= max(most, 1)]
 
 
-def first_candidates(size: Size, given: tuple[int, ...] | None) -> list[int]:
+def first_candidates(size: Dimensions, given: tuple[int, ...] | None) -> list[int]:
     """The user's candidates, or those up to a multiple of the rate for a Lipschitz curve."""
     if given is not None:
         return list(given)
@@ -38,7 +38,7 @@ def first_candidates(size: Size, given: tuple[int, ...] | None) -> list[int]:
     return [K for K in _allowed(size) if K <= min(max(top, 2), (_MOST_FIRST, 4, 2)[size.p - 1])]
 
 
-def wider(size: Size, scores: dict[int, float]) -> list[int]:
+def wider(size: Dimensions, scores: dict[int, float]) -> list[int]:
     """More candidates, if the best is at the top."""
     if min(sorted(scores), key=scores.__getitem__) < max(scores):
         return []

@@ -2,44 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from kmpjax.mcmc.diagnostics import Diagnostics, rhat_and_ess
+from kmpjax.mcmc.diagnostics import rhat_and_ess
+from kmpjax.mcmc.stopping import Convergence
 from kmpjax.model import cells
-from kmpjax.model.cells import AnyArray
 from kmpjax.paper.problem.curves import Evaluation
 from kmpjax.paper.problem.sample import Sample
 
-POOR_RHAT, POOR_BANDWIDTH_RHAT = 1.03, 1.05
 _SAME_CURVE = 0.002, 0.02  # a gap too narrow to see, beside the range of f and beside sigma
-_POOR_ESS, _POOR_DIVERGENT = 100, 0.02
-
-
-class Convergence(NamedTuple):
-    """The fields of `Diagnostics`, and what else a warning rests on."""
-
-    rhat: AnyArray
-    ess: AnyArray
-    divergences: AnyArray
-    bandwidth_rhat: AnyArray
-    size: AnyArray  # the number of draws
-    gap: AnyArray = np.nan  # the widest between the chains' mean curves, over the range of f
-    same_curve: AnyArray = False  # whether that gap is too narrow to see
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        return Diagnostics(float(self.rhat), float(self.ess), int(self.divergences))
-
-    @property
-    def poor(self) -> bool:
-        disagree = self.rhat > POOR_RHAT or self.bandwidth_rhat > POOR_BANDWIDTH_RHAT
-        diverge = self.divergences > _POOR_DIVERGENT * self.size
-        return bool(disagree or diverge or self.ess < _POOR_ESS)
-
-    @classmethod
-    def worst(cls, each: list["Convergence"]) -> "Convergence":
-        worse = max, min, max, max, min, max, min
-        return cls(*(pick(values) for pick, *values in zip(worse, *each, strict=True)))
 
 
 class Monitor(NamedTuple):
@@ -62,12 +31,11 @@ def diagnose(monitor: Monitor, sample: Sample, _: None = None) -> tuple[None, Co
     series = xp.concat([f, sample.draws_last(sample.beta), scalars.reshape(2, -1)])
     length = monitor.subchain_draws or draws
     whole = series.reshape(-1, chains, draws)[..., : draws - draws % length]
-    rhat, ess = rhat_and_ess(whole.reshape(len(series), chains, -1, length))
     # The prior may fix sigma or h, and then there is nothing to converge.
     fixed = xp.pad(xp.ptp(series[-2:], axis=1) == 0, (len(series) - 2, 0))
-    rhat, ess = xp.where(fixed, 1, rhat), xp.where(fixed, xp.inf, ess)
+    rhat, ess = rhat_and_ess(whole.reshape(len(series), chains, -1, length), fixed)
     means = f.reshape(-1, chains, draws).mean(2)
     gap, span, sigma = xp.ptp(means, axis=1).max(), xp.ptp(means), sample.sigma.mean()
     modes = gap / xp.maximum(span, sigma), gap < _SAME_CURVE[0] * span + _SAME_CURVE[1] * sigma
     divergences, size = sample.divergent.sum(), xp.asarray(sample.size)
-    return None, Convergence(rhat[:-1].max(), ess[:-1].min(), divergences, rhat[-1], size, *modes)
+    return None, Convergence(rhat[:-1].max(), ess[:-1].min(), divergences, size, rhat[-1], *modes)

@@ -1,8 +1,8 @@
 """Evaluate many draws of f at many points, touching only the kernels near each point."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import chex
 import jax
@@ -16,14 +16,10 @@ from kmpjax.model.basis import Basis, monomials, normalise
 from kmpjax.model.cells import AnyArray
 from kmpjax.runtime.devices import settings
 from kmpjax.runtime.programs import compiled
-from kmpjax.runtime.threads import in_threads
 from kmpjax.runtime.trees import cast, lookup
 
 _DRAWS = 256  # draws in one compiled call
 _POINTS = 64
-_VALUES = 2**19  # in one block of points by draws
-
-T = TypeVar("T")
 
 
 class Curves(NamedTuple):
@@ -79,7 +75,7 @@ class Function(Protocol):
         """Draws of f, or of a directional derivative, at points of the unit cube: (m, S)."""
 
 
-class Evaluator:
+class BlockEvaluator:
     """Evaluates NumPy curves in blocks of fixed shape, so that new sizes compile nothing."""
 
     def __init__(self, basis: Basis, curves: Curves, dtype: str) -> None:
@@ -111,7 +107,7 @@ class Evaluation(NamedTuple):
 
     def __call__(self, curves: Curves) -> Function:
         if isinstance(curves.xi, np.ndarray):
-            return Evaluator(self.basis, curves, self.dtype)
+            return BlockEvaluator(self.basis, curves, self.dtype)
 
         def traced(x: Array, directions: Array | None = None) -> Array:
             directions = x[:, None][:, :0] if directions is None else directions
@@ -134,10 +130,3 @@ def continued(f: Function, x: AnyArray, orders: tuple[int, ...] | None = None) -
     sloped = beyond.any(1, keepdims=True) & (across == 0)
     values = values + xp.where(sloped, f(edge, xp.concat([axes, beyond[:, None]], axis=1)), 0)
     return xp.where(across > 1, 0, values)
-
-
-def in_blocks(function: Callable[[slice], T], x: AnyArray, draws: int) -> Iterator[T]:
-    """Apply a function to slices of the points. On the host they are small, to bound the memory."""
-    step = max(_VALUES // max(draws, 32) // 64, 1) * 64 if isinstance(x, np.ndarray) else len(x)
-    blocks = [slice(i, i + step) for i in range(0, max(len(x), 1), step)]
-    return map(function, blocks) if len(blocks) == 1 else in_threads(function, blocks)

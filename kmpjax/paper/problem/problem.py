@@ -118,9 +118,11 @@ class Problem:
         return max([1 + int(np.count_nonzero(np.diff(first))), *others])
 
     @property
-    def _size(self) -> candidates.Size:
+    def _size(self) -> candidates.Dimensions:
         data = self.data
-        return candidates.Size(data.n, data.p, data.z.shape[1], self.distinct, self.basis.degree)
+        return candidates.Dimensions(
+            data.n, data.p, data.z.shape[1], self.distinct, self.basis.degree
+        )
 
     @functools.cached_property
     def is_polynomial(self) -> bool:

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 from kmpjax._warnings import SelectionWarning, warn
+from kmpjax.mcmc.stopping import Convergence
 from kmpjax.model.prior import log_K_prior
 from kmpjax.paper.posterior import criteria
 from kmpjax.paper.posterior.average import mixture
-from kmpjax.paper.problem.convergence import Convergence
 from kmpjax.paper.results.ensemble import Ensemble
 from kmpjax.paper.results.posterior import Posterior
 from kmpjax.results.text import Grid

@@ -14,10 +14,12 @@ from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
 from kmpjax.paper.results import fit_warnings, misfit, schema
 from kmpjax.paper.results.ensemble import Ensemble
-from kmpjax.paper.results.posterior import Coefficients, Posterior
+from kmpjax.paper.results.posterior import Posterior
 from kmpjax.results import bands
 from kmpjax.results.bands import Band
+from kmpjax.results.curves import CurveDraws
 from kmpjax.results.storage import Arrays, Fields
+from kmpjax.results.tables import Coefficients
 from kmpjax.runtime import driver
 from kmpjax.runtime.progress import Progress
 
@@ -55,12 +57,12 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
     def _mean(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         return self._centre.predict(x, z)
 
-    def _exact_band(self, level: float, orders: Any) -> bands.ExactBand:
-        def band(x: np.ndarray) -> Band:
+    def _curve(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> CurveDraws:
+        def band(level: float, x: np.ndarray) -> Band:
             variance = (self._root.curves(x, orders) ** 2).sum(1)
             return self._student(self._centre.curves(x, orders)[:, 0], variance, level)
 
-        return band
+        return super()._curve(x, orders)._replace(closed_form=band)
 
     def _predictive(self, x: np.ndarray, z: np.ndarray, w: np.ndarray, level: float) -> Band:
         variance = (self._root.means(x, z) ** 2).sum(1) + self._centre.sigma**2 / w

@@ -7,29 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kmpjax._warnings import ExtrapolationWarning, warn
-from kmpjax.data.arguments import integer
 from kmpjax.data.coding import Coding
 from kmpjax.model import cells
-from kmpjax.paper.problem.curves import Function, continued, in_blocks
+from kmpjax.paper.problem.curves import Function, continued
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.problem.sample import Sample
+from kmpjax.runtime.blocks import in_blocks
 
 T = TypeVar("T")
-_MOST_DERIVATIVE = 4
-
-
-def check_derivative(derivative: Any, p: int, most: int = _MOST_DERIVATIVE) -> tuple[int, ...]:
-    """The order of the derivative along each axis."""
-    if np.ndim(derivative) == 0 and (p == 1 or derivative == 0):
-        derivative = (derivative,) * p
-    if np.shape(derivative) != (p,):
-        raise ValueError(
-            f"derivative must give an order for each of the {p} columns of x, such as "
-            f"{(1,) + (0,) * (p - 1)}, not {derivative!r}."
-        )
-    orders = tuple(integer("derivative", order, 0, most) for order in derivative)
-    integer("The total order of derivative", sum(orders), 0, most)
-    return orders
 
 
 def warn_if_outside(x: np.ndarray) -> None:

@@ -2,20 +2,18 @@
 
 import numpy as np
 
-from kmpjax._warnings import CompressionWarning, ConvergenceWarning, SelectionWarning, warn
+from kmpjax._warnings import CompressionWarning, SelectionWarning, warn
+from kmpjax.mcmc.stopping import POOR_NUISANCE_RHAT, POOR_RHAT, Convergence
 from kmpjax.paper.posterior.priors import family_of
-from kmpjax.paper.problem.convergence import POOR_BANDWIDTH_RHAT, POOR_RHAT, Convergence
 from kmpjax.paper.problem.problem import TOLERANCE
 from kmpjax.paper.results.ensemble import Ensemble
+from kmpjax.results.convergence import warn_unconverged
 
 
-def on_convergence(found: Convergence, ensemble: Ensemble) -> None:
-    if not found.poor:
+def on_convergence(convergence: Convergence, ensemble: Ensemble) -> None:
+    if not convergence.poor:
         return
-    options = ensemble.options
-    remedies = [f"raise warmup and draws (now {ensemble.shape[1]} draws for each chain)"]
-    if options.dtype == "float32":
-        remedies.append('use dtype="float64"')
+    options, detail, remedies = ensemble.options, "", []
     if family_of(options).learns_kernels:
         if options.sampler.remedy:
             remedies.append(options.sampler.remedy)
@@ -25,21 +23,16 @@ def on_convergence(found: Convergence, ensemble: Ensemble) -> None:
             remedies.append(
                 'with little noise or sharp features, use a larger K or prior="adaptive"'
             )
-    bandwidth = f" ({found.bandwidth_rhat:.3f} for the bandwidth h)"
-    bandwidth *= bool(found.bandwidth_rhat > POOR_BANDWIDTH_RHAT)
-    modes = ""
-    if options.chains > 1 and options.draws is None and found.rhat > POOR_RHAT:
-        modes = (
+    if convergence.nuisance_rhat > POOR_NUISANCE_RHAT:
+        detail += f" R-hat is {convergence.nuisance_rhat:.3f} for the bandwidth h."
+    if options.chains > 1 and options.draws is None and convergence.rhat > POOR_RHAT:
+        detail += (
             " They may sit in separate modes, whose curves differ by at most "
-            f"{100 * found.gap:.2g}% of their range."
+            f"{100 * convergence.gap:.2g}% of their range."
         )
-        modes += " So the mean is sound, and only the band is in doubt." * bool(found.same_curve)
-    warn(
-        f"The chains have not converged: R-hat is {found.rhat:.3f}{bandwidth}, the least ESS is "
-        f"{found.ess:.0f}, and there are {found.divergences:.0f} divergences.{modes} To mend it, "
-        f"{'; or '.join(remedies)}.",
-        ConvergenceWarning,
-    )
+        if convergence.same_curve:
+            detail += " So the mean is sound, and only the band is in doubt."
+    warn_unconverged(convergence, ensemble.shape[1], options.dtype, detail, remedies)
 
 
 def on_compression(error: float) -> None:

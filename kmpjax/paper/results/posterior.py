@@ -3,37 +3,33 @@
 import functools
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from kmpjax.data.arguments import check_level, one_of
+from kmpjax.data.arguments import check_derivative, check_level, one_of
 from kmpjax.mcmc.diagnostics import Diagnostics
+from kmpjax.mcmc.stopping import Convergence
 from kmpjax.model.basis import mixture_weights
 from kmpjax.model.kernels import Profile
 from kmpjax.paper.posterior.priors import family_of
 from kmpjax.paper.posterior.search import Search, complete
-from kmpjax.paper.problem.convergence import Convergence
 from kmpjax.paper.problem.problem import Problem
-from kmpjax.paper.results import fit_warnings, misfit, schema
-from kmpjax.paper.results.ensemble import Ensemble, check_derivative, warn_if_outside
-from kmpjax.results import bands, export, plots
-from kmpjax.results.bands import Band, BandRequest
+from kmpjax.paper.results import export, figures, fit_warnings, misfit, schema
+from kmpjax.paper.results.ensemble import Ensemble, warn_if_outside
+from kmpjax.paper.results.text import choice, model
+from kmpjax.results import bands
+from kmpjax.results.bands import Band
+from kmpjax.results.convergence import describe_chains
+from kmpjax.results.curves import CurveDraws
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
-from kmpjax.results.text import Grid, Summary, choice, model
+from kmpjax.results.tables import Coefficients, parameter_table
+from kmpjax.results.text import Grid, Summary
 from kmpjax.runtime import devices, driver
 from kmpjax.runtime.progress import Progress
 
-
-class Coefficients(NamedTuple):
-    """The posterior of beta, in the user's units. Each array has shape (q,)."""
-
-    names: list[str]
-    mean: np.ndarray
-    sd: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+_MOST_DERIVATIVE = 4  # each order doubles the size of the program
 
 
 class Posterior(Result, kind="posterior"):
@@ -119,16 +115,29 @@ class Posterior(Result, kind="posterior"):
     def _mean(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         return self._ensemble.predict(x, z)
 
+    def _curve(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> CurveDraws:
+        """f or eta, or a derivative, at points on the scale of the unit cube."""
+        at = functools.partial(self._ensemble.curves, orders=orders)
+        return CurveDraws(at, self._ensemble.shape, x, bands.typical_points(self._data))
+
+    def _asked(self, x: Any, derivative: Any) -> CurveDraws:
+        orders = check_derivative(derivative, self._data.p, _MOST_DERIVATIVE)
+        x = self._data.coding.new_x(x)
+        warn_if_outside(x)
+        return self._curve(x, orders)
+
+    def _sd(self, x: Any, z: Any) -> np.ndarray:
+        """The posterior sd of what `predict` gives the mean of."""
+        x, z, _ = self._data.coding.new_rows(x, z)
+        at, rows = (lambda rows: self._ensemble.means(x[rows], z[rows])), np.arange(len(x))
+        return CurveDraws(at, self._ensemble.shape, rows, rows).sd()
+
     def curves(self, x: Any, derivative: int | tuple[int, ...] = 0) -> np.ndarray:
         """Draws of f or eta, which includes the intercept: (chains, draws, m).
 
         For p > 1, `derivative` gives an order for each column of x.
         """
-        orders, x = check_derivative(derivative, self._data.p), self._data.coding.new_x(x)
-        warn_if_outside(x)
-        ensemble = self._ensemble
-        parts = ensemble.in_blocks(lambda rows: ensemble.curves(x[rows], orders).T, x)
-        return np.concatenate(list(parts), axis=1).reshape(*ensemble.shape, len(x))
+        return self._asked(x, derivative).values()
 
     def band(
         self,
@@ -146,21 +155,7 @@ class Posterior(Result, kind="posterior"):
                 points at once. "l2" is the envelope of the paper's L2 credible set.
             derivative: The order of the derivative, as in `curves`.
         """
-        level, kind = check_level(level), one_of("kind", kind, bands.KINDS)
-        orders, x = check_derivative(derivative, self._data.p), self._data.coding.new_x(x)
-        warn_if_outside(x)
-        return self._band(x, level, kind, orders)
-
-    def _exact_band(self, level: float, orders: Any) -> bands.ExactBand | None:
-        return None
-
-    def _band(self, x: np.ndarray, level: float, kind: str, orders: Any = None) -> Band:
-        if not len(x):
-            return Band(*np.zeros((3, 0)))
-        request, ensemble = BandRequest(level, (kind,)), self._ensemble
-        curves = functools.partial(ensemble.curves, orders=orders)
-        typical, exact = bands.typical_points(self._data), self._exact_band(level, orders)
-        return bands.credible(request, curves, ensemble.size, x, typical, exact)[kind]
+        return self._asked(x, derivative).band(level, kind)
 
     def predict_interval(
         self, x: Any, z: Any = None, level: float = 0.95, weights: Any = None
@@ -178,9 +173,8 @@ class Posterior(Result, kind="posterior"):
 
     def coefficients(self, level: float = 0.95) -> Coefficients:
         """The mean, sd and central interval of each beta."""
-        beta = self._ensemble.beta.T
-        mean, lower, upper = bands.pointwise(beta, check_level(level))
-        return Coefficients(self._data.coding.names, mean, beta.std(1, ddof=1), lower, upper)
+        draws = zip(self._data.coding.names, self._ensemble.beta.T, strict=True)
+        return Coefficients.of(draws, check_level(level))
 
     def _choice(self) -> str:
         if self.K != self._search.best:
@@ -191,19 +185,12 @@ class Posterior(Result, kind="posterior"):
     def _method(self) -> str:
         finished = self._search.finished[self.K]
         sampler = "tempered" if finished.tempered else self._options.sampler.name
-        (chains, draws), (rhat, ess, divergences) = self._ensemble.shape, self.diagnostics
-        length = finished.subchain_draws or draws
-        nested = f" in subchains of {length}: nested" if length < draws else ":"
-        return (
-            f"{sampler} sampler, {chains} x {draws} draws{nested} R-hat {rhat:.3f}, ESS {ess:.0f}, "
-            f"{divergences} divergences"
-        )
+        chains = describe_chains(self._ensemble.shape, self.diagnostics, finished.subchain_draws)
+        return f"{sampler} sampler, {chains}"
 
     def _tables(self) -> list[Grid]:
-        sigma = self._ensemble.sigma
-        mean, lower, upper = bands.pointwise(sigma, 0.95)
-        header, noise = ("", "mean", "sd", "2.5%", "97.5%"), (mean, sigma.std(ddof=1), lower, upper)
-        return [[header, *zip(*self.coefficients(), strict=True), ("sigma", *noise)]]
+        sigma = Coefficients.of([("sigma", self._ensemble.sigma)], 0.95)
+        return [parameter_table(self.coefficients(), sigma)]
 
     def summary(self) -> Summary:
         """The model, its convergence, and a table of beta and sigma, as a string."""
@@ -218,12 +205,12 @@ class Posterior(Result, kind="posterior"):
         """
         level, kind = check_level(level), one_of("kind", kind, bands.KINDS)
         labels = "posterior mean", f"{100 * level:g}% {kind.replace('l2', 'L2')} band"
-        band = lambda x: self._band(x, level, kind)
-        return plots.fit(ax, self._data, self.coefficients().mean, band, labels)
+        band = lambda x: self._curve(x).band(level, kind)
+        return figures.fit(ax, self._data, self.coefficients().mean, band, labels)
 
     def plot_scores(self, ax: Any = None) -> Any:
         """Draw the criterion against K, and return the axes."""
-        return plots.scores(ax, self.scores, self.K, self._criterion)
+        return figures.scores(ax, self.scores, self.K, self._criterion)
 
     @property
     def _criterion(self) -> str:
@@ -240,7 +227,7 @@ class Posterior(Result, kind="posterior"):
         x, h = np.linspace(0, 1, 512), sample.width.mean() / self.K
         with devices.settings(self._options.dtype):
             values = np.asarray(mixture_weights(x, mu, h, kernel.custom or kernel.name))
-        return plots.weights(ax, self._data.coding, values)
+        return figures.weights(ax, self._data.coding, values)
 
     def to_arviz(self, latent: bool = False) -> Any:
         """The draws as ArviZ data, with the pointwise log likelihood of the rows that were used.

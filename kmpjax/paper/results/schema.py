@@ -1,37 +1,33 @@
-"""The parts that several kinds of result share, to and from the fields and arrays of a file.
-
-Every name that a file uses is written out here or in a result's `_pack`, and none is taken from a
-class. So renaming anything in the code leaves the format as it is.
-"""
-
-from typing import Any
+"""The parts that the paper's results share, to and from the fields and arrays of a file."""
 
 import numpy as np
 
-from kmpjax.data.coding import Coding, Variable
+from kmpjax.data.coding import Coding
 from kmpjax.data.dataset import Dataset
 from kmpjax.model.kernels import Kernel, Profile, as_kernel, probe
 from kmpjax.model.prior import Prior
 from kmpjax.paper.posterior.criteria import Score
 from kmpjax.paper.posterior.search import Finished, Search
-from kmpjax.paper.problem.options import Options, is_vectorised
+from kmpjax.paper.problem.options import Options
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
 from kmpjax.paper.samplers.methods import METHODS
+from kmpjax.results.fields import (
+    CodeNeeded,
+    attributes,
+    pack_variable,
+    same_names,
+    unpack_variable,
+    written,
+)
 from kmpjax.results.storage import Arrays, Fields
 from kmpjax.runtime import devices
+from kmpjax.runtime.options import is_vectorised
 
-
-def _same(*names: str) -> dict[str, str]:
-    return dict(zip(names, names, strict=True))
-
-
-# From each name in a file to the attribute that holds it. Only the attributes may change.
-_VARIABLE = _same("name", "kind", "zone", "origin", "levels")
-_CODING = _same(
+_CODING = same_names(
     "y_name", "by_name", "low", "high", "y_centre", "y_scale", "z_centre", "z_scale", "weight_scale"
 )
-_PRIOR = _same(
+_PRIOR = same_names(
     "coef_scale",
     "coef_bound",
     "bandwidth",
@@ -41,26 +37,13 @@ _PRIOR = _same(
     "K_prior",
     "standardize",
 )
-_OPTIONS = _same(
+_OPTIONS = same_names(
     "K", "degree", "select", "chains", "warmup", "draws", "key", "exact", "dtype", "replicate"
 )
-_DATA = _same("x", "y", "z", "weights", "order")
-_SAMPLE = _same("K", "shift", "width", "xi", "beta", "sigma", "deviance", "divergent")
-_SCORE = _same("value", "pareto_k", "mcse")
-_FINISHED = _same("error", "tempered", "subchain_draws")
-
-
-class CodeNeeded(ValueError):
-    """The file is sound, but the caller must supply its kernel or its family."""
-
-
-def _written(value: object, names: dict[str, str], folder: str = "") -> Fields:
-    return {folder + name: getattr(value, attribute) for name, attribute in names.items()}
-
-
-def _attributes(saved: Any, names: dict[str, str], folder: str = "") -> Fields:
-    values = {attribute: saved[folder + name] for name, attribute in names.items()}
-    return {name: tuple(v) if isinstance(v, list) else v for name, v in values.items()}
+_DATA = same_names("x", "y", "z", "weights", "order")
+_SAMPLE = same_names("K", "shift", "width", "xi", "beta", "sigma", "deviance", "divergent")
+_SCORE = same_names("value", "pareto_k", "mcse")
+_FINISHED = same_names("error", "tempered", "subchain_draws")
 
 
 def _probe(kernel: Kernel) -> np.ndarray:
@@ -69,9 +52,9 @@ def _probe(kernel: Kernel) -> np.ndarray:
 
 
 def pack_options(options: Options) -> Fields:
-    fields = _written(options, _OPTIONS) | {
+    fields = written(options, _OPTIONS) | {
         "kernel": options.kernel.name,
-        "prior": _written(options.prior, _PRIOR),
+        "prior": written(options.prior, _PRIOR),
         "adaptive": options.prior_family == "adaptive",
         "sampler": options.sampler.name,
     }
@@ -98,56 +81,48 @@ def _kernel(name: str, values: list[float] | None, given: Profile | None) -> Ker
 
 def unpack_options(fields: Fields, kernel: Profile | None) -> Options:
     return Options(
-        **_attributes(fields, _OPTIONS),
+        **attributes(fields, _OPTIONS),
         kernel=_kernel(fields["kernel"], fields.get("kernel_values"), kernel),
-        prior=Prior(**_attributes(fields["prior"], _PRIOR)),
+        prior=Prior(**attributes(fields["prior"], _PRIOR)),
         prior_family="adaptive" if fields["adaptive"] else "paper",
         sampler=METHODS[fields["sampler"]],
         vectorised=is_vectorised(),
     )
 
 
-def pack_variable(variable: Variable) -> Fields:
-    return _written(variable, _VARIABLE)
-
-
-def unpack_variable(fields: Fields) -> Variable:
-    return Variable(**_attributes(fields, _VARIABLE))
-
-
 def pack_coding(coding: Coding) -> Fields:
     each = lambda variables: list(map(pack_variable, variables))
-    return {"x": each(coding.x), "z": each(coding.z)} | _written(coding, _CODING)
+    return {"x": each(coding.x), "z": each(coding.z)} | written(coding, _CODING)
 
 
 def unpack_coding(fields: Fields) -> Coding:
     each = lambda saved: tuple(map(unpack_variable, saved))
-    return Coding(x=each(fields["x"]), z=each(fields["z"]), **_attributes(fields, _CODING))
+    return Coding(x=each(fields["x"]), z=each(fields["z"]), **attributes(fields, _CODING))
 
 
 def pack_problem(problem: Problem) -> tuple[Fields, Arrays]:
     fields = {"coding": pack_coding(problem.data.coding), "options": pack_options(problem.options)}
-    return fields, _written(problem.data, _DATA, "data/")
+    return fields, written(problem.data, _DATA, "data/")
 
 
 def unpack_problem(fields: Fields, arrays: Arrays, kernel: Profile | None) -> Problem:
-    data = Dataset(unpack_coding(fields["coding"]), **_attributes(arrays, _DATA, "data/"))
+    data = Dataset(unpack_coding(fields["coding"]), **attributes(arrays, _DATA, "data/"))
     return Problem(data, unpack_options(fields["options"], kernel))
 
 
 def pack_sample(sample: Sample, folder: str) -> Arrays:
-    return _written(sample, _SAMPLE, f"{folder}/")
+    return written(sample, _SAMPLE, f"{folder}/")
 
 
 def unpack_sample(arrays: Arrays, folder: str) -> Sample:
-    sample = Sample(**_attributes(arrays, _SAMPLE, f"{folder}/"))
+    sample = Sample(**attributes(arrays, _SAMPLE, f"{folder}/"))
     return sample._replace(K=int(sample.K))
 
 
 def pack_search(search: Search) -> tuple[Fields, Arrays]:
     fields = {
-        "scores": [{"K": K} | _written(score, _SCORE) for K, score in search.scores.items()],
-        "finished": [{"K": K} | _written(each, _FINISHED) for K, each in search.finished.items()],
+        "scores": [{"K": K} | written(score, _SCORE) for K, score in search.scores.items()],
+        "finished": [{"K": K} | written(each, _FINISHED) for K, each in search.finished.items()],
     }
     samples = (pack_sample(each.sample, f"K{K}") for K, each in search.finished.items())
     return fields, {name: array for sample in samples for name, array in sample.items()}
@@ -155,9 +130,9 @@ def pack_search(search: Search) -> tuple[Fields, Arrays]:
 
 def unpack_search(fields: Fields, arrays: Arrays) -> Search:
     finished = lambda saved: Finished(
-        unpack_sample(arrays, f"K{saved['K']}"), **_attributes(saved, _FINISHED)
+        unpack_sample(arrays, f"K{saved['K']}"), **attributes(saved, _FINISHED)
     )
     return Search(
-        {saved["K"]: Score(**_attributes(saved, _SCORE)) for saved in fields["scores"]},
+        {saved["K"]: Score(**attributes(saved, _SCORE)) for saved in fields["scores"]},
         {saved["K"]: finished(saved) for saved in fields["finished"]},
     )

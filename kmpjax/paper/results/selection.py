@@ -4,13 +4,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from kmpjax._warnings import ConvergenceWarning, warn
 from kmpjax.data.coding import Coding
 from kmpjax.model.kernels import Profile
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.results import schema
 from kmpjax.paper.results.ensemble import warn_if_outside
 from kmpjax.paper.selection import subsets
-from kmpjax.paper.selection.search import SubsetPosterior, family_for
+from kmpjax.paper.selection.search import SubsetPosterior, model_set_for
 from kmpjax.results import plots
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
@@ -45,6 +46,14 @@ class Selection(Result, kind="selection"):
         """The inclusion probabilities by column name, likeliest first."""
         return {self.names[j]: float(self.inclusion[j]) for j in np.argsort(-self.inclusion)}
 
+    def _warn(self) -> None:
+        if not self.converged:
+            warn(
+                "The chains disagree on the inclusion probabilities. Raise warmup and draws, and "
+                "look for columns that are nearly copies of each other.",
+                ConvergenceWarning,
+            )
+
     def predict(self, x: Any) -> np.ndarray:
         """The posterior mean of f(x), averaged over subsets: (m,)."""
         x, dtype = self._coding.new_x(x), self._options.dtype
@@ -53,12 +62,12 @@ class Selection(Result, kind="selection"):
         total = np.zeros(len(x) + -len(x) % _POINTS)
         for subset, (chance, coefficients) in models.items():
             if subset:
-                family = family_for(len(subset), self._n, self._options)
+                model_set = model_set_for(len(subset), self._n, self._options)
                 columns = cast(np.pad(x[:, subset].T, ((0, 0), (0, len(total) - len(x)))), dtype)
                 with settings(dtype):
                     for part in (slice(i, i + _POINTS) for i in range(0, len(x), _POINTS)):
                         total[part] += chance * np.asarray(
-                            program(family, coefficients, columns[:, part])
+                            program(model_set, coefficients, columns[:, part])
                         )
             else:
                 total += chance * coefficients[0]

@@ -9,14 +9,14 @@ import numpy as np
 from kmpjax._warnings import ConvergenceWarning, warn
 from kmpjax.model.kernels import Profile
 from kmpjax.paper.problem.problem import Problem
-from kmpjax.paper.results import misfit, schema
+from kmpjax.paper.results import figures, misfit, schema
 from kmpjax.paper.results.ensemble import Ensemble, warn_if_outside
+from kmpjax.paper.results.text import choice, model
 from kmpjax.paper.sieve.search import Estimate
-from kmpjax.results import plots
 from kmpjax.results.bands import Band
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
-from kmpjax.results.text import Summary, choice, model
+from kmpjax.results.text import Summary
 
 
 class SieveEstimate(Result, kind="sieve"):
@@ -78,11 +78,11 @@ class SieveEstimate(Result, kind="sieve"):
     def plot(self, ax: Any = None) -> Any:
         """Draw the data and the estimate, and return the Matplotlib axes."""
         curve = lambda x: Band(*[self._ensemble.curves(x)[:, 0]] * 3)
-        return plots.fit(ax, self._data, self.beta, curve, ("sieve estimate",))
+        return figures.fit(ax, self._data, self.beta, curve, ("sieve estimate",))
 
     def plot_scores(self, ax: Any = None) -> Any:
         """Draw the BIC against K, and return the axes."""
-        return plots.scores(ax, self.scores, self.K, "BIC")
+        return figures.scores(ax, self.scores, self.K, "BIC")
 
     @property
     def _custom_code(self) -> Profile | None:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from kmpjax.mcmc import hmc
+from kmpjax.mcmc.evidence import Factors, evidence, whiten
 from kmpjax.model import adaptive as prior
-from kmpjax.model import linalg, surface
+from kmpjax.model import surface
 from kmpjax.model.cells import AnyArray
 from kmpjax.paper.gaussian.target import Draw, deviance, log_noise
 from kmpjax.paper.gaussian.tiles import Layout
@@ -37,40 +38,6 @@ class AdaptiveTarget(NamedTuple):
     floor: AnyArray
     noise: AnyArray
     config: hmc.HMCConfig
-
-
-class Factors(NamedTuple):
-    """R'R = I + W W', and R'Q = W."""
-
-    Q: Array
-    R: Array
-
-
-class Evidence(NamedTuple):
-    log_density: Array
-    slope: Array  # in the log of each column's scale
-    squares: Array  # of the whitened y
-    factors: Factors
-
-
-def _whiten(R: Array, y: Array) -> Array:
-    return linalg.solve_triangular(R, y[None], left_side=False)[0]
-
-
-def evidence(W: Array, y: Array, stable: bool) -> Evidence:
-    """The density of y = W a + e, for standard normal a and e."""
-    eye = jnp.eye(len(y), dtype=W.dtype)
-    if stable:
-        Q, R = linalg.apply("qr", jnp.concatenate([W.T, eye]))
-        Q = Q[: -len(eye)].T
-    else:
-        R = linalg.cholesky(eye + W @ W.T).T
-        Q = linalg.solve_triangular(R.T, eye, left_side=True, lower=True) @ W
-    white = _whiten(R, y)
-    # For a standard normal coefficient, the slope in its log sd is mean**2 + variance - 1.
-    squares, slope = white @ white, (white @ Q) ** 2 - jnp.ones_like(white) @ Q**2
-    log_density = -jnp.log(jnp.abs(jnp.diagonal(R))).sum() - squares / 2
-    return Evidence(log_density, slope, squares, Factors(Q, R))
 
 
 @dataclass(frozen=True)
@@ -132,7 +99,7 @@ class AdaptiveMarginal:
         (Q, R), log_sigma = state.extra, self._log_sigma(target, state.position)
         # Condition a draw from the prior on the data (Matheron's rule).
         unit, noise, _ = jnp.split(normal, [Q.shape[1], sum(Q.shape)])
-        unit += (_whiten(R, target.y * jnp.exp(-log_sigma) - noise) - Q @ unit) @ Q
+        unit += (whiten(R, target.y * jnp.exp(-log_sigma) - noise) - Q @ unit) @ Q
         coefficients = unit * jnp.exp(self._log_scales(target, state.position))
         squares = (((target.y - target.design @ coefficients) * jnp.exp(-log_sigma)) ** 2).sum()
         return self._draw(target, coefficients, log_sigma, deviance(target, log_sigma, squares))

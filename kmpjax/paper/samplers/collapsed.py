@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kmpjax.mcmc import adaptation, hmc
+from kmpjax.mcmc import adaptation, hmc, randomness
 from kmpjax.mcmc.adaptation import AdaptationState, pooled
 from kmpjax.mcmc.hmc import Extra, HMCConfig, HMCState
-from kmpjax.mcmc.sampler import Clock, Info, Model, RandomInputs, Record, Seed
+from kmpjax.mcmc.sampler import Clock, Model, Seed
 from kmpjax.paper.gaussian.target import Draw, NoiseModel
 from kmpjax.paper.gaussian.tiles import Layout
 from kmpjax.paper.samplers.active_set import ActiveSet
+from kmpjax.paper.samplers.record import Info, Record
 from kmpjax.paper.samplers.tempering import Ladder, heated
 from kmpjax.runtime.trees import choose, entry, lookup
 
@@ -68,6 +69,16 @@ class Marginal(Protocol[Model, Extra]):
         """Draw the free xi and beta, ignoring the bound."""
 
 
+class CollapsedInputs(NamedTuple):
+    """The random numbers of a step. The level is the last axis, so that padding moves none."""
+
+    normal: Array
+    step_size: Array
+    length: Array
+    accept: Array
+    swap: Array
+
+
 class CollapsedState(NamedTuple):
     levels: HMCState[Any]  # led by the level, and all evaluated at power one
     momenta: Array  # led by the level
@@ -108,11 +119,14 @@ class Collapsed(Generic[MarginalModel]):
     def vectorised(self) -> bool:
         return self.marginal.layout.vectorised
 
-    def random_shapes(self, target: MarginalModel) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        return (self.marginal.normals(target), self.levels), (4, self.levels)
+    def random_inputs(self, target: MarginalModel) -> CollapsedInputs:
+        normal = randomness.normal(self.marginal.normals(target), self.levels)
+        return CollapsedInputs(normal, *[randomness.uniform(self.levels)] * 4)
+
+    start_inputs = random_inputs
 
     def init(
-        self, random: RandomInputs, target: MarginalModel, seed: Seed
+        self, random: CollapsedInputs, target: MarginalModel, seed: Seed
     ) -> tuple[CollapsedState, CollapsedTuning]:
         def begin(normal: Array) -> tuple[HMCState[Any], Draw, AdaptationState]:
             draw, position, variance = self.marginal.begin(target, normal)
@@ -145,7 +159,7 @@ class Collapsed(Generic[MarginalModel]):
 
     def _move(
         self,
-        random: RandomInputs,
+        random: CollapsedInputs,
         target: MarginalModel,
         state: CollapsedState,
         tuning: CollapsedTuning,
@@ -154,13 +168,13 @@ class Collapsed(Generic[MarginalModel]):
         """Follow one level's path."""
         active, ladder = tuning.active_set.active, tuning.ladder
         moving = self.marginal.moving(target, active)
-        each = state.levels, tuning.adaptation, ladder.powers, random.normal.T, random.uniform.T
-        old, adapted, power, normal, uniform = entry(each, level)
+        old, adapted, power = entry((state.levels, tuning.adaptation, ladder.powers), level)
+        normal, jitter, length, accept, _ = entry(random._replace(normal=random.normal.T), level)
         steps = self._mean_steps(target, tuning.short_paths, adapted.step_size)
         trajectory = hmc.Trajectory(
-            adapted.step_size * (0.4 + 1.2 * uniform[0]),
+            adapted.step_size * (0.4 + 1.2 * jitter),
             jnp.where(moving, adapted.variance, 0),
-            self.num_integration_steps or jnp.ceil(steps * (0.5 + uniform[1])),
+            self.num_integration_steps or jnp.ceil(steps * (0.5 + length)),
         )
         duration = jnp.where(tuning.settled, steps * adapted.step_size, jnp.inf)
         momentum = hmc.refresh(entry(state.momenta, level), normal[-len(moving) :], duration)
@@ -168,7 +182,7 @@ class Collapsed(Generic[MarginalModel]):
             lambda at: heated(self.marginal.density(target, active, at), moving, power),
             heated(old, moving, power),
             trajectory,
-            RandomInputs(momentum, uniform[2]),
+            hmc.HMCInputs(momentum, accept),
         )
         draw, outside, inside = self._propose(target, active, end.extra, normal)
         kept = (level > 0) | inside | (old.log_density == -jnp.inf)
@@ -178,7 +192,7 @@ class Collapsed(Generic[MarginalModel]):
 
     def _swap(
         self,
-        random: RandomInputs,
+        random: CollapsedInputs,
         target: MarginalModel,
         state: CollapsedState,
         tuning: CollapsedTuning,
@@ -187,7 +201,7 @@ class Collapsed(Generic[MarginalModel]):
         active, level = tuning.active_set.active, jnp.arange(self.levels, dtype=jnp.int32)
         chance = tuning.ladder.swap_chances(state.levels, self.marginal.moving(target, active))
         due = level[:-1] % 2 == state.parity
-        swap = due & (random.uniform[3, 1:] < chance)
+        swap = due & (random.swap[1:] < chance)
         second = entry(state.levels, 1)
         draw, outside, inside = self._propose(target, active, second, random.normal[:, 1])
         made = swap & ((level[:-1] > 0) | inside)
@@ -198,7 +212,7 @@ class Collapsed(Generic[MarginalModel]):
 
     def step(
         self,
-        random: RandomInputs,
+        random: CollapsedInputs,
         target: MarginalModel,
         state: CollapsedState,
         tuning: CollapsedTuning,
@@ -253,3 +267,7 @@ class Collapsed(Generic[MarginalModel]):
 
     def record(self, state: CollapsedState, tuning: CollapsedTuning, info: Info) -> Record:
         return Record.of(state.draw, tuning.active_set, info)
+
+    def share(self, tunings: list[CollapsedTuning]) -> list[CollapsedTuning]:
+        common = adaptation.shared([tuning.adaptation for tuning in tunings])
+        return [t._replace(adaptation=adaptation.borrowed(t.adaptation, common)) for t in tunings]

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kmpjax.mcmc import randomness
 from kmpjax.mcmc.adaptation import window_closes
 from kmpjax.mcmc.cube_root import CubeRoot
-from kmpjax.mcmc.sampler import Clock, Info, RandomInputs, Record, Seed
+from kmpjax.mcmc.sampler import Clock, Seed
 from kmpjax.model.basis import monomials, normalise
 from kmpjax.paper.gaussian import solver
 from kmpjax.paper.gaussian.equations import Point, parked
@@ -21,10 +22,22 @@ from kmpjax.paper.gaussian.strips import Strips
 from kmpjax.paper.gaussian.target import Draw, Target, deviance, free_of, system_at
 from kmpjax.paper.gaussian.tiles import Layout
 from kmpjax.paper.samplers.active_set import ActiveSet, truncated_normal
+from kmpjax.paper.samplers.record import Info, Record
 from kmpjax.runtime.trees import choose, lookup
 
-_ACCEPTANCE = 0.4
-_SHARED = 3  # uniform numbers that belong to no slot
+_ACCEPTANCE = 0.4  # the aim of each random walk, near the best for one dimension
+
+
+class GibbsInputs(NamedTuple):
+    """The random numbers of a sweep. Those of the slots come last, so that padding moves none."""
+
+    beta: Array
+    width_jump: Array
+    width_accept: Array
+    sigma_quantile: Array
+    sigma_accept: Array
+    slot_normal: Array  # (slots, p + terms): the jump in mu, and then xi
+    slot_uniform: Array  # (slots, 1 + 2 * terms): to accept mu, and then for the active xi
 
 
 class GibbsTuning(NamedTuple):
@@ -57,17 +70,19 @@ def _squares(values: Array, gaps: Array) -> Array:
     return (((values * gaps).sum(0) / jnp.where(total > 0, total, 1)) ** 2).sum(0)
 
 
-def draw_log_sigma(target: Target, log_sigma: Array, squares: Array, uniform: Array) -> Array:
+def draw_log_sigma(
+    target: Target, log_sigma: Array, squares: Array, quantile: Array, accept: Array
+) -> Array:
     """Update sigma from its truncated inverse-gamma law."""
     law = CubeRoot.of(
         target.noise[0] + target.n / 2, target.noise[1] + (target.floor + squares) / 2
     )
     high, low = law.score(target.log_sigma)
-    z, log_ratio = truncated_normal(uniform[0], low, high, law.score(log_sigma))
+    z, log_ratio = truncated_normal(quantile, low, high, law.score(log_sigma))
     proposal = law.log_sigma(z)
     log_ratio += law.log_weight(z) - law.log_weight(law.score(log_sigma))
     inside = (target.log_sigma[0] < proposal) & (proposal < target.log_sigma[1])
-    return jnp.where(inside & (jnp.log(uniform[1]) < log_ratio), proposal, log_sigma)
+    return jnp.where(inside & (jnp.log(accept) < log_ratio), proposal, log_sigma)
 
 
 @dataclass(frozen=True)
@@ -163,18 +178,22 @@ class Gibbs:
         moved = accepts.any(0)
         return jnp.where(moved[:, None], proposal, draw.shift), moved, squares.sum()
 
-    def random_shapes(self, target: Target) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def random_inputs(self, target: Target) -> GibbsInputs:
         slots, basis = self.layout.slots, self.layout.basis
-        normal = len(target.beta_sd) + 1 + slots * (basis.p + basis.terms)
-        return (normal,), (_SHARED + slots * (1 + 2 * basis.terms),)
+        return GibbsInputs(
+            beta=randomness.normal(len(target.beta_sd)),
+            width_jump=randomness.normal(),
+            width_accept=randomness.uniform(),
+            sigma_quantile=randomness.uniform(),
+            sigma_accept=randomness.uniform(),
+            slot_normal=randomness.normal(slots, basis.p + basis.terms),
+            slot_uniform=randomness.uniform(slots, 1 + 2 * basis.terms),
+        )
 
-    def _split(self, target: Target, normal: Array) -> tuple[Array, Array, Unknowns]:
-        q, p = len(target.beta_sd), self.layout.basis.p
-        per_slot = normal[q + 1 :].reshape(self.layout.slots, -1)
-        return normal[q], per_slot[:, :p], Unknowns(per_slot[:, p:], normal[:q])
+    start_inputs = random_inputs
 
-    def init(self, random: RandomInputs, target: Target, seed: Seed) -> tuple[Draw, GibbsTuning]:
-        width, shift, _ = self._split(target, random.normal)
+    def init(self, random: GibbsInputs, target: Target, seed: Seed) -> tuple[Draw, GibbsTuning]:
+        width, shift = random.width_jump, random.slot_normal[:, : self.layout.basis.p]
         low, high = target.width
         width = low + (high - low) * (0.5 + jnp.tanh(width / 2) / 2)
         log_sigma = jnp.clip(0 * width, *target.log_sigma)
@@ -184,16 +203,17 @@ class Gibbs:
         return draw, GibbsTuning(steps, ActiveSet.start(target.pilot))
 
     def step(
-        self, random: RandomInputs, target: Target, draw: Draw, tuning: GibbsTuning
+        self, random: GibbsInputs, target: Target, draw: Draw, tuning: GibbsTuning
     ) -> tuple[Draw, Info]:
         strips, active = target.strips, tuning.active_set.active
         assert strips is not None
-        width_jump, shift_jump, normal = self._split(target, random.normal)
-        shared, own = random.uniform[:_SHARED], random.uniform[_SHARED:].reshape(len(active), -1)
+        shift_jump, xi_normal = jnp.split(random.slot_normal, [self.layout.basis.p], axis=1)
+        shift_accept, for_active = random.slot_uniform[:, 0], random.slot_uniform[:, 1:]
+        normal = Unknowns(xi_normal, random.beta)
 
         draw, outside, failed = self._draw_block(target, draw, active, normal)
         if self.moves_active:
-            for_active = own[:, 1:].reshape(len(active), 2, -1)
+            for_active = for_active.reshape(len(active), 2, -1)
             move = lambda: self._move_active(target, strips, draw, active, for_active)
             draw = draw._replace(xi=lax.cond(active.any(), move, lambda: draw.xi))
 
@@ -201,19 +221,21 @@ class Gibbs:
         gaps, slack = self._gaps(strips, draw), -2 * jnp.exp(2 * draw.log_sigma)
         jump = tuning.steps[1:, None] * shift_jump
         shift, moved, squares = self._move_centres(
-            target, strips, draw, gaps, jump, slack * jnp.log(own[:, 0])
+            target, strips, draw, gaps, jump, slack * jnp.log(shift_accept)
         )
 
         low, high = target.width
         share = jnp.where(high > low, (draw.width - low) / (high - low), 0)
-        width = low + (high - low) * _reflect(share + tuning.steps[0] * width_jump)
+        width = low + (high - low) * _reflect(share + tuning.steps[0] * random.width_jump)
         values = self.layout.basis.kernel.relative(self._scaled(target, strips, shift, width))
         trial = _squares(values, gaps).sum()
-        widened = trial - squares < slack * jnp.log(shared[0])
+        widened = trial - squares < slack * jnp.log(random.width_accept)
         width, squares = choose(widened, (width, trial), (draw.width, squares))
 
         squares += ((strips.rest[:, :-1] @ draw.beta - strips.rest[:, -1]) ** 2).sum()
-        log_sigma = draw_log_sigma(target, draw.log_sigma, squares, shared[1:])
+        log_sigma = draw_log_sigma(
+            target, draw.log_sigma, squares, random.sigma_quantile, random.sigma_accept
+        )
         fit = deviance(target, log_sigma, squares * jnp.exp(-2 * log_sigma))
         acceptance = jnp.append(widened, moved).astype(fit.dtype)
         info = Info(acceptance, failed, outside)
@@ -230,3 +252,7 @@ class Gibbs:
 
     def record(self, state: Draw, tuning: GibbsTuning, info: Info) -> Record:
         return Record.of(state, tuning.active_set, info)
+
+    def share(self, tunings: list[GibbsTuning]) -> list[GibbsTuning]:
+        """Each chain keeps its own steps, which suit the mode that it is in."""
+        return tunings

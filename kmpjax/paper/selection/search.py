@@ -37,8 +37,8 @@ class SubsetPosterior(NamedTuple):
     models: dict[Subset, tuple[float, np.ndarray]]  # probability and coefficients
 
 
-def family_for(size: int, n: int, options: Options) -> subsets.Family:
-    return subsets.family(size, n, options.K, options.degree, options.kernel)
+def model_set_for(size: int, n: int, options: Options) -> subsets.ModelSet:
+    return subsets.model_set(size, n, options.K, options.degree, options.kernel)
 
 
 class Scorer:
@@ -54,13 +54,13 @@ class Scorer:
         # The intercept's flat prior asks for y less its fully weighted mean.
         self.centre = rows.root @ rows.columns[:, 0] / (rows.root @ rows.root)
         y = rows.columns[:, 0] - self.centre * rows.root
-        response = subsets.Response(padded(rows.root), padded(y), float(data.n))
+        response = subsets.WeightedResponse(padded(rows.root), padded(y), float(data.n))
         self.x, self.response = cast((padded(rows.x.T), response), options.dtype)
         self.known: dict[Subset, float] = {(): 0.0}
 
     def job(self, program: Any, index: np.ndarray) -> Job:
-        family = family_for(index.shape[-1], self.n, self.options)
-        return Job(program, (family,), (self.x[index], self.response))
+        model_set = model_set_for(index.shape[-1], self.n, self.options)
+        return Job(program, (model_set,), (self.x[index], self.response))
 
     def __call__(self, wanted: list[Subset]) -> Plan[np.ndarray]:
         new = sorted({s for s in wanted if s not in self.known}, key=lambda s: (len(s), s))

@@ -1,9 +1,9 @@
 """The marginal likelihood of a subset of the covariates, in closed form.
 
 Centres are fixed and the prior is conjugate, as in Theorem 5, but with a prior variance of order
-one. A subset's likelihood is averaged over a few *shapes* and prior variances. A shape is a K,
-with either the full product basis or its additive part. The additive part finds weak main effects
-that the many coefficients of the product would drown.
+one. A subset's likelihood is averaged over a few *structures* and prior variances. A structure is a
+K, with either the full product basis or its additive part. The additive part finds weak main
+effects that the many coefficients of the product would drown.
 """
 
 import math
@@ -22,63 +22,69 @@ from kmpjax.model.kernels import Kernel
 _VARIANCES = (0.5, 8.0, 128.0)  # of a coefficient, over sigma**2
 
 
-class Shape(NamedTuple):
+class Structure(NamedTuple):
     K: int
     additive: bool
 
 
-class Family(NamedTuple):
+class ModelSet(NamedTuple):
     """What is static about the models for subsets of one size."""
 
-    shapes: tuple[Shape, ...]
+    structures: tuple[Structure, ...]
     degree: int
     kernel: Kernel
 
 
-class Response(NamedTuple):
+class WeightedResponse(NamedTuple):
     root: AnyArray  # (n,), with zeros as padding
     y: AnyArray  # (n,): centred, scaled, and times root
     n: AnyArray
 
 
-def family(size: int, n: int, Ks: tuple[int, ...] | None, degree: int, kernel: Kernel) -> Family:
-    """The shapes for subsets of a given size, leaving out those that n cannot support."""
-    additive = [Shape(K, True) for K in Ks or ((1, 3, 6, 12) if size == 1 else (1, 3, 6))]
-    products = [Shape(K, False) for K in Ks or (1, 2, 3)] if size > 1 else []
+def model_set(
+    size: int, n: int, Ks: tuple[int, ...] | None, degree: int, kernel: Kernel
+) -> ModelSet:
+    """The structures for subsets of a given size, leaving out those that n cannot support."""
+    additive = [Structure(K, True) for K in Ks or ((1, 3, 6, 12) if size == 1 else (1, 3, 6))]
+    products = [Structure(K, False) for K in Ks or (1, 2, 3)] if size > 1 else []
 
-    def columns(shape: Shape) -> int:
-        full = shape.K**size * math.comb(degree + size, size)
-        return size * shape.K * (degree + 1) if shape.additive else full
+    def columns(structure: Structure) -> int:
+        full = structure.K**size * math.comb(degree + size, size)
+        return size * structure.K * (degree + 1) if structure.additive else full
 
-    affordable = [shape for shape in additive + products if columns(shape) <= min(n / 3, 300)]
-    return Family(tuple(affordable or additive[:1]), degree, kernel)
+    affordable = [
+        structure for structure in additive + products if columns(structure) <= min(n / 3, 300)
+    ]
+    return ModelSet(tuple(affordable or additive[:1]), degree, kernel)
 
 
-def _basis(family: Family, K: int, x: Array) -> Array:
+def _basis(models: ModelSet, K: int, x: Array) -> Array:
     offsets = K * x[None] - (cells.lattice(K, len(x)) + 0.5).astype(x.dtype)[..., None]
     # With the product kernel the weights are products too, so each axis is normalised alone.
     along = K * x[None, None] - (np.arange(K) + 0.5).astype(x.dtype)[:, None, None, None]
-    each = normalise(family.kernel, along / 2)
+    each = normalise(models.kernel, along / 2)
     weights = each[:, 0]
     for axis in range(1, len(x)):
         weights = (weights[:, None] * each[None, :, axis]).reshape(-1, x.shape[1])
-    return (weights[:, None] * monomials(2 * offsets, family.degree)).reshape(-1, x.shape[1])
+    return (weights[:, None] * monomials(2 * offsets, models.degree)).reshape(-1, x.shape[1])
 
 
-def design(family: Family, shape: Shape, x: Array) -> Array:
-    """The basis functions of a shape, at x of shape (size, m): (columns, m)."""
-    if shape.additive:
-        return jnp.concatenate([_basis(family, shape.K, row[None]) for row in x])
-    return _basis(family, shape.K, x)
+def design(models: ModelSet, structure: Structure, x: Array) -> Array:
+    """The basis functions of a structure, at x of structure (size, m): (columns, m)."""
+    if structure.additive:
+        return jnp.concatenate([_basis(models, structure.K, row[None]) for row in x])
+    return _basis(models, structure.K, x)
 
 
-def _fits(family: Family, shape: Shape, x: Array, response: Response) -> tuple[Array, Array, Array]:
+def _fits(
+    models: ModelSet, structure: Structure, x: Array, response: WeightedResponse
+) -> tuple[Array, Array, Array]:
     """For each prior variance: the log Bayes factor over no covariates, and the mean of xi.
 
     The intercept has a flat prior, so the columns are centred. Their means are returned too.
     """
     root, y, n = response
-    columns = design(family, shape, x)
+    columns = design(models, structure, x)
     centre = columns @ root**2 / (root @ root)
     columns = (columns - centre[:, None]) * root[None]
     gram, moment = columns @ columns.T, columns @ y
@@ -93,11 +99,13 @@ def _fits(family: Family, shape: Shape, x: Array, response: Response) -> tuple[A
     return *jax.vmap(one)(jnp.array(_VARIANCES, y.dtype)), centre
 
 
-def score(family: Family, data: tuple[Array, Response], _: None) -> tuple[None, Array]:
+def score(models: ModelSet, data: tuple[Array, WeightedResponse], _: None) -> tuple[None, Array]:
     """The log Bayes factor of each subset, given their columns as (subsets, size, n)."""
 
     def one(x: Array) -> Array:
-        factors = jnp.concatenate([_fits(family, shape, x, data[1])[0] for shape in family.shapes])
+        factors = jnp.concatenate(
+            [_fits(models, structure, x, data[1])[0] for structure in models.structures]
+        )
         return jax.nn.logsumexp(factors) - math.log(len(factors))
 
     return None, jax.lax.platform_dependent(
@@ -105,21 +113,23 @@ def score(family: Family, data: tuple[Array, Response], _: None) -> tuple[None, 
     )
 
 
-def coefficients(family: Family, data: tuple[Array, Response], _: None) -> tuple[None, Array]:
-    """One subset's posterior mean: an intercept, and then xi for each shape in turn."""
+def coefficients(
+    models: ModelSet, data: tuple[Array, WeightedResponse], _: None
+) -> tuple[None, Array]:
+    """One subset's posterior mean: an intercept, and then xi for each structure in turn."""
     factors, means, centres = zip(
-        *(_fits(family, shape, *data) for shape in family.shapes), strict=True
+        *(_fits(models, structure, *data) for structure in models.structures), strict=True
     )
     chances = jax.nn.softmax(jnp.stack(factors), axis=None)
     xi = jnp.concatenate([chance @ mean for chance, mean in zip(chances, means, strict=True)])
     return None, jnp.concatenate([-(xi @ jnp.concatenate(centres))[None], xi])
 
 
-def predict(family: Family, coefficients: Array, x: Array) -> Array:
+def predict(models: ModelSet, coefficients: Array, x: Array) -> Array:
     """One subset's mean at x, (size, m), continued linearly outside the unit cube."""
 
     def mean(x: Array) -> Array:
-        columns = jnp.concatenate([design(family, shape, x) for shape in family.shapes])
+        columns = jnp.concatenate([design(models, structure, x) for structure in models.structures])
         return coefficients[0] + coefficients[1:] @ columns
 
     edge = jnp.clip(x, 0, 1)

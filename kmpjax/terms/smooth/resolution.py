@@ -1,5 +1,6 @@
 """Learn where a curve's cells should be fine, from its partial residuals."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +86,7 @@ class _Needs:
         return self._cumulative(fineness, grading, self.grid)
 
 
-def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: list[int]) -> Cells:
+def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: Sequence[int]) -> Cells:
     """The fewest cells among `choices` that nearly meet the needs. Spares go where it is rough."""
     needs, (fineness, finest) = _Needs(t, windows, periodic), _FINENESS
     wanted = needs.count(fineness)[-1]

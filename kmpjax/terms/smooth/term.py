@@ -2,107 +2,268 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
-import jax
 import numpy as np
 
-from kmpjax.data.limits import MOST_ADAPTIVE_K
+from kmpjax.data import limits
+from kmpjax.data.arguments import check_derivative
 from kmpjax.formula.frame import Covariate, Values
+from kmpjax.formula.syntax import Expression, Product, Special, TermSyntax
+from kmpjax.model import surface
 from kmpjax.model.axis import Axis
-from kmpjax.model.splines import SEEN, Cells, blend
-from kmpjax.runtime.devices import settings
-from kmpjax.runtime.programs import compiled
-from kmpjax.runtime.trees import cast
-from kmpjax.terms.rows import Slab
+from kmpjax.model.splines import SEEN
+from kmpjax.results.storage import Fields
+from kmpjax.terms.base import WATCHED, Evidence, Report, Term, confounded
+from kmpjax.terms.panel import Panel
+from kmpjax.terms.part import Part, TermDraws
+from kmpjax.terms.rows import SparseRows
+from kmpjax.terms.scope import Scope
+from kmpjax.terms.smooth import panels
+from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
+from kmpjax.terms.smooth.move import CURVED, FLAT, FORM_CHANCES
+from kmpjax.terms.smooth.part import CAPACITIES, SmoothPart
+from kmpjax.terms.smooth.resolution import NO_WINDOWS, choose_cells
+from kmpjax.terms.smooth.syntax import SmoothSyntax, has_mean_of, smooths_in
 
-MOST_DERIVATIVE = 2  # the latent spline has no more that are continuous
-_CHORD = 0.2  # the share of the range, at either end, whose chord continues a curve
-_POINTS = 2048  # in one compiled call
-
-
-class Margin(NamedTuple):
-    """One covariate of a smooth term, with the axis and the cells that its basis has."""
-
-    covariate: Covariate
-    axis: Axis
-    cells: Cells
-
-    def _blend(self, order: int, cell: np.ndarray, offset: np.ndarray, dtype: str) -> np.ndarray:
-        """The basis, or its derivative along the axis, in blocks of one shape."""
-        mixture = cast(self.cells.mixture(MOST_ADAPTIVE_K), dtype)
-        spare, program = (0, -len(cell) % _POINTS), compiled(blend, 1)
-        blocks = np.pad(cell, spare), np.pad(offset.astype(dtype), spare)
-        out = np.empty((len(blocks[0]) // _POINTS, _POINTS, SEEN))
-        with settings(dtype):
-            mixture = jax.device_put(mixture)
-            for into, *block in zip(out, *(a.reshape(-1, _POINTS) for a in blocks), strict=True):
-                into[:] = program(order, mixture, *block)
-        found = out.reshape(-1, SEEN)[: len(cell)]
-        return found / self.cells.widths[cell, None] ** order if order else found
-
-    def _within(self, x: np.ndarray, dtype: str, order: int) -> Slab:
-        cell, offset = self.cells.locate(self.axis(x))
-        values = self._blend(order, cell, offset, dtype)
-        if order:
-            values *= self.axis(x, 1)[:, None] ** order
-        if order == 2:
-            values += self._blend(1, cell, offset, dtype) * self.axis(x, 2)[:, None]
-        return Slab(self.cells.seen_from(cell), values, self.cells.size)
-
-    def slab(self, x: np.ndarray, dtype: str, order: int = 0) -> Slab:
-        """The basis or its derivative in x, which continues as a straight line past the ends.
-
-        That line extends a chord. The tangent would turn on the last few rows, and can be wild.
-        """
-        end = self.axis.nearest(x)
-        own, beyond = self._within(end, dtype, order), x - end
-        if not beyond.any():
-            return own
-        inward = np.copysign(_CHORD * (self.axis.high - self.axis.low), beyond)
-        share = (beyond, beyond != 0, 0 * beyond)[order] / inward
-        inner = self._within(self.axis.nearest(end - inward), dtype, 0).times(-share)
-        if order == 0:
-            return own.times(1 + share).plus(inner)
-        return own.times(beyond == 0).plus(self._within(end, dtype, 0).times(share)).plus(inner)
+_FIRST_LOOK = 512  # rows on which most pairs of covariates are seen to differ
 
 
-class Smooth(NamedTuple):
+def _same_order(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether each is a monotone function of the other."""
+    for rows in (slice(_FIRST_LOOK), slice(None)):
+        order = np.argsort(a[rows])
+        first, second = (np.sign(np.diff(values[rows][order])) for values in (a, b))
+        if not ((first == second).all() or (first == -second).all()):
+            return False
+    return True
+
+
+def _same_axis(a: Margin, b: Margin, values: Values) -> bool:
+    periods = [m.axis.high if m.cells.periodic else None for m in (a, b)]
+    first, second = values[a.covariate], values[b.covariate]
+    if any(periods):
+        return periods[0] == periods[1] and np.array_equal(first, second)
+    return _same_order(first, second)
+
+
+def _cell_counts(syntax: SmoothSyntax, alone: bool) -> tuple[int, ...]:
+    """The K among which a margin chooses. They fill the programs' capacities."""
+    if syntax.K or len(syntax.arguments) > 1:
+        return (syntax.K or surface.SURFACE_K,)
+    return tuple(size - 3 * (not syntax.period) for size in CAPACITIES[alone:-1])
+
+
+def _first_margin(
+    syntax: SmoothSyntax, name: str, covariate: Covariate, x: np.ndarray, rows: Any
+) -> Margin:
+    """With cells that follow the covariate alone."""
+    period, distinct = syntax.period, np.unique(x[rows])
+    timed = covariate.variable.kind != "number" and len(distinct) > 1
+    if timed and period and period < np.diff(distinct).min():
+        raise ValueError(
+            f"The period of {name} is less than the time between rows. For dates and durations "
+            "it is in seconds: a day is 86400, and a year is 31557600."
+        )
+    count = len(np.unique((distinct / period % 1).round(9) % 1) if period else distinct)
+    if count < 3:
+        fault = "is constant" if count == 1 else "has only two distinct values"
+        advice = "Drop the term." if count == 1 else f"Use the linear term {covariate.text}."
+        raise ValueError(
+            f"{name} needs at least 3 distinct values, but there {covariate.text} {fault}"
+            f"{' modulo the period' * bool(period)}. {advice}"
+        )
+    axis = Axis(0.0, period, "periodic") if period else Axis(x.min(), x.max())
+    t = np.unique(axis(distinct))
+    cells = choose_cells(t, NO_WINDOWS, bool(period), _cell_counts(syntax, False)[:1])
+    return Margin(covariate, axis, cells)
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth(Term, kind="smooth"):
     """A curve or a surface, which a number may multiply, or which may belong to one level."""
 
-    name: str
+    example, functions = "s(x)", ("s",)
+
+    text: str
     margins: tuple[Margin, ...]
     by: Covariate | None = None
     level: int | None = None
+    chances: tuple[float, ...] = FORM_CHANCES
+    # Only a fit needs the rest.
+    choices: tuple[int, ...] = ()  # of K
+    finest: np.ndarray | None = None  # for a curve: the least width of a feature in each cell
+    carrier: str | None = None  # the linear term that holds a varying coefficient's mean
+
+    @classmethod
+    def identity(cls, syntax: TermSyntax) -> Hashable | None:
+        term = SmoothSyntax.read(syntax)
+        return (frozenset(term.arguments), term.by, term.period) if term else None
+
+    @classmethod
+    def implies(cls, syntax: Special, others: Sequence[TermSyntax]) -> list[TermSyntax]:
+        """A smooth term sums to zero, so its mean needs a home."""
+        (term,) = smooths_in([syntax])
+        homeless = term.by and not has_mean_of(term.by, others)
+        return [Product((term.by,), syntax.place)] if term.by and homeless else []
+
+    @classmethod
+    def spans(cls, syntax: Special) -> list[frozenset[Expression]]:
+        (term,) = smooths_in([syntax])
+        return [] if term.by else [frozenset([argument]) for argument in term.arguments]
+
+    @classmethod
+    def expand(cls, written: list[Special], scope: Scope) -> Iterator[Self]:
+        terms = smooths_in(written)
+        bys = [scope.covariate(term.by) if term.by else None for term in terms]
+        count = sum(len(by.levels) if by and by.levels else 1 for by in bys)
+        limits.check_count(
+            count, limits.MOST_SMOOTHS, "smooth terms", "Use fewer, or merge levels of by."
+        )
+        alone = count == sum(len(smooths_in(formula.terms)) for formula in scope.formulas) == 1
+        names = [term.name() for term in terms]
+        for syntax, term, by in zip(written, terms, bys, strict=True):
+            name = term.name(with_period=names.count(term.name()) > 1)
+            if by and by.variable.kind not in ("number", "category"):
+                raise ValueError(
+                    f"In {name}, by must hold numbers or levels, not {by.variable.kind}s."
+                )
+            covariates = [scope.covariate(argument, numeric=True) for argument in term.arguments]
+            pieces: list[tuple[str, int | None, Any]] = [(name, None, slice(None))]
+            if by and by.levels:
+                levels = enumerate(by.levels)
+                pieces = [(f"{name}[{label}]", i, scope.values[by] == i) for i, label in levels]
+            carried = by and not by.levels and syntax in scope.implied.values()
+            for text, level, rows in pieces:
+                margins = (_first_margin(term, text, c, scope.values[c], rows) for c in covariates)
+                yield cls(
+                    text,
+                    tuple(margins),
+                    by,
+                    level,
+                    choices=_cell_counts(term, alone),
+                    carrier=by.text if by and carried else None,
+                )
+
+    @property
+    def name(self) -> str:
+        return self.text
+
+    @property
+    def axes(self) -> tuple[Covariate, ...]:
+        return tuple(margin.covariate for margin in self.margins)
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
-        own = tuple(margin.covariate for margin in self.margins)
-        return (*own, self.by) if self.by else own
+        return (*self.axes, self.by) if self.by else self.axes
 
     @property
     def size(self) -> int:
         return math.prod(margin.cells.size for margin in self.margins)
 
+    @property
+    def entries(self) -> int:
+        return SEEN ** len(self.margins)
+
     def multiplier(self, values: Values) -> np.ndarray:
         """What `by` multiplies each row by. Where the values lack it, that is one."""
         if self.by is None or self.by not in values:
-            return np.ones(len(values[self.margins[0].covariate]))
+            return np.ones(len(values[self.axes[0]]))
         return values[self.by] if self.level is None else 1.0 * (values[self.by] == self.level)
 
-    def basis(self, values: Values, dtype: str, orders: tuple[int, ...] | None = None) -> Slab:
-        each = zip(self.margins, orders or (0,) * len(self.margins), strict=True)
-        slabs = (margin.slab(values[margin.covariate], dtype, order) for margin, order in each)
-        return functools.reduce(Slab.tensor, slabs)
+    def basis(
+        self, values: Values, dtype: str, orders: tuple[int, ...] | None = None
+    ) -> SparseRows:
+        pairs = zip(self.margins, orders or (0,) * len(self.margins), strict=True)
+        along = (margin.rows(values[margin.covariate], dtype, order) for margin, order in pairs)
+        return functools.reduce(SparseRows.tensor, along)
 
-    def slab(self, values: Values, dtype: str, orders: tuple[int, ...] | None = None) -> Slab:
+    def rows(self, values: Values, dtype: str, orders: tuple[int, ...] | None = None) -> SparseRows:
         basis = self.basis(values, dtype, orders)
         return basis.times(self.multiplier(values)) if self.by else basis
 
-    def outside(self, values: Values) -> np.ndarray:
-        """Which rows lie past the range of the fit."""
-        beyond = [
-            abs(values[covariate] - axis.nearest(values[covariate])) > 1e-9 * (axis.high - axis.low)
-            for covariate, axis, _ in self.margins
+    def check_against(self, other: Term, values: Values) -> None:
+        if not (isinstance(other, Smooth) and (self.by, self.level) == (other.by, other.level)):
+            return
+        if all(any(_same_axis(a, b, values) for a in self.margins) for b in other.margins):
+            raise confounded(
+                [self.name, other.name], "the first can take every shape of the second"
+            )
+
+    def _straight_axes(self) -> dict[Covariate, Axis]:
+        return {m.covariate: m.axis for m in self.margins if not m.cells.periodic}
+
+    def lines(self, values: Values, terms: Sequence[Term]) -> Iterator[tuple[str, np.ndarray]]:
+        """Smooth terms that differ only in sharing a line are let be."""
+        smooths = [term for term in terms if isinstance(term, Smooth)]
+        alike = [
+            t for t in smooths[: smooths.index(self)] if (t.by, t.level) == (self.by, self.level)
         ]
-        return np.any(beyond, axis=0) & (self.multiplier(values) != 0)
+        common = [t for t in smooths if self.level is not None and not t.by]
+        for covariate, axis in self._straight_axes().items():
+            if not any(covariate in term._straight_axes() for term in alike + common):
+                yield self.name, axis(values[covariate]) * self.multiplier(values)
+
+    def part(self, values: Values, dtype: str) -> Part:
+        return SmoothPart.of(self, values, dtype)
+
+    def settle(self, draws: dict[str, TermDraws]) -> None:
+        if self.carrier:  # the basis sums to one
+            mean, varying = draws.pop(self.carrier)["coefficients"], draws[self.name]
+            whole = {"coefficients": varying["coefficients"] + mean, "edf": varying["edf"] + 1}
+            draws[self.name] = {**varying, **whole}
+
+    def watched(self, draws: TermDraws) -> np.ndarray:
+        """The latent spline, at points that are spread as the cells are."""
+        count = WATCHED if len(self.margins) == 1 else 6
+        shares = (np.arange(count) + 0.5) / count
+        along = (margin.cells.splines(margin.cells.at(shares)) for margin in self.margins)
+        return draws["coefficients"] @ functools.reduce(np.kron, along).T
+
+    def needs(self, columns: Collection[str]) -> tuple[Covariate, ...]:
+        has_by = self.by and set(self.by.columns) <= set(columns)
+        return self.covariates if has_by else self.axes
+
+    def outside(self, values: Values) -> np.ndarray:
+        def beyond(margin: Margin) -> np.ndarray:
+            x, axis = values[margin.covariate], margin.axis
+            return abs(x - axis.nearest(x)) > 1e-9 * (axis.high - axis.low)
+
+        return np.any(list(map(beyond, self.margins)), axis=0) & (self.multiplier(values) != 0)
+
+    def derivative(self, orders: Any) -> Callable[[Values, str], SparseRows]:
+        orders = check_derivative(orders, len(self.margins), MOST_DERIVATIVE)
+        return functools.partial(self.rows, orders=orders)
+
+    def report(self, draws: TermDraws) -> Report:
+        odds = np.bincount(draws["form"].ravel(), minlength=3) / self.chances
+        not_flat, first = 1 - odds[FLAT] / odds.sum(), self.margins[0]
+        # A line along a bent axis is none in x.
+        not_straight = odds[CURVED] / odds.sum() if first.axis.kind == "linear" else not_flat
+        K = " x ".join(str(len(margin.cells.widths)) for margin in self.margins)
+        evidence = Evidence(draws["edf"].mean(), not_flat, not_straight, K, first.describe_axis())
+        return Report(effects=draws["coefficients"], evidence=evidence)
+
+    def plot(self, panel: Panel) -> None:
+        rows_of = lambda values: self.multiplier(values) != 0
+        if len(self.margins) > 1:
+            panels.surface(panel, self.margins, rows_of)
+        else:  # the residuals of a varying coefficient are not on its scale
+            panels.curve(panel, self.margins[0], rows_of, not self.by or self.level is not None)
+
+    def pack(self, number: Callable[[Covariate], int]) -> Fields:
+        return {
+            "name": self.text,
+            "margins": [margin.pack(number) for margin in self.margins],
+            "by": number(self.by) if self.by else None,
+            "level": self.level,
+            "chances": self.chances,
+        }
+
+    @classmethod
+    def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> Self:
+        margins = tuple(Margin.unpack(margin, covariates) for margin in fields["margins"])
+        by = None if fields["by"] is None else covariates[fields["by"]]
+        return cls(fields["name"], margins, by, fields["level"], tuple(fields["chances"]))

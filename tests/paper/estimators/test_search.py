@@ -27,7 +27,7 @@ def test_a_single_stray_row_is_no_polynomial():
 
 
 def test_candidates_widen_to_half_the_distinct_x():
-    size = candidates.Size(n=50_000, p=1, q=0, distinct=270, degree=2)
+    size = candidates.Dimensions(n=50_000, p=1, q=0, distinct=270, degree=2)
     assert candidates.wider(size, {64: 1.0, 80: 0.0}) == [96, 128]
     assert candidates.wider(size, {96: 1.0, 128: 0.0}) == []
 
@@ -80,7 +80,7 @@ def test_chains_in_modes_of_no_mass_start_afresh(monkeypatch):
 
     # A gap of 100 in deviance is an eighth of sigma here.
     assert np.ptp(np.log(noise_levels())) < 0.125
-    monkeypatch.setattr(chains, "_RESTARTS", 0)
+    monkeypatch.setattr("kmpjax.paper.posterior.candidate._RESTARTS", 0)
     assert np.ptp(np.log(noise_levels())) > 0.125
 
 

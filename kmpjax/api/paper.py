@@ -1,16 +1,14 @@
-"""Each estimator as one value: checked options, a plan, and the result that it becomes.
-
-The single-fit functions and the batch functions both go through these.
-"""
+"""The estimators of a curve in x with a linear part in z, from the user's options."""
 
 import dataclasses
 import math
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
+from kmpjax.api.estimator import Estimator, Findings, Fit
 from kmpjax.data.arguments import integer
-from kmpjax.data.dataset import Data, prepare
+from kmpjax.data.dataset import Data, dataset_of
 from kmpjax.model.prior import Prior, check_bandwidth, check_bound
 from kmpjax.paper import conjugate
 from kmpjax.paper.conjugate import ConjugateFit
@@ -24,12 +22,7 @@ from kmpjax.paper.results.conjugate import ConjugatePosterior
 from kmpjax.paper.results.posterior import Posterior
 from kmpjax.paper.results.sieve import SieveEstimate
 from kmpjax.paper.sieve.search import Effort, Estimate, sieve
-from kmpjax.runtime import driver
 from kmpjax.runtime.plans import Plan
-from kmpjax.runtime.progress import Progress
-
-Found = TypeVar("Found")
-Fit = TypeVar("Fit", bound=Posterior | SieveEstimate)
 
 
 class Reading(NamedTuple):
@@ -40,18 +33,19 @@ class Reading(NamedTuple):
     smoothness: float | None = None  # sets K from n
 
 
-class Estimator(NamedTuple, Generic[Found, Fit]):
+@dataclasses.dataclass
+class CurveEstimator(Estimator[Problem, Findings, Fit]):
     options: Options
     reading: Reading
-    plan: Callable[[Problem], Plan[Found]]
-    result: Callable[[Problem, Found], Fit]
+    search: Callable[[Problem], Plan[Findings]]
+    wrap: Callable[[Problem, Findings], Fit]
 
-    def build_problem(
+    def prepare(
         self, data: Data, replicate: int | None = None, may_reside: bool = False
     ) -> Problem:
         """Check the data, and join them with the options. Only a batch numbers its replicates."""
         options = dataclasses.replace(self.options, replicate=replicate or 0)
-        dataset = prepare(
+        dataset = dataset_of(
             data,
             domain=self.reading.domain,
             missing=self.reading.missing,
@@ -64,12 +58,11 @@ class Estimator(NamedTuple, Generic[Found, Fit]):
             options = dataclasses.replace(options, K=(K,))
         return Problem(dataset, options, replicate is not None, may_reside)
 
-    def fit(self, data: Data, progress: Any) -> Fit:
-        with Progress(progress) as bar:
-            problem = self.build_problem(data)
-            result = self.result(problem, driver.run(self.plan(problem), self.options.route, bar))
-        result._warn()
-        return result
+    def plan(self, checked: Problem) -> Plan[Findings]:
+        return self.search(checked)
+
+    def result(self, checked: Problem, findings: Findings) -> Fit:
+        return self.wrap(checked, findings)
 
 
 def _check_smoothness(smoothness: Any, K: Any) -> float | None:
@@ -84,16 +77,16 @@ def _check_smoothness(smoothness: Any, K: Any) -> float | None:
 
 def posterior_estimator(
     *, domain: Any, missing: str, prior: Any, **options: Any
-) -> Estimator[Search, Posterior]:
+) -> CurveEstimator[Search, Posterior]:
     numbers, family = priors.resolve(prior)
     family.check(checked := Options.checked(prior=numbers, prior_family=family.name, **options))
     result = AveragedPosterior if checked.select == "average" else Posterior
-    return Estimator(checked, Reading(domain, missing), search, result)
+    return CurveEstimator(checked, Reading(domain, missing), search, result)
 
 
 def conjugate_estimator(
     *, domain: Any, missing: str, smoothness: Any, prior: Any, **options: Any
-) -> Estimator[ConjugateFit, Posterior]:
+) -> CurveEstimator[ConjugateFit, Posterior]:
     if not (prior is None or isinstance(prior, Prior)):
         raise ValueError(f"The conjugate model's prior must be None or a Prior, not {prior!r}.")
     prior, usual = prior or Prior(), Prior()
@@ -106,7 +99,7 @@ def conjugate_estimator(
     unbounded = prior.replace(coef_bound=None, bandwidth=(conjugate.WIDTH,) * 2)
     checked = Options.checked(prior=unbounded, **options)
     reading = Reading(domain, missing, _check_smoothness(smoothness, checked.K))
-    return Estimator(checked, reading, conjugate.choose, ConjugatePosterior)
+    return CurveEstimator(checked, reading, conjugate.choose, ConjugatePosterior)
 
 
 def sieve_estimator(
@@ -119,7 +112,7 @@ def sieve_estimator(
     optimizer: Any,
     starts: Any,
     **options: Any,
-) -> Estimator[Estimate, SieveEstimate]:
+) -> CurveEstimator[Estimate, SieveEstimate]:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
@@ -136,4 +129,4 @@ def sieve_estimator(
     )
     checked = Options.checked(prior=constraints, **options)
     reading = Reading(domain, missing, _check_smoothness(smoothness, checked.K))
-    return Estimator(checked, reading, lambda problem: sieve(problem, effort), SieveEstimate)
+    return CurveEstimator(checked, reading, lambda problem: sieve(problem, effort), SieveEstimate)

@@ -1,0 +1,76 @@
+"""Yes or no, or a count of events out of some trials."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import expit, logit
+
+from kmpjax.families.base import AbstractFamily, Observations
+from kmpjax.families.numerics import scipy_laws
+from kmpjax.families.parameters import LOGIT, Parameter
+from kmpjax.formula.frame import Columns, Covariate, evaluate
+from kmpjax.formula.syntax import Expression
+
+
+@dataclass(frozen=True)
+class Binomial(AbstractFamily, name="binomial"):
+    arguments = (Parameter("mean", LOGIT),)
+    needs = "0 or 1, or whole numbers up to those given as trials="
+    sides, discrete = ("weights", "trials"), True
+    advice: ClassVar[Mapping[str, str]] = {
+        "overdispersion": "Add a random intercept for each row or group, as in (1 | row)."
+    }
+
+    def read_response(self, expression: Expression, columns: Columns) -> Covariate:
+        """Of two labels, the second is the event."""
+        column = evaluate(expression, columns)
+        if column.kind != "text" and column.levels is None:
+            return super().read_response(expression, columns)
+        response = Covariate.of(expression, columns)
+        if len(response.levels) != 2:
+            raise ValueError(
+                f"The binomial family needs two labels, but {column.name} has "
+                f"{len(response.levels)}: {list(response.levels[:5])}. Fit one against the rest."
+            )
+        return response
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return (y >= 0) & (y <= trials) & (y % 1 == 0)
+
+    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        share = (rows.weights @ rows.y + 0.5) / (rows.weights @ rows.trials + 1)
+        return [logit(share) - offset.mean()]
+
+    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        return rows.weights * (rows.y * eta - rows.trials * jax.nn.softplus(eta))
+
+    def one_sided(self, rows: Observations) -> np.ndarray:
+        return (rows.y == 0) | (rows.y == rows.trials)
+
+    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+        return scipy_laws().binom(rows.trials.astype(np.int64), expit(eta.clip(-36, 36)))
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        event = response.levels[1] if response.levels else "1 (True)"
+        binary = bool((rows.trials == 1).all())
+        return (
+            super().describe(response, rows) + f"; the event is {response.text} = {event}" * binary
+        )
+
+    def degeneracy(
+        self, rows: Observations, eta: Callable[[], np.ndarray], name: str
+    ) -> str | None:
+        some_events, some_failures = rows.y > 0, rows.y < rows.trials
+        if not (some_events.any() and some_failures.any()):
+            return f"{name} is the same in every row"
+        if self.one_sided(rows).all():
+            fitted = eta()
+            if fitted[some_failures].max() < fitted[some_events].min():
+                return (
+                    f"There is perfect separation: the terms tell every row's {name} without error"
+                )
+        return None

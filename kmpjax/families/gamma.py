@@ -1,0 +1,42 @@
+"""Positive amounts whose variance is mean**2 / (shape * weight)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.families.base import Observations
+from kmpjax.families.bases import (
+    PrecisionWeighted,
+    log_rate,
+)
+from kmpjax.families.numerics import LEAST_VARIANCE, scipy_laws, stirling_error
+from kmpjax.families.parameters import LOG, Parameter, normal_prior
+
+
+@dataclass(frozen=True)
+class Gamma(PrecisionWeighted, name="gamma"):
+    arguments = Parameter("mean", LOG), Parameter("shape", LOG, normal_prior(1, 5))
+    needs = "positive numbers"
+    advice: ClassVar[Mapping[str, str]] = {
+        "uneven": 'Give the shape a formula, such as formulas={{"shape": "~ {}"}}.',
+        "tails": 'Fit log(y) with family="student".',
+    }
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return y > 0
+
+    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        return [log_rate(rows, offset), -np.log(np.median(rows.weights))]
+
+    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        shape, excess = rows.weights * jnp.exp(others[0]), jnp.log(rows.y) - eta
+        miss = jnp.expm1(excess) - excess + LEAST_VARIANCE
+        return others[0] / 2 - stirling_error(shape) - shape * miss
+
+    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+        shape = rows.weights * np.exp(others[0])
+        return scipy_laws().gamma(shape, scale=self.mean(eta) / shape)

@@ -1,0 +1,39 @@
+"""A family's parameters. The sampler sees each on the unbounded scale of its link."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from scipy.special import expit
+
+
+class Link(NamedTuple):
+    name: str
+    inverse: Callable[[np.ndarray], np.ndarray]
+    linear: bool = False  # whether a mean passes through it
+
+
+IDENTITY = Link("identity", np.asarray, linear=True)
+LOG = Link("log", lambda eta: np.exp(eta.clip(-300, 300)))
+LOGIT = Link("logit", expit)
+
+
+def _log_normal_density(mean: float, sd: float, value: Array) -> Array:
+    return -(((value - mean) / sd) ** 2) / 2
+
+
+def normal_prior(mean: float, sd: float) -> Callable[[Array], Array]:
+    return functools.partial(_log_normal_density, mean, sd)
+
+
+class Parameter(NamedTuple):
+    """It is one number with a prior, or else a predictor with a formula."""
+
+    name: str
+    link: Link
+    log_prior: Callable[[Array], Array] = normal_prior(0, 5)  # as one number
+    linear_sd: float = 2.5  # as a predictor: of the effect of each linear column, a priori
+    largest_unit: float = 3.0  # of its terms' priors, since a pilot may run off to infinity
+    edf_score: float = 0.0  # what each of the mean's degrees of freedom adds to the pilot's score

@@ -1,0 +1,30 @@
+"""Counts whose variance is their mean."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.families.base import Observations
+from kmpjax.families.bases import (
+    Counts,
+)
+from kmpjax.families.numerics import scipy_laws
+from kmpjax.families.parameters import LOG, Parameter
+
+
+@dataclass(frozen=True)
+class Poisson(Counts, name="poisson"):
+    arguments = (Parameter("mean", LOG),)
+    advice: ClassVar[Mapping[str, str]] = {"overdispersion": 'Use family="negative_binomial".'}
+
+    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        size = jnp.maximum(rows.y, 1)
+        excess = eta - jnp.log(size)
+        return rows.weights * (rows.y * excess - size * jnp.expm1(excess))
+
+    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+        return scipy_laws().poisson(self.mean(eta.clip(None, 41)))  # NumPy draws no larger counts

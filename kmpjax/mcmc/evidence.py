@@ -1,0 +1,42 @@
+"""The marginal likelihood of a normal linear model, with its slope in the prior's scales."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kmpjax.model import linalg
+
+
+class Factors(NamedTuple):
+    """R'R = I + W W', and R'Q = W."""
+
+    Q: Array
+    R: Array
+
+
+class Evidence(NamedTuple):
+    log_density: Array
+    slope: Array  # in the log of each column's scale
+    squares: Array  # of the whitened y
+    factors: Factors
+
+
+def whiten(R: Array, y: Array) -> Array:
+    return linalg.solve_triangular(R, y[None], left_side=False)[0]
+
+
+def evidence(W: Array, y: Array, stable: bool) -> Evidence:
+    """The density of y = W a + e, for standard normal a and e."""
+    eye = jnp.eye(len(y), dtype=W.dtype)
+    if stable:
+        Q, R = linalg.apply("qr", jnp.concatenate([W.T, eye]))
+        Q = Q[: -len(eye)].T
+    else:
+        R = linalg.cholesky(eye + W @ W.T).T
+        Q = linalg.solve_triangular(R.T, eye, left_side=True, lower=True) @ W
+    white = whiten(R, y)
+    # For a standard normal coefficient, the slope in its log sd is mean**2 + variance - 1.
+    squares, slope = white @ white, (white @ Q) ** 2 - jnp.ones_like(white) @ Q**2
+    log_density = -jnp.log(jnp.abs(jnp.diagonal(R))).sum() - squares / 2
+    return Evidence(log_density, slope, squares, Factors(Q, R))

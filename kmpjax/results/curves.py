@@ -1,0 +1,53 @@
+"""A fit's draws at new points, from which its means, bands and plots all follow."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kmpjax.data.arguments import check_level, one_of
+from kmpjax.results import bands
+from kmpjax.results.bands import Band, BandRequest
+from kmpjax.runtime.blocks import in_blocks
+
+
+def by_draw(blocks: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Blocks of points, each (m, S), as one array that is led by `shape`, (chains, draws)."""
+    values = np.concatenate([block.T for block in blocks], axis=1)
+    return values.reshape(*shape, values.shape[1])
+
+
+class CurveDraws(NamedTuple):
+    """They are computed a few points at a time, and only `values` holds them all."""
+
+    at: bands.Draws
+    shape: tuple[int, ...]  # (chains, draws)
+    points: np.ndarray
+    typical: np.ndarray  # points that stand for the law of the covariates, in the L2 norm
+    closed_form: Callable[[float, np.ndarray], Band] | None = None  # from a level and points
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def _blocks(self, reduce: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        block = lambda rows: reduce(self.at(self.points[rows]))
+        return list(in_blocks(block, self.points, self.size))
+
+    def values(self) -> np.ndarray:
+        """Every draw at every point: (chains, draws, m)."""
+        return by_draw(self._blocks(lambda values: values), self.shape)
+
+    def mean(self) -> np.ndarray:
+        return np.concatenate(self._blocks(lambda values: values.mean(1)))
+
+    def sd(self) -> np.ndarray:
+        return np.concatenate(self._blocks(lambda values: values.std(1)))
+
+    def band(self, level: Any, kind: Any) -> Band:
+        request = BandRequest(check_level(level), (one_of("kind", kind, bands.KINDS),))
+        if not len(self.points):
+            return Band(*np.zeros((3, 0)))
+        exact = functools.partial(self.closed_form, request.level) if self.closed_form else None
+        return bands.credible(request, self.at, self.size, self.points, self.typical, exact)[kind]

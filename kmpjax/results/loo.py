@@ -1,0 +1,45 @@
+"""Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+
+class Loo(NamedTuple):
+    """Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
+
+    elpd: float  # the expected log predictive density, summed over the rows. Higher is better.
+    se: float
+    pareto_k: np.ndarray  # (n,): a row's estimate is unreliable above 0.7
+    pointwise: np.ndarray  # (n,): for the standard error of a difference between models
+
+
+def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A generalised Pareto shape and scale for each sorted row (Zhang and Stephens, 2009)."""
+    n = excess.shape[1]
+    size = 30 + int(n**0.5)
+    quartile = excess[:, int(n / 4 + 0.5) - 1, None]
+    b = (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile) + 1 / excess[:, -1:]
+    k = np.log1p(-b[..., None] * excess[:, None]).mean(-1)
+    b = (b * softmax(n * (np.log(-b / k) - k - 1), axis=1)).sum(1)
+    k = np.log1p(-b[:, None] * excess).mean(1)
+    return (n * k + 5) / (n + 10), -k / b  # the shape is shrunk toward 1 / 2
+
+
+def psis_loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed importance sampling (Vehtari and others, 2024): each row's elpd and k."""
+    size = log_likelihood.shape[1]
+    tail = math.ceil(min(size / 5, 3 * size**0.5))
+    ordered = np.sort(-log_likelihood, axis=1)
+    weights = np.exp(ordered - ordered[:, -1:])
+    cutoff, k = weights[:, -tail - 1, None], np.full(len(weights), np.inf)
+    if tail > 4:
+        with np.errstate(all="ignore"):
+            k, scale = _pareto(np.maximum(weights[:, -tail:] - cutoff, 1e-300))
+            levels = np.log1p(-(np.arange(tail) + 0.5) / tail)
+            smooth = cutoff + (scale / k)[:, None] * np.expm1(-k[:, None] * levels)
+        fitted = np.isfinite(smooth).all(1)
+        weights[fitted, -tail:], k[~fitted] = np.minimum(smooth[fitted], 1), np.inf
+    return logsumexp(-ordered, b=weights, axis=1) - np.log(weights.sum(1)), k

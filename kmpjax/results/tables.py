@@ -1,0 +1,35 @@
+"""Tables of parameters."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from kmpjax.results import bands
+from kmpjax.results.text import Grid
+
+
+class Coefficients(NamedTuple):
+    """The posterior of beta, in the user's units. Each array has shape (q,)."""
+
+    names: list[str]
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, named: Iterable[tuple[str, np.ndarray]], level: float) -> "Coefficients":
+        """From each parameter's name and draws."""
+        named = list(named)
+        if not named:
+            return cls([], *np.zeros((4, 0)))
+        values = np.array([series.ravel() for _, series in named])
+        mean, lower, upper = bands.pointwise(values, level)
+        return cls([name for name, _ in named], mean, values.std(1, ddof=1), lower, upper)
+
+
+def parameter_table(*parts: Coefficients) -> Grid:
+    """A summary's table, from parameters with 95% intervals."""
+    rows = (row for part in parts for row in zip(*part, strict=True))
+    return [("", "mean", "sd", "2.5%", "97.5%"), *rows]

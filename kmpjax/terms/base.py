@@ -1,0 +1,184 @@
+"""What a kind of term is. No code outside its own file asks which kind a term has."""
+
+import abc
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from kmpjax.formula.frame import Covariate, Values
+from kmpjax.formula.syntax import (
+    Expression,
+    TermSyntax,
+)
+from kmpjax.results.storage import Fields
+from kmpjax.terms.panel import Panel
+from kmpjax.terms.part import Part, TermDraws
+from kmpjax.terms.rows import SparseRows
+from kmpjax.terms.scope import Scope
+
+KINDS: dict[str, type["Term"]] = {}
+WATCHED = 20  # points along a curve, or levels of a factor, whose convergence is judged
+
+
+def confounded(names: Iterable[str], why: str) -> ValueError:
+    return ValueError(
+        f"The terms {list(dict.fromkeys(names))} cannot be told apart: {why}. Drop what is "
+        "redundant."
+    )
+
+
+class Evidence(NamedTuple):
+    """A row of the table of smooth terms."""
+
+    edf: float
+    not_flat: float
+    not_straight: float
+    K: str
+    axis: str
+
+
+class Report(NamedTuple):
+    """A term's draws under the names that the user sees. They are led by (chains, draws)."""
+
+    linear: Sequence[tuple[str, np.ndarray]] = ()  # its share of beta
+    scalars: Sequence[tuple[str, np.ndarray]] = ()  # such as an sd
+    effects: np.ndarray | None = None  # what `draws` holds under the term's own name
+    levels: tuple[str, Sequence[str]] | None = None  # their axis and labels, unless they are latent
+    evidence: Evidence | None = None
+
+
+class Term(abc.ABC):
+    """A map from covariates to rows of the design. A subclass with a `kind` is registered."""
+
+    kind: ClassVar[str]  # in a file
+    example: ClassVar[str]  # of how it is written
+    functions: ClassVar[tuple[str, ...]] = ()  # that make it in a formula
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls.kind, KINDS[kind] = kind, cls
+
+    # From a formula
+
+    @classmethod
+    @abc.abstractmethod
+    def identity(cls, syntax: TermSyntax) -> Hashable | None:
+        """What makes this syntax the term that it is, or None if it is not of this kind.
+
+        It raises if the syntax is of this kind, but malformed.
+        """
+
+    @classmethod
+    def implies(cls, syntax: Any, others: Sequence[TermSyntax]) -> list[TermSyntax]:
+        """The terms that it needs beside it, and that are not among the others."""
+        return []
+
+    @classmethod
+    def spans(cls, syntax: Any) -> list[frozenset[Expression]]:
+        """The products of columns that it holds whole, which an interaction then leaves out."""
+        return []
+
+    @classmethod
+    @abc.abstractmethod
+    def expand(cls, written: list[Any], scope: Scope) -> Iterable[Self]:
+        """The terms that all of a formula's syntax of this kind stands for on some data."""
+
+    # Its columns
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abc.abstractmethod
+    def covariates(self) -> tuple[Covariate, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of its coefficients."""
+
+    @property
+    def entries(self) -> int:
+        """How many of them a row sees."""
+        return self.size
+
+    @abc.abstractmethod
+    def rows(self, values: Values, dtype: str) -> SparseRows: ...
+
+    # Telling it from the others
+
+    def partition(self, values: Values) -> np.ndarray | None:
+        """The group of each row, if the term is a mean for each group."""
+        return None
+
+    def check_against(self, other: "Term", values: Values) -> None:  # noqa: B027
+        """Refuse a term that this one makes redundant."""
+
+    def lines(self, values: Values, terms: Sequence["Term"]) -> Iterable[tuple[str, np.ndarray]]:
+        """Named columns that its prior hardly shrinks. Those of all terms must be independent."""
+        return ()
+
+    # Fitting
+
+    def fixed_columns(self, values: Values) -> np.ndarray | None:
+        """Its columns, if they have the fixed prior of linear terms."""
+        return None
+
+    def part(self, values: Values, dtype: str) -> Part | None:
+        """The term as the sampler sees it, if it has a learned prior."""
+        return None
+
+    def settle(self, draws: dict[str, TermDraws]) -> None:  # noqa: B027
+        """Take over the draws of any term that only stood in for a piece of this one."""
+
+    def watched(self, draws: TermDraws) -> np.ndarray:
+        """The series whose convergence is judged: (chains, draws, count)."""
+        return draws["coefficients"]
+
+    # New rows
+
+    @property
+    def groups(self) -> tuple[Covariate, ...]:
+        """The covariates that may have levels which the fit did not see."""
+        return ()
+
+    @property
+    def axes(self) -> tuple[Covariate, ...]:
+        """The covariates in which it has derivatives."""
+        return ()
+
+    def needs(self, columns: Collection[str]) -> tuple[Covariate, ...]:
+        """The covariates to read for this term alone, from a frame with these columns."""
+        return self.covariates
+
+    def outside(self, values: Values) -> np.ndarray:
+        """Which rows lie past the range of the fit."""
+        return np.zeros(len(values[self.covariates[0]]), bool)
+
+    def derivative(self, orders: Any) -> Callable[[Values, str], SparseRows]:
+        """What stands for `rows` in a derivative."""
+        if np.any(orders):
+            raise ValueError(f"Only a smooth term has a derivative, and {self.name} is not one.")
+        return self.rows
+
+    def unseen(self, values: Values, draws: TermDraws) -> np.ndarray | None:
+        """What any new levels add, for which `rows` has nothing: (m, S)."""
+        return None
+
+    # Results
+
+    @abc.abstractmethod
+    def report(self, draws: TermDraws) -> Report: ...
+
+    @abc.abstractmethod
+    def plot(self, panel: Panel) -> None: ...
+
+    @abc.abstractmethod
+    def pack(self, number: Callable[[Covariate], int]) -> Fields:
+        """Its fields in a file, which refers to covariates by number."""
+
+    @classmethod
+    @abc.abstractmethod
+    def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> Self: ...

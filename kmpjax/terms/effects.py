@@ -1,0 +1,156 @@
+"""Random effects: one coefficient for each level, from a normal law with a learned sd."""
+
+import abc
+import zlib
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.data import limits
+from kmpjax.data.rows import padded_size
+from kmpjax.formula.frame import Covariate, Values
+from kmpjax.mcmc.hmc import HMCState
+from kmpjax.mcmc.surrogate import Equations
+from kmpjax.results.bands import Band
+from kmpjax.results.plots import plain
+from kmpjax.terms.base import WATCHED, Report, Term
+from kmpjax.terms.panel import Panel
+from kmpjax.terms.part import FollowPath, Part, Proposal, Proposer, TermDraws, TermState
+from kmpjax.terms.rows import SparseRows
+
+
+def _sd(unit: Array, position: Array) -> Array:
+    """It is log-normal, around a third of the unit."""
+    return unit * jnp.exp(1.5 * position[0] - 1)
+
+
+@dataclass(frozen=True)
+class EffectsProposer(Proposer):
+    """The root is the sd, and the prior is its unit."""
+
+    size: int
+    coordinates, width = 1, 1
+
+    def start(self, prior: Array, position: Array) -> TermState:
+        return TermState(position, prior, jnp.zeros(self.size, prior.dtype), {"sd": prior})
+
+    def times(self, root: Array, white: Array) -> Array:
+        return root * white
+
+    def whiten(self, root: Array, columns: Array) -> Array:
+        return root * columns
+
+    def edf(self, root: Array, equations: Equations, stable: bool) -> Array:
+        return (1 - 1 / (1 + (root * equations.by_level(1)[0]) ** 2)).sum()
+
+    def propose(
+        self,
+        prior: Array,
+        state: TermState,
+        equations: Equations,
+        follow: FollowPath,
+        random: None,
+        stable: bool,
+    ) -> Proposal:
+        lengths, residual = (a.ravel() for a in equations.by_level(1))
+        y = residual + lengths * state.root * state.white
+        variance = lambda sd: 1 + (lengths * sd) ** 2
+
+        def log_density(position: Array) -> Array:
+            total = variance(_sd(prior, position))
+            return -((jnp.log(total) + y**2 / total).sum() + position @ position) / 2
+
+        end, path = follow(lambda at: HMCState(at, *jax.value_and_grad(log_density)(at), None))
+        sd, mean = _sd(prior, end.position), lambda sd: lengths * sd * y / variance(sd)
+        spread = jnp.sqrt(variance(state.root) / variance(sd))
+        white = mean(sd) + (state.white - mean(state.root)) * spread
+        return Proposal(TermState(end.position, sd, white, {"sd": sd}), end.gradient, path)
+
+
+@dataclass(frozen=True, eq=False)
+class _EffectsPart(Part):
+    levels: int
+
+    def prior(self, unit: float) -> np.float64:
+        return np.float64(unit)
+
+    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
+        factor /= self.scale
+        effects = factor * coefficients[..., : self.levels]
+        return {**kept, "coefficients": effects, "sd": factor * kept["sd"]}
+
+
+def same_groups(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.max() == b.max() and len(np.unique(a * (b.max() + 1) + b)) == a.max() + 1
+
+
+@dataclass(frozen=True)
+class RandomEffects(Term):
+    """Each level's coefficient multiplies something in its rows."""
+
+    group: Covariate
+
+    @property
+    @abc.abstractmethod
+    def sd_name(self) -> str: ...
+
+    @abc.abstractmethod
+    def multiplier(self, values: Values) -> np.ndarray: ...
+
+    def check_levels(self) -> None:
+        limits.check_count(self.size, limits.MOST_LEVELS, f"levels in {self.name}", "Merge some.")
+        if self.size < 2:
+            raise ValueError(
+                f"{self.name} has one level, so it cannot be told apart from a fixed effect."
+            )
+
+    @property
+    def groups(self) -> tuple[Covariate, ...]:
+        return (self.group,)
+
+    @property
+    def size(self) -> int:
+        return len(self.group.levels)
+
+    @property
+    def entries(self) -> int:
+        return 1
+
+    def rows(self, values: Values, dtype: str) -> SparseRows:
+        codes = values[self.group]
+        entries = self.multiplier(values) * (codes >= 0)
+        return SparseRows(codes.clip(0).astype(np.int32)[:, None], entries[:, None], self.size)
+
+    def part(self, values: Values, dtype: str) -> Part:
+        rows, size = self.rows(values, dtype), padded_size(self.size, 16)
+        scale = float(np.sqrt(np.mean(rows.values**2)))
+        rows = SparseRows(rows.places, rows.values / scale, size)
+        return _EffectsPart(rows, EffectsProposer(size), scale, self.size)
+
+    def watched(self, draws: TermDraws) -> np.ndarray:
+        return np.dstack([draws["sd"], draws["coefficients"][..., :: -(-self.size // WATCHED)]])
+
+    def unseen(self, values: Values, draws: TermDraws) -> np.ndarray | None:
+        """A new level's draws depend on its label, and on the sds, which no two terms share."""
+        if (values[self.group] >= 0).all():
+            return None
+        codes, places = np.unique(values[self.group].clip(None, 0), return_inverse=True)
+        sd = draws["sd"].ravel()
+        stream = zlib.crc32(sd.tobytes())
+        normal = lambda code: np.random.default_rng([-code, stream]).normal(size=len(sd))
+        effects = sd * [normal(code) * (code < 0) for code in codes]
+        centred = effects - effects.mean(1, keepdims=True)
+        return centred[places] * self.multiplier(values)[:, None]
+
+    def report(self, draws: TermDraws) -> Report:
+        levels = f"level of {self.group.text}", self.group.levels
+        return Report((), [(self.sd_name, draws["sd"])], draws["coefficients"], levels)
+
+    def plot(self, panel: Panel) -> None:
+        band = panel.coefficients()
+        order = np.argsort(band.mean)
+        panel.intervals(Band(*(a[order] for a in band)), [self.group.levels[i] for i in order])
+        panel.ax.set_xlabel(f"{plain(self.group.text)}, in order of effect")

@@ -1,0 +1,125 @@
+"""A term with a learned prior, as the pilot and the sampler see it.
+
+Its coefficients are `root @ white`, where `white` is standard normal a priori, and the root depends
+on a *position*: some standard normal coordinates that set the prior's scales.
+"""
+
+import abc
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from kmpjax.formula.frame import Values
+from kmpjax.mcmc.hmc import HMCInfo, HMCState
+from kmpjax.mcmc.surrogate import Equations
+from kmpjax.terms.rows import SparseRows
+
+if TYPE_CHECKING:
+    from kmpjax.terms.base import Term
+
+TermDraws = Mapping[str, np.ndarray]  # "coefficients" and any more, each led by (chains, draws)
+
+
+class TermState(NamedTuple):
+    position: Array
+    root: Array  # in any form that the proposer can apply
+    white: Array
+    kept: dict[str, Array]  # what is recorded beside the coefficients
+
+
+class Proposal(NamedTuple):
+    state: TermState
+    gradient: Array
+    path: HMCInfo
+
+
+class Proposer(abc.ABC):
+    """Moves a term's position, with its coefficients integrated out under the surrogate.
+
+    It then carries the coefficients to the same quantile of their new conditional law. That is
+    reversible under the surrogate, as a fresh draw would be, but changes the true likelihood far
+    less. It is a frozen dataclass, and terms with equal proposers share one compiled loop.
+    """
+
+    size: int  # of the coefficients, with their padding
+    coordinates: ClassVar[int]  # of the position
+    # The coefficients of one level, where levels share no rows. Only such a term can be absorbed.
+    width: ClassVar[int] = 0
+
+    def random_inputs(self) -> Any:
+        """The requests for any numbers that a proposal needs beside those of its path."""
+        return None
+
+    @abc.abstractmethod
+    def start(self, prior: Any, position: Array) -> TermState:
+        """The state in which a chain begins, with coefficients of zero."""
+
+    @abc.abstractmethod
+    def times(self, root: Array, white: Array) -> Array:
+        """The coefficients."""
+
+    @abc.abstractmethod
+    def whiten(self, root: Array, columns: Array) -> Array:
+        """The columns of the white coefficients, from those of the coefficients: (size, rows)."""
+
+    @abc.abstractmethod
+    def edf(self, root: Array, equations: Equations, stable: bool) -> Array:
+        """The term's effective degrees of freedom."""
+
+    @abc.abstractmethod
+    def propose(
+        self,
+        prior: Any,
+        state: TermState,
+        equations: Equations,
+        follow: "FollowPath",
+        random: Any,
+        stable: bool,
+    ) -> Proposal:
+        """A move that is reversible under the equations. `stable` asks for QR over Cholesky."""
+
+
+# From a log density to the end of a Metropolised path, which begins at the term's position.
+FollowPath = Callable[[Callable[[Array], HMCState[Any]]], tuple[HMCState[Any], HMCInfo]]
+
+
+class Working(NamedTuple):
+    """The pilot's working residuals, as in iteratively reweighted least squares."""
+
+    residuals: np.ndarray
+    weights: np.ndarray
+    dispersion: tuple[float, float]  # the range within which a term's own estimate is believed
+    normal: bool  # whether the noise is taken to be normal, so that outliers would mislead
+
+
+@dataclass(frozen=True, eq=False)
+class Part(abc.ABC):
+    """The term on the rows of a fit, in the sampler's units."""
+
+    rows: SparseRows  # padded to the proposer's size
+    proposer: Proposer
+    scale: float  # by which its columns have been divided
+
+    @property
+    def sharp(self) -> bool:
+        """Whether the data may pin its scales down so tightly that chains are slow to find them."""
+        return False
+
+    @abc.abstractmethod
+    def prior(self, unit: float) -> Any:
+        """The arrays that the proposer needs. The unit is near the sd of the partial residuals."""
+
+    def pilot_root(self) -> tuple[np.ndarray, np.ndarray]:
+        """A root of a simpler prior's covariance, and which of its columns one scale multiplies."""
+        return np.eye(self.rows.size), np.ones(self.rows.size, bool)
+
+    def learn(self, coefficients: np.ndarray, working: Working, values: Values) -> "Term | None":
+        """The term with a basis that suits a pilot fit better, or None if it has no choice."""
+        return None
+
+    @abc.abstractmethod
+    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
+        """The sampler's record in the user's units, which are `factor` times its own."""

@@ -1,0 +1,95 @@
+"""One axis of a smooth term, and the basis along it."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from kmpjax.data.limits import MOST_ADAPTIVE_K
+from kmpjax.formula.frame import Covariate
+from kmpjax.model.axis import Axis
+from kmpjax.model.splines import SEEN, Cells, blend
+from kmpjax.results.storage import Fields
+from kmpjax.runtime.devices import settings
+from kmpjax.runtime.programs import compiled
+from kmpjax.runtime.trees import cast
+from kmpjax.terms.rows import SparseRows
+
+MOST_DERIVATIVE = 2  # the latent spline has no more that are continuous
+_POINTS = 2048  # in one compiled call
+_AXIS = ("low", "high", "kind", "origin", "scale")  # in a file, and in the order of an `Axis`
+
+
+class Margin(NamedTuple):
+    """One covariate of a smooth term, with the axis and the cells that its basis has."""
+
+    covariate: Covariate
+    axis: Axis
+    cells: Cells
+    chord: float = 0.2  # the share of the range, at either end, whose chord continues a curve
+
+    def _blend(self, order: int, cell: np.ndarray, offset: np.ndarray, dtype: str) -> np.ndarray:
+        """The basis, or its derivative along the axis, in blocks of one shape."""
+        mixture = cast(self.cells.mixture(MOST_ADAPTIVE_K), dtype)
+        spare, program = (0, -len(cell) % _POINTS), compiled(blend, 1)
+        blocks = np.pad(cell, spare), np.pad(offset.astype(dtype), spare)
+        out = np.empty((len(blocks[0]) // _POINTS, _POINTS, SEEN))
+        with settings(dtype):
+            mixture = jax.device_put(mixture)
+            for into, *block in zip(out, *(a.reshape(-1, _POINTS) for a in blocks), strict=True):
+                into[:] = program(order, mixture, *block)
+        basis = out.reshape(-1, SEEN)[: len(cell)]
+        return basis / self.cells.widths[cell, None] ** order if order else basis
+
+    def _within(self, x: np.ndarray, dtype: str, order: int) -> SparseRows:
+        cell, offset = self.cells.locate(self.axis(x))
+        values = self._blend(order, cell, offset, dtype)
+        if order:
+            values *= self.axis(x, 1)[:, None] ** order
+        if order == 2:
+            values += self._blend(1, cell, offset, dtype) * self.axis(x, 2)[:, None]
+        return SparseRows(self.cells.seen_from(cell), values, self.cells.size)
+
+    def rows(self, x: np.ndarray, dtype: str, order: int = 0) -> SparseRows:
+        """The basis or its derivative in x, which continues as a straight line past the ends.
+
+        That line extends a chord. The tangent would turn on the last few rows, and can be wild.
+        """
+        end = self.axis.nearest(x)
+        within, beyond = self._within(end, dtype, order), x - end
+        if not beyond.any():
+            return within
+        inward = np.copysign(self.chord * (self.axis.high - self.axis.low), beyond)
+        share = (beyond, beyond != 0, 0 * beyond)[order] / inward
+        inner = self._within(self.axis.nearest(end - inward), dtype, 0).times(-share)
+        if order == 0:
+            return within.times(1 + share).plus(inner)
+        return within.times(beyond == 0).plus(self._within(end, dtype, 0).times(share)).plus(inner)
+
+    def describe_axis(self) -> str:
+        (low, high, kind, origin, scale), name = self.axis, self.covariate.text
+        if kind in ("linear", "periodic"):
+            return kind
+        if self.covariate.variable.kind != "number":
+            place = "median" if kind == "asinh" else "end" if origin else "start"
+            return f"{kind}, finest at the {place}"
+        at, reach = low + origin * (high - low), scale * (high - low)
+        less = lambda value: f"{name} {'-' if value > 0 else '+'} {abs(value):.6g}"
+        if kind == "asinh":
+            return f"asinh(({less(at)}) / {reach:.3g})"
+        return f"log({less(at - reach)})" if origin == 0 else f"log({at + reach:.6g} - {name})"
+
+    def pack(self, number: Callable[[Covariate], int]) -> Fields:
+        return {
+            "covariate": number(self.covariate),
+            "axis": dict(zip(_AXIS, self.axis, strict=True)),
+            "edges": self.cells.edges.tolist(),
+            "chord": self.chord,
+        }
+
+    @classmethod
+    def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> "Margin":
+        axis = Axis(*(fields["axis"][name] for name in _AXIS))
+        cells = Cells(np.array(fields["edges"], float), axis.kind == "periodic")
+        return cls(covariates[fields["covariate"]], axis, cells, fields["chord"])

@@ -1,0 +1,59 @@
+"""The panels of a curve and of a surface."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kmpjax.formula.frame import Values
+from kmpjax.model.cells import lattice
+from kmpjax.results import plots
+from kmpjax.results.plots import plain
+from kmpjax.terms.panel import Panel
+from kmpjax.terms.smooth.margin import Margin
+
+_SIDE = 64  # points along each axis of a surface
+_TOO_FAR = 0.1  # from any row, as a share of the range, for a surface to be drawn
+
+
+def curve(
+    panel: Panel, margin: Margin, rows_of: Callable[[Values], np.ndarray], dots: bool
+) -> None:
+    """`rows_of` marks the rows that bear on the curve."""
+    covariate, period = margin.covariate, margin.axis.high
+    x, shown = panel.fitted[covariate][rows_of(panel.fitted)], panel.shown[covariate]
+    if margin.cells.periodic:
+        start = np.floor(x.min() / period) * period
+        grid, shown = np.linspace(start, start + period, 300), start + (shown - start) % period
+    else:  # with more points where the rows are
+        grid = np.union1d(
+            np.linspace(x.min(), x.max(), 300), np.quantile(x, np.linspace(0, 1, 200))
+        )
+    band = panel.band({covariate: grid})
+    plots.line(panel.ax, covariate.variable, grid, band)
+    if dots:
+        panel.residuals(covariate.variable.decode(shown), panel.shown, band, rows_of(panel.shown))
+
+
+def surface(
+    panel: Panel, margins: Sequence[Margin], rows_of: Callable[[Values], np.ndarray]
+) -> None:
+    """Its contours show half the band's width."""
+    from scipy.spatial import KDTree  # here, to keep it out of every start-up
+
+    covariates, grid = [margin.covariate for margin in margins], lattice(_SIDE, 2)
+    sides = [np.linspace(m.axis.low, m.axis.high, _SIDE) for m in margins]
+    points = (side[i] for side, i in zip(sides, grid.T, strict=True))
+    band = panel.band(dict(zip(covariates, points, strict=True)))
+    rows = [panel.shown[covariate][rows_of(panel.shown)] for covariate in covariates]
+    shares = np.column_stack([margin.axis(x) for margin, x in zip(margins, rows, strict=True)])
+    far = KDTree(shares).query(grid / (_SIDE - 1))[0] > _TOO_FAR
+    mean, lower, upper = (np.ma.array(a, mask=far).reshape(_SIDE, _SIDE) for a in band)
+    variables, reach = [covariate.variable for covariate in covariates], abs(mean).max() or 1
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    bar = plots.surface(panel.ax, variables, sides, mean, rows, "0.2", **colours)
+    bar.set_label(plain(panel.name))
+    half = (upper - lower).T / 2
+    if np.ptp(half) > 0:
+        places = (variable.decode(side) for variable, side in zip(variables, sides, strict=True))
+        contours = panel.ax.contour(*places, half, 3, colors="0.25", linewidths=0.6)
+        panel.ax.clabel(contours, fmt="±%g", fontsize=7)

@@ -1,0 +1,108 @@
+"""A smooth term on the rows of a fit: its features, and the cells that it learns."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from kmpjax.data.noise import neighbour_sigma
+from kmpjax.formula.frame import Values
+from kmpjax.model import linalg, surface
+from kmpjax.model.adaptive import LINE_SD, Dictionary, Kind
+from kmpjax.terms.part import Part, TermDraws, Working
+from kmpjax.terms.smooth import resolution
+from kmpjax.terms.smooth.axes import choose_axis
+from kmpjax.terms.smooth.move import SmoothPrior, SmoothProposer
+from kmpjax.terms.smooth.partial import Partial
+
+if TYPE_CHECKING:
+    from kmpjax.terms.smooth.term import Smooth
+
+
+CAPACITIES = (24, 48, 96, 160, 328)  # of a curve's coefficients, in the compiled programs
+_FEATURES = 5  # for each coefficient of a curve. A dictionary has a few more, of the finest bumps.
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothPart(Part):
+    term: "Smooth"
+    dictionary: Dictionary
+    means: np.ndarray  # of its basis functions over its rows
+
+    @classmethod
+    def of(cls, term: "Smooth", values: Values, dtype: str) -> Self:
+        """Its features sum to zero over its rows, and its lines have sd one there."""
+        margins = term.margins
+        # Only the rows of other levels can lie outside, and they count for nothing.
+        within = {m.covariate: m.axis.nearest(values[m.covariate]) for m in margins}
+        basis, multiplier = term.basis(within, dtype), term.multiplier(values)
+        counted = np.ones_like(multiplier) if term.level is None else multiplier
+        means = counted @ basis.matrix / counted.sum()
+        features, labels = surface.dictionary(
+            [m.cells for m in margins], margins[0].axis, term.finest
+        )
+        features = features - (features @ means)[:, None]
+        lines = np.flatnonzero(labels.kind == Kind.LINE)[1:]
+        spread = np.sqrt(counted @ (basis.matrix @ features[lines].T) ** 2 / counted.sum())
+        features[0], features[lines] = 0, features[lines] / (LINE_SD * spread[:, None])
+        size, count = term.size, len(features)
+        if len(margins) == 1:
+            size = next(capacity for capacity in CAPACITIES if capacity >= term.size)
+            count = _FEATURES * size
+        scale = float(np.sqrt(multiplier @ multiplier / counted.sum()))
+        rows = (basis.times(multiplier / scale) if term.by else basis)._replace(size=size)
+        dictionary = Dictionary(features, labels).padded(count, size)
+        return cls(rows, SmoothProposer(size, len(margins)), scale, term, dictionary, means)
+
+    @property
+    def sharp(self) -> bool:
+        return len(self.term.margins) == 1 and self.rows.size > CAPACITIES[1]
+
+    def prior(self, unit: float) -> SmoothPrior:
+        dictionary = self.dictionary._replace(features=unit * self.dictionary.features)
+        flat, straight, curved = self.term.chances
+        chances = flat, 1e-30 if self.term.margins[0].cells.periodic else straight, curved
+        # A chain begins under a loose prior, so that its first draw is near the data.
+        sd = np.where(dictionary.labels.kind == Kind.LINE, 5, 0.5)
+        root = linalg.apply("qr", (sd[:, None] * dictionary.features)[:, ::-1], mode="r")
+        return SmoothPrior(dictionary, np.log(chances), root.T[::-1, ::-1])
+
+    def pilot_root(self) -> tuple[np.ndarray, np.ndarray]:
+        features, labels = self.dictionary
+        lines = labels.kind == Kind.LINE
+        columns = features.T * np.where(lines, 3 * LINE_SD, surface.stiff_scales(labels))
+        used = columns.any(0)
+        return columns[:, used], ~lines[used]
+
+    def _partial(self, coefficients: np.ndarray, working: Working, values: Values) -> Partial:
+        (margin,), multiplier = self.term.margins, self.term.multiplier(values) / self.scale
+        x = values[margin.covariate]
+        x = x % margin.axis.high if margin.cells.periodic else x
+        rows = np.flatnonzero(multiplier**2 * working.weights > 1e-200)
+        rows = rows[np.argsort(x[rows])]
+        y = (working.residuals + self.rows.matrix @ coefficients)[rows] / multiplier[rows]
+        x, weights = x[rows], working.weights[rows] * multiplier[rows] ** 2
+        # A first fit that misses a sharp feature takes it for noise, and neighbouring rows do not.
+        variance = np.clip(neighbour_sigma(x, y, weights) ** 2, *working.dispersion)
+        least = 1e-8 * np.var(y) * np.median(weights) + 1e-8
+        partial = Partial(x, weights / max(variance, least), y)
+        return partial.robust() if working.normal else partial
+
+    def learn(self, coefficients: np.ndarray, working: Working, values: Values) -> "Smooth | None":
+        """A curve takes the axis and the cells that its partial residuals ask for."""
+        if len(self.term.margins) > 1:
+            return None
+        (margin,), partial = self.term.margins, self._partial(coefficients, working, values)
+        binned = partial.binned()
+        axis = choose_axis(margin.axis, binned)
+        t = axis(binned.x)
+        windows = resolution.rough_windows(binned._replace(x=t))
+        cells = resolution.choose_cells(t, windows, margin.cells.periodic, self.term.choices)
+        finest = resolution.finest_features(axis(partial.x), windows, cells)
+        margin = margin._replace(axis=axis, cells=cells)
+        return dataclasses.replace(self.term, margins=(margin,), finest=finest)
+
+    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
+        scaled = coefficients[..., : self.term.size] * (factor / self.scale)
+        return {**kept, "coefficients": scaled - np.dot(scaled, self.means)[..., None]}
