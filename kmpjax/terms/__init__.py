@@ -4,3 +4,4 @@
 from kmpjax.terms import linear as linear
 from kmpjax.terms.smooth import term as _smooth  # noqa: F401
 from kmpjax.terms import intercepts as intercepts
+from kmpjax.terms import slopes as slopes
