@@ -1,5 +1,6 @@
 """The laws of the response in an additive model. Importing a family's file registers it."""
 
+from kmpjax.families import beta as beta
 from kmpjax.families import binomial as binomial
 from kmpjax.families import gamma as gamma
 from kmpjax.families import gaussian as gaussian

@@ -1,0 +1,66 @@
+"""Shares, whose variance is mean * (1 - mean) / (1 + precision)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit, logit
+
+from kmpjax.data.dataset import mean_and_sd
+from kmpjax.families.base import AbstractFamily, Observations, Standardised
+from kmpjax.families.numerics import LEAST_VARIANCE, scipy_laws, stirling_error
+from kmpjax.families.parameters import LOG, LOGIT, Parameter, normal_prior
+
+
+@dataclass(frozen=True)
+class Beta(AbstractFamily, name="beta"):
+    arguments = Parameter("mean", LOGIT), Parameter("precision", LOG, normal_prior(2.5, 3))
+    needs = "shares strictly between 0 and 1"
+    advice: ClassVar[Mapping[str, str]] = {
+        "uneven": 'Give the precision a formula, such as formulas={{"precision": "~ {}"}}.'
+    }
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return (y > 0) & (y < 1)
+
+    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:
+        ends = int(((y == 0) | (y == 1)).sum())
+        if 0 < ends == (~self.admits(y, trials)).sum() < len(y):
+            raise ValueError(
+                f"The beta family needs {self.needs}, but {name} is exactly 0 or 1 in {ends} rows. "
+                'If they are counts over trials, use the counts with family="binomial" and '
+                "trials=. If they are rounded, move them inside by half of the last digit."
+            )
+        super().check(y, trials, name)
+
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        """The sampler sees logits, since float32 would round a share that is near one to one."""
+        return super().standardise(rows._replace(y=logit(rows.y)), offset)
+
+    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        """By the moments of the shares."""
+        mean, sd = mean_and_sd(expit(rows.y).clip(1e-15, 1 - 1e-15), rows.weights)
+        precision = np.clip(mean * (1 - mean) / sd**2 - 1, 0.5, 1e12)
+        return [logit(mean) - offset.mean(), np.log(precision)]
+
+    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        """`rows.y` holds logits."""
+        precision, total = jnp.exp(others[0]), others[0] / 2 + stirling_error(jnp.exp(others[0]))
+        for side in (1, -1):
+            log_mean = jax.nn.log_sigmoid(side * eta)
+            shape, excess = (
+                precision * jnp.exp(log_mean),
+                jax.nn.log_sigmoid(side * rows.y) - log_mean,
+            )
+            # The two sides' expm1 add up to zero. With them, neither term is large near the fit.
+            miss = jnp.expm1(excess) - excess + LEAST_VARIANCE
+            total += log_mean / 2 - stirling_error(shape) - shape * miss
+        return rows.weights * total
+
+    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+        precision = np.exp(others[0])
+        return scipy_laws().beta(precision * expit(eta), precision * expit(-eta))
