@@ -9,7 +9,8 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = {"sklearn": "scikit-learn"}.get(top := module.partition(".")[0], top)
+        top = module.partition(".")[0]
+        package = {"sklearn": "scikit-learn"}.get(top, top)
         raise ImportError(
             f"This needs {package}, which is in the extra kmpjax[{extra}]. Run "
             f'`pip install {package}`, or `pip install ".[{extra}]"` in a clone of kmpjax.'

@@ -61,10 +61,12 @@ def kmp_prior(
         h = numpyro.deterministic(f"{name}_h", jnp.asarray(low))
 
     scale, bound = prior.coef_scale, prior.coef_bound
-    each = (
+    coefficient = (
         dist.Normal(0.0, scale)
         if math.isinf(bound)
         else dist.TruncatedNormal(0.0, scale, low=-bound, high=bound)
     )
-    xi = numpyro.sample(f"{name}_xi", each.expand((K**p, math.comb(degree + p, p))).to_event())
+    xi = numpyro.sample(
+        f"{name}_xi", coefficient.expand((K**p, math.comb(degree + p, p))).to_event()
+    )
     return jnp.asarray(numpyro.deterministic(name, evaluate(x, mu, h, xi, kernel)))

@@ -48,18 +48,18 @@ def _table(estimator: Any, X: Any, fitting: bool) -> Table:
     """The columns of X, under the names of the fit. A frame keeps its dates and categories."""
     if hasattr(X, "columns"):
         table = read(X, "X")
-        found = {column.name: column for column in table.columns}
+        given = {column.name: column for column in table.columns}
         # scikit-learn would refuse the fit's own columns in another order.
-        if not fitting and set(found) == set(estimator._names):
-            return table._replace(columns=[found[name] for name in estimator._names])
+        if not fitting and set(given) == set(estimator._names):
+            return table._replace(columns=[given[name] for name in estimator._names])
         validate_data(estimator, X, reset=fitting, skip_check_array=True)
     else:
         X = validate_data(estimator, X, reset=fitting, ensure_min_samples=3 if fitting else 1)
         table = read({f"x{j}": column for j, column in enumerate(X.T)}, "X")
     if fitting:
         estimator._names = [column.name for column in table.columns]
-    each = zip(table.columns, estimator._names, strict=True)
-    return table._replace(columns=[column._replace(name=name) for column, name in each])
+    pairs = zip(table.columns, estimator._names, strict=True)
+    return table._replace(columns=[column._replace(name=name) for column, name in pairs])
 
 
 def _begin_fit(estimator: Any, y: Any) -> Any:

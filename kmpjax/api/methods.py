@@ -27,7 +27,11 @@ def with_defaults(method: str, options: dict[str, Any]) -> dict[str, Any]:
     """The options of a method, completed from the signature of its function."""
     function = _METHODS[one_of("method", method, list(_METHODS))].function
     parameters = inspect.signature(function).parameters
-    defaults = {name: each.default for name, each in parameters.items() if name not in _NOT_OPTIONS}
+    defaults = {
+        name: parameter.default
+        for name, parameter in parameters.items()
+        if name not in _NOT_OPTIONS
+    }
     if unknown := sorted(set(options) - set(defaults)):
         raise TypeError(f"method={method!r} has no option {unknown[0]!r}. It has {list(defaults)}.")
     return defaults | options

@@ -79,7 +79,8 @@ def posterior_estimator(
     *, domain: Any, missing: str, prior: Any, **options: Any
 ) -> CurveEstimator[Search, Posterior]:
     numbers, family = priors.resolve(prior)
-    family.check(checked := Options.checked(prior=numbers, prior_family=family.name, **options))
+    checked = Options.checked(prior=numbers, prior_family=family.name, **options)
+    family.check(checked)
     result = AveragedPosterior if checked.select == "average" else Posterior
     return CurveEstimator(checked, Reading(domain, missing), search, result)
 

@@ -81,8 +81,8 @@ def select_variables(
         dtype=dtype,
         parallel=parallel,
     )
-    for each in options.K or ():
-        integer("For variable selection, K", each, 1, limits.MOST_SELECTION_K)
+    for count in options.K or ():
+        integer("For variable selection, K", count, 1, limits.MOST_SELECTION_K)
     if inclusion_prior is not None and not (
         isinstance(inclusion_prior, Real) and 0 < float(inclusion_prior) < 1
     ):

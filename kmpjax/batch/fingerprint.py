@@ -14,38 +14,39 @@ from kmpjax.paper.problem.options import Options
 from kmpjax.paper.results import schema
 from kmpjax.runtime import devices
 
-_PROJECTIONS = 8
-_OPTIMIZER_STEPS = 12
+_PROJECTIONS = 8  # of a column: more make a chance match rarer, and the header longer
+_OPTIMIZER_STEPS = 12  # enough for momentum and schedules to show
 
 
 def _of_column(column: Column) -> dict[str, Any]:
     """A few numbers that change with any entry, but hardly with its rounding."""
     values, digest = column.values[~column.missing], lambda b: hashlib.sha256(b).hexdigest()[:16]
-    found: dict[str, Any] = {
+    marks: dict[str, Any] = {
         "kind": column.kind,
         "levels": column.levels and list(map(str, column.levels)),
         "missing": digest(np.flatnonzero(column.missing).tobytes()),
     }
     if column.kind == "text" or not len(values):
-        return found | {"text": digest("\0".join(map(str, values)).encode())}
+        return marks | {"text": digest("\0".join(map(str, values)).encode())}
     values = values if column.kind == "number" else np.add(*split_seconds(values))
     # Waves of incommensurate frequencies, which no version of a random generator can change.
     index, centred = np.arange(len(values)), values - values.mean()
-    found["values"] = [centred @ np.cos(np.sqrt(j + 1.5) * index) for j in range(_PROJECTIONS)]
-    return found | {"quantiles": np.quantile(values, np.linspace(0, 1, 5)).tolist()}
+    marks["values"] = [centred @ np.cos(np.sqrt(j + 1.5) * index) for j in range(_PROJECTIONS)]
+    return marks | {"quantiles": np.quantile(values, np.linspace(0, 1, 5)).tolist()}
 
 
 def of_data(data: Data) -> dict[str, Any]:
     """The first data set that `simulate` gives."""
     tables = data.tables()
-    check_numeric(y := tables["y"])
-    found = {"simulate": y.columns[0].values[:1000].tolist(), "n": y.rows}
+    y = tables["y"]
+    check_numeric(y)
+    marks = {"simulate": y.columns[0].values[:1000].tolist(), "n": y.rows}
     columns = {
         f"simulate's {role}[{j}]": _of_column(column)
         for role, table in tables.items()
         for j, column in enumerate(table.columns)
     }
-    return found | {"simulate's columns": len(columns)} | columns
+    return marks | {"simulate's columns": len(columns)} | columns
 
 
 def _path_of(optimizer: Any) -> list[float]:

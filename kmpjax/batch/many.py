@@ -38,7 +38,8 @@ def _numbers(value: Any, role: str) -> np.ndarray:
 
 def _table(done: dict[int, ReplicateSummary]) -> SummaryTable:
     table = SummaryTable.of([done[replicate] for replicate in range(len(done))])
-    if len(errors := table.errors) == len(done):
+    errors = table.errors
+    if len(errors) == len(done):
         raise ValueError(f"Every replicate failed. The first: {errors[0]}")
     if errors:
         first = min(errors)
@@ -162,10 +163,12 @@ def study(
 
     work = Work(estimator, source, Request(read(grid, "x"), bands))
     for part in work.run([r for r in range(replicates) if r not in done], chunk, progress):
-        done |= {replicate: judge(each, known["truth"]) for replicate, each in part.items()}
+        done |= {replicate: judge(summary, known["truth"]) for replicate, summary in part.items()}
         if saved is not None and jax.process_index() == 0:
             saved.write(done)
-        fitted = next((each.columns["beta"] for each in done.values() if each.columns), None)
+        fitted = next(
+            (summary.columns["beta"] for summary in done.values() if summary.columns), None
+        )
         if beta is not None and fitted is not None and len(fitted) != len(known["true_beta"]):
             raise ValueError(
                 f"beta has {len(known['true_beta'])} values, but z codes to {len(fitted)} columns."

@@ -45,8 +45,8 @@ class Work(NamedTuple):
         may_reside = self.request.grid.rows <= _MOST_RESIDENT_POINTS
         try:
             problem = self.estimator.prepare(data, replicate, may_reside)
-            found = yield from self.estimator.plan(problem)
-            return ReplicateSummary((yield from summarise(found, problem, self.request)))
+            findings = yield from self.estimator.plan(problem)
+            return ReplicateSummary((yield from summarise(findings, problem, self.request)))
         except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
             return ReplicateSummary({}, str(error) or type(error).__name__)
 
@@ -55,17 +55,18 @@ class Work(NamedTuple):
     ) -> Iterator[dict[int, ReplicateSummary]]:
         """The summaries of some replicates, a chunk from each process at a time."""
         chunk = None if chunk is None else integer("chunk", chunk, 1)
-        own = replicates[jax.process_index() :: jax.process_count()]
-        given = map(self.source, own)
+        assigned = replicates[jax.process_index() :: jax.process_count()]
+        given = map(self.source, assigned)
         first = list(itertools.islice(given, 1))
         rows = math.prod(shape_of(first[0].y)) if first else 1
-        plans = zip(own, map(self._plan, itertools.chain(first, given), own), strict=True)
+        plans = zip(assigned, map(self._plan, itertools.chain(first, given), assigned), strict=True)
         with Progress(progress if jax.process_index() == 0 else False, "replicate") as bar:
             bar.expect(len(replicates))
             parts = driver.run_many(plans, self.estimator.options.route, chunk, rows, bar)
             while True:
-                shares = from_all_processes(mine := next(parts, {}))
-                if not (part := {r: each for share in shares for r, each in share.items()}):
+                mine = next(parts, {})
+                shares = from_all_processes(mine)
+                if not (part := {r: summary for share in shares for r, summary in share.items()}):
                     return
                 bar.done(len(part) - len(mine))
                 yield part

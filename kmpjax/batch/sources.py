@@ -35,15 +35,15 @@ def _picker(role: str, value: Any, shape: tuple[int, ...]) -> Callable[[int], An
     if isinstance(value, Mapping):
         parts = {name: _picker(f"{role} column {name!r}", a, shape) for name, a in value.items()}
         return lambda replicate: {name: part(replicate) for name, part in parts.items()}
-    if (own := shape_of(value))[:2] == shape[:2]:
+    if (given := shape_of(value))[:2] == shape[:2]:
         keeps_kind = isinstance(value, list | tuple) or is_instance(value, "xarray", "DataArray")
         with devices.settings("float64"):
             return (value if keeps_kind else np.asanyarray(value)).__getitem__
-    if value is None or (len(own) in (1, 2) and own[0] == shape[1]):
+    if value is None or (len(given) in (1, 2) and given[0] == shape[1]):
         return lambda replicate: value
     raise ValueError(
         f"y has shape {shape}, so {role} must be led by {shape[:2]}, or by {shape[1]} if it is "
-        f"shared, not be of shape {own}."
+        f"shared, not be of shape {given}."
     )
 
 
@@ -56,9 +56,9 @@ class Stacked:
             raise ValueError(f"y must have shape (replicates, n), not {shape}.")
         self.count = shape[0]
         self._pickers = [_picker(role, value, shape) for role, value in data._asdict().items()]
-        own = [labels_of(value) for value in data if shape_of(value)[:2] == shape[:2]]
-        labels = [each for each in own if each is not None]
-        if not all(each.equals(labels[0]) for each in labels):
+        coordinates = [labels_of(value) for value in data if shape_of(value)[:2] == shape[:2]]
+        labels = [index for index in coordinates if index is not None]
+        if not all(index.equals(labels[0]) for index in labels):
             raise ValueError(
                 "The coordinates of the replicates differ between the arguments, so they may not "
                 "correspond. Align them, or pass arrays to match replicates by position."

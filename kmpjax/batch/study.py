@@ -55,24 +55,24 @@ class Study(Replicates, kind="study"):
     def measures(self) -> dict[str, tuple[Any, Any]]:
         """Every figure of the summary, as (value, Monte Carlo error). Those of beta are (q,)."""
         table, ok = self._table, self.ok
-        found = {"MSE": _with_error(self.mse[ok]), "sigma": _with_error(self.sigma[ok])}
+        figures = {"MSE": _with_error(self.mse[ok]), "sigma": _with_error(self.sigma[ok])}
         for kind in self.coverage:
             covered = table[f"covered/{kind}"][ok]
-            found[f"{kind} coverage"] = _with_error(covered.mean(1))
-            found[f"{kind} coverage of the whole curve"] = _with_error(covered.all(1))
-            found[f"{kind} width"] = _with_error(table[f"width/{kind}"][ok].mean(1))
+            figures[f"{kind} coverage"] = _with_error(covered.mean(1))
+            figures[f"{kind} coverage of the whole curve"] = _with_error(covered.all(1))
+            figures[f"{kind} width"] = _with_error(table[f"width/{kind}"][ok].mean(1))
         if self.beta.shape[1]:
-            found["beta mean"] = mean, error = _with_error(self.beta[ok])
+            figures["beta mean"] = mean, error = _with_error(self.beta[ok])
             sd = error * np.sqrt(ok.sum())
-            found["beta sd"] = sd, sd / np.sqrt(2 * max(ok.sum() - 1, 1))
+            figures["beta sd"] = sd, sd / np.sqrt(2 * max(ok.sum() - 1, 1))
             if "beta_sd" in table:
-                found["beta posterior sd"] = _with_error(table["beta_sd"][ok])
+                figures["beta posterior sd"] = _with_error(table["beta_sd"][ok])
             if (true := table.get("true_beta")) is not None:
-                found["beta bias"] = mean - true, error
+                figures["beta bias"] = mean - true, error
                 if "beta_interval" in table:
                     lower, upper = np.moveaxis(table["beta_interval"][ok], 1, 0)
-                    found["beta coverage"] = _with_error((lower <= true) & (true <= upper))
-        return found
+                    figures["beta coverage"] = _with_error((lower <= true) & (true <= upper))
+        return figures
 
     def summary(self) -> Summary:
         """Each measure with its Monte Carlo error, as a string."""
@@ -103,7 +103,7 @@ class Study(Replicates, kind="study"):
             axes[2].plot(grid, self.width[kind], label=kind)
         if self.width:
             axes[1].axhline(self.level, color="0.55", linestyle=":")
-        for each, name in zip(axes, ("f", "coverage", "width"), strict=False):
-            each.set(xlabel=label, ylabel=name)
-            each.legend(frameon=False)
+        for panel, name in zip(axes, ("f", "coverage", "width"), strict=False):
+            panel.set(xlabel=label, ylabel=name)
+            panel.legend(frameon=False)
         return ax

@@ -10,7 +10,7 @@ import numpy as np
 
 from kmpjax.batch.table import Columns
 from kmpjax.data.columns import Table
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.paper import conjugate
 from kmpjax.paper.conjugate import ConjugateFit
 from kmpjax.paper.posterior import criteria
@@ -33,19 +33,19 @@ class Request(NamedTuple):
 class _Places(NamedTuple):
     """Where a replicate's curve is wanted, in the model's units."""
 
-    grid: AnyArray
-    typical: AnyArray  # the points that stand for the law of x
-    origin: AnyArray  # (q,): the user's z = 0
+    grid: Leaf
+    typical: Leaf  # the points that stand for the law of x
+    origin: Leaf  # (q,): the user's z = 0
 
 
 class _Summary(NamedTuple):
     """A replicate's figures, in the model's units."""
 
-    mean: AnyArray
+    mean: Leaf
     bands: dict[str, Band]
     beta: Band
-    beta_sd: AnyArray
-    sigma: AnyArray
+    beta_sd: Leaf
+    sigma: Leaf
 
 
 class _ExactLaw(NamedTuple):
@@ -53,10 +53,10 @@ class _ExactLaw(NamedTuple):
 
     mean: Sample
     root: Sample
-    normals: AnyArray  # (S, columns of the root), or with no columns if no draws are needed
-    sigma: AnyArray  # (S,)
-    reach: AnyArray
-    mean_variance: AnyArray
+    normals: Leaf  # (S, columns of the root), or with no columns if no draws are needed
+    sigma: Leaf  # (S,)
+    reach: Leaf
+    mean_variance: Leaf
 
 
 def _eta(evaluation: Evaluation, samples: list[Sample], origin: AnyArray) -> bands.Draws:
@@ -73,10 +73,10 @@ def summarise_draws(
     xp, eta = places.grid.__array_namespace__(), _eta(evaluation, samples, places.origin)
     beta = xp.concat([s.draws_last(s.beta) for s in samples], axis=1)
     sigma = xp.concat([s.sigma.ravel() for s in samples])
-    found = bands.credible(request, eta, len(sigma), places.grid, places.typical)
+    by_kind = bands.credible(request, eta, len(sigma), places.grid, places.typical)
     sd = beta.std(1, ddof=min(len(sigma) - 1, 1))
     intervals = bands.pointwise(beta, request.level)
-    return None, _Summary(found["pointwise"].mean, found, intervals, sd, sigma.mean())
+    return None, _Summary(by_kind["pointwise"].mean, by_kind, intervals, sd, sigma.mean())
 
 
 def summarise_law(
@@ -87,11 +87,11 @@ def summarise_law(
     mean, root = (_eta(evaluation, [part], places.origin) for part in (law.mean, law.root))
     exact = lambda x: bands.student(mean(x)[:, 0], (root(x) ** 2).sum(1), law.reach)
     eta = lambda x: mean(x) + root(x) @ law.normals.T * law.sigma
-    found = bands.credible(request, eta, len(law.sigma), places.grid, places.typical, exact)
+    by_kind = bands.credible(request, eta, len(law.sigma), places.grid, places.typical, exact)
     variance = (law.root.beta**2).sum((0, 1))
     beta = bands.student(law.mean.beta[0, 0], variance, law.reach)
     sd = (variance * law.mean_variance) ** 0.5
-    return None, _Summary(found["pointwise"].mean, found, beta, sd, law.sigma.mean())
+    return None, _Summary(by_kind["pointwise"].mean, by_kind, beta, sd, law.sigma.mean())
 
 
 def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Plan[Columns]:
@@ -100,17 +100,17 @@ def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Pl
     origin = -np.divide(coding.z_centre, coding.z_scale)
     places = _Places(coding.new_x(request.grid), bands.typical_points(problem.data), origin)
     static = problem.evaluation, request.bands
-    _, found = yield from problem.compute(program, static, (draws, places))
+    _, figures = yield from problem.compute(program, static, (draws, places))
     curve = lambda values: coding.y_centre + coding.y_scale * np.asarray(values)
     slope = coding.y_scale / np.array(coding.z_scale)
     columns = {
-        "sigma": found.sigma * coding.y_scale * coding.weight_scale**0.5,
-        "mean": curve(found.mean),
-        "beta": slope * found.beta.mean,
+        "sigma": figures.sigma * coding.y_scale * coding.weight_scale**0.5,
+        "mean": curve(figures.mean),
+        "beta": slope * figures.beta.mean,
     }
     if request.bands.kinds:
-        columns |= {f"band/{kind}": curve(found.bands[kind][1:]) for kind in request.bands.kinds}
-        columns |= {"beta_sd": slope * found.beta_sd, "beta_interval": slope * found.beta[1:]}
+        columns |= {f"band/{kind}": curve(figures.bands[kind][1:]) for kind in request.bands.kinds}
+        columns |= {"beta_sd": slope * figures.beta_sd, "beta_interval": slope * figures.beta[1:]}
     if not all(np.isfinite(values).all() for values in columns.values()):
         raise FloatingPointError('The fit is not finite on the grid. Use dtype="float64".')
     return columns
@@ -122,23 +122,26 @@ def _portable(problem: Problem, sample: Sample, largest: int) -> Sample:
 
 
 @functools.singledispatch
-def summarise(found: Any, problem: Problem, request: Request) -> Plan[Columns]:
+def summarise(findings: Any, problem: Problem, request: Request) -> Plan[Columns]:
     """What a batch keeps of an estimator's findings."""
-    raise TypeError(type(found))
+    raise TypeError(type(findings))
 
 
 @summarise.register
-def _(found: Search, problem: Problem, request: Request) -> Plan[Columns]:
-    Ks, samples = [found.best], [found.finished[found.best].sample]
+def _(findings: Search, problem: Problem, request: Request) -> Plan[Columns]:
+    Ks, samples = [findings.best], [findings.finished[findings.best].sample]
     if problem.options.select == "average":
-        Ks, samples = criteria.likely(found.scores), mixture(found, problem.options.key).samples
+        Ks, samples = (
+            criteria.likely(findings.scores),
+            mixture(findings, problem.options.key).samples,
+        )
     columns = yield from _compute(problem, request, summarise_draws, samples)
-    return columns | {"K": found.best, "converged": not found.convergence(problem, Ks).poor}
+    return columns | {"K": findings.best, "converged": not findings.convergence(problem, Ks).poor}
 
 
 @summarise.register
-def _(found: ConjugateFit, problem: Problem, request: Request) -> Plan[Columns]:
-    law, needs_draws = found.law, request.bands.kinds != ("pointwise",)
+def _(findings: ConjugateFit, problem: Problem, request: Request) -> Plan[Columns]:
+    law, needs_draws = findings.law, request.bands.kinds != ("pointwise",)
     rng, shape = problem.options.generator(law.mean.K), conjugate.draws_shape(problem)
     sigma, normals = conjugate.innovations(law, rng, shape, needs_draws)
     mean, root = (_portable(problem, part, law.mean.K) for part in (law.mean, law.root))
@@ -154,8 +157,8 @@ def _(found: ConjugateFit, problem: Problem, request: Request) -> Plan[Columns]:
 
 
 @summarise.register
-def _(found: Estimate, problem: Problem, request: Request) -> Plan[Columns]:
-    sample = _portable(problem, found.sample, max(found.scores))
+def _(findings: Estimate, problem: Problem, request: Request) -> Plan[Columns]:
+    sample = _portable(problem, findings.sample, max(findings.scores))
     no_bands = request._replace(bands=request.bands._replace(kinds=()))
     columns = yield from _compute(problem, no_bands, summarise_draws, [sample])
-    return columns | {"K": found.sample.K, "converged": found.converged}
+    return columns | {"K": findings.sample.K, "converged": findings.converged}

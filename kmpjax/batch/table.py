@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 
-Columns = dict[str, AnyArray]
+Columns = dict[str, Leaf]
 
 
 class ReplicateSummary(NamedTuple):
@@ -25,7 +25,7 @@ class SummaryTable(NamedTuple):
 
     @classmethod
     def of(cls, summaries: Sequence[ReplicateSummary]) -> "SummaryTable":
-        first = next((each.columns for each in summaries if each.error is None), {})
+        first = next((summary.columns for summary in summaries if summary.error is None), {})
         blank = {
             name: np.full_like(a, np.nan if np.asarray(a).dtype.kind == "f" else 0)
             for name, a in first.items()
@@ -36,7 +36,7 @@ class SummaryTable(NamedTuple):
                 errors[i] = error
             elif np.shape(columns["beta"]) != blank["beta"].shape:
                 errors[i] = "Its z codes to another number of columns than the first replicate's."
-        rows = [blank if i in errors else each.columns for i, each in enumerate(summaries)]
+        rows = [blank if i in errors else summary.columns for i, summary in enumerate(summaries)]
         return cls({name: np.array([row[name] for row in rows]) for name in blank}, errors)
 
     def row(self, i: int) -> ReplicateSummary:

@@ -141,10 +141,10 @@ def match(variables: tuple[Variable, ...], by_name: bool, table: Table) -> Table
     """Put new data's columns in the order of the fit."""
     names = [variable.name for variable in variables]
     if by_name and table.named:
-        found = {column.name: column for column in table.columns}
-        if absent := [name for name in names if name not in found]:
+        given = {column.name: column for column in table.columns}
+        if absent := [name for name in names if name not in given]:
             raise ValueError(f"{table.role} lacks the column {absent[0]!r}. The fit used {names}.")
-        return table._replace(columns=[found[name] for name in names])
+        return table._replace(columns=[given[name] for name in names])
     if len(table.columns) != len(names):
         shape = "(m,) or (m, 1)" if len(names) == 1 else f"(m, {len(names)})"
         hint = f" One point has shape (1, {len(names)})." if table.shape == (len(names),) else ""

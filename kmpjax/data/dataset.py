@@ -109,7 +109,8 @@ def _domain(domain: Any, variables: tuple[Variable, ...], x: np.ndarray) -> np.n
         )
     ends = np.empty_like(seen)
     for j, (variable, pair) in enumerate(zip(variables, pairs, strict=True)):
-        check_complete([table := read(pair, "domain")])
+        table = read(pair, "domain")
+        check_complete([table])
         low, high = ends[:, j] = encode((variable,), table)[:, 0]
         if not low < high:
             raise ValueError(f"domain needs low < high, not {pair!r}.")

@@ -2,29 +2,29 @@
 
 import math
 
-LEAST_ROWS = 3
-MOST_ROWS = 10**8
+LEAST_ROWS = 3  # two would leave nothing to the noise of a line
+MOST_ROWS = 10**8  # a few copies of them must fit a workstation's memory
 MOST_UNCOMPRESSED_ROWS = 2 * 10**6  # for p > 1, and for exact=True
-MOST_P = 3
-MOST_Q = 500
-MOST_DEGREE = 6
-MOST_K = 1024
-MOST_SELECTION_K = 64
-MOST_ACTIVE = 6
-MOST_SELECTION_P = 10**6
-MOST_ADAPTIVE_K = 320
+MOST_P = 3  # there are K**p cells
+MOST_Q = 500  # a step costs their cube
+MOST_DEGREE = 6  # higher monomials are nearly collinear within a cell
+MOST_K = 1024  # a step's time and a draw's size grow with it
+MOST_SELECTION_K = 64  # every subset factorises a dense matrix of its cells
+MOST_ACTIVE = 6  # a subset's product basis grows exponentially with it
+MOST_SELECTION_P = 10**6  # each step scores every column
+MOST_ADAPTIVE_K = 320  # a step costs its cube
 MOST_COEFFICIENTS = 4000  # for p > 1, where the normal equations are dense
 MOST_VALUES = 2**29  # in one array of draws or of padded rows
 
 # For additive models
 MOST_FORMULA_LENGTH = 10_000
-MOST_NESTING = 32
-MOST_TERMS = 200
-MOST_SMOOTHS = 64
-MOST_SURFACE_K = 20
+MOST_NESTING = 32  # far within Python's limit on recursion
+MOST_TERMS = 200  # a product of k factors stands for 2**k of them
+MOST_SMOOTHS = 64  # at 24 coefficients each, well within those that are drawn together
+MOST_SURFACE_K = 20  # a step costs its sixth power
 MOST_LEVELS = 20_000  # of the largest random factor
 MOST_JOINT_COEFFICIENTS = 2500  # all the others, which are drawn together
-MOST_ADDITIVE_ROWS = 10**7
+MOST_ADDITIVE_ROWS = 10**7  # each term keeps a few numbers for every row
 
 
 def largest_K(p: int, degree: int) -> int:
@@ -65,7 +65,8 @@ def check_rows(n: int, compressed: bool) -> None:
 
 
 def check_K(K: int, p: int, degree: int) -> None:
-    if K > (most := largest_K(p, degree)):
+    most = largest_K(p, degree)
+    if K > most:
         raise ValueError(
             f"K = {K:,} is past the limit of {most} for p = {p} and degree {degree}. Use a smaller "
             "K, or K=None to let the data choose."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray, Leaf
 
 
 class Rows(NamedTuple):
@@ -15,10 +15,10 @@ class Rows(NamedTuple):
     explain.
     """
 
-    x: AnyArray  # (r, p)
-    root: AnyArray  # (r,)
-    columns: AnyArray  # (r, q + 1): z and then y, each times root
-    rest: AnyArray  # (q + 1, q + 1), upper triangular
+    x: Leaf  # (r, p)
+    root: Leaf  # (r,)
+    columns: Leaf  # (r, q + 1): z and then y, each times root
+    rest: Leaf  # (q + 1, q + 1), upper triangular
 
     def batches(self, size: int) -> Iterator["Rows"]:
         """Consecutive groups of at most `size` rows. Each carries the whole rest."""

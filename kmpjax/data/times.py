@@ -40,11 +40,11 @@ def _as_numpy(value: Any) -> Any:
 
 def as_array(values: np.ndarray) -> np.ndarray:
     """Objects that are all dates or all durations, in the finest unit that holds them all."""
-    each = list(map(_as_numpy, values))
-    kind = each[0].dtype.kind
-    coarse = np.array([value.astype(f"{kind}8[us]") for value in each])
+    moments = list(map(_as_numpy, values))
+    kind = moments[0].dtype.kind
+    coarse = np.array([value.astype(f"{kind}8[us]") for value in moments])
     # Nanoseconds reach only 292 years from zero.
-    needless = all(value.dtype != f"{kind}8[ns]" for value in each)
+    needless = all(value.dtype != f"{kind}8[ns]" for value in moments)
     if needless or np.abs(coarse.astype(np.int64)).max() > 2**63 // 1000 - 1:
         return coarse
-    return np.array([value.astype(f"{kind}8[ns]") for value in each])
+    return np.array([value.astype(f"{kind}8[ns]") for value in moments])

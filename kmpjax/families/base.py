@@ -18,7 +18,7 @@ from kmpjax.families.laws import mixture_quantile
 from kmpjax.families.parameters import Parameter
 from kmpjax.formula.frame import Columns, Covariate, evaluate, numbers_in
 from kmpjax.formula.syntax import Expression
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 from kmpjax.results.bands import Band
 from kmpjax.results.fields import CodeNeeded
 
@@ -30,9 +30,9 @@ _PROBES = np.array([-1, 0, 0.5, 1, 1.5, 2, 3])  # a family that admits fewer of 
 class Observations(NamedTuple):
     """The response. Each field has a row's shape, and broadcasts against the predictor."""
 
-    y: AnyArray
-    weights: AnyArray
-    trials: AnyArray
+    y: Leaf
+    weights: Leaf
+    trials: Leaf
 
 
 class Rescaling(NamedTuple):

@@ -50,9 +50,9 @@ class _NumPyroLaw:
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
         with contextlib.suppress(NotImplementedError), _precisely():
-            found = np.asarray(self._distribution.cdf(jnp.asarray(y)), float)
-            if np.isfinite(found).all():  # some are not defined outside their support
-                return found
+            shares = np.asarray(self._distribution.cdf(jnp.asarray(y)), float)
+            if np.isfinite(shares).all():  # some are not defined outside their support
+                return shares
         return (self._simulated <= y).mean(0)
 
     def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
@@ -122,13 +122,13 @@ class Family(AbstractFamily):
             "<lambda>", "custom"
         )
         with _precisely():
-            found = self._at(*np.zeros((1 + len(self.parameters), 3)))
-        if not isinstance(found, dist.Distribution) or found.shape() != (3,):
+            law = self._at(*np.zeros((1 + len(self.parameters), 3)))
+        if not isinstance(law, dist.Distribution) or law.shape() != (3,):
             raise TypeError(
                 "A Family's function must return a NumPyro distribution with one number for each "
-                f"element of eta, not {found!r}."
+                f"element of eta, not {law!r}."
             )
-        self._support = found.support
+        self._support = law.support
 
     def _at(self, eta: Any, *others: Any) -> "Distribution":
         values = (
@@ -200,12 +200,12 @@ class Family(AbstractFamily):
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         try:
             with _precisely():
-                found = np.asarray(self._at(eta, *others).mean, float)
+                mean = np.asarray(self._at(eta, *others).mean, float)
         except NotImplementedError:
-            found = np.array(np.nan)
-        if np.isnan(found).any():
+            mean = np.array(np.nan)
+        if np.isnan(mean).any():
             raise ValueError(f'The {self.name} family has no mean. Use scale="link", or simulate.')
-        return np.broadcast_to(found, eta.shape)
+        return np.broadcast_to(mean, eta.shape)
 
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         with _precisely():

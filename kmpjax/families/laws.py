@@ -27,7 +27,9 @@ def mixture_quantile(
     low, step = low - discrete, np.maximum(high - low, discrete or 1e-12 * abs(high) + 1e-300)
     below, above = excess(low), excess(high)
     for _ in range(_MOST_STEPS):
-        if not ((left := below >= 0).any() | (right := above < 0).any()):
+        left = below >= 0
+        right = above < 0
+        if not (left.any() | right.any()):
             break
         low, high, step = low - left * step, high + right * step, 2 * step
         below, above = excess(low), excess(high)
@@ -35,7 +37,8 @@ def mixture_quantile(
         if discrete and (high - low <= 1).all():
             break
         middle = np.ceil((low + high) / 2) if discrete else (low + high) / 2
-        reached = (value := excess(middle)) >= 0
+        value = excess(middle)
+        reached = value >= 0
         low, below = np.where(reached, (low, below), (middle, value))
         high, above = np.where(reached, (middle, value), (high, above))
     return high if discrete else low - below * (high - low) / np.maximum(above - below, 1e-300)

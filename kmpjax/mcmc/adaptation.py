@@ -55,16 +55,16 @@ def begin(variance: Array, step_size: Array) -> AdaptationState:
     return AdaptationState(step_size, variance, averaging, welford)
 
 
-def shared(each: list[AdaptationState]) -> AdaptationState:
+def shared(tunings: list[AdaptationState]) -> AdaptationState:
     """One tuning for chains that have warmed up apart, which is steadier than any of theirs."""
     mean = lambda values: np.exp(np.log(values).mean(0))
-    step_sizes, variances, *_ = zip(*each, strict=True)
-    return each[0]._replace(step_size=mean(step_sizes), variance=mean(variances))
+    step_sizes, variances, *_ = zip(*tunings, strict=True)
+    return tunings[0]._replace(step_size=mean(step_sizes), variance=mean(variances))
 
 
-def borrowed(own: AdaptationState, common: AdaptationState) -> AdaptationState:
+def borrowed(single: AdaptationState, common: AdaptationState) -> AdaptationState:
     """The common tuning, held back where the chain may be in a narrower mode than the others."""
-    most = own.variance * (_MOST_GROWTH * own.step_size / common.step_size)[..., None] ** 2
+    most = single.variance * (_MOST_GROWTH * single.step_size / common.step_size)[..., None] ** 2
     return common._replace(variance=common.variance.clip(max=most))
 
 

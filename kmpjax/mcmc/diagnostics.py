@@ -9,10 +9,11 @@ from typing import NamedTuple
 import chex
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray
 
 
 class Diagnostics(NamedTuple):
@@ -42,9 +43,10 @@ def _normal_scores(values: AnyArray) -> AnyArray:
     first = -_running_minimum(xp.where(starts, -place, 0))
     table = ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))
     scores = xp.asarray(table, dtype=values.dtype)[first + last]
-    if xp is not np:
+    if not isinstance(values, np.ndarray):
         return lax.sort_key_val(order, scores)[1].reshape(values.shape)
-    np.put_along_axis(unsorted := np.empty_like(scores), order, scores, 1)
+    unsorted = np.empty_like(scores)
+    np.put_along_axis(unsorted, order, scores, 1)
     return unsorted.reshape(values.shape)
 
 
@@ -78,7 +80,7 @@ def _ess(values: AnyArray) -> AnyArray:
     return chains * draws / xp.maximum(time, 1 / float(np.log10(chains * draws)))
 
 
-def rhat_and_ess(values: AnyArray, fixed: AnyArray = False) -> tuple[AnyArray, AnyArray]:
+def rhat_and_ess(values: AnyArray, fixed: ArrayLike = False) -> tuple[AnyArray, AnyArray]:
     """R-hat and the bulk ESS of each series, from (series, chains, subchains, draws).
 
     A chain's subchains must have had one starting point. A series that never moves gets an infinite

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from kmpjax.mcmc import randomness
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 from kmpjax.runtime.programs import brief
 from kmpjax.runtime.trees import choose
 
@@ -23,18 +23,18 @@ class Clock(NamedTuple):
 class Seed(NamedTuple):
     """A chain's key and the length of its warm-up."""
 
-    key: AnyArray  # the fit's raw key data
-    path: AnyArray  # the numbers that are folded into it: the replicate, the stream and the chain
-    warmup: AnyArray
+    key: Leaf  # the fit's raw key data
+    path: Leaf  # the numbers that are folded into it: the replicate, the stream and the chain
+    warmup: Leaf
     # Whether to give more draws in the same time, each worth less.
-    short_paths: AnyArray = np.False_
+    short_paths: Leaf = np.False_
 
 
 class Counted(Protocol):
     """What every target holds."""
 
     @property
-    def n(self) -> AnyArray:
+    def n(self) -> Array:
         """The number of rows, in the sampler's precision."""
 
 
@@ -84,7 +84,7 @@ class Chain(NamedTuple, Generic[State, Tuning]):
     clock: Clock
 
 
-def wrap_key(data: AnyArray) -> Array:
+def wrap_key(data: Array) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmpjax.mcmc.diagnostics import Diagnostics
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 
 ESS = 400  # what a default fit runs until, as Vehtari and others advise
 POOR_RHAT, POOR_NUISANCE_RHAT = 1.03, 1.05  # above these, a fit warns
@@ -16,13 +16,13 @@ _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this f
 class Convergence(NamedTuple):
     """The fields of `Diagnostics`, and what else a warning rests on."""
 
-    rhat: AnyArray
-    ess: AnyArray
-    divergences: AnyArray
-    paths: AnyArray  # how many could have diverged
-    nuisance_rhat: AnyArray = 1.0  # of a parameter that the curve hardly depends on
-    gap: AnyArray = np.nan  # the widest between the chains' mean curves, over the curve's range
-    same_curve: AnyArray = False  # whether that gap is too narrow to see
+    rhat: Leaf
+    ess: Leaf
+    divergences: Leaf
+    paths: Leaf  # how many could have diverged
+    nuisance_rhat: Leaf = 1.0  # of a parameter that the curve hardly depends on
+    gap: Leaf = np.nan  # the widest between the chains' mean curves, over the curve's range
+    same_curve: Leaf = False  # whether that gap is too narrow to see
 
     @property
     def diagnostics(self) -> Diagnostics:

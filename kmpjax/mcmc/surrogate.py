@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 
 from kmpjax.model import linalg, stacks
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray, Leaf
 
 
 class Moments(NamedTuple):
     """Sums over the rows, for a design X of P columns, absorbed columns Z, and weights w."""
 
-    gram: AnyArray  # (P, P): X' w X
-    cross: AnyArray  # (d * L, P): Z' w X
-    mass: AnyArray  # (d, d, L): each level's block of Z' w Z
+    gram: Leaf  # (P, P): X' w X
+    cross: Leaf  # (d * L, P): Z' w X
+    mass: Leaf  # (d, d, L): each level's block of Z' w Z
 
 
 def _with_ridge(matrices: AnyArray, eye: AnyArray) -> AnyArray:
@@ -38,9 +38,9 @@ def along_levels(stack: AnyArray, values: AnyArray) -> AnyArray:
 class Surrogate(NamedTuple):
     """Stands for -|y - beta @ columns - (0, u @ levels)|**2 / 2, with u the absorbed effects."""
 
-    columns: AnyArray  # (P, P + d * L)
-    levels: AnyArray  # (d, d, L)
-    y: AnyArray  # (P + d * L,)
+    columns: Leaf  # (P, P + d * L)
+    levels: Leaf  # (d, d, L)
+    y: Leaf  # (P + d * L,)
 
     @classmethod
     def of(cls, moments: Moments, score: AnyArray, reference: AnyArray) -> "Surrogate":

@@ -25,8 +25,8 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.axis import Axis
-from kmpjax.model.cells import AnyArray
 from kmpjax.model.splines import Cells
 
 WIDTH = 1.6  # Kh, in `fit`
@@ -75,8 +75,8 @@ TUNED = Constants(
     cut=(1.55, 1.9),
     lift=0.33,
 )
-_OWN = len(Kind) + 2  # coordinates: the levels, and the decays of the bumps and the steps
-SIZE = _OWN + 3 + _NODES  # standard normal coordinates of the scales
+_LEVELS = len(Kind) + 2  # coordinates: the levels, and the decays of the bumps and the steps
+SIZE = _LEVELS + 3 + _NODES  # standard normal coordinates of the scales
 
 
 def scaling(kinds: AnyArray, octaves: AnyArray, constants: Constants = TUNED) -> AnyArray:
@@ -84,24 +84,26 @@ def scaling(kinds: AnyArray, octaves: AnyArray, constants: Constants = TUNED) ->
     xp, rows = kinds.__array_namespace__(), map(constants.scales.get, sorted(constants.scales))
     table = xp.asarray(list(map(jax.tree.leaves, rows)))[xp.minimum(kinds, int(Kind.START))]
     level, level_sd, shared, decay, decay_sd, gain, fall = table.T
-    levels = [(kinds == kind) * level_sd for kind in range(1, len(Kind))]
-    decays = [(kinds == int(kind)) * -decay_sd * octaves for kind in (Kind.BUMP, Kind.STEP)]
+    levels: list[AnyArray] = [(kinds == kind) * level_sd for kind in range(1, len(Kind))]
+    decays: list[AnyArray] = [
+        (kinds == int(kind)) * -decay_sd * octaves for kind in (Kind.BUMP, Kind.STEP)
+    ]
     return xp.stack([level - decay * octaves, gain, fall, shared, *levels, *decays], axis=1)
 
 
 class Labels(NamedTuple):
     """What each of J features is."""
 
-    kind: AnyArray  # (J,)
-    octave: AnyArray  # (J, p): how fine it is along each axis
-    near: AnyArray  # (J, points): the weights that give the roughness where it lies
-    scaling: AnyArray  # (J, ...): see `scaling`. A product costs less than selections would.
+    kind: Leaf  # (J,)
+    octave: Leaf  # (J, p): how fine it is along each axis
+    near: Leaf  # (J, points): the weights that give the roughness where it lies
+    scaling: Leaf  # (J, ...): see `scaling`. A product costs less than selections would.
 
 
 class Dictionary(NamedTuple):
     """The features of a prior."""
 
-    features: AnyArray  # (J, splines)
+    features: Leaf  # (J, splines)
     labels: Labels
 
     def padded(self, count: int, splines: int) -> "Dictionary":
@@ -115,7 +117,7 @@ class Dictionary(NamedTuple):
         return Dictionary(fit(self.features, splines), Labels(*map(fit, self.labels)))
 
 
-def splines(x: AnyArray, K: AnyArray, capacity: int) -> AnyArray:
+def splines(x: AnyArray, K: int | AnyArray, capacity: int) -> AnyArray:
     """The cubic B-splines with knots at the edges of K equal cells, padded: (m, capacity + 3)."""
     distance = abs(K * x[:, None] - np.arange(-1, capacity + 2, dtype=x.dtype))
     return ((2 - distance).clip(0) ** 3 - 4 * (1 - distance).clip(0) ** 3) / 6
@@ -125,17 +127,17 @@ class _Features(NamedTuple):
     """Features of one kind, with their values at some points."""
 
     kind: Kind
-    values: AnyArray  # (points, count)
-    places: AnyArray = np.nan  # where the roughness bears on them, if it does
-    octaves: AnyArray = 0.0
-    strain: AnyArray = 0.0  # the least width there over their own
+    values: Leaf  # (points, count)
+    places: Leaf = np.nan  # where the roughness bears on them, if it does
+    octaves: Leaf = 0.0
+    strain: Leaf = 0.0  # the least width there over their own
 
 
 def _lattice(
     cells: Cells, finest: np.ndarray, spacing: float, gap: float, strain: float, margin: float
 ) -> np.ndarray:
     """The places, octaves and strains of features that halve in width from a `spacing` apart."""
-    found = []
+    rows = []
     for octave in np.arange(0, max(np.log2(strain * spacing / finest.min()), 0.1), gap):
         step = spacing * 2**-octave
         if cells.periodic:
@@ -143,9 +145,11 @@ def _lattice(
         else:
             reach = np.ceil(0.5 / step + margin)
             places = 0.5 + step * np.arange(-reach, reach + 1)
-        own = finest[cells.locate(places)[0]] / step
-        found.append(np.stack([places, 0 * places + octave, own / strain])[:, own < strain])
-    return np.concatenate(found, axis=1)
+        relative = finest[cells.locate(places)[0]] / step
+        rows.append(
+            np.stack([places, 0 * places + octave, relative / strain])[:, relative < strain]
+        )
+    return np.concatenate(rows, axis=1)
 
 
 def _local_features(
@@ -158,7 +162,8 @@ def _local_features(
     edges = cells.edges[not cells.periodic : -1]
     between = (cells.widths + np.roll(cells.widths, 1))[not cells.periodic :] / 2
     if cells.periodic:
-        jumps = (past := (t - edges) % 1) * (1 - past) / 2
+        past = (t - edges) % 1
+        jumps = past * (1 - past) / 2
     else:
         jumps = np.hypot(t - edges, (finest - cells.widths)[1:]) / 2
     mass = np.sqrt(np.repeat(cells.widths, _POINTS))[:, None]
@@ -174,15 +179,16 @@ def _one_sided_features(cells: Cells, finest: np.ndarray, t: np.ndarray) -> list
     """Those that leave the curve level beyond them, which a periodic one cannot have."""
     places, octaves, strain = _lattice(cells, finest, 0.18, 1.0, 1.15, margin=-0.7)
     steps = ndtr((t - places) / (0.12 * 2**-octaves)) - (1 - places)
-    found = [_Features(Kind.STEP, steps, places, octaves, strain)]
+    features = [_Features(Kind.STEP, steps, places, octaves, strain)]
     for kind, away, width in (
         (Kind.START, t, finest[0]),
         (Kind.END, 1 - t, finest[-1]),
     ):
         octaves = np.arange(0, np.log2(0.5 / width), 1.0)
-        decays = np.exp(-away / (reach := 0.3 * 2**-octaves))
-        found.append(_Features(kind, decays - reach, octaves=octaves))
-    return found
+        reach = 0.3 * 2**-octaves
+        decays = np.exp(-away / reach)
+        features.append(_Features(kind, decays - reach, octaves=octaves))
+    return features
 
 
 def _legendre(t: np.ndarray) -> np.ndarray:
@@ -206,22 +212,22 @@ def curve_dictionary(
         rest = _one_sided_features(cells, finest, t)
         if axis and axis.kind != "linear":
             bends = np.hstack([bends, _legendre(axis.share(t))[:, 1:]])
-    each = [
+    groups = [
         _Features(Kind.LINE, line),
         _Features(Kind.BEND, bends),
         *_local_features(cells, finest, t, line),
         *rest,
     ]
     labels = np.hstack(
-        [[np.full(own.values.shape[1], a) for a in (own.kind, *own[2:])] for own in each]
+        [[np.full(group.values.shape[1], a) for a in (group.kind, *group[2:])] for group in groups]
     )
     order = np.argsort(labels[-1].round(9), kind="stable")
     kinds, places, octaves, _ = labels[:, order]
 
-    design, values = cells.splines(t[:, 0]), np.hstack([own.values for own in each])[:, order]
+    design, values = cells.splines(t[:, 0]), np.hstack([group.values for group in groups])[:, order]
     features = np.linalg.solve(design.T @ design, design.T @ values).T
     # The field lives on the cells' own scale, so it is as local as they are.
-    where: AnyArray = np.interp(places, cells.edges, np.linspace(0, _GRID - 1, K + 1))
+    where = np.asarray(np.interp(places, cells.edges, np.linspace(0, _GRID - 1, K + 1)))
     near = np.fmax(1 - abs(where[:, None] - np.arange(_GRID)), 0)
     kinds = kinds.astype(np.int32)
     return Dictionary(features, Labels(kinds, octaves[:, None], near, scaling(kinds, octaves)))
@@ -246,13 +252,15 @@ def roughness(amplitude: Array, field: Array, typical: float) -> Array:
 
 def curve_log_scales(position: Array, labels: Labels, constants: Constants = TUNED) -> Array:
     """The log sd of each feature's coefficient, from standard normal coordinates."""
-    own, (amplitude, width, cut), noise = jnp.split(position, [_OWN, _OWN + 3])
+    levels, (amplitude, width, cut), noise = jnp.split(position, [_LEVELS, _LEVELS + 3])
     points, nodes = np.linspace(0, 1, _GRID)[:, None], np.linspace(-0.02, 1.02, _NODES)[:, None]
-    both = np.vstack([windows(points, nodes, each) for each in (0.04, 0.13)]).astype(noise.dtype)
+    both = np.vstack([windows(points, nodes, length) for length in (0.04, 0.13)]).astype(
+        noise.dtype
+    )
     narrow, wide = jnp.split(both @ skewed(noise), 2)
     field = narrow + jax.nn.sigmoid(1.5 * width) * (wide - narrow)
     rough = labels.near @ roughness(amplitude, field, constants.amplitude)
     cut = constants.cut[0] + constants.cut[1] * cut + constants.lift * rough
     past = jax.nn.softplus(2 * (labels.octave[:, 0] - cut))
     level, gain, fall = labels.scaling[:, :3].T
-    return level + labels.scaling[:, 3:] @ own + gain * rough - fall * past
+    return level + labels.scaling[:, 3:] @ levels + gain * rough - fall * past

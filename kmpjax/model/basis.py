@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kmpjax.model import cells
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray
 from kmpjax.model.kernels import Kernel, Profile, as_kernel
 
 

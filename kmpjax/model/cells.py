@@ -1,12 +1,10 @@
 """The grid of K**p cells on the unit cube, and the exponents of the monomials."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
-# A NumPy or a JAX array. Functions that take one answer in the same kind.
-AnyArray = Any
+from kmpjax.model.arrays import AnyArray
 
 
 def lattice(side: int, p: int) -> np.ndarray:
@@ -25,13 +23,13 @@ def exponents(degree: int, p: int) -> np.ndarray:
     return np.array(sorted(powers, key=sum))
 
 
-def locate(x: AnyArray, K: AnyArray) -> AnyArray:
+def locate(x: AnyArray, K: int | AnyArray) -> AnyArray:
     """The cell of each coordinate, as an integer from 0 to K - 1."""
     xp = x.__array_namespace__()
     return xp.clip(xp.floor(x * K), 0, K - 1).astype(xp.int32)
 
 
-def flatten(cells: AnyArray, K: AnyArray) -> AnyArray:
+def flatten(cells: AnyArray, K: int | AnyArray) -> AnyArray:
     """Number cells in C order: (..., p) -> (...)."""
     index = cells[..., 0]
     for axis in range(1, cells.shape[-1]):

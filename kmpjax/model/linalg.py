@@ -11,10 +11,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray
 
 
 def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,11 +35,11 @@ def apply(name: str, *matrices: AnyArray, **options: Any) -> Any:
 
 
 @guarded
-def cholesky(matrix: AnyArray) -> AnyArray:
+def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-def solve_triangular(matrix: AnyArray, sides: AnyArray, **options: bool) -> AnyArray:
+def solve_triangular(matrix: Array, sides: Array, **options: bool) -> Array:
     """`lax.linalg.triangular_solve`."""
     return guarded(lambda a, b: lax.linalg.triangular_solve(a, b, **options))(matrix, sides)

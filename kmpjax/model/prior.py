@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-WIDEST = 8.0
+WIDEST = 8.0  # Kh: the work for each row grows with the kernels that it sees
 
 
 def _positive(name: str, value: Any, finite: bool = True) -> float:

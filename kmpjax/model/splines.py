@@ -7,6 +7,7 @@ cubic, and a point sees only six coefficients.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -15,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kmpjax.model.arrays import Leaf
 from kmpjax.model.basis import monomials, normalise
-from kmpjax.model.cells import AnyArray
 from kmpjax.model.kernels import KERNELS
 
 _WIDTH = 1.5  # Kh: the widest at which a point sees only the kernels of its cell and the next two
@@ -65,17 +66,17 @@ class Cells(NamedTuple):
     def pieces(self) -> np.ndarray:
         """Each cell's four B-splines as cubics in the offset, by de Boor: (K, power, spline)."""
         knots, widths = np.cumsum(np.r_[0, self._padded_widths(3)]), self.widths[:, None]
-        own = np.arange(len(widths))[:, None] + 3
-        found = np.zeros((len(widths), 4, 1))
-        found[:, 0] = 1
+        cell = np.arange(len(widths))[:, None] + 3
+        cubics = np.zeros((len(widths), 4, 1))
+        cubics[:, 0] = 1
         for degree in range(1, 4):
-            first = own + np.arange(1 - degree, 1)
+            first = cell + np.arange(1 - degree, 1)
             span = knots[first + degree] - knots[first]
-            level, slope = (knots[own] + widths / 2 - knots[first]) / span, widths / span
-            rising = level[:, None] * found + slope[:, None] * np.roll(found, 1, axis=1)
+            level, slope = (knots[cell] + widths / 2 - knots[first]) / span, widths / span
+            rising = level[:, None] * cubics + slope[:, None] * np.roll(cubics, 1, axis=1)
             nothing = np.zeros((len(widths), 4, 1))
-            found = np.dstack([found - rising, nothing]) + np.dstack([nothing, rising])
-        return found
+            cubics = np.dstack([cubics - rising, nothing]) + np.dstack([nothing, rising])
+        return cubics
 
     def splines(self, t: np.ndarray) -> np.ndarray:
         """The latent B-splines: (m, size)."""
@@ -106,8 +107,8 @@ class Cells(NamedTuple):
 class Mixture(NamedTuple):
     """For each cell: the cubics of its own kernel and of its neighbours', in its own offset."""
 
-    cubics: AnyArray  # (cells, 3, 4, SEEN)
-    present: AnyArray  # (cells, 3): false past the ends
+    cubics: Leaf  # (cells, 3, 4, SEEN)
+    present: Leaf  # (cells, 3): false past the ends
 
 
 def blend(order: int, mixture: Mixture, cell: Array, offset: Array) -> Array:
@@ -115,13 +116,15 @@ def blend(order: int, mixture: Mixture, cell: Array, offset: Array) -> Array:
     chex.assert_equal_shape([cell, offset])
     cubics, present = jnp.moveaxis(mixture.cubics[cell], 0, -1), mixture.present[cell].T
 
-    def basis(offset: Array) -> AnyArray:
+    def basis(offset: Array) -> Array:
         gaps = jnp.where(present, offset - _NEIGHBOURS[:, None].astype(offset.dtype), 9)
         weights = normalise(KERNELS["bump"], gaps[:, None] / _WIDTH)
         factors = weights[:, None] * monomials(offset[None, None], 3)
-        return sum(jnp.unstack(jax.lax.collapse(factors[:, :, None] * cubics, 0, 2)))
+        return functools.reduce(
+            jnp.add, jnp.unstack(jax.lax.collapse(factors[:, :, None] * cubics, 0, 2))
+        )
 
-    derivative: AnyArray = basis
+    derivative: Callable[[Array], Array] = basis
     for _ in range(order):
         derivative = functools.partial(lambda f, at: jax.jvp(f, (at,), (at**0,))[1], derivative)
     return derivative(offset).T

@@ -6,7 +6,7 @@ every operation runs along the long last axis. LAPACK would make a call for each
 
 from typing import NamedTuple
 
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray, Leaf
 
 
 def transpose(stack: AnyArray) -> AnyArray:
@@ -42,10 +42,10 @@ def cholesky(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
 class Elimination(NamedTuple):
     """The law of standard normal a, given y = a @ columns + standard normal noise."""
 
-    root: AnyArray  # root @ root' is its precision
-    spread: AnyArray  # the inverse of the root
-    gain: AnyArray  # gain @ y is its mean
-    whitening: AnyArray  # whitening @ y is standard normal, with a integrated out
+    root: Leaf  # root @ root' is its precision
+    spread: Leaf  # the inverse of the root
+    gain: Leaf  # gain @ y is its mean
+    whitening: Leaf  # whitening @ y is standard normal, with a integrated out
 
     @classmethod
     def of(cls, columns: AnyArray) -> "Elimination":

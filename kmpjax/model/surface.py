@@ -27,7 +27,8 @@ _FIELD = 9  # of the lattice between whose points it is linear
 
 def _quadrature(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """Points, and the B-splines there, with the roots of the weights of the uniform law."""
-    t = cells.at((np.arange(count := 8 * len(cells.widths)) + 0.5) / count)
+    count = 8 * len(cells.widths)
+    t = cells.at((np.arange(count) + 0.5) / count)
     return t, np.sqrt(np.repeat(cells.widths, 8) / 8)[:, None]
 
 

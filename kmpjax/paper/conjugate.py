@@ -24,7 +24,7 @@ from kmpjax.paper.problem.sample import Sample
 from kmpjax.runtime.plans import Job, Plan, together
 from kmpjax.runtime.trees import cast
 
-WIDTH = 2.0
+WIDTH = 2.0  # Kh, as in Theorem 5
 # Pieces of a cell end where the kernels' supports do, and eight of them are exact to about 1e-10.
 _PARTS = 8
 _COLUMNS = 128  # of the covariance's square root, in one compiled call
@@ -130,10 +130,11 @@ def _law(problem: Problem, K: int, prepared: Prepared, whole: bool) -> Plan[Norm
 
     solutions: list[_Solution] = cast(outcome.outputs, np.float64)
     real, mean = layout.real(K), solutions[0].mean
-    columns = zip(*(each.root for each in solutions), strict=True)
+    columns = zip(*(solution.root for solution in solutions), strict=True)
     root_xi, root_beta = (np.concatenate(parts)[None, :size] for parts in columns)
     xi, beta = units.sigma * mean.xi[real], units.beta + units.sigma * mean.beta
-    if not math.isfinite(total := float(solutions[0].squares * units.sigma**2)):
+    total = float(solutions[0].squares * units.sigma**2)
+    if not math.isfinite(total):
         raise FloatingPointError("The normal equations have no finite solution. Rescale y and z.")
     return NormalInverseGamma(
         _sample(K, data.p, xi[None, None], beta[None, None]),
@@ -200,12 +201,12 @@ def choose(problem: Problem) -> Plan[ConjugateFit]:
         prepared = yield from problem.prepare(K, problem.room(largest), _PARTS)
         return (yield from _law(problem, K, prepared, whole=alone))
 
-    found: dict[int, NormalInverseGamma] = {}
+    laws: dict[int, NormalInverseGamma] = {}
     Ks = problem.first_candidates()
     alone = len(Ks) == 1
     while Ks:
-        found |= zip(Ks, (yield from together([one(K, max(Ks)) for K in Ks])), strict=True)
-        scores = {K: _aicc(problem, law) for K, law in found.items()}
+        laws |= zip(Ks, (yield from together([one(K, max(Ks)) for K in Ks])), strict=True)
+        scores = {K: _aicc(problem, law) for K, law in laws.items()}
         Ks = problem.wider(scores)
     best = min(scores, key=scores.__getitem__)
-    return (yield from finish(problem, best, scores, found[best]))
+    return (yield from finish(problem, best, scores, laws[best]))

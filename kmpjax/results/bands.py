@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from kmpjax.data.dataset import Dataset
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.runtime.blocks import in_blocks
 
 KINDS = ("pointwise", "simultaneous", "l2")
@@ -20,9 +20,9 @@ TYPICAL = 512  # points that stand for the law of x in the L2 norm
 class Band(NamedTuple):
     """A posterior mean and the ends of an interval around it, each of shape (m,)."""
 
-    mean: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+    mean: Leaf
+    lower: Leaf
+    upper: Leaf
 
 
 class BandRequest(NamedTuple):
@@ -30,8 +30,8 @@ class BandRequest(NamedTuple):
     kinds: tuple[str, ...]
 
 
-Draws = Callable[[AnyArray], AnyArray]  # from m points to the draws of a curve, (m, S)
-ExactBand = Callable[[AnyArray], Band]  # from points to a pointwise band in closed form
+Draws = Callable[[Leaf], Leaf]  # from m points to the draws of a curve, (m, S)
+ExactBand = Callable[[Leaf], Band]  # from points to a pointwise band in closed form
 
 
 def quantiles(values: AnyArray, *levels: float) -> list[AnyArray]:
@@ -57,7 +57,8 @@ def _spread(distances: AnyArray) -> AnyArray:
 
 def excursions(f: AnyArray) -> AnyArray:
     """How far each draw strays from the mean at worst, in pointwise spreads: (S,)."""
-    xp, spread = f.__array_namespace__(), _spread(distances := abs(f - f.mean(-1, keepdims=True)))
+    distances = abs(f - f.mean(-1, keepdims=True))
+    xp, spread = f.__array_namespace__(), _spread(distances)
     return (distances / xp.where(spread > 0, spread, 1)[:, None]).max(0)
 
 
@@ -84,7 +85,7 @@ def envelope(f: AnyArray, members: AnyArray) -> Band:
     return Band(f.mean(-1), lower.min(-1), upper.max(-1))
 
 
-def student(mean: AnyArray, variance: AnyArray, reach: AnyArray) -> Band:
+def student(mean: AnyArray, variance: AnyArray, reach: float | AnyArray) -> Band:
     """The interval of a quantity with `variance` times sigma**2, given that for variance one."""
     return Band(mean, mean - reach * variance**0.5, mean + reach * variance**0.5)
 
@@ -111,13 +112,16 @@ def credible(
         members = l2_members(curves(typical), level)
 
     def block(rows: slice) -> dict[str, Band]:
-        f = None if exact and set(kinds) <= {"pointwise"} else curves(x[rows])
-        found = {"pointwise": (inner := exact(x[rows]) if exact else pointwise(f, level))}
+        if exact and set(kinds) <= {"pointwise"}:
+            return {"pointwise": exact(x[rows])}
+        f = curves(x[rows])
+        inner = exact(x[rows]) if exact else pointwise(f, level)
+        by_kind = {"pointwise": inner}
         if "simultaneous" in kinds:
-            found["simultaneous"] = simultaneous(f, level, worst, inner)
+            by_kind["simultaneous"] = simultaneous(f, level, worst, inner)
         if "l2" in kinds:
-            found["l2"] = envelope(f, members)._replace(mean=inner.mean)
-        return found
+            by_kind["l2"] = envelope(f, members)._replace(mean=inner.mean)
+        return by_kind
 
     return jax.tree.map(lambda *parts: xp.concat(parts), *in_blocks(block, x, size))
 
@@ -133,11 +137,11 @@ def predictive(mean: np.ndarray, sd: np.ndarray, level: float) -> Band:
             return ndtri(ndtr((at - mean[row]) / sd[row]).mean(1).clip(1e-300, 1 - 1e-16)) - score
 
         score = ndtri(probability)
-        each = mean + score * sd
-        start, spread = each.min(1), np.ptp(each, axis=1)
+        ends = mean + score * sd
+        start, spread = ends.min(1), np.ptp(ends, axis=1)
         rows = (np.arange(len(mean)),)
-        found = elementwise.find_root(excess, (0.0, 1.0), args=rows, tolerances={"fatol": 1e-9})
+        root = elementwise.find_root(excess, (0.0, 1.0), args=rows, tolerances={"fatol": 1e-9})
         # The bracket fails only where all the components agree to rounding.
-        return start + np.where(found.success, found.x, 0.5) * spread
+        return start + np.where(root.success, root.x, 0.5) * spread
 
     return Band(mean.mean(1), quantile((1 - level) / 2), quantile((1 + level) / 2))

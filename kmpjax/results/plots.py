@@ -37,7 +37,8 @@ def name_axis(axis: Any, variable: Variable) -> None:
         dates = require("matplotlib.dates", "plot")
         zone = variable.zone if variable.zone in zoneinfo.available_timezones() else "UTC"
         unit = variable.zone and zone
-        axis.set_major_locator(locator := dates.AutoDateLocator(tz=zone))
+        locator = dates.AutoDateLocator(tz=zone)
+        axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
     axis.set_label_text(plain(variable.name) + (f" ({unit})" if unit else ""))
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 MOST_ROWS = 20_000  # that are looked at
-_LEVEL = 0.005
-_LEAST_ROWS, _GROUPS = 20, 5
+_LEVEL = 0.005  # of each test: see above
+_LEAST_ROWS, _GROUPS = 20, 5  # so that each group of a covariate has at least four rows
 _Test = Callable[[np.ndarray, np.ndarray, float], float]
 
 
@@ -46,8 +46,8 @@ def _heavy_tails(z: np.ndarray) -> float:
 
 def _autocorrelation(z: np.ndarray, along: np.ndarray, level: float) -> float:
     ordered = (z - z.mean())[np.argsort(along, kind="stable")].clip(-4 * z.std(), 4 * z.std())
-    found = float(ordered[1:] @ ordered[:-1] / (ordered @ ordered))
-    return found if found > max(-ndtri(level) / len(z) ** 0.5, 0.15) else 0.0
+    correlation = float(ordered[1:] @ ordered[:-1] / (ordered @ ordered))
+    return correlation if correlation > max(-ndtri(level) / len(z) ** 0.5, 0.15) else 0.0
 
 
 def remarks(
@@ -63,15 +63,17 @@ def remarks(
     """
     if len(z) < _LEAST_ROWS or not z.std() > 0.1:  # a fit that interpolates leaves only rounding
         return []
-    level, found = _LEVEL / max(len(covariates), 1), []
+    level, sentences = _LEVEL / max(len(covariates), 1), []
 
     def worst(test: _Test, skipped: Collection[str] = ()) -> tuple[float, str]:
-        each = ((test(z, x, level), name) for name, x in covariates.items() if name not in skipped)
-        return max(each, default=(0, ""))
+        results = (
+            (test(z, x, level), name) for name, x in covariates.items() if name not in skipped
+        )
+        return max(results, default=(0, ""))
 
     def say(fault: str, evidence: str, name: str = "") -> None:
         term = name if name in unordered else f"s({name})"
-        found.append(f"The residuals show {evidence}. {advice[fault].format(term)}")
+        sentences.append(f"The residuals show {evidence}. {advice[fault].format(term)}")
 
     variance = float(np.mean(z**2))
     if "overdispersion" in advice and variance > max(chdtri(len(z), _LEVEL) / len(z), 1.15):
@@ -80,8 +82,8 @@ def remarks(
         ratio, name = uneven
         say("uneven", f"uneven noise: its size varies {ratio:.2g}-fold along {name}", name)
     # Uneven noise alone makes a kurtosis of up to about 10.
-    if "tails" in advice and (kurtosis := _heavy_tails(z)) > 12 * len(found):
+    if "tails" in advice and (kurtosis := _heavy_tails(z)) > 12 * len(sentences):
         say("tails", f"heavy tails or outliers: their kurtosis is {kurtosis:.1f}, not 3")
     if "autocorrelation" in advice and (serial := worst(_autocorrelation, unordered))[0]:
         say("autocorrelation", f"autocorrelation of {serial[0]:.2f} along {serial[1]}", serial[1])
-    return found
+    return sentences

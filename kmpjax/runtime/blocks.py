@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray
 from kmpjax.runtime.threads import in_threads
 
 T = TypeVar("T")

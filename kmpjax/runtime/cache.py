@@ -98,7 +98,7 @@ def _installation() -> tuple[Any, ...]:
 def name_of(static: tuple[Any, ...], shapes: str, devices: Devices) -> str | None:
     """A name that changes with all that a program depends on. None if that cannot be known."""
     hardware = [(d.id, d.device_kind, d.client.platform_version) for d in devices]
-    settings = [each for each in sorted(jax.config.values.items()) if each[0] in _SETTINGS]
+    settings = [item for item in sorted(jax.config.values.items()) if item[0] in _SETTINGS]
     try:
         everything = _describe(static), shapes, _installation(), hardware, settings
     except (_Foreign, metadata.PackageNotFoundError):

@@ -45,7 +45,7 @@ def platform() -> str:
 
 def memory() -> int:
     """The bytes that the devices hold together."""
-    return sum((each.memory_stats() or {}).get("bytes_limit", _CPU_MEMORY) for each in in_use())
+    return sum((device.memory_stats() or {}).get("bytes_limit", _CPU_MEMORY) for device in in_use())
 
 
 @functools.cache

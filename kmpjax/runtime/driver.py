@@ -87,5 +87,5 @@ def run_many(
         return result
 
     while part := dict(itertools.islice(plans, chunk or 8 * thread_count())):
-        each = in_threads(one, part.values()) if len(part) > 1 else map(one, part.values())
-        yield dict(zip(part, each, strict=True))
+        fits = in_threads(one, part.values()) if len(part) > 1 else map(one, part.values())
+        yield dict(zip(part, fits, strict=True))

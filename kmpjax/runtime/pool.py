@@ -116,8 +116,8 @@ class Pool(Generic[T]):
         shares = {task: task.waiting[group] for task in self._running if group in task.waiting}
         jobs = [flat for share in shares.values() for flat in share.values()]
         width, footprint = self._vectoriser.size(jobs[0], len(jobs))
-        each = footprint.output * jobs[0].job.rounds
-        need = sum(task.bytes + each * len(share) for task, share in shares.items())
+        job_bytes = footprint.output * jobs[0].job.rounds
+        need = sum(task.bytes + job_bytes * len(share) for task, share in shares.items())
         if need > self._budget and len(shares) > 1 and not self._fixed:
             self._chunk = max(int(len(shares) * 0.75 * self._budget / need), 1)
             self._deferred.extendleft(self._running[: self._chunk - 1 : -1])
@@ -126,7 +126,7 @@ class Pool(Generic[T]):
 
         outcomes: Iterator[Outcome] = iter(self._vectoriser.run(jobs, width, self._tick))
         for task, share in shares.items():
-            task.bytes += each * len(share)
+            task.bytes += job_bytes * len(share)
             for i in task.waiting.pop(group):
                 task.outcomes[i] = next(outcomes)
         self._resume()

@@ -161,7 +161,8 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         if getattr(jax.config, "jax_disable_jit", False):
             return self.jitted(*arguments)
-        executable = self._fill(slot := self._slot(arguments), arguments)
+        slot = self._slot(arguments)
+        executable = self._fill(slot, arguments)
         if slot.untried or executable is not slot.executable:
             return self._try(slot, executable, arguments)
         if slot.entry:

@@ -11,7 +11,7 @@ import os
 import secrets
 from pathlib import Path
 
-MOST_BYTES = 2**29
+MOST_BYTES = 2**29  # some hundreds of programs
 _SUFFIX = ".program"
 
 

@@ -54,7 +54,7 @@ def cpu_quota(root: Path = Path("/")) -> float:
     """The cores' worth of time that Linux's control groups allow, as in a container."""
     groups = [Path(line.split(":/", 1)[-1]) for line in _words(root / "proc/self/cgroup")]
     mount, least = root / "sys/fs/cgroup", math.inf
-    for group in {Path(), *groups, *(above for each in groups for above in each.parents)}:
+    for group in {Path(), *groups, *(above for child in groups for above in child.parents)}:
         first_version = (mount / "cpu" / group / f"cpu.cfs_{n}_us" for n in ("quota", "period"))
         match _words(mount / group / "cpu.max") or _words(*first_version):
             case [quota, period] if quota.isdigit():

@@ -24,7 +24,7 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 
 def stack(trees: Iterable[Tree]) -> Tree:
     """Stack like trees of NumPy or JAX arrays along a new first axis."""
-    return jax.tree.map(lambda *each: each[0].__array_namespace__().stack(each), *trees)
+    return jax.tree.map(lambda *leaves: leaves[0].__array_namespace__().stack(leaves), *trees)
 
 
 def choose(condition: Array, new: Tree, old: Tree) -> Tree:

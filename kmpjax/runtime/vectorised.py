@@ -84,11 +84,12 @@ class Vectoriser:
     def _call(
         self, jobs: Sequence[FlatJob], width: int, tick: Callable[[int], None]
     ) -> list[Outcome]:
-        job, columns = jobs[0].job, zip(*(each.leaves for each in jobs), strict=True)
+        job, columns = jobs[0].job, zip(*(flat.leaves for flat in jobs), strict=True)
         data, carry = jax.tree.unflatten(jobs[0].structure, lanes.gather(columns, width))
 
         def split(tree: Any) -> list[Any]:
-            self._stacks.add(stack := Stack(tree, width))
+            stack = Stack(tree, width)
+            self._stacks.add(stack)
             return [Lane(stack, i) if job.resident else stack.read(i) for i in range(len(jobs))]
 
         rounds = []

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kmpjax.mcmc.surrogate import Moments, Surrogate
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 from kmpjax.runtime.trees import entry, lookup
 from kmpjax.terms.part import Proposer, TermState
 
@@ -18,8 +18,8 @@ from kmpjax.terms.part import Proposer, TermState
 class TermRows(NamedTuple):
     """One term on the real rows. A block's are led by the term."""
 
-    values: AnyArray  # (k, n)
-    places: AnyArray | None  # (k, n), or None if all k columns are there
+    values: Leaf  # (k, n)
+    places: Leaf  # (k, n), or None if all k columns are there
 
     def times(self, coefficients: Array) -> Array:
         if self.places is None:
@@ -42,9 +42,9 @@ class TermRows(NamedTuple):
 class Design(NamedTuple):
     """A predictor on the real rows."""
 
-    linear: AnyArray  # (q, n)
+    linear: Leaf  # (q, n)
     blocks: tuple[TermRows, ...]
-    offset: AnyArray  # (n,)
+    offset: Leaf  # (n,)
 
 
 class PredictorState(NamedTuple):

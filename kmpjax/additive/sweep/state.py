@@ -9,24 +9,24 @@ from kmpjax.families.base import Observations
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.surrogate import Surrogate
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 
 
 class PredictorTarget(NamedTuple):
     priors: tuple[Any, ...]  # for each block, and led by the term
     surrogate: Surrogate
-    reference: AnyArray  # the coefficients about which the surrogate was made
+    reference: Leaf  # the coefficients about which the surrogate was made
     design: Design | None  # None where the surrogate is the likelihood
-    flattening: AnyArray  # the chance that a term moves under a flattened surrogate
+    flattening: Leaf  # the chance that a term moves under a flattened surrogate
 
 
 class AdditiveTarget(NamedTuple):
     predictors: tuple[PredictorTarget, ...]
     rows: Observations | None  # None where the surrogate is the likelihood
-    real: AnyArray | None  # (n,): zero for the rows that are padding
-    auxiliary: AnyArray  # a pilot's values of the parameters that have no formula
-    n: AnyArray
-    floor: AnyArray  # the sum of squares that no coefficient changes
+    real: Leaf  # (n,): zero for the rows that are padding
+    auxiliary: Leaf  # a pilot's values of the parameters that have no formula
+    n: Leaf
+    floor: Leaf  # the sum of squares that no coefficient changes
     config: HMCConfig
 
     def log_likelihood(
@@ -34,7 +34,6 @@ class AdditiveTarget(NamedTuple):
     ) -> Array:
         """Of each row."""
         assert self.rows is not None
-        assert self.real is not None
         return likelihood(self.rows, etas, auxiliary) * self.real
 
 
@@ -47,11 +46,11 @@ class AdditiveState(NamedTuple):
 
 
 class PredictorDraw(NamedTuple):
-    coefficients: AnyArray
-    kept: tuple[dict[str, AnyArray], ...]  # for each block, and by term
+    coefficients: Leaf
+    kept: tuple[dict[str, Leaf], ...]  # for each block, and by term
 
 
 class AdditiveRecord(NamedTuple):
     predictors: tuple[PredictorDraw, ...]
-    auxiliary: AnyArray
-    divergent: AnyArray
+    auxiliary: Leaf
+    divergent: Leaf

@@ -14,10 +14,11 @@ from jax import Array, lax
 
 from kmpjax.data.rows import Rows, runs, take
 from kmpjax.model import linalg
-from kmpjax.model.cells import AnyArray, locate
+from kmpjax.model.arrays import AnyArray, Leaf
+from kmpjax.model.cells import locate
 
 NODES = 24  # for each cell, or each part of a cell
-_FINE_NODES = 4
+_FINE_NODES = 4  # in each interval of a first pass: fewer leave it less exact
 _BATCH = 1 << 16  # points handled at once, so that the work stays in the cache
 
 
@@ -32,7 +33,7 @@ def _lanczos(t: AnyArray, root: AnyArray, nodes: int) -> tuple[AnyArray, AnyArra
         # The recurrence ends when the distinct points run out. The later nodes weigh nothing.
         vector = vector * ((norm > negligible) / xp.maximum(norm, negligible))
         # The three-term recurrence, and then a full pass to remove its rounding errors.
-        if xp is np:
+        if isinstance(basis, np.ndarray):
             basis[:, j] = vector
             passes = basis[:, max(j - 1, 0) : j + 1], basis[:, : j + 1]
         else:
@@ -52,7 +53,9 @@ def _lanczos(t: AnyArray, root: AnyArray, nodes: int) -> tuple[AnyArray, AnyArra
     return basis, (basis * t[:, None]) @ basis.mT
 
 
-def gauss_rule(batch: Rows, centre: AnyArray, half: AnyArray, nodes: int) -> tuple[Rows, AnyArray]:
+def gauss_rule(
+    batch: Rows, centre: AnyArray, half: float | AnyArray, nodes: int
+) -> tuple[Rows, AnyArray]:
     """Compress B padded runs, each within `half` of its `centre`, to `nodes` rows each.
 
     Also returns a matrix whose Gram matrix is that of the columns' residuals.
@@ -96,7 +99,7 @@ def compress(rows: Rows, intervals: int, nodes: int = NODES) -> Rows:
         step = _BATCH // length
         parts, residuals = [], []
         for i in range(0, len(index), step):
-            centre = (group[i : i + step] + 0.5) / intervals
+            centre: np.ndarray = (group[i : i + step] + 0.5) / intervals
             part, residual = gauss_rule(
                 take(rows, index[i : i + step]), centre, 0.5 / intervals, nodes
             )
@@ -111,8 +114,8 @@ class Intervals(NamedTuple):
     """Sorted rows, cut into equal parts of [0, 1]."""
 
     rows: Rows
-    count: AnyArray
-    starts: AnyArray  # the first row of each part, padded to a fixed count, and then the end
+    count: Leaf
+    starts: Leaf  # the first row of each part, padded to a fixed count, and then the end
 
 
 def compress_padded(length: int, nodes: int, data: Intervals, _: None) -> tuple[Rows, None]:

@@ -143,15 +143,16 @@ def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, factor: Fa
 
     def pull(tile: Tile, moments: Array) -> Array:
         (shift, width, anchor), factors = window(tile)
-        weights = normalise(kernel, u := _scaled(layout, tile, shift, width))
+        u = _scaled(layout, tile, shift, width)
+        weights = normalise(kernel, u)
         design, size = _design(layout, tile, weights, anchor), anchor.size
         # The slope in each column, where the residual's passes to the basis that it was made of.
         small = -moments * jnp.outer(factors, factors)
         small -= jnp.outer(jnp.pad(anchor.ravel(), (0, len(small) - size)), small[-1])
         slope = small @ design
-        own = by_kernel @ (slope * design)[:size]  # the slope in each log weight
-        total = np.ones(len(own), own.dtype) @ own
-        in_u = (own - weights * total[None])[:, None] * kernel.log_slope(u)
+        by_weight = by_kernel @ (slope * design)[:size]  # the slope in each log weight
+        total = np.ones(len(by_weight), by_weight.dtype) @ by_weight
+        in_u = (by_weight - weights * total[None])[:, None] * kernel.log_slope(u)
         in_u = lax.optimization_barrier(in_u)
         scaling = total.sum() + jnp.vdot(slope[size:-1], tile.z) + slope[-1] @ tile.y
         in_mu = -(in_u @ jnp.ones_like(tile.y)) / width

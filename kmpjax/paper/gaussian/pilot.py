@@ -10,29 +10,29 @@ import numpy as np
 
 from kmpjax.data.rows import Rows
 from kmpjax.model import cells, linalg
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.basis import monomials
-from kmpjax.model.cells import AnyArray
 
 
 class Pilot(NamedTuple):
-    xi: AnyArray  # (cells, terms), for monomials of offsets in cell widths
-    beta: AnyArray  # (q,)
-    squares: AnyArray  # the residual sum of squares
-    size: AnyArray  # the degrees of freedom used
-    mass: AnyArray  # the largest total weight in a cell
+    xi: Leaf  # (cells, terms), for monomials of offsets in cell widths
+    beta: Leaf  # (q,)
+    squares: Leaf  # the residual sum of squares
+    size: Leaf  # the degrees of freedom used
+    mass: Leaf  # the largest total weight in a cell
 
 
 def _cell_products(cell: AnyArray, left: AnyArray, right: AnyArray, count: int) -> AnyArray:
     """Sums of outer products by cell: (r,), (r, a), (r, b) -> (count, a, b)."""
     xp = left.__array_namespace__()
-    if xp is np:
+    if isinstance(left, np.ndarray):
         sums = [[np.bincount(cell, a * b, count) for b in right.T] for a in left.T]
         return np.moveaxis(np.array(sums), -1, 0)
     member = (cell[:, None] == xp.arange(count)[None]).astype(left.dtype)
     return xp.einsum("rk,ra,rb->kab", member, left, right)
 
 
-def fit_pilot(rows: Rows, K: AnyArray, degree: int, count: int) -> Pilot:
+def fit_pilot(rows: Rows, K: int | AnyArray, degree: int, count: int) -> Pilot:
     """Fit the pilot. `count` is at least K**p, and is the length of the result's xi."""
     xp = rows.x.__array_namespace__()
     dtype = rows.x.dtype

@@ -20,7 +20,7 @@ from kmpjax.paper.gaussian.loops import each_tile, sweep
 from kmpjax.paper.gaussian.tiles import Layout, Tile, Tiles
 from kmpjax.runtime.trees import lookup
 
-_FEW_CELLS = 16
+_FEW_CELLS = 16  # up to here, one dense factorisation beats a call for each block
 
 
 class Unknowns(NamedTuple):
@@ -61,18 +61,18 @@ def _last(layout: Layout, tiles: Tiles, values: Unknowns) -> Array:
 
 def _columns(slots: Array, terms: int, start: int, border: int) -> Array:
     """The columns of the given slots, followed by those of z and y."""
-    own = slots[:, None] * terms + jnp.arange(terms, dtype=slots.dtype)[None]
-    return jnp.concatenate([own.ravel(), start + jnp.arange(border, dtype=slots.dtype)])
+    xi = slots[:, None] * terms + jnp.arange(terms, dtype=slots.dtype)[None]
+    return jnp.concatenate([xi.ravel(), start + jnp.arange(border, dtype=slots.dtype)])
 
 
 def _assemble(layout: Layout, forms: Array, trim: int) -> Array:
     """The form of a whole band from those of its tiles, less `trim` unknowns at each end of xi."""
     terms, (count, size, _) = layout.basis.terms, forms.shape
-    own, xi = layout.side * terms, np.arange(trim, layout.slots * terms - trim)
+    xi_in_tile, xi = layout.side * terms, np.arange(trim, layout.slots * terms - trim)
     place = xi - layout.block * terms * np.arange(count)[:, None]
-    place = np.where((place >= 0) & (place < own), place, size)
-    positions = np.column_stack([place, np.tile(np.arange(own, size), (count, 1))])
-    return algebra(layout).assemble(forms, positions, size - own)
+    place = np.where((place >= 0) & (place < xi_in_tile), place, size)
+    positions = np.column_stack([place, np.tile(np.arange(xi_in_tile, size), (count, 1))])
+    return algebra(layout).assemble(forms, positions, size - xi_in_tile)
 
 
 def _log_volume(law: Conditional) -> Array:
@@ -91,10 +91,10 @@ def factorise(layout: Layout, tiles: Tiles, system: System, forms: Array | None 
         return ops.diagonal(jnp.pad(scale, (0, after)), jnp.pad(target, (0, after)))
 
     def chain(carry: Array, now: tuple[Any, Array, Array]) -> tuple[Array, Conditional]:
-        own = form(now[0]) if forms is None else now[0]
+        tile_form = form(now[0]) if forms is None else now[0]
         position = np.r_[:size, np.full(size, len(carry)), size : len(carry)]
         earlier = ops.embed(carry, jnp.asarray(position))
-        law, carry = ops.eliminate(ops.merge(own, earlier, prior(*now[1:], len(carry))), size)
+        law, carry = ops.eliminate(ops.merge(tile_form, earlier, prior(*now[1:], len(carry))), size)
         return carry, law
 
     def placed(form: Array, source: Array) -> Array:
@@ -103,13 +103,13 @@ def factorise(layout: Layout, tiles: Tiles, system: System, forms: Array | None 
         return ops.embed(form, _columns(kernel, terms, kernels * terms, border))
 
     def add(total: Array, now: tuple[Tile, Array]) -> tuple[Array, None]:
-        own = form(now[0]) if layout.one_window else placed(form(now[0]), now[1])
-        return ops.compact(ops.merge(total, own)), None
+        tile_form = form(now[0]) if layout.one_window else placed(form(now[0]), now[1])
+        return ops.compact(ops.merge(total, tile_form)), None
 
     empty = jnp.zeros((size + border,) * 2, scales.dtype)
     if layout.blockwise:
-        each = tiles.stack if forms is None else forms, scales[:-1], targets[:-1]
-        rest, blocks = sweep(layout, chain, empty, each, tiles.used)
+        by_tile = tiles.stack if forms is None else forms, scales[:-1], targets[:-1]
+        rest, blocks = sweep(layout, chain, empty, by_tile, tiles.used)
     elif layout.banded:
         rest, blocks = _assemble(layout, jax.vmap(form)(tiles.stack), 0), None
     else:
@@ -164,17 +164,19 @@ def draw(layout: Layout, tiles: Tiles, system: System, normal: Unknowns) -> Unkn
 def _add_tiles(layout: Layout, whole: Array, forms: Array) -> Array:
     """Add a band's forms to the upper triangle, in place. On a CPU this beats `_assemble`."""
     terms = layout.basis.terms
-    own, size, lead = layout.side * terms, layout.cells * terms, layout.lead * terms
+    xi_in_tile, size, lead = layout.side * terms, layout.cells * terms, layout.lead * terms
 
     def add(whole: Array, part: Array, *corner: int) -> Array:
         old = lax.dynamic_slice(whole, corner, part.shape)
         return lax.dynamic_update_slice(whole, old + part, corner)
 
-    whole = add(whole, forms[:, own:, own:].sum(0), size, size)
-    for i, each in enumerate(forms):
+    whole = add(whole, forms[:, xi_in_tile:, xi_in_tile:].sum(0), size, size)
+    for i, form in enumerate(forms):
         first = i * layout.block * terms - lead
-        real, start = slice(max(-first, 0), min(own, size - first)), max(first, 0)
-        whole = add(add(whole, each[real, real], start, start), each[real, own:], start, size)
+        real, start = slice(max(-first, 0), min(xi_in_tile, size - first)), max(first, 0)
+        whole = add(
+            add(whole, form[real, real], start, start), form[real, xi_in_tile:], start, size
+        )
     return whole
 
 

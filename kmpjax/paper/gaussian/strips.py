@@ -10,24 +10,26 @@ import numpy as np
 
 from kmpjax.data.rows import Rows, bucket, runs, take
 from kmpjax.model import cells
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.paper.gaussian.tiles import Layout
 
 
 class Strips(NamedTuple):
     """S strips of G rows, with C colours. Strips are the last axis, for vector instructions."""
 
-    x: AnyArray  # (p, G, S), in cell widths from the centre of the strip's cell
-    root: AnyArray  # (G, S)
-    columns: AnyArray  # (q + 1, G, S)
-    rest: AnyArray  # (q, q + 1)
-    centres: AnyArray  # (C, p, S): the cell centre of each kernel, measured like x
-    slots: AnyArray  # (C, S): the slot of each kernel
-    colour: AnyArray  # (slots,)
-    sources: AnyArray  # (slots, F): the strips that a slot's kernel touches, or S
+    x: Leaf  # (p, G, S), in cell widths from the centre of the strip's cell
+    root: Leaf  # (G, S)
+    columns: Leaf  # (q + 1, G, S)
+    rest: Leaf  # (q, q + 1)
+    centres: Leaf  # (C, p, S): the cell centre of each kernel, measured like x
+    slots: Leaf  # (C, S): the slot of each kernel
+    colour: Leaf  # (slots,)
+    sources: Leaf  # (slots, F): the strips that a slot's kernel touches, or S
 
 
-def _strips(rows: Rows, K: AnyArray, layout: Layout, cell: np.ndarray, near: np.ndarray) -> Strips:
+def _strips(
+    rows: Rows, K: int | AnyArray, layout: Layout, cell: np.ndarray, near: np.ndarray
+) -> Strips:
     xp, dtype, basis = rows.x.__array_namespace__(), rows.x.dtype, layout.basis
     period = min(basis.span, layout.capacity)
     first = np.maximum(cell - basis.reach, 0) * (layout.capacity > period)
@@ -51,7 +53,7 @@ def _strips(rows: Rows, K: AnyArray, layout: Layout, cell: np.ndarray, near: np.
     )
 
 
-def band_strips(by_cell: Rows, K: AnyArray, layout: Layout) -> Strips:
+def band_strips(by_cell: Rows, K: int | AnyArray, layout: Layout) -> Strips:
     """Strips for p = 1, from rows shaped (cells, G, ...)."""
     near = np.arange(layout.slots)[:, None] - np.arange(layout.basis.span)
     near[(near < 0) | (near >= layout.cells)] = layout.cells

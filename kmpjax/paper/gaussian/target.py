@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from kmpjax.data.rows import Rows
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.prior import Prior, sigma_range
 from kmpjax.paper.gaussian import equations, solver
 from kmpjax.paper.gaussian.equations import Point
@@ -27,12 +27,12 @@ _NO_BOUND = 1e6  # in prior sds
 class Hyper(NamedTuple):
     """The numbers of a `Prior`."""
 
-    coef_scale: AnyArray
-    coef_bound: AnyArray
-    beta_scale: AnyArray
-    bandwidth: AnyArray  # (2,)
-    noise: AnyArray  # (2,)
-    sigma: AnyArray  # (2,)
+    coef_scale: Leaf
+    coef_bound: Leaf
+    beta_scale: Leaf
+    bandwidth: Leaf  # (2,)
+    noise: Leaf  # (2,)
+    sigma: Leaf  # (2,)
 
     @classmethod
     def of(cls, prior: Prior) -> "Hyper":
@@ -44,38 +44,38 @@ class Hyper(NamedTuple):
 class Units(NamedTuple):
     """How to read the engine's values in the units of the rows."""
 
-    sigma: AnyArray  # the unit of y
-    beta: AnyArray  # (q,): the origin of beta
-    deviance: AnyArray  # the origin of the deviance
-    condition: AnyArray  # a bound on the condition number of the normal equations
+    sigma: Leaf  # the unit of y
+    beta: Leaf  # (q,): the origin of beta
+    deviance: Leaf  # the origin of the deviance
+    condition: Leaf  # a bound on the condition number of the normal equations
 
 
 class Target(NamedTuple):
     tiles: Tiles
     strips: Strips | None  # only for the Gibbs sampler
-    pilot: AnyArray  # (slots, terms), inside the bound
-    xi_sd: AnyArray  # (terms,)
-    xi_bound: AnyArray  # (terms,)
-    beta_mean: AnyArray  # (q,)
-    beta_sd: AnyArray  # (q,)
-    width: AnyArray  # (2,): the range of Kh
-    log_sigma: AnyArray  # (2,): its range
-    n: AnyArray
-    floor: AnyArray  # the sum of squares that no parameter changes
-    noise: AnyArray  # (2,): the shape and scale of sigma**2's prior
+    pilot: Leaf  # (slots, terms), inside the bound
+    xi_sd: Leaf  # (terms,)
+    xi_bound: Leaf  # (terms,)
+    beta_mean: Leaf  # (q,)
+    beta_sd: Leaf  # (q,)
+    width: Leaf  # (2,): the range of Kh
+    log_sigma: Leaf  # (2,): its range
+    n: Leaf
+    floor: Leaf  # the sum of squares that no parameter changes
+    noise: Leaf  # (2,): the shape and scale of sigma**2's prior
 
 
 class NoiseModel(Protocol):
     """What every target says about sigma."""
 
     @property
-    def n(self) -> AnyArray: ...
+    def n(self) -> Array: ...
 
     @property
-    def floor(self) -> AnyArray: ...
+    def floor(self) -> Array: ...
 
     @property
-    def noise(self) -> AnyArray: ...
+    def noise(self) -> Array: ...
 
 
 class Draw(NamedTuple):
@@ -89,7 +89,7 @@ class Draw(NamedTuple):
     deviance: Array
 
 
-def rescale(rows: Rows, pilot: Pilot, hyper: Hyper, n: AnyArray) -> tuple[Rows, Units]:
+def rescale(rows: Rows, pilot: Pilot, hyper: Hyper, n: int | AnyArray) -> tuple[Rows, Units]:
     """Take the pilot's beta out of y, and divide by its sigma."""
     xp = rows.x.__array_namespace__()
     shape, scale = hyper.noise[0], hyper.noise[1]
@@ -115,8 +115,8 @@ class TargetInputs(NamedTuple):
 
     rows: Rows
     hyper: Hyper
-    n: AnyArray
-    K: AnyArray
+    n: Leaf
+    K: Leaf
 
 
 class Arrangement(NamedTuple):
@@ -135,7 +135,7 @@ def build_target(how: Arrangement, inputs: TargetInputs, _: None) -> tuple[Targe
     return make_target(how, inputs._replace(rows=rows), pilot.xi, units), units
 
 
-def _lay_out(how: Arrangement, rows: Rows, K: AnyArray) -> tuple[Tiles, Strips | None]:
+def _lay_out(how: Arrangement, rows: Rows, K: Leaf) -> tuple[Tiles, Strips | None]:
     layout = how.layout
     if not layout.banded:
         return patch_tiles(rows, K, layout), patch_strips(rows, K, layout) if how.strips else None

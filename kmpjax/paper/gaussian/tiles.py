@@ -14,8 +14,8 @@ import numpy as np
 
 from kmpjax.data.rows import Rows, bucket, padded_size, runs, take
 from kmpjax.model import cells as grid
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.basis import Basis
-from kmpjax.model.cells import AnyArray
 
 _MOST_DENSE = 256  # unknowns in a band that is solved as one matrix under vmap
 
@@ -94,23 +94,23 @@ def capacity(K: int, largest: int, p: int, least_step: int = 16) -> int:
 class Tile(NamedTuple):
     """G rows and the M kernels that they see. Rows are the last axis, for vector instructions."""
 
-    x: AnyArray  # (p, G), in cell widths from the centre of the window's first cell
-    root: AnyArray  # (G,)
-    z: AnyArray  # (q, G)
-    y: AnyArray  # (G,)
-    slots: AnyArray  # (M,): the slot of each kernel
+    x: Leaf  # (p, G), in cell widths from the centre of the window's first cell
+    root: Leaf  # (G,)
+    z: Leaf  # (q, G)
+    y: Leaf  # (G,)
+    slots: Leaf  # (M,): the slot of each kernel
 
 
 class Tiles(NamedTuple):
     """All the tiles for one K."""
 
     stack: Tile  # led by the number of tiles, B
-    used: AnyArray  # how many tiles are not padding
-    is_cell: AnyArray  # (slots,): whether the slot is a cell
-    sources: AnyArray  # (slots, F): where each slot stands in the B * M windows, or B * M
+    used: Leaf  # how many tiles are not padding
+    is_cell: Leaf  # (slots,): whether the slot is a cell
+    sources: Leaf  # (slots, F): where each slot stands in the B * M windows, or B * M
 
 
-def _stack(rows: Rows, K: AnyArray, origin: AnyArray, slots: AnyArray) -> Tile:
+def _stack(rows: Rows, K: Leaf, origin: AnyArray, slots: AnyArray) -> Tile:
     """Tiles from rows shaped (B, G, ...) and the first cell of each window, (B, p)."""
     xp, dtype, q = rows.x.__array_namespace__(), rows.x.dtype, len(rows.rest) - 1
     x = rows.x * K - 0.5 - origin[:, None].astype(dtype)
@@ -123,7 +123,7 @@ def _stack(rows: Rows, K: AnyArray, origin: AnyArray, slots: AnyArray) -> Tile:
     return Tile(x.mT, root, columns[..., :-1].mT, columns[..., -1], slots)
 
 
-def band_tiles(by_cell: Rows, K: AnyArray, layout: Layout) -> Tiles:
+def band_tiles(by_cell: Rows, K: Leaf, layout: Layout) -> Tiles:
     """Tiles for p = 1, from rows shaped (cells, G, ...)."""
     chex.assert_tree_shape_prefix(by_cell[:3], (layout.cells,))
     xp = by_cell.x.__array_namespace__()
@@ -132,8 +132,8 @@ def band_tiles(by_cell: Rows, K: AnyArray, layout: Layout) -> Tiles:
     x, root, columns = (a.reshape(count, block * a.shape[1], *a.shape[2:]) for a in by_cell[:3])
     first = block * np.arange(count, dtype=np.int32)[:, None]
     slot = np.arange(layout.slots, dtype=np.int32)
-    own = slot // block * side + slot % block
-    sources = np.stack([own, own - block], axis=1)
+    home = slot // block * side + slot % block
+    sources = np.stack([home, home - block], axis=1)
     sources[(sources < 0) | (sources >= count * side)] = count * side
     cell = xp.asarray(slot - layout.lead)
     slots = xp.asarray(first + np.arange(side, dtype=np.int32))
@@ -145,7 +145,7 @@ def band_tiles(by_cell: Rows, K: AnyArray, layout: Layout) -> Tiles:
     )
 
 
-def group_by_cell(rows: Rows, K: AnyArray, layout: Layout, length: int) -> Rows:
+def group_by_cell(rows: Rows, K: Leaf, layout: Layout, length: int) -> Rows:
     """Shape the rows of a p = 1 problem (cells, length, ...). No cell may have more."""
     if not isinstance(rows.x, np.ndarray):  # `compress_padded` has laid them out already
         x, root, columns = (a.reshape(layout.cells, length, *a.shape[1:]) for a in rows[:3])

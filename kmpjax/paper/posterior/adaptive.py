@@ -9,8 +9,8 @@ import numpy as np
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.model import adaptive as prior
 from kmpjax.model import cells, surface
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.basis import monomials
-from kmpjax.model.cells import AnyArray
 from kmpjax.model.splines import Cells
 from kmpjax.paper.gaussian.pilot import fit_pilot
 from kmpjax.paper.gaussian.target import TargetInputs, Units, rescale
@@ -22,7 +22,7 @@ from kmpjax.paper.samplers.adaptive import AdaptiveTarget
 from kmpjax.runtime.plans import Plan
 
 _LATENT_SIZES = (60, 80, 120, 160, 240, 320)  # capacities, where only some edges are knots
-_WORST_CONDITION = 1e11
+_WORST_CONDITION = 1e11  # past it, QR takes over from the faster Cholesky
 _LONGEST_COLUMN = 3e5  # of W: beyond it, rounding swamps the I of I + W W', or float32's QR
 _USUAL, _SHARP = HMCConfig(), HMCConfig(0.9, 28.0)  # longer steps would run into steep walls
 
@@ -30,18 +30,18 @@ _USUAL, _SHARP = HMCConfig(), HMCConfig(0.9, 28.0)  # longer steps would run int
 class _Dictionary(NamedTuple):
     """The prior's features for one K, padded to a capacity."""
 
-    features: AnyArray  # (J, splines)
+    features: Leaf  # (J, splines)
     labels: prior.Labels
-    projection: AnyArray  # (splines, slots, terms)
+    projection: Leaf  # (splines, slots, terms)
 
 
 class _Inputs(NamedTuple):
     common: TargetInputs
-    pilot_K: AnyArray
+    pilot_K: Leaf
     dictionary: _Dictionary
 
 
-def _fixed(K: AnyArray, xi: AnyArray, p: int) -> Curves:
+def _fixed(K: int | AnyArray, xi: AnyArray, p: int) -> Curves:
     xp = xi.__array_namespace__()
     shift = xp.zeros((len(xi), p, xi.shape[2]), xi.dtype)
     return Curves(K, shift, xp.full_like(xi[0, 0], prior.WIDTH), xi)
@@ -98,11 +98,11 @@ def _layout(problem: Problem, K: int) -> Layout:
     )
 
 
-def _is_ill_conditioned(K: AnyArray, units: Units) -> AnyArray:
+def _is_ill_conditioned(K: Leaf, units: Units) -> Leaf:
     return units.condition * K > _WORST_CONDITION
 
 
-def _is_sharp(n: AnyArray, K: AnyArray, units: Units) -> AnyArray:
+def _is_sharp(n: Leaf, K: Leaf, units: Units) -> Leaf:
     """Whether the data may pin some scales down so tightly that chains take long to find them."""
     return (n > 3000) | (K > SIZES[1]) | (n > 1e5 * units.sigma**2)
 

@@ -14,11 +14,11 @@ class AveragedDraws(NamedTuple):
     source: np.ndarray  # (chains, draws): the sample from which each draw is taken
 
 
-def mixture(found: Search, key: tuple[int, int]) -> AveragedDraws:
+def mixture(search: Search, key: tuple[int, int]) -> AveragedDraws:
     """Draws of each K, in proportion to P(K | data)."""
-    finished, chances = found.finished, criteria.probabilities(found.scores)[0]
+    finished, chances = search.finished, criteria.probabilities(search.scores)[0]
     Ks = [K for K in chances if K in finished]
-    chains, draws = min(finished[K].sample.width.shape for K in criteria.likely(found.scores))
+    chains, draws = min(finished[K].sample.width.shape for K in criteria.likely(search.scores))
     # Stratified, so that each K has its share of the draws to within one.
     places = (np.arange(chains * draws) + 0.5) / (chains * draws)
     source = np.searchsorted(np.cumsum([chances[K] for K in Ks])[:-1], places)

@@ -7,7 +7,7 @@ import numpy as np
 
 from kmpjax.mcmc.chains import Chains, Independent, Population, Schedule, Size, Window
 from kmpjax.mcmc.stopping import Convergence
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 from kmpjax.paper.gaussian.target import Units
 from kmpjax.paper.gaussian.tiles import Layout
 from kmpjax.paper.posterior.criteria import dic
@@ -29,16 +29,16 @@ _RESTARTS = 6  # of a trapped chain. Each costs a warm-up.
 class Tally(NamedTuple):
     """The few numbers by which the host steers a candidate."""
 
-    dic: AnyArray  # less `Units.deviance`
-    deviance: AnyArray  # its mean, in the same units
-    finite: AnyArray
-    deviance_range: AnyArray  # of the means of the chains or subchains
-    active: AnyArray  # the mean count of coefficients that press on the bound
+    dic: Leaf  # less `Units.deviance`
+    deviance: Leaf  # its mean, in the same units
+    finite: Leaf
+    deviance_range: Leaf  # of the means of the chains or subchains
+    active: Leaf  # the mean count of coefficients that press on the bound
 
 
 class _Recorded(NamedTuple):
     records: list[list[Record]]
-    K: AnyArray
+    K: Leaf
     units: Units
 
 

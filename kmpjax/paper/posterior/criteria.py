@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from kmpjax.data.rows import Rows
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
 from kmpjax.results.loo import psis_loo

@@ -123,7 +123,8 @@ def evidence(candidate: Candidate) -> Plan[Score]:
     # Fitting the normal law and using it on the same draws would bias the estimate.
     first, second = np.split(positions, [len(kept) // 2], axis=1)
     first, second = (a.reshape(-1, a.shape[-1]) for a in (first, second))
-    centred = first[:, moving] - (mean := first[:, moving].mean(0))
+    mean = first[:, moving].mean(0)
+    centred = first[:, moving] - mean
     covariance, size = centred.T @ centred / len(first), len(mean)
     trust = len(first) / (len(first) + 5 * size)
     diagonal = np.diag((1 - trust) * covariance.diagonal() + 1e-14)

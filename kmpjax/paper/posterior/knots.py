@@ -12,7 +12,7 @@ import numpy as np
 from kmpjax.data.rows import Rows
 from kmpjax.model import adaptive as prior
 from kmpjax.model import cells, linalg, surface
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.paper.gaussian.target import TargetInputs
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.runtime.plans import Plan
@@ -22,14 +22,14 @@ _ROUGH = 11.0  # a chi-square on three cells, which noise passes once in a hundr
 
 
 class _Spline(NamedTuple):
-    squares: AnyArray
-    rank: AnyArray
+    squares: Leaf
+    rank: Leaf
 
 
 class _Fitted(NamedTuple):
     spline: _Spline
-    x: AnyArray
-    values: AnyArray  # of the whole fit, times the root weights
+    x: Leaf
+    values: Leaf  # of the whole fit, times the root weights
 
 
 def reduce_rows(rows: Rows, values: AnyArray) -> AnyArray:
@@ -46,15 +46,16 @@ def reduce_rows(rows: Rows, values: AnyArray) -> AnyArray:
 def _unpenalised(capacity: int, inputs: TargetInputs, _: None) -> tuple[None, _Fitted]:
     """A cubic spline on K cells, by least squares."""
     rows, q = inputs.rows, len(inputs.rows.rest) - 1
-    root = reduce_rows(rows, splines := prior.splines(rows.x[:, 0], inputs.K, capacity))
+    splines = prior.splines(rows.x[:, 0], inputs.K, capacity)
+    root = reduce_rows(rows, splines)
     xp, size = root.__array_namespace__(), len(root) - 1
     # A slight ridge does the work of an SVD, which a GPU does not batch.
     ridge = xp.finfo(root.dtype).eps ** 0.45 * xp.sqrt((root[:, :-1] ** 2).sum(0).max())
     damping = ridge * xp.eye(size, size + 1, dtype=root.dtype)
     damped = linalg.apply("qr", xp.concat([root, damping]), mode="r")
     inverse = linalg.apply("inv", damped[:-1, :-1] / ridge)
-    beta, own = xp.split(inverse @ damped[:-1, -1] / ridge, [q])
-    values = rows.columns[:, :q] @ beta + rows.root * (splines @ own)
+    beta, coefficients = xp.split(inverse @ damped[:-1, -1] / ridge, [q])
+    values = rows.columns[:, :q] @ beta + rows.root * (splines @ coefficients)
     spline = _Spline(damped[-1, -1] ** 2, size - (inverse**2).sum())
     return None, _Fitted(spline, rows.x[:, 0], values)
 

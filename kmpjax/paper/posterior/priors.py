@@ -15,7 +15,7 @@ from kmpjax.paper.samplers.collapsed import Marginal
 from kmpjax.paper.samplers.marginal import PaperMarginal
 from kmpjax.runtime.plans import Plan
 
-_ROOMS = 32, 128, 256
+_ROOMS = 32, 128, 256  # the K to pad for: each is a program, and padding costs little
 
 
 class MarginalModel(NamedTuple):
@@ -116,10 +116,15 @@ class AdaptiveFamily:
         return []
 
     def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
-        own = yield from adaptive.prepare(problem, K, parts)
-        marginal, work = AdaptiveMarginal(own.layout), 8 * own.equations**3
+        prepared = yield from adaptive.prepare(problem, K, parts)
+        marginal, work = AdaptiveMarginal(prepared.layout), 8 * prepared.equations**3
         return MarginalModel(
-            marginal, own.target, own.units, work, own.num_integration_steps, own.sharp
+            marginal,
+            prepared.target,
+            prepared.units,
+            work,
+            prepared.num_integration_steps,
+            prepared.sharp,
         )
 
 

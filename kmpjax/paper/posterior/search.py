@@ -23,11 +23,11 @@ from kmpjax.runtime.plans import Plan, together
 
 _MOST, _MOST_SHORT, _MOST_TEMPERED = 20, 30, 12  # draws for each of four chains, in batches
 _PATIENCE = 10  # the batches that chains get to agree, where draws are costly or move no mean
-_MOST_TEMPERED_K = 16
+_MOST_TEMPERED_K = 16  # past it, the ladder's copies cost too much to add unasked
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
 _MARGIN = 6.0  # how far behind a candidate can be and still contend
 _CLEAR_ERRORS = 3  # of one score, which is two of the gap between a pair
-_CONTENDERS, _CONTENDER_BATCHES = 3, 3
+_CONTENDERS, _CONTENDER_BATCHES = 3, 3  # more of either buys a surer K with more time
 
 
 class Finished(NamedTuple):
@@ -52,9 +52,9 @@ class Search(NamedTuple):
         """The worst among some finished candidates."""
 
         def of(K: int) -> Convergence:
-            each = self.finished[K]
-            monitor = Monitor.of(problem.evaluation, K, each.subchain_draws)
-            return each.convergence or diagnose(monitor, each.sample)[1]
+            finished = self.finished[K]
+            monitor = Monitor.of(problem.evaluation, K, finished.subchain_draws)
+            return finished.convergence or diagnose(monitor, finished.sample)[1]
 
         return Convergence.worst(list(map(of, Ks)))
 
@@ -123,12 +123,12 @@ def _needs_tempering(candidate: Candidate) -> Plan[bool]:
     if asked and math.prod(candidate.size) < _LONG_RUN:
         return False
     limit = family_of(options).rhat + (0.02 if asked else 0.005)
-    found = yield from candidate.convergence()
+    convergence = yield from candidate.convergence()
     if options.draws is None and (
-        _is_costly(candidate) or candidate.K > _MOST_TEMPERED_K or found.same_curve
+        _is_costly(candidate) or candidate.K > _MOST_TEMPERED_K or convergence.same_curve
     ):
         return False  # it is left to the user
-    return bool(found.rhat > limit and candidate.tally.deviance_range < WIDEST_BRIDGE)
+    return bool(convergence.rhat > limit and candidate.tally.deviance_range < WIDEST_BRIDGE)
 
 
 def _as_finished(candidate: Candidate) -> Finished:
@@ -156,15 +156,15 @@ def _new_candidate(problem: Problem, K: int, largest: int) -> Plan[Candidate]:
     return candidate
 
 
-def complete(problem: Problem, found: Search, K: int) -> Plan[Finished]:
+def complete(problem: Problem, earlier: Search, K: int) -> Plan[Finished]:
     """Finish a candidate that the search left, or check one that it ran to the end."""
-    if (known := found.finished.get(K)) is not None:
+    if (known := earlier.finished.get(K)) is not None:
         if known.error is not None:
             return known
         parts, error = yield from problem.parts_needed(known.sample, K, 1, K)
         if parts == 1:
             return known._replace(error=error)
-    return (yield from _finish((yield from _new_candidate(problem, K, max(found.scores)))))
+    return (yield from _finish((yield from _new_candidate(problem, K, max(earlier.scores)))))
 
 
 class _Race:
@@ -241,7 +241,9 @@ class _Race:
             return family_of(options).wider(self.problem, scores | {top.K: scores[top.K] + lead})
 
         error = top.dic_error if top.tally.finite and options.select == "dic" else 0
-        finite = {K: each.steady_dic for K in among if (each := self.candidates[K]).tally.finite}
+        finite = {
+            K: self.candidates[K].steady_dic for K in among if self.candidates[K].tally.finite
+        }
         steady = dict.fromkeys(among, math.inf) | finite
         return wider({K: self.scores[K].value for K in among}, error) or wider(steady, 0)
 
@@ -291,5 +293,7 @@ def search(problem: Problem) -> Plan[Search]:
             "the weights. With Prior.paper, bring y and z near unit scale."
         )
     others = {} if racing else race.candidates
-    unchecked = {K: _as_finished(each) for K, each in others.items() if each.tally.finite}
+    unchecked = {
+        K: _as_finished(candidate) for K, candidate in others.items() if candidate.tally.finite
+    }
     return Search(dict(sorted(race.scores.items())), unchecked | race.finished)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from kmpjax.data import limits
 
+# Neighbours differ by about a quarter: closer ones cost time, and fit alike.
 _LINE = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256)
-_CUBE = (1, 2, 3, 4, 5, 6, 8, 10, 12)
-_MOST_FIRST = 32
+_CUBE = (1, 2, 3, 4, 5, 6, 8, 10, 12)  # for p > 1
+_MOST_FIRST = 32  # the largest K before any widening, which one program holds
 
 
 class Dimensions(NamedTuple):

@@ -12,23 +12,23 @@ from jax import Array
 
 from kmpjax.data.rows import bucket
 from kmpjax.model import cells
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.basis import Basis, monomials, normalise
-from kmpjax.model.cells import AnyArray
 from kmpjax.runtime.devices import settings
 from kmpjax.runtime.programs import compiled
 from kmpjax.runtime.trees import cast, lookup
 
 _DRAWS = 256  # draws in one compiled call
-_POINTS = 64
+_POINTS = 64  # likewise. Larger calls waste more on padding, and smaller ones on overhead.
 
 
 class Curves(NamedTuple):
     """S functions on one grid of cells. Lengths are in cell widths, and draws are the last axis."""
 
-    K: AnyArray
-    shift: AnyArray  # (cells, p, S), or with more rows as padding
-    width: AnyArray  # (S,)
-    xi: AnyArray  # (cells, terms, S)
+    K: Leaf
+    shift: Leaf  # (cells, p, S), or with more rows as padding
+    width: Leaf  # (S,)
+    xi: Leaf  # (cells, terms, S)
 
 
 def _at(basis: Basis, curves: Curves, cell: Array, offset: Array) -> Array:
@@ -71,7 +71,7 @@ def _blocks(curves: Curves, size: int) -> Iterator[Curves]:
 
 
 class Function(Protocol):
-    def __call__(self, x: AnyArray, directions: AnyArray | None = None) -> AnyArray:
+    def __call__(self, x: Leaf, directions: Leaf | None = None) -> Leaf:
         """Draws of f, or of a directional derivative, at points of the unit cube: (m, S)."""
 
 
@@ -121,8 +121,8 @@ def continued(f: Function, x: AnyArray, orders: tuple[int, ...] | None = None) -
     xp, p, edge = x.__array_namespace__(), x.shape[1], x.clip(0, 1)
     counts = np.array(orders or (0,) * p, np.int32)
     beyond = xp.where(abs(x - edge) > 1e-12, x - edge, 0)
-    axes = np.eye(p, dtype=x.dtype).repeat(counts, axis=0)
-    axes = xp.broadcast_to(axes, (len(x), *axes.shape))
+    units = np.repeat(np.eye(p, dtype=x.dtype), counts, axis=0)
+    axes = xp.broadcast_to(units, (len(x), counts.sum(), p))
     values = f(edge, axes)
     if xp is np and not beyond.any():
         return values

@@ -22,8 +22,9 @@ def _candidates(K: Any) -> tuple[int, ...] | None:
     several = isinstance(K, Iterable) and not isinstance(K, str) and getattr(K, "ndim", 1) > 0
     chosen = set()
     for value in K if several else [K]:
-        chosen.add(each := integer("K", value, 1))
-        limits.check_K(each, 1, 0)
+        count = integer("K", value, 1)
+        chosen.add(count)
+        limits.check_K(count, 1, 0)
     if not chosen:
         raise ValueError("K must be an integer, a sequence of them or None, but it is empty.")
     return tuple(sorted(chosen))

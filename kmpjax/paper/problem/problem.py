@@ -12,8 +12,8 @@ from kmpjax.data import limits
 from kmpjax.data.dataset import Dataset
 from kmpjax.data.rows import Rows, bucket
 from kmpjax.model import cells
+from kmpjax.model.arrays import Leaf
 from kmpjax.model.basis import monomials
-from kmpjax.model.cells import AnyArray
 from kmpjax.paper.gaussian.compress import Intervals, compress, compress_padded, condense
 from kmpjax.paper.gaussian.target import (
     Arrangement,
@@ -33,11 +33,11 @@ from kmpjax.runtime.plans import Job, Plan
 from kmpjax.runtime.trees import cast
 
 TOLERANCE = 0.15  # the sd over the posterior of the log likelihood's error, in nats
-MOST_PARTS = 64
+MOST_PARTS = 64  # of a cell. A fit that needs finer compression warns instead.
 _WORST_CONDITION = 1e13  # past this, Cholesky's method in float64 keeps under three digits
 _MOST_RESIDENT_ROWS = 2**15  # beyond this the host's compression, linear in n alone, is faster
-_MOST_PADDED_ROWS = 2**20
-_ROUNDING = 1e-11
+_MOST_PADDED_ROWS = 2**20  # for one replicate on a device, to bound its memory
+_ROUNDING = 1e-11  # a residual below this share of y's spread counts as none
 _FLOAT32_WEIGHTS = 1e4  # the widest ratio of weights that can be compressed in float32
 
 Kept = TypeVar("Kept")
@@ -61,13 +61,13 @@ class _Comparison(NamedTuple):
     fine: Rows
 
 
-def _compression_error(evaluation: Evaluation, data: _Comparison, _: None) -> tuple[None, AnyArray]:
+def _compression_error(evaluation: Evaluation, data: _Comparison, _: None) -> tuple[None, Leaf]:
     few = data.sample.thinned(32)
     f = few.function(evaluation)
     return None, (few.squares(f, data.coarse) - few.squares(f, data.fine)).std() / 2
 
 
-def _squares(evaluation: Evaluation, data: tuple[Sample, Rows], _: None) -> tuple[None, AnyArray]:
+def _squares(evaluation: Evaluation, data: tuple[Sample, Rows], _: None) -> tuple[None, Leaf]:
     sample, rows = data
     return None, sample.squares(sample.function(evaluation), rows)
 

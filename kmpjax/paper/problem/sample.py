@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmpjax.data.rows import Rows
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.paper.gaussian.target import Draw, Units
 from kmpjax.paper.gaussian.tiles import Layout
 from kmpjax.paper.problem.curves import Curves, Evaluation, Function
@@ -18,18 +18,18 @@ class Sample(NamedTuple):
     On the devices, idle cells pad `shift` and `xi`, so that every K has one shape.
     """
 
-    K: AnyArray
-    shift: AnyArray  # (..., K**p, p)
-    width: AnyArray
-    xi: AnyArray  # (..., K**p, terms)
-    beta: AnyArray  # (..., q)
-    sigma: AnyArray
-    deviance: AnyArray
-    divergent: AnyArray
+    K: Leaf
+    shift: Leaf  # (..., K**p, p)
+    width: Leaf
+    xi: Leaf  # (..., K**p, terms)
+    beta: Leaf  # (..., q)
+    sigma: Leaf
+    deviance: Leaf
+    divergent: Leaf
 
     @classmethod
     def of(
-        cls, draw: Draw, divergent: AnyArray, K: AnyArray, layout: Layout, units: Units
+        cls, draw: Draw, divergent: AnyArray, K: int | AnyArray, layout: Layout, units: Units
     ) -> "Sample":
         """Convert from the engine's units."""
         xp, real = draw.xi.__array_namespace__(), layout.real(layout.capacity)
@@ -79,12 +79,12 @@ class Sample(NamedTuple):
         """The draws of f."""
         return evaluation(Curves(self.K, *map(self.draws_last, (self.shift, self.width, self.xi))))
 
-    def residuals(self, f: Function, rows: Rows) -> AnyArray:
+    def residuals(self, f: Function, rows: Rows) -> Leaf:
         """Each row's residual over sigma, under each draw: (rows, S)."""
         left = rows.columns[:, -1:] - rows.columns[:, :-1] @ self.draws_last(self.beta)
         return (left - rows.root[:, None] * f(rows.x)) / self.sigma.ravel()
 
-    def squares(self, f: Function, rows: Rows) -> AnyArray:
+    def squares(self, f: Function, rows: Rows) -> Leaf:
         """The sum of squared residuals over sigma**2, under each draw: (S,)."""
         rest = rows.rest[:, :-1] @ self.draws_last(self.beta) - rows.rest[:, -1:]
         parts = (self.residuals(f, part) for part in rows.batches(2**21 // self.size))

@@ -13,8 +13,8 @@ from kmpjax.paper.results.ensemble import Ensemble
 from kmpjax.paper.results.posterior import Posterior
 from kmpjax.results.text import Grid
 
-_AT_AN_END = 0.25
-_IMPRECISE = 0.1
+_AT_AN_END = 0.25  # the probability of an outermost K that earns a warning
+_IMPRECISE = 0.1  # and the Monte Carlo error of any that does
 
 
 class AveragedPosterior(Posterior, kind="average"):

@@ -40,7 +40,7 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
         self._root = Ensemble(dataclasses.replace(coding, y_centre=0), problem.options, [law.root])
 
     def _other(self, K: int) -> "Posterior":
-        scores = {each: score.value for each, score in self._search.scores.items()}
+        scores = {count: score.value for count, score in self._search.scores.items()}
         plan = conjugate.finish(self._problem, K, scores)
         return ConjugatePosterior(self._problem, driver.run(plan, self._options.route, Progress()))
 
@@ -91,6 +91,9 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
         mean, root = (schema.unpack_sample(arrays, folder) for folder in ("mean", "root"))
         numbers = (fields["law"][name] for name in ("shape", "scale", "squares"))
         search = schema.unpack_search(fields, arrays)
-        scores, own = {K: s.value for K, s in search.scores.items()}, search.finished[fields["K"]]
-        fit = ConjugateFit(NormalInverseGamma(mean, root, *numbers), scores, own.error or 0.0)
-        return cls(schema.unpack_problem(fields, arrays, code), fit, own.sample)
+        scores, chosen = (
+            {K: s.value for K, s in search.scores.items()},
+            search.finished[fields["K"]],
+        )
+        fit = ConjugateFit(NormalInverseGamma(mean, root, *numbers), scores, chosen.error or 0.0)
+        return cls(schema.unpack_problem(fields, arrays, code), fit, chosen.sample)

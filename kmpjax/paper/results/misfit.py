@@ -58,7 +58,9 @@ def remarks(data: Dataset, ensemble: Ensemble) -> list[str]:
     few = Ensemble(data.coding, ensemble.options, [ensemble.samples[0].thinned(_DRAWS)])
     left = data.y[rows] - few.predict(data.x[rows], data.z[rows])
     sigma = max(float(np.median(ensemble.sigma)), 1e-2 * _NEGLIGIBLE * data.noise_scale)
-    covariates = {each.name: x for each, x in zip(data.coding.x, data.x[rows].T, strict=True)}
+    covariates = {
+        variable.name: x for variable, x in zip(data.coding.x, data.x[rows].T, strict=True)
+    }
     return residuals.remarks(left * data.weights[rows] ** 0.5 / sigma, covariates, _ADVICE)
 
 
@@ -83,7 +85,8 @@ def on_conjugate_prior(problem: Problem, law: NormalInverseGamma, ensemble: Ense
         return False
     sigma = _in_user_units(law.scale / law.shape, data)
     residual = _in_user_units(law.squares / max(data.n - law.root.size, 1), data)
-    if not _exceeds(sigma, reference := min(residual, _neighbours(data, ensemble)), data):
+    reference = min(residual, _neighbours(data, ensemble))
+    if not _exceeds(sigma, reference, data):
         return False
     warn(
         f"The conjugate prior overrules the data: sigma is {sigma:.3g}, but the rows show noise of "

@@ -63,7 +63,8 @@ class Posterior(Result, kind="posterior"):
 
     def at(self, K: int) -> "Posterior":
         """The posterior for another candidate. One that left the race early is run now."""
-        if K not in (Ks := list(self._search.scores)):
+        Ks = list(self._search.scores)
+        if K not in Ks:
             raise ValueError(f"K must be one of the candidates {Ks}, not {K!r}.")
         posterior = self._other(int(K))
         posterior._warn()

@@ -91,13 +91,13 @@ def unpack_options(fields: Fields, kernel: Profile | None) -> Options:
 
 
 def pack_coding(coding: Coding) -> Fields:
-    each = lambda variables: list(map(pack_variable, variables))
-    return {"x": each(coding.x), "z": each(coding.z)} | written(coding, _CODING)
+    packed = lambda variables: list(map(pack_variable, variables))
+    return {"x": packed(coding.x), "z": packed(coding.z)} | written(coding, _CODING)
 
 
 def unpack_coding(fields: Fields) -> Coding:
-    each = lambda saved: tuple(map(unpack_variable, saved))
-    return Coding(x=each(fields["x"]), z=each(fields["z"]), **attributes(fields, _CODING))
+    unpacked = lambda saved: tuple(map(unpack_variable, saved))
+    return Coding(x=unpacked(fields["x"]), z=unpacked(fields["z"]), **attributes(fields, _CODING))
 
 
 def pack_problem(problem: Problem) -> tuple[Fields, Arrays]:
@@ -122,9 +122,9 @@ def unpack_sample(arrays: Arrays, folder: str) -> Sample:
 def pack_search(search: Search) -> tuple[Fields, Arrays]:
     fields = {
         "scores": [{"K": K} | written(score, _SCORE) for K, score in search.scores.items()],
-        "finished": [{"K": K} | written(each, _FINISHED) for K, each in search.finished.items()],
+        "finished": [{"K": K} | written(run, _FINISHED) for K, run in search.finished.items()],
     }
-    samples = (pack_sample(each.sample, f"K{K}") for K, each in search.finished.items())
+    samples = (pack_sample(run.sample, f"K{K}") for K, run in search.finished.items())
     return fields, {name: array for sample in samples for name, array in sample.items()}
 
 

@@ -21,7 +21,7 @@ from kmpjax.runtime.programs import compiled
 from kmpjax.runtime.trees import cast
 
 _POINTS = 256  # in one compiled call
-_DISAGREEMENT = 0.3
+_DISAGREEMENT = 0.3  # between chains' inclusion probabilities, for a warning
 
 
 class Selection(Result, kind="selection"):

@@ -15,28 +15,28 @@ from kmpjax.mcmc import hmc
 from kmpjax.mcmc.evidence import Factors, evidence, whiten
 from kmpjax.model import adaptive as prior
 from kmpjax.model import surface
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 from kmpjax.paper.gaussian.target import Draw, deviance, log_noise
 from kmpjax.paper.gaussian.tiles import Layout
 
-_LARGEST_LOG_SCALE = 16.0
+_LARGEST_LOG_SCALE = 16.0  # far out in the tail, and its exponential fits a float32
 
 
 class AdaptiveTarget(NamedTuple):
     """E equations in J features. The first q features are the columns of z."""
 
-    design: AnyArray  # (E, J): on a CPU, XLA forms W W' twice as fast as W'W
-    y: AnyArray  # (E,)
-    features: AnyArray  # (J - q, splines), in the engine's units
-    projection: AnyArray  # (splines, slots, terms)
-    beta_mean: AnyArray
-    beta_sd: AnyArray
+    design: Leaf  # (E, J): on a CPU, XLA forms W W' twice as fast as W'W
+    y: Leaf  # (E,)
+    features: Leaf  # (J - q, splines), in the engine's units
+    projection: Leaf  # (splines, slots, terms)
+    beta_mean: Leaf
+    beta_sd: Leaf
     labels: prior.Labels
-    ceiling: AnyArray  # (J - q,): on the log of each feature's prior sd over sigma
-    xi_bound: AnyArray  # infinite
-    n: AnyArray
-    floor: AnyArray
-    noise: AnyArray
+    ceiling: Leaf  # (J - q,): on the log of each feature's prior sd over sigma
+    xi_bound: Leaf  # infinite
+    n: Leaf
+    floor: Leaf
+    noise: Leaf
     config: hmc.HMCConfig
 
 
@@ -89,9 +89,9 @@ class AdaptiveMarginal:
 
         (log_scales, log_sigma, log_prior), pullback = jax.vjp(outer, position)
         W, y = target.design * jnp.exp(log_scales)[None], target.y * jnp.exp(-log_sigma)
-        found = evidence(W, y, self.layout.stable)
-        (gradient,) = pullback((found.slope, found.squares, jnp.ones_like(log_prior)))
-        return hmc.HMCState(position, log_prior + found.log_density, gradient, found.factors)
+        marginal = evidence(W, y, self.layout.stable)
+        (gradient,) = pullback((marginal.slope, marginal.squares, jnp.ones_like(log_prior)))
+        return hmc.HMCState(position, log_prior + marginal.log_density, gradient, marginal.factors)
 
     def complete(
         self, target: AdaptiveTarget, active: Array, state: hmc.HMCState[Factors], normal: Array

@@ -258,8 +258,8 @@ class Collapsed(Generic[MarginalModel]):
             return level._replace(position=position, log_density=log_density), adapting
 
         acceptance, chance = jnp.split(info.acceptance, [self.levels])
-        each = state.levels, tuning.adaptation, tuning.ladder.powers, acceptance
-        levels, adapting = jax.vmap(tune)(*each)
+        by_level = state.levels, tuning.adaptation, tuning.ladder.powers, acceptance
+        levels, adapting = jax.vmap(tune)(*by_level)
         ladder = tuning.ladder.adapt(pooled(chance, self.axis), clock.t)
         settled = 4 * (clock.t + 1) >= clock.warmup
         tuning = CollapsedTuning(adapting, active_set, ladder, tuning.short_paths, settled)

@@ -100,9 +100,9 @@ class PaperMarginal:
         xi = point.anchor + jnp.where(free, change, 0)
         # The draw adds |normal|**2 to the least sum of squares. Taking out the prior's share
         # gives the likelihood's, with no second pass over the data.
-        own = jnp.where(free, normal.xi**2 - (xi / target.xi_sd[None]) ** 2, 0).sum()
-        own += (normal.beta**2 - ((beta - target.beta_mean) / target.beta_sd) ** 2).sum()
-        fit = deviance(target, log_sigma, factor.squares + own)
+        excess = jnp.where(free, normal.xi**2 - (xi / target.xi_sd[None]) ** 2, 0).sum()
+        excess += (normal.beta**2 - ((beta - target.beta_mean) / target.beta_sd) ** 2).sum()
+        fit = deviance(target, log_sigma, factor.squares + excess)
         return Draw(point.shift, point.width, log_sigma, xi, beta, fit)
 
     def config(self, target: Target) -> hmc.HMCConfig:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 from kmpjax.paper.gaussian.target import Draw
 from kmpjax.paper.samplers.active_set import ActiveSet
 
@@ -22,8 +22,8 @@ class Record(NamedTuple):
     """What `fit` keeps of a step."""
 
     draw: Draw
-    divergent: AnyArray
-    active: AnyArray  # how many coefficients press on the bound
+    divergent: Leaf
+    active: Leaf  # how many coefficients press on the bound
 
     @classmethod
     def of(cls, draw: Draw, active_set: ActiveSet, info: Info) -> "Record":

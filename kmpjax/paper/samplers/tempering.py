@@ -11,9 +11,9 @@ from jax import Array
 
 from kmpjax.mcmc.hmc import Extra, HMCState
 
-LEVELS = 6
-_SWAP_RATE = 0.3
-_WIDEST_GAP = 1.5
+LEVELS = 6  # more would join modes that lie further apart, and each costs a path
+_SWAP_RATE = 0.3  # the aim: a lower one lets the ladder reach further, and cross slower
+_WIDEST_GAP = 1.5  # between log powers, so that easy swaps cannot stretch it for ever
 
 
 class Ladder(NamedTuple):

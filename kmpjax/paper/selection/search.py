@@ -20,10 +20,10 @@ from kmpjax.runtime.plans import Job, Plan, together
 from kmpjax.runtime.trees import cast
 
 Subset = tuple[int, ...]
-_ENUMERABLE = 1500
-_BATCH = 64
+_ENUMERABLE = 1500  # subsets: up to here, scoring all costs about what the chains would
+_BATCH = 64  # subsets in one compiled call
 _NEGLIGIBLE = 1e-4  # subsets that together have this probability are left out of predictions
-_MOST_MODELS = 500
+_MOST_MODELS = 500  # that a prediction averages, since each costs an evaluation
 
 
 class Settings(NamedTuple):
@@ -73,7 +73,8 @@ class Scorer:
                 self.job(subsets.score, np.resize(b, (_BATCH, len(b[0])))) for b in part
             ]
             for batch, outcome in zip(part, outcomes, strict=True):
-                if np.isnan(values := outcome.outputs[0][: len(batch)]).any():
+                values = outcome.outputs[0][: len(batch)]
+                if np.isnan(values).any():
                     raise FloatingPointError(
                         'A subset has no finite likelihood. Use dtype="float64".'
                     )

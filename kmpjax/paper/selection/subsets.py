@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from kmpjax.model import cells, linalg
+from kmpjax.model.arrays import Leaf
 from kmpjax.model.basis import monomials, normalise
-from kmpjax.model.cells import AnyArray
 from kmpjax.model.kernels import Kernel
 
 _VARIANCES = (0.5, 8.0, 128.0)  # of a coefficient, over sigma**2
@@ -36,9 +36,9 @@ class ModelSet(NamedTuple):
 
 
 class WeightedResponse(NamedTuple):
-    root: AnyArray  # (n,), with zeros as padding
-    y: AnyArray  # (n,): centred, scaled, and times root
-    n: AnyArray
+    root: Leaf  # (n,), with zeros as padding
+    y: Leaf  # (n,): centred, scaled, and times root
+    n: Leaf
 
 
 def model_set(
@@ -62,10 +62,10 @@ def _basis(models: ModelSet, K: int, x: Array) -> Array:
     offsets = K * x[None] - (cells.lattice(K, len(x)) + 0.5).astype(x.dtype)[..., None]
     # With the product kernel the weights are products too, so each axis is normalised alone.
     along = K * x[None, None] - (np.arange(K) + 0.5).astype(x.dtype)[:, None, None, None]
-    each = normalise(models.kernel, along / 2)
-    weights = each[:, 0]
+    by_axis = normalise(models.kernel, along / 2)
+    weights = by_axis[:, 0]
     for axis in range(1, len(x)):
-        weights = (weights[:, None] * each[None, :, axis]).reshape(-1, x.shape[1])
+        weights = (weights[:, None] * by_axis[None, :, axis]).reshape(-1, x.shape[1])
     return (weights[:, None] * monomials(2 * offsets, models.degree)).reshape(-1, x.shape[1])
 
 

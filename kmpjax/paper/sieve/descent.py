@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 from kmpjax.paper.gaussian.target import Draw, Target
 from kmpjax.paper.gaussian.tiles import Layout
 from kmpjax.paper.sieve.least_squares import bounded_fit, with_ridge
@@ -20,16 +20,16 @@ from kmpjax.runtime.trees import choose
 class Trial(NamedTuple):
     """A point with its solution. The draw's deviance is the sum of squares."""
 
-    angles: AnyArray  # for Kh, and then for each slot's shift
+    angles: Leaf  # for Kh, and then for each slot's shift
     draw: Draw
-    active: AnyArray
-    gradient: AnyArray  # of half the sum of squares
+    active: Leaf
+    gradient: Leaf  # of half the sum of squares
 
 
 class Starts(NamedTuple):
     target: Target
-    angles: AnyArray  # led by the start
-    steps: AnyArray  # for each start, and maybe zero
+    angles: Leaf  # led by the start
+    steps: Leaf  # for each start, and maybe zero
 
 
 def _evaluate(layout: Layout, target: Target, angles: Array, near: Trial) -> Trial:
@@ -98,6 +98,6 @@ def descend(
     )
 
 
-def steepness(point: Trial) -> AnyArray:
+def steepness(point: Trial) -> Array:
     """The largest slope, as a share of the sum of squares for each radian."""
     return 2 * abs(point.gradient).max() / point.draw.deviance

@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
 
 
 class _Search:
-    """The minima found so far for one K, best first."""
+    """The minima minima so far for one K, best first."""
 
     prepared: Prepared
 
@@ -45,7 +45,7 @@ class _Search:
         self.problem, self.K, self.largest = problem, K, largest
         self.optimizer, self.patience = (BFGS, 1) if optimizer is None else (optimizer, 3)
         self.rng = problem.options.generator(K)
-        self.found: Trial | None = None  # led by the minimum
+        self.minima: Trial | None = None  # led by the minimum
         self.tried = 0
 
     def prepare(self, parts: int) -> Plan[None]:
@@ -57,20 +57,21 @@ class _Search:
         number, real = self.tried + np.arange(count), layout.real(K)
         # Uniform angles favour the ends of each interval.
         width = rng.uniform(-np.pi / 2, np.pi / 2, count)
-        own = rng.uniform(-np.pi / 2, np.pi / 2, (count, K**p, p))
-        if self.found is not None and (bred := number >= random_until).any():
+        angles = rng.uniform(-np.pi / 2, np.pi / 2, (count, K**p, p))
+        bred = number >= random_until
+        if self.minima is not None and bred.any():
             chance, renew, radius = rng.uniform(size=(3, count))
-            parents = self.found.angles[(chance**2 * len(self.found.angles)).astype(int)]
+            parents = self.minima.angles[(chance**2 * len(self.minima.angles)).astype(int)]
             distance = np.abs(cells.lattice(K, p) - rng.uniform(-0.5, K - 0.5, (count, 1, p))).max(
                 2
             )
             inherits = bred[:, None] & (distance >= 0.5 + 1.5 * radius[:, None])
-            own[inherits] = parents[:, 1:].reshape(count, -1, p)[:, real][inherits]
+            angles[inherits] = parents[:, 1:].reshape(count, -1, p)[:, real][inherits]
             width = np.where(bred & (renew >= 0.25), parents[:, 0], width)
         # The first two are the cell centres, with wide and with narrow kernels.
-        own[number < 2], width[number == 0], width[number == 1] = 0, 1.2, -1.0
+        angles[number < 2], width[number == 0], width[number == 1] = 0, 1.2, -1.0
         shifts = np.zeros((count, layout.slots, p))
-        shifts[:, real] = own
+        shifts[:, real] = angles
         self.tried += count
         # At the very end of its interval a parameter has no gradient, and could not leave.
         return np.arcsin(0.99 * np.sin(np.column_stack([width, shifts.reshape(count, -1)])))
@@ -97,23 +98,23 @@ class _Search:
             kept.append(best)
             values[np.abs(places - places[best]).max(1) <= 0.3] = np.inf
         if kept:
-            self.found = jax.tree.map(lambda a: a[kept], trials)
+            self.minima = jax.tree.map(lambda a: a[kept], trials)
 
     def explore(self, starts: int) -> Plan[None]:
         """Go on until `starts` starts have been tried. The first half are wholly random."""
         while self.tried < starts:
             unguided = (starts // 2 - self.tried) // _ROUND * _ROUND  # these need no look
             count = min(starts - self.tried, max(unguided, _ROUND), max(starts // 2, 2))
-            yield from self._descend(self._starts(count, starts / 2), _BRIEF, self.found)
+            yield from self._descend(self._starts(count, starts / 2), _BRIEF, self.minima)
 
     def polish(self, count: int) -> Plan[None]:
         """Run the best few minima to convergence."""
-        assert self.found is not None
-        yield from self._descend(self.found.angles[:count], _LONG, None)
+        assert self.minima is not None
+        yield from self._descend(self.minima.angles[:count], _LONG, None)
 
     @property
     def best(self) -> Trial:
-        return jax.tree.map(lambda a: a[0], self.found)
+        return jax.tree.map(lambda a: a[0], self.minima)
 
     @property
     def sample(self) -> Sample:
@@ -123,9 +124,9 @@ class _Search:
 
     @property
     def squares(self) -> float:
-        if self.found is None:
+        if self.minima is None:
             return math.inf
-        return max(float(self.found.draw.deviance[0]), 0) * self.prepared.units.sigma**2
+        return max(float(self.minima.draw.deviance[0]), 0) * self.prepared.units.sigma**2
 
 
 def _bic(problem: Problem, K: int, squares: float) -> float:
@@ -165,7 +166,7 @@ def sieve(problem: Problem, effort: Effort) -> Plan[Estimate]:
         Ks = problem.wider(scores)
 
     chosen = searches[min(scores, key=scores.__getitem__)]
-    if chosen.found is None:
+    if chosen.minima is None:
         raise FloatingPointError(
             "The normal equations had no finite solution from any start. Look for extreme values "
             "in y, z or the weights."

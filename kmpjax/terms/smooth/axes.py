@@ -11,7 +11,7 @@ _CHARGE = 4.0  # in nats, for any axis but the linear one
 _KNOTS, _BUMPS = 24, 8  # of the rough prior and of the smooth one
 _STRENGTHS = np.geomspace(1e-2, 1e14, 33)[:, None]  # of those priors, over the noise
 _PLACES = 100  # at which a local feature may lie
-_BINS = 256
+_BINS = 256  # of the partial residuals: an axis is a coarse matter, and each bin costs time
 
 
 def _spread_evenly(t: np.ndarray, count: int) -> np.ndarray:
@@ -39,8 +39,8 @@ def _log_evidence(t: np.ndarray, data: Partial, local: np.ndarray, rough: bool) 
     kinks = np.sqrt(((t[:, None] - knots) ** 2 + (0.7 * widths) ** 2) * widths)
     bumps = np.exp(-0.5 * ((t[:, None] - np.linspace(-0.25, 1.25, _BUMPS)) / 0.27) ** 2)
     line = np.linalg.qr(root * np.vander(t, 2))[0]
-    unexplained = lambda columns: (a := root * columns) - line @ (line.T @ a)
-    sides, found = unexplained(np.column_stack([data.y, local])), []
+    unexplained = lambda columns: root * columns - line @ (line.T @ (root * columns))
+    sides, evidences = unexplained(np.column_stack([data.y, local])), []
     for prior in map(unexplained, (bumps, kinks)[: 1 + rough]):
         sizes, rotation = np.linalg.eigh(prior.T @ prior)
         kept = sizes > 1e-13 * sizes[-1]
@@ -49,11 +49,12 @@ def _log_evidence(t: np.ndarray, data: Partial, local: np.ndarray, rough: bool) 
         unseen = sides - directions @ seen
         # Under each strength's covariance: each side's product with y, and with itself.
         cross = unseen[:, 0] @ unseen + (seen[:, 0] / variances) @ seen
-        own = 1 + ((unseen**2).sum(0) + (1 / variances) @ seen**2)[:, 1:]
+        squares = 1 + ((unseen**2).sum(0) + (1 / variances) @ seen**2)[:, 1:]
         plain = -(np.log(variances).sum(1, keepdims=True) + cross[:, :1]) / 2
-        added = (cross[:, 1:] ** 2 / own - np.log(own)) / 2 - np.log(max(local.shape[1], 1))
-        found += [plain.ravel(), (plain + added).ravel()]
-    peak = (every := np.concatenate(found)).max()
+        added = (cross[:, 1:] ** 2 / squares - np.log(squares)) / 2 - np.log(max(local.shape[1], 1))
+        evidences += [plain.ravel(), (plain + added).ravel()]
+    every = np.concatenate(evidences)
+    peak = every.max()
     return float(peak + np.log(np.exp(every - peak).sum()))
 
 
@@ -76,12 +77,12 @@ def choose_axis(linear: Axis, data: Partial) -> Axis:
     def evidence(axis: Axis, local: np.ndarray) -> float:
         # Unless it spreads x more evenly, a bent axis must make the curve simple. Roughness that
         # merely varies along x is better left to the prior.
-        return _log_evidence(own := axis(data.x), data, local, unevenness(own) <= unevenness(t))
+        places = axis(data.x)
+        return _log_evidence(places, data, local, unevenness(places) <= unevenness(t))
 
     nothing = np.zeros((len(t), 0))
-    scores = {
-        (axis := Axis(linear.low, linear.high, *each)): evidence(axis, nothing) for each in bent
-    }
+    axes = (Axis(linear.low, linear.high, *bend) for bend in bent)
+    scores = {axis: evidence(axis, nothing) for axis in axes}
     best = max(scores, key=scores.__getitem__)
     if scores[best] < evidence(linear, nothing) + _CHARGE:
         return linear

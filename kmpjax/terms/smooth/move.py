@@ -14,7 +14,7 @@ from kmpjax.mcmc.hmc import HMCState
 from kmpjax.mcmc.surrogate import Equations, solve, triangulate, upper_root
 from kmpjax.model import linalg, surface
 from kmpjax.model.adaptive import LINE_SD, SIZE, Dictionary, Kind
-from kmpjax.model.cells import AnyArray
+from kmpjax.model.arrays import Leaf
 from kmpjax.terms.part import FollowPath, Proposal, Proposer, TermState
 
 FLAT, STRAIGHT, CURVED = range(3)
@@ -27,8 +27,8 @@ _JITTER = 1e-12  # lets Cholesky's method take a covariance of low rank
 
 class SmoothPrior(NamedTuple):
     dictionary: Dictionary
-    log_chances: AnyArray  # (3,): of the forms
-    start: AnyArray  # the root with which a chain begins
+    log_chances: Leaf  # (3,): of the forms
+    start: Leaf  # the root with which a chain begins
 
 
 class _Scales(NamedTuple):

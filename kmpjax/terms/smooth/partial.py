@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_BINS = 1024
+_BINS = 1024  # several for each cell of the finest grid
 _PLAINLY = 0.9  # a median absolute deviation, in sds. A normal law's is 0.67.
 _FURTHEST = 2.0  # in sds, from the running median
 
@@ -30,9 +30,9 @@ class Partial(NamedTuple):
         weights = self.weights / np.pad(noise, 1, "edge").clip(1) ** 2
         median, reach = median_filter(self.y, 5, mode="nearest"), _FURTHEST / np.sqrt(weights)
         for end, inward in ((0, 1), (-1, -1)):  # Tukey's rule for the ends
-            own = self.y[end::inward]
-            near, far = np.median(own[:3]), median[end + 2 * inward]
-            median[[end, end + inward]] = np.median([own[0], near, 3 * near - 2 * far]), near
+            from_end = self.y[end::inward]
+            near, far = np.median(from_end[:3]), median[end + 2 * inward]
+            median[[end, end + inward]] = np.median([from_end[0], near, 3 * near - 2 * far]), near
         return Partial(self.x, weights, self.y.clip(median - reach, median + reach))
 
     def binned(self, bins: int = _BINS) -> "Partial":

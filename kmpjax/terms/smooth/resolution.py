@@ -9,7 +9,7 @@ from kmpjax.model.splines import Cells
 from kmpjax.terms.smooth.partial import Partial
 
 _WIDEST = 1 / 14  # a cell, before the spare ones are spent
-_NARROWEST = 1e-6
+_NARROWEST = 1e-6  # a cell, as a share of the axis, which keeps its edges distinct
 _GRADING = 0.5  # how fast cells may widen, so that neighbours differ by under two times
 _SIGNIFICANT = 15.0  # a chi-square on two degrees of freedom
 _SUPPORT = 13  # rows within one width of a feature
@@ -34,7 +34,7 @@ def rough_windows(data: Partial) -> Windows:
     number = np.floor(t / sizes + shifts)
     starts = np.flatnonzero(np.diff(number, prepend=-1))
     counts = np.diff(starts, append=number.size)
-    t, weights, y = (np.tile(each, len(sizes)) for each in data)
+    t, weights, y = (np.tile(column, len(sizes)) for column in data)
     total, spread = lambda a: np.add.reduceat(a, starts), lambda a: np.repeat(a, counts)
 
     first, last = t[starts], t[starts + counts - 1]
@@ -90,14 +90,15 @@ def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: Seque
     """The fewest cells among `choices` that nearly meet the needs. Spares go where it is rough."""
     needs, (fineness, finest) = _Needs(t, windows, periodic), _FINENESS
     wanted = needs.count(fineness)[-1]
-    K = next((each for each in choices if 1.3 * each >= wanted), choices[-1])
+    K = next((count for count in choices if 1.3 * count >= wanted), choices[-1])
     while len(windows.centres) and fineness < finest and needs.count(1.26 * fineness)[-1] <= K:
         fineness *= 1.26
     before, grading = needs.count(fineness), _GRADING
     while (
         grading * before[-1] > 1.4 * _GRADING * K
     ):  # too few cells must not make them jump in width
-        before = needs.count(fineness, grading := 0.8 * grading)
+        grading = 0.8 * grading
+        before = needs.count(fineness, grading)
     return Cells(np.interp(np.linspace(0, before[-1], K + 1), before, needs.grid), periodic)
 
 
