@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 from collections import namedtuple
@@ -8,10 +9,34 @@ import matplotlib
 import numpy as np
 import pytest
 
+from kmpjax.additive import target
+from kmpjax.paper.samplers.collapsed import Collapsed
+from kmpjax.paper.samplers.methods import CollapsedMethod
+from kmpjax.runtime import programs
 from kmpjax.runtime.programs import Program
 
 matplotlib.use("Agg")
+jax.config.update("jax_num_cpu_devices", 3)  # as a TPU host has several, and few counts divide
 REFERENCE = Path(__file__).parent / "reference"
+
+
+def pytest_configure():
+    """Each worker keeps to its share of the cores. Their thread pools would fight otherwise."""
+    worker, count = (os.environ.get(f"PYTEST_XDIST_WORKER{end}") for end in ("", "_COUNT"))
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[int(worker[2:]) :: int(count)] or cores)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Much of a quick test's time is compilation. The slow ones compile as users' programs do."""
+    slow, brief = (bool(item.get_closest_marker(name)) for name in ("slow", "brief"))
+    jax.config.update("jax_disable_most_optimizations", brief and not slow)  # for the test's own
+    with pytest.MonkeyPatch.context() as patch:
+        if not slow:
+            patch.setattr(programs, "MOST_OPTIMISATION", 0 if brief else 1)
+        return (yield)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -58,6 +83,22 @@ def traces():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def fixed_paths(monkeypatch):
+    """Threads and vmap take paths of one short length, so that they agree to rounding."""
+    build = target.build
+
+    def kernel(method, marginal, needs):
+        return Collapsed(marginal, 1, 2)
+
+    def fixed(model, options, config):
+        sweep, arrays = build(model, options, config)
+        return dataclasses.replace(sweep, fixed_steps=2), arrays
+
+    monkeypatch.setattr(CollapsedMethod, "kernel", kernel)
+    monkeypatch.setattr(target, "build", fixed)
 
 
 Call = namedtuple("Call", ["program", "arguments"])

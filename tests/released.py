@@ -47,5 +47,10 @@ def interface():
 
 
 if __name__ == "__main__":
-    lines = [f"{json.dumps(name)}: {json.dumps(v)}" for name, v in sorted(interface().items())]
+    # What a Family inherits is for the engine. Only the members that were once released stay so.
+    before = json.loads(PATH.read_text())
+    kept = {
+        k: v for k, v in interface().items() if k in before or not k.startswith("kmpjax.Family.")
+    }
+    lines = [f"{json.dumps(name)}: {json.dumps(v)}" for name, v in sorted(kept.items())]
     PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n")

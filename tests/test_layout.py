@@ -3,14 +3,19 @@
 import ast
 import json
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
+from kmpjax.families.base import FAMILIES
+from kmpjax.terms.base import KINDS
 from tests import released
 
 ROOT = Path(__file__).parents[1]
 ORDER = re.findall(r"(?m)^\| `kmpjax/(\w+)/`", (ROOT / "docs/architecture.md").read_text())
+WINGS = {"paper", "additive"}  # neither imports the other
+TREES = {path: ast.parse(path.read_text()) for path in (ROOT / "kmpjax").rglob("*.py")}
 ANYWHERE = {"_warnings", "_extras"}
 
 
@@ -27,7 +32,7 @@ def test_every_released_name_and_call_still_works():
 
 
 def imported_folders(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(TREES[path]):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), path
             stem = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
@@ -42,5 +47,48 @@ def test_the_manual_lists_every_folder():
 @pytest.mark.parametrize("folder", ORDER)
 def test_a_folder_imports_only_from_those_above_it(folder):
     allowed = {*ORDER[: ORDER.index(folder) + 1], *ANYWHERE}
+    allowed -= WINGS - {folder} if folder in WINGS else set()
     for path in (ROOT / "kmpjax" / folder).rglob("*.py"):
         assert set(imported_folders(path)) <= allowed, path
+
+
+def sources(outside=None):
+    return {path: tree for path, tree in TREES.items() if outside not in path.parents}
+
+
+@pytest.mark.parametrize(
+    "kind", [*KINDS.values(), *map(type, FAMILIES.values())], ids=lambda k: k.__name__
+)
+def test_only_its_registry_imports_a_kind_of_term_or_a_family(kind):
+    """So no other code can ask for one by its class. A kind may have a folder of files."""
+    home = re.sub(r"\.term$", "", kind.__module__)
+    importers = {
+        path.relative_to(ROOT / "kmpjax").as_posix()
+        for path, tree in sources(outside=ROOT / home.replace(".", "/")).items()
+        for node in tree.body
+        if isinstance(node, ast.ImportFrom)
+        and any(f"{node.module}.{alias.name}.".startswith(f"{home}.") for alias in node.names)
+    }
+    assert importers == {f"{home.split('.')[1]}/__init__.py"}
+
+
+def test_no_other_code_asks_for_one_by_its_name_or_its_flags():
+    for path, tree in sources(outside=ROOT / "kmpjax" / "families").items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute):
+                assert node.attr not in (
+                    "located",
+                    "quadratic",
+                    "discrete",
+                    "weights_are_counts",
+                ), path
+            if isinstance(node, ast.Compare):
+                assert not re.search(r"family\.name|term\.kind", ast.unparse(node)), path
+
+
+def test_a_public_class_name_means_one_thing():
+    classes = (
+        node for tree in sources().values() for node in tree.body if isinstance(node, ast.ClassDef)
+    )
+    counts = Counter(node.name for node in classes if not node.name.startswith("_"))
+    assert [name for name, count in counts.items() if count > 1] == []

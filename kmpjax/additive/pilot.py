@@ -25,7 +25,7 @@ from kmpjax.runtime.trees import cast
 _MOST_ROUNDS, _MOST_HALVINGS = 40, 20  # bound its time where the fit runs off to infinity
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Each row's log likelihood, and its derivatives in each of the family's k arguments."""
 
     value: np.ndarray  # (n,)
@@ -69,11 +69,13 @@ class HostLikelihood:
             None if self.is_own_surrogate else cast(jax.tree.map(padded_rows, rows), dtype)
         )
 
-    def slopes(self, etas: list[np.ndarray], auxiliary: np.ndarray) -> Slopes:
+    def slopes(self, etas: list[np.ndarray], auxiliary: np.ndarray) -> Derivatives:
         """In the predictors, and then in the auxiliary parameters."""
         if self.is_own_surrogate:
             weights, residual = self.rows.weights * np.exp(-2 * auxiliary[0]), self.rows.y - etas[0]
-            return Slopes(-weights * residual**2 / 2, (weights * residual)[None], weights[None])
+            return Derivatives(
+                -weights * residual**2 / 2, (weights * residual)[None], weights[None]
+            )
         family, modelled = self.likelihood
         arguments = np.broadcast_arrays(*self.likelihood.arguments(etas, auxiliary))
         padded = compiled(slopes, 1)(
@@ -81,7 +83,7 @@ class HostLikelihood:
         )
         value, scores, weights = (np.asarray(a, np.float64)[..., : self.n] for a in padded)
         order = [*modelled, *self.likelihood.auxiliary]
-        return Slopes(value, scores[order], weights[order])
+        return Derivatives(value, scores[order], weights[order])
 
 
 class _Ridge:
@@ -125,7 +127,7 @@ class _Ridge:
 class AdditivePilot(NamedTuple):
     coefficients: list[np.ndarray]  # of each predictor
     auxiliary: np.ndarray
-    slopes: Slopes
+    slopes: Derivatives
 
 
 def _least_squares(response: HostLikelihood, design: HostDesign) -> AdditivePilot:
@@ -161,7 +163,7 @@ class _Newton:
                 "response, the offsets and the weights."
             )
 
-    def _arrive(self, there: Slopes) -> float:
+    def _arrive(self, there: Derivatives) -> float:
         change, self.slopes = abs((there.value - self.slopes.value).sum()), there
         return change
 

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-_HALVINGS = 14  # of a continuous law's bracket. A secant step then ends far within sampling error.
+_GAP = 2e-4  # in probability, across a continuous law's last bracket. A secant step squares it.
 _MOST_STEPS = 80  # doublings or halvings, which is more than a float's 53 bits need
 
 
@@ -33,8 +33,8 @@ def mixture_quantile(
             break
         low, high, step = low - left * step, high + right * step, 2 * step
         below, above = excess(low), excess(high)
-    for _ in range(_MOST_STEPS if discrete else _HALVINGS):
-        if discrete and (high - low <= 1).all():
+    for _ in range(_MOST_STEPS):
+        if (high - low <= 1 if discrete else above - below <= _GAP).all():
             break
         middle = np.ceil((low + high) / 2) if discrete else (low + high) / 2
         value = excess(middle)

@@ -4,12 +4,11 @@ Their log likelihoods are written as deviances, since NumPyro's are differences 
 float32 cannot hold for large counts. Predictions use SciPy's laws.
 """
 
+import functools
 from types import ModuleType
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 LEAST_VARIANCE = 1e-14  # added to each squared residual, so that noise-free data leave sigma finite
 
@@ -21,8 +20,18 @@ def scipy_laws() -> ModuleType:
 
 
 def stirling_error(x: Array) -> Array:
-    """log Gamma(x) less Stirling's approximation to it."""
-    small, inverse = jnp.minimum(x, 12), 1 / jnp.maximum(x, 12)
-    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - float(np.log(2 * np.pi) / 2)
-    series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
-    return jnp.where(x < 12, direct, series)
+    """log Gamma(x) less Stirling's approximation to it, to 1e-11.
+
+    A small x is first carried up by the recurrence. `gammaln` and its derivatives would take far
+    longer to compile and to run.
+    """
+    small = jnp.minimum(x, 8)
+    steps = functools.reduce(jnp.multiply, (small + i for i in range(1, 8)))
+    carried = (
+        (small + 7.5) * jnp.log(small + 8) - (small + 0.5) * jnp.log(small) - jnp.log(steps) - 8
+    )
+    inverse = 1 / jnp.where(x < 8, small + 8, x)
+    series = inverse * (
+        1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680))
+    )
+    return series + jnp.where(x < 8, carried, 0)

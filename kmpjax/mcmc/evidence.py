@@ -15,7 +15,7 @@ class Factors(NamedTuple):
     R: Array
 
 
-class Evidence(NamedTuple):
+class LinearEvidence(NamedTuple):
     log_density: Array
     slope: Array  # in the log of each column's scale
     squares: Array  # of the whitened y
@@ -26,7 +26,7 @@ def whiten(R: Array, y: Array) -> Array:
     return linalg.solve_triangular(R, y[None], left_side=False)[0]
 
 
-def evidence(W: Array, y: Array, stable: bool) -> Evidence:
+def evidence(W: Array, y: Array, stable: bool) -> LinearEvidence:
     """The density of y = W a + e, for standard normal a and e."""
     eye = jnp.eye(len(y), dtype=W.dtype)
     if stable:
@@ -39,4 +39,4 @@ def evidence(W: Array, y: Array, stable: bool) -> Evidence:
     # For a standard normal coefficient, the slope in its log sd is mean**2 + variance - 1.
     squares, slope = white @ white, (white @ Q) ** 2 - jnp.ones_like(white) @ Q**2
     log_density = -jnp.log(jnp.abs(jnp.diagonal(R))).sum() - squares / 2
-    return Evidence(log_density, slope, squares, Factors(Q, R))
+    return LinearEvidence(log_density, slope, squares, Factors(Q, R))

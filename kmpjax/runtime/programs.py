@@ -18,9 +18,11 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 2,
     # and this runs a tenth faster where there is AVX-512.
     "xla_cpu_prefer_vector_width": 512,
-    # With YNNPACK's fusions, jax 0.10.2 sums the squares of a product wrongly past row 16,384.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Where YNNPACK takes reductions too, jax 0.10.2 gets some wrong past row 16,384. Its products
+    # are right, and a fifth faster.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+MOST_OPTIMISATION = 3  # XLA's usual level on a CPU, which a program may lower
 _BRIEF: set[Callable[..., Any]] = set()
 
 
@@ -73,15 +75,15 @@ class Program:
 
     @property
     def jitted(self) -> Any:
-        """The function under `jax.jit`, with the compiler at its usual level of optimisation."""
-        return self._at_level(None)
+        """The function under `jax.jit`, whatever its static arguments."""
+        return self._at_level(MOST_OPTIMISATION)
 
-    def _jitted_for(self, arguments: tuple[Any, ...]) -> Any:
+    def _level(self, arguments: tuple[Any, ...]) -> int:
         """The first static argument may name the `optimisation` level that suits it on a CPU."""
-        asked = getattr(arguments[0], "optimisation", None) if self.statics else None
-        return self._at_level(0 if self._function in _BRIEF else asked)
+        asked = getattr(arguments[0], "optimisation", MOST_OPTIMISATION)
+        return 0 if self._function in _BRIEF else min(asked, MOST_OPTIMISATION)
 
-    def _jit(self, level: int | None) -> Any:
+    def _jit(self, level: int) -> Any:
         sharded = len(self._devices) > 1
 
         def traced(*arguments: Any) -> Any:
@@ -95,7 +97,7 @@ class Program:
                 return mapped(*arguments[self.statics :])
 
         traced.__name__ = traced.__qualname__ = self.name
-        wanted = _CPU_OPTIONS | ({} if level is None else {"xla_backend_optimization_level": level})
+        wanted = _CPU_OPTIONS | {"xla_backend_optimization_level": level}
         options = {key: v for key, v in wanted.items() if platform() == "cpu" and _known(key, v)}
         placement: dict[str, Any] = {}
         if sharded:  # left to choose, XLA replicates an empty result, which the next call refuses
@@ -110,8 +112,13 @@ class Program:
         return structure, *((leaf.shape, canonical(leaf.dtype)) for leaf in leaves)
 
     def _slot(self, arguments: tuple[Any, ...]) -> _Slot:
-        settings = jax.enable_x64.value, jax.threefry_partitionable.value, in_use()
-        signature = arguments[: self.statics], self._shapes(arguments), settings
+        settings = jax.enable_x64.value, jax.threefry_partitionable.value, self._place
+        signature = (
+            arguments[: self.statics],
+            self._shapes(arguments),
+            settings,
+            self._level(arguments),
+        )
         return self._slots.get(signature) or self._slots.setdefault(signature, _Slot())
 
     @property
@@ -122,13 +129,13 @@ class Program:
         """The folder and the name under which this call's executable is kept, if it is."""
         if (folder := cache.folder()) is None:
             return None
-        static = self._function, self.vectorised, *arguments[: self.statics]
+        static = self._function, self.vectorised, self._level(arguments), *arguments[: self.statics]
         name = cache.name_of(static, repr(self._shapes(arguments)), self._place)
         return (folder, name) if name else None
 
     def _compile(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled:
         with progress.compiling():
-            lowered = self._jitted_for(arguments).lower(*arguments)
+            lowered = self._at_level(self._level(arguments)).lower(*arguments)
             slot.executable, slot.untried = lowered.compile(), False
         if slot.entry:
             cache.save(*slot.entry, slot.executable)
@@ -167,7 +174,8 @@ class Program:
             return self._try(slot, executable, arguments)
         if slot.entry:
             return executable(*arguments[self.statics :])
-        return self._jitted_for(arguments)(*arguments)  # which finds the executable in JAX's memory
+        # `jit` finds the executable in JAX's memory.
+        return self._at_level(self._level(arguments))(*arguments)
 
 
 @functools.cache

@@ -4,19 +4,24 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-# Each has two curves of the least capacity, under eight linear columns, and at most 128 rows.
+# Each has curves of the least capacity, under eight linear columns, and at most 128 rows.
 _CURVES = "y ~ s(a, K=21) + s(b, K=21) + g"
 SHAPES = {
-    "gaussian": {"formula": f"{_CURVES} + (1 | site) + (1 | block)"},
+    "gaussian": {"formula": f"{_CURVES} + (1 | site) + (0 + a | site) + (1 | block)"},
     "binomial": {"formula": f"{_CURVES} + (1 | site)", "family": "binomial"},
     "poisson": {"formula": _CURVES, "family": "poisson"},
     "negative_binomial": {"formula": _CURVES, "family": "negative_binomial"},
     "gamma": {"formula": _CURVES, "family": "gamma"},
     "student": {"formula": _CURVES, "family": "student"},
     "sigma": {"formula": "y ~ s(a, K=21) + (1 | site)", "sigma": "~ s(a, K=21)"},
+    "beta": {"formula": "y ~ s(a, K=21) + g + (0 + b | site)", "family": "beta"},
+    "three predictors": {
+        "formula": "y ~ s(a, K=21)",
+        "family": "student",
+        "formulas": {"sigma": "~ b", "df": "~ g"},
+    },
     "surface": {"formula": "y ~ s(a, b, K=3)"},
 }
-QUICK = ("gaussian", "poisson")
 
 
 def data(n, family=None, seed=0):
@@ -31,6 +36,7 @@ def data(n, family=None, seed=0):
         "binomial": lambda: rng.random(n) < expit(eta),
         "poisson": lambda: rng.poisson(np.exp(eta)),
         "negative_binomial": lambda: rng.poisson(rng.gamma(3, np.exp(eta) / 3)),
+        "beta": lambda: rng.beta(20 * expit(eta), 20 * expit(-eta)),
         "gamma": lambda: rng.gamma(5, np.exp(eta) / 5),
     }[family]()
     return pd.DataFrame(

@@ -20,6 +20,7 @@ LAWS = {
     "binomial": lambda eta: dist.Bernoulli(logits=eta),
     "poisson": lambda eta: dist.Poisson(jnp.exp(eta)),
     "negative_binomial": lambda eta, r: dist.NegativeBinomial2(jnp.exp(eta), jnp.exp(r)),
+    "beta": lambda eta, p: dist.BetaProportion(jax.nn.sigmoid(eta), jnp.exp(p)),
     "gamma": lambda eta, a: dist.Gamma(jnp.exp(a), jnp.exp(a - eta)),
 }
 LOG_HALF_CAUCHY = dist.TransformedDistribution(
@@ -29,6 +30,7 @@ PRIORS = {
     "gaussian": [LOG_HALF_CAUCHY],
     "student": [LOG_HALF_CAUCHY, dist.Normal(1.8, 1.3)],
     "negative_binomial": [dist.Normal(2.0, 2.5)],
+    "beta": [dist.Normal(2.5, 3.0)],
     "gamma": [dist.Normal(1.0, 5.0)],
 }
 
@@ -79,8 +81,9 @@ def numpyro_model(model):
     for i, law in enumerate(PRIORS.get(family.name, []), 1):
         if i not in modelled:
             arguments[i] = numpyro.sample(f"auxiliary {i}", law)
+    y = model.response.rows.y  # which for the beta family holds logits
     law = LAWS[family.name](*(arguments[i] for i in sorted(arguments)))
-    by_form = odds + law.log_prob(model.response.rows.y).sum(-1)
+    by_form = odds + law.log_prob(jax.nn.sigmoid(y) if family.name == "beta" else y).sum(-1)
     numpyro.factor("y", jax.nn.logsumexp(by_form))
     numpyro.deterministic("forms", jax.nn.softmax(by_form))
     numpyro.deterministic("eta", arguments[0])

@@ -1,27 +1,26 @@
-"""Geweke's joint-distribution test of the sweep, for every family. See `tests/paper/samplers/test_joint.py`.
+"""The joint-distribution test of the sweep, for every family. See `tests/geweke.py`.
 
-Each surrogate is made from y alone. It is a fifth too flat, so the corrections always have work.
+Each surrogate is made from y alone. It is far too flat, so the corrections have work.
 """
 
 import jax
 import numpy as np
 import pytest
-from kmpjax.additive.sweep.predictor import PredictorState
 from scipy import stats
+from scipy.special import expit, logit
 
 from kmpjax.additive import target as targets
-from kmpjax.additive.pilot import Outcomes, fit_pilot, padded_rows
-from kmpjax.additive.sweep import correction
+from kmpjax.additive.pilot import HostLikelihood, fit_pilot, padded_rows
+from kmpjax.additive.sweep.layout import PredictorState
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
-from kmpjax.model.adaptive import SIZE
-from kmpjax.paper.problem.options import Options
-from kmpjax.runtime.driver import Route
-from kmpjax.runtime.plans import Job, together
-from kmpjax.runtime.trees import cast
-from kmpjax.terms.smooth.move import TermState
+from kmpjax.runtime.options import run_options
+from kmpjax.runtime.plans import Job
+from kmpjax.runtime.trees import cast, stack
+from kmpjax.terms.part import TermState
 from tests import engine
 from tests.additive import cases, dense
+from tests.geweke import Breakable, Switched, assert_invariant
 
 N, STEPS = 30, 20
 DRAW = {
@@ -30,13 +29,15 @@ DRAW = {
     "binomial": lambda rng, eta: rng.random(N) < stats.logistic.cdf(eta),
     "poisson": lambda rng, eta: rng.poisson(np.exp(eta)),
     "negative_binomial": lambda rng, eta, r: rng.poisson(rng.gamma(np.exp(r), np.exp(eta - r))),
+    "beta": lambda rng, eta, p: rng.beta(np.exp(p) * expit(eta), np.exp(p) * expit(-eta)),
     "gamma": lambda rng, eta, a: rng.gamma(np.exp(a), np.exp(eta - a)),
 }
 LOG_SIGMA = lambda rng: np.log(abs(rng.standard_cauchy()))
-OTHERS = {
+AUXILIARY = {
     "gaussian": lambda rng: [LOG_SIGMA(rng)],
     "student": lambda rng: [LOG_SIGMA(rng), rng.normal(1.8, 1.3)],
     "negative_binomial": lambda rng: [rng.normal(2, 2.5)],
+    "beta": lambda rng: [rng.normal(2.5, 3)],
     "gamma": lambda rng: [rng.normal(1, 5)],
 }
 SCALES = jax.jit(dense.scales)
@@ -45,163 +46,185 @@ SCALES = jax.jit(dense.scales)
 def tamed(model):
     """Narrower priors, under which simulated responses stay of ordinary size."""
     for k, design in enumerate(model.designs):
-        linear = design.linear._replace(columns=design.linear.columns / (20 + 20 * k))
+        linear = design.linear._replace(columns=design.linear.columns / (40 if k else 20))
         model.designs[k] = type(design)(linear, design.parts, design.offset)
-        model.units[k] = [0.4 / (1 + k)] * len(design.parts)
+        model.units[k] = dict.fromkeys(design.parts, 0.2 if k else 0.4)
         model.pilot.coefficients[k][:] = 0
     return model
 
 
 def from_prior(target, layout, rng):
-    def term(block, prior):
-        position, white = rng.normal(size=SIZE), rng.normal(size=block.size)
+    def term(proposer, prior):
+        position, white = rng.normal(size=proposer.coordinates), rng.normal(size=proposer.size)
         if not hasattr(prior, "dictionary"):
-            return TermState(
-                position, prior * np.exp(1.5 * position[0] - 1), white, np.int32(2), 0.0
-            )
-        shape = rng.choice(3, p=np.exp(prior.log_odds))
+            sd = prior * np.exp(1.5 * position[0] - 1)
+            return TermState(position, sd, white, {"sd": sd, "edf": np.float64(0)})
+        form = rng.choice(3, p=np.exp(prior.log_chances))
         scaled = (
-            np.asarray(SCALES(prior.dictionary, position, shape))[:, None]
+            np.asarray(SCALES(prior.dictionary, position, form))[:, None]
             * prior.dictionary.features
         )
         root = np.linalg.qr(scaled[:, ::-1], mode="r")
         root *= np.where(np.diagonal(root) < 0, -1, 1)[:, None]
-        return TermState(position, root.T[::-1, ::-1], white, np.int32(shape), 0.0)
+        return TermState(
+            position, root.T[::-1, ::-1], white, {"form": np.int32(form), "edf": np.float64(0)}
+        )
 
-    def stack(block, prior):
-        each = (term(block, engine.lane(prior, i)) for i in range(block.count))
-        return jax.tree.map(lambda *a: np.stack(a), *each)
+    def terms(block, prior):
+        return stack(term(block.proposer, engine.lane(prior, i)) for i in range(block.terms))
 
     return PredictorState(
-        rng.normal(size=layout.linear), tuple(map(stack, layout.blocks, target.priors))
+        rng.normal(size=layout.linear), tuple(map(terms, layout.blocks, target.priors))
     )
 
 
 def eta_of(design, state):
-    each = (np.dot(*term) for own in state.blocks for term in zip(own.root, own.white, strict=True))
-    return design.eta(np.concatenate([state.linear, *each]))
+    terms = (
+        np.dot(*term)
+        for block in state.blocks
+        for term in zip(block.root, block.white, strict=True)
+    )
+    return design.eta(np.concatenate([state.linear, *terms]))
 
 
 def with_response(model, base, y):
-    response = Outcomes(
-        model.family, model.response.rows._replace(y=y), len(model.designs), "float64"
-    )
-    coefficients, _, slopes = fit_pilot(response, model.designs, base.others)
-    each = zip(
+    if base.rows is None:
+        (design,), (predictor,) = model.designs, base.predictors
+        surrogate = design.surrogate(np.ones(N), y - design.offset, predictor.reference)
+        floor = max(((y - design.offset) ** 2).sum() - surrogate.y @ surrogate.y, 0)
+        return base._replace(
+            predictors=(predictor._replace(surrogate=surrogate),), floor=np.float64(floor)
+        )
+    y = logit(y) if model.likelihood.family.name == "beta" else y
+    response = HostLikelihood(model.likelihood, model.response.rows._replace(y=y), "float64")
+    coefficients, _, slopes = fit_pilot(response, model.designs, base.auxiliary)
+    parts = zip(
         base.predictors, model.designs, slopes.weights, slopes.scores, coefficients, strict=False
     )
     predictors = (
-        own._replace(surrogate=design.surrogate(0.8 * weights, scores, at), reference=at)
-        for own, design, weights, scores, at in each
+        predictor._replace(surrogate=design.surrogate(0.3 * weights, scores, at), reference=at)
+        for predictor, design, weights, scores, at in parts
     )
     return base._replace(predictors=tuple(predictors), rows=response.padded)
 
 
-def geweke(case, replicates, vectorised=False, change=lambda sweep: sweep):
+def representable(name, y):
+    """Leaving data sets out by y alone keeps the test exact. Others are past what a float holds."""
+    low, high = {"gamma": (1e-100, 1e8), "beta": (1e-100, 1 - 1e-10)}.get(name, (-1e8, 1e8))
+    return low < y.min() and y.max() < high
+
+
+def replicate(case, vectorised=False):
     arguments = cases.SHAPES[case]
     model = tamed(dense.host_model(data=cases.data(N, arguments.get("family")), **arguments))
-    options = Options.checked(parallel="vmap" if vectorised else "threads")
+    options = run_options(parallel="vmap" if vectorised else "threads")
     sweep, base = targets.build(model, options, HMCConfig(0.75, 12.0))
-    often = 0.4 * model.family.one_sided(model.response.rows).mean()  # as if events were rare
+    likelihood, name = model.likelihood, model.likelihood.family.name
+    often = 0.4 * likelihood.family.one_sided(model.response.rows).mean()  # as if events were rare
     base = base._replace(predictors=tuple(p._replace(flattening=often) for p in base.predictors))
-    sweep, name, count = change(sweep), model.family.name, len(model.designs)
+    # Where there is a correction, the control lacks that alone.
+    sampler = Breakable(sweep, ("accept",) if base.rows is None else ("keep",))
     law = jax.jit(lambda y, *values: dense.LAWS[name](*values).log_prob(y))
-    own = jax.jit(sweep.family.log_likelihood)
+    by_row = jax.jit(likelihood.__call__)
 
-    def features(predictors, others, y):
+    def features(predictors, auxiliary, y):
         etas = list(map(eta_of, model.designs, predictors))
-        found = [np.sum(law(y, *etas, *others)) / N, *others, *np.square(others)]
+        values = [
+            np.mean(np.asarray(law(y, *likelihood.arguments(etas, auxiliary)))),
+            *auxiliary,
+            *auxiliary**2,
+        ]
         for eta, state in zip(etas, predictors, strict=True):
-            found += [
-                *eta[::8],
-                np.log(eta.var()),
-                *state.linear[:2],
-                *state.linear[:2] ** 2,
-            ]
+            values += [*eta[::8], np.log(eta.var()), *state.linear[:2], *state.linear[:2] ** 2]
             for block in state.blocks:
-                theta = block.position[:, : 5 if block.root.ndim > 1 else 1]
-                found += [
+                theta = block.position[:, :5]
+                values += [
                     *theta.sum(0),
                     (theta**2).sum(),
+                    (block.position**2).mean(),
                     (block.white**2).sum(),
-                    block.shape.sum(),
                 ]
-        return np.arcsinh(found).clip(-8, 8)  # so that no wild replicate swamps the rest
+                values += [np.sum(block.kept.get("form", 0))]
+        return np.arcsinh(values).clip(-8, 8)  # so that no wild replicate swamps the rest
 
-    def one(number, rng):
-        predictors = tuple(map(from_prior, base.predictors, sweep.layouts, [rng] * count))
-        others = np.array(OTHERS.get(name, lambda rng: [])(rng)[count - 1 :])
-        etas = list(map(eta_of, model.designs, predictors))
+    drawn = {}
+
+    def draw(rng):
+        predictors = tuple(
+            from_prior(*pair, rng) for pair in zip(base.predictors, sweep.layouts, strict=True)
+        )
+        every = [None, *AUXILIARY.get(name, lambda rng: [])(rng)]
+        auxiliary = np.array([every[i] for i in likelihood.auxiliary])
+        eta, *others = likelihood.arguments(map(eta_of, model.designs, predictors), auxiliary)
         with np.errstate(all="ignore"):
-            y = 1.0 * DRAW[name](rng, etas[0].clip(None, 30), *etas[1:], *others)
-        # Leaving data sets out by y alone keeps the test exact. These are past what a float holds.
-        if not (abs(y).max() < 1e8 and (name != "gamma" or y.min() > 1e-100)):
+            y = 1.0 * DRAW[name](rng, eta.clip(None, 30), *others)
+        if not representable(name, y):
             return None
+        return (
+            predictors,
+            auxiliary,
+            y,
+            with_response(model, base, y),
+        )
+
+    def one(number, rng, broken):
+        if number not in drawn:  # the control has the same data
+            drawn[number] = draw(rng), rng.integers(2**32)
+        if drawn[number][0] is None:
+            return None
+        (predictors, auxiliary, y, target), rng = (
+            drawn[number][0],
+            np.random.default_rng(drawn[number][1]),
+        )
         seed = Seed(np.zeros(2, np.uint32), np.array([0, 0, number], np.uint32), np.int32(0))
-        if base.rows is None:
-            (design,), zero, residual = (
-                model.designs,
-                base.predictors[0].reference,
-                y - model.designs[0].offset,
-            )
-            surrogate = design.surrogate(np.ones(N), residual, zero)
-            target = base._replace(
-                predictors=(base.predictors[0]._replace(surrogate=surrogate),),
-                floor=np.float64(max(residual @ residual - surrogate.y @ surrogate.y, 0)),
-            )
-        else:
-            target = with_response(model, base, y)
-        (begun,) = yield [Job(start, (sweep,), target, seed)]
-        state = begun.carry.state._replace(predictors=predictors, others=others)
+        (begun,) = yield [Job(start, (sampler,), Switched(target, broken), seed)]
+        state = begun.carry.state._replace(predictors=predictors, auxiliary=auxiliary)
         if base.rows is not None:
-            padded = tuple(map(padded_rows, etas))
-            state = state._replace(
-                etas=padded, log_likelihood=base.real * own(target.rows, *padded, *others)
+            etas = tuple(
+                padded_rows(eta_of(*pair)) for pair in zip(model.designs, predictors, strict=True)
             )
-        # There is no warm-up, and some data need short steps.
-        tuning = begun.carry.tuning
-        tuning = tuning._replace(step_size=tuning.step_size * 0.1 ** rng.uniform(size=sweep.moves))
+            state = state._replace(
+                etas=etas,
+                log_likelihood=base.real * np.asarray(by_row(target.rows, etas, auxiliary)),
+            )
+
+        def vary(path, values):
+            """There is no warm-up. Some data need short steps, and long ones test Metropolis."""
+            is_step = getattr(path[-1], "name", None) == "step_size"
+            return (
+                np.exp(rng.uniform(np.log(0.025), np.log(2.5), values.shape)) if is_step else values
+            )
+
+        tuning = jax.tree.map_with_path(vary, begun.carry.tuning)
         chain = cast(begun.carry._replace(state=state, tuning=tuning), np.float64)
-        (moved,) = yield [Job(advance, (sweep, STEPS), target, chain)]
+        (moved,) = yield [Job(advance, (sampler, STEPS), Switched(target, broken), chain)]
         after = moved.carry.state
-        return features(after.predictors, after.others, y) - features(predictors, others, y)
+        return features(after.predictors, after.auxiliary, y) - features(predictors, auxiliary, y)
 
-    plans = [one(number, np.random.default_rng(number)) for number in range(replicates)]
-    changes = np.array(
-        [c for c in engine.run(together(plans), Route(vectorised, "float64")) if c is not None]
-    )
-    changes = changes[:, np.abs(changes).max(0) > 1e-9]
-    scores = np.abs(changes.mean(0)) / changes.std(0) * len(changes) ** 0.5
-    return scores.max(), (np.abs(changes) > 1e-9).mean()
+    return one
 
 
-@pytest.mark.parametrize(
-    ("case", "replicates", "vectorised"),
-    [
-        *((case, 100, False) for case in cases.QUICK),
-        *(pytest.param(case, 600, False, marks=pytest.mark.slow) for case in cases.SHAPES),
-        *(
-            pytest.param(case, 256, True, marks=pytest.mark.slow)
-            for case in ("gaussian", "binomial")
-        ),
-    ],
-)
-def test_the_joint_law_is_invariant(case, replicates, vectorised):
-    score, moved = geweke(case, replicates, vectorised)
-    assert score < 4
-    assert moved > 0.8
-
-
-@pytest.mark.parametrize("replicates", [100, pytest.param(1000, marks=pytest.mark.slow)])
-def test_the_moves_for_many_rows_leave_it_invariant(replicates, monkeypatch):
-    monkeypatch.setattr(targets, "_MOST_DENSE", 0)
-    score, moved = geweke("binomial", replicates)
-    assert score < 4
-    assert moved > 0.8
+@pytest.mark.parametrize("case", ["gaussian", "poisson"])
+def test_the_joint_law_is_invariant(case):
+    assert_invariant(replicate(case), 100)
 
 
 @pytest.mark.slow
-def test_a_surrogate_taken_for_the_likelihood_is_caught(monkeypatch):
-    monkeypatch.setattr(correction, "_log_ratio", lambda new, *_: 0 * new.residual.sum())
-    broken = lambda sweep: type("Broken", (type(sweep),), {})(**vars(sweep))
-    assert geweke("poisson", 600, change=broken)[0] > 4
+@pytest.mark.parametrize("case", cases.SHAPES)
+def test_it_is_on_many_replicates(case):
+    assert_invariant(replicate(case), 600, control=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["gaussian", "binomial"])
+def test_it_is_under_vmap(case):
+    assert_invariant(replicate(case, vectorised=True), 256, vectorised=True, control=False)
+
+
+@pytest.mark.parametrize(
+    "replicates",
+    [pytest.param(100, marks=pytest.mark.brief), pytest.param(1000, marks=pytest.mark.slow)],
+)
+def test_the_moves_for_many_rows_leave_it_invariant(replicates, monkeypatch):
+    monkeypatch.setattr(targets, "_MOST_DENSE", 0)
+    assert_invariant(replicate("binomial"), replicates, control=replicates == 100)

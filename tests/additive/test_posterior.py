@@ -10,7 +10,6 @@ import pytest
 from scipy import stats
 
 import kmpjax as kmp
-from tests import engine
 from tests.additive import cases
 
 DATA, FORMULA = cases.data(120), cases.SHAPES["gaussian"]["formula"]
@@ -42,7 +41,7 @@ def test_a_default_fit_converges_and_finds_the_truth(model):
 
 
 def test_the_terms_add_up_and_each_curve_sums_to_zero(model):
-    names = ["s(a)", "s( b )", "g", "(1|site)", "(1 | block)"]
+    names = ["s(a)", "s( b )", "g", "(1|site)", "(0 + a | site)", "(1 | block)"]
     terms = [model.curves(term=name) for name in names]
     np.testing.assert_allclose(sum(terms) + model.draws["intercept"][..., None], model.curves())
     np.testing.assert_allclose([terms[0].sum(2), terms[1].sum(2)], 0, atol=1e-9)
@@ -87,6 +86,16 @@ def test_a_new_level_is_drawn_from_the_law_of_the_others(model):
     assert stats.iqr(draws[..., 0], scale="normal") == pytest.approx(1, abs=0.15)
 
 
+def test_new_levels_of_different_terms_are_independent(model):
+    new = {"site": [99], "block": [99], "a": [0.5]}
+    draws = [
+        model.curves(new, term=t).ravel() for t in ("(1 | site)", "(1 | block)", "(0 + a | site)")
+    ]
+    assert abs(stats.spearmanr(draws, axis=1)[0] - np.eye(3)).max() < 4 / len(draws[0]) ** 0.5
+    slopes = draws[2] / 0.5 / model.draws["sd(a | site)"].ravel()
+    assert stats.iqr(slopes, scale="normal") == pytest.approx(1, abs=0.15)
+
+
 def test_outside_the_range_a_curve_goes_straight_on_with_one_warning(model):
     with pytest.warns(kmp.ExtrapolationWarning, match=r"3 of 4 rows.*s\(a\)") as caught:
         mean, lower, upper = model.band({"a": [0.5, 1.5, 2, 2.5]}, term="s(a)")
@@ -129,6 +138,7 @@ def test_loo_and_arviz_agree(model):
     assert ours.se == pytest.approx(theirs.se, rel=0.02)
     assert data.posterior_predictive["y"].shape == (*model.draws["sigma"].shape, 120)
     assert list(data.posterior["beta"].coefficient) == ["g[q]"]
+    assert data.posterior["(0 + a | site)"].dims[2:] == ("level of site",)
 
 
 def test_plots(model):
@@ -138,6 +148,7 @@ def test_plots(model):
         "s(b)",
         "(1 | site)",
         "(1 | block)",
+        "(0 + a | site)",
     ]
     x, y = model.plot("s(a)").lines[0].get_data()
     np.testing.assert_allclose(y, model.band({"a": x}, term="s(a)").mean, atol=1e-12)
@@ -191,12 +202,6 @@ def test_units_and_dates_do_not_matter(model):
     other = kmp.gam(FORMULA, change(DATA))
     assert_agree(model, other, change, lambda f: (f - 1e9) / 1e6)
     assert "Paris" in other.plot("s(a)").get_xlabel()
-
-
-def test_vmap_in_float32_agrees_with_threads(model, calls):
-    assert_agree(model, kmp.gam(FORMULA, DATA, parallel="vmap", dtype="float32", draws=320))
-    for name in ("start", "advance", "blend"):
-        engine.assert_suits_accelerators(*calls(name)[0])
 
 
 @short

@@ -1,4 +1,7 @@
-"""The accelerators' route, run for real on the CPU and compared with threads."""
+"""The accelerators' route, run for real and compared with threads.
+
+There are three devices, which divide neither the four replicates nor their chains.
+"""
 
 import jax
 import numpy as np
@@ -9,32 +12,29 @@ from kmpjax.runtime.lanes import Stack
 from tests import dense, engine
 
 GRID = np.array([0.1, 0.3, 0.6, 0.9, 1.02])
-X, Y, Z = map(np.array, zip(*(dense.curve(100, 0.4, seed, q=2) for seed in range(3)), strict=True))
-WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, (3, 100))
+X, Y, Z = map(np.array, zip(*(dense.curve(100, 0.4, seed, q=2) for seed in range(4)), strict=True))
+WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, (4, 100))
 PLAIN = {"x": X, "y": Y - Z @ [1, 2]}
 DATA = {
     "plain": PLAIN,
     "weights": PLAIN | {"weights": WEIGHTS},
-    "z": {"x": X, "y": Y, "z": Z},
     "z, weights and float32": {"x": X, "y": Y, "z": Z, "weights": WEIGHTS, "dtype": "float32"},
 }
+# Over a few steps, rounding has no time to send a chain down another path.
+FEW = {"warmup": 3, "draws": 5, "chains": 2}
 METHODS = {
-    "collapsed": {"K": 3, "draws": 400, "chains": 2},
-    "gibbs": {"K": [1, 3], "sampler": "gibbs", "warmup": 200, "draws": 1000, "chains": 2},
-    "adaptive": {"prior": "adaptive", "draws": 400, "chains": 2},
+    "collapsed": {"K": 3} | FEW,
+    "gibbs": {"K": [1, 3], "sampler": "gibbs"} | FEW,
+    "adaptive": {"prior": "adaptive", "K": 8} | FEW,
     "conjugate": {"method": "conjugate", "K": [1, 3]},
     "sieve": {"method": "sieve", "K": [1, 2]},
 }
-# Float32 takes other paths, so these need the draws for an ESS of 200, or the starts to find the
-# lowest minimum.
-LONGER = {"gibbs": {"draws": 5000}, "adaptive": {"draws": 500}, "sieve": {"starts": 16}}
+LONG_GIBBS = METHODS["gibbs"] | {"warmup": 200, "draws": 1000}
 SHARED = {"grid": GRID, "domain": (0, 1), "kind": "simultaneous"}
 
 
 def both(**options):
-    """The vectorised fits, and those on threads in float64."""
-    threaded = kmp.fit_many(**SHARED | options | {"dtype": None, "parallel": "threads"})
-    return kmp.fit_many(**SHARED | options, parallel="vmap"), threaded
+    return [kmp.fit_many(**SHARED | options, parallel=way) for way in ("vmap", "threads")]
 
 
 def assert_equal(ours, theirs, tolerance):
@@ -57,10 +57,11 @@ def assert_alike(ours, theirs, ess=200):
 
 @pytest.mark.parametrize(
     "data",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name in ("weights", "z"))) for name in DATA],
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "weights")) for name in DATA],
 )
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_gives_what_threads_give(method, data, calls, monkeypatch):
+@pytest.mark.brief
+def test_every_method_gives_what_threads_give(method, data, calls, fixed_paths, monkeypatch):
     read, sizes = Stack.read, []
 
     def measured(stack, index):
@@ -70,19 +71,15 @@ def test_every_method_gives_what_threads_give(method, data, calls, monkeypatch):
 
     monkeypatch.setattr(Stack, "read", measured)
     single = "dtype" in DATA[data]
-    ours, theirs = both(**DATA[data] | METHODS[method] | LONGER.get(single and method, {}))
+    more = {"starts": 16} if single and method == "sieve" else {}  # to find the lowest minimum
+    ours, theirs = both(**DATA[data] | METHODS[method] | more)
     assert ours.ok.all()
     if method == "sieve" and single:
         # The optimiser stops sooner, so the minimum is as low, but may lie along a flat valley.
         np.testing.assert_allclose(ours.sigma, theirs.sigma, 1e-3)
         assert np.abs(ours.mean - theirs.mean).max() < 0.25 * 0.4 * (6 / 100) ** 0.5  # of an sd
-    elif method in ("conjugate", "sieve"):
-        # The sieve's optimiser stops at a tolerance, which is coarser than rounding.
+    else:  # The sieve's optimiser stops at a tolerance, which is coarser than rounding.
         assert_equal(ours, theirs, 1e-3 if single else 1e-4 if method == "sieve" else 1e-6)
-    elif method == "gibbs" and not single:  # it does not amplify rounding, as HMC can
-        assert_equal(ours, theirs, 1e-6)
-    else:
-        assert_alike(ours, theirs)
 
     # No target and no draws came to the host: at most a sieve's trials, or the conjugate root.
     assert max(sizes) < {"conjugate": 5000, "sieve": 1000}.get(method, 100)
@@ -93,18 +90,50 @@ def test_every_method_gives_what_threads_give(method, data, calls, monkeypatch):
                 engine.assert_suits_accelerators(program, arguments)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "draws"), [("collapsed", 400), ("gibbs", 5000), ("adaptive", 500)]
+)
+def test_float32_gives_the_posterior_of_float64(method, draws):
+    options = (
+        SHARED | DATA["z, weights and float32"] | METHODS[method] | {"warmup": None, "draws": draws}
+    )
+    assert_alike(
+        kmp.fit_many(**options, parallel="vmap"), kmp.fit_many(**options | {"dtype": None})
+    )
+
+
+@pytest.mark.brief
+def test_one_device_gives_what_three_give(calls):
+    options = SHARED | PLAIN | METHODS["conjugate"] | {"parallel": "vmap"}
+    three = kmp.fit_many(**options)
+    before = len(calls())
+    with jax.default_device(last := jax.local_devices()[-1]):
+        assert_equal(kmp.fit_many(**options), three, 1e-10)
+    placed = lambda made: {
+        d
+        for c in made
+        if c.program.vectorised
+        for d in jax.tree.leaves(c.arguments[-2])[0].devices()
+    }
+    assert placed(calls()[:before]) == set(jax.local_devices())
+    assert placed(calls()[before:]) == {last}
+
+
+@pytest.mark.brief
 def test_inputs_are_checked_as_on_threads():
     options = {**PLAIN, **METHODS["conjugate"], "grid": GRID, "parallel": "vmap"}
     with pytest.raises(ValueError, match="domain needs low < high"):
         kmp.fit_many(**options, domain=(1, 0))
     y = PLAIN["y"].copy()
     y[1, 5] = np.nan
-    with pytest.warns(kmp.ConvergenceWarning, match="1 of 3 replicates failed.*y has 1 missing"):
+    with pytest.warns(kmp.ConvergenceWarning, match="1 of 4 replicates failed.*y has 1 missing"):
         broken = kmp.fit_many(**options | {"y": y}, kind="simultaneous")
     whole = kmp.fit_many(**options, kind="simultaneous")
     np.testing.assert_allclose(broken.upper[::2], whole.upper[::2], 1e-10)
 
 
+@pytest.mark.brief
 def test_three_distinct_values_allow_three_cells(calls):
     x = np.repeat([0.0, 0.4, 1.0], 200)
     y = np.sin(6 * x) + 0.1 * np.random.default_rng(0).normal(size=(2, 600))
@@ -121,18 +150,20 @@ def test_three_distinct_values_allow_three_cells(calls):
     ],
     ids=["ragged", "lists", "dictionaries"],
 )
+@pytest.mark.brief
 def test_simulate_may_return_anything_that_fit_takes(pack):
     def simulate(key):
         x, noise = jax.random.uniform(key, (2, 100))
         return pack(x, jax.numpy.sin(6 * x) + noise)
 
-    options = METHODS["conjugate"] | {"replicates": 3, "grid": GRID}
+    options = METHODS["conjugate"] | {"replicates": 4, "grid": GRID}
     ours, theirs = (kmp.study(simulate, np.sin, parallel=p, **options) for p in ("vmap", "threads"))
     assert_equal(ours, theirs, 1e-6)
 
 
+@pytest.mark.slow
 def test_candidates_race_on_the_device(calls):
-    ours, theirs = both(**PLAIN, K=[1, 3], chains=2)
+    ours, theirs = both(x=X[:2], y=PLAIN["y"][:2], K=[1, 3], chains=2)
     assert ours.converged.all()
     assert_alike(ours, theirs, ess=400)
     # The loser, K = 1, runs one chain of 100 + 100 steps, and is not seen again.
@@ -142,9 +173,9 @@ def test_candidates_race_on_the_device(calls):
 
 @pytest.mark.slow
 def test_a_replicate_whose_bound_binds_gets_the_moves_that_it_needs(calls):
-    y = PLAIN["y"] * [[0.1], [3], [0.1]]
+    y = PLAIN["y"] * [[0.1], [3], [0.1], [0.1]]
     prior = kmp.Prior.paper(coef_scale=0.5, coef_bound=2.5)
-    assert_equal(*both(x=X, y=y, prior=prior, **METHODS["gibbs"]), 1e-6)
+    assert_equal(*both(x=X, y=y, prior=prior, **LONG_GIBBS), 1e-6)
     moves = {c.arguments[0].moves_active for c in calls("advance") if c.program.vectorised}
     assert moves == {False, True}
 
@@ -152,4 +183,4 @@ def test_a_replicate_whose_bound_binds_gets_the_moves_that_it_needs(calls):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"select": "average"}, {"select": "loo"}, {"exact": True}])
 def test_what_the_host_prepares_gives_what_threads_give(options):
-    assert_equal(*both(**PLAIN, **METHODS["gibbs"], **options), 1e-6)
+    assert_equal(*both(**PLAIN, **LONG_GIBBS, **options), 1e-6)

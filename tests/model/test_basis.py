@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 import kmpjax as kmp
 from tests import dense
 
+pytestmark = pytest.mark.brief
+
 seeded = settings(max_examples=12, deadline=None, derandomize=True, database=None)
 
 

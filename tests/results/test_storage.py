@@ -10,7 +10,7 @@ import pytest
 
 import kmpjax as kmp
 from tests import dense
-from tests.fixtures.make import MAKERS, WIDE, answers, run_study
+from tests.fixtures.make import FRAME, MAKERS, WIDE, answers, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
 VERSIONS = sorted(Path(__file__).parents[1].glob("fixtures/v*"))
@@ -52,6 +52,31 @@ def test_pickles_from_the_time_of_version_1_still_open(tmp_path):
         np.testing.assert_allclose(answers(results[kind]), values, 1e-9, 1e-9)
         results[kind].save(tmp_path / kind)
         assert repr(kmp.load(tmp_path / kind)) == repr(results[kind])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_pickles_from_the_time_of_version_2_still_open():
+    pickled, model = (
+        pickle.loads((VERSIONS[1] / "results.pickle").read_bytes()),
+        kmp.load(VERSIONS[1] / "additive.kmp"),
+    )
+    regressor, predictions = pickled["regressor"]
+    np.testing.assert_allclose(regressor.predict(WIDE), predictions)
+    custom, values, names = pickled["own family"]
+    np.testing.assert_allclose(np.r_[answers(custom), custom.predict(FRAME, "sigma")], values, 1e-9)
+    assert sorted(custom.draws) == names
+    assert pickled["summary"] == model.summary()
+    assert pickled["prior"] == kmp.Prior.paper()
+    today = {
+        "band": model.band(FRAME[:3]),
+        "coefficients": model.coefficients(),
+        "terms": model.terms(),
+        "loo": model.loo(),
+        "diagnostics": model.diagnostics,
+    }
+    for name, value in today.items():
+        assert type(pickled[name]) is type(value)
+        np.testing.assert_allclose(pickled[name][1], value[1], 1e-9)
 
 
 @pytest.mark.slow

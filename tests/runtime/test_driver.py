@@ -51,7 +51,7 @@ def test_slow_plans_are_pooled_across_chunks(calls):
     found = {i: value for part in parts for i, value in part.items()}
     assert found == {i: 8 * i * (1 + (i % 16 == 3)) for i in range(64)}
     assert len(parts) >= 4
-    assert widths(calls, "double") == [4]
+    assert widths(calls, "double") == [6]  # four plans, on three devices
 
 
 def test_plans_that_part_for_quick_jobs_share_the_costly_one(calls):

@@ -9,6 +9,8 @@ from kmpjax.runtime import vectorised
 from kmpjax.runtime.programs import Program
 from tests import dense, engine
 
+pytestmark = pytest.mark.brief
+
 X, Y, Z = dense.curve(60, q=2)
 PLANE = np.column_stack([X, Z[:, 0]])
 SMALL = {"dtype": "float32", "parallel": "vmap"}

@@ -84,7 +84,14 @@ def test_evidence_matches_averaging_over_the_prior(prior):
 def test_results_average_over_K():
     x, y = dense.curve(60, 0.6)
     post = kmp.fit(
-        x, y, K=[2, 3, 4], select="average", draws=500, prior=kmp.Prior(K_prior=("poisson", 3))
+        x,
+        y,
+        K=[2, 3, 4],
+        select="average",
+        chains=2,
+        warmup=100,
+        draws=400,
+        prior=kmp.Prior(K_prior=("poisson", 3)),
     )
     chances = post.K_probabilities
     weights = {K: np.exp(post.log_evidence[K]) * stats.poisson.pmf(K, 3) for K in chances}

@@ -15,6 +15,8 @@ from kmpjax.paper.gaussian.equations import Point
 from kmpjax.paper.gaussian.target import condition, free_of, system_at
 from tests import dense, engine
 
+pytestmark = pytest.mark.brief
+
 
 @pytest.mark.parametrize(
     ("p", "K", "widest", "stable", "parallel"),

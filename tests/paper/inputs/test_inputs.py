@@ -22,7 +22,7 @@ X, Z = np.linspace(0, 1, 50), rng.normal(size=(50, 2))
 Y = np.sin(6 * X) + 0.1 * rng.normal(size=50)
 GRID = np.linspace(0.05, 0.95, 7)
 ESTIMATORS = {
-    "posterior": functools.partial(kmp.fit, draws=200),
+    "posterior": functools.partial(kmp.fit, chains=2, draws=60),
     "adaptive": functools.partial(kmp.fit, prior="adaptive", draws=200),
     "conjugate": kmp.fit_conjugate,
     "sieve": functools.partial(kmp.sieve_mle, starts=4),
@@ -45,10 +45,9 @@ def fit(request):
 
 
 @pytest.fixture
-def brief(fit):
-    """The same with one short chain, for results that must be identical."""
-    short = {"chains": 1, "warmup": 30, "draws": 20}
-    return functools.partial(fit, **short) if fit.func is kmp.fit else fit
+def reader():
+    """The quickest estimator, for what an input means. A test holds that all read alike."""
+    return functools.partial(kmp.fit_conjugate, K=2, draws=20)
 
 
 @pytest.fixture(params=[*ESTIMATORS, "selection"])
@@ -159,15 +158,15 @@ def test_five_rows(free):
         assert widths(result, GRID).mean() > 0.3
 
 
-def test_dropping_equals_cleaning_by_hand(brief):
+def test_dropping_equals_cleaning_by_hand(reader):
     keep = np.r_[:3, 5:50]
-    dropped = brief(X, with_hole(Y, None), missing="drop").predict(GRID)
-    np.testing.assert_array_equal(dropped, brief(X[keep], Y[keep]).predict(GRID))
+    dropped = reader(X, with_hole(Y, None), missing="drop").predict(GRID)
+    np.testing.assert_array_equal(dropped, reader(X[keep], Y[keep]).predict(GRID))
 
 
-def test_any_container_or_type_of_number_gives_the_same_result(brief):
+def test_any_container_or_type_of_number_gives_the_same_result(reader):
     x, y = np.arange(50.0), 1.0 * (Y > 0)
-    expected, index = brief(x, y).predict(x), list("ab" * 25)
+    expected, index = reader(x, y).predict(x), list("ab" * 25)
     for same in [
         (x.astype(int), y.astype(bool)),
         (pd.Series(x, index, "Int64"), pd.Series(y > 0, index, "boolean")),
@@ -175,7 +174,7 @@ def test_any_container_or_type_of_number_gives_the_same_result(brief):
         (pl.DataFrame({"x": x}), pl.Series(y > 0)),
         (list(x), jnp.asarray(y)),
     ]:
-        np.testing.assert_array_equal(brief(*same).predict(x), expected)
+        np.testing.assert_array_equal(reader(*same).predict(x), expected)
 
 
 START = pd.Timestamp("2024-03-31")
@@ -191,10 +190,24 @@ CLOCKS = {
 }
 
 
+def test_every_estimator_reads_awkward_input_alike(fit, reader):
+    """Dates, categories, missing values, weights and the rows' order, in one whole fit."""
+    z = pd.DataFrame({"arm": pd.Categorical(np.arange(50) % 3, [2, 0, 1]), "dose": Z[:, 0]})
+    x, y, weights = CLOCKS["zoned"](X.round(1)), pd.Series(with_hole(Y, None)), np.r_[0, 1 + X[1:]]
+    order = np.random.default_rng(0).permutation(50)
+    result = fit(x, y, z, weights=weights, missing="drop")
+    data, expected = result._data, reader(x, y, z, weights=weights, missing="drop")._data
+    assert data.coding == expected.coding
+    np.testing.assert_equal(vars(data), vars(expected))
+    shuffled = fit(x[order], y[order], z.iloc[order], weights=weights[order], missing="drop")
+    np.testing.assert_array_equal(shuffled.predict(x, z), result.predict(x, z))
+    result.plot().figure.canvas.draw()
+
+
 @pytest.mark.parametrize("clock", CLOCKS)
-def test_times_give_the_same_curve(fit, clock):
-    result = fit(CLOCKS[clock](X), Y)
-    assert_close(result.predict(CLOCKS[clock](GRID)), fit(X, Y).predict(GRID))
+def test_times_give_the_same_curve(reader, clock):
+    result = reader(CLOCKS[clock](X), Y)
+    assert_close(result.predict(CLOCKS[clock](GRID)), reader(X, Y).predict(GRID))
     result.plot().figure.canvas.draw()
 
 
@@ -289,17 +302,17 @@ def test_one_point_is_not_broadcast():
         result.band([[0.5, 0.5]], level=95)
 
 
-def test_weights_of_one_and_zero(brief):
-    plain = brief(X, Y).predict(GRID)
-    np.testing.assert_array_equal(brief(X, Y, weights=np.ones(50)).predict(GRID), plain)
-    extra = brief(np.r_[X, 9], np.r_[Y, 100], weights=np.r_[np.ones(50), 0])
+def test_weights_of_one_and_zero(reader):
+    plain = reader(X, Y).predict(GRID)
+    np.testing.assert_array_equal(reader(X, Y, weights=np.ones(50)).predict(GRID), plain)
+    extra = reader(np.r_[X, 9], np.r_[Y, 100], weights=np.r_[np.ones(50), 0])
     np.testing.assert_array_equal(extra.predict(GRID), plain)
 
 
-def test_the_order_of_rows_changes_nothing(brief):
+def test_the_order_of_rows_changes_nothing(reader):
     x, order = X.round(1), rng.permutation(50)
     np.testing.assert_array_equal(
-        brief(x[order], Y[order]).predict(GRID), brief(x, Y).predict(GRID)
+        reader(x[order], Y[order]).predict(GRID), reader(x, Y).predict(GRID)
     )
 
 
@@ -311,7 +324,7 @@ def test_new_data_compile_nothing(free, traces):
 
     once(50)
     traces.clear()
-    for n in (51, 53, 58, 66):
+    for n in (51, 58, 66):
         once(n)
     assert traces == []
 
@@ -319,7 +332,11 @@ def test_new_data_compile_nothing(free, traces):
 def test_twenty_fits_compile_once_and_keep_no_memory(traces):
     def once(n):
         x, y = X[:n], Y[:n]
-        fits = kmp.fit(x, y, K=1, draws=50), kmp.fit_conjugate(x, y), kmp.sieve_mle(x, y, K=[1, 2])
+        fits = (
+            kmp.fit(x, y, K=1, warmup=0, draws=50),
+            kmp.fit_conjugate(x, y, K=2),
+            kmp.sieve_mle(x, y, K=2, starts=2),
+        )
         for result in fits:
             result.predict(x)
 

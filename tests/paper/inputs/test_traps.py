@@ -10,7 +10,7 @@ import xarray as xr
 
 import kmpjax as kmp
 from kmpjax.data.noise import neighbour_sigma
-from tests.paper.inputs.test_inputs import any_fit, assert_close, brief, fit, free  # noqa: F401
+from tests.paper.inputs.test_inputs import any_fit, assert_close, fit, free, reader  # noqa: F401
 
 # ruff: noqa: F811
 pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
@@ -47,10 +47,10 @@ def test_weights_over_seven_decades(free):
     assert 0.7 < np.mean(sigmas) < 1.3  # the mean of four has an sd of about 0.09
 
 
-def test_centuries_in_nanoseconds(brief):
+def test_centuries_in_nanoseconds(reader):
     years = np.arange("1700", "2020", dtype="M8[Y]")
     y = np.interp(np.arange(320) / 319, X, Y)
-    coarse, fine = (brief(years.astype(unit), y) for unit in ("M8[s]", "M8[ns]"))
+    coarse, fine = (reader(years.astype(unit), y) for unit in ("M8[s]", "M8[ns]"))
     expected = coarse.predict(years)
     for result in (coarse, fine):
         for new in (years.astype("M8[ns]"), pd.DatetimeIndex(years.astype("M8[ns]")), list(years)):
@@ -68,11 +68,11 @@ def test_times_outside_the_range_of_nanoseconds_mix_with_those_inside():
     assert_close(kmp.fit_conjugate(list(ticks), Y, K=3).predict(ticks), result.predict(years))
 
 
-def test_periods_stand_anywhere_that_dates_do(brief):
+def test_periods_stand_anywhere_that_dates_do(reader):
     months = pd.period_range("2000-01", periods=200, freq="M")
     result, dated = (
-        brief(months, Y, domain=(months[0], months[-1])),
-        brief(months.to_timestamp(), Y),
+        reader(months, Y, domain=(months[0], months[-1])),
+        reader(months.to_timestamp(), Y),
     )
     for new in (
         [months[3]],
@@ -100,24 +100,24 @@ ARROW = pa.DictionaryArray.from_arrays(ARM.codes, [2, 1, 3])
     ],
     ids=lambda z: type(z).__name__,
 )
-def test_categories_that_are_numbers_keep_their_levels(brief, z):
+def test_categories_that_are_numbers_keep_their_levels(reader, z):
     y = Y + np.array([1, 0, 3])[np.arange(200) % 3]
-    names, beta = coefficients(result := brief(X, y, z))
+    names, beta = coefficients(result := reader(X, y, z))
     assert names == ["z[1]", "z[3]"]
-    np.testing.assert_array_equal(beta, coefficients(brief(X, y, pd.Series(ARM)))[1])
+    np.testing.assert_array_equal(beta, coefficients(reader(X, y, pd.Series(ARM)))[1])
     np.testing.assert_array_equal(result.predict(X, z), result.predict(X, np.asarray(ARM)))
 
 
-def test_arrow_columns_are_matched_by_name(brief):
+def test_arrow_columns_are_matched_by_name(reader):
     table = pa.table({"a": np.cos(40 * X), "b": np.sin(50 * X)})
-    result = brief(X, Y + np.cos(40 * X), table)
+    result = reader(X, Y + np.cos(40 * X), table)
     np.testing.assert_array_equal(
         result.predict(X, table.select(["b", "a"])), result.predict(X, table)
     )
     with pytest.raises(ValueError, match="lacks the column 'a'"):
         result.predict(X, table.rename_columns(["c", "b"]))
     with pytest.raises(ValueError, match="y has 1 missing"):
-        brief(X, pa.array([None, *Y[1:]]))
+        reader(X, pa.array([None, *Y[1:]]))
 
 
 def test_coordinates_that_differ_are_refused(any_fit):
@@ -183,21 +183,16 @@ def test_neighbours_measure_the_noise_whatever_the_ties_and_weights(decimals):
     assert neighbour_sigma(x[order], y[order], w[order]) == pytest.approx(0.2, rel=0.05)
 
 
-@pytest.mark.parametrize(
-    "setting",
-    [
-        lambda: jax.debug_nans(True),
-        lambda: jax.transfer_guard("disallow"),
-        lambda: jax.default_device("cpu"),
-        lambda: jax.numpy_rank_promotion("raise"),
-    ],
-    ids=["debug_nans", "transfer_guard", "default_device", "rank_promotion"],
-)
 @pytest.mark.filterwarnings("ignore::kmpjax.DataWarning")
-def test_the_users_jax_settings_do_no_harm(any_fit, setting):
+def test_the_users_jax_settings_do_no_harm(any_fit):
     x, y, key = X[::4], jax.numpy.asarray(Y[::4]), jax.random.key(0)
     sampled = getattr(any_fit, "func", None) is kmp.fit
     options = {"K": 2, "seed": key} | ({"chains": 2, "warmup": 30, "draws": 20} if sampled else {})
     expected = any_fit(x, y, **options).predict(x)
-    with setting():
+    with (
+        jax.debug_nans(True),
+        jax.transfer_guard("disallow"),
+        jax.default_device("cpu"),
+        jax.numpy_rank_promotion("raise"),
+    ):
         np.testing.assert_array_equal(any_fit(x, y, **options).predict(x), expected)

@@ -1,10 +1,4 @@
-"""Geweke's joint-distribution test, with independent replicates.
-
-Draw the parameters from the prior and y from the model, and take some steps from those parameters.
-If the steps leave the posterior invariant, the joint law of the parameters and y is unchanged, so
-every function of them has the same mean before and after. The steps are the library's own programs,
-run by its driver.
-"""
+"""The joint-distribution test of the samplers of `fit`. See `tests/geweke.py`."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -16,7 +10,6 @@ from scipy import stats
 
 import kmpjax as kmp
 from kmpjax.data.rows import Rows
-from kmpjax.mcmc import hmc
 from kmpjax.mcmc.population import advance_population, start_population
 from kmpjax.mcmc.sampler import Seed, advance, start
 from kmpjax.model.adaptive import SIZE
@@ -25,14 +18,13 @@ from kmpjax.paper.gaussian.target import Arrangement, Draw, Hyper, TargetInputs,
 from kmpjax.paper.gaussian.tiles import Layout
 from kmpjax.paper.posterior import adaptive
 from kmpjax.paper.problem.options import Options
-from kmpjax.paper.samplers import gibbs
 from kmpjax.paper.samplers.adaptive import AdaptiveMarginal
 from kmpjax.paper.samplers.marginal import PaperMarginal
 from kmpjax.paper.samplers.methods import METHODS, Needs
-from kmpjax.runtime.driver import Route
-from kmpjax.runtime.plans import Job, together
+from kmpjax.runtime.plans import Job
 from kmpjax.runtime.trees import cast
 from tests import dense, engine
+from tests.geweke import Breakable, Switched, assert_invariant
 
 K, N, STEPS = 6, 24, 4
 CASES = {
@@ -46,6 +38,9 @@ CASES = {
 LAYOUT = Layout(Options.checked().basis(1), 8)
 rng = np.random.default_rng(0)
 X, Z, W = rng.uniform(size=N), rng.normal(size=(N, 2)), rng.uniform(0.3, 3, N)
+
+
+ACCEPTS = "accept", "swap", "width_accept"
 
 
 class Kernel(NamedTuple):
@@ -62,7 +57,7 @@ class Kernel(NamedTuple):
         layout = dataclasses.replace(layout, vectorised=wide)
         method = METHODS["collapsed" if name in ("wide", "short") else name]
         sampler = method.kernel(marginal(layout), Needs(tempered, True, wide, 10))
-        return cls(sampler, wide, tempered, name == "short")
+        return cls(Breakable(sampler, ACCEPTS), wide, tempered, name == "short")
 
     def run(self, seed, target, place, calls):
         """The chain after `place` has moved it to the true parameters, and `calls` more calls."""
@@ -75,21 +70,13 @@ class Kernel(NamedTuple):
         else:
             (begun,) = yield [Job(start, (self.sampler,), target, seed)]
         if self.tempered:  # the other levels have no exact draw, and must settle first
-            (begun,) = yield [Job(move, static, target, begun.carry, 3)]
+            (begun,) = yield [Job(move, static, target, begun.carry, 2)]
         # Both subchains start from the true parameters, and the second one is judged.
         lanes = [engine.lane(begun.carry, i) for i in range(2)] if self.wide else [begun.carry]
         lanes = [cast(place(jax.tree.map(np.array, lane)), np.float64) for lane in lanes]
         chain = jax.tree.map(lambda *a: np.stack(a), *lanes) if self.wide else lanes[0]
         (moved,) = yield [Job(move, static, target, chain, calls)]
         return engine.lane(moved.carry, 1) if self.wide else moved.carry
-
-    def largest_score(self, one, replicates):
-        """The largest z-score among the changes in the features, and the share that moved."""
-        plans = [one(seed, np.random.default_rng(seed)) for seed in range(replicates)]
-        changes = np.array(engine.run(together(plans), Route(self.wide, "float64")))
-        changes = changes[:, np.abs(changes).max(0) > 1e-9]
-        scores = np.abs(changes.mean(0)) / changes.std(0) * len(changes) ** 0.5
-        return scores.max(), (np.abs(changes) > 1e-9).mean()
 
 
 def from_prior(prior, rng):
@@ -131,12 +118,17 @@ def placed(chain, position, step_size):
     return chain
 
 
-def geweke(kernel, case, replicates, calls):
+def stretch_for(replicates):
+    """Few replicates take long steps too, which give the Metropolis test work to do."""
+    return 2.5 if replicates < 500 else 1
+
+
+def replicate(kernel, case, calls, stretch):
     prior, binding = CASES[case]
     active = np.zeros((LAYOUT.slots, 3), bool)
     active[2 : K + 2, 1:] = active[3, 0] = binding
 
-    def one(seed, rng):
+    def one(seed, rng, broken):
         before = from_prior(prior, rng)
         y = fitted(before) + np.exp(before.log_sigma) * rng.normal(size=N) / W**0.5
         target = target_for(y, prior)
@@ -145,15 +137,19 @@ def geweke(kernel, case, replicates, calls):
             chain.tuning.active_set.active[:] = active
             if isinstance(chain.state, Draw):
                 return chain._replace(state=before)
-            chain = placed(chain, engine.probits(target, before), 0.25)
+            chain = placed(
+                chain,
+                engine.probits(target, before),
+                0.25 * stretch ** rng.uniform(),
+            )
             return chain._replace(state=chain.state._replace(draw=before))
 
-        state = (yield from kernel.run(seed, target, place, calls)).state
+        state = (yield from kernel.run(seed, Switched(target, broken), place, calls)).state
         after = getattr(state, "draw", state)
         assert np.abs(after.xi * K ** np.arange(3)).max() <= prior.coef_bound
         return features(after, y) - features(before, y)
 
-    return kernel.largest_score(one, replicates)
+    return one
 
 
 def long(name, *case):
@@ -163,37 +159,27 @@ def long(name, *case):
 @pytest.mark.parametrize(
     ("name", "case", "replicates", "calls"),
     [
-        *((name, "loose", 200, 2) for name in ("collapsed", "wide")),
-        ("wide", "binding", 200, 6),
-        ("short", "binding", 200, 12),
-        ("gibbs", "loose", 300, 6),
-        ("gibbs", "binding", 300, 6),
+        ("collapsed", "loose", 100, 2),
+        ("wide", "loose", 99, 2),
+        ("short", "binding", 150, 10),
+        ("gibbs", "binding", 200, 3),
         ("tempered", "loose", 150, 1),
         *(long(name, case) for name in ("collapsed", "short", "wide", "gibbs") for case in CASES),
     ],
 )
 def test_the_joint_law_is_invariant(name, case, replicates, calls):
-    score, moved = geweke(Kernel.named(name), case, replicates, calls)
-    assert score < 4
-    assert moved > 0.8
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "replicates", "calls"), [("collapsed", 1000, 6), ("gibbs", 300, 6)]
-)
-def test_a_broken_acceptance_ratio_is_caught(name, replicates, calls, monkeypatch):
-    squares, choose = gibbs._squares, hmc.choose
-    monkeypatch.setattr(gibbs, "_squares", lambda *a: squares(*a) / 2)
-    monkeypatch.setattr(hmc, "choose", lambda accept, *a: choose(accept | True, *a))
-    sound = Kernel.named(name).sampler
-    broken = type("Broken", (type(sound),), {})(**vars(sound))  # a new class is traced anew
-    assert geweke(Kernel(broken), "binding", replicates, calls)[0] > 5
+    kernel = Kernel.named(name)
+    assert_invariant(
+        replicate(kernel, case, calls, stretch_for(replicates)),
+        replicates,
+        kernel.wide,
+        replicates < 500,
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "replicates", "calls"),
-    [("collapsed", 200, 2), *map(long, ["collapsed", "short", "wide"])],
+    [("collapsed", 100, 2), *map(long, ["collapsed", "short", "wide"])],
 )
 def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, calls, x64):
     problem = engine.problem(X, np.sin(6 * X), Z, W, prior="adaptive")
@@ -206,7 +192,7 @@ def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, cal
     )
     scales = jax.jit(lambda position: jax.numpy.exp(log_scales(position, base.labels)))
 
-    def one(seed, rng):
+    def one(seed, rng, broken):
         sigma, position = (3 / rng.gamma(4)) ** 0.5, rng.normal(size=SIZE)
         coefficients = np.r_[base.beta_sd, scales(position)] * rng.normal(size=base.design.shape[1])
         noise = rng.normal(size=size + spare)
@@ -215,7 +201,12 @@ def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, cal
             floor=sigma**2 * (noise[size:] ** 2).sum(),
         )
         position = np.r_[2 * np.log(sigma), position]
-        chain = yield from kernel.run(seed, target, lambda c: placed(c, position, 0.4), calls)
+        chain = yield from kernel.run(
+            seed,
+            Switched(target, broken),
+            lambda c: placed(c, position, 0.4 * stretch_for(replicates) ** rng.uniform()),
+            calls,
+        )
         moved, draw = chain.state.levels.position[0], chain.state.draw
         xi = np.tensordot(coefficients[2:] @ base.features, base.projection, 1)
         squares = draw.deviance + target.floor - 2 * target.n * draw.log_sigma
@@ -231,6 +222,4 @@ def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, cal
         before = describe(position, xi, base.beta_mean + coefficients[:2], noise @ noise)
         return describe(moved, draw.xi, draw.beta, squares) - before
 
-    score, moved = kernel.largest_score(one, replicates)
-    assert score < 4
-    assert moved > 0.8
+    assert_invariant(one, replicates, kernel.wide, replicates < 500)

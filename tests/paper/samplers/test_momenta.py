@@ -12,9 +12,9 @@ import pytest
 from scipy import stats
 
 from kmpjax.mcmc.hmc import HMCConfig, HMCState
-from kmpjax.mcmc.sampler import RandomInputs, Seed
+from kmpjax.mcmc.sampler import Seed
 from kmpjax.paper.gaussian.target import Draw
-from kmpjax.paper.samplers.collapsed import Collapsed
+from kmpjax.paper.samplers.collapsed import Collapsed, CollapsedInputs
 
 CHAINS, STEPS = 20_000, 10
 
@@ -50,13 +50,15 @@ def test_the_law_is_invariant_under_many_refusals(bound, step_size):
 
     def run(start, normal, uniform):
         seed = Seed(None, None, np.int32(0))
-        state, tuning = sampler.init(RandomInputs(normal[0], None), target, seed)
+        state, tuning = sampler.init(CollapsedInputs(normal[0], *[None] * 4), target, seed)
         levels = jax.vmap(lambda at: Toy().density(target, None, at))(start)
         adapted = tuning.adaptation._replace(step_size=jnp.full(1, step_size))
         tuning = tuning._replace(adaptation=adapted)
         step = lambda state, random: (sampler.step(random, target, state, tuning)[0], None)
         state, _ = jax.lax.scan(
-            step, state._replace(levels=levels), RandomInputs(normal[1:], uniform)
+            step,
+            state._replace(levels=levels),
+            CollapsedInputs(normal[1:], *uniform.swapaxes(0, 1)),
         )
         return state.levels.position[0, 0], state.momenta[0, 0]
 
