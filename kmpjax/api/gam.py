@@ -62,8 +62,8 @@ def gam(
         formula: Such as "y ~ s(x) + s(hour, period=24) + group + (1 | site) + offset(log(days))".
             No part of it is run as code.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
-        family: "gaussian" or "student", with the identity link; "binomial", with the logit;
-            "poisson", "negative_binomial" or "gamma", with the log; or a `Family`.
+        family: "gaussian" or "student", with the identity link; "binomial" or "beta", with the
+            logit; "poisson", "negative_binomial" or "gamma", with the log; or a `Family`.
         sigma: For "gaussian" and "student": a formula for log sigma, such as "~ s(x)".
         formulas: Formulas for any of the family's other parameters, on the scales of their links,
             such as {"concentration": "~ s(x)"}.
