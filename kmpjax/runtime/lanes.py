@@ -105,6 +105,11 @@ def _in_place(lanes: Sequence[Lane], width: int) -> Stack | None:
     return stack if ordered and stack.width == width else None
 
 
+def _spread(tree: Any) -> Any:
+    """Put arrays on the devices. With several processes, JAX refuses to do that within a call."""
+    return jax.device_put(tree, devices.by_lane(devices.in_use()))
+
+
 def _stacked(leaves: Sequence[Any], width: int) -> Any:
     count, leaves = len(leaves), [*leaves, *[leaves[-1]] * (width - len(leaves))]
     if not isinstance(leaves[0], Lane):
@@ -121,8 +126,8 @@ def _stacked(leaves: Sequence[Any], width: int) -> Any:
     for stack, wanted in places.items():
         chosen = np.zeros(width, bool)
         chosen[wanted] = True
-        part = take(stack.tree, index * chosen)
-        result = part if result is None else merge(chosen, part, result)
+        part = take(stack.tree, _spread(index * chosen))
+        result = part if result is None else merge(_spread(chosen), part, result)
     return result
 
 
@@ -130,7 +135,6 @@ def gather(columns: Iterable[Sequence[Any]], width: int) -> list[Any]:
     """Stack each column of like arrays or lanes on the devices. Spare lanes hold valid values."""
     stacks = [_stacked(column, width) for column in columns]
     on_host = [i for i, stack in enumerate(stacks) if isinstance(stack, np.ndarray)]
-    moved = jax.device_put([stacks[i] for i in on_host], devices.by_lane(devices.in_use()))
-    for i, stack in zip(on_host, moved, strict=True):
+    for i, stack in zip(on_host, _spread([stacks[i] for i in on_host]), strict=True):
         stacks[i] = stack
     return stacks
