@@ -13,7 +13,7 @@ from experiments.data import franke
 
 
 class Term(NamedTuple):
-    kind: str  # "curve", "cyclic", "by", "surface", "linear", "random" or "offset"
+    kind: str  # "curve", "cyclic", "by", "surface", "plate", "linear", "random" or "offset"
     columns: tuple[str, ...]
     truth: Callable[..., Any] | None = None  # of its columns. A factor is given by its numbers.
     k: int = 20  # mgcv's basis, where the covariate has too few values for 20
@@ -27,6 +27,7 @@ class Term(NamedTuple):
             "cyclic": f"s({a}, period={self.period})",
             "by": f"s({a}, by={b})",
             "surface": f"s({a}, {b})",
+            "plate": f"s({a}, {b})",
             "linear": "*".join(self.columns),
             "random": f"(1 | {a})",
             "offset": f"offset({a})",
@@ -40,6 +41,7 @@ class Term(NamedTuple):
             "cyclic": f's({a}, k={self.k}, bs="cc")',
             "by": f"s({a}, by={b}, k={self.k})",
             "surface": f"te({a}, {b}, k=10)",
+            "plate": f"s({a}, {b}, k={self.k})",
             "random": f's({a}, bs="re")',
         }.get(self.kind, self.ours)
 
@@ -55,6 +57,7 @@ _MGCV_FAMILIES = {
     "poisson": "poisson",
     "negative_binomial": "nb",
     "gamma": 'Gamma(link="log")',
+    "beta": "betar",
 }
 
 
@@ -261,8 +264,12 @@ def _real(
     return Real(package, name, response, Model((*terms, *more), family))
 
 
-def _uneven(real: Real) -> Real:
-    return real._replace(model=real.model._replace(sigma=real.model.terms[:1]))
+def _uneven(real: Real, k: int = 20) -> Real:
+    return real._replace(model=real.model._replace(sigma=(real.model.terms[0]._replace(k=k),)))
+
+
+def _surface(source: str, columns: str, k: int = 100) -> Real:
+    return _real(source, "", "", "gaussian", term("plate", columns, k=k))
 
 
 REAL = [
@@ -288,4 +295,45 @@ REAL_FAMILIES = [
     _real("datasets quakes stations", "mag:15 depth lat", "", "negative_binomial"),
     _real("datasets airquality Ozone", "Solar.R Wind Temp", "", "gamma"),
     _uneven(_real("MASS mcycle accel", "times")),
+]
+
+
+REAL_SURFACES = [
+    _surface("datasets quakes depth", "long lat"),
+    _surface("MASS Boston medv", "lstat rm"),
+    _surface("ISLR Auto mpg", "horsepower weight"),
+    _surface("datasets airquality Ozone", "Wind Temp", 50),
+    _surface("carData Prestige prestige", "income education", 50),
+    _surface("lattice ethanol NOx", "C E", 40),
+    _surface("ISLR College Grad.Rate", "Outstate Top10perc"),
+]
+
+# An analyst's first ten tries
+TEN_MODELS = [
+    _real("MASS Boston medv", "lstat"),
+    _real("MASS Boston medv", "lstat rm"),
+    _real("MASS Boston medv", "lstat rm", "chas"),
+    _real("MASS Boston medv", "lstat rm dis", "chas", "gaussian", term("random", "rad")),
+    _real("MASS Boston medv", "lstat rm dis", "chas", "student"),
+    _real("MASS Pima.te type", "glu bmi", "", "binomial"),
+    _real("MASS Pima.te type", "glu bmi age", "", "binomial"),
+    _real("datasets quakes stations", "mag depth", "", "poisson"),
+    _real("datasets quakes stations", "mag depth", "", "negative_binomial"),
+    _uneven(_real("MASS mcycle accel", "times"), 10),
+]
+
+# These played no part in tuning the prior or the sampler.
+HELD_OUT = [
+    _real("datasets faithful eruptions", "waiting"),
+    _real("ISLR Credit Balance", "Income Limit", "Student"),
+    _real("datasets ChickWeight weight", "Time", "", "gaussian", term("random", "Chick")),
+    _real("MASS Cars93 MPG.city", "Weight Horsepower", "", "student"),
+    _real("carData Mroz lfp", "age inc", "k5", "binomial"),
+    _real("rpart kyphosis Kyphosis", "Age Start", "", "binomial"),
+    _real("MASS biopsy class", "V1 V3", "", "binomial"),
+    _real("carData Ornstein interlocks", "assets", "nation", "poisson"),
+    _real("MASS epil y", "base age", "trt", "negative_binomial"),
+    _real("datasets trees Volume", "Girth Height", "", "gamma"),
+    _real("betareg GasolineYield yield", "temp temp10", "", "beta"),
+    _uneven(_real("MASS GAGurine GAG", "Age")),
 ]

@@ -1,5 +1,6 @@
 """`gam`, once compiled, beside mgcv with k = 20 and REML. A time is that of the fit alone."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -73,4 +74,40 @@ def gam_scaling() -> Iterator[Row]:
     yield Row(f"2000 random levels ({mixed}) / 200", many, few, "<= 12")
 
 
-CASES = [gam, gam_families, gam_large, gam_scaling]
+def ten_times() -> tuple[list[float], str]:
+    """The ten models with their summaries, and then twice again."""
+    pairs, fit = [(real.read(), real.model) for real in additive.TEN_MODELS], WatchedFit(kmp.gam)
+
+    def ten(seed: int) -> float:
+        start = time.perf_counter()
+        for data, model in pairs:
+            fit(data=data, seed=seed, progress=False, **model.arguments).summary()
+        return time.perf_counter() - start
+
+    return list(map(ten, range(3))), str(fit)
+
+
+def ten_models() -> Iterator[Row]:
+    ((first, *later), mixed), _ = in_new_process(
+        ten_times, KMPJAX_CACHE="off", JAX_ENABLE_COMPILATION_CACHE="false"
+    )
+    theirs = None
+    if mgcv.available():
+        problems = [(real.model.mgcv(), [(real.read(),) * 2] * 2) for real in additive.TEN_MODELS]
+        theirs = sum(mgcv.fit_frames(*problem)[1].seconds for problem in problems)
+    yield Row("ten models from an empty cache / mgcv", first, theirs, "<= 8")
+    yield Row(f"the same once compiled ({mixed}) / mgcv", later, theirs, "<= 4")
+
+
+def gam_draws() -> Iterator[Row]:
+    fit = WatchedFit(kmp.gam)
+    posts = (
+        fit(data=real.read(), progress=False, **real.model.arguments) for real in additive.HELD_OUT
+    )
+    draws = [post.draws["intercept"].size for post in posts]
+    name = f"draws of a default fit, on twelve public models ({fit})"
+    yield Row(f"mean {name} / 1100", float(np.mean(draws)), 1100, "<= 1", "draws")
+    yield Row("the most / 2500", max(draws), 2500, "<= 1", "draws")
+
+
+CASES = [gam, gam_families, gam_large, gam_scaling, ten_models, gam_draws]

@@ -20,7 +20,7 @@ from experiments.report import Report, geometric_mean, paired_ratio, with_error
 @dataclass(frozen=True)
 class Config:
     seed: int
-    parts: list[Literal["designs", "null", "real", "families", "real_families"]]
+    parts: list[Literal["designs", "null", "real", "families", "real_families", "real_surfaces"]]
     most: int  # designs, families or data sets, from each part
     replicates: int
     null_replicates: int
@@ -68,7 +68,8 @@ def _theirs(fit: Fit, drawn: Simulated) -> _Score:
 
 def _peers(model: Model, problems: list[tuple[Any, Any]]) -> dict[str, list[Fit]]:
     found = {"mgcv": mgcv.fit_frames(model.mgcv(), problems)} if mgcv.available() else {}
-    if model.family == "gaussian" and not model.sigma and pygam.available():
+    plain = model.family == "gaussian" and not model.sigma
+    if plain and all(term.kind != "plate" for term in model.terms) and pygam.available():
         found["pyGAM"] = [pygam.fit(model, *each) for each in problems]
     return found
 
@@ -166,6 +167,7 @@ def run(config: Config, report: Report) -> None:
         "real": lambda: _real(config, report, "real", additive.REAL),
         "families": lambda: _simulated(config, report, "families", families),
         "real_families": lambda: _real(config, report, "real_families", additive.REAL_FAMILIES),
+        "real_surfaces": lambda: _real(config, report, "real_surfaces", additive.REAL_SURFACES),
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kmp.ExtrapolationWarning)  # some rows that are held out

@@ -1,6 +1,8 @@
 """`gam("y ~ s(x)")` beside mgcv's adaptive smoother, on generated curves and on the suite."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,24 +16,28 @@ from experiments.peers import mgcv
 from experiments.report import Report, estimate, with_error
 
 # Its basis can be no larger than the count of distinct x.
-_PEER = mgcv.ADAPTIVE.replace("k=40", "k=min(40, length(unique(data$x)) - 5)")
+_PEERS = {
+    "gaussian": mgcv.ADAPTIVE.replace("k=40", "k=min(40, length(unique(data$x)) - 5)"),
+    "binomial": 'gam(y ~ s(x, k=20), data=data, family=binomial, method="REML")',
+}
 
 
 @dataclass(frozen=True)
 class Config:
     seed: int
-    parts: list[Literal["held_out", "tuning", "suite", "bump"]]
+    parts: list[Literal["held_out", "tuning", "suite", "bump", "binary"]]
     most: int  # kinds of curve, from each part
     replicates: int  # of each kind
 
 
-def _band(drawn: Simulated) -> kmp.Band:
-    """From short chains, whose Monte Carlo error counts against us."""
+def _bands(drawn: Simulated) -> tuple[kmp.Band, kmp.Band]:
+    """Pointwise and simultaneous, from short chains, whose Monte Carlo error counts against us."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kmp.ConvergenceWarning)
-        data = {"x": drawn.x, "y": drawn.y}
-        post = kmp.gam("y ~ s(x)", data, chains=2, warmup=60, draws=120, progress=False)
-    return post.band({"x": drawn.points})
+        data, short = {"x": drawn.x, "y": drawn.y}, {"chains": 2, "warmup": 60, "draws": 120}
+        post = kmp.gam("y ~ s(x)", data, drawn.family, progress=False, **short)
+    band = functools.partial(post.band, {"x": drawn.points}, scale="link")
+    return band(), band(kind="simultaneous")
 
 
 def _covered(band: kmp.Band, drawn: Simulated) -> float:
@@ -45,20 +51,29 @@ def _from_suite(name: str, rng: np.random.Generator, points: np.ndarray) -> Simu
 
 
 def _compare(report: Report, part: str, each: list[Simulated]) -> None:
-    """Every data set has its own curve and noise, so the ratios' mean is geometric."""
-    bands = list(map(_band, each))
+    """Every data set has its its curve and noise, so the ratios' mean is geometric."""
+    bands, wide = zip(*map(_bands, each), strict=True)
+    whole = np.array(list(map(_covered, wide, each))) == 1
     error = lambda fit, drawn: np.log(np.mean((fit.mean - drawn.truth) ** 2))
     logs, covered = (
         np.array(list(map(error, bands, each))),
         np.array(list(map(_covered, bands, each))),
     )
     if mgcv.available():
-        logs -= list(map(error, mgcv.fit(_PEER, [(d.x, d.y, d.points) for d in each]), each))
+        logs -= list(
+            map(error, mgcv.fit(_PEERS[each[0].family], [(d.x, d.y, d.points) for d in each]), each)
+        )
 
     def row(name: str, chosen: Any) -> list[Any]:
-        own = logs[chosen]
-        ratio = with_error(*np.exp(own.mean()) * np.array([1, own.std() / len(own) ** 0.5]))
-        return [name, len(own), covered[chosen].mean(), ratio if mgcv.available() else ""]
+        its = logs[chosen]
+        ratio = with_error(*np.exp(its.mean()) * np.array([1, its.std() / len(its) ** 0.5]))
+        return [
+            name,
+            len(its),
+            covered[chosen].mean(),
+            whole[chosen].mean(),
+            ratio if mgcv.available() else "",
+        ]
 
     kinds, even = (
         np.array([d.kind for d in each]),
@@ -70,7 +85,7 @@ def _compare(report: Report, part: str, each: list[Simulated]) -> None:
         "all": even | ~even,
     }
     rows = [row(name, chosen) for name, chosen in groups.items() if chosen.any()]
-    report.table(part, ["", "data sets", "coverage", "MSE over mgcv's"], rows)
+    report.table(part, ["", "data sets", "coverage", "whole", "MSE over mgcv's"], rows)
 
 
 def _bump(config: Config, report: Report) -> None:
@@ -78,22 +93,25 @@ def _bump(config: Config, report: Report) -> None:
     rng, rows = np.random.default_rng(config.seed), []
     for _ in range(2 * config.replicates):
         drawn = _from_suite("volterra", rng, (np.arange(1000) + 0.5) / 1000)
-        _, lower, upper = _band(drawn)
+        (_, lower, upper), wide = _bands(drawn)
         near, width = abs(drawn.points - 0.325) < 0.025, upper - lower
         covered = (lower <= drawn.truth) & (drawn.truth <= upper)
         rows.append([covered[near].mean(), width[near].mean(), covered.mean(), width.mean()])
+        rows[-1].append(_covered(wide, drawn) == 1)
     header = [
         "coverage on [0.30, 0.35]",
         "mean width there",
         "coverage on [0, 1]",
         "mean width there",
+        "whole",
     ]
     report.table("bump", header, [list(map(estimate, np.transpose(rows)))])
 
 
 def run(config: Config, report: Report) -> None:
-    generators = {
+    generators: dict[str, tuple[Callable[[int], Simulated], dict[str, Any]]] = {
         "held_out": (curves.held_out, curves.HELD_OUT),
+        "binary": (functools.partial(curves.held_out, family="binomial"), curves.HELD_OUT),
         "tuning": (curves.for_tuning, curves.TUNING),
     }
     first, rng = config.seed * config.replicates, np.random.default_rng(config.seed)

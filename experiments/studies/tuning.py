@@ -1,4 +1,4 @@
-"""Tune the adaptive prior's constants by stochastic gradient descent over generated curves.
+"""Tune the adaptive prior's constants by stochastic gradient descent over generated terms.
 
 A step samples the scales of a few data sets, and differentiates the error of each posterior in the
 constants by reweighting those draws. It starts from the library's constants, and prints new ones.
@@ -7,7 +7,7 @@ constants by reweighting those draws. It starts from the library's constants, an
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from experiments import curves
+from experiments import curves, surfaces
 from experiments.curves import Simulated
 from experiments.report import Report, estimate
 from kmpjax.additive.data import Specification, prepare
@@ -26,18 +26,21 @@ from kmpjax.families.custom import as_family
 from kmpjax.mcmc import adaptation, hmc
 from kmpjax.mcmc.evidence import evidence
 from kmpjax.mcmc.sampler import Clock
-from kmpjax.model import adaptive
-from kmpjax.model.adaptive import SIZE, Constants, Dictionary, Kind
+from kmpjax.model import adaptive, surface
+from kmpjax.model.adaptive import SIZE, Dictionary, Kind
+from kmpjax.model.ceiling import under
 from kmpjax.runtime import devices
 from kmpjax.runtime.threads import in_threads, one_blas_thread
 from kmpjax.runtime.trees import choose
-from kmpjax.terms.smooth.move import FORM_CHANCES, LARGEST_LOG_SCALE, STRAIGHT_SD
+from kmpjax.terms.smooth.move import FORM_CHANCES, STRAIGHT_SD
 from kmpjax.terms.smooth.part import SmoothPart
 
 _WARMUP, _DRAWS, _LEAPS = 24, 40, 6
 _MOST_COEFFICIENTS = 96  # the few curves that need more would take most of the time
 _LONGEST_GRADIENT = 4.0  # a tighter bound would hide the rare curves that a change ruins
 _BAND_WEIGHT = 0.3  # of the interval score in the loss. The MSE has the rest.
+_WHOLE_WEIGHT = 0.4  # of a miss by the simultaneous band, beside those
+_SIMULTANEOUS = 3.2  # about the reach of such a band, in pointwise sds
 
 
 @dataclass(frozen=True)
@@ -48,33 +51,43 @@ class Config:
     epochs: int
     batch: int
     learning_rate: float
+    terms: Literal["curves", "surfaces"] = "curves"
 
 
 class Prior(NamedTuple):
-    constants: Constants
+    constants: Any  # of curves or of surfaces
     log_chances: Any  # of the forms
     log_noise_share: Any
 
 
-CURRENT = Prior(adaptive.TUNED, np.log(FORM_CHANCES), np.log(NOISE_SHARE))
+CURRENT = {
+    name: Prior(constants, np.log(FORM_CHANCES), np.log(NOISE_SHARE))
+    for name, constants in {"curves": adaptive.TUNED, "surfaces": surface.TUNED}.items()
+}
 
 
 class Problem(NamedTuple):
-    """One curve as `gam` sets it up, in units of its pilot's sigma and less the mean of y."""
+    """One term as `gam` sets it up, under the pilot's surrogate, with the intercept taken out."""
 
     dictionary: Dictionary
     R: np.ndarray  # the likelihood is that of y = R @ coefficients + standard normal noise
     y: Any
     signal: float  # the pilot's mean square
-    n: float
-    basis: np.ndarray  # at the points where the curve is judged
+    noise: float  # the variance that counts toward the prior's unit
+    least_error: float  # the variance of the intercept
+    basis: np.ndarray  # at the points where the term is judged
     truth: np.ndarray
 
 
-def generated(number: int) -> Simulated:
-    """A tuning curve. As among the terms of a real model, 3 in 10 are faint and 1 in 10 absent."""
-    drawn, rng = curves.for_tuning(number), np.random.default_rng([3, number])
+def generated_curve(number: int) -> Simulated:
+    """As among the terms of real models, many are faint or absent, and many responses discrete."""
+    rng = np.random.default_rng([3, number])
+    drawn = curves.for_tuning(
+        number, rng.choice(["gaussian", "binomial", "poisson"], p=[0.7, 0.2, 0.1])
+    )
     noise, chance = rng.normal(size=len(drawn.y)), rng.uniform()
+    if drawn.family != "gaussian":
+        return drawn._replace(kind=drawn.family)
     if chance < 0.1:
         return drawn._replace(kind="absent", y=noise, truth=0 * drawn.truth)
     if chance < 0.4:
@@ -84,35 +97,49 @@ def generated(number: int) -> Simulated:
 
 
 def problem_of(drawn: Simulated) -> Problem:
-    specification = Specification.of("y ~ s(x)", as_family("gaussian"))
+    by_name = lambda x: dict(zip("ab", x.reshape(len(x), -1).T, strict=False))
+    specification = Specification.of(
+        f"y ~ s({', '.join(by_name(drawn.x))})", as_family(drawn.family)
+    )
     with devices.settings("float64"):
-        model = Model(prepare(specification, {"x": drawn.x, "y": drawn.y}), "float64")
-        (part,) = model.designs[0].parts.values()
+        model = Model(prepare(specification, by_name(drawn.x) | {"y": drawn.y}), "float64")
+        (design,), (coefficients,) = model.designs, model.pilot.coefficients
+        (part,), (fitted,) = design.parts.values(), design.by_part(coefficients).values()
         assert isinstance(part, SmoothPart)
-        basis = part.term.basis({part.term.axes[0]: drawn.points}, "float64")
-    (log_sigma,), X = model.pilot.auxiliary, part.rows.matrix.toarray()
-    (coefficients,) = model.designs[0].by_part(model.pilot.coefficients[0]).values()
-    sigma = model.rescalings[0].factor * np.exp(log_sigma)
-    y = (drawn.y[model.order] - drawn.y.mean()) / sigma
-    root: Any = np.linalg.qr(np.pad(np.column_stack([X, y]), ((0, X.shape[1]), (0, 0))), mode="r")
-    signal = np.mean((X @ coefficients) ** 2) / np.exp(2 * log_sigma)
-    at = basis._replace(size=X.shape[1]).matrix.toarray()
-    truth = (drawn.truth - drawn.y.mean()) / sigma
-    return Problem(part.dictionary, root[:-1, :-1], root[:-1, -1], signal, 1.0 * len(y), at, truth)
+        points = dict(zip(part.term.axes, by_name(drawn.points).values(), strict=True))
+        basis = part.term.basis(points, "float64")._replace(size=part.rows.size)
+    (scores, *_), (weights, *_) = model.pilot.slopes[1:]
+    X, (centre, factor) = part.rows.matrix.toarray(), model.rescalings[0]
+    columns = np.column_stack([X, design.eta(coefficients) - design.offset + scores / weights])
+    means = weights @ columns / weights.sum()
+    weighted = np.sqrt(weights)[:, None] * (columns - means)
+    root: Any = np.linalg.qr(np.pad(weighted, ((0, X.shape[1]), (0, 0))), mode="r")
+    return Problem(
+        part.dictionary,
+        root[:-1, :-1],
+        root[:-1, -1],
+        signal=np.mean((X @ fitted) ** 2),
+        noise=model.noise(0),
+        least_error=1 / weights.sum(),
+        basis=basis.matrix.toarray() - means[:-1],
+        truth=(drawn.truth - centre) / factor - means[-1],
+    )
 
 
 def _unit(prior: Prior, problem: Problem) -> Array:
-    return jnp.sqrt(problem.signal + jnp.exp(prior.log_noise_share))
+    return jnp.sqrt(problem.signal + jnp.exp(prior.log_noise_share) * problem.noise)
 
 
 def _log_scales(prior: Prior, problem: Problem) -> Callable[[Array], Array]:
     """The log sds of the features, as a function of the coordinates."""
-    labels, log_unit = problem.dictionary.labels, jnp.log(_unit(prior, problem))
-    labels = labels._replace(
-        scaling=adaptive.scaling(labels.kind, labels.octave[:, 0], prior.constants)
-    )
-    uncapped = lambda at: adaptive.curve_log_scales(at, labels, prior.constants)
-    return lambda at: log_unit + jnp.minimum(uncapped(at), LARGEST_LOG_SCALE)
+    (features, labels), unit, constants = problem.dictionary, _unit(prior, problem), prior.constants
+    information = unit**2 * ((features @ problem.R.T) ** 2).sum(1)
+    ceilings = surface.log_ceilings(information, labels, constants.ceiling)
+    free: Callable[..., Array] = surface.surface_log_scales
+    if labels.octave.shape[1] == 1:
+        scaling = adaptive.scaling(labels.kind, labels.octave[:, 0], constants)
+        free, labels = adaptive.curve_log_scales, labels._replace(scaling=scaling)
+    return lambda at: jnp.log(unit) + under(ceilings, free(at, labels, constants))
 
 
 def _conditional(problem: Problem, sd: Array) -> tuple[Array, Array, Array]:
@@ -158,7 +185,7 @@ def _sample(prior: Prior, problem: Problem, key: Array) -> Array:
 
 
 def _loss(prior: Prior, problem: Problem, positions: Array) -> tuple[Array, Array]:
-    """The loss; and the log MSE, the coverage and the chance that the curve is flat."""
+    """The loss; and the log MSE, the coverage, and whether a simultaneous band holds the truth."""
     sds = jnp.exp(jax.vmap(_log_scales(prior, problem))(positions))
     curved = lax.map(functools.partial(_conditional, problem), sds)
     simple = _simple_forms(prior, problem)
@@ -171,13 +198,15 @@ def _loss(prior: Prior, problem: Problem, positions: Array) -> tuple[Array, Arra
         for both in zip(simple[1:], curved[1:], strict=True)
     )
     mean = problem.basis @ first
-    variance = (problem.basis @ second * problem.basis).sum(1) - mean**2 + 1 / problem.n
+    variance = (problem.basis @ second * problem.basis).sum(1) - mean**2 + problem.least_error
     miss, half = abs(mean - problem.truth), 1.96 * jnp.sqrt(variance)
     # The floor stands for the error of a model's other terms.
-    log_mse = jnp.log((miss**2).mean() + 1 / problem.n)
+    log_mse = jnp.log((miss**2).mean() + problem.least_error)
     interval_score = (half + 20 * (miss - half).clip(0)).mean()
     loss = (1 - _BAND_WEIGHT) * log_mse + 2 * _BAND_WEIGHT * jnp.log(interval_score)
-    return loss, jnp.stack([log_mse, (miss <= half).mean(), weights[0]])
+    worst = (miss / jnp.sqrt(variance)).max() / _SIMULTANEOUS
+    loss += _WHOLE_WEIGHT * jax.nn.sigmoid(8 * jnp.log(worst))
+    return loss, jnp.stack([log_mse, (miss <= half).mean(), worst < 1])
 
 
 @jax.jit
@@ -199,7 +228,7 @@ def assess(prior: Prior, problems: list[Problem], seed: int) -> tuple[np.ndarray
     return np.array(gradients), np.array(figures)
 
 
-def descend(config: Config, problems: list[Problem], start: Prior = CURRENT) -> Prior:
+def descend(config: Config, problems: list[Problem], start: Prior) -> Prior:
     """Adam. A constant that is zero stays so, and small ones take small steps."""
     rng, (flat, unflatten) = np.random.default_rng(config.seed), ravel_pytree(start)
     pace = np.where(flat == 0, 0, np.clip(2 * abs(flat), 0.4, 1))
@@ -219,23 +248,36 @@ def descend(config: Config, problems: list[Problem], start: Prior = CURRENT) -> 
 
 
 def run(config: Config, report: Report) -> None:
-    first = config.seed * (count := config.curves + config.checks)
+    count, current = config.curves + config.checks, CURRENT[config.terms]
+    first = config.seed * count
+    generate = generated_curve if config.terms == "curves" else surfaces.for_tuning
     with one_blas_thread, devices.settings("float64"):
-        drawn = list(map(generated, range(first, first + count)))
+        drawn = list(map(generate, range(first, first + count)))
         each = zip(drawn, in_threads(problem_of, drawn), strict=True)
         kinds, problems = zip(
-            *((d.kind, p) for d, p in each if len(p.y) <= _MOST_COEFFICIENTS), strict=True
+            *((d.kind, p) for d, p in each if d.x.ndim > 1 or len(p.y) <= _MOST_COEFFICIENTS),
+            strict=True,
         )
         tuned, checks = (
-            descend(config, list(problems[: -config.checks])),
+            descend(config, list(problems[: -config.checks]), current),
             list(problems[-config.checks :]),
         )
-        old, new = (assess(prior, checks, 0)[1] for prior in (CURRENT, tuned))
+        old, new = (assess(prior, checks, 0)[1] for prior in (current, tuned))
     print(jax.tree.map(lambda a: np.round(a, 2).tolist(), tuned))
     labels = np.array(kinds[-config.checks :])
     groups = {kind: labels == kind for kind in sorted(set(labels))} | {"all": labels != ""}
     rows = [
-        [kind, own.sum(), estimate((new - old)[own, 0]), old[own, 1].mean(), new[own, 1].mean()]
-        for kind, own in groups.items()
+        [
+            kind,
+            chosen.sum(),
+            estimate((new - old)[chosen, 0]),
+            *old[chosen, 1:].mean(0),
+            *new[chosen, 1:].mean(0),
+        ]
+        for kind, chosen in groups.items()
     ]
-    report.table("tuning", ["", "data sets", "change in log MSE", "coverage", "new coverage"], rows)
+    report.table(
+        "tuning",
+        ["", "data sets", "change in log MSE", "coverage", "whole", "new coverage", "new whole"],
+        rows,
+    )

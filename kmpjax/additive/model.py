@@ -12,7 +12,7 @@ from kmpjax.formula.frame import Values
 from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.part import Working
 
-NOISE_SHARE = 0.55  # of the noise's variance, in the squared unit of a term's prior
+NOISE_SHARE = 0.85  # of the noise's variance, in the squared unit of a term's prior
 
 
 class Model:
@@ -92,14 +92,18 @@ class Model:
         self.predictors[k] = predictor._replace(terms=terms)
         return bool(learned)
 
-    def _units(self, k: int) -> dict[str, float]:
-        """The unit of each part's prior, which is near the sd of its partial residuals."""
-        design, weights, units = self.designs[k], self.pilot.slopes.weights[k], {}
-        noise = (
+    def noise(self, k: int) -> float:
+        """The variance of a working residual, as far as it counts toward the unit of a prior."""
+        weights = self.pilot.slopes.weights[k]
+        return (
             1 / np.median(weights)
             if self.response.is_own_surrogate
             else min(1 / weights.mean(), 2.0)
         )
+
+    def _units(self, k: int) -> dict[str, float]:
+        """The unit of each part's prior, which is near the sd of its partial residuals."""
+        design, noise, units = self.designs[k], self.noise(k), {}
         for name, coefficients in design.by_part(self.pilot.coefficients[k]).items():
             rows = design.parts[name].rows
             values = (rows.matrix @ coefficients)[rows.values.any(1)]

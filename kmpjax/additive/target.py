@@ -1,5 +1,7 @@
 """From a model on the host to the sampler and its target."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -11,6 +13,7 @@ from kmpjax.additive.sweep.state import AdditiveRecord, AdditiveTarget, Predicto
 from kmpjax.additive.sweep.sweep import Sweep
 from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.mcmc.hmc import HMCConfig
+from kmpjax.mcmc.surrogate import Surrogate
 from kmpjax.runtime.options import RunOptions
 from kmpjax.runtime.trees import cast, stack
 from kmpjax.terms.rows import SparseRows
@@ -35,6 +38,14 @@ def _on_rows(design: HostDesign, dense: bool) -> Design:
     return Design(padded_rows(design.linear.columns.T), tuple(blocks), padded_rows(design.offset))
 
 
+def _priors(model: Model, k: int, surrogate: Surrogate) -> tuple[Any, ...]:
+    design, units = model.designs[k], model.units[k]
+    gain = np.exp(-model.pilot.auxiliary[0]) if model.response.is_own_surrogate else 1
+    columns = design.by_part(gain * surrogate.columns.T)
+    prior = lambda name: design.parts[name].prior(units[name], columns[name].T)
+    return tuple(stack(map(prior, names)) for names in design.groups)
+
+
 def build(model: Model, options: RunOptions, config: HMCConfig) -> tuple[Sweep, AdditiveTarget]:
     """The sampler and its target, with surrogates about the pilot."""
     response, pilot, n = model.response, model.pilot, model.response.n
@@ -55,11 +66,9 @@ def build(model: Model, options: RunOptions, config: HMCConfig) -> tuple[Sweep, 
             floor += n * LEAST_VARIANCE
         else:
             surrogate, rows = design.surrogate(weights, scores, reference), _on_rows(design, dense)
-        priors = (
-            stack(design.parts[name].prior(units[name]) for name in names)
-            for names in design.groups
+        predictors.append(
+            PredictorTarget(_priors(model, k, surrogate), surrogate, reference, rows, flattening)
         )
-        predictors.append(PredictorTarget(tuple(priors), surrogate, reference, rows, flattening))
     real = None if response.padded is None else 1.0 * (np.arange(len(response.padded.y)) < n)
     target = AdditiveTarget(
         tuple(predictors), response.padded, real, pilot.auxiliary, 1.0 * n, floor, config

@@ -27,6 +27,7 @@ from scipy.special import ndtr
 
 from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.axis import Axis
+from kmpjax.model.ceiling import Ceiling
 from kmpjax.model.splines import Cells
 
 WIDTH = 1.6  # Kh, in `fit`
@@ -60,20 +61,23 @@ class Constants(NamedTuple):
     amplitude: float  # of the roughness
     cut: tuple[float, float]  # the mean and the sd of the cut-off's octave
     lift: float  # of the cut-off, for each unit of roughness
+    ceiling: Ceiling
 
 
+# The experiment `tuning` chose these.
 TUNED = Constants(
     scales={
-        Kind.LINE: Scale((0.9, 0.0), 1.2),
-        Kind.BEND: Scale((-2.0, 1.9), 0.45),
-        Kind.BUMP: Scale((-0.5, 1.3), 0.15, (0.5, 0.43), 0.1, 2.6),
-        Kind.JUMP: Scale((-3.2, 2.0), gain=1.2),
-        Kind.STEP: Scale((-2.15, 2.2), decay=(0.45, 0.65), gain=1.2),
-        Kind.START: Scale((-2.6, 1.75), decay=(0.7, 0.0)),
+        Kind.LINE: Scale((0.4, 0.0), 0.8),
+        Kind.BEND: Scale((-2.25, 1.75), 0.4),
+        Kind.BUMP: Scale((-0.25, 1.55), 0.4, (0.05, 0.75), 0.15, 2.65),
+        Kind.JUMP: Scale((-3.7, 1.55), gain=0.7),
+        Kind.STEP: Scale((-2.4, 2.5), decay=(0.7, 0.45), gain=1.2),
+        Kind.START: Scale((-2.4, 2.2), decay=(0.4, 0.0)),
     },
-    amplitude=3.7,
-    cut=(1.55, 1.9),
-    lift=0.33,
+    amplitude=3.75,
+    cut=(1.55, 2.15),
+    lift=0.4,
+    ceiling=Ceiling(-1.0, 3.2, 0.6),
 )
 _LEVELS = len(Kind) + 2  # coordinates: the levels, and the decays of the bumps and the steps
 SIZE = _LEVELS + 3 + _NODES  # standard normal coordinates of the scales

@@ -9,6 +9,7 @@ A latent bicubic spline is a sum of features with independent normal coefficient
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +17,46 @@ from jax import Array
 
 from kmpjax.model import adaptive
 from kmpjax.model.adaptive import Dictionary, Kind, Labels
+from kmpjax.model.arrays import AnyArray
 from kmpjax.model.axis import Axis
+from kmpjax.model.ceiling import Ceiling, under
 from kmpjax.model.cells import lattice
 from kmpjax.model.splines import Cells
 
 SURFACE_K = 9  # cells along each axis, by default
+_HIGHEST = 10.0  # a log sd far out in the tail, beyond which rounding would enter the density
 _SIDE = 5  # of the lattice of the field's nodes
 _FIELD = 9  # of the lattice between whose points it is linear
+
+
+class SurfaceConstants(NamedTuple):
+    """Pairs are the mean and the sd of a normal law, on the log scale."""
+
+    level: tuple[float, float]  # of the modes
+    main: float  # the sd of a further part, for the modes of each axis alone
+    interaction: tuple[float, float]  # the same for the other modes
+    length: tuple[float, float]  # the order of mode at which the spectrum begins to fall
+    anisotropy: float  # the sd of a further part of that, for each axis
+    log_power: tuple[float, float]  # of its fall
+    bump: tuple[float, float]  # the level of the bumps
+    decay: tuple[float, float]  # from the wide ones to the narrow
+    amplitude: float  # of the roughness
+    ceiling: Ceiling
+
+
+# The experiment `tuning` finds none that do better on fresh surfaces.
+TUNED = SurfaceConstants(
+    level=(-1.0, 0.8),
+    main=0.9,
+    interaction=(-0.36, 1.17),
+    length=(0.3, 0.6),
+    anisotropy=0.5,
+    log_power=(1.6, 0.5),
+    bump=(-3.3, 1.6),
+    decay=(0.5, 0.8),
+    amplitude=2.2,
+    ceiling=Ceiling(-1.8, 4.0, 1.0),
+)
 
 
 def _quadrature(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
@@ -74,20 +108,27 @@ def _surface_dictionary(first: Cells, second: Cells) -> Dictionary:
     return Dictionary(np.vstack(features), labels)
 
 
-def _surface_log_scales(position: Array, labels: Labels) -> Array:
+def surface_log_scales(
+    position: Array, labels: Labels, constants: SurfaceConstants = TUNED
+) -> Array:
     (level, length, tail, bump, decay, amplitude), lengths, levels, noise, _ = jnp.split(
         position, [6, 8, 11, 11 + _SIDE**2]
     )
+    at = lambda law, normal: law[0] + law[1] * normal
     nodes, points = lattice(_SIDE, 2) / (_SIDE - 1), lattice(_FIELD, 2) / (_FIELD - 1)
     field = adaptive.windows(points, nodes, 0.17).astype(noise.dtype) @ adaptive.skewed(noise)
-    rough = labels.near @ adaptive.roughness(amplitude, field, 3.7)
+    rough = labels.near @ adaptive.roughness(amplitude, field, constants.amplitude)
 
-    orders, power = labels.octave, 5 * jnp.exp(0.5 * tail)
-    frequency = orders**2 @ jnp.exp(-2 * (0.3 + 0.6 * length + 0.5 * lengths))
+    orders, power = labels.octave, jnp.exp(at(constants.log_power, tail))
+    frequency = orders**2 @ jnp.exp(
+        -2 * (at(constants.length, length) + constants.anisotropy * lengths)
+    )
     alone = orders[:, ::-1] == 0
-    part = jnp.where(alone.any(1), alone @ levels[:2], 1.3 * levels[2] - 0.4)
-    modes = -1 + 0.8 * level + 0.9 * part - power / 2 * jnp.log1p(frequency / power)
-    bumps = -3.3 + 1.6 * bump - (0.5 + 0.8 * decay) * orders[:, 0] + 0.6 * rough
+    part = jnp.where(
+        alone.any(1), constants.main * (alone @ levels[:2]), at(constants.interaction, levels[2])
+    )
+    modes = at(constants.level, level) + part - power / 2 * jnp.log1p(frequency / power)
+    bumps = at(constants.bump, bump) - at(constants.decay, decay) * orders[:, 0] + rough
     curved = jnp.where(labels.kind == int(Kind.BEND), modes, bumps)
     return jnp.where(labels.kind == int(Kind.LINE), float(np.log(adaptive.LINE_SD)), curved)
 
@@ -103,10 +144,21 @@ def dictionary(
     )
 
 
-def log_scales(position: Array, labels: Labels) -> Array:
+def log_ceilings(information: AnyArray, labels: Labels, ceiling: Ceiling | None = None) -> AnyArray:
+    """The ceiling on each feature's log sd. Every row bears on a line, so those need none."""
+    ceiling = ceiling or (adaptive.TUNED if labels.octave.shape[1] == 1 else TUNED).ceiling
+    xp = information.__array_namespace__()
+    return xp.where(
+        labels.kind == int(Kind.LINE), _HIGHEST, ceiling.log_sd(information).clip(max=_HIGHEST)
+    )
+
+
+def log_scales(position: Array, labels: Labels, log_ceilings: Array) -> Array:
     """The log sd of each feature's coefficient, from standard normal coordinates."""
     curve = labels.octave.shape[1] == 1
-    return (adaptive.curve_log_scales if curve else _surface_log_scales)(position, labels)
+    return under(
+        log_ceilings, (adaptive.curve_log_scales if curve else surface_log_scales)(position, labels)
+    )
 
 
 def stiff_scales(labels: Labels) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Random effects: one coefficient for each level, from a normal law with a learned sd."""
 
 import abc
+import math
 import zlib
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from kmpjax.data.rows import padded_size
 from kmpjax.formula.frame import Covariate, Values
 from kmpjax.mcmc.hmc import HMCState
 from kmpjax.mcmc.surrogate import Equations
+from kmpjax.model.ceiling import under
 from kmpjax.results.bands import Band
 from kmpjax.results.plots import plain
 from kmpjax.terms.base import WATCHED, Report, Term
@@ -21,10 +23,14 @@ from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import FollowPath, Part, Proposal, Proposer, TermDraws, TermState
 from kmpjax.terms.rows import SparseRows
 
+# In units, which follow the pilot's effects. A higher one lets rare draws set a new level's mean
+# under a log link, and a lower one narrows the sd's interval where the levels are few.
+_LOG_CEILING = math.log(2.5)
+
 
 def _sd(unit: Array, position: Array) -> Array:
-    """It is log-normal, around a third of the unit."""
-    return unit * jnp.exp(1.5 * position[0] - 1)
+    """It is log-normal around a third of the unit, under a ceiling."""
+    return unit * jnp.exp(under(_LOG_CEILING, 1.5 * position[0] - 1))
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ class EffectsProposer(Proposer):
 class _EffectsPart(Part):
     levels: int
 
-    def prior(self, unit: float) -> np.float64:
+    def prior(self, unit: float, columns: np.ndarray) -> np.float64:
         return np.float64(unit)
 
     def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:

@@ -109,8 +109,12 @@ class Part(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def prior(self, unit: float) -> Any:
-        """The arrays that the proposer needs. The unit is near the sd of the partial residuals."""
+    def prior(self, unit: float, columns: np.ndarray) -> Any:
+        """The arrays that the proposer needs.
+
+        The unit is near the sd of the partial residuals. `columns @ columns.T` is the precision
+        that the rows give the coefficients at the pilot. An absorbed term has no columns.
+        """
 
     def pilot_root(self) -> tuple[np.ndarray, np.ndarray]:
         """A root of a simpler prior's covariance, and which of its columns one scale multiplies."""

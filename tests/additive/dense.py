@@ -10,9 +10,9 @@ from kmpjax.additive.data import Specification, prepare
 from kmpjax.additive.model import Model
 from kmpjax.families.custom import as_family
 from kmpjax.model.adaptive import SIZE
-from kmpjax.model.surface import log_scales
+from kmpjax.model.surface import log_ceilings, log_scales
 from kmpjax.runtime import devices
-from kmpjax.terms.smooth.move import FORM_CHANCES, LARGEST_LOG_SCALE, STRAIGHT_SD
+from kmpjax.terms.smooth.move import FORM_CHANCES, STRAIGHT_SD
 
 LAWS = {
     "gaussian": lambda eta, s: dist.Normal(eta, jnp.exp(s)),
@@ -42,14 +42,19 @@ def host_model(formula, data, family="gaussian", sigma=None, formulas=None):
         )
 
 
-def scales(dictionary, position, form):
+def scales(dictionary, ceilings, position, form):
     """The prior sd of each feature's coefficient."""
-    curved = jnp.exp(jnp.minimum(log_scales(position, dictionary.labels), LARGEST_LOG_SCALE))
+    curved = jnp.exp(log_scales(position, dictionary.labels, ceilings))
     straight = jnp.where(dictionary.labels.kind == 0, STRAIGHT_SD, 0)
     return jnp.stack([0 * curved, straight, curved])[form]
 
 
-def predictor(design, units, prefix):
+def random_sd(unit, normal):
+    """Its precision is that of a log-normal sd plus that of the ceiling."""
+    return unit * (np.e ** (2 - 3 * normal) + 2.5**-2) ** -0.5
+
+
+def predictor(design, units, weights, prefix):
     """Its values under each combination of its terms' forms, and their log prior probabilities."""
     sample = lambda site, law: numpyro.sample(prefix + site, law)
     normal = lambda site, size: sample(site, dist.Normal().expand([size]))
@@ -58,11 +63,12 @@ def predictor(design, units, prefix):
     for name, part in design.parts.items():
         columns, unit = part.rows.matrix.toarray(), units[name]
         if not hasattr(part, "dictionary"):
-            sd = sample(f"sd {name}", dist.LogNormal(np.log(unit) - 1, 1.5))
+            sd = random_sd(unit, sample(f"sd {name}", dist.Normal()))
             eta += columns @ (sd * normal(name, part.rows.size))
             continue
         features = unit * part.dictionary.features
-        sd = scales(part.dictionary, normal(f"theta {name}", SIZE), np.arange(3))
+        ceilings = log_ceilings((features @ columns.T) ** 2 @ weights, part.dictionary.labels)
+        sd = scales(part.dictionary, ceilings, normal(f"theta {name}", SIZE), np.arange(3))
         # Each form has its own line, which keeps the three from fighting over one coefficient.
         a, line = normal(name, len(features)), normal(f"line {name}", 1)
         f = (sd * jnp.stack([a, line + 0 * a, a])) @ (features @ columns.T)
@@ -74,8 +80,9 @@ def predictor(design, units, prefix):
 def numpyro_model(model):
     """The model in the sampler's units, with the terms' forms summed out."""
     (family, modelled), arguments, odds = model.likelihood, {}, jnp.zeros(1)
-    for i, design, units in zip(modelled, model.designs, model.units, strict=True):
-        values, its_odds = predictor(design, units, f"{i} ")
+    for k, i in enumerate(modelled):
+        weights = model.pilot.slopes.weights[k]
+        values, its_odds = predictor(model.designs[k], model.units[k], weights, f"{i} ")
         arguments = {j: a.repeat(len(its_odds), 0) for j, a in arguments.items()}
         arguments[i], odds = jnp.tile(values, (len(odds), 1)), (odds[:, None] + its_odds).ravel()
     for i, law in enumerate(PRIORS.get(family.name, []), 1):

@@ -57,11 +57,11 @@ def from_prior(target, layout, rng):
     def term(proposer, prior):
         position, white = rng.normal(size=proposer.coordinates), rng.normal(size=proposer.size)
         if not hasattr(prior, "dictionary"):
-            sd = prior * np.exp(1.5 * position[0] - 1)
+            sd = np.float64(dense.random_sd(prior, position[0]))
             return TermState(position, sd, white, {"sd": sd, "edf": np.float64(0)})
         form = rng.choice(3, p=np.exp(prior.log_chances))
         scaled = (
-            np.asarray(SCALES(prior.dictionary, position, form))[:, None]
+            np.asarray(SCALES(prior.dictionary, prior.log_ceilings, position, form))[:, None]
             * prior.dictionary.features
         )
         root = np.linalg.qr(scaled[:, ::-1], mode="r")

@@ -86,6 +86,8 @@ def on_rows(fitted: Fitted, quantity: Quantity, data: Any, for_mean: bool = Fals
     """Its points are the numbers of the rows. Negative ones count the rows that were fitted."""
     at, seen = quantity.read(data), fitted.cases.at
     seen = seen._replace(values={key: seen.values[key] for key in at.values})
+    if for_mean:  # all new levels have one law, and so one mean
+        at = at._replace(values={c: x.clip(-1) if c.levels else x for c, x in at.values.items()})
     evaluator = fitted.evaluator.mean if for_mean and quantity.linear else fitted.evaluator
     draws = lambda rows: quantity.draws(evaluator, (seen if (rows < 0).any() else at).take(rows))
     return CurveDraws(draws, evaluator.shape, np.arange(at.size), _spread(-seen.size, seen.size))

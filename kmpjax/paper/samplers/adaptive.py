@@ -19,8 +19,6 @@ from kmpjax.model.arrays import Leaf
 from kmpjax.paper.gaussian.target import Draw, deviance, log_noise
 from kmpjax.paper.gaussian.tiles import Layout
 
-_LARGEST_LOG_SCALE = 16.0  # far out in the tail, and its exponential fits a float32
-
 
 class AdaptiveTarget(NamedTuple):
     """E equations in J features. The first q features are the columns of z."""
@@ -32,7 +30,8 @@ class AdaptiveTarget(NamedTuple):
     beta_mean: Leaf
     beta_sd: Leaf
     labels: prior.Labels
-    ceiling: Leaf  # (J - q,): on the log of each feature's prior sd over sigma
+    log_ceilings: Leaf  # (J - q,): the prior's own, on each feature's sd
+    cap: Leaf  # (J - q,): against rounding, on the log of that sd over sigma
     xi_bound: Leaf  # infinite
     n: Leaf
     floor: Leaf
@@ -52,8 +51,10 @@ class AdaptiveMarginal:
     def _log_scales(self, target: AdaptiveTarget, position: Array) -> Array:
         # The caps lie far out in the tail. A chain can stray there early in its warm-up, and needs
         # a smooth density to find its way back.
-        cap = jnp.minimum(target.ceiling + self._log_sigma(target, position), _LARGEST_LOG_SCALE)
-        scales = jnp.minimum(surface.log_scales(position[1:], target.labels), cap)
+        cap = target.cap + self._log_sigma(target, position)
+        scales = jnp.minimum(
+            surface.log_scales(position[1:], target.labels, target.log_ceilings), cap
+        )
         return jnp.concatenate([jnp.log(target.beta_sd), scales])
 
     def config(self, target: AdaptiveTarget) -> hmc.HMCConfig:

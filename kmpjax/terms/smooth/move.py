@@ -18,15 +18,15 @@ from kmpjax.model.arrays import Leaf
 from kmpjax.terms.part import FollowPath, Proposal, Proposer, TermState
 
 FLAT, STRAIGHT, CURVED = range(3)
-FORM_CHANCES = 0.2, 0.15, 0.65  # a priori. They were tuned with the prior's other constants.
+FORM_CHANCES = 0.1, 0.07, 0.83  # a priori. They were tuned with the prior's other constants.
 STRAIGHT_SD = LINE_SD / 2  # of the line's coefficient, where it stands alone
-LARGEST_LOG_SCALE = 10.0  # far out in the tail. Beyond it, rounding would enter the density.
 _LINES = 3  # features among which are all of a dictionary's lines
 _JITTER = 1e-12  # lets Cholesky's method take a covariance of low rank
 
 
 class SmoothPrior(NamedTuple):
     dictionary: Dictionary
+    log_ceilings: Leaf  # of the features
     log_chances: Leaf  # (3,): of the forms
     start: Leaf  # the root with which a chain begins
 
@@ -98,7 +98,7 @@ class SmoothProposer(Proposer):
         simple = _flat_and_straight(design, lines, y)
 
         def density(position: Array) -> HMCState[_Scales]:
-            capped = lambda at: jnp.minimum(surface.log_scales(at, labels), LARGEST_LOG_SCALE)
+            capped = lambda at: surface.log_scales(at, labels, prior.log_ceilings)
             log_scales, pullback = jax.vjp(capped, position)
             curved = evidence(design * jnp.exp(log_scales)[None], y, stable)
             log_odds = prior.log_chances + jnp.append(simple, curved.log_density)

@@ -59,14 +59,17 @@ class SmoothPart(Part):
     def sharp(self) -> bool:
         return len(self.term.margins) == 1 and self.rows.size > CAPACITIES[1]
 
-    def prior(self, unit: float) -> SmoothPrior:
+    def prior(self, unit: float, columns: np.ndarray) -> SmoothPrior:
         dictionary = self.dictionary._replace(features=unit * self.dictionary.features)
         flat, straight, curved = self.term.chances
         chances = flat, 1e-30 if self.term.margins[0].cells.periodic else straight, curved
         # A chain begins under a loose prior, so that its first draw is near the data.
         sd = np.where(dictionary.labels.kind == Kind.LINE, 5, 0.5)
         root = linalg.apply("qr", (sd[:, None] * dictionary.features)[:, ::-1], mode="r")
-        return SmoothPrior(dictionary, np.log(chances), root.T[::-1, ::-1])
+        ceilings = surface.log_ceilings(
+            ((dictionary.features @ columns) ** 2).sum(1), dictionary.labels
+        )
+        return SmoothPrior(dictionary, ceilings, np.log(chances), root.T[::-1, ::-1])
 
     def pilot_root(self) -> tuple[np.ndarray, np.ndarray]:
         features, labels = self.dictionary

@@ -1,3 +1,4 @@
+import functools
 from dataclasses import replace
 
 import jax
@@ -107,19 +108,20 @@ def test_the_error_still_falls_at_large_n():
     assert errors[1].mean() < errors[0].mean() / 4
 
 
-TOO_SHORT = pytest.mark.xfail(
-    strict=True, reason="The scales of bumps and steps trade off on a long ridge."
-)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("draws", [None, pytest.param(200, marks=TOO_SHORT)])
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["doppler", "chirp"])
-def test_a_sharp_posterior_converges(name, draws):
+def test_a_sharp_posterior_converges_and_a_short_run_knows_its_error(name):
+    """The scales of bumps and steps trade off on a long ridge, which 200 draws hardly cross."""
     x, y = SUITE[name]._replace(n=10**4).simulate(np.random.default_rng(0))
-    rhat, ess, _ = kmp.fit(x, y, prior="adaptive", domain=(0, 1), draws=draws).diagnostics
-    assert rhat <= 1.02
-    assert ess >= 400
+    fit = functools.partial(kmp.fit, x, y, prior="adaptive", domain=(0, 1))
+    long, short = fit(), fit(draws=200, seed=1)
+    assert long.diagnostics.rhat <= 1.02
+    assert long.diagnostics.ess >= 400
+    error = long.curves(GRID).std((0, 1)) * np.hypot(
+        *(p.diagnostics.ess**-0.5 for p in (long, short))
+    )
+    assert (abs(short.predict(GRID) - long.predict(GRID)) < 4 * error).all()
 
 
 def test_float32_is_smooth_where_a_warm_up_can_stray():
@@ -152,7 +154,7 @@ def test_the_density_is_accurate_at_huge_scales_and_its_caps_spare_the_posterior
             position[0] = 0  # sigma stays at the pilot's
             found, exact = (f(target, None, position).log_density for f in (cholesky, qr))
             assert abs(found - exact) < 0.1  # too little to hold a chain in place
-        free = target._replace(ceiling=np.full_like(target.ceiling, np.inf))
+        free = target._replace(cap=np.full_like(target.cap, np.inf))
         jumps = np.linspace(-3, 7, 41)[:, None] * np.eye(1 + SIZE)[1 + Kind.JUMP]
         scan = [[qr(each, None, at).log_density for each in (target, free)] for at in jumps]
     capped, uncapped = np.exp(np.transpose(scan) - np.max(scan))

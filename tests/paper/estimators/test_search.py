@@ -89,4 +89,5 @@ def test_chains_in_modes_of_no_mass_start_afresh(monkeypatch):
 def test_cheap_chains_that_cross_slowly_between_modes_draw_on():
     x, y = SUITE["three_peaks"].simulate(np.random.default_rng(0))
     post = kmp.fit(x, y, prior="adaptive", domain=(0, 1))
-    assert post.diagnostics.ess >= 400 or post.draws["sigma"].shape[1] >= 800
+    assert post.diagnostics.ess >= 400
+    assert post.diagnostics.rhat <= 1.02

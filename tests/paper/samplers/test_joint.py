@@ -190,7 +190,9 @@ def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, cal
     base = base._replace(
         n=np.float64(size + spare), noise=np.array([4.0, 3.0]), design=base.design / 20
     )
-    scales = jax.jit(lambda position: jax.numpy.exp(log_scales(position, base.labels)))
+    scales = jax.jit(
+        lambda position: jax.numpy.exp(log_scales(position, base.labels, base.log_ceilings))
+    )
 
     def one(seed, rng, broken):
         sigma, position = (3 / rng.gamma(4)) ** 0.5, rng.normal(size=SIZE)

@@ -1,0 +1,31 @@
+"""A soft ceiling on a prior's scales, as in the regularised horseshoe (Piironen and Vehtari, 2017).
+
+Without one, a curve can run off wherever the rows say little: in a gap, past the last events, or in
+the empty parts of a surface. A feature's ceiling rises with its *information*, which is the sum
+over the rows of their precision times the feature squared. So the data can still ask for a spike.
+"""
+
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from kmpjax.model.arrays import AnyArray, Leaf
+
+
+class Ceiling(NamedTuple):
+    """The most variance is `least + (information / knee) ** power`, in the prior's squared unit."""
+
+    log_least: Leaf
+    log_knee: Leaf
+    power: Leaf
+
+    def log_sd(self, information: AnyArray) -> AnyArray:
+        xp = information.__array_namespace__()
+        earned = self.power * (xp.log(information + 1e-30) - self.log_knee)
+        return xp.logaddexp(self.log_least, earned) / 2
+
+
+def under(log_ceiling: Array | float, log_sd: Array) -> Array:
+    """The log sd whose precision is the sum of those two."""
+    return log_sd - jax.nn.softplus(2 * (log_sd - log_ceiling)) / 2
