@@ -22,7 +22,7 @@ class DataWarning(KMPWarning):
 
 
 class ExtrapolationWarning(KMPWarning):
-    """A prediction lies outside the domain of the fit."""
+    """A prediction lies outside the domain of the fit, or far from any of its rows."""
 
 
 class SelectionWarning(KMPWarning):

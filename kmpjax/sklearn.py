@@ -1,5 +1,6 @@
 """The estimators as scikit-learn estimators."""
 
+import math
 from collections.abc import Iterator
 from numbers import Integral
 from typing import Any, Self
@@ -9,10 +10,14 @@ import numpy as np
 from kmpjax._extras import require
 from kmpjax.api.gam import gam
 from kmpjax.api.methods import estimator_for
-from kmpjax.data.coding import factorise
+from kmpjax.data import limits
 from kmpjax.data.columns import Table, check_complete
 from kmpjax.data.containers import read
 from kmpjax.data.dataset import Data
+from kmpjax.data.levels import distinct
+from kmpjax.data.rank import independent
+from kmpjax.formula.frame import Frame
+from kmpjax.formula.tokens import quoted
 from kmpjax.terms.predictor import parse
 
 require("sklearn", "sklearn")
@@ -62,6 +67,14 @@ def _table(estimator: Any, X: Any, fitting: bool) -> Table:
     return table._replace(columns=[column._replace(name=name) for column, name in pairs])
 
 
+def _dense(X: Any) -> Any:
+    """`OneHotEncoder` gives a sparse matrix."""
+    if not hasattr(X, "toarray"):
+        return X
+    limits.check_values(math.prod(X.shape), "X as a dense array", "Use fewer columns.")
+    return X.toarray()
+
+
 def _begin_fit(estimator: Any, y: Any) -> Any:
     """Forget the last fit, which one that fails must not leave behind. Returns y with one axis."""
     for learnt in ("result_", "coef_", "classes_"):
@@ -79,14 +92,20 @@ def _seed(random_state: Any) -> Any:
 
 
 def _default_terms(table: Table) -> Iterator[str]:
-    """A constant column is left out, as one fold of a split may well have one."""
+    """It leaves out what adds nothing: a constant in one fold, or the last of a one-hot set."""
     check_complete([table])
-    for column in table.columns:
-        name = column.name if column.name.isidentifier() else f"`{column.name}`"
-        numeric = column.kind != "text" and column.levels is None
-        distinct = len(np.unique(column.values) if numeric else factorise(column)[0])
-        if distinct > 1:
-            yield f"s({name})" if numeric and distinct >= _LEAST_DISTINCT else name
+    counts = {column.name: len(distinct(column)[0]) for column in table.columns}
+    numeric = {c.name: c for c in table.columns if c.kind != "text" and c.levels is None}
+    few = [
+        c for name, c in numeric.items() if c.kind == "number" and counts[name] < _LEAST_DISTINCT
+    ]
+    centred = [column.values - column.values[:1] for column in few]
+    _, *adds = independent(np.column_stack([np.ones(table.rows), *centred]))
+    redundant = {column.name for column, new in zip(few, adds, strict=True) if not new}
+    for name, count in counts.items():
+        if count > 1 and name not in redundant:
+            smooth = name in numeric and count >= _LEAST_DISTINCT
+            yield f"s({quoted(name)})" if smooth else quoted(name)
 
 
 class KMPRegressor(RegressorMixin, BaseEstimator):
@@ -205,15 +224,20 @@ class _GAM(BaseEstimator):
     formula: str | None
     random_state: Any
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _fit(self, X: Any, y: np.ndarray, sample_weight: Any, **options: Any) -> None:
-        table = _table(self, X, fitting=True)
+        table = _table(self, _dense(X), fitting=True)
         response = "y"
         while response in self._names:
             response += "_"
         if self.formula is None:
             right = " + ".join(_default_terms(table)) or "1"
         else:
-            right = parse(self.formula, response=False).text.strip().removeprefix("~")
+            right = parse(self.formula, False, Frame(table)).text.strip().removeprefix("~")
         # Rows pair by position, as scikit-learn's always do.
         data = {c.name: table._replace(columns=[c], labels=None) for c in table.columns}
         shared = {name: getattr(self, name) for name in ("chains", "warmup", "draws", "dtype")}
@@ -231,7 +255,7 @@ class _GAM(BaseEstimator):
 
     def _rows(self, X: Any) -> Table:
         check_is_fitted(self)
-        return _table(self, X, fitting=False)
+        return _table(self, _dense(X), fitting=False)
 
 
 class GAMRegressor(RegressorMixin, _GAM):

@@ -34,8 +34,10 @@ def _bands(drawn: Simulated) -> tuple[kmp.Band, kmp.Band]:
     """Pointwise and simultaneous, from short chains, whose Monte Carlo error counts against us."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kmp.ConvergenceWarning)
-        data, short = {"x": drawn.x, "y": drawn.y}, {"chains": 2, "warmup": 60, "draws": 120}
-        post = kmp.gam("y ~ s(x)", data, drawn.family, progress=False, **short)
+        data = {"x": drawn.x, "y": drawn.y}
+        post = kmp.gam(
+            "y ~ s(x)", data, drawn.family, chains=2, warmup=60, draws=120, progress=False
+        )
     band = functools.partial(post.band, {"x": drawn.points}, scale="link")
     return band(), band(kind="simultaneous")
 

@@ -1,6 +1,6 @@
 """Check the formulas of an additive model, and code its data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,8 @@ from kmpjax.data.containers import read
 from kmpjax.data.dataset import usable
 from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.families.likelihood import Likelihood
-from kmpjax.formula.frame import Covariate, Frame, Values
-from kmpjax.formula.syntax import Formula, Place
+from kmpjax.formula.frame import Columns, Covariate, Frame, Values, evaluate
+from kmpjax.formula.syntax import Expression, Formula, Place, columns_of
 from kmpjax.terms.predictor import Predictor, check_identified, expand, parse
 
 
@@ -26,8 +26,15 @@ class Specification(NamedTuple):
 
     @classmethod
     def of(
-        cls, formula: Any, family: AbstractFamily, sigma: Any = None, formulas: Any = None
+        cls,
+        formula: Any,
+        family: AbstractFamily,
+        sigma: Any = None,
+        formulas: Any = None,
+        frame: Frame | None = None,
+        reserved: Collection[str] = (),
     ) -> "Specification":
+        """A dot in a formula stands for the frame's columns that are not `reserved`."""
         if not isinstance(formulas, Mapping | None):
             raise TypeError(
                 f'formulas must be a dictionary, such as {{"sigma": "~ s(x)"}}, not {formulas!r}.'
@@ -35,7 +42,11 @@ class Specification(NamedTuple):
         numbers = {"sigma": family.sigma} | {name: i for i, name in enumerate(family.parameters, 1)}
         asked = [(name, numbers.get(name), text) for name, text in (formulas or {}).items()]
         asked += [("sigma", family.sigma, sigma)]
-        predictors = {0: ("", parse(formula))}
+        predictors = {0: ("", first := parse(formula, True, frame, reserved))}
+        reserved = [
+            *reserved,
+            *(name.name for name in first._replace(terms=(), offsets=()).columns),
+        ]
         for name, number, text in asked:
             if text is None:
                 continue
@@ -52,7 +63,7 @@ class Specification(NamedTuple):
                 raise ValueError(
                     f"{name} is given two formulas. Use sigma= or formulas=, not both."
                 )
-            predictors[number] = name, parse(text, response=False)
+            predictors[number] = name, parse(text, False, frame, reserved)
         modelled = tuple(sorted(predictors))
         names, parsed = zip(*map(predictors.__getitem__, modelled), strict=True)
         return cls(Likelihood(family, modelled), names, parsed)
@@ -65,6 +76,7 @@ class Response(NamedTuple):
     weights: str | None = None  # a column's name
     trials: str | None = None
     needs_trials: bool = False
+    total: Expression | None = None  # the trials, where the formula gives them
 
 
 class AdditiveData(NamedTuple):
@@ -74,7 +86,8 @@ class AdditiveData(NamedTuple):
     response: Response
     rows: Observations
     predictors: tuple[Predictor, ...]
-    values: Values
+    values: Values  # of the covariates, and of the numeric columns within them
+    positions: np.ndarray  # of the rows, in the user's frame
 
 
 def side_tables(frame: Frame, given: Mapping[str, Any]) -> dict[str, Table]:
@@ -99,6 +112,15 @@ def weights_and_trials(tables: Mapping[str, Table], n: int) -> tuple[np.ndarray,
     return weights.copy(), trials.copy()
 
 
+def _inner_columns(covariates: Collection[Covariate], columns: Columns) -> Values:
+    """The numbers within transforms, along which a fit can be asked for slopes and plots."""
+    names = (name for c in covariates if not c.levels for name in columns_of(c.expression))
+    inner = (
+        Covariate.of(name, columns, True) for name in names if columns[name.name].kind == "number"
+    )
+    return {c: c.encode(columns).copy() for c in inner if c not in covariates}
+
+
 def prepare(
     specification: Specification, data: Any, missing: str = "raise", **sides: Any
 ) -> AdditiveData:
@@ -111,14 +133,18 @@ def prepare(
                 raise Place(formula.text, name.place).error(frame.lacks(name.name))
     limits.check_count(frame.rows, limits.MOST_ADDITIVE_ROWS, "rows", "Use a subsample.")
     tables = {"data": frame.table(name.name for formula in formulas for name in formula.columns)}
-    tables = usable(tables | side_tables(frame, sides), missing)
+    tables, kept = usable(tables | side_tables(frame, sides), missing)
     columns = {column.name: column for column in tables["data"].columns}
 
     assert formulas[0].response is not None
     covariate = family.read_response(formulas[0].response, columns)
     y = covariate.encode(columns).astype(float)
+    if total := formulas[0].trials:
+        if "trials" in tables or "trials" not in family.sides:
+            raise ValueError(f'{total.text} needs family="binomial", and no trials= beside it.')
+        tables["trials"] = read(evaluate(total, columns).values, "trials")
     rows = Observations(y, *weights_and_trials(tables, len(y)))
-    family.check(y, rows.trials, covariate.text)
+    family.check(rows, covariate.text)
 
     predictors, values = [], dict[Covariate, np.ndarray]()
     for formula in formulas:
@@ -130,6 +156,12 @@ def prepare(
         check_identified(predictor.terms, used)
         predictors.append(predictor)
         values |= used
+    for offset in predictors[0].offsets:
+        family.warn_of_offset(rows, values[offset], offset.text)
     named = {role: value for role, value in sides.items() if isinstance(value, str)}
-    response = Response(covariate, **named, needs_trials=bool((rows.trials != 1).any()))
-    return AdditiveData(specification, response, rows, tuple(predictors), values)
+    response = Response(
+        covariate, **named, needs_trials=bool((rows.trials != 1).any()), total=total
+    )
+    values |= _inner_columns(values, columns)
+    positions = np.flatnonzero(kept)
+    return AdditiveData(specification, response, rows, tuple(predictors), values, positions)

@@ -16,7 +16,7 @@ from kmpjax.additive.design import HostDesign
 from kmpjax.data.rows import padded_size
 from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.families.likelihood import Likelihood
-from kmpjax.families.numerics import LEAST_VARIANCE
+from kmpjax.families.numerics import LEAST_VARIANCE, information
 from kmpjax.mcmc.surrogate import Surrogate, along_levels
 from kmpjax.model.stacks import Elimination
 from kmpjax.runtime.programs import compiled
@@ -48,8 +48,8 @@ def slopes(
         return value, scores[k], change[k]
 
     value, scores, curvature = jax.vmap(along)(jnp.arange(len(arguments)))
-    # A slope with no curvature would put the surrogate's centre so far off that rounding ruled it.
-    return value[0], scores, abs(curvature) + (1e-5 * scores.clip(-100, 100)) ** 2
+    # A slope with little curvature would put the surrogate's centre where rounding ruled it.
+    return value[0], scores, information(scores, curvature) + (1e-5 * scores.clip(-100, 100)) ** 2
 
 
 def padded_rows(values: np.ndarray) -> np.ndarray:

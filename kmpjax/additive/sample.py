@@ -1,5 +1,7 @@
 """The draws of an additive model, in the user's units."""
 
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +9,11 @@ import numpy as np
 from kmpjax.additive.model import Model
 from kmpjax.additive.sweep.state import AdditiveRecord, PredictorDraw
 from kmpjax.families.likelihood import Likelihood
+from kmpjax.formula.frame import Covariate
 from kmpjax.mcmc.diagnostics import rhat_and_ess
 from kmpjax.mcmc.stopping import Convergence
 from kmpjax.runtime.trees import cast
+from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
 from kmpjax.terms.predictor import Predictor
 
@@ -33,6 +37,23 @@ class AdditiveSample(NamedTuple):
     predictors: tuple[PredictorSample, ...]
     auxiliary: np.ndarray  # on the parameters' unbounded scales
     divergent: np.ndarray
+
+    def keeping(
+        self,
+        term: Callable[[int, Term], bool],
+        offset: Callable[[Covariate], bool] = lambda _: True,
+        constants: bool = True,
+    ) -> "AdditiveSample":
+        """Some of the terms and offsets. The `constants` are the intercepts and the auxiliary."""
+
+        def kept(k: int, sample: PredictorSample) -> PredictorSample:
+            terms = tuple(t for t in sample.predictor.terms if term(k, t))
+            predictor = Predictor(terms, tuple(filter(offset, sample.predictor.offsets)))
+            draws = {t.name: sample.terms[t.name] for t in terms}
+            return PredictorSample(sample.name, predictor, constants * sample.intercept, draws)
+
+        predictors = tuple(itertools.starmap(kept, enumerate(self.predictors)))
+        return self._replace(predictors=predictors, auxiliary=constants * self.auxiliary)
 
 
 def _predictor(model: Model, k: int, draw: PredictorDraw) -> PredictorSample:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kmpjax.additive.data import AdditiveData, Specification, prepare
-from kmpjax.additive.results.evaluator import Covariates
+from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
 from kmpjax.additive.results.posterior import AdditivePosterior
 from kmpjax.additive.sample import AdditiveSample
@@ -13,6 +13,7 @@ from kmpjax.additive.search import sample_posterior
 from kmpjax.api.estimator import Estimator
 from kmpjax.data.arguments import one_of
 from kmpjax.families.custom import Family, as_family
+from kmpjax.formula.frame import Frame
 from kmpjax.runtime.options import RunOptions, run_options
 from kmpjax.runtime.plans import Plan
 
@@ -34,7 +35,7 @@ class AdditiveEstimator(Estimator[AdditiveData, AdditiveSample, AdditivePosterio
         cases = Cases(Covariates(checked.values, len(checked.rows.y)), checked.rows)
         texts = tuple(formula.text for formula in self.specification.formulas)
         return AdditivePosterior(
-            Fitted(texts, checked.response, cases, findings, self.options.dtype)
+            Fitted(texts, checked.response, cases, findings, self.options.dtype, checked.positions)
         )
 
 
@@ -63,7 +64,8 @@ def gam(
             No part of it is run as code.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
         family: "gaussian" or "student", with the identity link; "binomial" or "beta", with the
-            logit; "poisson", "negative_binomial" or "gamma", with the log; or a `Family`.
+            logit; "poisson", "negative_binomial", "zero_inflated_poisson",
+            "zero_inflated_negative_binomial" or "gamma", with the log; or a `Family`.
         sigma: For "gaussian" and "student": a formula for log sigma, such as "~ s(x)".
         formulas: Formulas for any of the family's other parameters, on the scales of their links,
             such as {"concentration": "~ s(x)"}.
@@ -85,7 +87,10 @@ def gam(
     >>> gam("y ~ s(x)", {"x": x, "y": y}).predict({"x": [0.25, 0.75]}).round(1).tolist()
     [1.0, -1.0]
     """
-    specification = Specification.of(formula, as_family(family), sigma, formulas)
+    reserved = [name for name in (weights, trials) if isinstance(name, str)]
+    specification = Specification.of(
+        formula, as_family(family), sigma, formulas, Frame(data), reserved
+    )
     options = run_options(
         chains=chains, warmup=warmup, draws=draws, seed=seed, dtype=dtype, parallel=parallel
     )

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from kmpjax.batch.table import Columns
+from kmpjax.results import frames
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
 from kmpjax.results.text import Grid, Summary
@@ -39,6 +40,11 @@ class Replicates(Result, kind=None):
         errors = np.sqrt(shares * (1 - shares) / counts.sum())
         return [("K", "share", "MC error"), *zip(Ks, shares, errors, strict=True)]
 
+    def _by_replicate(self) -> dict[str, np.ndarray]:
+        named = {"ok": self.ok, "converged": self.converged, "K": self.K, "sigma": self.sigma}
+        beta = {f"beta[{j}]": column for j, column in enumerate(self.beta.T)}
+        return {"replicate": np.arange(len(self.ok))} | named | beta
+
     def _pack(self) -> tuple[Fields, Arrays]:
         fields = {"method": self.method, "level": self.level, "errors": list(self.errors.items())}
         return fields, self._table
@@ -63,6 +69,16 @@ class Batch(Replicates, kind="batch"):
         self.mean = table["mean"]
         self.lower = None if band is None else band[:, 0]
         self.upper = None if band is None else band[:, 1]
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each replicate and point of the grid."""
+        count, m = self.mean.shape
+        curves = {"mean": self.mean, "lower": self.lower, "upper": self.upper}
+        return frames.frame(
+            {name: values.repeat(m) for name, values in self._by_replicate().items()}
+            | {"point": np.tile(np.arange(m), count)}
+            | {name: values.ravel() for name, values in curves.items() if values is not None}
+        )
 
     def summary(self) -> Summary:
         """The counts of failures and of each chosen K, as a string."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from kmpjax.batch.batch import Replicates
 from kmpjax.batch.table import Columns, ReplicateSummary
-from kmpjax.results import plots
+from kmpjax.results import frames, plots
 from kmpjax.results.bands import KINDS
 from kmpjax.results.text import Grid, Summary
 
@@ -73,6 +73,15 @@ class Study(Replicates, kind="study"):
                     lower, upper = np.moveaxis(table["beta_interval"][ok], 1, 0)
                     figures["beta coverage"] = _with_error((lower <= true) & (true <= upper))
         return figures
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each replicate. Bands are averaged over the grid."""
+        columns = self._by_replicate() | {"mse": self.mse}
+        for kind in self.coverage:
+            for name, saved in (("coverage", "covered"), ("width", "width")):
+                means = self._table[f"{saved}/{kind}"].mean(1)
+                columns[f"{kind} {name}"] = np.where(self.ok, means, np.nan)
+        return frames.frame(columns)
 
     def summary(self) -> Summary:
         """Each measure with its Monte Carlo error, as a string."""

@@ -1,10 +1,12 @@
 """How the user's columns map to numbers. It is fixed at the fit, and reused at every prediction."""
 
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from kmpjax._warnings import DataWarning, warn
 from kmpjax.data.columns import (
     Column,
     Table,
@@ -15,26 +17,8 @@ from kmpjax.data.columns import (
     single,
 )
 from kmpjax.data.containers import read
+from kmpjax.data.levels import TRUTH, factorise, levels_of, look_alikes, meaning, positions
 from kmpjax.data.times import split_seconds
-
-
-def _label(value: Any) -> str:
-    """A level's name, the same for 2 and 2.0."""
-    whole = is_number(value) and not isinstance(value, bool | np.bool_) and value == int(value)
-    return str(int(value)) if whole else str(value)
-
-
-def factorise(column: Column) -> tuple[list[str], np.ndarray]:
-    """The labels of a column's distinct values, and each row's place among them."""
-    values = column.values
-    if column.levels and isinstance(column.levels[0], bool | np.bool_):
-        values = values.astype(bool)
-    if values.dtype.kind != "O":
-        distinct, places = np.unique(values, return_inverse=True)
-        return list(map(_label, distinct)), places
-    seen: dict[Any, int] = {}
-    places = np.fromiter((seen.setdefault(v, len(seen)) for v in values), int, len(values))
-    return list(map(_label, seen)), places
 
 
 def refuse_text(role: str, column: Column) -> ValueError:
@@ -76,10 +60,7 @@ class Variable:
     @classmethod
     def of(cls, column: Column, role: str) -> "Variable":
         if role == "z" and (column.kind == "text" or column.levels is not None):
-            seen = set(factorise(column)[0])
-            declared = [label for label in map(_label, column.levels or []) if label in seen]
-            levels = declared if len(declared) == len(seen) else sorted(seen)
-            return cls(column.name, "category", levels=tuple(levels))
+            return cls(column.name, "category", levels=levels_of(column))
         origin = split_seconds(column.values)[0].min() if column.kind == "date" else 0
         return cls(column.name, column.kind, column.zone, int(origin))
 
@@ -90,20 +71,24 @@ class Variable:
             return [f"{self.name}[{level}]" for level in self.levels[1:]]
         return [self.name]
 
-    def labels(self, column: Column) -> tuple[list[str], np.ndarray]:
-        """`factorise`, with the labels that this variable's levels have."""
-        truth = set(self.levels) <= {"False", "True"} and column.kind == "number"
-        return factorise(column._replace(levels=[True]) if truth else column)
-
-    def codes(self, column: Column, role: str) -> np.ndarray:
-        """The number of each row's level."""
-        (labels, places), known = self.labels(column), {v: i for i, v in enumerate(self.levels)}
-        if unseen := sorted(set(labels) - set(known)):
-            raise ValueError(
-                f"{describe(role, self.name)} has the level {unseen[0]!r}, which the fit did not "
-                f"see. Its levels are {list(self.levels)}."
-            )
-        return np.array([known[label] for label in labels], int)[places]
+    def codes(self, column: Column, role: str, open_ended: bool = False) -> np.ndarray:
+        """The number of each row's level. If `open_ended`, a new level gets a negative one."""
+        truth = set(self.levels) <= set(TRUTH) and column.kind == "number"
+        labels, places = factorise(column._replace(levels=[True]) if truth else column)
+        pairs = list(zip(labels, positions(labels, self.levels), strict=True))
+        if unseen := sorted(name for name, code in pairs if code is None):
+            alike = look_alikes(unseen, self.levels)
+            name = alike[0][0] if alike else unseen[0]
+            fault = (
+                f"{describe(role, self.name)} has the level {name!r}, which the fit did not see."
+            ) + (f" It looks like {alike[0][1]!r}." if alike else "")
+            if not open_ended:
+                raise ValueError(f"{fault} Its levels are {list(self.levels)}.")
+            if alike:
+                warn(f"{fault} It is taken as a new level.", DataWarning)
+        new = lambda name: -1 - zlib.crc32(meaning(name).encode(errors="replace"))
+        codes = [new(name) if code is None else code for name, code in pairs]
+        return np.array(codes, np.int64)[places]
 
     def encode(self, column: Column, role: str) -> np.ndarray:
         """The column as numbers: (m, len(names))."""

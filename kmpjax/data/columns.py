@@ -2,11 +2,13 @@
 
 import numbers
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from kmpjax.data import times
+
+_EXACT = 2**53  # from here on, some integers are no floats
 
 
 class Column(NamedTuple):
@@ -15,13 +17,17 @@ class Column(NamedTuple):
     missing: np.ndarray  # true also where a number is infinite
     zone: str | None = None
     levels: list[Any] | None = None  # in the declared order, for a categorical column
+    order: Literal["declared", "ranked", "arbitrary"] = "declared"  # what that order means
+    integers: np.ndarray | None = None  # the exact values, where floats cannot hold them
+    logical: bool = False  # whether the numbers were Booleans
 
     @property
     def kind(self) -> str:
         return {"f": "number", "M": "date", "m": "duration", "O": "text"}[self.values.dtype.kind]
 
     def select(self, rows: Any) -> "Column":
-        return self._replace(values=self.values[rows], missing=self.missing[rows])
+        exact = None if self.integers is None else self.integers[rows]
+        return self._replace(values=self.values[rows], missing=self.missing[rows], integers=exact)
 
 
 class Table(NamedTuple):
@@ -57,10 +63,20 @@ def _is_missing(value: Any) -> bool:
     return isinstance(value, float | Decimal | np.generic) and bool(value != value)
 
 
+def _from_integers(name: str, integers: np.ndarray, missing: np.ndarray) -> Column:
+    values = integers.astype(np.float64)
+    large = abs(values).max(initial=0) >= _EXACT
+    return Column(name, values, missing, integers=integers if large else None)
+
+
 def _from_objects(name: str, values: np.ndarray, missing: np.ndarray) -> Column:
     missing = missing | np.fromiter(map(_is_missing, values), bool, len(values))
     present, zone = values[~missing], None
-    if all(map(is_number, present)):
+    if len(present) and all(isinstance(value, bool | np.bool_) for value in present):
+        known = present.astype(bool)
+    elif all(isinstance(value, numbers.Integral) and is_number(value) for value in present):
+        return _from_integers(name, np.where(missing, 0, values), missing)
+    elif all(map(is_number, present)):
         known = present.astype(np.float64)
     elif all(map(times.is_date, present)):
         zones = [getattr(value, "tzinfo", None) for value in present]
@@ -88,8 +104,10 @@ def typed(name: str, values: np.ndarray, missing: np.ndarray) -> Column:
         )
     if kind in "Mm":
         return Column(name, times.in_fixed_unit(values), missing | np.isnat(values))
+    if kind in "iu":
+        return _from_integers(name, values, missing.copy())
     values = values.astype(np.float64, copy=False)
-    return Column(name, values, missing | ~np.isfinite(values))
+    return Column(name, values, missing | ~np.isfinite(values), logical=kind == "b")
 
 
 def single(table: Table) -> Column:

@@ -22,28 +22,39 @@ def is_instance(value: Any, library: str, *names: str) -> bool:
 
 
 def _from_pandas(name: str, series: Any) -> Column:
-    levels = list(series.cat.categories) if series.dtype.name == "category" else None
     if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):
         return _from_narwhals(name, _wrapped(series.array.__arrow_array__()))
-    zone = getattr(series.dtype, "tz", None)
+    missing, zone = series.isna().to_numpy(), getattr(series.dtype, "tz", None)
+    if series.dtype.name == "category" and len(categories := series.cat.categories):
+        column = _from_pandas(name, categories.to_series()).select(series.cat.codes.to_numpy())
+        return column._replace(
+            missing=column.missing | missing,
+            levels=list(categories),
+            order="ranked" if series.cat.ordered else "declared",
+        )
     if zone is not None:
         series = series.dt.tz_convert(None)
     elif series.dtype.name.startswith("period"):
         series = series.dt.to_timestamp()
-    column = typed(name, series.to_numpy(), series.isna().to_numpy())
-    return column._replace(zone=column.zone if zone is None else str(zone), levels=levels)
+    elif series.dtype.kind in "iu":  # with gaps, they would become floats
+        series = series.fillna(0)
+    column = typed(name, series.to_numpy(), missing)
+    return column if zone is None else column._replace(zone=str(zone))
 
 
 def _from_narwhals(name: str, series: Any) -> Column:
-    levels, native = None, series.to_native()
-    if series.dtype == nw.Enum:
-        levels = list(series.dtype.categories)
-    elif series.dtype == nw.Categorical and series.implementation.is_pyarrow():
+    native = series.to_native()
+    if series.dtype == nw.Categorical and series.implementation.is_pyarrow():
         # An Arrow dictionary declares its levels, which need not be text.
-        levels = native.combine_chunks().dictionary.to_pylist()
-        series = _wrapped(native.cast(native.type.value_type))
-    column = typed(name, series.to_numpy(), series.is_null().to_numpy())
-    return column._replace(zone=getattr(series.dtype, "time_zone", None), levels=levels)
+        return _from_narwhals(name, _wrapped(native.cast(native.type.value_type)))._replace(
+            levels=native.combine_chunks().dictionary.to_pylist(),
+            order="ranked" if native.type.ordered else "arbitrary",
+        )
+    filled = series.fill_null(0) if series.dtype.is_integer() else series
+    return typed(name, filled.to_numpy(), series.is_null().to_numpy())._replace(
+        zone=getattr(series.dtype, "time_zone", None),
+        levels=list(series.dtype.categories) if series.dtype == nw.Enum else None,
+    )
 
 
 def _wrapped(value: Any) -> Any:

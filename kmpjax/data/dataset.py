@@ -71,22 +71,24 @@ class Dataset:
         return float(np.log(self.weights / c.weight_scale).sum() / 2 - self.n * np.log(c.y_scale))
 
 
-def usable(tables: dict[str, Table], missing: str) -> dict[str, Table]:
-    """Drop the rows that do not count, from tables that are aligned."""
+def usable(tables: dict[str, Table], missing: str) -> tuple[dict[str, Table], np.ndarray]:
+    """Drop the rows that do not count, from tables that are aligned, and mark those that do."""
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be one of ['raise', 'drop'], not {missing!r}.")
-    given = next(iter(tables.values())).rows
+    select = lambda rows: tables if rows.all() else {k: t.select(rows) for k, t in tables.items()}
+    kept = np.ones(given := next(iter(tables.values())).rows, bool)
     if "weights" in tables:
         column = single(tables["weights"])
-        if not (keep := column.missing | (column.values != 0)).all():
-            tables = {role: table.select(keep) for role, table in tables.items()}
+        kept = column.missing | (column.values != 0)
     if missing == "raise":
-        check_complete(list(tables.values()), ' Pass missing="drop" to leave such rows out.')
-    bad = functools.reduce(np.logical_or, (c.missing for t in tables.values() for c in t.columns))
-    if (n := int((~bad).sum())) < limits.LEAST_ROWS:
+        check_complete(list(select(kept).values()), ' Pass missing="drop" to leave such rows out.')
+    kept &= ~functools.reduce(
+        np.logical_or, (c.missing for t in tables.values() for c in t.columns)
+    )
+    if (n := int(kept.sum())) < limits.LEAST_ROWS:
         dropped = f" of {given} are complete and have a weight above zero" if n < given else ""
         raise ValueError(f"A fit needs at least {limits.LEAST_ROWS} rows, but n = {n}{dropped}.")
-    return {role: table.select(~bad) for role, table in tables.items()} if bad.any() else tables
+    return select(kept), kept
 
 
 def _domain(domain: Any, variables: tuple[Variable, ...], x: np.ndarray) -> np.ndarray:
@@ -200,7 +202,7 @@ def dataset_of(
     limits.check_rows(tables["x"].rows, not exact and len(tables["x"].columns) == 1)
     for table in tables.values():
         check_numeric(table)
-    tables = usable(tables, missing)
+    tables, _ = usable(tables, missing)
 
     y = single(tables["y"])
     weights = read_weights(tables["weights"]) if "weights" in tables else np.ones(len(y.values))

@@ -20,6 +20,7 @@ MOST_VALUES = 2**29  # in one array of draws or of padded rows
 MOST_FORMULA_LENGTH = 10_000
 MOST_NESTING = 32  # far within Python's limit on recursion
 MOST_TERMS = 200  # a product of k factors stands for 2**k of them
+MOST_CELLS = 10**5  # combinations of levels in one linear term, most of which may be empty
 MOST_SMOOTHS = 64  # at 24 coefficients each, well within those that are drawn together
 MOST_SURFACE_K = 20  # a step costs its sixth power
 MOST_LEVELS = 20_000  # of the largest random factor

@@ -1,10 +1,12 @@
 """Dates and durations of any resolution, with arithmetic that cannot overflow."""
 
 import datetime as dt
+import zoneinfo
 from typing import Any
 
 import numpy as np
 
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _PER_SECOND = {unit: 1000**i for i, unit in enumerate(["s", "ms", "us", "ns", "ps", "fs", "as"])}
 
 
@@ -48,3 +50,12 @@ def as_array(values: np.ndarray) -> np.ndarray:
     if needless or np.abs(coarse.astype(np.int64)).max() > 2**63 // 1000 - 1:
         return coarse
     return np.array([value.astype(f"{kind}8[ns]") for value in moments])
+
+
+def changes_clock(zone: str | None, seconds: np.ndarray) -> bool:
+    """Whether a zone's offset from UTC differs among some sorted moments."""
+    if zone is None or zone not in zoneinfo.available_timezones():
+        return False
+    some = np.quantile(seconds, np.linspace(0, 1, 100), method="nearest").clip(-6e10, 2e11)
+    moments = (_EPOCH + dt.timedelta(seconds=second) for second in some)
+    return len({moment.astimezone(zoneinfo.ZoneInfo(zone)).utcoffset() for moment in moments}) > 1

@@ -7,3 +7,4 @@ from kmpjax.families import gaussian as gaussian
 from kmpjax.families import negative_binomial as negative_binomial
 from kmpjax.families import poisson as poisson
 from kmpjax.families import student as student
+from kmpjax.families import zero_inflated as zero_inflated

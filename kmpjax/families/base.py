@@ -11,8 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri, xlogy
 
+from kmpjax._warnings import DataWarning, warn
 from kmpjax.data.coding import Variable
 from kmpjax.families.laws import mixture_quantile
 from kmpjax.families.parameters import Parameter
@@ -59,10 +60,10 @@ class AbstractFamily(abc.ABC):
     name: str
     arguments: tuple[Parameter, ...]
     needs: ClassVar[str] = "numbers"  # what `admits` asks of a response, in words
+    for_fractions: ClassVar[str] = ""  # what to do with a response that is not whole
     sides: ClassVar[tuple[str, ...]] = ("weights",)  # the columns beside y that it can take
     advice: ClassVar[Mapping[str, str]] = {}  # for each fault of `results.residuals`
     interval_draws: ClassVar[int | None] = 400  # in a mixture whose quantiles are costly
-    wild_share: ClassVar[float] = 0.04  # of working residuals, at each end, that a plot leaves out
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
@@ -103,18 +104,38 @@ class AbstractFamily(abc.ABC):
         """Which responses the family can give."""
         return np.ones(y.shape, bool)
 
-    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:
+    def check(self, rows: Observations, name: str) -> None:
         """Refuse a response that the family cannot give, and name the one that suits it best."""
-        if not (bad := ~self.admits(y, trials)).any():
+        y = rows.y
+        if not (bad := ~self.admits(y, rows.trials)).any():
             return
         able = [family for family in FAMILIES.values() if family.admits(y, 1).all()]
         best = min(
             able, key=lambda family: (family.admits(_PROBES, 1).sum(), len(family.arguments))
         )
+        advice = f'Use family="{best.name}".'
+        if self.for_fractions and y.min() >= 0 and (y % 1).any():
+            # With weights, that is what R's users mean by it.
+            advice = f"{advice} " * bool((rows.weights == 1).all()) + self.for_fractions
         raise ValueError(
             f"The {self.name} family needs {self.needs}, but {name} holds {y[bad][0]:.15g} "
-            f'({bad.sum()} such rows). Use family="{best.name}".'
+            f"({bad.sum()} such rows). {advice}"
         )
+
+    def warn_of_offset(self, rows: Observations, offset: np.ndarray, text: str) -> None:
+        """Under a log link, an offset whose log fits far better is an exposure."""
+        if self.link != "log" or offset.min() <= 0 or not rows.y.any():
+            return
+        shares = rows.weights * rows.y / (rows.weights @ rows.y)
+        divergence = lambda o: (
+            xlogy(shares, shares / rows.weights).sum() - shares @ o + logsumexp(o, b=rows.weights)
+        )
+        if divergence(np.log(offset)) < divergence(offset) / 2:
+            warn(
+                f"An offset is added to the log of the mean, and {text} looks like an exposure. If "
+                f"it is one, write offset(log({text})).",
+                DataWarning,
+            )
 
     def check_sides(self, given: Mapping[str, Any]) -> None:
         """Refuse a column beside y that has no meaning here."""
@@ -197,6 +218,17 @@ class AbstractFamily(abc.ABC):
             share += rng.uniform(size=len(share)) * (law.cdf(rows.y - 1).mean(1) - share)
         return ndtri(share.clip(1e-15, 1 - 1e-15))
 
+    def zero_chances(self, rows: Observations, arguments: Arguments) -> np.ndarray | None:
+        """Each row's chance of a zero under one draw, if too many zeros have a remedy."""
+        if "zeros" not in self.advice:
+            return None
+        return np.exp(self.log_density(rows._replace(y=0 * rows.y), *arguments))[:, 0]
+
+    def saturated(self, rows: Observations) -> np.ndarray | None:
+        """The eta that gives each row its own response as its mean, if that is known."""
+        forward = self.arguments[0].link.forward
+        return forward(rows.y / np.maximum(rows.trials, 1)) if forward else None
+
     def working_residuals(
         self, rows: Observations, arguments: Arguments, argument: int
     ) -> np.ndarray | None:
@@ -224,6 +256,10 @@ class AbstractFamily(abc.ABC):
         return ["use fewer terms, since nearly all responses are zero"] if rare else []
 
     # Files
+
+    def exported(self, y: np.ndarray) -> np.ndarray:
+        """Responses in the type that other libraries expect."""
+        return y.astype(np.int64) if self.discrete else y
 
     @property
     def custom_code(self) -> "AbstractFamily | None":

@@ -39,8 +39,6 @@ class PrecisionWeighted(AbstractFamily):
 class LocationScale(PrecisionWeighted):
     """y is eta plus noise, whose log scale is the next argument."""
 
-    wild_share = 0.005
-
     @abc.abstractmethod
     def _centre_and_spread(self, y: np.ndarray, weights: np.ndarray) -> Rescaling: ...
 
@@ -77,9 +75,10 @@ def log_rate(rows: Observations, offset: np.ndarray) -> float:
 
 
 class Counts(AbstractFamily):
-    """Whole numbers, with the log link."""
+    """Whole numbers, with the log link. At a zero, the log likelihood leaves out no constant."""
 
     needs, discrete = "whole numbers of at least 0", True
+    for_fractions = "If it is a rate, fit the count, with the term offset(log(exposure))."
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return (y >= 0) & (y % 1 == 0)

@@ -27,15 +27,15 @@ class Beta(AbstractFamily, name="beta"):
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return (y > 0) & (y < 1)
 
-    def check(self, y: np.ndarray, trials: np.ndarray, name: str) -> None:
-        ends = int(((y == 0) | (y == 1)).sum())
-        if 0 < ends == (~self.admits(y, trials)).sum() < len(y):
+    def check(self, rows: Observations, name: str) -> None:
+        ends = int(np.isin(rows.y, (0, 1)).sum())
+        if 0 < ends == (~self.admits(rows.y, 1)).sum() < len(rows.y):
             raise ValueError(
                 f"The beta family needs {self.needs}, but {name} is exactly 0 or 1 in {ends} rows. "
                 'If they are counts over trials, use the counts with family="binomial" and '
                 "trials=. If they are rounded, move them inside by half of the last digit."
             )
-        super().check(y, trials, name)
+        super().check(rows, name)
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
         """The sampler sees logits, since float32 would round a share that is near one to one."""

@@ -1,5 +1,6 @@
 """Yes or no, or a count of events out of some trials."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -20,6 +21,7 @@ from kmpjax.formula.syntax import Expression
 class Binomial(AbstractFamily, name="binomial"):
     arguments = (Parameter("mean", LOGIT),)
     needs = "0 or 1, or whole numbers up to those given as trials="
+    for_fractions = "If it is a share of some trials, fit the count of events, with trials=."
     sides, discrete = ("weights", "trials"), True
     advice: ClassVar[Mapping[str, str]] = {
         "overdispersion": "Add a random intercept for each row or group, as in (1 | row)."
@@ -36,6 +38,9 @@ class Binomial(AbstractFamily, name="binomial"):
                 f"The binomial family needs two labels, but {column.name} has "
                 f"{len(response.levels)}: {list(response.levels[:5])}. Fit one against the rest."
             )
+        if column.order == "arbitrary":  # it may be that in which the rows came
+            ordered = dataclasses.replace(response.variable, levels=tuple(sorted(response.levels)))
+            return response._replace(variable=ordered)
         return response
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:

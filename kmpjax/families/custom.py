@@ -2,74 +2,24 @@
 
 import contextlib
 import functools
-import importlib
 import inspect
+import secrets
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from kmpjax.data.arguments import one_of
+from kmpjax.families import numpyro_laws
 from kmpjax.families.base import FAMILIES, AbstractFamily, Arguments, Observations
+from kmpjax.families.numpyro_laws import Laws, NumPyroLaw, constrained, log_prior
 from kmpjax.families.parameters import Link, Parameter
 from kmpjax.formula.frame import Covariate
-from kmpjax.runtime import devices
-
-if TYPE_CHECKING:
-    from numpyro.distributions import Distribution
 
 _MOST_PARAMETERS = 8  # they share one path, whose length grows with their number
-_SIMULATIONS = 16  # for each draw, where NumPyro has no distribution function
-
-
-def _dist() -> Any:
-    """NumPyro's distributions, which are imported on use to keep `import kmpjax` quick."""
-    return importlib.import_module("numpyro.distributions")
-
-
-def _precisely() -> contextlib.AbstractContextManager[None]:
-    return devices.settings("float32" if devices.platform() == "tpu" else "float64")
-
-
-class _NumPyroLaw:
-    """A NumPyro distribution as a `Law`."""
-
-    def __init__(self, distribution: "Distribution", shape: tuple[int, ...]) -> None:
-        self._distribution, self._shape = distribution, shape
-
-    def _sample(self, seed: int, size: tuple[int, ...]) -> np.ndarray:
-        with _precisely():
-            return np.asarray(self._distribution.expand(size).sample(jax.random.key(seed)), float)
-
-    @functools.cached_property
-    def _simulated(self) -> np.ndarray:
-        return self._sample(0, (_SIMULATIONS, *self._shape))
-
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        with contextlib.suppress(NotImplementedError), _precisely():
-            shares = np.asarray(self._distribution.cdf(jnp.asarray(y)), float)
-            if np.isfinite(shares).all():  # some are not defined outside their support
-                return shares
-        return (self._simulated <= y).mean(0)
-
-    def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
-        return self._sample(int(random_state.integers(2**31)), size)
-
-
-def _constrained(prior: "Distribution", value: np.ndarray) -> np.ndarray:
-    with _precisely():
-        return np.asarray(_dist().biject_to(prior.support)(jnp.asarray(value)), float)
-
-
-def _log_prior(prior: "Distribution", value: Array) -> Array:
-    """On the unbounded scale."""
-    transform = _dist().biject_to(prior.support)
-    constrained = transform(value)
-    log_density = prior.log_prob(constrained) + transform.log_abs_det_jacobian(value, constrained)
-    return log_density.astype(value.dtype)
+_RIVALS = 100  # simulated responses, among which a residual is ranked if there is no cdf
 
 
 class Family(AbstractFamily):
@@ -77,7 +27,7 @@ class Family(AbstractFamily):
 
     Args:
         distribution: A function of the predictor eta, and then of any other parameters, written
-            with `jax.numpy`. It acts on each element of its arguments.
+            with `jax.numpy`. It is called on one row's numbers at a time.
         priors: A NumPyro distribution for each other parameter, by its name. One that has none is
             any real number, with the prior N(0, 5**2). A formula for one is on the unbounded
             scale of its prior, and `gam(sigma=...)` gives one to the first of them.
@@ -102,7 +52,7 @@ class Family(AbstractFamily):
     ) -> None:
         if not callable(distribution):
             raise TypeError(f"Family needs a function of the predictor, not {distribution!r}.")
-        dist, priors = _dist(), dict(priors or {})
+        dist, priors = numpyro_laws.distributions(), dict(priors or {})
         names = [
             given.name
             for given in inspect.signature(distribution).parameters.values()
@@ -121,32 +71,37 @@ class Family(AbstractFamily):
         self.name = name or getattr(distribution, "__name__", "custom").replace(
             "<lambda>", "custom"
         )
-        with _precisely():
-            law = self._at(*np.zeros((1 + len(self.parameters), 3)))
-        if not isinstance(law, dist.Distribution) or law.shape() != (3,):
-            raise TypeError(
-                "A Family's function must return a NumPyro distribution with one number for each "
-                f"element of eta, not {law!r}."
-            )
-        self._support = law.support
+        self._token, self._laws = secrets.token_hex(8), Laws(distribution, self._priors)
 
-    def _at(self, eta: Any, *others: Any) -> "Distribution":
-        values = (
-            _dist().biject_to(p.support)(jnp.asarray(u))
-            for p, u in zip(self._priors, others, strict=True)
-        )
-        with _dist().distribution.validation_enabled(False):
-            return self._function(jnp.asarray(eta), *values)
+    # A copy is the same family, so that it shares the compiled programs.
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Family):
+            return NotImplemented
+        return (self._token, self._function) == (other._token, other._function)
+
+    def __hash__(self) -> int:
+        return hash(self._token)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_laws"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_token": secrets.token_hex(8)} | state)
+        self._laws = Laws(self._function, self._priors)
 
     @property
     def discrete(self) -> bool:
-        return self._support.is_discrete
+        return self._laws.discrete
 
     @property
     def arguments(self) -> tuple[Parameter, ...]:  # type: ignore[override]
-        def parameter(name: str, prior: "Distribution") -> Parameter:
-            link = Link("own", functools.partial(_constrained, prior))
-            return Parameter(name, link, functools.partial(_log_prior, prior))
+        def parameter(name: str, prior: Any) -> Parameter:
+            link = Link("own", functools.partial(constrained, prior))
+            return Parameter(name, link, functools.partial(log_prior, prior))
 
         eta = Parameter("eta", Link("own", np.asarray))
         return eta, *map(parameter, self.parameters, self._priors)
@@ -176,19 +131,17 @@ class Family(AbstractFamily):
         return np.nan_to_num(self.log_density(Observations(y, 1, 1), *arguments), False, 0, 0, 0)
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        arguments = np.zeros((len(self.arguments), len(y)))
-        with _precisely():
-            allowed = np.asarray(self._at(*arguments).support(jnp.asarray(y)))
-        return allowed & np.isfinite(self.log_density(Observations(y, 1, 1), *arguments))
+        return self._laws.ask(numpyro_laws.admits, y, [0] * len(self.arguments))
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
-        return (rows.weights * self._at(eta, *others).log_prob(rows.y)).astype(eta.dtype)
+        by_row = self._laws.elementwise(numpyro_laws.log_density)(rows.y, eta, *others)
+        return (rows.weights * by_row).astype(eta.dtype)
 
     def log_prior(self, *others: Array) -> list[Array]:
-        return list(map(_log_prior, self._priors, others))
+        return list(map(log_prior, self._priors, others))
 
     def natural(self, *others: np.ndarray) -> list[np.ndarray]:
-        return list(map(_constrained, self._priors, others))
+        return list(map(constrained, self._priors, others))
 
     def working_residuals(
         self, rows: Observations, arguments: Arguments, argument: int
@@ -199,21 +152,30 @@ class Family(AbstractFamily):
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         try:
-            with _precisely():
-                mean = np.asarray(self._at(eta, *others).mean, float)
+            mean = self._laws.ask(numpyro_laws.mean, 0, (eta, *others)).astype(float)
         except NotImplementedError:
             mean = np.array(np.nan)
         if np.isnan(mean).any():
             raise ValueError(f'The {self.name} family has no mean. Use scale="link", or simulate.')
-        return np.broadcast_to(mean, eta.shape)
+        return mean
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
-        with _precisely():
-            return _NumPyroLaw(self._at(eta, *others), eta.shape)
+    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> NumPyroLaw:
+        return NumPyroLaw(self._laws, (eta, *others))
 
     def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        with _precisely():
-            return np.array(self._at(eta, *others).log_prob(jnp.asarray(rows.y, float)), float)
+        return self._laws.ask(numpyro_laws.log_density, rows.y, (eta, *others)).astype(float)
+
+    def quantile_residuals(
+        self, rows: Observations, arguments: Arguments, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A response's rank among simulated ones is uniform, once ties are broken at random."""
+        law = self.law(rows, *arguments)
+        if not self.discrete and law.exact_cdf(rows.y) is not None:
+            return super().quantile_residuals(rows, arguments, rng)
+        rivals = law.rvs(size=(_RIVALS, *arguments[0].shape), random_state=rng)
+        below, tied = (compare(rivals, rows.y).sum((0, 2)) for compare in (np.less, np.equal))
+        rank = below + rng.uniform(size=len(below)) * (tied + 1)
+        return ndtri(rank / (rivals[:, 0].size + 1))
 
 
 def as_family(family: Any) -> AbstractFamily:

@@ -41,6 +41,11 @@ class Gaussian(LocationScale, name="gaussian"):
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         return scipy_laws().norm(eta, self._sd(rows, others[0]))
 
+    def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        """Written out, so that a summary need not import SciPy's laws."""
+        sd = self._sd(rows, others[0])
+        return -(((rows.y - eta) / sd) ** 2) / 2 - np.log(sd * (2 * np.pi) ** 0.5)
+
     def interval(self, rows: Observations, arguments: Arguments, level: float) -> Band:
         eta, log_sigma = arguments
         return bands.predictive(eta, np.broadcast_to(self._sd(rows, log_sigma), eta.shape), level)

@@ -20,7 +20,8 @@ from kmpjax.families.parameters import LOG, Parameter, normal_prior
 class NegativeBinomial(Counts, name="negative_binomial"):
     arguments = Parameter("mean", LOG), Parameter("concentration", LOG, normal_prior(2, 2.5))
     advice: ClassVar[Mapping[str, str]] = {
-        "uneven": 'Add the terms that are missing, or formulas={{"concentration": "~ {}"}}.'
+        "uneven": 'Add the terms that are missing, or formulas={{"concentration": "~ {}"}}.',
+        "zeros": 'Use family="zero_inflated_negative_binomial".',
     }
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:

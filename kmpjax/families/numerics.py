@@ -35,3 +35,8 @@ def stirling_error(x: Array) -> Array:
         1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680))
     )
     return series + jnp.where(x < 8, carried, 0)
+
+
+def information(scores: Array, curvature: Array) -> Array:
+    """A row's weight in a surrogate. Beside a kink there is no curvature, and the score serves."""
+    return jnp.where(curvature == 0, scores.clip(-1e3, 1e3) ** 2, abs(curvature))

@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from scipy.special import expit
+from scipy.special import expit, logit
 
 
 class Link(NamedTuple):
     name: str
     inverse: Callable[[np.ndarray], np.ndarray]
+    forward: Callable[[np.ndarray], np.ndarray] | None = None  # needed only for a mean
     linear: bool = False  # whether a mean passes through it
 
 
-IDENTITY = Link("identity", np.asarray, linear=True)
-LOG = Link("log", lambda eta: np.exp(eta.clip(-300, 300)))
-LOGIT = Link("logit", expit)
+IDENTITY = Link("identity", np.asarray, np.asarray, linear=True)
+LOG = Link("log", lambda eta: np.exp(eta.clip(-300, 300)), lambda mean: np.log(mean + 1e-30))
+LOGIT = Link("logit", expit, lambda mean: logit(mean).clip(-69, 69))
 
 
 def _log_normal_density(mean: float, sd: float, value: Array) -> Array:

@@ -19,12 +19,15 @@ from kmpjax.families.parameters import LOG, Parameter
 @dataclass(frozen=True)
 class Poisson(Counts, name="poisson"):
     arguments = (Parameter("mean", LOG),)
-    advice: ClassVar[Mapping[str, str]] = {"overdispersion": 'Use family="negative_binomial".'}
+    advice: ClassVar[Mapping[str, str]] = {
+        "overdispersion": 'Use family="negative_binomial".',
+        "zeros": 'Use family="zero_inflated_poisson".',
+    }
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         size = jnp.maximum(rows.y, 1)
         excess = eta - jnp.log(size)
-        return rows.weights * (rows.y * excess - size * jnp.expm1(excess))
+        return rows.weights * (rows.y * excess - size * jnp.expm1(excess) - (rows.y == 0))
 
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         return scipy_laws().poisson(self.mean(eta.clip(None, 41)))  # NumPy draws no larger counts

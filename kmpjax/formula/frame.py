@@ -3,23 +3,39 @@
 import functools
 import math
 import operator
-import zlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from kmpjax.data.coding import Variable, factorise, refuse_text
-from kmpjax.data.columns import Column, Table, describe, is_number
+from kmpjax.data.coding import Variable, refuse_text
+from kmpjax.data.columns import Column, Table, check_complete, describe, is_number
 from kmpjax.data.containers import is_instance, read
-from kmpjax.formula.syntax import Call, Expression, Name, Number, columns_of, nearest
+from kmpjax.data.levels import distinct, factorise, positions
+from kmpjax.formula.syntax import Call, Expression, Label, Name, Number, columns_of, nearest
 
+_LOGIC: dict[str, Callable[..., Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "&": np.logical_and,
+    "|": np.logical_or,
+    "!": np.logical_not,
+}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
     "log1p": np.log1p,
     "sqrt": np.sqrt,
     "exp": np.exp,
+    "abs": lambda x: x * np.sign(x.real),
+    "sin": np.sin,
+    "cos": np.cos,
     "I": np.positive,
     "negative": np.negative,
     "+": np.add,
@@ -28,6 +44,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "**": np.power,
 }
+_STEP = 1e-100  # along the imaginary axis, which gives a derivative with no cancellation
 
 Columns = Mapping[str, Column]
 
@@ -61,6 +78,11 @@ class Frame:
         first = self._data[self._keys[self.names[0]]] if self.names else ()
         return first.rows if isinstance(first, Table) else operator.length_hint(first, 1)
 
+    def columns(self, names: Iterable[str]) -> tuple[Columns, int]:
+        """Some columns, in which nothing may be missing, and the number of rows."""
+        check_complete([table := self.table(names)])
+        return {column.name: column for column in table.columns}, table.rows
+
     def lacks(self, name: str) -> str:
         """What to say of a column that is not there."""
         shown = self.names[:20] + ["..."] * (len(self.names) > 20)
@@ -79,13 +101,32 @@ class Frame:
         return table if names else table._replace(columns=[])
 
 
-def _numbers(expression: Expression, columns: Columns) -> Any:
-    if isinstance(expression, Number):
-        return np.float64(expression.value)
-    if isinstance(expression, Call):
-        operands = (_numbers(operand, columns) for operand in expression.operands)
+def _numbers(expression: Expression, columns: Columns, along: str | None = None) -> Any:
+    """The column that is named `along` takes a small imaginary step."""
+    match expression:
+        case Number(value):
+            return np.float64(value)
+        case Name(name):
+            return numbers_in(columns[name]) + (1j * _STEP if name == along else 0)
+        case Call(function, [left, Label(label)]):
+            labels, places = factorise(evaluate(left, columns))
+            same = np.array([code is not None for code in positions(labels, [label])], bool)
+            return 1.0 * (same[places] == (function == "=="))
+    assert isinstance(expression, Call)
+    operands = [_numbers(operand, columns, along) for operand in expression.operands]
+    if expression.function in _FUNCTIONS:
         return _FUNCTIONS[expression.function](*operands)
-    return numbers_in(columns[expression.name])
+    truth = _LOGIC[expression.function](*map(np.real, operands))
+    return np.where(np.isnan(sum(operands)), np.nan, truth)
+
+
+def _is_logical(expression: Expression, columns: Columns) -> bool:
+    match expression:
+        case Name(name):
+            return columns[name].logical
+        case Call("I", [operand]):
+            return _is_logical(operand, columns)
+    return isinstance(expression, Call) and expression.function in _LOGIC
 
 
 def constant(expression: Expression | str) -> float:
@@ -111,7 +152,7 @@ def evaluate(expression: Expression, columns: Columns) -> Column:
     assert isinstance(expression, Call)
     if expression.function == "C":
         column = evaluate(expression.operands[0], columns)
-        ordered = [] if column.kind == "text" else list(np.unique(column.values))
+        ordered = [] if column.kind == "text" else distinct(column)[0]
         return column._replace(levels=column.levels or ordered)
     if expression.function == ":":
         parts = [factorise(evaluate(operand, columns)) for operand in expression.operands]
@@ -122,11 +163,13 @@ def evaluate(expression: Expression, columns: Columns) -> Column:
             values = _numbers(expression, columns)
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             names = dict.fromkeys(name.name for name in columns_of(expression))
-            there = " and ".join(f"{name} is {columns[name].values[bad[0]]:g}" for name in names)
+            shown = lambda value: f"{value:g}" if is_number(value) else repr(value)
+            there = " and ".join(f"{n} is {shown(columns[n].values[bad[0]])}" for n in names)
             raise ValueError(
                 f"{expression.text} is not finite in {bad.size} rows, as where {there}."
             )
-    return Column(expression.text, values, np.zeros(len(values), bool))
+    logical = _is_logical(expression, columns)
+    return Column(expression.text, values, np.zeros(len(values), bool), logical=logical)
 
 
 class Covariate(NamedTuple):
@@ -162,12 +205,14 @@ class Covariate(NamedTuple):
         column = evaluate(self.expression, columns)
         if not self.levels:
             return self.variable.encode(column, "data")[:, 0]
-        if not open_ended:
-            return self.variable.codes(column, "data")
-        labels, places = self.variable.labels(column)
-        known = {level: i for i, level in enumerate(self.levels)}
-        code = lambda label: known.get(label, -1 - zlib.crc32(label.encode(errors="replace")))
-        return np.array(list(map(code, labels)), np.int64)[places]
+        return self.variable.codes(column, "data", open_ended)
+
+    def slope(self, columns: Columns, along: str, rows: int) -> np.ndarray:
+        """Its derivative in a column, which for dates is per second."""
+        if isinstance(self.expression, Name):
+            return np.ones(rows)
+        with np.errstate(all="ignore"):
+            return _numbers(self.expression, columns, along).imag / _STEP
 
 
 Values = Mapping[Covariate, np.ndarray]  # each of shape (m,)

@@ -1,175 +1,62 @@
-"""Parse a formula by recursive descent.
+"""The grammar of terms, with the operators and the precedence that R gives them."""
 
-Python's own parser knows neither backticks nor the precedence of `~` and `:`, and the formula
-libraries run their text as code.
-"""
-
-import re
-from collections.abc import Callable, Collection, Hashable
-from typing import Any, NamedTuple, TypeVar
+import dataclasses
+import itertools
+from collections.abc import Callable, Collection, Hashable, Iterable
+from typing import NamedTuple
 
 from kmpjax.data import limits
+from kmpjax.formula.expressions import ExpressionParser
 from kmpjax.formula.syntax import (
-    TRANSFORMS,
     Call,
     Expression,
     Formula,
     Grouped,
     Name,
-    Number,
     Option,
-    Place,
     Product,
     Special,
     TermSyntax,
     as_category,
     columns_of,
-    nearest,
+    crossed,
 )
+from kmpjax.formula.tokens import Token, quoted
 
-_TOKEN = re.compile(
-    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<name>[^\W\d][\w.]*|`[^`]+`)"
-    r"|(?P<sign>\*\*|\|\||[-+*/^:~|(),=])|(?P<string>'[^']*'|\"[^\"]*\")|(?P<stray>\S)"
-)
-_FROM_MGCV = {
-    **dict.fromkeys(["te", "ti", "t2"], " A surface is s(a, b)."),
-    **dict.fromkeys(["factor", "as.factor"], " Categories are C(a)."),
-}
+Terms = list[TermSyntax]
 
 
-T = TypeVar("T")
+class Vocabulary(NamedTuple):
+    """What the grammar must be told."""
+
+    specials: Collection[str]  # the functions that make terms
+    identity: Callable[[TermSyntax], Hashable]  # of a term. It refuses one that has no meaning.
+    names: Collection[str] | None = None  # the data's columns, if they are known
+    reserved: Collection[str] = ()  # those of them that a dot leaves out
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    place: int
+class _Parser(ExpressionParser):
+    def __init__(self, text: str, vocabulary: Vocabulary) -> None:
+        super().__init__(text, vocabulary.specials, vocabulary.names or ())
+        self.vocabulary, self.reserved = vocabulary, set(vocabulary.reserved)
+        self.offsets: list[Expression] = []
 
-
-def _depth(expression: Expression) -> int:
-    return 1 + max(map(_depth, getattr(expression, "operands", ())), default=0)
-
-
-class _Parser:
-    def __init__(self, text: str, specials: Collection[str]) -> None:
-        limits.check_count(
-            len(text), limits.MOST_FORMULA_LENGTH, "characters in the formula", "Use fewer terms."
-        )
-        tokens = (_Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(text))
-        self.text, self.tokens = text, [*tokens, *[_Token("end", "", len(text))] * 2]
-        self.specials, self.functions = specials, [*specials, "C", "offset", *TRANSFORMS]
-        self.at, self.nesting = 0, 0
-
-    @property
-    def token(self) -> _Token:
-        return self.tokens[self.at]
-
-    def place(self, token: _Token | None = None) -> Place:
-        return Place(self.text, (token or self.token).place)
-
-    def error(self, message: str, token: _Token | None = None) -> ValueError:
-        return self.place(token).error(message)
-
-    def since(self, start: _Token) -> str:
-        """The text from a token up to the last one taken."""
-        last = self.tokens[self.at - 1]
-        return self.text[start.place : last.place + len(last.text)]
-
-    def unexpected(self, wanted: str) -> ValueError:
-        seen = repr(self.token.text) if self.token.text else "its end"
-        hint = " Put an unusual column name between two backticks." * (
-            self.token.kind in ("stray", "string")
-        )
-        return self.error(f"The formula needs {wanted} here, not {seen}.{hint}")
-
-    def take(self, *signs: str) -> str | None:
-        if self.token.text not in signs:
-            return None
-        self.at += 1
-        return self.tokens[self.at - 1].text
-
-    def expect(self, sign: str) -> None:
-        if not self.take(sign):
-            raise self.unexpected(repr(sign))
-
-    def next_is_call(self, function: str) -> bool:
-        return self.token.text == function and self.tokens[self.at + 1].text == "("
-
-    def too_deep(self) -> ValueError:
-        return self.error(f"The formula nests deeper than the limit of {limits.MOST_NESTING}.")
-
-    def nested(self, rule: Callable[[], T]) -> T:
-        self.nesting += 1
-        if self.nesting > limits.MOST_NESTING:
-            raise self.too_deep()
-        node = rule()
-        self.nesting -= 1
-        return node
-
-    def call(self, function: str, start: _Token, *operands: Expression) -> Call:
-        node = Call(function, operands, self.since(start))
-        if _depth(node) > limits.MOST_NESTING:
-            raise self.too_deep()
-        return node
-
-    def chain(self, signs: tuple[str, ...], rule: Callable[[], Expression]) -> Expression:
-        start, node = self.token, rule()
-        while sign := self.take(*signs):
-            node = self.call(sign, start, node, rule())
-        return node
-
-    def arithmetic(self) -> Expression:
-        return self.chain(("+", "-"), lambda: self.chain(("*", "/"), self.power))
-
-    def power(self) -> Expression:
+    def value(self) -> Expression:
         start = self.token
-        if self.take("-"):
-            return self.call("negative", start, self.nested(self.power))
-        if self.take("("):
-            node = self.nested(self.arithmetic)
-            self.expect(")")
-        elif start.kind == "number":
-            node, self.at = Number(float(start.text), start.text), self.at + 1
-        else:
-            node = self.column(categories=False)
-        return (
-            self.call("**", start, node, self.nested(self.power)) if self.take("**", "^") else node
-        )
-
-    def column(self, categories: bool = True) -> Expression:
-        """A name, or a function of names."""
-        start = self.token
-        if start.kind != "name":
-            raise self.unexpected("a column's name")
-        self.at += 1
-        if not self.take("("):
-            return Name(start.text.strip("`"), start.text, start.place)
-        if start.text not in self.functions:
-            hint = _FROM_MGCV.get(start.text) or nearest(start.text, self.functions)
-            raise self.error(
-                f"A formula has no function {start.text!r}.{hint} It has {self.functions}.", start
-            )
-        if start.text not in (*TRANSFORMS, *["C"] * categories):
-            hint = " For an interaction, use s(x, by=g)." * (start.text in self.specials)
-            raise self.error(f"{start.text}(...) cannot be part of another term.{hint}", start)
-        operand = self.nested(self.arithmetic)
-        self.expect(")")
-        return self.call(start.text, start, operand)
-
-    def varying(self, rule: Callable[[], Expression]) -> Expression:
-        start, node = self.token, rule()
-        if not any(columns_of(node)):
-            raise self.error(f"{node.text} is a constant, and the formula needs a column.", start)
-        return node
+        one = lambda: self.varying(self.column) if self.next_is_category() else self.condition()
+        node = self.chain((":",), one)
+        if not (isinstance(node, Call) and node.function == ":"):
+            return node
+        if not all(any(columns_of(part)) for part in crossed(node)):
+            raise self.error(f"{node.text} needs a column on each side of the colon.", start)
+        return as_category(node)
 
     def option(self) -> Option:
         name, self.at = self.token, self.at + 2
-        start, value = self.token, None
-        if start.kind == "string":
-            self.at += 1
-        else:
-            value = self.varying(self.column) if self.next_is_call("C") else self.arithmetic()
-        return Option(name.text, value or start.text[1:-1], self.place(name), self.place(start))
+        start = self.token
+        self.at += start.kind == "string"
+        value = start.text[1:-1] if start.kind == "string" else self.value()
+        return Option(name.text, value, self.place(name), self.place(start))
 
     def special(self) -> Special:
         start, self.at = self.token, self.at + 2
@@ -187,7 +74,22 @@ class _Parser:
         parts = tuple(arguments), tuple(options.values())
         return Special(start.text, *parts, self.since(start), self.place(start))
 
-    def grouped(self) -> Grouped:
+    def has_bar(self) -> bool:
+        """Whether the bracket that opens here holds a random term."""
+        depth, rest = self.token.depth + 1, self.tokens[self.at + 1 :]
+        inside = itertools.takewhile(lambda token: token.depth >= depth, rest)
+        return any(token.depth == depth and token.text in ("|", "||") for token in inside)
+
+    def groups(self) -> list[Expression]:
+        """Those that `a / b:c / ...` stands for."""
+        one = lambda: self.chain((":",), lambda: self.varying(self.column))
+        start, groups = self.token, [one()]
+        while self.take("/"):
+            nested = self.call(":", start, groups[-1], inner := one())
+            groups.append(dataclasses.replace(nested, text=f"{groups[-1].text}:{inner.text}"))
+        return list(map(as_category, groups))
+
+    def grouped(self) -> Terms:
         """As in lme4, the effects have an intercept unless 0 or -1 takes it out."""
         start, self.at = self.token, self.at + 1
         intercept, effects, sign = True, [], self.take("-") or "+"
@@ -197,94 +99,167 @@ class _Parser:
             if sign == "-" or self.take("0"):
                 intercept = False
             elif not self.take("1"):
-                effects += self.nested(self.terms)
+                effects += self.nested(self.crossing)
             sign = self.take("+", "-") or ""
-        bar = self.take("|", "||")
-        if not bar:
-            raise self.error("Brackets hold a random term, such as (1 | site).", start)
-        group = as_category(self.chain((":",), lambda: self.varying(self.column)))
+        parts = [(intercept, tuple(effects))]
+        if self.take("||"):
+            apart: list[tuple[bool, tuple[TermSyntax, ...]]] = [
+                (False, (effect,)) for effect in effects
+            ]
+            parts = [(True, ()), *apart] if intercept else apart or parts
+        else:
+            self.expect("|")
+        groups = self.groups()
         self.expect(")")
-        return Grouped(
-            intercept, tuple(effects), group, bar == "|", self.since(start), self.place(start)
-        )
+        return [
+            Grouped(*part, group, self.since(start), self.place(start))
+            for group in groups
+            for part in parts
+        ]
 
-    def crossing(self) -> list[TermSyntax]:
-        """The terms that `a * b:c * ...` stands for."""
-        place, products = self.place(), list[tuple[Expression, ...]]([()])
-        while len(products) == 1 or self.take("*"):
-            factors = [self.varying(self.column)]
-            while self.take(":"):
-                factors.append(self.varying(self.column))
-            products += [tuple(dict.fromkeys((*earlier, *factors))) for earlier in products]
-            self.check_terms(len(products) - 1)
-        return [Product(factors, place) for factors in dict.fromkeys(products[1:])]
-
-    def check_terms(self, count: int) -> None:
-        if count > limits.MOST_TERMS:
-            raise self.error(f"The formula has more terms than the limit of {limits.MOST_TERMS}.")
-
-    def terms(self) -> list[TermSyntax]:
-        """Those that come before the next +."""
+    def atom(self) -> Terms:
+        start, place = self.token, self.place()
         if any(map(self.next_is_call, self.specials)):
             return [self.special()]
-        return [self.grouped()] if self.token.text == "(" else self.crossing()
+        if start.text == "(" and self.has_bar():
+            return self.grouped()
+        if self.take("("):
+            terms = self.nested(self.sum)
+            self.expect(")")
+            return terms
+        if self.take("."):
+            names = (name for name in self.names if name not in self.reserved)
+            return self.distinct(Product((Name(n, quoted(n), start.place),), place) for n in names)
+        return [Product((self.varying(self.column),), place)]
 
-    def offset(self, earlier: list[Expression]) -> Expression:
+    def check_terms(self, count: int) -> None:
+        if count + len(self.offsets) > limits.MOST_TERMS:
+            raise self.error(f"The formula has more terms than the limit of {limits.MOST_TERMS}.")
+
+    def distinct(self, terms: Iterable[TermSyntax]) -> Terms:
+        known: dict[Hashable, TermSyntax] = {}
+        for term in terms:
+            known.setdefault(self.vocabulary.identity(term), term)
+            self.check_terms(len(known))
+        return list(known.values())
+
+    def joined(self, terms: Iterable[TermSyntax], sign: Token) -> Product:
+        """The one term with the factors of them all."""
+        terms = list(terms)
+        if not all(isinstance(term, Product) for term in terms):
+            raise self.error("Only linear terms interact. For a curve, use s(x, by=g).", sign)
+        factors = dict.fromkeys(factor for term in terms for factor in term.expressions)
+        return Product(tuple(factors), terms[0].place if terms else self.place(sign))
+
+    def pairs(self, left: Terms, right: Terms, sign: Token) -> Terms:
+        return self.distinct(self.joined(pair, sign) for pair in itertools.product(left, right))
+
+    def raised(self) -> Terms:
+        """`(a + b + c)^2` is those terms and their pairs."""
+        terms = base = self.atom()
+        if (sign := self.token).text not in ("^", "**"):
+            return terms
+        self.at += 1
+        if len(base) == 1:
+            raise self.error("Arithmetic goes inside I(...), as in I(a^2).", sign)
+        if not (self.token.text.isascii() and self.token.text.isdecimal()):
+            raise self.unexpected("a whole number")
+        order, self.at = float(self.token.text), self.at + 1
+        if order < 1:
+            raise self.error("A power of terms must be at least 1.", sign)
+        # Past this order there are more terms than the limit, or else no new ones.
+        for _ in range(1, int(min(order, limits.MOST_TERMS.bit_length()))):
+            terms = self.pairs(terms, base, sign)
+        return terms
+
+    def interaction(self) -> Terms:
+        terms = self.raised()
+        while (sign := self.token).text == ":":
+            self.at += 1
+            terms = self.pairs(terms, self.raised(), sign)
+        return terms
+
+    def within(self) -> Terms:
+        terms = self.interaction()
+        while (sign := self.token).text == "%in%":
+            self.at += 1
+            terms = self.pairs(terms, [self.joined(self.interaction(), sign)], sign)
+        return terms
+
+    def crossing(self) -> Terms:
+        """`a * b` is `a + b + a:b`, and `a / b` is `a + a:b`."""
+        terms = self.within()
+        while (sign := self.token).text in ("*", "/"):
+            self.at += 1
+            right = self.within()
+            if sign.text == "*":
+                terms = self.distinct([*terms, *right, *self.pairs(terms, right, sign)])
+            else:
+                outer: Terms = [self.joined(terms, sign)]
+                terms = self.distinct([*terms, *self.pairs(outer, right, sign)])
+        return terms
+
+    def offset(self) -> None:
         start, self.at = self.token, self.at + 2
         offset = self.varying(self.arithmetic)
         self.expect(")")
-        if offset in earlier:
+        if offset in self.offsets:
             raise self.error(f"The term {offset.text} is given twice.", start)
-        return offset
+        self.offsets.append(offset)
 
-    def goes_on(self) -> bool:
-        """Step over the + before a further term, if there is one."""
-        if self.token.text in ("/", "^", "**"):
-            raise self.error("Arithmetic goes inside I(...), as in I(a / b).")
-        if self.token.text in (":", "*"):
-            raise self.error("Only linear terms interact. For a curve, use s(x, by=g).")
-        if self.token.kind != "end" and self.token.text != "-":
-            self.expect("+")
-            return True
-        return self.token.kind != "end"
+    def sum(self) -> Terms:
+        identity, terms = self.vocabulary.identity, dict[Hashable, TermSyntax]()
+        alone: set[Hashable] = set()  # terms may recur within products, as `a` does in a*b + a*c
+        sign: str | None = self.take("-") or "+"
+        while sign:
+            start = self.token
+            if start.text == "0" or (sign, start.text) == ("-", "1"):
+                raise self.error("The model always has one intercept.")
+            if sign == "-":
+                gone = [terms.pop(identity(term), None) for term in self.crossing()]
+                if not any(gone) and self.vocabulary.names is not None:
+                    raise self.error(f"There is no term {self.since(start)} to take out.", start)
+            elif self.next_is_call("offset") and not self.nesting:
+                self.offset()
+            elif not self.take("1"):
+                new = self.crossing()
+                if len(new) == 1 and start.text != ".":
+                    if identity(new[0]) in alone:
+                        raise self.error(f"The term {new[0].text} is given twice.", start)
+                    alone.add(identity(new[0]))
+                terms |= {identity(term): term for term in new if identity(term) not in terms}
+                self.check_terms(len(terms))
+            sign = self.take("+", "-")
+        return [
+            dataclasses.replace(term, alone=key in alone) if isinstance(term, Product) else term
+            for key, term in terms.items()
+        ]
 
-    def formula(self, response: bool, identity: Callable[[TermSyntax], Hashable]) -> Formula:
-        left = self.varying(self.arithmetic) if response else None
-        if response:
+    def left_side(self) -> tuple[Expression, Expression | None]:
+        """The response, and the trials if it is `cbind(events, others)`."""
+        if not self.next_is_call("cbind"):
+            return self.varying(self.condition), None
+        start, self.at = self.token, self.at + 2
+        events = self.varying(self.arithmetic)
+        self.expect(",")
+        others = self.varying(self.arithmetic)
+        self.expect(")")
+        return events, self.call("+", start, events, others)
+
+    def formula(self, response: bool) -> Formula:
+        left, trials = self.left_side() if response else (None, None)
+        if left:
+            self.reserved |= {name.name for name in columns_of(trials or left)}
             self.expect("~")
         elif not self.take("~") and any(token.text == "~" for token in self.tokens):
             raise self.error("This formula has no left side. Write it like '~ s(x)'.")
-        terms: dict[Hashable, TermSyntax] = {}
-        offsets: list[Expression] = []
-        alone: set[Hashable] = set()  # terms may recur within products, as `a` does in a*b + a*c
-        while True:
-            if self.token.text in ("0", "-"):
-                raise self.error(
-                    "The model always has one intercept, and no term can be taken out."
-                )
-            if self.next_is_call("offset"):
-                offsets.append(self.offset(offsets))
-            elif not self.take("1"):
-                new = self.terms()
-                if len(new) == 1:
-                    if identity(new[0]) in alone:
-                        raise new[0].place.error(f"The term {new[0].text} is given twice.")
-                    alone.add(identity(new[0]))
-                for term in new:
-                    terms.setdefault(identity(term), term)
-            self.check_terms(len(terms) + len(offsets))
-            if not self.goes_on():
-                return Formula(self.text, left, tuple(terms.values()), tuple(offsets))
+        terms = self.sum()
+        self.check_terms(len(terms))
+        if self.token.kind != "end":
+            raise self.unexpected("'+'")
+        return Formula(self.text, left, tuple(terms), tuple(self.offsets), trials)
 
 
-def parse(
-    text: Any, response: bool, specials: Collection[str], identity: Callable[[TermSyntax], Hashable]
-) -> Formula:
-    """A formula, with a left side or without.
-
-    `specials` are the functions that make terms. `identity` gives what makes a term that term, and
-    refuses one that has no meaning.
-    """
-    if not isinstance(text, str):
-        raise TypeError(f"A formula must be text, such as {'y ' * response + '~ s(x)'!r}.")
-    return _Parser(text, specials).formula(response, identity)
+def parse(text: str, response: bool, vocabulary: Vocabulary) -> Formula:
+    """A formula, with a left side or without."""
+    return _Parser(text, vocabulary).formula(response)

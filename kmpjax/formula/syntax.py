@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-TRANSFORMS = ("log", "log1p", "sqrt", "exp", "I")
+TRANSFORMS = ("log", "log2", "log10", "log1p", "sqrt", "exp", "abs", "sin", "cos", "I")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,14 @@ class Number:
 
 
 @dataclass(frozen=True)
+class Label:
+    """Quoted text, with which a column is compared."""
+
+    value: str
+    text: str = field(compare=False)
+
+
+@dataclass(frozen=True)
 class Call:
     """A transform, `C`, an operator, or ":" for the groups that several columns make together."""
 
@@ -32,7 +41,7 @@ class Call:
     text: str = field(compare=False)
 
 
-Expression = Name | Number | Call
+Expression = Name | Number | Label | Call
 
 
 def columns_of(expression: Expression) -> Iterator[Name]:
@@ -56,6 +65,14 @@ def without_category(expression: Expression) -> Expression:
     return expression
 
 
+def crossed(expression: Expression) -> tuple[Expression, ...]:
+    """The factors of groups such as `a:b`, or else the expression alone."""
+    inner = without_category(expression)
+    if isinstance(inner, Call) and inner.function == ":":
+        return tuple(as_category(part) for operand in inner.operands for part in crossed(operand))
+    return (expression,)
+
+
 class Place(NamedTuple):
     """A position in the text of a formula."""
 
@@ -77,6 +94,7 @@ class Product:
 
     factors: tuple[Expression, ...]
     place: Place = field(compare=False)
+    alone: bool = field(compare=False, default=False)  # written out, and not got by expansion
 
     @property
     def text(self) -> str:
@@ -118,7 +136,6 @@ class Grouped:
     intercept: bool
     effects: tuple["TermSyntax", ...]
     group: Expression
-    correlated: bool  # false for ||
     text: str = field(compare=False)
     place: Place = field(compare=False)
 
@@ -136,12 +153,13 @@ class Formula(NamedTuple):
     response: Expression | None
     terms: tuple[TermSyntax, ...]
     offsets: tuple[Expression, ...]
+    trials: Expression | None = None  # the sum of the two sides of cbind(...)
 
     @property
     def columns(self) -> list[Name]:
         """Every mention of a column."""
         parts = [
-            self.response,
+            self.trials or self.response,
             *self.offsets,
             *(e for term in self.terms for e in term.expressions),
         ]

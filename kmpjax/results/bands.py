@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from kmpjax.data.dataset import Dataset
 from kmpjax.model.arrays import AnyArray, Leaf
+from kmpjax.results import frames
 from kmpjax.runtime.blocks import in_blocks
 
 KINDS = ("pointwise", "simultaneous", "l2")
@@ -23,6 +24,10 @@ class Band(NamedTuple):
     mean: Leaf
     lower: Leaf
     upper: Leaf
+
+    def to_frame(self) -> Any:
+        """A pandas frame with those three columns."""
+        return frames.frame(self._asdict())
 
 
 class BandRequest(NamedTuple):

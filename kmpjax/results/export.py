@@ -22,6 +22,15 @@ def spread_rows(n: int) -> np.ndarray:
     return ((np.arange(_POINTS) + 0.5) / _POINTS * n).astype(int)
 
 
+def _slashless(name: str) -> str:
+    """ArviZ 1 takes a slash in a name for a path."""
+    return name.replace("/", "÷")
+
+
+def _renamed(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {_slashless(name): value for name, value in values.items()}
+
+
 class Export(NamedTuple):
     """Draws are led by (chains, draws)."""
 
@@ -48,7 +57,11 @@ class Export(NamedTuple):
         if self.simulated is not None:
             groups["posterior_predictive"] = {"y": self.simulated}
         dims = {"beta": ["coefficient"], name: ["point"], f"{name}_row": ["point"], "y": ["row"]}
-        labels = {"coords": dict(self.coords), "dims": dims | dict(self.dims)}
+        dims |= self.dims
         if int(arviz.__version__.partition(".")[0]) < 1:
-            return arviz.from_dict(**groups, **labels)
-        return arviz.from_dict(groups, **labels)
+            return arviz.from_dict(**groups, coords=dict(self.coords), dims=dims)
+        return arviz.from_dict(
+            {group: _renamed(values) for group, values in groups.items()},
+            coords=_renamed(self.coords),
+            dims=_renamed({key: list(map(_slashless, axes)) for key, axes in dims.items()}),
+        )

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+RELIABLE_K = 0.7  # the highest Pareto k at which Vehtari and others trust an estimate
+
 
 class Loo(NamedTuple):
     """Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""

@@ -1,5 +1,6 @@
 """Bring the contents of a file from an earlier format version up to today's."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -40,8 +41,18 @@ def _from_version_2(
         margins = [margin | {"chord": 0.2} for margin in term["margins"]]
         return term | {"kind": "smooth", "margins": margins, "chances": [0.2, 0.15, 0.65]}
 
+    def linear(term: dict[str, Any]) -> dict[str, Any]:
+        counts = [len(fields["covariates"][i]["levels"]) for i in term["covariates"]]
+        cells = np.arange(math.prod(shape := [count or 1 for count in counts])).reshape(shape)
+        firsts = (
+            bool(count and left_out)
+            for count, left_out in zip(counts, term["baselines"], strict=True)
+        )
+        kept = cells[tuple(slice(first, None) for first in firsts)].ravel()[term["lacks_first"] :]
+        return term | {"kind": "linear", "cells": kept.tolist(), "seen": None}
+
     def predictor(k: int, saved: dict[str, Any]) -> dict[str, Any]:
-        terms = [term | {"kind": "linear"} for term in saved["linear"]]
+        terms = list(map(linear, saved["linear"]))
         terms += map(smooth, saved["smooths"])
         terms += [{"kind": "intercepts", "group": group} for group in saved["random"]]
         return {
@@ -52,6 +63,7 @@ def _from_version_2(
         }
 
     fields["predictors"] = [predictor(k, saved) for k, saved in enumerate(fields["predictors"])]
+    fields["response"]["total"] = None
     renamed = {name.replace("/shape", "/form"): values for name, values in arrays.items()}
     renamed["auxiliary"] = renamed.pop("others")
     return fields, renamed

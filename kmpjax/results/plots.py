@@ -12,6 +12,7 @@ from kmpjax.results.bands import Band
 
 Axes = Any
 MOST_POINTS = 5000  # in a scatter: more would slow the drawing, and show no more
+_MOST_LABELS = 30  # along an axis. More could not be read.
 _DOTS = {"s": 9, "color": "0.55", "alpha": 0.5, "linewidths": 0}
 
 
@@ -96,3 +97,14 @@ def surface(
     name_axis(ax.xaxis, variables[0])
     name_axis(ax.yaxis, variables[1])
     return ax.figure.colorbar(mesh, ax=ax)
+
+
+def intervals(ax: Axes, band: Band, labels: Sequence[str]) -> None:
+    """An interval for each label."""
+    places, few = np.arange(len(labels)), len(labels) <= _MOST_LABELS
+    ax.vlines(places, band.lower, band.upper, linewidth=2 if few else 0.5)
+    ax.plot(places, band.mean, "o" if few else "-", markersize=4)
+    ax.set_xlim(-0.6, len(labels) - 0.4)
+    if few:
+        slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}
+        ax.set_xticks(places, map(plain, labels), fontsize="small", **slant)

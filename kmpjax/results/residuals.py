@@ -50,16 +50,24 @@ def _autocorrelation(z: np.ndarray, along: np.ndarray, level: float) -> float:
     return correlation if correlation > max(-ndtri(level) / len(z) ** 0.5, 0.15) else 0.0
 
 
+def _excess_zeros(seen: np.ndarray, chances: np.ndarray) -> bool:
+    excess, sd = seen.sum() - chances.sum(), (chances @ (1 - chances)) ** 0.5
+    # The 2 allows for the skewness of a small count.
+    return bool(excess > max(2 - ndtri(_LEVEL) * sd, 0.1 * chances.sum()))
+
+
 def remarks(
     z: np.ndarray,
     covariates: Mapping[str, np.ndarray],
     advice: Mapping[str, str],
     unordered: Collection[str] = (),
+    zeros: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> list[str]:
     """Sentences for a summary, from residuals that are standard normal under the model.
 
-    `advice` says what to use for each fault that is to be looked for: "overdispersion", "uneven",
-    "tails" and "autocorrelation". In it, {} stands for a term of the covariate.
+    `advice` says what to use for each fault that is to be looked for: "overdispersion", "zeros",
+    "uneven", "tails" and "autocorrelation". In it, {} stands for a term of the covariate. `zeros`
+    has whether each response is zero, and its chance of that.
     """
     if len(z) < _LEAST_ROWS or not z.std() > 0.1:  # a fit that interpolates leaves only rounding
         return []
@@ -72,12 +80,17 @@ def remarks(
         return max(results, default=(0, ""))
 
     def say(fault: str, evidence: str, name: str = "") -> None:
-        term = name if name in unordered else f"s({name})"
+        linear = not name or name in unordered or len(np.unique(covariates[name])) < 3
+        term = name if linear else f"s({name})"
         sentences.append(f"The residuals show {evidence}. {advice[fault].format(term)}")
 
     variance = float(np.mean(z**2))
     if "overdispersion" in advice and variance > max(chdtri(len(z), _LEVEL) / len(z), 1.15):
         say("overdispersion", f"overdispersion: their variance is {variance:.2g} times the model's")
+    elif zeros and _excess_zeros(*zeros):
+        say(
+            "zeros", f"excess zeros: {zeros[0].sum()}, where the model expects {zeros[1].sum():.0f}"
+        )
     elif "uneven" in advice and (uneven := worst(_spread_ratio))[0] > 1.4:
         ratio, name = uneven
         say("uneven", f"uneven noise: its size varies {ratio:.2g}-fold along {name}", name)

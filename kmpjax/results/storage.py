@@ -17,6 +17,7 @@ from kmpjax.results.migration import migrate
 FORMAT, VERSION = "kmpjax", 3
 _HEADER = "kmpjax.json"
 _MOST_HEADER_BYTES = 2**26  # far more than any result needs, and little enough to parse
+_METHODS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
 
 Fields = dict[str, Any]
 Arrays = Mapping[str, np.ndarray]
@@ -70,7 +71,11 @@ def _contents(archive: zipfile.ZipFile, path: PathLike) -> tuple[str, Fields, Ar
     allowed = max(os.path.getsize(path), _MOST_HEADER_BYTES)
     if claimed > allowed or archive.getinfo(_HEADER).file_size > _MOST_HEADER_BYTES:
         raise _Refused(f"{path} claims a size of {claimed:,} bytes, too large for the file.")
-    header = json.loads(archive.read(_HEADER))
+    # Other methods unpack all that they are given at once, whatever size a member claims.
+    if any(info.compress_type not in _METHODS for info in archive.infolist()):
+        raise _Refused(f"{path} has been compressed by a method that no kmpjax file uses.")
+    with archive.open(_HEADER) as member:
+        header = json.loads(member.read(archive.getinfo(_HEADER).file_size))
     if header["format"] != FORMAT:
         raise _Refused(f"{path} is not a kmpjax file.")
     if header["version"] > VERSION:

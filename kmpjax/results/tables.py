@@ -1,11 +1,11 @@
 """Tables of parameters."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.results import bands
+from kmpjax.results import bands, frames
 from kmpjax.results.text import Grid
 
 
@@ -27,6 +27,10 @@ class Coefficients(NamedTuple):
         values = np.array([series.ravel() for _, series in named])
         mean, lower, upper = bands.pointwise(values, level)
         return cls([name for name, _ in named], mean, values.std(1, ddof=1), lower, upper)
+
+    def to_frame(self) -> Any:
+        """A pandas frame, with the names as its index."""
+        return frames.by_name(self)
 
 
 def parameter_table(*parts: Coefficients) -> Grid:

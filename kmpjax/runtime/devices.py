@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,12 +15,24 @@ LANES = PartitionSpec("lanes")
 _CPU_MEMORY = 2**32  # a CPU reports no limit
 
 
+_first_process = functools.cache(os.getpid)
+
+
+def _check_process() -> None:
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had run kmpjax, and JAX would hang in it. Use "
+            'multiprocessing.get_context("spawn"), or fit_many, which uses every core.'
+        )
+
+
 @contextlib.contextmanager
 def settings(dtype: Any) -> Iterator[None]:
     """The JAX settings that the programs are written for, in this thread and this block alone.
 
     A refused proposal may well hold NaN, and results are checked on the host.
     """
+    _check_process()
     with (
         jax.enable_x64(np.dtype(dtype) == np.float64),
         jax.debug_nans(False),
@@ -33,6 +46,7 @@ def settings(dtype: Any) -> Iterator[None]:
 
 def in_use() -> Devices:
     """The device that `jax.default_device` names, or else all of this process's."""
+    _check_process()
     chosen = jax.default_device.value
     if isinstance(chosen, str):
         return (jax.local_devices(backend=chosen)[0],)

@@ -8,7 +8,6 @@ import numpy as np
 
 from kmpjax.formula.frame import Covariate, Values
 from kmpjax.formula.syntax import (
-    Expression,
     TermSyntax,
 )
 from kmpjax.results.storage import Fields
@@ -75,8 +74,8 @@ class Term(abc.ABC):
         return []
 
     @classmethod
-    def spans(cls, syntax: Any) -> list[frozenset[Expression]]:
-        """The products of columns that it holds whole, which an interaction then leaves out."""
+    def holds(cls, syntax: Any, scope: Scope) -> list[tuple[Covariate, ...]]:
+        """The products of covariates that it spans, which linear terms then leave out."""
         return []
 
     @classmethod
@@ -155,6 +154,10 @@ class Term(abc.ABC):
 
     def outside(self, values: Values) -> np.ndarray:
         """Which rows lie past the range of the fit."""
+        return np.zeros(len(values[self.covariates[0]]), bool)
+
+    def remote(self, values: Values, fitted: Values) -> np.ndarray:
+        """Which rows lie far from all those of the fit."""
         return np.zeros(len(values[self.covariates[0]]), bool)
 
     def derivative(self, orders: Any) -> Callable[[Values, str], SparseRows]:

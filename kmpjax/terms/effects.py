@@ -16,6 +16,7 @@ from kmpjax.formula.frame import Covariate, Values
 from kmpjax.mcmc.hmc import HMCState
 from kmpjax.mcmc.surrogate import Equations
 from kmpjax.model.ceiling import under
+from kmpjax.results import plots
 from kmpjax.results.bands import Band
 from kmpjax.results.plots import plain
 from kmpjax.terms.base import WATCHED, Report, Term
@@ -158,5 +159,7 @@ class RandomEffects(Term):
     def plot(self, panel: Panel) -> None:
         band = panel.coefficients()
         order = np.argsort(band.mean)
-        panel.intervals(Band(*(a[order] for a in band)), [self.group.levels[i] for i in order])
+        plots.intervals(
+            panel.ax, Band(*(a[order] for a in band)), [self.group.levels[i] for i in order]
+        )
         panel.ax.set_xlabel(f"{plain(self.group.text)}, in order of effect")

@@ -1,25 +1,37 @@
 """Linear terms and their interactions, coded as in R."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from kmpjax._warnings import DataWarning, warn
 from kmpjax.data import limits
-from kmpjax.formula.frame import Covariate, Values
-from kmpjax.formula.syntax import Expression, Product, TermSyntax
+from kmpjax.data.coding import Variable
+from kmpjax.data.levels import TRUTH
+from kmpjax.formula.frame import Covariate, Values, evaluate
+from kmpjax.formula.syntax import Product, TermSyntax
 from kmpjax.results import plots
 from kmpjax.results.plots import plain
 from kmpjax.results.storage import Fields
+from kmpjax.terms import contrasts
 from kmpjax.terms.base import Report, Term
+from kmpjax.terms.contrasts import cell_of, shape_of
 from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import TermDraws
 from kmpjax.terms.rows import SparseRows
 from kmpjax.terms.scope import Scope
+
+
+def _as_factor(covariate: Covariate, scope: Scope) -> Covariate:
+    """A Boolean that varies, with its two levels. Any other covariate is let be."""
+    column = evaluate(covariate.expression, scope.columns)
+    if covariate.levels or not (column.logical and np.ptp(column.values)):
+        return covariate
+    return covariate._replace(variable=Variable(column.name, "category", levels=TRUTH))
 
 
 @dataclass(frozen=True)
@@ -30,37 +42,64 @@ class Linear(Term, kind="linear"):
 
     text: str
     factors: tuple[Covariate, ...]
-    baselines: tuple[bool, ...]  # whether each factor's first level is left out
-    lacks_first: bool = False  # whether the first column is left out too, for the intercept
+    cells: tuple[int, ...]  # those that have a column: see `contrasts`
+    seen: tuple[int, ...] | None = None  # those that had rows in the fit, unless all did
 
     @classmethod
     def identity(cls, syntax: TermSyntax) -> Hashable | None:
         return frozenset(syntax.factors) if isinstance(syntax, Product) else None
 
     @classmethod
-    def spans(cls, syntax: Product) -> list[frozenset[Expression]]:
-        return [frozenset(syntax.factors)]
-
-    @classmethod
-    def _coded(cls, syntax: Product, scope: Scope) -> Self:
-        """Treatment coding: a factor keeps its first level if no other term holds that."""
-        factors, whole = tuple(map(scope.covariate, syntax.factors)), frozenset(syntax.factors)
-        baselines = tuple(whole - {factor} in scope.spanned for factor in syntax.factors)
-        has_every_cell = all(factor.levels for factor in factors) and not any(baselines)
-        term = cls(syntax.text, factors, baselines, has_every_cell)
-        if not term.size:
-            raise ValueError(
-                f"The term {term.name} is constant, so it cannot be told apart from the intercept."
-            )
-        return term
+    def _coded(cls, syntax: Product, scope: Scope, held: list[tuple[Covariate, ...]]) -> Self:
+        """A Boolean is a factor, as in R. Where only True has columns, it keeps a number's name."""
+        plain = list(map(scope.coded, syntax.factors))
+        factors = tuple(_as_factor(covariate, scope) for covariate in plain)
+        cells, seen = contrasts.choose(syntax.text, factors, held, scope.encoded)
+        held.append(factors)
+        places = np.array(np.unravel_index(np.array(cells, int), shape_of(factors)))
+        numeric = [
+            not seen and not c.levels and at.all() for c, at in zip(plain, places, strict=True)
+        ]
+        factors = tuple(
+            pair[0] if number else pair[1]
+            for number, *pair in zip(numeric, plain, factors, strict=True)
+        )
+        places[numeric] = 0
+        cells = tuple(np.ravel_multi_index(tuple(places), shape_of(factors)).tolist())
+        return cls(syntax.text, factors, cells, seen)
 
     @classmethod
     def expand(cls, written: list[Product], scope: Scope) -> Iterable[Self]:
-        terms = [
-            cls._coded(syntax, scope) for syntax in sorted(written, key=lambda s: len(s.factors))
-        ]
-        limits.check_q(sum(term.size for term in terms), max(terms, key=lambda t: t.size).name)
+        terms, held = [], list(scope.held)
+        for syntax in sorted(written, key=lambda syntax: len(syntax.factors)):
+            term = cls._coded(syntax, scope, held)
+            if term.size:
+                terms.append(term)
+                limits.check_q(sum(t.size for t in terms), max(terms, key=lambda t: t.size).name)
+                for factor in term.factors:
+                    scope.use(factor)
+                term._warn_of_empty_cells()
+            elif math.prod(shape_of(term.factors)) == 1 and all(f.levels for f in term.factors):
+                raise ValueError(
+                    f"The term {term.name} is constant, so it cannot be told apart from the "
+                    "intercept."
+                )
+            elif syntax.alone:
+                raise syntax.place.error(
+                    f"The term {term.name} cannot be told apart from the others, which hold it "
+                    "already, as a smooth term holds its own line. Drop it."
+                )
         return terms
+
+    def _warn_of_empty_cells(self) -> None:
+        if self.seen:
+            empty = np.setdiff1d(np.arange(math.prod(shape_of(self.factors))), self.seen)
+            warn(
+                f"{self.name} has no rows in {len(empty)} of its cells, such as "
+                f"{self._labels(empty[:1])[0]}. The fit leaves out their contrasts, and cannot "
+                "predict them.",
+                DataWarning,
+            )
 
     @property
     def name(self) -> str:
@@ -70,31 +109,29 @@ class Linear(Term, kind="linear"):
     def covariates(self) -> tuple[Covariate, ...]:
         return self.factors
 
-    def _labels(self) -> list[list[str]]:
-        def of(factor: Covariate, baseline: bool) -> list[str]:
-            levels = [f"{factor.text}[{level}]" for level in factor.levels[baseline:]]
-            return levels if factor.levels else [factor.text]
-
-        return list(map(of, self.factors, self.baselines))
-
     @property
     def size(self) -> int:
-        return math.prod(map(len, self._labels())) - self.lacks_first
+        return len(self.cells)
+
+    def _labels(self, cells: Any) -> list[str]:
+        label = lambda c, level: f"{c.text}[{c.levels[level]}]" if c.levels else c.text
+        places = np.transpose(np.unravel_index(cells, shape_of(self.factors)))
+        return [":".join(map(label, self.factors, levels)) for levels in places]
 
     @property
     def names(self) -> list[str]:
         """The names of its coefficients."""
-        return list(map(":".join, itertools.product(*self._labels())))[self.lacks_first :]
+        return self._labels(self.cells)
 
     def fixed_columns(self, values: Values) -> np.ndarray:
-        def coded(factor: Covariate, baseline: bool) -> SparseRows:
-            column, count = values[factor][:, None], len(factor.levels)
-            return SparseRows.full(
-                1.0 * (column == np.arange(baseline, count)) if count else column
+        cell = cell_of(self.factors, values.__getitem__)
+        if self.seen and (empty := np.setdiff1d(cell, self.seen)).size:
+            raise ValueError(
+                f"The fit had no rows in the cell {self._labels(empty[:1])[0]}, so it cannot "
+                "predict there. Leave those rows out, or fit without the interaction."
             )
-
-        product = functools.reduce(SparseRows.tensor, map(coded, self.factors, self.baselines))
-        return product.values[:, self.lacks_first :]
+        numbers = (values[factor][:, None] for factor in self.factors if not factor.levels)
+        return functools.reduce(np.multiply, numbers, 1.0 * (cell[:, None] == self.cells))
 
     def rows(self, values: Values, dtype: str) -> SparseRows:
         return SparseRows.full(self.fixed_columns(values))
@@ -111,7 +148,7 @@ class Linear(Term, kind="linear"):
 
     def _plot_levels(self, panel: Panel, factor: Covariate) -> None:
         band = panel.band({factor: np.arange(len(factor.levels))})
-        panel.intervals(band, factor.levels)
+        plots.intervals(panel.ax, band, factor.levels)
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(panel.shown[factor]))
         panel.residuals(panel.shown[factor] + jitter, panel.shown, band)
         panel.ax.set_xlabel(plain(factor.text))
@@ -127,15 +164,20 @@ class Linear(Term, kind="linear"):
     def plot(self, panel: Panel) -> None:
         first, *rest = self.factors
         if rest:
-            panel.intervals(panel.coefficients(), self.names)
+            plots.intervals(panel.ax, panel.coefficients(), self.names)
         else:
             (self._plot_levels if first.levels else self._plot_slope)(panel, first)
 
     def pack(self, number: Callable[[Covariate], int]) -> Fields:
-        coding = {"baselines": self.baselines, "lacks_first": self.lacks_first}
+        coding = {"cells": self.cells, "seen": self.seen}
         return {"name": self.text, "covariates": list(map(number, self.factors))} | coding
 
     @classmethod
     def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> Self:
         factors = tuple(covariates[i] for i in fields["covariates"])
-        return cls(fields["name"], factors, tuple(fields["baselines"]), fields["lacks_first"])
+        return cls(
+            fields["name"],
+            factors,
+            tuple(fields["cells"]),
+            fields["seen"] and tuple(fields["seen"]),
+        )

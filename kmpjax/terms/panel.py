@@ -1,6 +1,6 @@
 """The panel in which one term is drawn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +8,10 @@ import numpy as np
 from kmpjax.formula.frame import Values
 from kmpjax.results import bands, plots
 from kmpjax.results.bands import Band
-from kmpjax.results.plots import Axes, plain
+from kmpjax.results.plots import Axes
 from kmpjax.terms.part import TermDraws
 
-_MOST_LABELS = 30  # along an axis. More could not be read.
+_MARGIN = 0.4  # of the band's height, above it and below, in which residuals are shown
 
 
 class Panel(NamedTuple):
@@ -23,8 +23,8 @@ class Panel(NamedTuple):
     shown: Values  # on those that are drawn
     effect: Callable[[Values], np.ndarray]  # the term's draws, (m, S)
     mean_effect: Callable[[Values], np.ndarray]  # their mean, (m,)
-    working: np.ndarray | None  # the working residuals of the rows that are drawn
-    wild_share: float  # of those, at each end, that may not set the panel's range
+    working: np.ndarray | None = None  # the working residuals of the rows that are drawn
+    label: str | None = None  # for a legend, where several terms share the axes
 
     def band(self, values: Values) -> Band:
         return bands.pointwise(self.effect(values), self.level)
@@ -35,21 +35,12 @@ class Panel(NamedTuple):
             return
         x, y = x[rows], (self.mean_effect(values) + self.working)[rows]
         x, y = x[np.isfinite(y)], y[np.isfinite(y)]
-        plots.dots(self.ax, x, y)
-        low, high = np.quantile(y, [self.wild_share, 1 - self.wild_share]) if len(y) else (0, 0)
-        low, high = min(low, band.lower.min()), max(high, band.upper.max())
+        plots.dots(self.ax, x, y, s=6, alpha=float(np.clip(80 / max(len(y), 1), 0.08, 0.35)))
+        low, high = band.lower.min(), band.upper.max()
         if high > low:
-            self.ax.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
-
-    def intervals(self, band: Band, labels: Sequence[str]) -> None:
-        """Draw an interval for each label."""
-        ax, places, few = self.ax, np.arange(len(labels)), len(labels) <= _MOST_LABELS
-        ax.vlines(places, band.lower, band.upper, linewidth=2 if few else 0.5)
-        ax.plot(places, band.mean, "o" if few else "-", markersize=4)
-        ax.set_xlim(-0.6, len(labels) - 0.4)
-        if few:
-            slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}
-            ax.set_xticks(places, map(plain, labels), fontsize="small", **slant)
+            reach = _MARGIN * (high - low)
+            ends = max(y.min(initial=low), low - reach), min(y.max(initial=high), high + reach)
+            self.ax.set_ylim(ends[0] - reach / 8, ends[1] + reach / 8)
 
     def coefficients(self) -> Band:
         coefficients = self.draws["coefficients"]

@@ -1,14 +1,17 @@
 """The terms that a formula stands for on some data."""
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from kmpjax.data import limits
 from kmpjax.families.base import AbstractFamily
 from kmpjax.formula import parser
-from kmpjax.formula.frame import Columns, Covariate, Values, evaluate, numbers_in
+from kmpjax.formula.dialects import refuse_foreign
+from kmpjax.formula.frame import Columns, Covariate, Frame, Values, evaluate, numbers_in
+from kmpjax.formula.parser import Vocabulary
 from kmpjax.formula.syntax import Formula, TermSyntax
 from kmpjax.terms.base import KINDS, Term, confounded
 from kmpjax.terms.scope import Scope
@@ -22,10 +25,22 @@ def _kind_and_identity(syntax: TermSyntax) -> tuple[type[Term], Hashable]:
     raise syntax.place.error(f"There is no term like {syntax.text}. The kinds are {examples}.")
 
 
-def parse(text: Any, response: bool = True) -> Formula:
-    """A formula, with a left side or without, whose every term is of a known kind."""
+def parse(
+    text: Any, response: bool = True, frame: Frame | None = None, reserved: Collection[str] = ()
+) -> Formula:
+    """A formula, with a left side or without, whose every term is of a known kind.
+
+    A dot stands for the frame's columns, but for the response's and those that are `reserved`.
+    """
+    if not isinstance(text, str):
+        raise TypeError(f"A formula must be text, such as {'y ' * response + '~ s(x)'!r}.")
+    limits.check_count(
+        len(text), limits.MOST_FORMULA_LENGTH, "characters in the formula", "Use fewer terms."
+    )
+    refuse_foreign(text, frame)
     functions = [function for kind in KINDS.values() for function in kind.functions]
-    return parser.parse(text, response, functions, _kind_and_identity)
+    names = frame.names if frame else None
+    return parser.parse(text, response, Vocabulary(functions, _kind_and_identity, names, reserved))
 
 
 class Predictor(NamedTuple):
@@ -71,8 +86,8 @@ def expand(
             kind_of(syntax).implies(syntax, [*formula.terms, *implied]), syntax
         )
     written = [(kind_of(syntax), syntax) for syntax in (*formula.terms, *implied)]
-    spanned = {product for kind, syntax in written for product in kind.spans(syntax)}
-    scope = Scope(columns, family, formulas, spanned | {frozenset()}, implied)
+    scope = Scope(columns, family, formulas, implied)
+    scope.held += [product for kind, syntax in written for product in kind.holds(syntax, scope)]
     terms: list[Term] = []
     for kind in KINDS.values():
         if of_kind := [syntax for claimant, syntax in written if claimant is kind]:

@@ -16,17 +16,29 @@ class Scope:
     columns: Columns
     family: AbstractFamily
     formulas: Sequence[Formula]  # of all the predictors
-    spanned: set[frozenset[Expression]]  # the products that this predictor's terms hold whole
-    implied: dict[
-        TermSyntax, TermSyntax
-    ]  # each term that was not written, and the one that needs it
+    implied: dict[TermSyntax, TermSyntax]  # each unwritten term, and the one that needs it
+    held: list[tuple[Covariate, ...]] = dataclasses.field(default_factory=list)  # see `Term.holds`
     values: dict[Covariate, np.ndarray] = dataclasses.field(default_factory=dict)
     _known: dict[tuple[Expression, bool], Covariate] = dataclasses.field(default_factory=dict)
+    _encoded: dict[Covariate, np.ndarray] = dataclasses.field(default_factory=dict)
 
-    def covariate(self, expression: Expression, numeric: bool = False) -> Covariate:
-        """Code an expression, and add it to `values`."""
+    def coded(self, expression: Expression, numeric: bool = False) -> Covariate:
         key = expression, numeric
         if key not in self._known:
-            self._known[key] = covariate = Covariate.of(expression, self.columns, numeric)
-            self.values[covariate] = covariate.encode(self.columns).copy()  # the user's may change
+            self._known[key] = Covariate.of(expression, self.columns, numeric)
         return self._known[key]
+
+    def encoded(self, covariate: Covariate) -> np.ndarray:
+        if covariate not in self._encoded:
+            self._encoded[covariate] = covariate.encode(
+                self.columns
+            ).copy()  # the user's may change
+        return self._encoded[covariate]
+
+    def use(self, covariate: Covariate) -> Covariate:
+        """Add it to `values`."""
+        self.values[covariate] = self.encoded(covariate)
+        return covariate
+
+    def covariate(self, expression: Expression, numeric: bool = False) -> Covariate:
+        return self.use(self.coded(expression, numeric))

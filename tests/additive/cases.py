@@ -12,6 +12,11 @@ SHAPES = {
     "poisson": {"formula": _CURVES, "family": "poisson"},
     "negative_binomial": {"formula": _CURVES, "family": "negative_binomial"},
     "gamma": {"formula": _CURVES, "family": "gamma"},
+    "zero_inflated_poisson": {"formula": _CURVES, "family": "zero_inflated_poisson"},
+    "zero_inflated_negative_binomial": {
+        "formula": _CURVES,
+        "family": "zero_inflated_negative_binomial",
+    },
     "student": {"formula": _CURVES, "family": "student"},
     "sigma": {"formula": "y ~ s(a, K=21) + (1 | site)", "sigma": "~ s(a, K=21)"},
     "beta": {"formula": "y ~ s(a, K=21) + g + (0 + b | site)", "family": "beta"},
@@ -38,7 +43,9 @@ def data(n, family=None, seed=0):
         "negative_binomial": lambda: rng.poisson(rng.gamma(3, np.exp(eta) / 3)),
         "beta": lambda: rng.beta(20 * expit(eta), 20 * expit(-eta)),
         "gamma": lambda: rng.gamma(5, np.exp(eta) / 5),
-    }[family]()
+    }[family and family.removeprefix("zero_inflated_")]()
+    if family and family.startswith("zero"):
+        y *= rng.random(n) > 0.25
     return pd.DataFrame(
         {"a": a, "b": b, "g": g, "site": site, "block": rng.permutation(n) % 4, "eta": eta, "y": y}
     )

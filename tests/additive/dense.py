@@ -20,6 +20,12 @@ LAWS = {
     "binomial": lambda eta: dist.Bernoulli(logits=eta),
     "poisson": lambda eta: dist.Poisson(jnp.exp(eta)),
     "negative_binomial": lambda eta, r: dist.NegativeBinomial2(jnp.exp(eta), jnp.exp(r)),
+    "zero_inflated_poisson": lambda eta, z: dist.ZeroInflatedDistribution(
+        LAWS["poisson"](eta), gate_logits=z
+    ),
+    "zero_inflated_negative_binomial": lambda eta, r, z: dist.ZeroInflatedDistribution(
+        LAWS["negative_binomial"](eta, r), gate_logits=z
+    ),
     "beta": lambda eta, p: dist.BetaProportion(jax.nn.sigmoid(eta), jnp.exp(p)),
     "gamma": lambda eta, a: dist.Gamma(jnp.exp(a), jnp.exp(a - eta)),
 }
@@ -30,6 +36,8 @@ PRIORS = {
     "gaussian": [LOG_HALF_CAUCHY],
     "student": [LOG_HALF_CAUCHY, dist.Normal(1.8, 1.3)],
     "negative_binomial": [dist.Normal(2.0, 2.5)],
+    "zero_inflated_poisson": [dist.Normal(-1.4, 2.0)],
+    "zero_inflated_negative_binomial": [dist.Normal(2.0, 2.5), dist.Normal(-1.4, 2.0)],
     "beta": [dist.Normal(2.5, 3.0)],
     "gamma": [dist.Normal(1.0, 5.0)],
 }

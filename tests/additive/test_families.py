@@ -1,6 +1,7 @@
 """Each family's likelihood and predictions, and the data that are hard for them."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -64,7 +65,16 @@ def test_intervals_are_quantiles_of_the_mixture(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["binomial", "poisson", "beta", slow("student"), slow("negative_binomial"), slow("gamma")],
+    [
+        "binomial",
+        "poisson",
+        "beta",
+        slow("student"),
+        slow("negative_binomial"),
+        slow("gamma"),
+        slow("zero_inflated_poisson"),
+        slow("zero_inflated_negative_binomial"),
+    ],
 )
 def test_a_default_fit_converges_and_predicts(name):
     data = cases.data(128, name)
@@ -79,7 +89,8 @@ def test_a_default_fit_converges_and_predicts(name):
     mean, lower, upper = model.predict_interval(again)
     assert np.mean((lower <= again.y) & (again.y <= upper)) > 0.88
     np.testing.assert_allclose(mean, model.predict(again))
-    loo, fresh = model.loo(), model.log_density(again)
+    with warnings.catch_warnings(action="ignore", category=kmp.SelectionWarning):
+        loo, fresh = model.loo(), model.log_density(again)
     assert abs(loo.elpd / 128 - fresh.mean()) < 4 * loo.se / 128 * 2**0.5
     assert "residuals show" not in model.summary()
     assert len(model.plot_check()) == 3
@@ -156,6 +167,25 @@ def test_extreme_counts(level):
         np.mean((lower < np.log(level) + data.eta / 2) & (np.log(level) + data.eta / 2 < upper))
         > 0.75
     )
+
+
+def test_counts_stay_sane_in_a_gap():
+    rng = np.random.default_rng(0)
+    a = np.r_[rng.uniform(0, 0.25, 64), rng.uniform(0.75, 1, 64)]
+    data = cases.data(128).assign(a=a, y=rng.poisson(np.exp(2 + np.sin(30 * a))))
+    model = kmp.gam(data=data, **cases.SHAPES["poisson"])
+    with pytest.warns(kmp.ExtrapolationWarning, match="far from any row"):
+        mean, lower, upper = model.band({"a": [0.5], "b": [0.5], "g": ["p"]})
+    assert lower < mean < min(upper, 100)
+
+
+@pytest.mark.slow
+def test_new_levels_of_counts_have_one_sane_mean():
+    data = cases.data(128, "poisson")
+    model = kmp.gam("y ~ s(a, K=21) + (1 | site)", data, "poisson")
+    new, known = (model.predict({"a": [0.3] * 3, "site": s}) for s in ([7, 8, 9], [0, 1, 2]))
+    assert np.ptp(new) == 0
+    assert new[0] < 1.5 * known.max()
 
 
 def test_the_pilot_does_not_interpolate_a_few_heavy_tailed_rows():

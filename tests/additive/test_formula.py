@@ -84,21 +84,22 @@ def test_terms_are_coded_and_named(right, linear, smooths):
     [
         ("y ~ s(agee)", "no column 'agee'. Did you mean 'age'", "agee"),
         ("y ~ g + lgo(age)", "no function 'lgo'. Did you mean 'log'", "lgo"),
-        ("y ~ s(age, k=5)", "no option 'k'. Did you mean 'K'", "k="),
+        ("y ~ s(age, perod=5)", "no option 'perod'. Did you mean 'period'", "perod="),
         ("y ~ te(age, row)", r"A surface is s\(a, b\)", "te"),
         ("y ~ s(age", r"needs '\)'", ""),
         ("y s(age)", "needs '~'", "s("),
-        ("y ~ age - 1", "one intercept", "- 1"),
-        ("y ~ age / row", r"inside I\(", "/"),
-        ("y ~ (age | g)", r"no term like \(age \| g\).*\(1 \| g\)", "(age"),
-        ("y ~ (age + g)", "Brackets hold a random term", "(age"),
+        ("y ~ age - 1", "one intercept", "1"),
+        ("y ~ . - agee", "no term agee to take out", "agee"),
+        ("y ~ age + s(age)", "age cannot be told apart.*its own line", "age +"),
+        ("y ~ g + (age)^2", r"inside I\(", "^"),
+        ("y ~ (0 + s(age) | g)", r"no term like .*\(1 \| g\)", "(0"),
         ("y ~ (1 | g) + (1 || g)", "given twice", "(1 ||"),
-        ('y ~ s(age, bs="cc")', "cyclic curve is", "bs"),
+        ('y ~ s(age, bs="cc")', "needs its period", "s(age"),
         ("y ~ s(age) + g + s(age, K=9)", r"s\(age, K=9\) is given twice", "s(age, K"),
         ("y ~ g:h + h:g", "h:g is given twice", "h:g"),
         ("y ~ s(age, K=10000)", "limit of 320", "s("),
         ("y ~ s(age, period=-1)", "positive number", "-1"),
-        ("y ~ s(age):g", "by=g", ":g"),
+        ("y ~ s(age):g", "by=g", "s(age)"),
         ("y ~ __import__('os')", "no function '__import__'", "__"),
         ("y ~ I(age[0])", "backticks", "["),
     ],
@@ -168,8 +169,9 @@ def test_what_cannot_be_fitted_is_named(text, options, message):
         "s(age, by=C(row)) + s(Solar.R, by=C(row))",
         "C(row):C(day):C(age)",
         "(" * 3000 + "age",
+        "(" + " + ".join(f"x{i}" for i in range(40)) + ")^999",
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_limits_are_refused_at_once(right):
     start = time.process_time()
@@ -178,13 +180,16 @@ def test_limits_are_refused_at_once(right):
     assert time.process_time() - start < 1
 
 
+WORDS = ["s(", "te(", "poly(", "bs(", "Q(", "log(", "C(", "by=", "K=", "k=", "bs='re'", "bs='cc'"]
+WORDS += ["%in%", "==", "||", "age", "g", "day", "offset(", "é", "आयु", "\n", " + ", ")", ", "]
+
+
 @settings(derandomize=True, max_examples=400, deadline=None, database=None)
-@given(
-    st.lists(st.sampled_from([*"~+-*/:|(),=`^ 01x'", "s(", "log(", "C(", "by=", "K=", "é", "\n"]))
-)
+@given(st.lists(st.sampled_from([*"~+-*/:|(),=`^ 01x'.<&!", *WORDS])))
 def test_any_text_parses_or_gets_a_pointer(pieces):
-    text = "y ~ " + "".join(pieces)
+    text, start = "y ~ " + "".join(pieces), time.process_time()
     try:
-        assert parse(text).response.name == "y"
+        assert parse(text, frame=Frame(DATA)).response.name == "y"
     except ValueError as error:
         assert str(error).endswith("^")  # noqa: PT017
+    assert time.process_time() - start < 1

@@ -29,6 +29,12 @@ DRAW = {
     "binomial": lambda rng, eta: rng.random(N) < stats.logistic.cdf(eta),
     "poisson": lambda rng, eta: rng.poisson(np.exp(eta)),
     "negative_binomial": lambda rng, eta, r: rng.poisson(rng.gamma(np.exp(r), np.exp(eta - r))),
+    "zero_inflated_poisson": lambda rng, eta, z: (
+        DRAW["poisson"](rng, eta) * (rng.random(N) > expit(z))
+    ),
+    "zero_inflated_negative_binomial": lambda rng, eta, r, z: (
+        DRAW["negative_binomial"](rng, eta, r) * (rng.random(N) > expit(z))
+    ),
     "beta": lambda rng, eta, p: rng.beta(np.exp(p) * expit(eta), np.exp(p) * expit(-eta)),
     "gamma": lambda rng, eta, a: rng.gamma(np.exp(a), np.exp(eta - a)),
 }
@@ -37,6 +43,8 @@ AUXILIARY = {
     "gaussian": lambda rng: [LOG_SIGMA(rng)],
     "student": lambda rng: [LOG_SIGMA(rng), rng.normal(1.8, 1.3)],
     "negative_binomial": lambda rng: [rng.normal(2, 2.5)],
+    "zero_inflated_poisson": lambda rng: [rng.normal(-1.4, 2)],
+    "zero_inflated_negative_binomial": lambda rng: [rng.normal(2, 2.5), rng.normal(-1.4, 2)],
     "beta": lambda rng: [rng.normal(2.5, 3)],
     "gamma": lambda rng: [rng.normal(1, 5)],
 }

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import kmpjax as kmp
+from kmpjax.additive.results import posterior
 from tests.additive import cases
 
 DATA, FORMULA = cases.data(120), cases.SHAPES["gaussian"]["formula"]
@@ -129,6 +130,14 @@ def test_no_rows_give_empty_results(model):
     assert model.simulate(NEW[:0]).shape[2] == len(model.predict_interval(NEW[:0]).mean) == 0
 
 
+def test_loo_warns_from_the_pareto_k_at_which_arviz_does(model, monkeypatch):
+    doubtful = lambda log_likelihood: np.full((2, len(log_likelihood)), 0.75)
+    monkeypatch.setattr(posterior, "psis_loo", doubtful)
+    with pytest.warns(kmp.SelectionWarning, match="above 0.7 in 120 of 120"):
+        model.loo()
+
+
+@pytest.mark.filterwarnings("ignore::kmpjax.SelectionWarning")
 def test_loo_and_arviz_agree(model):
     import arviz
 

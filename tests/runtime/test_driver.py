@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import kmpjax as kmp
 from kmpjax.runtime import devices, driver, threads
 from kmpjax.runtime.lanes import fetch
 from kmpjax.runtime.plans import Job
 from kmpjax.runtime.progress import Progress
+from tests import dense
 
 VMAP = driver.Route(True, "float32")
 MEGABYTE = 2**18  # float32 values
@@ -110,3 +112,10 @@ def test_a_default_device_may_be_a_name(vectorised):
     with jax.default_device("cpu"):
         assert devices.in_use() == (jax.devices("cpu")[0],)
         assert driver.run(plan(3), VMAP._replace(vectorised=vectorised), Progress()) == 24
+
+
+def test_a_forked_process_is_told_to_spawn(monkeypatch):
+    kmp.fit_conjugate(*(data := dense.curve(60)), K=2)
+    monkeypatch.setattr(os, "getpid", lambda: -1)
+    with pytest.raises(RuntimeError, match="spawn"):
+        kmp.fit_conjugate(*data, K=2)

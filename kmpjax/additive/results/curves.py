@@ -1,80 +1,15 @@
-"""What `scale`, `term` and `derivative` ask for, as draws on new rows."""
+"""A question to a fit, and its answer as draws at the rows that are asked for."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.additive.results.evaluator import Covariates, Evaluator
-from kmpjax.additive.results.fitted import Fitted, Named
-from kmpjax.data.arguments import one_of
+from kmpjax.additive.results import averages
+from kmpjax.additive.results.fitted import Fitted
+from kmpjax.additive.results.quantities import Quantity, requested
+from kmpjax.formula.frame import Frame
 from kmpjax.results.bands import TYPICAL
 from kmpjax.results.curves import CurveDraws
-
-
-class Quantity(NamedTuple):
-    """Something that the model gives at each row."""
-
-    read: Callable[[Any], Covariates]  # from the user's data
-    draws: Callable[[Evaluator, Covariates], np.ndarray]  # (m, S)
-    linear: bool  # in the coefficients, so that its mean needs only theirs
-
-
-def _argument(fitted: Fitted, scale: Any) -> int:
-    """The family's argument that a scale is about. The response is about the first."""
-    family = fitted.family
-    known = {name: i for i, name in enumerate(family.parameters, 1)} | {"sigma": family.sigma}
-    known |= zip(
-        (p.name for p in fitted.sample.predictors[1:]),
-        fitted.sample.likelihood.modelled[1:],
-        strict=True,
-    )
-    known |= {"response": 0, "link": 0}
-    argument = known[one_of("scale", scale, list(dict.fromkeys(["response", "link", *known])))]
-    if argument is None:
-        raise ValueError(f'The {family.name} family has no sigma. Use scale="response" or "link".')
-    return argument
-
-
-def _only_smooth(fitted: Fitted, on_link: bool) -> Named:
-    """The term that a derivative means where none is named."""
-    predictor = fitted.sample.predictors[0].predictor
-    smooths = [named for named in fitted.terms if named.term.axes]
-    rest = [c for term in predictor.terms if not term.axes for c in term.covariates]
-    elsewhere = {name for covariate in (*rest, *predictor.offsets) for name in covariate.columns}
-    match [named for named in smooths if named.k == 0]:
-        case [only] if on_link and not any(elsewhere & {*c.columns} for c in only.term.covariates):
-            return only
-    names = [named.name for named in smooths]
-    raise ValueError(
-        f"A derivative is that of one smooth term, on the link scale. Pass term=, from {names}."
-    )
-
-
-def requested(fitted: Fitted, scale: Any, term: Any = None, derivative: Any = 0) -> Quantity:
-    family, i = fitted.family, _argument(fitted, scale)
-    on_link = scale == "link" or (scale == "response" and family.arguments[0].link.linear)
-    if term is not None or np.any(derivative):
-        k, chosen, _ = _only_smooth(fitted, on_link) if term is None else fitted.find(term, i)
-        rows, read = (
-            chosen.derivative(derivative),
-            lambda data: fitted.term_covariates(data, chosen),
-        )
-        return Quantity(
-            read, lambda evaluator, at: evaluator.term(k, chosen, at.values, rows), True
-        )
-    if scale == "response" and not on_link:
-        return Quantity(
-            fitted.covariates, lambda evaluator, at: family.mean(*evaluator.arguments(at)), False
-        )
-
-    def parameter(evaluator: Evaluator, at: Covariates) -> np.ndarray:
-        values = evaluator.argument(i, at)
-        if on_link:
-            return values
-        return np.broadcast_to(family.arguments[i].link.inverse(values), (at.size, evaluator.size))
-
-    return Quantity(lambda data: fitted.covariates(data, i), parameter, on_link)
 
 
 def _spread(first: int, count: int) -> np.ndarray:
@@ -82,25 +17,60 @@ def _spread(first: int, count: int) -> np.ndarray:
     return first + np.linspace(0, count - 1, min(count, TYPICAL)).astype(int)
 
 
-def on_rows(fitted: Fitted, quantity: Quantity, data: Any, for_mean: bool = False) -> CurveDraws:
+def _on_rows(quantity: Quantity, data: Any, for_mean: bool) -> CurveDraws:
     """Its points are the numbers of the rows. Negative ones count the rows that were fitted."""
-    at, seen = quantity.read(data), fitted.cases.at
-    seen = seen._replace(values={key: seen.values[key] for key in at.values})
+    fitted, at = quantity.fitted, quantity.fitted.read(quantity.needs, data)
     if for_mean:  # all new levels have one law, and so one mean
         at = at._replace(values={c: x.clip(-1) if c.levels else x for c, x in at.values.items()})
-    evaluator = fitted.evaluator.mean if for_mean and quantity.linear else fitted.evaluator
-    draws = lambda rows: quantity.draws(evaluator, (seen if (rows < 0).any() else at).take(rows))
-    return CurveDraws(draws, evaluator.shape, np.arange(at.size), _spread(-seen.size, seen.size))
+    evaluator = fitted.evaluator.mean if for_mean and not quantity.function else fitted.evaluator
+
+    def draws(rows: np.ndarray) -> np.ndarray:
+        source = fitted.read(quantity.needs, None) if (rows < 0).any() else at
+        return quantity.draws(evaluator, source.take(rows))
+
+    n = fitted.cases.at.size
+    return CurveDraws(draws, evaluator.shape, np.arange(at.size), _spread(-n, n))
 
 
-def difference(fitted: Fitted, quantity: Quantity, first: Any, second: Any) -> CurveDraws:
-    a, b = quantity.read(first), quantity.read(second)
-    if a.size != b.size and 1 not in (a.size, b.size):
-        raise ValueError(
-            f"first has {a.size} rows but second has {b.size}. They must have as many, or one "
-            "must have a single row."
+def _averaged(quantity: Quantity, data: Any, over: Any) -> CurveDraws:
+    needs = quantity.needs
+    points = averages.points_of(needs, None if data is None else Frame(data))
+    rows = averages.rows_of(needs, points.columns, over)
+    needs.warn_if_far(averages.some_pairs(needs, points, rows), quantity.fitted.cases.at)
+    values = averages.average(quantity, points, rows)
+    shape, m = quantity.fitted.evaluator.shape, len(values)
+    return CurveDraws(values.__getitem__, shape, np.arange(m), _spread(0, m))
+
+
+class Question(NamedTuple):
+    """The arguments of `AdditivePosterior.curves`."""
+
+    scale: Any = "response"
+    term: Any = None
+    derivative: Any = 0
+    along: Any = None
+    exclude: Any = None
+    over: Any = None
+
+    def answer(self, fitted: Fitted, data: Any, for_mean: bool = False) -> CurveDraws:
+        frames = [Frame(frame) for frame in (data, self.over) if frame is not None]
+        given = (
+            [name for frame in frames for name in frame.names] if frames else fitted.needs().names
         )
-    side = lambda at, rows: quantity.draws(fitted.evaluator, at.take(rows % at.size))
-    size = b.size if a.size == 1 else a.size
-    draws = lambda rows: side(a, rows) - side(b, rows)
-    return CurveDraws(draws, fitted.evaluator.shape, np.arange(size), _spread(0, size))
+        quantity = requested(
+            fitted.without(self.exclude), self.scale, self.term, self.derivative, self.along, given
+        )
+        if self.over is None:
+            return _on_rows(quantity, data, for_mean)
+        return _averaged(quantity, data, self.over)
+
+    def difference(self, fitted: Fitted, first: Any, second: Any) -> CurveDraws:
+        a, b = self.answer(fitted, first), self.answer(fitted, second)
+        m, n = len(a.points), len(b.points)
+        if m != n and 1 not in (m, n):
+            raise ValueError(
+                f"first has {m} rows but second has {n}. They must have as many, or one must have "
+                "a single row."
+            )
+        size, draws = n if m == 1 else m, lambda rows: a.at(rows % m) - b.at(rows % n)
+        return CurveDraws(draws, a.shape, np.arange(size), _spread(0, size))

@@ -1,57 +1,21 @@
-"""Rows at which an additive model is evaluated, and the draws of its predictors there."""
+"""The draws of an additive model's predictors, at some rows."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from kmpjax._warnings import ExtrapolationWarning, warn
+from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.sample import AdditiveSample
-from kmpjax.data.columns import check_complete
-from kmpjax.formula.frame import Covariate, Frame, Values
+from kmpjax.formula.frame import Values
 from kmpjax.runtime.blocks import in_blocks
 from kmpjax.terms.base import Term
 from kmpjax.terms.rows import SparseRows
 
 T = TypeVar("T")
 Rows = Callable[[Values, str], SparseRows]
-
-
-class Covariates(NamedTuple):
-    values: Values
-    size: int
-
-    @classmethod
-    def read(
-        cls,
-        frame: Frame,
-        terms: Iterable[Term],
-        others: Iterable[Covariate] = (),
-        alone: bool = False,
-    ) -> "Covariates":
-        """New rows, from the columns that some terms and some other covariates need."""
-        needs = [(term, term.needs(frame.names) if alone else term.covariates) for term in terms]
-        closed = [*(c for term, needed in needs for c in needed if c not in term.groups), *others]
-        every = dict.fromkeys([*closed, *(group for term, _ in needs for group in term.groups)])
-        table = frame.table(name for covariate in every for name in covariate.columns)
-        check_complete([table])
-        columns = {column.name: column for column in table.columns}
-        values = {c: c.encode(columns, open_ended=c not in closed) for c in every}
-        outside = [(term.name, term.outside(values)) for term, _ in needs]
-        if names := [name for name, rows in outside if rows.any()]:
-            count = np.any([rows for _, rows in outside], axis=0).sum()
-            warn(
-                f"{count} of {table.rows} rows lie outside the range of the fit for "
-                f"{list(dict.fromkeys(names))}. There each draw continues as a straight line.",
-                ExtrapolationWarning,
-            )
-        return cls(values, table.rows)
-
-    def take(self, rows: Any) -> "Covariates":
-        size = len(range(self.size)[rows]) if isinstance(rows, slice) else len(rows)
-        return Covariates({key: values[rows] for key, values in self.values.items()}, size)
 
 
 def _flat(values: np.ndarray) -> np.ndarray:
@@ -100,6 +64,25 @@ class Evaluator:
         for term in predictor.terms:
             total += self.term(k, term, at.values)
         return total
+
+    def _slope(self, k: int, at: Covariates) -> np.ndarray:
+        """A term is linear in each of its covariates that is not an axis."""
+        _, (terms, offsets), _, _ = self.sample.predictors[k]
+        total = np.zeros((at.size, self.size))
+        for covariate, slope in at.slopes.items():
+            total += offsets.count(covariate) * slope[:, None]
+            for term in terms:
+                if covariate in term.axes:
+                    rows = term.derivative(tuple(int(axis == covariate) for axis in term.axes))
+                    total += slope[:, None] * self.term(k, term, at.values, rows)
+                elif covariate in term.covariates:
+                    total += self.term(k, term, {**at.values, covariate: slope})
+        return total
+
+    def slope(self, i: int, at: Covariates) -> np.ndarray:
+        """That of the family's argument number i."""
+        modelled = self.sample.likelihood.modelled
+        return self._slope(modelled.index(i), at) if i in modelled else np.zeros((1, 1))
 
     def argument(self, i: int, at: Covariates) -> np.ndarray:
         """The family's argument number i, which is (1, S) if it has no formula."""

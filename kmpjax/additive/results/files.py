@@ -3,13 +3,13 @@
 from typing import Any
 
 from kmpjax.additive.data import Response
-from kmpjax.additive.results.evaluator import Covariates
+from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
 from kmpjax.additive.sample import AdditiveSample, PredictorSample
 from kmpjax.families.base import Observations, saved_family
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.formula.frame import Covariate
-from kmpjax.formula.syntax import Call, Expression, Name, Number
+from kmpjax.formula.syntax import Call, Expression, Label, Name, Number
 from kmpjax.results.fields import pack_variable, unpack_variable
 from kmpjax.results.storage import Arrays, Fields
 from kmpjax.terms.base import KINDS
@@ -28,7 +28,10 @@ def _pack_expression(node: Expression) -> Fields:
             "operands": list(map(_pack_expression, node.operands)),
         }
     else:
-        fields = {"column": node.name} if isinstance(node, Name) else {"number": node.value}
+        key = (
+            "column" if isinstance(node, Name) else "label" if isinstance(node, Label) else "number"
+        )
+        fields = {key: node.name if isinstance(node, Name) else node.value}
     return fields | {"text": node.text}
 
 
@@ -39,12 +42,14 @@ def _unpack_expression(saved: Fields) -> Expression:
         )
     if "column" in saved:
         return Name(saved["column"], saved["text"])
+    if "label" in saved:
+        return Label(str(saved["label"]), saved["text"])
     return Number(float(saved["number"]), saved["text"])
 
 
 def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
     (at, rows), sample, family = fitted.cases, fitted.sample, fitted.family
-    covariates = [*at.values, fitted.response.covariate]
+    covariates, total = [*at.values, fitted.response.covariate], fitted.response.total
     fields = {
         "formulas": fitted.formulas,
         "family": family.name,
@@ -54,7 +59,8 @@ def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
             {"expression": _pack_expression(expression)} | pack_variable(variable)
             for expression, variable in covariates
         ],
-        "response": dict(zip(_RESPONSE, fitted.response[1:], strict=True)),
+        "response": dict(zip(_RESPONSE, fitted.response[1:-1], strict=True))
+        | {"total": total and _pack_expression(total)},
         "predictors": [
             {
                 "name": name,
@@ -70,6 +76,8 @@ def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
     arrays = {f"data/{i}": values for i, values in enumerate(at.values.values())}
     arrays |= {f"data/{name}": values for name, values in zip(_ROWS, rows, strict=True)}
     arrays |= {"auxiliary": sample.auxiliary, "divergent": sample.divergent}
+    if fitted.positions is not None:
+        arrays["data/positions"] = fitted.positions
     for k, (_, predictor, intercept, draws) in enumerate(sample.predictors):
         arrays[f"predictor{k}/intercept"] = intercept
         for i, term in enumerate(predictor.terms):
@@ -107,10 +115,12 @@ def unpack(fields: Fields, arrays: Arrays, code: Any) -> Fitted:
     )
     rows = Observations(*(arrays[f"data/{name}"] for name in _ROWS))
     at = Covariates({c: arrays[f"data/{i}"] for i, c in enumerate(covariates)}, len(rows.y))
+    total = fields["response"]["total"] and _unpack_expression(fields["response"]["total"])
     return Fitted(
         tuple(fields["formulas"]),
-        Response(response, *(fields["response"][name] for name in _RESPONSE)),
+        Response(response, *(fields["response"][name] for name in _RESPONSE))._replace(total=total),
         Cases(at, rows),
         AdditiveSample(likelihood, tuple(predictors), arrays["auxiliary"], arrays["divergent"]),
         fields["dtype"],
+        arrays.get("data/positions"),
     )

@@ -1,19 +1,21 @@
 """All that is known of a fitted additive model, which is what its file holds."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from kmpjax.additive.data import Response, side_tables, weights_and_trials
-from kmpjax.additive.results.evaluator import Covariates, Evaluator
+from kmpjax.additive.results.covariates import Covariates, Needs
+from kmpjax.additive.results.evaluator import Evaluator
 from kmpjax.additive.sample import AdditiveSample, diagnose
 from kmpjax.data.columns import check_complete
 from kmpjax.families.base import AbstractFamily, Observations
-from kmpjax.formula.frame import Frame
-from kmpjax.formula.syntax import nearest
+from kmpjax.formula.frame import Frame, evaluate
+from kmpjax.formula.syntax import columns_of, nearest
 from kmpjax.mcmc.stopping import Convergence
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
@@ -57,6 +59,7 @@ class Fitted:
     cases: Cases  # the rows that were fitted
     sample: AdditiveSample
     dtype: str
+    positions: np.ndarray | None  # of the rows in the user's frame, which format 2 did not keep
 
     @property
     def family(self) -> AbstractFamily:
@@ -96,17 +99,50 @@ class Fitted:
             f"The model has no term {name!r}.{nearest(str(name), names)} It has {names}."
         )
 
-    def covariates(self, data: Any, argument: int | None = None) -> Covariates:
-        """New rows for one of the family's arguments, or for all. None is the fitted rows."""
-        if data is None:
-            return self.cases.at
+    def find_all(self, name: Any) -> list[Named]:
+        """The term of that name, or else the curves of its levels."""
+        stems = tuple(_spelling(str(name)) + end for end in ":[")
+        spellings = {_spelling(named.name): named for named in self.terms}
+        levels = [n for text, n in spellings.items() if n.term.axes and text.startswith(stems)]
+        return levels if levels and stems[0][:-1] not in spellings else [self.find(name)]
+
+    def without(self, exclude: str | Iterable[str] | None) -> "Fitted":
+        """The fit with some terms left out. "random" stands for all the random ones."""
+        if exclude is None:
+            return self
+        if not isinstance(exclude, Iterable):
+            raise TypeError(f'exclude must be "random" or names of terms, not {exclude!r}.')
+        random = [named for named in self.terms if named.term.groups]
+        gone = {
+            (named.k, named.term.name)
+            for name in ([exclude] if isinstance(exclude, str) else exclude)
+            for named in (random if name == "random" else self.find_all(name))
+        }
+        sample = self.sample.keeping(lambda k, term: (k, term.name) not in gone)
+        return dataclasses.replace(self, sample=sample)
+
+    def needs(self, argument: int | None = None) -> Needs:
+        """Those of one of the family's arguments, or of them all."""
         pairs = zip(self.sample.likelihood.modelled, self.sample.predictors, strict=True)
         predictors = [sample.predictor for i, sample in pairs if argument in (None, i)]
         terms = [term for predictor in predictors for term in predictor.terms]
-        return Covariates.read(Frame(data), terms, [c for p in predictors for c in p.offsets])
+        return Needs.of(terms, [c for predictor in predictors for c in predictor.offsets])
 
-    def term_covariates(self, data: Any, term: Term) -> Covariates:
-        return self.cases.at if data is None else Covariates.read(Frame(data), [term], alone=True)
+    def read(self, needs: Needs, data: Any) -> Covariates:
+        """None is the rows that were fitted."""
+        return (
+            needs.among(self.cases.at) if data is None else needs.read(Frame(data), self.cases.at)
+        )
+
+    def _trials(self, frame: Frame) -> Any:
+        """Those of new rows, found as the fit's were."""
+        response = self.response
+        names = [name.name for name in columns_of(response.total)] if response.total else []
+        if response.total and set(names) <= set(frame.names):
+            return evaluate(response.total, frame.columns(names)[0]).values
+        if response.needs_trials and response.trials is None:
+            raise ValueError("The fit's trials are not a column of these data, so pass trials=.")
+        return response.trials if response.needs_trials or response.trials in frame.names else None
 
     def new_cases(self, data: Any, weights: Any, trials: Any, observed: bool = False) -> Cases:
         """New rows. Their weights and trials are those given, or else the fit's columns."""
@@ -118,21 +154,16 @@ class Fitted:
         self.family.check_sides({"weights": weights, "trials": trials})
         if weights is None and response.weights in frame.names:
             weights = response.weights
-        if trials is None and (response.needs_trials or response.trials in frame.names):
-            trials = response.trials
-            if trials is None:
-                raise ValueError(
-                    "The fit was given its trials as values, so pass trials= here too."
-                )
+        trials = self._trials(frame) if trials is None else trials
         tables = side_tables(frame, {"weights": weights, "trials": trials})
         check_complete(list(tables.values()))
-        at = self.covariates(data)
+        at = self.read(self.needs(), data)
         rows = Observations(np.zeros(at.size), *weights_and_trials(tables, at.size))
         self.family.check_new_weights(rows.weights)
         if observed:
-            (y,) = Covariates.read(frame, [], [response.covariate]).values.values()
-            self.family.check(y, rows.trials, response.covariate.text)
+            y = response.covariate.encode(frame.columns(response.covariate.columns)[0])
             rows = rows._replace(y=y.astype(float))
+            self.family.check(rows, response.covariate.text)
         return Cases(at, rows)
 
     def predictive(self, cases: Cases, evaluator: Evaluator | None = None) -> Predictive:

@@ -1,43 +1,106 @@
 """Figures of an additive model."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtri
 
-from kmpjax.additive.results.fitted import Fitted, Named
-from kmpjax.additive.results.summary import checked_cases
-from kmpjax.results import plots
+from kmpjax.additive.results import averages
+from kmpjax.additive.results.checks import checked_cases
+from kmpjax.additive.results.fitted import Cases, Fitted, Named
+from kmpjax.additive.results.quantities import requested
+from kmpjax.data import levels
+from kmpjax.data.coding import Variable
+from kmpjax.data.columns import Column, Table
+from kmpjax.formula.frame import Frame
+from kmpjax.formula.syntax import Name, without_category
+from kmpjax.results import bands, plots, residuals
 from kmpjax.results.plots import MOST_POINTS, Axes, plain
 from kmpjax.terms.panel import Panel
+
+_GRID, _AVERAGED = 100, 500  # points along a column, and rows of the others
+
+
+def _draw(fitted: Fitted, named: Named, ax: Axes, level: float, shown: Cases, **style: Any) -> None:
+    (k, term, name), evaluator = named, fitted.evaluator
+    panel = Panel(
+        ax,
+        name,
+        level,
+        fitted.draws_of(named),
+        fitted=fitted.cases.at.values,
+        shown=shown.at.values,
+        effect=lambda values: evaluator.term(k, term, values),
+        mean_effect=lambda values: evaluator.mean.term(k, term, values)[:, 0],
+        **style,
+    )
+    ax.set_ylabel(plain(name))
+    term.plot(panel)
+
+
+def _some(cases: Cases, most: int) -> Cases:
+    return cases.take(residuals.rows_to_check(cases.at.size)[:most])
 
 
 def terms(fitted: Fitted, chosen: list[Named], ax: Axes, level: float) -> np.ndarray:
     if not chosen:
         raise ValueError("The model has no term to draw.")
-    axes, evaluator = plots.grid_of_axes(ax, len(chosen)), fitted.evaluator
-    shown = fitted.cases.take(slice(None, None, -(-fitted.cases.at.size // MOST_POINTS)))
-    law = fitted.predictive(shown, evaluator.mean)
+    axes, shown = plots.grid_of_axes(ax, len(chosen)), _some(fitted.cases, MOST_POINTS)
+    law = fitted.predictive(shown, fitted.evaluator.mean)
     working = [fitted.family.working_residuals(*law, i) for i in fitted.sample.likelihood.modelled]
-
-    def draw(ax: Axes, named: Named) -> None:
-        k, term, name = named
-        panel = Panel(
-            ax,
-            name,
-            level,
-            fitted.draws_of(named),
-            fitted=fitted.cases.at.values,
-            shown=shown.at.values,
-            effect=lambda values: evaluator.term(k, term, values),
-            mean_effect=lambda values: evaluator.mean.term(k, term, values)[:, 0],
-            working=working[k],
-            wild_share=fitted.family.wild_share,
-        )
-        ax.set_ylabel(plain(name))
-        term.plot(panel)
-
-    for pair in zip(axes, chosen, strict=True):
-        draw(*pair)
+    for panel, named in zip(axes, chosen, strict=True):
+        _draw(fitted, named, panel, level, shown, working=working[named.k])
     return axes
+
+
+def together(fitted: Fitted, curves: list[Named], name: str, ax: Axes, level: float) -> Axes:
+    ax, shown = plots.new_axes(ax), _some(fitted.cases, 1)
+    for named in curves:
+        label = named.name.removeprefix(name).removeprefix(":")
+        _draw(fitted, named, ax, level, shown, label=plain(label))
+    ax.set_ylabel(plain(name))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _grid(fitted: Fitted, name: str) -> tuple[Variable, np.ndarray | None, Column]:
+    """A column's coding, and values to draw it at. It has no numbers if it has few values."""
+    plainly = {
+        covariate: values
+        for covariate, values in fitted.cases.at.values.items()
+        if without_category(covariate.expression) == Name(name, name)
+    }
+    if not plainly or name not in fitted.needs().names:
+        names = [c.columns[0] for c in fitted.cases.at.values if c.text == c.columns[0]]
+        raise ValueError(
+            f"along must be one of the columns {list(dict.fromkeys(names))}, not {name!r}."
+        )
+    covariate = min(plainly, key=lambda covariate: len(covariate.levels))
+    variable, x = covariate.variable, np.unique(plainly[covariate])
+    grid = np.linspace(x[0], x[-1], _GRID) if len(x) > 2 and not variable.levels else None
+    values = np.array(variable.levels, object) if variable.levels else x if grid is None else grid
+    if variable.kind in ("date", "duration"):
+        values = (
+            variable.decode(values) if variable.kind == "date" else (1e6 * values).astype("m8[us]")
+        )
+    return variable, grid, Column(name, values, np.zeros(len(values), bool), variable.zone)
+
+
+def response(fitted: Fitted, name: str, ax: Axes, level: float) -> Axes:
+    quantity, (variable, grid, column) = requested(fitted, "response"), _grid(fitted, name)
+    needs, frame = quantity.needs, Frame(Table("data", [column], column.values.shape, True, None))
+    rows = averages.fitted_rows(needs, [name], _some(fitted.cases, _AVERAGED).at)
+    band = bands.pointwise(
+        averages.average(quantity, averages.points_of(needs, frame), rows), level
+    )
+    ax = plots.new_axes(ax)
+    if grid is None:
+        plots.intervals(ax, band, list(map(levels.label, column.values)))
+        ax.set_xlabel(plain(name))
+    else:
+        plots.line(ax, variable, grid, band)
+    ax.set_ylabel(plain(f"mean of {fitted.response.covariate.text}"))
+    return ax
 
 
 def check(fitted: Fitted, ax: Axes) -> np.ndarray:

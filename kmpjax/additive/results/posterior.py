@@ -1,7 +1,7 @@
 """The posterior of an additive model."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from kmpjax._warnings import SelectionWarning, warn
-from kmpjax.additive.results import curves, files, plots, summary, tables
+from kmpjax.additive.results import files, plots, summary, tables
+from kmpjax.additive.results.curves import Question
 from kmpjax.additive.results.fitted import Fitted, Predictive
 from kmpjax.additive.results.tables import Terms
 from kmpjax.data import limits
@@ -18,8 +19,8 @@ from kmpjax.families.base import AbstractFamily
 from kmpjax.mcmc.diagnostics import Diagnostics
 from kmpjax.results import export
 from kmpjax.results.bands import Band
-from kmpjax.results.curves import CurveDraws, by_draw
-from kmpjax.results.loo import Loo, psis_loo
+from kmpjax.results.curves import by_draw
+from kmpjax.results.loo import RELIABLE_K, Loo, psis_loo
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
 from kmpjax.results.tables import Coefficients
@@ -58,23 +59,30 @@ class AdditivePosterior(Result, kind="additive"):
     def _warn(self) -> None:
         summary.warn_of_faults(self._fitted)
 
-    def _curve(self, data: Any, scale: str, term: Any = None, derivative: Any = 0) -> CurveDraws:
-        quantity = curves.requested(self._fitted, scale, term, derivative)
-        return curves.on_rows(self._fitted, quantity, data)
+    @property
+    def rows(self) -> np.ndarray:
+        """The positions, in the data, of the rows that were fitted."""
+        if self._fitted.positions is None:
+            raise AttributeError("This fit was saved in format 2, which did not keep its rows.")
+        return self._fitted.positions.copy()
 
-    def predict(self, data: Any = None, scale: str = "response") -> np.ndarray:
-        """The posterior mean: (m,).
-
-        Args:
-            data: The rows.
-            scale: "response" for the mean of y, which for "binomial" is a probability; "link" for
-                the predictor; or the name of another parameter, such as "sigma".
-        """
-        quantity = curves.requested(self._fitted, scale)
-        return curves.on_rows(self._fitted, quantity, data, for_mean=True).mean()
+    def predict(
+        self,
+        data: Any = None,
+        scale: str = "response",
+        *,
+        term: str | None = None,
+        derivative: int | tuple[int, ...] = 0,
+        along: str | None = None,
+        exclude: str | Iterable[str] | None = None,
+        over: Any = None,
+    ) -> np.ndarray:
+        """The posterior mean of what `curves` gives: (m,)."""
+        question = Question(scale, term, derivative, along, exclude, over)
+        return question.answer(self._fitted, data, for_mean=True).mean()
 
     def _sd(self, data: Any) -> np.ndarray:
-        return self._curve(data, "response").sd()
+        return Question().answer(self._fitted, data).sd()
 
     def curves(
         self,
@@ -82,17 +90,26 @@ class AdditivePosterior(Result, kind="additive"):
         scale: str = "response",
         term: str | None = None,
         derivative: int | tuple[int, ...] = 0,
+        *,
+        along: str | None = None,
+        exclude: str | Iterable[str] | None = None,
+        over: Any = None,
     ) -> np.ndarray:
         """Draws of the prediction, or of one term: (chains, draws, m).
 
         Args:
             data: The rows.
-            scale: As in `predict`.
+            scale: "response" for the mean of y, which for "binomial" is a probability; "link" for
+                the predictor; or the name of another parameter, such as "sigma".
             term: A term's name. A term is on the link scale, and needs only its own columns.
                 Without the column of its `by`, a smooth term is the curve itself.
             derivative: Its order, up to 2, in the smooth term's argument. A surface takes a pair.
+            along: A column's name. With `derivative=1`, the result is the slope in that column.
+            exclude: "random", or names of terms. They are left out, and need no columns.
+            over: A frame. Each row of `data` is set in every row of it, and the results are
+                averaged. With no `data`, nothing is set.
         """
-        curve = self._curve(data, scale, term, derivative)
+        curve = Question(scale, term, derivative, along, exclude, over).answer(self._fitted, data)
         limits.check_values(len(curve.points) * curve.size, "The draws", "Use fewer rows, or band.")
         return curve.values()
 
@@ -104,6 +121,10 @@ class AdditivePosterior(Result, kind="additive"):
         scale: str = "response",
         term: str | None = None,
         derivative: int | tuple[int, ...] = 0,
+        *,
+        along: str | None = None,
+        exclude: str | Iterable[str] | None = None,
+        over: Any = None,
     ) -> Band:
         """The mean of what `curves` gives, with a credible band.
 
@@ -111,12 +132,12 @@ class AdditivePosterior(Result, kind="additive"):
             data: The rows.
             level: The posterior probability of the band.
             kind: "pointwise", "simultaneous" over the given rows, or "l2" in the norm of the rows
-                that were fitted.
-            scale: As in `predict`.
-            term: As in `curves`.
-            derivative: As in `curves`.
+                that were fitted. For an average, that is the norm of the given rows.
+
+        The other arguments are those of `curves`.
         """
-        return self._curve(data, scale, term, derivative).band(level, kind)
+        question = Question(scale, term, derivative, along, exclude, over)
+        return question.answer(self._fitted, data).band(level, kind)
 
     def difference(
         self,
@@ -125,16 +146,29 @@ class AdditivePosterior(Result, kind="additive"):
         level: float = 0.95,
         kind: str = "pointwise",
         scale: str = "response",
+        *,
+        term: str | None = None,
+        derivative: int | tuple[int, ...] = 0,
+        along: str | None = None,
+        exclude: str | Iterable[str] | None = None,
+        over: Any = None,
     ) -> Band:
         """A band for the prediction at the rows of `first`, less that at the rows of `second`.
 
-        They have as many rows, or one of them has a single row.
+        They have as many rows, or one of them has a single row. The other arguments are those of
+        `band`.
         """
-        quantity = curves.requested(self._fitted, scale)
-        return curves.difference(self._fitted, quantity, first, second).band(level, kind)
+        question = Question(scale, term, derivative, along, exclude, over)
+        return question.difference(self._fitted, first, second).band(level, kind)
 
     def predict_interval(
-        self, data: Any = None, level: float = 0.95, *, weights: Any = None, trials: Any = None
+        self,
+        data: Any = None,
+        level: float = 0.95,
+        *,
+        weights: Any = None,
+        trials: Any = None,
+        exclude: str | Iterable[str] | None = None,
     ) -> Band:
         """The mean of a new response, and a central interval for it.
 
@@ -143,31 +177,43 @@ class AdditivePosterior(Result, kind="additive"):
             level: The interval's probability. For counts it is at least that.
             weights: A column's name, or values. None is the fit's column if `data` has it, or 1.
             trials: Likewise, for "binomial".
+            exclude: As in `curves`.
         """
-        fitted, family, level = self._fitted, self._fitted.family, check_level(level)
+        fitted, family, level = (
+            self._fitted.without(exclude),
+            self._fitted.family,
+            check_level(level),
+        )
         cases = fitted.new_cases(data, weights, trials)
         if not cases.at.size:
             return Band(*np.zeros((3, 0)))
-        few = self._evaluator.thinned(family.interval_draws)
+        few = fitted.evaluator.thinned(family.interval_draws)
         blocks = fitted.each_block(cases, lambda law, _: family.interval(*law, level), few)
         _, lower, upper = np.concatenate(list(blocks), axis=-1)
         mean = lambda law, _: (law.rows.trials * family.mean(*law.arguments)).mean(1)
         return Band(np.concatenate(list(fitted.each_block(cases, mean))), lower, upper)
 
     def simulate(
-        self, data: Any = None, seed: Any = 0, *, weights: Any = None, trials: Any = None
+        self,
+        data: Any = None,
+        seed: Any = 0,
+        *,
+        weights: Any = None,
+        trials: Any = None,
+        exclude: str | Iterable[str] | None = None,
     ) -> np.ndarray:
         """One new response for each draw and row: (chains, draws, m). An event is 1.
 
         `seed` is an integer or a JAX key, and the other arguments are those of `predict_interval`.
         """
-        options, cases = run_options(seed=seed), self._fitted.new_cases(data, weights, trials)
+        options, fitted = run_options(seed=seed), self._fitted.without(exclude)
+        cases = fitted.new_cases(data, weights, trials)
         limits.check_values(cases.at.size * self._evaluator.size, "The draws", "Use fewer rows.")
 
         def block(law: Predictive, rows: slice) -> np.ndarray:
-            return self._fitted.family.simulate(*law, options.generator(rows.start))
+            return fitted.family.simulate(*law, options.generator(rows.start))
 
-        return by_draw(self._fitted.each_block(cases, block), self._evaluator.shape)
+        return by_draw(fitted.each_block(cases, block), self._evaluator.shape)
 
     def log_density(self, data: Any, *, weights: Any = None, trials: Any = None) -> np.ndarray:
         """The log predictive density of each row's response, after any transform: (m,).
@@ -200,34 +246,55 @@ class AdditivePosterior(Result, kind="additive"):
             fitted.cases, lambda law, _: psis_loo(fitted.log_likelihood(law))
         )
         elpd, k = np.concatenate(list(blocks), axis=1)
-        if count := int((k > 1).sum()):
+        if count := int((k > RELIABLE_K).sum()):
             warn(
-                f"The Pareto k is above 1 in {count} of {len(k)} rows, so their elpd is "
-                "unreliable. Look for outliers and isolated rows, or use log_density on rows that "
-                "were held out.",
+                f"The Pareto k is above {RELIABLE_K} in {count} of {len(k)} rows, so their elpd is "
+                "unreliable. Raise draws, look for outliers and isolated rows, or use log_density "
+                "on rows that were held out.",
                 SelectionWarning,
             )
         return Loo(float(elpd.sum()), float(elpd.std() * len(elpd) ** 0.5), k, elpd)
 
     def summary(self) -> Summary:
-        """The model, its convergence, any misfit, and tables of its terms, as a string."""
+        """The model, its convergence, its fit, any faults, and tables of its terms, as a string."""
         return self._summary
 
     @functools.cached_property
     def _summary(self) -> Summary:
         return summary.summarise(self._fitted)
 
-    def plot(self, term: str | None = None, ax: Any = None, level: float = 0.95) -> Any:
+    def plot(
+        self,
+        term: str | None = None,
+        ax: Any = None,
+        level: float = 0.95,
+        *,
+        along: str | None = None,
+        exclude: str | Iterable[str] | None = None,
+    ) -> Any:
         """Draw each term with its band and partial residuals, and return the axes.
 
         Args:
-            term: A term's name, for that panel alone. None gives an array of them all.
+            term: A term's name, for that panel alone. "s(x)" draws the curves of `s(x, by=g)`
+                together. None gives an array of panels for all the terms.
             ax: Axes to draw on, one for each panel.
             level: The probability of the bands. A surface's contours show half their width.
+            along: A column's name. It draws the response's mean against that column, averaged over
+                the fitted rows of the others.
+            exclude: As in `curves`.
         """
-        chosen = self._fitted.terms if term is None else [self._fitted.find(term)]
-        axes = plots.terms(self._fitted, chosen, ax, check_level(level))
-        return axes if term is None else axes[0]
+        fitted, level = self._fitted.without(exclude), check_level(level)
+        if along is not None:
+            if term is not None:
+                raise ValueError("along draws the whole response, so it cannot go with term.")
+            return plots.response(fitted, along, ax, level)
+        if term is None:
+            return plots.terms(fitted, fitted.terms, ax, level)
+        chosen = fitted.find_all(term)
+        if len(chosen) > 1 and all(len(named.term.axes) == 1 for named in chosen):
+            return plots.together(fitted, chosen, str(term), ax, level)
+        axes = plots.terms(fitted, chosen, ax, level)
+        return axes if len(chosen) > 1 else axes[0]
 
     def plot_check(self, ax: Any = None) -> Any:
         """Draw quantile residuals against the normal law, the fit and the row order, on 3 axes."""
@@ -260,9 +327,9 @@ class AdditivePosterior(Result, kind="additive"):
             curve=by_draw([self._evaluator.predictor(0, fitted.cases.at.take(rows))], shape),
             curve_rows=rows,
             divergent=fitted.sample.divergent,
-            y=fitted.cases.rows.y,
+            y=fitted.family.exported(fitted.cases.rows.y),
             log_likelihood=by_draw(fitted.each_block(fitted.cases, fitted.log_likelihood), shape),
-            simulated=self.simulate(),
+            simulated=fitted.family.exported(self.simulate()),
         ).to_arviz()
 
     @property

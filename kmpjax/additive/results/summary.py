@@ -2,41 +2,12 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from kmpjax._warnings import DataWarning, warn
-from kmpjax.additive.results import tables
-from kmpjax.additive.results.fitted import Cases, Fitted
-from kmpjax.results import residuals
+from kmpjax.additive.results import checks, tables
+from kmpjax.additive.results.fitted import Fitted
 from kmpjax.results.convergence import describe_chains, warn_unconverged
 from kmpjax.results.tables import Coefficients, parameter_table
 from kmpjax.results.text import Grid, Summary
-
-_SERIAL = (
-    "Give {} a larger K, or add the season or the group that is missing. Until then the bands are "
-    "too narrow."
-)
-
-
-def checked_cases(fitted: Fitted) -> tuple[Cases, np.ndarray, np.ndarray]:
-    """Some of the rows, their numbers, and their quantile residuals at the posterior means."""
-    rows = residuals.rows_to_check(fitted.cases.at.size)
-    cases = fitted.cases.take(rows)
-    law = fitted.predictive(cases, fitted.evaluator.mean)
-    return cases, rows, fitted.family.quantile_residuals(*law, np.random.default_rng(0))
-
-
-def _remarks(fitted: Fitted) -> list[str]:
-    cases, _, z = checked_cases(fitted)
-    # A weight that counts rows may stand for a mean or a copy, and so says nothing of the spread.
-    if np.ptp(fitted.family.repeats(cases.rows.weights)) > 0:
-        return []
-    advice = {**fitted.family.advice, "autocorrelation": _SERIAL}
-    offsets = [c for sample in fitted.sample.predictors for c in sample.predictor.offsets]
-    covariates = {
-        c.text: x for c, x in cases.at.values.items() if c not in offsets and len(c.levels) < 20
-    }
-    return residuals.remarks(z, covariates, advice, {c.text for c in cases.at.values if c.levels})
 
 
 def _tables(fitted: Fitted) -> Iterator[Grid]:
@@ -58,7 +29,7 @@ def summarise(fitted: Fitted) -> Summary:
         f"Posterior of {formulas}",
         f"{family}; n = {fitted.cases.at.size}",
         describe_chains(fitted.evaluator.shape, fitted.convergence[0].diagnostics),
-        *_remarks(fitted),
+        *checks.remarks(fitted),
     ]
     return Summary.of(lines, *_tables(fitted))
 

@@ -1,12 +1,15 @@
 """An additive model's parameters and terms, by name."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmpjax.additive.results.fitted import Fitted, Named
+from kmpjax.results import frames
 from kmpjax.terms.base import Evidence, Report
+
+_TAKEN = ("intercept", "beta", "eta")  # names that a custom family's parameter cannot keep
 
 
 class Terms(NamedTuple):
@@ -19,6 +22,10 @@ class Terms(NamedTuple):
     edf: np.ndarray  # the effective degrees of freedom
     not_flat: np.ndarray  # the probability that the term has any effect
     not_straight: np.ndarray  # and that it is neither flat nor a line
+
+    def to_frame(self) -> Any:
+        """A pandas frame, with the names as its index."""
+        return frames.by_name(self)
 
 
 def reports(fitted: Fitted) -> Iterator[tuple[Named, str, Report]]:
@@ -57,7 +64,8 @@ def scalar_draws(fitted: Fitted) -> dict[str, np.ndarray]:
     }
     for place, i in enumerate(sample.likelihood.auxiliary):
         parameter = fitted.family.arguments[i]
-        draws[parameter.name] = parameter.link.inverse(sample.auxiliary[..., place])
+        name = f"family:{parameter.name}" if parameter.name in _TAKEN else parameter.name
+        draws[name] = parameter.link.inverse(sample.auxiliary[..., place])
     return draws
 
 

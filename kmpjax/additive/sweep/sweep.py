@@ -22,6 +22,7 @@ from kmpjax.additive.sweep.state import (
     PredictorTarget,
 )
 from kmpjax.families.likelihood import Likelihood
+from kmpjax.families.numerics import information
 from kmpjax.mcmc import randomness
 from kmpjax.mcmc.moves import InTurn, Move, any_divergent, shared
 from kmpjax.mcmc.sampler import Clock, Seed
@@ -154,7 +155,7 @@ class _PredictorMove:
                 layout.eta(design, reference),
             )
             scores, curvature = jax.jvp(score, (eta,), (jnp.ones_like(eta),))
-            rebuilt = layout.surrogate(design, abs(curvature), scores, reference)
+            rebuilt = layout.surrogate(design, information(scores, curvature), scores, reference)
             surrogate = choose(uncorrected, surrogate, rebuilt)
         predictor = predictor._replace(surrogate=surrogate)
         return Held(layout, predictor, log_likelihood, uncorrected, target.config, sweep.stable)

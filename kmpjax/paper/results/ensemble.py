@@ -8,6 +8,7 @@ import numpy as np
 
 from kmpjax._warnings import ExtrapolationWarning, warn
 from kmpjax.data.coding import Coding
+from kmpjax.data.gaps import REACH, far_from
 from kmpjax.model import cells
 from kmpjax.paper.problem.curves import Function, continued
 from kmpjax.paper.problem.options import Options
@@ -17,13 +18,21 @@ from kmpjax.runtime.blocks import in_blocks
 T = TypeVar("T")
 
 
-def warn_if_outside(x: np.ndarray) -> None:
-    if count := int((np.abs(x - 0.5) > 0.5 + 1e-9).any(1).sum()):
-        warn(
+def warn_if_far(x: np.ndarray, rows: np.ndarray | None = None, reach: float = REACH) -> None:
+    """Of points outside the unit cube, or inside it but out of reach of the rows."""
+    outside, faults = (np.abs(x - 0.5) > 0.5 + 1e-9).any(1), []
+    if count := int(outside.sum()):
+        faults.append(
             f"{count} of {len(x)} points lie outside the domain of the fit. There each draw "
-            "continues as a straight line.",
-            ExtrapolationWarning,
+            "continues as a straight line."
         )
+    if rows is not None and (count := int(far_from(rows, x[~outside], reach).sum())):
+        faults.append(
+            f"{count} of {len(x)} points lie in a gap, far from any row of the fit. The data say "
+            "little about the curve there."
+        )
+    if faults:
+        warn(" ".join(faults), ExtrapolationWarning)
 
 
 class Ensemble:

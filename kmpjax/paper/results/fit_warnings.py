@@ -8,6 +8,7 @@ from kmpjax.paper.posterior.priors import family_of
 from kmpjax.paper.problem.problem import TOLERANCE
 from kmpjax.paper.results.ensemble import Ensemble
 from kmpjax.results.convergence import warn_unconverged
+from kmpjax.results.loo import RELIABLE_K
 
 
 def on_convergence(convergence: Convergence, ensemble: Ensemble) -> None:
@@ -45,7 +46,7 @@ def on_compression(error: float) -> None:
 
 
 def on_pareto(k: float, size: int) -> None:
-    if k > min(1 - 1 / np.log10(size), 0.7):
+    if k > min(1 - 1 / np.log10(size), RELIABLE_K):
         warn(
             f"The highest Pareto k is {k:.2f}, so LOO is unreliable for some rows. Look for "
             "outliers and isolated x, raise draws, or use a smaller K.",

@@ -16,7 +16,7 @@ from kmpjax.paper.posterior.priors import family_of
 from kmpjax.paper.posterior.search import Search, complete
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.results import export, figures, fit_warnings, misfit, schema
-from kmpjax.paper.results.ensemble import Ensemble, warn_if_outside
+from kmpjax.paper.results.ensemble import Ensemble, warn_if_far
 from kmpjax.paper.results.text import choice, model
 from kmpjax.results import bands
 from kmpjax.results.bands import Band
@@ -110,7 +110,7 @@ class Posterior(Result, kind="posterior"):
     def predict(self, x: Any, z: Any = None) -> np.ndarray:
         """The posterior mean of f(x), or of z'beta + eta(x): (m,)."""
         x, z, _ = self._data.coding.new_rows(x, z)
-        warn_if_outside(x)
+        warn_if_far(x, self._data.x)
         return self._mean(x, z)
 
     def _mean(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -124,7 +124,7 @@ class Posterior(Result, kind="posterior"):
     def _asked(self, x: Any, derivative: Any) -> CurveDraws:
         orders = check_derivative(derivative, self._data.p, _MOST_DERIVATIVE)
         x = self._data.coding.new_x(x)
-        warn_if_outside(x)
+        warn_if_far(x, self._data.x)
         return self._curve(x, orders)
 
     def _sd(self, x: Any, z: Any) -> np.ndarray:
@@ -164,7 +164,7 @@ class Posterior(Result, kind="posterior"):
         """The interval for a new observation, whose noise has variance sigma**2 / weight."""
         level = check_level(level)
         x, z, w = self._data.coding.new_rows(x, z, weights)
-        warn_if_outside(x)
+        warn_if_far(x, self._data.x)
         block = lambda rows: self._predictive(x[rows], z[rows], w[rows], level)
         return Band(*np.concatenate(list(self._ensemble.in_blocks(block, x)), axis=-1))
 

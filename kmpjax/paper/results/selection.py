@@ -9,7 +9,7 @@ from kmpjax.data.coding import Coding
 from kmpjax.model.kernels import Profile
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.results import schema
-from kmpjax.paper.results.ensemble import warn_if_outside
+from kmpjax.paper.results.ensemble import warn_if_far
 from kmpjax.paper.selection import subsets
 from kmpjax.paper.selection.search import SubsetPosterior, model_set_for
 from kmpjax.results import plots
@@ -57,7 +57,7 @@ class Selection(Result, kind="selection"):
     def predict(self, x: Any) -> np.ndarray:
         """The posterior mean of f(x), averaged over subsets: (m,)."""
         x, dtype = self._coding.new_x(x), self._options.dtype
-        warn_if_outside(x[:, self.inclusion > 0.5])
+        warn_if_far(x[:, self.inclusion > 0.5])
         program, models = compiled(subsets.predict, 1), self._outcome.models
         total = np.zeros(len(x) + -len(x) % _POINTS)
         for subset, (chance, coefficients) in models.items():

@@ -7,10 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from kmpjax._warnings import ConvergenceWarning, warn
+from kmpjax.data.gaps import REACH
 from kmpjax.model.kernels import Profile
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.results import figures, misfit, schema
-from kmpjax.paper.results.ensemble import Ensemble, warn_if_outside
+from kmpjax.paper.results.ensemble import Ensemble, warn_if_far
 from kmpjax.paper.results.text import choice, model
 from kmpjax.paper.sieve.search import Estimate
 from kmpjax.results.bands import Band
@@ -61,7 +62,7 @@ class SieveEstimate(Result, kind="sieve"):
     def predict(self, x: Any, z: Any = None) -> np.ndarray:
         """The estimate of f(x), or of z'beta + eta(x): (m,)."""
         x, z, _ = self._data.coding.new_rows(x, z)
-        warn_if_outside(x)
+        warn_if_far(x, self._data.x, min(REACH, 0.5 / self.K))  # nothing holds an empty cell
         return self._ensemble.predict(x, z)
 
     def summary(self) -> Summary:

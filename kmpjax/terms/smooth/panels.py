@@ -29,7 +29,7 @@ def curve(
             np.linspace(x.min(), x.max(), 300), np.quantile(x, np.linspace(0, 1, 200))
         )
     band = panel.band({covariate: grid})
-    plots.line(panel.ax, covariate.variable, grid, band)
+    plots.line(panel.ax, covariate.variable, grid, band, (panel.label, None))
     if dots:
         panel.residuals(covariate.variable.decode(shown), panel.shown, band, rows_of(panel.shown))
 

@@ -19,12 +19,11 @@ from kmpjax.formula.syntax import (
 )
 
 _OPTIONS = ("K", "by", "period")
-_FROM_MGCV = {"bs": " A cyclic curve is s(x, period=...), and random intercepts are (1 | g)."}
 
 
 def _value(option: Option) -> Any:
     if option.name not in _OPTIONS:
-        hint = _FROM_MGCV.get(option.name) or nearest(option.name, _OPTIONS)
+        hint = nearest(option.name, _OPTIONS)
         raise option.place.error(f"s has no option {option.name!r}.{hint} It has {list(_OPTIONS)}.")
     if option.name == "by":
         if isinstance(option.value, str) or not any(columns_of(option.value)):

@@ -8,10 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from kmpjax._warnings import DataWarning, warn
 from kmpjax.data import limits
 from kmpjax.data.arguments import check_derivative
+from kmpjax.data.gaps import far_from
+from kmpjax.data.times import changes_clock
 from kmpjax.formula.frame import Covariate, Values
-from kmpjax.formula.syntax import Expression, Product, Special, TermSyntax
+from kmpjax.formula.syntax import Product, Special, TermSyntax, crossed
 from kmpjax.model import surface
 from kmpjax.model.axis import Axis
 from kmpjax.model.splines import SEEN
@@ -21,7 +24,7 @@ from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import Part, TermDraws
 from kmpjax.terms.rows import SparseRows
 from kmpjax.terms.scope import Scope
-from kmpjax.terms.smooth import panels
+from kmpjax.terms.smooth import by_levels, panels
 from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
 from kmpjax.terms.smooth.move import CURVED, FLAT, FORM_CHANCES
 from kmpjax.terms.smooth.part import CAPACITIES, SmoothPart
@@ -29,6 +32,7 @@ from kmpjax.terms.smooth.resolution import NO_WINDOWS, choose_cells
 from kmpjax.terms.smooth.syntax import SmoothSyntax, has_mean_of, smooths_in
 
 _FIRST_LOOK = 512  # rows on which most pairs of covariates are seen to differ
+_WEEK = 7 * 86400  # in a longer period, an hour's shift is too small to see
 
 
 def _same_order(a: np.ndarray, b: np.ndarray) -> bool:
@@ -67,6 +71,17 @@ def _first_margin(
             f"The period of {name} is less than the time between rows. For dates and durations "
             "it is in seconds: a day is 86400, and a year is 31557600."
         )
+    if (
+        period
+        and period <= _WEEK
+        and changes_clock(covariate.variable.zone, covariate.variable.origin + distinct)
+    ):
+        warn(
+            f"{name} has its period in UTC, and the clocks of {covariate.variable.zone} change "
+            "within the data. For a cycle by the local clock, drop the zone first, as "
+            "tz_localize(None) does in pandas.",
+            DataWarning,
+        )
     count = len(np.unique((distinct / period % 1).round(9) % 1) if period else distinct)
     if count < 3:
         fault = "is constant" if count == 1 else "has only two distinct values"
@@ -96,6 +111,7 @@ class Smooth(Term, kind="smooth"):
     choices: tuple[int, ...] = ()  # of K
     finest: np.ndarray | None = None  # for a curve: the least width of a feature in each cell
     carrier: str | None = None  # the linear term that holds a varying coefficient's mean
+    baseline: bool = False  # it is held flat, so that the other levels' curves are differences
 
     @classmethod
     def identity(cls, syntax: TermSyntax) -> Hashable | None:
@@ -107,12 +123,14 @@ class Smooth(Term, kind="smooth"):
         """A smooth term sums to zero, so its mean needs a home."""
         (term,) = smooths_in([syntax])
         homeless = term.by and not has_mean_of(term.by, others)
-        return [Product((term.by,), syntax.place)] if term.by and homeless else []
+        return [Product(crossed(term.by), syntax.place)] if term.by and homeless else []
 
     @classmethod
-    def spans(cls, syntax: Special) -> list[frozenset[Expression]]:
+    def holds(cls, syntax: Special, scope: Scope) -> list[tuple[Covariate, ...]]:
+        """A line along each axis that has no period, times any `by`."""
         (term,) = smooths_in([syntax])
-        return [] if term.by else [frozenset([argument]) for argument in term.arguments]
+        by = (scope.coded(term.by),) if term.by else ()
+        return [(scope.coded(x, numeric=True), *by) for x in term.arguments if not term.period]
 
     @classmethod
     def expand(cls, written: list[Special], scope: Scope) -> Iterator[Self]:
@@ -136,6 +154,9 @@ class Smooth(Term, kind="smooth"):
                 levels = enumerate(by.levels)
                 pieces = [(f"{name}[{label}]", i, scope.values[by] == i) for i, label in levels]
             carried = by and not by.levels and syntax in scope.implied.values()
+            differs = by is not None and by_levels.are_differences(term, terms, scope)
+            if by:
+                by_levels.warn_of_codes(term, terms, scope)
             for text, level, rows in pieces:
                 margins = (_first_margin(term, text, c, scope.values[c], rows) for c in covariates)
                 yield cls(
@@ -145,6 +166,7 @@ class Smooth(Term, kind="smooth"):
                     level,
                     choices=_cell_counts(term, alone),
                     carrier=by.text if by and carried else None,
+                    baseline=differs and level == 0,
                 )
 
     @property
@@ -201,19 +223,25 @@ class Smooth(Term, kind="smooth"):
         alike = [
             t for t in smooths[: smooths.index(self)] if (t.by, t.level) == (self.by, self.level)
         ]
-        common = [t for t in smooths if self.level is not None and not t.by]
+        earlier = [t for t in smooths[: smooths.index(self)] if t.level is not None]
+        common = [t for t in smooths if not t.by] + [t for t in earlier if t.by != self.by]
+        common *= self.level is not None
         for covariate, axis in self._straight_axes().items():
             if not any(covariate in term._straight_axes() for term in alike + common):
                 yield self.name, axis(values[covariate]) * self.multiplier(values)
 
-    def part(self, values: Values, dtype: str) -> Part:
-        return SmoothPart.of(self, values, dtype)
+    def part(self, values: Values, dtype: str) -> Part | None:
+        return None if self.baseline else SmoothPart.of(self, values, dtype)
 
     def settle(self, draws: dict[str, TermDraws]) -> None:
         if self.carrier:  # the basis sums to one
             mean, varying = draws.pop(self.carrier)["coefficients"], draws[self.name]
             whole = {"coefficients": varying["coefficients"] + mean, "edf": varying["edf"] + 1}
-            draws[self.name] = {**varying, **whole}
+            draws[self.name] = {**varying, **whole, "mean": mean[..., 0]}
+        if self.baseline:
+            zeros = np.zeros(next(iter(draws.values()))["coefficients"].shape[:2])
+            flat = {"form": np.full(zeros.shape, FLAT), "edf": zeros}
+            draws[self.name] = flat | {"coefficients": zeros[..., None].repeat(self.size, 2)}
 
     def watched(self, draws: TermDraws) -> np.ndarray:
         """The latent spline, at points that are spread as the cells are."""
@@ -233,6 +261,15 @@ class Smooth(Term, kind="smooth"):
 
         return np.any(list(map(beyond, self.margins)), axis=0) & (self.multiplier(values) != 0)
 
+    def remote(self, values: Values, fitted: Values) -> np.ndarray:
+        def places(values: Values) -> np.ndarray:
+            along = (m.axis(m.axis.nearest(values[m.covariate])) for m in self.margins)
+            return np.column_stack(list(along))
+
+        rows = places(fitted)[self.multiplier(fitted) != 0]
+        far = far_from(rows, places(values), periodic=self.margins[0].cells.periodic)
+        return far & (self.multiplier(values) != 0)
+
     def derivative(self, orders: Any) -> Callable[[Values, str], SparseRows]:
         orders = check_derivative(orders, len(self.margins), MOST_DERIVATIVE)
         return functools.partial(self.rows, orders=orders)
@@ -244,7 +281,8 @@ class Smooth(Term, kind="smooth"):
         not_straight = odds[CURVED] / odds.sum() if first.axis.kind == "linear" else not_flat
         K = " x ".join(str(len(margin.cells.widths)) for margin in self.margins)
         evidence = Evidence(draws["edf"].mean(), not_flat, not_straight, K, first.describe_axis())
-        return Report(effects=draws["coefficients"], evidence=evidence)
+        means = [(f"mean({self.name})", draws["mean"])] if "mean" in draws else []
+        return Report(scalars=means, effects=draws["coefficients"], evidence=evidence)
 
     def plot(self, panel: Panel) -> None:
         rows_of = lambda values: self.multiplier(values) != 0

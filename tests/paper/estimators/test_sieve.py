@@ -97,3 +97,12 @@ def test_two_covariates():
     basis = dense.design(x, est.params["mu"], est.params["h"])
     np.testing.assert_allclose(est.predict(x), basis @ np.linalg.lstsq(basis, y)[0], atol=1e-3)
     assert 300 * est.sigma**2 < least_squares(x, y, dense.centres(2, 2), 0.8)
+
+
+@pytest.mark.filterwarnings("ignore::kmpjax.DataWarning")
+@pytest.mark.parametrize("estimator", [kmp.sieve_mle, kmp.fit_conjugate])
+def test_a_point_in_a_gap_gets_a_warning(estimator):
+    x, y = dense.curve(120)
+    fit = estimator(x[abs(x - 0.5) > 0.15], y[abs(x - 0.5) > 0.15], K=2)
+    with pytest.warns(kmp.ExtrapolationWarning, match="1 of 2 points lie in a gap"):
+        fit.predict([0.2, 0.5])

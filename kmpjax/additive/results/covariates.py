@@ -1,0 +1,102 @@
+"""Read the rows at which an additive model is evaluated."""
+
+from collections.abc import Collection, Iterable, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kmpjax._warnings import ExtrapolationWarning, warn
+from kmpjax.data.columns import Column
+from kmpjax.formula.frame import Columns, Covariate, Frame, Values
+from kmpjax.formula.syntax import Name
+from kmpjax.terms.base import Term
+
+
+class Covariates(NamedTuple):
+    values: Values
+    size: int
+    slopes: Values = MappingProxyType({})  # of those that vary with some column, in that column
+
+    def take(self, rows: Any) -> "Covariates":
+        size = len(range(self.size)[rows]) if isinstance(rows, slice) else len(rows)
+        chosen = lambda arrays: {key: values[rows] for key, values in arrays.items()}
+        return Covariates(chosen(self.values), size, chosen(self.slopes))
+
+    def beside(self, other: "Covariates") -> "Covariates":
+        return Covariates(
+            {**self.values, **other.values}, self.size, {**self.slopes, **other.slopes}
+        )
+
+    @property
+    def columns(self) -> Columns:
+        """The numeric columns that are among the covariates."""
+        return {
+            c.expression.name: Column(c.expression.name, values, np.zeros(self.size, bool))
+            for c, values in self.values.items()
+            if isinstance(c.expression, Name) and c.variable.kind == "number"
+        }
+
+
+class Needs(NamedTuple):
+    """The covariates that some terms and offsets need."""
+
+    terms: Sequence[Term]
+    covariates: Sequence[Covariate]
+    groups: Collection[Covariate] = ()  # those that only random terms need
+    along: str | None = None  # the column in which their slopes are wanted
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], offsets: Iterable[Covariate] = ()) -> "Needs":
+        closed = [*(c for term in terms for c in term.covariates if c not in term.groups), *offsets]
+        groups = [group for term in terms for group in term.groups if group not in closed]
+        return cls(terms, list(dict.fromkeys([*closed, *groups])), groups)
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for c in self.covariates for name in c.columns))
+
+    def check(self, frame: Frame, supplied: Collection[str] = ()) -> None:
+        """Name the remedy where a frame lacks the columns of random terms alone."""
+        absent = [name for name in self.names if name not in (*frame.names, *supplied)]
+        fixed = {name for c in self.covariates if c not in self.groups for name in c.columns}
+        if absent and fixed.isdisjoint(absent):
+            raise ValueError(f'{frame.lacks(absent[0])} For the population, pass exclude="random".')
+
+    def _slopes(self, columns: Columns, size: int) -> Values:
+        varying = [c for c in self.covariates if self.along in c.columns and not c.levels]
+        return {c: c.slope(columns, self.along or "", size) for c in varying}
+
+    def encode(self, columns: Columns, size: int) -> Covariates:
+        values = {c: c.encode(columns, open_ended=c in self.groups) for c in self.covariates}
+        return Covariates(values, size, self._slopes(columns, size))
+
+    def read(self, frame: Frame, fitted: Covariates) -> Covariates:
+        self.check(frame)
+        at = self.encode(*frame.columns(self.names))
+        self.warn_if_far(at, fitted)
+        return at
+
+    def among(self, fitted: Covariates) -> Covariates:
+        """The rows of the fit."""
+        try:
+            slopes = self._slopes(fitted.columns, fitted.size)
+        except KeyError as error:
+            raise ValueError(f"The fit does not hold the column {error}. Pass the data.") from None
+        return Covariates({c: fitted.values[c] for c in self.covariates}, fitted.size, slopes)
+
+    def warn_if_far(self, at: Covariates, fitted: Covariates) -> None:
+        outside = {term.name: term.outside(at.values) for term in self.terms}
+        remote = {t.name: t.remote(at.values, fitted.values) & ~outside[t.name] for t in self.terms}
+        cases = [
+            (outside, "outside the range of the fit", "each draw continues as a straight line"),
+            (remote, "far from any row of the fit", "the data say little"),
+        ]
+        faults = [
+            f"{np.any(list(marks.values()), axis=0).sum()} of {at.size} rows lie {where} for "
+            f"{names}. There {what}."
+            for marks, where, what in cases
+            if (names := [name for name, rows in marks.items() if rows.any()])
+        ]
+        if faults:
+            warn(" ".join(faults), ExtrapolationWarning)

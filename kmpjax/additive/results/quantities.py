@@ -1,0 +1,126 @@
+"""What `scale`, `term`, `derivative` and `along` ask for."""
+
+import dataclasses
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kmpjax.additive.results.covariates import Covariates, Needs
+from kmpjax.additive.results.evaluator import Evaluator
+from kmpjax.additive.results.fitted import Fitted, Named
+from kmpjax.data.arguments import one_of
+from kmpjax.formula.syntax import nearest
+
+_STEP = 1e-5  # on a link's scale, where it leaves a central difference ten digits
+
+
+class Quantity(NamedTuple):
+    """Something that the model gives at each row: a function of some sums over its terms."""
+
+    fitted: Fitted
+    needs: Needs
+    sums: Callable[[Evaluator, Covariates], list[np.ndarray]]
+    function: Callable[..., np.ndarray] | None = None  # None if the quantity is the one sum
+
+    def of_sums(self, sums: list[np.ndarray]) -> np.ndarray:
+        return self.function(*sums) if self.function else sums[0]
+
+    def draws(self, evaluator: Evaluator, at: Covariates) -> np.ndarray:
+        return np.broadcast_to(self.of_sums(self.sums(evaluator, at)), (at.size, evaluator.size))
+
+
+def _argument(fitted: Fitted, scale: Any) -> int:
+    """The family's argument that a scale is about. The response is about the first."""
+    family = fitted.family
+    known = {name: i for i, name in enumerate(family.parameters, 1)} | {"sigma": family.sigma}
+    known |= zip(
+        (p.name for p in fitted.sample.predictors[1:]),
+        fitted.sample.likelihood.modelled[1:],
+        strict=True,
+    )
+    known |= {"response": 0, "link": 0}
+    argument = known[one_of("scale", scale, list(dict.fromkeys(["response", "link", *known])))]
+    if argument is None:
+        raise ValueError(f'The {family.name} family has no sigma. Use scale="response" or "link".')
+    return argument
+
+
+def _only_smooth(fitted: Fitted, on_link: bool) -> Named:
+    """The term that a derivative means where none is named."""
+    predictor = fitted.sample.predictors[0].predictor
+    smooths = [named for named in fitted.terms if named.term.axes]
+    rest = [c for term in predictor.terms if not term.axes for c in term.covariates]
+    elsewhere = {name for covariate in (*rest, *predictor.offsets) for name in covariate.columns}
+    match [named for named in smooths if named.k == 0]:
+        case [only] if on_link and not any(elsewhere & {*c.columns} for c in only.term.covariates):
+            return only
+    names = [named.name for named in smooths]
+    raise ValueError(
+        "A derivative is along a column, or is that of one smooth term on the link scale. Pass "
+        f"term=, from {names}, or along=."
+    )
+
+
+def _of_term(fitted: Fitted, named: Named, derivative: Any, given: Collection[str]) -> Quantity:
+    k, term, _ = named
+    alone = fitted.sample.keeping(lambda j, other: j == k and other is term, lambda _: False, False)
+    needs, rows = Needs([term], term.needs(given), term.groups), term.derivative(derivative)
+
+    def sums(evaluator: Evaluator, at: Covariates) -> list[np.ndarray]:
+        present = term.name in evaluator.sample.predictors[k].terms
+        return [evaluator.term(k, term, at.values, rows) if present else np.zeros((1, 1))]
+
+    return Quantity(dataclasses.replace(fitted, sample=alone), needs, sums)
+
+
+def _slope(quantity: Quantity, arguments: list[int], along: Any) -> Quantity:
+    """The derivative of a function of some of the family's arguments."""
+    needs, function = quantity.needs._replace(along=along), quantity.function
+    numeric = list(dict.fromkeys(n for c in needs.covariates if not c.levels for n in c.columns))
+    if along not in numeric:
+        raise ValueError(
+            f"along must name a column of numbers or dates in these terms, not {along!r}."
+            f"{nearest(str(along), numeric)} They are {numeric}."
+        )
+    slopes = lambda evaluator, at: [evaluator.slope(i, at) for i in arguments]
+    if function is None:
+        return quantity._replace(needs=needs, sums=slopes)
+
+    def chain_rule(*sums: np.ndarray) -> np.ndarray:
+        values, rates = sums[: len(arguments)], sums[len(arguments) :]
+        at = lambda i, step: function(*values[:i], values[i] + step, *values[i + 1 :])
+        changes = (r * (at(i, _STEP) - at(i, -_STEP)) for i, r in enumerate(rates) if r.any())
+        return sum(changes, np.zeros((1, 1))) / (2 * _STEP)
+
+    both = lambda evaluator, at: quantity.sums(evaluator, at) + slopes(evaluator, at)
+    return Quantity(quantity.fitted, needs, both, chain_rule)
+
+
+def requested(
+    fitted: Fitted,
+    scale: Any,
+    term: Any = None,
+    derivative: Any = 0,
+    along: Any = None,
+    given: Collection[str] = (),
+) -> Quantity:
+    """`given` names the columns at hand, since a term alone may do without some."""
+    family, i = fitted.family, _argument(fitted, scale)
+    on_link = scale == "link" or (scale == "response" and family.arguments[0].link.linear)
+    if along is not None and not np.array_equal(derivative, 1):
+        raise ValueError(f"along goes with derivative=1, not {derivative!r}.")
+    if term is not None or (np.any(derivative) and along is None):
+        named = _only_smooth(fitted, on_link) if term is None else fitted.find(term, i)
+        quantity = _of_term(fitted, named, derivative if along is None else 0, given)
+        arguments = [fitted.sample.likelihood.modelled[named.k]]
+    else:
+        of_all = scale == "response" and not on_link
+        arguments = list(range(len(family.arguments))) if of_all else [i]
+        quantity = Quantity(
+            fitted,
+            fitted.needs(None if of_all else i),
+            lambda evaluator, at: [evaluator.argument(j, at) for j in arguments],
+            None if on_link else family.mean if of_all else family.arguments[i].link.inverse,
+        )
+    return quantity if along is None else _slope(quantity, arguments, along)

@@ -1,0 +1,119 @@
+"""The levels of a factor. They are labelled, and matched by value, here alone."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from kmpjax._warnings import DataWarning, warn
+from kmpjax.data.columns import Column, is_number
+
+TRUTH = "False", "True"
+_CLOCK = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(\.\d+)?")
+_PREFIXES = "", "milli", "micro", "nano", "pico", "femto", "atto"
+_DURATION = re.compile(rf"(\d{{1,30}}) ({'|'.join(_PREFIXES)})seconds")
+_LONG_INTEGER = re.compile(r"\d{16,300}")
+_NUMBER = re.compile(r"[-+]?(\d{1,99}\.?\d*|\.\d+)(e[-+]?\d{1,3})?", re.ASCII)
+_NUMERIC = re.compile(r"[-+]?[$€£]?\d+([.,' ]\d+)*(e[-+]?\d+)? ?[%€]?")
+_NUMERIC_SHARE = 0.8  # of the levels. The rest may be marks for a missing value.
+
+
+def label(value: Any) -> str:
+    """A level's name, the same for 2 and 2.0."""
+    whole = is_number(value) and not isinstance(value, bool | np.bool_) and value == int(value)
+    return str(int(value)) if whole else str(value)
+
+
+def distinct(column: Column) -> tuple[list[Any], np.ndarray]:
+    """A column's distinct values, sorted unless they are text, and each row's place among them."""
+    values = column.values if column.integers is None else column.integers
+    if column.levels and isinstance(column.levels[0], bool | np.bool_):
+        values = values.astype(bool)
+    if column.kind != "text":
+        ordered, places = np.unique(values, return_inverse=True)
+        return list(ordered), places
+    seen: dict[Any, int] = {}
+    places = np.fromiter((seen.setdefault(v, len(seen)) for v in values), int, len(values))
+    return list(seen), places
+
+
+def factorise(column: Column) -> tuple[list[str], np.ndarray]:
+    """The same with labels for the values."""
+    values, places = distinct(column)
+    return list(map(label, values)), places
+
+
+def meaning(level: str) -> str:
+    """A label, with any date or duration in it written in one way whatever its unit."""
+
+    def moment(match: re.Match[str]) -> str:
+        time = match[2] + (match[3] or "").rstrip("0").rstrip(".")
+        return match[1] if time == "00:00:00" else f"{match[1]}T{time}"
+
+    seconds = lambda match: f"{Fraction(int(match[1]), 1000 ** _PREFIXES.index(match[2]))} seconds"
+    return _DURATION.sub(seconds, _CLOCK.sub(moment, level))
+
+
+def _rounded(level: str) -> str:
+    return _LONG_INTEGER.sub(lambda match: str(int(float(match[0]))), level)
+
+
+def positions(labels: Sequence[str], levels: Sequence[str]) -> list[int | None]:
+    """The place of each label among the levels, or None for a new one."""
+    known = {level: i for i, level in enumerate(levels)}
+    if all(name in known for name in labels):
+        return list(map(known.get, labels))
+    # Levels that all came from floats have lost their last digits, so new integers must too.
+    rounded = any(_LONG_INTEGER.search(level) for level in levels) and all(
+        _rounded(level) == level for level in levels
+    )
+    by_meaning = {meaning(level): i for level, i in known.items()}
+    return [
+        known.get(name, by_meaning.get(meaning(_rounded(name) if rounded else name)))
+        for name in labels
+    ]
+
+
+def _look(level: str) -> str | Decimal:
+    plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+    return Decimal(plain) if _NUMBER.fullmatch(plain) else plain
+
+
+def look_alikes(labels: Sequence[str], levels: Sequence[str]) -> list[tuple[str, str]]:
+    """Pairs of a label and a level that differ only in case, spaces or the form of a number."""
+    looks = {_look(level): level for level in levels}
+    pairs = ((name, looks.get(_look(name), name)) for name in labels)
+    return [(name, level) for name, level in pairs if name != level]
+
+
+def _warn_of_slips(column: Column, levels: Sequence[str]) -> None:
+    numeric = [level for level in levels if _NUMERIC.fullmatch(level.strip())]
+    if column.levels is None and len(numeric) > 2 and len(numeric) >= _NUMERIC_SHARE * len(levels):
+        comma = next((level for level in numeric if "," in level), None)
+        warn(
+            f"{column.name} holds text such as {comma or numeric[0]!r}, so it is taken as "
+            f"{len(levels)} levels. If it holds numbers{' with a decimal comma' * bool(comma)}, "
+            f"convert it first. If not, make it categorical, or write C({column.name}).",
+            DataWarning,
+        )
+    elif pairs := look_alikes(levels, levels):
+        warn(
+            f"{column.name} has levels that look alike, and are taken as different: "
+            f"{'; '.join(f'{a!r} and {b!r}' for a, b in pairs[:5])}. Clean the column if they are "
+            "the same.",
+            DataWarning,
+        )
+
+
+def levels_of(column: Column) -> tuple[str, ...]:
+    """Those that the column holds, in their declared order, or else sorted."""
+    seen = set(factorise(column)[0])
+    declared = [level for level in map(label, column.levels or []) if level in seen]
+    levels = tuple(declared if len(declared) == len(seen) else sorted(seen))
+    if column.kind == "text":
+        _warn_of_slips(column, levels)
+    return levels

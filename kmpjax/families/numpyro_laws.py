@@ -1,0 +1,135 @@
+"""A user's function to NumPyro distributions, as compiled functions of arrays.
+
+The function only ever sees traced scalars. So it may be written for one row, and NumPyro, whose
+validation is a global setting, finds nothing to raise or to warn of.
+"""
+
+import contextlib
+import functools
+import importlib
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.runtime import devices
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+_SIMULATIONS = 16  # for each draw, where NumPyro has no distribution function
+
+
+def distributions() -> Any:
+    """NumPyro's, which are imported on use to keep `import kmpjax` quick."""
+    return importlib.import_module("numpyro.distributions")
+
+
+def _precisely() -> contextlib.AbstractContextManager[None]:
+    return devices.settings("float32" if devices.platform() == "tpu" else "float64")
+
+
+def constrained(prior: "Distribution", value: np.ndarray) -> np.ndarray:
+    with _precisely():
+        return np.asarray(distributions().biject_to(prior.support)(jnp.asarray(value)), float)
+
+
+def log_prior(prior: "Distribution", value: Array) -> Array:
+    """On the unbounded scale."""
+    transform = distributions().biject_to(prior.support)
+    natural = transform(value)
+    log_density = prior.log_prob(natural) + transform.log_abs_det_jacobian(value, natural)
+    return log_density.astype(value.dtype)
+
+
+def _as_observed(law: "Distribution", y: Array) -> Array:
+    return y.astype(int) if law.support.is_discrete else y
+
+
+def log_density(law: "Distribution", y: Array) -> Array:
+    return law.log_prob(_as_observed(law, y))
+
+
+def admits(law: "Distribution", y: Array) -> Array:
+    return law.support(y) & jnp.isfinite(log_density(law, y))
+
+
+def mean(law: "Distribution", _: Array) -> Array:
+    """NumPyro gives categories none, so theirs is that of their numbers."""
+    categories = distributions().CategoricalProbs, distributions().CategoricalLogits
+    return law.probs @ np.arange(len(law.probs)) if isinstance(law, categories) else law.mean
+
+
+def _cdf(law: "Distribution", y: Array) -> Array:
+    return law.cdf(y)
+
+
+def _sample(law: "Distribution", seed: Array, number: Array) -> Array:
+    return law.sample(jax.random.fold_in(jax.random.key(seed), number))
+
+
+class Laws:
+    """The laws that a function gives, for arguments on their unbounded scales."""
+
+    def __init__(self, function: Callable[..., Any], priors: Sequence["Distribution"]) -> None:
+        self._function, self._priors = function, priors
+        self._compiled = functools.cache(lambda *key: jax.jit(self.elementwise(*key)))
+
+        def inspect(*arguments: Array) -> None:
+            law = self._at(*arguments)
+            if not isinstance(law, distributions().Distribution) or law.shape():
+                raise TypeError(
+                    "A Family's function must return a NumPyro distribution with one number for "
+                    f"each element of eta, not {law!r}."
+                )
+            self.discrete: bool = law.support.is_discrete
+
+        with _precisely():
+            jax.eval_shape(inspect, *np.zeros(1 + len(priors)))
+
+    def _at(self, eta: Array, *others: Array) -> "Distribution":
+        pairs = zip(self._priors, others, strict=True)
+        return self._function(eta, *(distributions().biject_to(p.support)(u) for p, u in pairs))
+
+    def elementwise(self, ask: Callable[..., Array], values: int = 1) -> Callable[..., Array]:
+        """`ask(law, *values)` as a function of those values, and then of the law's arguments."""
+        return jnp.vectorize(lambda *given: ask(self._at(*given[values:]), *given[:values]))
+
+    def ask(self, ask: Callable[..., Array], y: Any, arguments: Sequence[Any]) -> np.ndarray:
+        """The same on the host, for one value."""
+        with _precisely():
+            return np.array(self._compiled(ask)(*(np.asarray(a, float) for a in (y, *arguments))))
+
+    def sample(self, seed: int, size: tuple[int, ...], arguments: Sequence[Any]) -> np.ndarray:
+        numbers = np.arange(np.prod(size), dtype=np.uint32).reshape(size)
+        with _precisely():
+            return np.array(self._compiled(_sample, 2)(np.uint32(seed), numbers, *arguments), float)
+
+
+class NumPyroLaw:
+    """A `Law`."""
+
+    def __init__(self, laws: Laws, arguments: Sequence[np.ndarray]) -> None:
+        self._laws, self._arguments = laws, arguments
+
+    @functools.cached_property
+    def _simulated(self) -> np.ndarray:
+        return self._laws.sample(0, (_SIMULATIONS, *self._arguments[0].shape), self._arguments)
+
+    def exact_cdf(self, y: np.ndarray) -> np.ndarray | None:
+        """None if NumPyro has none, or if it is not defined at some y."""
+        try:
+            shares = self._laws.ask(_cdf, y, self._arguments)
+        except NotImplementedError:
+            return None
+        return shares if np.isfinite(shares).all() else None
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        shares = self.exact_cdf(y)
+        return (self._simulated <= y).mean(0) if shares is None else shares
+
+    def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
+        return self._laws.sample(int(random_state.integers(2**31)), size, self._arguments)

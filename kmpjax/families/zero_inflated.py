@@ -1,0 +1,70 @@
+"""Counts, each of which is replaced by a zero with some chance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit, log_expit
+
+from kmpjax.families.base import FAMILIES, AbstractFamily, Observations
+from kmpjax.families.bases import Counts
+from kmpjax.families.parameters import LOGIT, Parameter, normal_prior
+
+# Its median is a fifth, and it has a twentieth of its mass below a hundredth.
+_ZERO = Parameter("zero", LOGIT, normal_prior(-1.4, 2))
+
+
+class _Inflated(NamedTuple):
+    counts: Any
+    log_odds: np.ndarray  # of an extra zero
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        return (y >= 0) * expit(self.log_odds) + expit(-self.log_odds) * self.counts.cdf(y)
+
+    def logpmf(self, y: np.ndarray) -> np.ndarray:
+        extra = np.where(y == 0, self.log_odds, -np.inf)
+        return log_expit(-self.log_odds) + np.logaddexp(extra, self.counts.logpmf(y))
+
+    def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
+        kept = random_state.uniform(size=size) > expit(self.log_odds)
+        return kept * self.counts.rvs(size=size, random_state=random_state)
+
+
+class _ZeroInflated(Counts):
+    """The arguments are those of the counts, and then the log odds of an extra zero."""
+
+    counts: ClassVar[AbstractFamily]
+
+    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        return [*self.counts.start(rows, offset), -1.4]
+
+    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        *shared, log_odds = others
+        counted = self.counts.log_likelihood(rows._replace(weights=1), eta, *shared)
+        by_row = jnp.where(rows.y == 0, jnp.logaddexp(log_odds, counted), counted)
+        return rows.weights * (by_row - jax.nn.softplus(log_odds))
+
+    def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        return expit(-others[-1]) * self.counts.mean(eta, *others[:-1])
+
+    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+        return _Inflated(self.counts.law(rows, eta, *others[:-1]), others[-1])
+
+
+@dataclass(frozen=True)
+class ZeroInflatedPoisson(_ZeroInflated, name="zero_inflated_poisson"):
+    counts = FAMILIES["poisson"]
+    arguments = *counts.arguments, _ZERO
+    advice: ClassVar[Mapping[str, str]] = {
+        "overdispersion": 'Use family="zero_inflated_negative_binomial".'
+    }
+
+
+@dataclass(frozen=True)
+class ZeroInflatedNegativeBinomial(_ZeroInflated, name="zero_inflated_negative_binomial"):
+    counts = FAMILIES["negative_binomial"]
+    arguments = *counts.arguments, _ZERO

@@ -1,0 +1,164 @@
+"""The grammar of expressions, such as `log(a / b)`, by recursive descent.
+
+Python's own parser knows neither backticks nor the precedence of `~` and `:`, and the formula
+libraries run their text as code.
+"""
+
+import math
+from collections.abc import Callable, Collection
+from typing import TypeVar
+
+from kmpjax.data import limits
+from kmpjax.formula.syntax import (
+    COMPARISONS,
+    TRANSFORMS,
+    Call,
+    Expression,
+    Label,
+    Name,
+    Number,
+    Place,
+    columns_of,
+    nearest,
+)
+from kmpjax.formula.tokens import Token, tokenise
+
+T = TypeVar("T")
+_ALIASES = {"factor": "C", "as.factor": "C"} | {f"np.{name}": name for name in TRANSFORMS[:-1]}
+
+
+def _depth(expression: Expression) -> int:
+    return 1 + max(map(_depth, getattr(expression, "operands", ())), default=0)
+
+
+class ExpressionParser:
+    """`specials` are the functions that make terms, and `names` are the data's columns."""
+
+    def __init__(self, text: str, specials: Collection[str], names: Collection[str]) -> None:
+        self.text, self.tokens = text, [*tokenise(text), *[Token("end", "", len(text), 0)] * 2]
+        self.specials, self.functions = specials, [*specials, "C", "offset", *TRANSFORMS]
+        self.names, self.at, self.nesting = names, 0, 0
+
+    @property
+    def token(self) -> Token:
+        return self.tokens[self.at]
+
+    def place(self, token: Token | None = None) -> Place:
+        return Place(self.text, (token or self.token).place)
+
+    def error(self, message: str, token: Token | None = None) -> ValueError:
+        return self.place(token).error(message)
+
+    def since(self, start: Token) -> str:
+        """The text from a token up to the last one taken."""
+        last = self.tokens[self.at - 1]
+        return self.text[start.place : last.place + len(last.text)]
+
+    def unexpected(self, wanted: str) -> ValueError:
+        seen = repr(self.token.text) if self.token.text else "its end"
+        hint = " Put an unusual column name between two backticks." * (
+            self.token.kind in ("stray", "string")
+        )
+        return self.error(f"The formula needs {wanted} here, not {seen}.{hint}")
+
+    def take(self, *signs: str) -> str | None:
+        if self.token.text not in signs:
+            return None
+        self.at += 1
+        return self.tokens[self.at - 1].text
+
+    def expect(self, sign: str) -> None:
+        if not self.take(sign):
+            raise self.unexpected(repr(sign))
+
+    def next_is_call(self, function: str) -> bool:
+        return self.token.text == function and self.tokens[self.at + 1].text == "("
+
+    def too_deep(self) -> ValueError:
+        return self.error(f"The formula nests deeper than the limit of {limits.MOST_NESTING}.")
+
+    def nested(self, rule: Callable[[], T]) -> T:
+        self.nesting += 1
+        if self.nesting > limits.MOST_NESTING:
+            raise self.too_deep()
+        node = rule()
+        self.nesting -= 1
+        return node
+
+    def call(self, function: str, start: Token, *operands: Expression) -> Call:
+        node = Call(function, operands, self.since(start))
+        if _depth(node) > limits.MOST_NESTING:
+            raise self.too_deep()
+        return node
+
+    def chain(self, signs: tuple[str, ...], rule: Callable[[], Expression]) -> Expression:
+        start, node = self.token, rule()
+        while sign := self.take(*signs):
+            node = self.call(sign, start, node, rule())
+        return node
+
+    def condition(self) -> Expression:
+        return self.chain(("|",), lambda: self.chain(("&",), self.comparison))
+
+    def comparison(self) -> Expression:
+        start = self.token
+        if self.take("!"):
+            return self.call("!", start, self.nested(self.comparison))
+        left = self.arithmetic()
+        if not (sign := self.take(*COMPARISONS)):
+            return left
+        if sign in ("==", "!=") and self.token.kind == "string" and any(columns_of(left)):
+            text, self.at = self.token.text, self.at + 1
+            return self.call(sign, start, left, Label(text[1:-1], text))
+        return self.call(sign, start, left, self.arithmetic())
+
+    def arithmetic(self) -> Expression:
+        return self.chain(("+", "-"), lambda: self.chain(("*", "/"), self.power))
+
+    def power(self) -> Expression:
+        start = self.token
+        if self.take("-"):
+            return self.call("negative", start, self.nested(self.power))
+        if self.take("("):
+            node = self.nested(self.condition)
+            self.expect(")")
+        elif start.kind == "number":
+            node, self.at = Number(float(start.text), start.text), self.at + 1
+        elif start.text == "pi" and "pi" not in self.names:
+            node, self.at = Number(math.pi, start.text), self.at + 1
+        else:
+            node = self.column(categories=False)
+        return (
+            self.call("**", start, node, self.nested(self.power)) if self.take("**", "^") else node
+        )
+
+    def next_is_category(self) -> bool:
+        name = self.token.text
+        return _ALIASES.get(name, name) == "C" and self.next_is_call(name)
+
+    def column(self, categories: bool = True) -> Expression:
+        """A name, or a function of names."""
+        start = self.token
+        if start.kind != "name":
+            raise self.unexpected("a column's name")
+        self.at += 1
+        if not self.take("("):
+            return Name(start.text.strip("`"), start.text, start.place)
+        function = _ALIASES.get(start.text, start.text)
+        if function not in self.functions:
+            hint = nearest(function, [name for name in self.functions if len(name) > 1])
+            raise self.error(
+                f"A formula has no function {function!r}.{hint} It has {self.functions}.", start
+            )
+        if function not in (*TRANSFORMS, *["C"] * categories):
+            hint = " For an interaction, use s(x, by=g)." * (function in self.specials)
+            raise self.error(f"{start.text}(...) cannot be part of another term.{hint}", start)
+        operand = self.nested(self.condition)
+        self.expect(")")
+        return self.call(function, start, operand)
+
+    def varying(self, rule: Callable[[], Expression]) -> Expression:
+        start, node = self.token, rule()
+        if not any(columns_of(node)):
+            raise self.error(f"{node.text} is a constant, and the formula needs a column.", start)
+        return node
