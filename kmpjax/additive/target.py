@@ -20,8 +20,6 @@ from kmpjax.terms.rows import SparseRows
 
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
-_MOST_FLATTENING = 0.4  # where every row is one-sided, and hardly resists a fall
-_RARE = 0.1  # the score of such a row, which is about the count that it expects
 _MOST_REFERENCE_VALUES = 2**19  # rows times the draws from which a surrogate is made
 
 
@@ -53,10 +51,6 @@ def build(model: Model, options: RunOptions, config: HMCConfig) -> tuple[Sweep, 
     dense = (
         len(padded_rows(response.rows.y)) * max(design.dense for design in model.designs) <= most
     )
-    one_sided = model.likelihood.family.one_sided(response.rows)
-    flattening = _MOST_FLATTENING * np.mean(
-        one_sided * np.exp(-abs(pilot.slopes.scores[0]) / _RARE)
-    )
     predictors, floor, condition = [], 0.0, 0.0
     for k, (design, reference) in enumerate(zip(model.designs, pilot.coefficients, strict=True)):
         weights, scores, units = pilot.slopes.weights[k], pilot.slopes.scores[k], model.units[k]
@@ -66,9 +60,7 @@ def build(model: Model, options: RunOptions, config: HMCConfig) -> tuple[Sweep, 
             floor += n * LEAST_VARIANCE
         else:
             surrogate, rows = design.surrogate(weights, scores, reference), _on_rows(design, dense)
-        predictors.append(
-            PredictorTarget(_priors(model, k, surrogate), surrogate, reference, rows, flattening)
-        )
+        predictors.append(PredictorTarget(_priors(model, k, surrogate), surrogate, reference, rows))
     real = None if response.padded is None else 1.0 * (np.arange(len(response.padded.y)) < n)
     target = AdditiveTarget(
         tuple(predictors), response.padded, real, pilot.auxiliary, 1.0 * n, floor, config

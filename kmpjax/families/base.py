@@ -171,10 +171,6 @@ class AbstractFamily(abc.ABC):
         """Whether that is the mean of normal noise, whose log sd is the only other argument."""
         return False
 
-    def one_sided(self, rows: Observations) -> np.ndarray:
-        """The rows that bound eta from one side only, as a count of zero does."""
-        return self.discrete & (rows.y == 0)
-
     # Predicting
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:

@@ -53,9 +53,6 @@ class Binomial(AbstractFamily, name="binomial"):
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         return rows.weights * (rows.y * eta - rows.trials * jax.nn.softplus(eta))
 
-    def one_sided(self, rows: Observations) -> np.ndarray:
-        return (rows.y == 0) | (rows.y == rows.trials)
-
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         return scipy_laws().binom(rows.trials.astype(np.int64), expit(eta.clip(-36, 36)))
 
@@ -72,7 +69,7 @@ class Binomial(AbstractFamily, name="binomial"):
         some_events, some_failures = rows.y > 0, rows.y < rows.trials
         if not (some_events.any() and some_failures.any()):
             return f"{name} is the same in every row"
-        if self.one_sided(rows).all():
+        if not (some_events & some_failures).any():
             fitted = eta()
             if fitted[some_failures].max() < fitted[some_events].min():
                 return (

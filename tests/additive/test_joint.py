@@ -128,8 +128,6 @@ def replicate(case, vectorised=False):
     options = run_options(parallel="vmap" if vectorised else "threads")
     sweep, base = targets.build(model, options, HMCConfig(0.75, 12.0))
     likelihood, name = model.likelihood, model.likelihood.family.name
-    often = 0.4 * likelihood.family.one_sided(model.response.rows).mean()  # as if events were rare
-    base = base._replace(predictors=tuple(p._replace(flattening=often) for p in base.predictors))
     # Where there is a correction, the control lacks that alone.
     sampler = Breakable(sweep, ("accept",) if base.rows is None else ("keep",))
     law = jax.jit(lambda y, *values: dense.LAWS[name](*values).log_prob(y))

@@ -31,9 +31,9 @@ class Moving(NamedTuple):
     fit: Fit
 
 
-def log_ratio(new: Fit, old: Fit, factor: Array | float = 1.0) -> Array:
+def log_ratio(new: Fit, old: Fit) -> Array:
     """The change in the log of the likelihood over the surrogate."""
-    change = factor**2 * ((new.residual - old.residual) * (new.residual + old.residual)).sum() / 2
+    change = ((new.residual - old.residual) * (new.residual + old.residual)).sum() / 2
     if new.log_likelihood is None:
         return 0 * change  # NaN if the move has failed
     return change + (new.log_likelihood - old.log_likelihood).sum()

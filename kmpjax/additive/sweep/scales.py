@@ -1,9 +1,4 @@
-"""Move the scales of each term of a block in turn.
-
-Over a stretch with no events the likelihood lets a curve fall without limit, and a normal law does
-not. A chain would seldom go there, and then stay for hundreds of sweeps. So some of a term's moves
-take a *flattened* surrogate, which has a small share of the precision.
-"""
+"""Move the scales of each term of a block in turn."""
 
 import functools
 from dataclasses import dataclass
@@ -26,7 +21,6 @@ from kmpjax.mcmc.surrogate import (
 from kmpjax.runtime.trees import choose, replaced
 from kmpjax.terms.part import TermState
 
-_FLATTEST, _FLATTENED = 0.02, 0.35  # the range of the factor on the surrogate's equations
 _DIVERGENCE_COST = 4  # to the warm-up, in rejections
 
 
@@ -34,7 +28,6 @@ class _TermInputs(NamedTuple):
     path: PathInputs
     proposer: Any
     keep: Array
-    flatten: Array
 
 
 class _Term(NamedTuple):
@@ -48,15 +41,6 @@ class _Term(NamedTuple):
     rows: TermRows | None
 
 
-def _flattening(held: Held, uniform: Array) -> Array | float:
-    """A random factor that widens the proposal where events are rare."""
-    if held.target.design is None:
-        return 1.0
-    share = uniform / held.target.flattening
-    flattened = _FLATTEST + share * (_FLATTENED - _FLATTEST)
-    return jnp.where((share < 1) & ~held.uncorrected, flattened, 1)
-
-
 @dataclass(frozen=True)
 class ScalesMove:
     block: Block
@@ -64,9 +48,9 @@ class ScalesMove:
     fixed_steps: int | None
 
     def random_inputs(self) -> Any:
-        proposer, uniform = self.block.proposer, randomness.uniform()
+        proposer = self.block.proposer
         path = PathInputs.request(proposer.coordinates)
-        one = _TermInputs(path, proposer.random_inputs(), uniform, uniform)
+        one = _TermInputs(path, proposer.random_inputs(), randomness.uniform())
         return randomness.repeated(one, self.block.terms)
 
     def init(self, n: Array) -> AdaptationState:
@@ -78,16 +62,15 @@ class ScalesMove:
     ) -> tuple[Fit, tuple[TermState, PathInfo]]:
         proposer, random, old, config = self.block.proposer, term.random, term.state, held.config
         kind = LevelEquations if self.block.absorbed else DenseEquations
-        equations, factor = kind(term.columns, fit.residual), _flattening(held, random.flatten)
+        equations = kind(term.columns, fit.residual)
         trajectory = random.path.trajectory(
             term.tuning, config.num_integration_steps, self.fixed_steps
         )
         follow = lambda density: hmc.transition_from(
             density, old.position, trajectory, random.path.hmc
         )
-        flattened = kind(factor * term.columns, factor * fit.residual)
         new, gradient, path = proposer.propose(
-            term.prior, old, flattened, follow, random.proposer, held.stable
+            term.prior, old, equations, follow, random.proposer, held.stable
         )
         new = new._replace(kept=new.kept | {"edf": proposer.edf(new.root, equations, held.stable)})
 
@@ -96,10 +79,10 @@ class ScalesMove:
         if term.rows is not None:
             eta = fit.eta + term.rows.times(change)
             moved = Fit(moved.residual, eta, held.log_likelihood(eta))
-        kept, chance = held.judge(log_ratio(moved, fit, factor), random.keep)
+        kept, chance = held.judge(log_ratio(moved, fit), random.keep)
         # Where the surrogate is poor, shorter paths are kept more often.
         acceptance = path.acceptance * (0.6 + 0.4 * chance) - _DIVERGENCE_COST * path.divergent
-        shortfall = jnp.where(factor < 1, 0, config.acceptance - acceptance).astype(chance.dtype)
+        shortfall = (config.acceptance - acceptance).astype(chance.dtype)
         fit, state = choose(kept, (moved, new), (fit, old))
         return fit, (state, PathInfo(shortfall, path.divergent, new.position, gradient))
 
@@ -116,7 +99,7 @@ class ScalesMove:
                 return tree
             return choose(backward, jax.tree.map(lambda a: a[::-1], tree), tree)
 
-        i, (state, fit), (priors, surrogate, _, design, _) = self.number, moving, held.target
+        i, (state, fit), (priors, surrogate, _, design) = self.number, moving, held.target
         _, *columns = *held.layout.split(surrogate.columns), surrogate.levels[None]
         rows = design.blocks[i] if design else None
         terms = _Term(random, tuning, priors[i], state.blocks[i], columns[i], rows)

@@ -17,7 +17,6 @@ class PredictorTarget(NamedTuple):
     surrogate: Surrogate
     reference: Leaf  # the coefficients about which the surrogate was made
     design: Design | None  # None where the surrogate is the likelihood
-    flattening: Leaf  # the chance that a term moves under a flattened surrogate
 
 
 class AdditiveTarget(NamedTuple):

@@ -140,7 +140,7 @@ class _PredictorMove:
     def _held(self, target: AdditiveTarget, state: AdditiveState) -> Held:
         sweep, k, uncorrected = self.sweep, self.k, state.uncorrected > 0
         layout, predictor = sweep.layouts[k], target.predictors[k]
-        _, surrogate, reference, design, _ = predictor
+        _, surrogate, reference, design = predictor
 
         def log_likelihood(eta: Array) -> Array:
             return target.log_likelihood(
