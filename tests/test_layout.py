@@ -25,9 +25,10 @@ def test_every_released_name_and_call_still_works():
         assert name in today, name
         now = today[name] or []
         for place, parameter in enumerate(before or []):
-            assert parameter in now, (name, parameter)
-            assert parameter[1] != "POSITIONAL_OR_KEYWORD" or now[place] == parameter, name
-        added = [each for each in now if each not in (before or now)]
+            kept = 2 if parameter[2] is None else 3  # a required one may gain a default
+            assert parameter[:kept] in [each[:kept] for each in now], (name, parameter)
+            assert parameter[1] != "POSITIONAL_OR_KEYWORD" or now[place][0] == parameter[0], name
+        added = [each for each in now if each[0] not in [old[0] for old in before or now]]
         assert all(default is not None for _, _, default in added), name
 
 

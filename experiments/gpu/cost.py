@@ -19,6 +19,7 @@ from jax.experimental import topologies
 import kmpjax as kmp
 from experiments.data import GRID, PROTOCOL, section_5_1
 from experiments.gpu.hlo import Module
+from experiments.studies import power
 from kmpjax.runtime.programs import Program
 
 _REPLICATES = 4
@@ -109,8 +110,19 @@ def protocol() -> None:
     kmp.fit_many(x, np.stack([y] * _REPLICATES), grid=GRID, parallel="vmap", **PROTOCOL)
 
 
+def gam() -> None:
+    kmp.gam(data=power.simulate(np.random.default_rng(0)), parallel="vmap", **power.MODEL)
+
+
+def gam_study() -> None:
+    frames = [power.simulate(np.random.default_rng(seed)) for seed in range(_REPLICATES)]
+    kmp.fit_many(frames, grid=power.GRID, parallel="vmap", **power.MODEL)
+
+
 def main(names: list[str]) -> None:
-    cases: dict[str, Callable[[], None]] = {"protocol": protocol, "fit": fit}
+    cases: dict[str, Callable[[], None]] = {
+        case.__name__: case for case in (protocol, fit, gam, gam_study)
+    }
     if unknown := [name for name in names if name not in cases]:
         sys.exit(f"There is no case {unknown[0]!r}. They are {list(cases)}.")
     jax.config.update("jax_platforms", "cpu")
@@ -121,7 +133,7 @@ def main(names: list[str]) -> None:
             cases[name]()
         total = _total(calls)
         print(f"{name}: " + ", ".join(f"{total[key]:,} {key}" for key in _COUNTS))
-        if name == "protocol":
+        if name in ("protocol", "gam_study"):
             waiting = _LAUNCH * total["launches"] + _SYNC * (total["syncs"] + total["calls"])
             moving = total["bytes"] / _REPLICATES * 1000 / _BANDWIDTH
             print(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kmpjax.additive.data import AdditiveData
 from kmpjax.additive.model import Model
 from kmpjax.additive.sweep.state import AdditiveRecord, PredictorDraw
 from kmpjax.families.likelihood import Likelihood
@@ -54,6 +55,17 @@ class AdditiveSample(NamedTuple):
 
         predictors = tuple(itertools.starmap(kept, enumerate(self.predictors)))
         return self._replace(predictors=predictors, auxiliary=constants * self.auxiliary)
+
+
+def unfitted(data: AdditiveData) -> AdditiveSample:
+    """A sample with the model's terms and no draws, which can tell whether a question is sound."""
+    likelihood, names, _ = data.specification
+    none = np.empty((0, 0))
+    predictors = (
+        PredictorSample(name, predictor, none, {term.name: {} for term in predictor.terms})
+        for name, predictor in zip(names, data.predictors, strict=True)
+    )
+    return AdditiveSample(likelihood, tuple(predictors), none, none)
 
 
 def _predictor(model: Model, k: int, draw: PredictorDraw) -> PredictorSample:

@@ -1,6 +1,7 @@
 """Additive models from a formula."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,22 +22,47 @@ from kmpjax.runtime.plans import Plan
 @dataclass
 class AdditiveEstimator(Estimator[AdditiveData, AdditiveSample, AdditivePosterior]):
     options: RunOptions
-    specification: Specification
+    specify: Callable[..., Specification]  # from a frame, and the columns that a dot leaves out
     missing: str
     sides: Mapping[str, Any]  # the weights and the trials
 
+    def specification(self, data: Any) -> Specification:
+        reserved = [name for name in self.sides.values() if isinstance(name, str)]
+        return self.specify(Frame(data), reserved)
+
     def prepare(self, data: Any) -> AdditiveData:
-        return prepare(self.specification, data, self.missing, **self.sides)
+        return prepare(self.specification(data), data, self.missing, **self.sides)
 
     def plan(self, checked: AdditiveData) -> Plan[AdditiveSample]:
         return sample_posterior(checked, self.options)
 
-    def result(self, checked: AdditiveData, findings: AdditiveSample) -> AdditivePosterior:
+    def fitted(self, checked: AdditiveData, findings: AdditiveSample) -> Fitted:
         cases = Cases(Covariates(checked.values, len(checked.rows.y)), checked.rows)
-        texts = tuple(formula.text for formula in self.specification.formulas)
-        return AdditivePosterior(
-            Fitted(texts, checked.response, cases, findings, self.options.dtype, checked.positions)
-        )
+        texts = tuple(formula.text for formula in checked.specification.formulas)
+        dtype = self.options.dtype
+        return Fitted(texts, checked.response, cases, findings, dtype, checked.positions)
+
+    def result(self, checked: AdditiveData, findings: AdditiveSample) -> AdditivePosterior:
+        return AdditivePosterior(self.fitted(checked, findings))
+
+
+def additive_estimator(
+    formula: Any,
+    family: Any,
+    sigma: Any,
+    formulas: Any,
+    trials: Any,
+    weights: Any,
+    missing: Any,
+    **options: Any,
+) -> AdditiveEstimator:
+    """From the arguments of `gam`."""
+    return AdditiveEstimator(
+        run_options(**options),
+        functools.partial(Specification.of, formula, as_family(family), sigma, formulas),
+        one_of("missing", missing, ["raise", "drop"]),
+        {"weights": weights, "trials": trials},
+    )
 
 
 def gam(
@@ -87,15 +113,8 @@ def gam(
     >>> gam("y ~ s(x)", {"x": x, "y": y}).predict({"x": [0.25, 0.75]}).round(1).tolist()
     [1.0, -1.0]
     """
-    reserved = [name for name in (weights, trials) if isinstance(name, str)]
-    specification = Specification.of(
-        formula, as_family(family), sigma, formulas, Frame(data), reserved
+    options = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed, "dtype": dtype}
+    estimator = additive_estimator(
+        formula, family, sigma, formulas, trials, weights, missing, parallel=parallel, **options
     )
-    options = run_options(
-        chains=chains, warmup=warmup, draws=draws, seed=seed, dtype=dtype, parallel=parallel
-    )
-    missing, sides = (
-        one_of("missing", missing, ["raise", "drop"]),
-        {"weights": weights, "trials": trials},
-    )
-    return AdditiveEstimator(options, specification, missing, sides).fit(data, progress)
+    return estimator.fit(data, progress)

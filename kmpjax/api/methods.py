@@ -8,7 +8,7 @@ from kmpjax.api import fit, paper
 from kmpjax.api.paper import CurveEstimator
 from kmpjax.data.arguments import one_of
 
-_NOT_OPTIONS = ("x", "y", "z", "weights", "progress")
+_NOT_OPTIONS = ("x", "y", "z", "data", "weights", "progress")
 
 
 class _Method(NamedTuple):
@@ -23,18 +23,18 @@ _METHODS = {
 }
 
 
-def with_defaults(method: str, options: dict[str, Any]) -> dict[str, Any]:
-    """The options of a method, completed from the signature of its function."""
-    function = _METHODS[one_of("method", method, list(_METHODS))].function
+def completed(function: Callable[..., Any], name: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Some options of a function, with the defaults of the others."""
     parameters = inspect.signature(function).parameters
-    defaults = {
-        name: parameter.default
-        for name, parameter in parameters.items()
-        if name not in _NOT_OPTIONS
-    }
+    defaults = {key: p.default for key, p in parameters.items() if key not in _NOT_OPTIONS}
     if unknown := sorted(set(options) - set(defaults)):
-        raise TypeError(f"method={method!r} has no option {unknown[0]!r}. It has {list(defaults)}.")
+        raise TypeError(f"{name} has no option {unknown[0]!r}. It has {list(defaults)}.")
     return defaults | options
+
+
+def with_defaults(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    function = _METHODS[one_of("method", method, list(_METHODS))].function
+    return completed(function, f"method={method!r}", options)
 
 
 def estimator_for(method: str, options: dict[str, Any]) -> CurveEstimator[Any, Any]:

@@ -1,9 +1,11 @@
 """Summaries of many fits: what `fit_many` returns."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
+from kmpjax.batch.recipe import Names
 from kmpjax.batch.table import Columns
 from kmpjax.results import frames
 from kmpjax.results.result import Result
@@ -15,15 +17,28 @@ class Replicates(Result, kind=None):
     """One row for each replicate. A failed one has `ok` false, K = 0, and NaN elsewhere.
 
     Attributes:
-        K: The chosen K.
-        sigma: The posterior mean, or the estimate, of sigma.
-        beta: The same for beta, (replicates, q).
+        K: The chosen K, or for `gam` the largest among its terms.
+        sigma: The posterior mean, or the estimate, of sigma. NaN where `gam` has no one sigma.
+        beta: The same for beta, (replicates, q). NaN where a replicate lacks a level.
+        names: The names of `gam`'s coefficients.
+        terms: The names of its smooth terms.
+        not_flat: The probability that each has any effect, (replicates, terms).
+        not_straight: That it is more than a line.
         ok: Whether the fit succeeded.
         errors: The message of each failure, by replicate.
-        converged: Whether `fit` or `sieve_mle` would have given no convergence warning.
+        converged: Whether a single fit would have given no convergence warning.
     """
 
-    def __init__(self, method: str, level: float, table: Columns, errors: dict[int, str]) -> None:
+    names: Sequence[str] = ()
+    terms: Sequence[str] = ()
+
+    def __init__(
+        self, method: str, level: float, table: Columns, errors: dict[int, str], names: Names
+    ) -> None:
+        self.names, self.terms = map(list, names)
+        self.not_flat, self.not_straight = (
+            table.get(name, np.empty((len(table["K"]), 0))) for name in ("not_flat", "not_straight")
+        )
         self.method, self.level, self._table, self.errors = method, level, table, errors
         self.K, self.sigma, self.beta = table["K"], table["sigma"], table["beta"]
         self.converged = table["converged"]
@@ -42,16 +57,19 @@ class Replicates(Result, kind=None):
 
     def _by_replicate(self) -> dict[str, np.ndarray]:
         named = {"ok": self.ok, "converged": self.converged, "K": self.K, "sigma": self.sigma}
-        beta = {f"beta[{j}]": column for j, column in enumerate(self.beta.T)}
+        labels = self.names or range(self.beta.shape[1])
+        beta = {f"beta[{label}]": column for label, column in zip(labels, self.beta.T, strict=True)}
+        named |= {f"not_flat[{term}]": self.not_flat[:, j] for j, term in enumerate(self.terms)}
         return {"replicate": np.arange(len(self.ok))} | named | beta
 
     def _pack(self) -> tuple[Fields, Arrays]:
         fields = {"method": self.method, "level": self.level, "errors": list(self.errors.items())}
-        return fields, self._table
+        return fields | {"names": self.names, "terms": self.terms}, self._table
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
-        return cls(fields["method"], fields["level"], dict(arrays), dict(fields["errors"]))
+        names = Names(fields["names"], fields["terms"])
+        return cls(fields["method"], fields["level"], dict(arrays), dict(fields["errors"]), names)
 
 
 class Batch(Replicates, kind="batch"):
@@ -63,8 +81,10 @@ class Batch(Replicates, kind="batch"):
         upper: Its upper end.
     """
 
-    def __init__(self, method: str, level: float, table: Columns, errors: dict[int, str]) -> None:
-        super().__init__(method, level, table, errors)
+    def __init__(
+        self, method: str, level: float, table: Columns, errors: dict[int, str], names: Names
+    ) -> None:
+        super().__init__(method, level, table, errors, names)
         band = next((a for name, a in table.items() if name.startswith("band/")), None)
         self.mean = table["mean"]
         self.lower = None if band is None else band[:, 0]

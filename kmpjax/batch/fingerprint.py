@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from kmpjax.data.coding import check_numeric
-from kmpjax.data.columns import Column
+from kmpjax.data.columns import Column, Table
 from kmpjax.data.dataset import Data
 from kmpjax.data.times import split_seconds
-from kmpjax.paper.problem.options import Options
-from kmpjax.paper.results import schema
 from kmpjax.runtime import devices
 
 _PROJECTIONS = 8  # of a column: more make a chance match rarer, and the header longer
@@ -49,6 +47,11 @@ def of_data(data: Data) -> dict[str, Any]:
     return marks | {"simulate's columns": len(columns)} | columns
 
 
+def of_table(table: Table, owner: str) -> dict[str, Any]:
+    marks = {f"{owner} {column.name}": _of_column(column) for column in table.columns}
+    return {f"{owner} columns": [column.name for column in table.columns]} | marks
+
+
 def _path_of(optimizer: Any) -> list[float]:
     """The steps that an optimiser takes on a fixed, badly scaled bowl."""
     import optax
@@ -67,10 +70,9 @@ def _path_of(optimizer: Any) -> list[float]:
         return np.array(steps, float).ravel().tolist()
 
 
-def of_options(options: Options, arguments: dict[str, Any]) -> dict[str, Any]:
+def of_options(checked: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
     """The checked options, and those of the user's arguments that they do not hold."""
-    settings = schema.pack_options(options)
-    settings["seed"] = settings.pop("key")
+    settings = dict(checked)
     for name, value in arguments.items():
         if name == "optimizer" and value is not None:
             settings["optimizer's steps"], value = _path_of(value), value.update.__qualname__

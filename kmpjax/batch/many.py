@@ -1,39 +1,34 @@
 """`fit_many` and `study`: many data sets in one call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from kmpjax._warnings import ConvergenceWarning, warn
-from kmpjax.api.methods import estimator_for, with_defaults
-from kmpjax.batch import fingerprint
+from kmpjax.batch.additive import AdditiveRecipe
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.checkpoint import Checkpoint
+from kmpjax.batch.curves import CurveRecipe, numbers
+from kmpjax.batch.recipe import Names, Recipe
 from kmpjax.batch.replicates import Work, from_all_processes
-from kmpjax.batch.sources import Simulated, Stacked
+from kmpjax.batch.sources import Frames, Simulated, Stacked
 from kmpjax.batch.study import Study, judge
-from kmpjax.batch.summary import Request
-from kmpjax.batch.table import ReplicateSummary, SummaryTable
+from kmpjax.batch.table import Columns, ReplicateSummary, SummaryTable
 from kmpjax.data.arguments import check_level, integer, one_of
-from kmpjax.data.coding import Variable, check_numeric, encode
-from kmpjax.data.columns import check_complete
-from kmpjax.data.containers import read
 from kmpjax.data.dataset import Data
 from kmpjax.results.bands import KINDS, BandRequest
 from kmpjax.results.storage import PathLike
 from kmpjax.runtime import devices
 
 
-def _numbers(value: Any, role: str) -> np.ndarray:
-    """A grid or a domain as numbers, with dates in seconds: (m, p)."""
-    table = read(value, role)
-    check_numeric(table._replace(role="x"))
-    check_complete([table])
-    if not table.rows:
-        raise ValueError(f"{role} must not be empty.")
-    return encode(tuple(Variable(c.name, c.kind, c.zone) for c in table.columns), table)
+def _recipe(method: str, grid: Any, bands: BandRequest, options: dict[str, Any]) -> Recipe:
+    if "formula" not in options:
+        return CurveRecipe(method, grid, bands, options)
+    if method not in ("posterior", "gam"):
+        raise ValueError(f"A formula selects gam, so it cannot go with method={method!r}.")
+    return AdditiveRecipe(grid, bands, options)
 
 
 def _table(done: dict[int, ReplicateSummary]) -> SummaryTable:
@@ -53,7 +48,7 @@ def _table(done: dict[int, ReplicateSummary]) -> SummaryTable:
 
 def fit_many(
     x: Any,
-    y: Any,
+    y: Any = None,
     z: Any = None,
     *,
     grid: Any,
@@ -68,44 +63,67 @@ def fit_many(
     """Fit many data sets, and keep each one's mean and band on a grid.
 
     Args:
-        x: (replicates, n) or (replicates, n, p); or (n,) or (n, p) if it is shared.
+        x: (replicates, n) or (replicates, n, p); or (n,) or (n, p) if it is shared. With a
+            `formula`, it is all the data: a list of frames, or a dictionary whose columns are
+            (replicates, n) or shared.
         y: (replicates, n).
         z: Like x.
-        grid: The points at which f or eta is kept, (m,) or (m, p).
+        grid: The points at which f or eta is kept, (m,) or (m, p). With a `formula`, a frame
+            or a dictionary.
         method: "posterior", "conjugate" or "sieve".
         weights: (replicates, n), or (n,) if they are shared.
         level: The probability of the band.
         kind: The kind of band, as in `Posterior.band`.
         chunk: Replicates fitted at a time. None suits the cores, or the devices' memory.
         progress: As in `fit`.
-        **options: Those of `fit`, `fit_conjugate` or `sieve_mle`.
+        **options: Those of `fit`, `fit_conjugate` or `sieve_mle`. A `formula` selects `gam`,
+            with its options, and `scale`, `term` and `exclude` as in `band`. A term is centred on
+            the grid.
 
     >>> x = np.linspace(0, 1, 50)
     >>> fit_many(x, [x, 2 * x], grid=[0.5], method="conjugate").mean.round(2).tolist()
     [[0.5], [1.0]]
     """
-    estimator, source = estimator_for(method, options), Stacked(Data(x, y, z, weights))
-    _numbers(grid, "grid")
     bands = BandRequest(check_level(level), (one_of("kind", kind, KINDS),))
-    work = Work(estimator, source, Request(read(grid, "x"), bands))
-    parts = work.run(range(source.count), chunk, progress)
-    return Batch(method, bands.level, *_table({r: s for part in parts for r, s in part.items()}))
+    source: Stacked | Frames
+    if "formula" in options:
+        if y is not None or z is not None:
+            raise TypeError("With a formula, the first argument is all the data. Drop y and z.")
+        options["weights"] = weights
+        source = Frames(x, {side: options.get(side) for side in ("weights", "trials")})
+    else:
+        source = Stacked(Data(x, y, z, weights))
+    recipe = _recipe(method, grid, bands, options)
+    parts = Work(recipe, source).run(range(source.count), chunk, progress)
+    table = _table({r: summary for part in parts for r, summary in part.items()})
+    columns, names = recipe.assemble(table.columns)
+    return Batch(recipe.method, bands.level, columns, table.errors, names)
 
 
-def _known(truth: Callable[[Any], Any], grid: Any, beta: Any, dtype: str) -> dict[str, np.ndarray]:
-    """The true values that a study is judged by, and the axis of its plot."""
-    points = _numbers(grid, "grid")
-    with devices.settings(dtype):
-        values = truth(np.asarray(grid) if isinstance(grid, list | tuple) else grid)
-        known = {"truth": np.asarray(values, float)}
-    if known["truth"].shape != (len(points),) or not np.isfinite(known["truth"]).all():
-        raise ValueError(
-            f"truth must return {len(points)} finite values, one for each grid point, but gave "
-            f"shape {known['truth'].shape}."
+def _known(truth: Callable[[Any], Any], grid: Any, recipe: Recipe) -> Columns:
+    """The true curve that a study is judged by, and the axis of its plot."""
+    with devices.settings(recipe.options.dtype):
+        values = np.asarray(
+            truth(np.asarray(grid) if isinstance(grid, list | tuple) else grid), float
         )
-    if beta is not None:
-        known["true_beta"] = _numbers(beta, "beta").ravel()
-    return known | ({"grid": points[:, 0]} if points.shape[1] == 1 else {})
+    if values.shape != (recipe.points,) or not np.isfinite(values).all():
+        raise ValueError(
+            f"truth must return {recipe.points} finite values, one for each grid point, but gave "
+            f"shape {values.shape}."
+        )
+    return {"truth": recipe.truth(values)} | ({} if recipe.axis is None else {"grid": recipe.axis})
+
+
+def _true_beta(beta: Any, count: int, names: Sequence[str]) -> np.ndarray:
+    """For each coefficient. It is NaN for those that a dictionary leaves out."""
+    values = numbers(beta, "beta").ravel()
+    if isinstance(beta, Mapping) and (names or not count):
+        if unknown := [name for name in beta if name not in names]:
+            raise ValueError(f"beta names {unknown[0]!r}, but the coefficients are {list(names)}.")
+        return np.array([dict(zip(beta, values, strict=True)).get(name, np.nan) for name in names])
+    if len(values) != count:
+        raise ValueError(f"beta has {len(values)} values, but z codes to {count} columns.")
+    return values
 
 
 def study(
@@ -125,18 +143,20 @@ def study(
     """Simulate and fit many data sets, and measure error, coverage and width.
 
     Args:
-        simulate: From a JAX key to (x, y) or (x, y, z). It must take all its randomness from the
-            key, and is called once for each replicate.
+        simulate: From a JAX key to (x, y) or (x, y, z), or with a `formula` to a frame or a
+            dictionary. It must take all its randomness from the key,
+            and is called once for each replicate.
         truth: From the grid to the true f or eta, (m,).
         replicates: The number of data sets.
-        grid: The points at which the estimate is judged, (m,) or (m, p).
+        grid: The points at which the estimate is judged, as in `fit_many`.
         checkpoint: A file that is written after each chunk, and from which the study resumes.
         method: "posterior", "conjugate" or "sieve".
-        beta: The true beta, for its bias and coverage.
+        beta: The true beta, for its bias and coverage. With a `formula`, a dictionary of some
+            coefficients by name.
         level: The probability of the bands and intervals.
         chunk: As in `fit_many`.
         progress: As in `fit`.
-        **options: Those of `fit`, `fit_conjugate` or `sieve_mle`. `seed` also sets the data.
+        **options: As in `fit_many`. `seed` also sets the data.
 
     >>> def simulate(key):
     ...     x = np.linspace(0, 1, 100)
@@ -145,33 +165,37 @@ def study(
     >>> bool(result.mse.mean() < 0.002)
     True
     """
-    estimator, replicates = estimator_for(method, options), integer("replicates", replicates, 1)
-    source, bands = Simulated(simulate, estimator.options), BandRequest(check_level(level), KINDS)
-    known = _known(truth, grid, beta, estimator.options.dtype)
+    bands, replicates = BandRequest(check_level(level), KINDS), integer("replicates", replicates, 1)
+    recipe = _recipe(method, grid, bands, options)
+    simulated, known = Simulated(simulate, recipe.options), _known(truth, grid, recipe)
+    source = lambda replicate: recipe.data_set(simulated(replicate))
+    if beta is not None:
+        numbers(beta, "beta")
+
+    def assembled(table: SummaryTable) -> tuple[Columns, Names]:
+        columns, names = recipe.assemble(table.columns)
+        if beta is None:
+            return columns, names
+        true = _true_beta(beta, columns["beta"].shape[1], names.coefficients)
+        return columns | {"true_beta": true}, names
 
     done: dict[int, ReplicateSummary] = {}
     saved = None
     if checkpoint is not None:
-        arguments = {"method": method, "replicates": replicates, "level": bands.level}
-        arguments |= {"grid": _numbers(grid, "grid").ravel(), "truth": known["truth"]}
-        arguments |= with_defaults(method, options)
-        settings = fingerprint.of_options(estimator.options, arguments)
-        saved = Checkpoint(checkpoint, settings | fingerprint.of_data(source(0)))
+        arguments = {"method": recipe.method, "replicates": replicates, "level": bands.level}
+        saved = Checkpoint(
+            checkpoint, recipe.settings(source(0), arguments | {"truth": known["truth"]})
+        )
         done = from_all_processes(saved.read())[0]
         if not done and jax.process_index() == 0:
             saved.write(done)  # a path that cannot be written fails now, before any work
 
-    work = Work(estimator, source, Request(read(grid, "x"), bands))
-    for part in work.run([r for r in range(replicates) if r not in done], chunk, progress):
+    left = [replicate for replicate in range(replicates) if replicate not in done]
+    for count, part in enumerate(Work(recipe, source).run(left, chunk, progress)):
         done |= {replicate: judge(summary, known["truth"]) for replicate, summary in part.items()}
         if saved is not None and jax.process_index() == 0:
             saved.write(done)
-        fitted = next(
-            (summary.columns["beta"] for summary in done.values() if summary.columns), None
-        )
-        if beta is not None and fitted is not None and len(fitted) != len(known["true_beta"]):
-            raise ValueError(
-                f"beta has {len(known['true_beta'])} values, but z codes to {len(fitted)} columns."
-            )
-    table = _table(done)
-    return Study(method, bands.level, table.columns | known, table.errors)
+        if not count and (early := SummaryTable.of(list(done.values()))).columns:
+            assembled(early)  # a wrong beta fails now
+    columns, names = assembled(table := _table(done))
+    return Study(recipe.method, bands.level, columns | known, table.errors, names)

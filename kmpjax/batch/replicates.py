@@ -1,7 +1,6 @@
 """Fit replicates, over all processes, and keep their summaries. A failure stops no other."""
 
 import itertools
-import math
 import pickle
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,17 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kmpjax.api.paper import CurveEstimator
-from kmpjax.batch.sources import Source, shape_of
-from kmpjax.batch.summary import Request, summarise
+from kmpjax.batch.recipe import Recipe
+from kmpjax.batch.sources import Source
 from kmpjax.batch.table import ReplicateSummary
 from kmpjax.data.arguments import integer
-from kmpjax.data.dataset import Data
 from kmpjax.runtime import driver
 from kmpjax.runtime.plans import Plan
 from kmpjax.runtime.progress import Progress
-
-_MOST_RESIDENT_POINTS = 4096  # in a grid; the host takes a finer one block by block
 
 
 def from_all_processes(value: Any) -> list[Any]:
@@ -37,16 +32,12 @@ def from_all_processes(value: Any) -> list[Any]:
 class Work(NamedTuple):
     """What is done with each replicate."""
 
-    estimator: CurveEstimator[Any, Any]
+    recipe: Recipe
     source: Source
-    request: Request
 
-    def _plan(self, data: Data, replicate: int) -> Plan[ReplicateSummary]:
-        may_reside = self.request.grid.rows <= _MOST_RESIDENT_POINTS
+    def _plan(self, data: Any, replicate: int) -> Plan[ReplicateSummary]:
         try:
-            problem = self.estimator.prepare(data, replicate, may_reside)
-            findings = yield from self.estimator.plan(problem)
-            return ReplicateSummary((yield from summarise(findings, problem, self.request)))
+            return ReplicateSummary((yield from self.recipe.plan(data, replicate)))
         except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
             return ReplicateSummary({}, str(error) or type(error).__name__)
 
@@ -58,11 +49,11 @@ class Work(NamedTuple):
         assigned = replicates[jax.process_index() :: jax.process_count()]
         given = map(self.source, assigned)
         first = list(itertools.islice(given, 1))
-        rows = math.prod(shape_of(first[0].y)) if first else 1
+        rows = self.recipe.rows(first[0]) if first else 1
         plans = zip(assigned, map(self._plan, itertools.chain(first, given), assigned), strict=True)
         with Progress(progress if jax.process_index() == 0 else False, "replicate") as bar:
             bar.expect(len(replicates))
-            parts = driver.run_many(plans, self.estimator.options.route, chunk, rows, bar)
+            parts = driver.run_many(plans, self.recipe.options.route, chunk, rows, bar)
             while True:
                 mine = next(parts, {})
                 shares = from_all_processes(mine)

@@ -3,8 +3,8 @@
 A source only picks one replicate's part out of each argument. It is read like any single fit's.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,11 +12,11 @@ import numpy as np
 from kmpjax.data.containers import is_instance, labels_of
 from kmpjax.data.dataset import Data
 from kmpjax.mcmc.sampler import wrap_key
-from kmpjax.paper.problem.options import Options
 from kmpjax.runtime import devices
+from kmpjax.runtime.options import RunOptions
 from kmpjax.runtime.programs import compiled
 
-Source = Callable[[int], Data]
+Source = Callable[[int], Any]
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
@@ -68,6 +68,39 @@ class Stacked:
         return Data(*(pick(replicate) for pick in self._pickers))
 
 
+class Framed(NamedTuple):
+    """One replicate of an additive model."""
+
+    frame: Any
+    sides: Mapping[str, Any]  # the weights and the trials
+
+
+class Frames:
+    """A sequence of frames, or a dictionary of columns that are led by the replicate or shared."""
+
+    def __init__(self, frames: Any, sides: Mapping[str, Any]) -> None:
+        if isinstance(frames, Mapping):
+            shapes = [shape for shape in map(shape_of, frames.values()) if len(shape) > 1]
+            shape = max(shapes, key=lambda shape: shape[1] > 1, default=(0,))
+        else:
+            shape = (len(frames) if isinstance(frames, Sequence) else 0,)
+        if not shape[0] or isinstance(frames, str):
+            raise ValueError(
+                "With a formula, the data must be a list of frames, or a dictionary with some "
+                "columns of shape (replicates, n)."
+            )
+        self.count = shape[0]
+        self._frame = _picker("data", frames, shape) if len(shape) > 1 else frames.__getitem__
+        for role, value in sides.items():
+            if len(shape := shape_of(value)) > 1 and shape[0] != self.count:
+                raise ValueError(f"{role} must be (n,), or be led by {self.count}, not {shape}.")
+        self._sides = sides
+
+    def __call__(self, replicate: int) -> Framed:
+        pick = lambda value: value[replicate] if len(shape_of(value)) > 1 else value
+        return Framed(self._frame(replicate), {role: pick(v) for role, v in self._sides.items()})
+
+
 def _data_key(root: jax.Array, replicate: jax.Array) -> jax.Array:
     # The chains fold in K next, which is never zero.
     return jax.random.fold_in(jax.random.fold_in(wrap_key(root), replicate), 0)
@@ -76,15 +109,12 @@ def _data_key(root: jax.Array, replicate: jax.Array) -> jax.Array:
 class Simulated:
     """`simulate(key)`, with a key that depends on the seed and the replicate alone."""
 
-    def __init__(self, simulate: Callable[[Any], Any], options: Options) -> None:
+    def __init__(self, simulate: Callable[[Any], Any], options: RunOptions) -> None:
         if not callable(simulate):
             raise TypeError(f"simulate must be a function of a JAX key, not {simulate!r}.")
         self.simulate, self.options = simulate, options
 
-    def __call__(self, replicate: int) -> Data:
+    def __call__(self, replicate: int) -> Any:
         with devices.settings(self.options.dtype):
             root = np.array(self.options.key, np.uint32)
-            data = self.simulate(compiled(_data_key, 0)(root, np.uint32(replicate)))
-        if not isinstance(data, tuple | list) or len(data) not in (2, 3):
-            raise ValueError("simulate must return (x, y) or (x, y, z).")
-        return Data(*data)
+            return self.simulate(compiled(_data_key, 0)(root, np.uint32(replicate)))

@@ -1,14 +1,18 @@
 """Error and coverage over many simulated data sets: what `study` returns."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from kmpjax.batch.batch import Replicates
+from kmpjax.batch.recipe import Names
 from kmpjax.batch.table import Columns, ReplicateSummary
 from kmpjax.results import frames, plots
 from kmpjax.results.bands import KINDS
 from kmpjax.results.text import Grid, Summary
+
+_MATTERS = 0.95  # the probability above which a term is said to have an effect
 
 
 def judge(summary: ReplicateSummary, truth: np.ndarray) -> ReplicateSummary:
@@ -22,10 +26,19 @@ def judge(summary: ReplicateSummary, truth: np.ndarray) -> ReplicateSummary:
 
 
 def _with_error(values: Any) -> tuple[Any, Any]:
-    """The mean over replicates, and its Monte Carlo error. One replicate gives infinity."""
-    if len(values) < 2:
-        return values.mean(0), np.inf + values.mean(0)
-    return values.mean(0), values.std(0, ddof=1) / np.sqrt(len(values))
+    """The mean over the replicates that have a value, and its Monte Carlo error.
+
+    One replicate gives an error of infinity.
+    """
+    count, mean = (~np.isnan(values)).sum(0), np.nanmean(values, 0)
+    squares = np.nansum((values - mean) ** 2, 0)
+    return mean, np.where(count > 1, np.sqrt(squares / np.maximum(count * (count - 1), 1)), np.inf)[
+        ()
+    ]
+
+
+def _where_known(truth: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), np.nan, truth)
 
 
 class Study(Replicates, kind="study"):
@@ -41,8 +54,10 @@ class Study(Replicates, kind="study"):
         width_error: Those of `width`.
     """
 
-    def __init__(self, method: str, level: float, table: Columns, errors: dict[int, str]) -> None:
-        super().__init__(method, level, table, errors)
+    def __init__(
+        self, method: str, level: float, table: Columns, errors: dict[int, str], names: Names
+    ) -> None:
+        super().__init__(method, level, table, errors, names)
         self.truth = table["truth"]
         self.mse = ((table["mean"] - self.truth) ** 2).mean(1)
         self.mean = table["mean"][self.ok].mean(0)
@@ -53,9 +68,15 @@ class Study(Replicates, kind="study"):
 
     @property
     def measures(self) -> dict[str, tuple[Any, Any]]:
-        """Every figure of the summary, as (value, Monte Carlo error). Those of beta are (q,)."""
+        """Every figure of the summary, as (value, Monte Carlo error).
+
+        Those of beta are (q,), or have the coefficients whose truth was given. `power` is the share
+        of replicates in which each smooth term matters.
+        """
         table, ok = self._table, self.ok
-        figures = {"MSE": _with_error(self.mse[ok]), "sigma": _with_error(self.sigma[ok])}
+        figures = {"MSE": _with_error(self.mse[ok])}
+        if not np.isnan(self.sigma[ok]).all():
+            figures["sigma"] = _with_error(self.sigma[ok])
         for kind in self.coverage:
             covered = table[f"covered/{kind}"][ok]
             figures[f"{kind} coverage"] = _with_error(covered.mean(1))
@@ -63,16 +84,30 @@ class Study(Replicates, kind="study"):
             figures[f"{kind} width"] = _with_error(table[f"width/{kind}"][ok].mean(1))
         if self.beta.shape[1]:
             figures["beta mean"] = mean, error = _with_error(self.beta[ok])
-            sd = error * np.sqrt(ok.sum())
-            figures["beta sd"] = sd, sd / np.sqrt(2 * max(ok.sum() - 1, 1))
+            count = (~np.isnan(self.beta[ok])).sum(0)
+            sd = error * np.sqrt(count)
+            figures["beta sd"] = sd, sd / np.sqrt(2 * np.maximum(count - 1, 1))
             if "beta_sd" in table:
                 figures["beta posterior sd"] = _with_error(table["beta_sd"][ok])
             if (true := table.get("true_beta")) is not None:
-                figures["beta bias"] = mean - true, error
+                given = ~np.isnan(true)
+                figures["beta bias"] = (mean - true)[given], error[given]
                 if "beta_interval" in table:
                     lower, upper = np.moveaxis(table["beta_interval"][ok], 1, 0)
-                    figures["beta coverage"] = _with_error((lower <= true) & (true <= upper))
+                    figures["beta coverage"] = _with_error(
+                        _where_known((lower <= true) & (true <= upper), lower)[:, given]
+                    )
+        if self.terms:
+            figures["power"] = _with_error(
+                _where_known(self.not_flat > _MATTERS, self.not_flat)[ok]
+            )
         return figures
+
+    def _labels(self, measure: str) -> Sequence[Any]:
+        names = np.array(self.names or range(self.beta.shape[1]))
+        if measure in ("beta bias", "beta coverage"):
+            return names[~np.isnan(self._table["true_beta"])].tolist()
+        return self.terms if measure == "power" else names.tolist()
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each replicate. Bands are averaged over the grid."""
@@ -88,7 +123,8 @@ class Study(Replicates, kind="study"):
         rows: list[Any] = [("measure", "value", "MC error")]
         for name, (value, error) in self.measures.items():
             if np.ndim(value):
-                rows += [(f"{name} [{j}]", value[j], error[j]) for j in range(len(value))]
+                labelled = zip(self._labels(name), value, error, strict=False)
+                rows += [(f"{name} [{label}]", *figures) for label, *figures in labelled]
             else:
                 rows.append((name, float(value), float(error)))
         lines = self._headline("Study")

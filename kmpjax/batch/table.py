@@ -18,14 +18,16 @@ class ReplicateSummary(NamedTuple):
 
 
 class SummaryTable(NamedTuple):
-    """A failure's row has NaN for floats, and zero elsewhere."""
+    """Where a replicate lacks a figure, as a failure lacks all, it has NaN or else zero."""
 
     columns: Columns
     errors: dict[int, str]  # by row
 
     @classmethod
     def of(cls, summaries: Sequence[ReplicateSummary]) -> "SummaryTable":
-        first = next((summary.columns for summary in summaries if summary.error is None), {})
+        first: Columns = {}
+        for summary in summaries:
+            first |= {name: a for name, a in summary.columns.items() if name not in first}
         blank = {
             name: np.full_like(a, np.nan if np.asarray(a).dtype.kind == "f" else 0)
             for name, a in first.items()
@@ -34,9 +36,9 @@ class SummaryTable(NamedTuple):
         for i, (columns, error) in enumerate(summaries):
             if error is not None:
                 errors[i] = error
-            elif np.shape(columns["beta"]) != blank["beta"].shape:
+            elif any(np.shape(a) != blank[name].shape for name, a in columns.items()):
                 errors[i] = "Its z codes to another number of columns than the first replicate's."
-        rows = [blank if i in errors else summary.columns for i, summary in enumerate(summaries)]
+        rows = [blank | ({} if i in errors else row.columns) for i, row in enumerate(summaries)]
         return cls({name: np.array([row[name] for row in rows]) for name in blank}, errors)
 
     def row(self, i: int) -> ReplicateSummary:

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmpjax.data.arguments import check_level, one_of
-from kmpjax.results import bands
-from kmpjax.results.bands import Band, BandRequest
+from kmpjax.results.bands import KINDS, Band, BandRequest, Draws, credible
 from kmpjax.runtime.blocks import in_blocks
 
 
@@ -21,7 +20,7 @@ def by_draw(blocks: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
 class CurveDraws(NamedTuple):
     """They are computed a few points at a time, and only `values` holds them all."""
 
-    at: bands.Draws
+    at: Draws
     shape: tuple[int, ...]  # (chains, draws)
     points: np.ndarray
     typical: np.ndarray  # points that stand for the law of the covariates, in the L2 norm
@@ -46,8 +45,14 @@ class CurveDraws(NamedTuple):
         return np.concatenate(self._blocks(lambda values: values.std(1)))
 
     def band(self, level: Any, kind: Any) -> Band:
-        request = BandRequest(check_level(level), (one_of("kind", kind, bands.KINDS),))
-        if not len(self.points):
-            return Band(*np.zeros((3, 0)))
+        request = BandRequest(check_level(level), (one_of("kind", kind, KINDS),))
+        return self.bands(request)[kind] if len(self.points) else Band(*np.zeros((3, 0)))
+
+    def bands(self, request: BandRequest) -> dict[str, Band]:
         exact = functools.partial(self.closed_form, request.level) if self.closed_form else None
-        return bands.credible(request, self.at, self.size, self.points, self.typical, exact)[kind]
+        return credible(request, self.at, self.size, self.points, self.typical, exact)
+
+    def centred(self) -> "CurveDraws":
+        """Each draw less its mean over the points."""
+        centre = sum(self._blocks(lambda values: values.sum(0))) / len(self.points)
+        return self._replace(at=lambda points: self.at(points) - centre)

@@ -34,6 +34,8 @@ def _from_version_2(
     kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> Contents:
     """Version 3 lists terms of any kind, lets any parameter have a formula, and holds constants."""
+    if kind in ("batch", "study"):
+        fields |= {"names": [], "terms": []}
     if kind != "additive":
         return fields, arrays
 

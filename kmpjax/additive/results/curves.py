@@ -52,14 +52,17 @@ class Question(NamedTuple):
     exclude: Any = None
     over: Any = None
 
-    def answer(self, fitted: Fitted, data: Any, for_mean: bool = False) -> CurveDraws:
+    def quantity(self, fitted: Fitted, data: Any) -> Quantity:
         frames = [Frame(frame) for frame in (data, self.over) if frame is not None]
         given = (
             [name for frame in frames for name in frame.names] if frames else fitted.needs().names
         )
-        quantity = requested(
+        return requested(
             fitted.without(self.exclude), self.scale, self.term, self.derivative, self.along, given
         )
+
+    def answer(self, fitted: Fitted, data: Any, for_mean: bool = False) -> CurveDraws:
+        quantity = self.quantity(fitted, data)
         if self.over is None:
             return _on_rows(quantity, data, for_mean)
         return _averaged(quantity, data, self.over)
