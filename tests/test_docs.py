@@ -13,7 +13,12 @@ from docs import generate
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"```python\n(.*?)```", re.S)
-SLOW = {"ecosystem.md", "gam.md", "tutorial.md"}  # each compiles several programs of its own
+SLOW = {
+    "ecosystem.md",
+    "gam.md",
+    "studies.md",
+    "tutorial.md",
+}  # each compiles several programs of its own
 PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,4 +1,4 @@
-"""Refuse forms of mgcv, lme4 and patsy that are not ours, and give the formula to write."""
+"""Refuse forms of mgcv and patsy that are not ours, and give the formula to write."""
 
 import re
 from collections.abc import Iterator
@@ -132,20 +132,7 @@ class _Translator:
             new = self.because("Units do not matter, so nothing needs scaling.", plain)
         elif function == "Q" and not rest:
             new = self.because("A name goes between backticks.", f"`{first[1:-1]}`")
-        elif not (function or rest or depth):
-            new = f"({self.bracket(first)})"
         return new if len(self.reasons) > count else text
-
-    def bracket(self, text: str) -> str:
-        match list(_split(text, "|")):
-            case [effects, group]:
-                parts = [(part.sign, part.text) for part in _split(effects.text, "+", "-")]
-                slopes = [name for _, name in parts if name not in ("", "0", "1")]
-                intercept = ("-", "1") not in parts and all(name != "0" for _, name in parts)
-                if len(slopes) + intercept > 1:
-                    reason = "Random effects cannot be correlated, and || makes them independent."
-                    return self.because(reason, f"{effects.text} || {group.text}")
-        return text
 
     def term(self, text: str) -> str:
         count, pieces = len(self.reasons), list(_split(text, ":", "*"))

@@ -5,3 +5,4 @@ from kmpjax.terms import linear as linear
 from kmpjax.terms.smooth import term as _smooth  # noqa: F401
 from kmpjax.terms import intercepts as intercepts
 from kmpjax.terms import slopes as slopes
+from kmpjax.terms import correlated as correlated

@@ -29,9 +29,9 @@ from kmpjax.terms.rows import SparseRows
 _LOG_CEILING = math.log(2.5)
 
 
-def _sd(unit: Array, position: Array) -> Array:
+def random_sd(unit: Array, normal: Array) -> Array:
     """It is log-normal around a third of the unit, under a ceiling."""
-    return unit * jnp.exp(under(_LOG_CEILING, 1.5 * position[0] - 1))
+    return unit * jnp.exp(under(_LOG_CEILING, 1.5 * normal - 1))
 
 
 @dataclass(frozen=True)
@@ -67,11 +67,11 @@ class EffectsProposer(Proposer):
         variance = lambda sd: 1 + (lengths * sd) ** 2
 
         def log_density(position: Array) -> Array:
-            total = variance(_sd(prior, position))
+            total = variance(random_sd(prior, position[0]))
             return -((jnp.log(total) + y**2 / total).sum() + position @ position) / 2
 
         end, path = follow(lambda at: HMCState(at, *jax.value_and_grad(log_density)(at), None))
-        sd, mean = _sd(prior, end.position), lambda sd: lengths * sd * y / variance(sd)
+        sd, mean = random_sd(prior, end.position[0]), lambda sd: lengths * sd * y / variance(sd)
         spread = jnp.sqrt(variance(state.root) / variance(sd))
         white = mean(sd) + (state.white - mean(state.root)) * spread
         return Proposal(TermState(end.position, sd, white, {"sd": sd}), end.gradient, path)
@@ -95,21 +95,15 @@ def same_groups(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 @dataclass(frozen=True)
-class RandomEffects(Term):
-    """Each level's coefficient multiplies something in its rows."""
+class ByGroup(Term):
+    """A term whose coefficients belong to the levels of a factor, and are exchangeable."""
 
     group: Covariate
 
-    @property
-    @abc.abstractmethod
-    def sd_name(self) -> str: ...
-
-    @abc.abstractmethod
-    def multiplier(self, values: Values) -> np.ndarray: ...
-
     def check_levels(self) -> None:
-        limits.check_count(self.size, limits.MOST_LEVELS, f"levels in {self.name}", "Merge some.")
-        if self.size < 2:
+        count = len(self.group.levels)
+        limits.check_count(count, limits.MOST_LEVELS, f"levels in {self.name}", "Merge some.")
+        if count < 2:
             raise ValueError(
                 f"{self.name} has one level, so it cannot be told apart from a fixed effect."
             )
@@ -117,6 +111,31 @@ class RandomEffects(Term):
     @property
     def groups(self) -> tuple[Covariate, ...]:
         return (self.group,)
+
+    def new_effects(self, values: Values, roots: np.ndarray) -> np.ndarray | None:
+        """Each row's effects if its level is new, (m, S, d), given roots of their covariance.
+
+        A level's draws depend on its label, and on the roots, which no two terms share.
+        """
+        if (values[self.group] >= 0).all():
+            return None
+        codes, places = np.unique(values[self.group].clip(None, 0), return_inverse=True)
+        stream, shape = zlib.crc32(roots.tobytes()), (*roots.shape[:2], 1)
+        normal = lambda code: np.random.default_rng([-code, stream]).normal(size=shape)
+        effects = (roots @ [normal(code) * (code < 0) for code in codes])[..., 0]
+        return (effects - effects.mean(1, keepdims=True))[places]
+
+
+@dataclass(frozen=True)
+class RandomEffects(ByGroup):
+    """Each level has one coefficient, which multiplies something in its rows."""
+
+    @property
+    @abc.abstractmethod
+    def sd_name(self) -> str: ...
+
+    @abc.abstractmethod
+    def multiplier(self, values: Values) -> np.ndarray: ...
 
     @property
     def size(self) -> int:
@@ -141,16 +160,8 @@ class RandomEffects(Term):
         return np.dstack([draws["sd"], draws["coefficients"][..., :: -(-self.size // WATCHED)]])
 
     def unseen(self, values: Values, draws: TermDraws) -> np.ndarray | None:
-        """A new level's draws depend on its label, and on the sds, which no two terms share."""
-        if (values[self.group] >= 0).all():
-            return None
-        codes, places = np.unique(values[self.group].clip(None, 0), return_inverse=True)
-        sd = draws["sd"].ravel()
-        stream = zlib.crc32(sd.tobytes())
-        normal = lambda code: np.random.default_rng([-code, stream]).normal(size=len(sd))
-        effects = sd * [normal(code) * (code < 0) for code in codes]
-        centred = effects - effects.mean(1, keepdims=True)
-        return centred[places] * self.multiplier(values)[:, None]
+        effects = self.new_effects(values, draws["sd"].reshape(-1, 1, 1))
+        return None if effects is None else effects[..., 0] * self.multiplier(values)[:, None]
 
     def report(self, draws: TermDraws) -> Report:
         levels = f"level of {self.group.text}", self.group.levels

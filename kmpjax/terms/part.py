@@ -7,7 +7,7 @@ on a *position*: some standard normal coordinates that set the prior's scales.
 import abc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -45,9 +45,9 @@ class Proposer(abc.ABC):
     """
 
     size: int  # of the coefficients, with their padding
-    coordinates: ClassVar[int]  # of the position
+    coordinates: int  # of the position
     # The coefficients of one level, where levels share no rows. Only such a term can be absorbed.
-    width: ClassVar[int] = 0
+    width: int = 0
 
     def random_inputs(self) -> Any:
         """The requests for any numbers that a proposal needs beside those of its path."""

@@ -25,6 +25,7 @@ SHAPES = {
         "family": "student",
         "formulas": {"sigma": "~ b", "df": "~ g"},
     },
+    "correlated": {"formula": "y ~ s(a, K=21) + (1 + b | site) + (a | block)", "family": "poisson"},
     "surface": {"formula": "y ~ s(a, b, K=3)"},
 }
 

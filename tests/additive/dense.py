@@ -62,6 +62,12 @@ def random_sd(unit, normal):
     return unit * (np.e ** (2 - 3 * normal) + 2.5**-2) ** -0.5
 
 
+def pair_root(unit, normal, xp=jnp):
+    """Of the covariance of two random effects."""
+    first, second, angle = *random_sd(unit, normal[:2]), xp.arctan(1.5 * normal[2])
+    return xp.array([[first, 0], [second * xp.sin(angle), second * xp.cos(angle)]])
+
+
 def predictor(design, units, weights, prefix):
     """Its values under each combination of its terms' forms, and their log prior probabilities."""
     sample = lambda site, law: numpyro.sample(prefix + site, law)
@@ -70,6 +76,10 @@ def predictor(design, units, weights, prefix):
     odds = jnp.zeros(())
     for name, part in design.parts.items():
         columns, unit = part.rows.matrix.toarray(), units[name]
+        if part.proposer.width == 2:
+            root = pair_root(unit, normal(f"covariance {name}", 3))
+            eta += columns @ (root @ normal(name, part.rows.size).reshape(2, -1)).ravel()
+            continue
         if not hasattr(part, "dictionary"):
             sd = random_sd(unit, sample(f"sd {name}", dist.Normal()))
             eta += columns @ (sd * normal(name, part.rows.size))

@@ -64,6 +64,9 @@ def tamed(model):
 def from_prior(target, layout, rng):
     def term(proposer, prior):
         position, white = rng.normal(size=proposer.coordinates), rng.normal(size=proposer.size)
+        if proposer.width == 2:
+            root = dense.pair_root(prior, position, np)
+            return TermState(position, root, white, {"root": root, "edf": np.float64(0)})
         if not hasattr(prior, "dictionary"):
             sd = np.float64(dense.random_sd(prior, position[0]))
             return TermState(position, sd, white, {"sd": sd, "edf": np.float64(0)})
@@ -88,9 +91,9 @@ def from_prior(target, layout, rng):
 
 def eta_of(design, state):
     terms = (
-        np.dot(*term)
+        np.dot(root, white.reshape(*np.shape(root)[1:], -1)).ravel()
         for block in state.blocks
-        for term in zip(block.root, block.white, strict=True)
+        for root, white in zip(block.root, block.white, strict=True)
     )
     return design.eta(np.concatenate([state.linear, *terms]))
 

@@ -49,6 +49,7 @@ def test_our_columns_span_what_rs_do(reference):
             "factor(h)[v], log10(x), I(w > 5 & g != 'p')",
         ),
         ("(1 | g/h)", "(1 | g), (1 | g:h)"),
+        ("(x | g)", "(1 + x | g)"),
         ("(1 + x || g)", "(1 | g), (0 + x | g)"),
         (
             "h * flag + s(x, by=h:flag)",
@@ -105,7 +106,6 @@ def test_an_empty_cell_is_left_out_and_cannot_be_predicted():
         ("poly(x, 2) * h + w + w^2", "(x + I(x^2))*h + w + I(w^2)"),
         ("s(x):g + s(scale(w))", "s(x, by=g) + s(w)"),
         ("s(x) * w + Q('h')", "s(x) + s(x, by=w) + `h`"),
-        ("x + (1 + x | g)", "x + (1 + x || g)"),
     ],
 )
 def test_another_packages_formula_gets_ours(right, ours):

@@ -66,7 +66,7 @@ class Evaluator:
         return total
 
     def _slope(self, k: int, at: Covariates) -> np.ndarray:
-        """A term is linear in each of its covariates that is not an axis."""
+        """A term is affine in each of its covariates that is not an axis."""
         _, (terms, offsets), _, _ = self.sample.predictors[k]
         total = np.zeros((at.size, self.size))
         for covariate, slope in at.slopes.items():
@@ -77,6 +77,7 @@ class Evaluator:
                     total += slope[:, None] * self.term(k, term, at.values, rows)
                 elif covariate in term.covariates:
                     total += self.term(k, term, {**at.values, covariate: slope})
+                    total -= self.term(k, term, {**at.values, covariate: 0 * slope})
         return total
 
     def slope(self, i: int, at: Covariates) -> np.ndarray:
