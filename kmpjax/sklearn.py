@@ -235,7 +235,8 @@ class _GAM(BaseEstimator):
         while response in self._names:
             response += "_"
         if self.formula is None:
-            right = " + ".join(_default_terms(table)) or "1"
+            columns = [c for c in table.columns if c.name != options.get("censored")]
+            right = " + ".join(_default_terms(table._replace(columns=columns))) or "1"
         else:
             right = parse(self.formula, False, Frame(table)).text.strip().removeprefix("~")
         # Rows pair by position, as scikit-learn's always do.
@@ -267,7 +268,8 @@ class GAMRegressor(RegressorMixin, _GAM):
             smooth term, and every other column is linear.
         random_state: The seed. None takes one from NumPy's global generator.
 
-    The other arguments are those of `gam`.
+    The other arguments are those of `gam`, and `censored` names a column of X. An ordinal fit
+    predicts the mean of the levels' numbers.
 
     Attributes:
         result_: The `AdditivePosterior`.
@@ -279,6 +281,12 @@ class GAMRegressor(RegressorMixin, _GAM):
         family: Any = "gaussian",
         *,
         sigma: str | None = None,
+        formulas: Any = None,
+        link: str | None = None,
+        quantile: float | None = None,
+        correlation: str | None = None,
+        priors: Any = None,
+        censored: str | None = None,
         chains: int = 4,
         warmup: int | None = None,
         draws: int | None = None,
@@ -288,6 +296,12 @@ class GAMRegressor(RegressorMixin, _GAM):
         self.formula = formula
         self.family = family
         self.sigma = sigma
+        self.formulas = formulas
+        self.link = link
+        self.quantile = quantile
+        self.correlation = correlation
+        self.priors = priors
+        self.censored = censored
         self.chains = chains
         self.warmup = warmup
         self.draws = draws
@@ -297,13 +311,23 @@ class GAMRegressor(RegressorMixin, _GAM):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` is `gam`'s `weights`."""
         y = _begin_fit(self, y)
-        self._fit(X, np.asarray(y), sample_weight, family=self.family, sigma=self.sigma)
+        names = (
+            "family",
+            "sigma",
+            "formulas",
+            "link",
+            "quantile",
+            "correlation",
+            "priors",
+            "censored",
+        )
+        self._fit(X, np.asarray(y), sample_weight, **{name: getattr(self, name) for name in names})
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean of y. `return_std` adds the posterior sd of that mean, without the noise."""
         rows = self._rows(X)
-        mean = self.result_.predict(rows)
+        mean = self.result_._mean(rows)
         return (mean, self.result_._sd(rows)) if return_std else mean
 
 

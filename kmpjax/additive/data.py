@@ -5,16 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kmpjax.additive.priors import Priors
+from kmpjax.additive.series import Series
 from kmpjax.data import limits
 from kmpjax.data.coding import check_numeric, read_weights
-from kmpjax.data.columns import Table, check_aligned, is_number, single
+from kmpjax.data.columns import Column, Table, check_aligned, is_number, single
 from kmpjax.data.containers import read
 from kmpjax.data.dataset import usable
+from kmpjax.data.levels import factorise
 from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.formula.frame import Columns, Covariate, Frame, Values, evaluate
-from kmpjax.formula.syntax import Expression, Formula, Place, columns_of
+from kmpjax.formula.parser import parse_correlation
+from kmpjax.formula.syntax import Correlation, Expression, Formula, Place, columns_of
 from kmpjax.terms.predictor import Predictor, check_identified, expand, parse
+
+SIDES = ("weights", "trials", "censored")  # the columns beside y
+_CENSORED = {"none": 0.0, "right": 1.0, "left": -1.0, "false": 0.0, "true": 1.0}
 
 
 class Specification(NamedTuple):
@@ -23,6 +30,8 @@ class Specification(NamedTuple):
     likelihood: Likelihood
     names: tuple[str, ...]  # of the predictors. The mean's is empty.
     formulas: tuple[Formula, ...]
+    correlation: Correlation | None
+    priors: Priors
 
     @classmethod
     def of(
@@ -33,6 +42,8 @@ class Specification(NamedTuple):
         formulas: Any = None,
         frame: Frame | None = None,
         reserved: Collection[str] = (),
+        correlation: Any = None,
+        priors: Priors | None = None,
     ) -> "Specification":
         """A dot in a formula stands for the frame's columns that are not `reserved`."""
         if not isinstance(formulas, Mapping | None):
@@ -66,7 +77,24 @@ class Specification(NamedTuple):
             predictors[number] = name, parse(text, False, frame, reserved)
         modelled = tuple(sorted(predictors))
         names, parsed = zip(*map(predictors.__getitem__, modelled), strict=True)
-        return cls(Likelihood(family, modelled), names, parsed)
+        if correlation is not None:
+            family.correlated(True)  # which most families refuse
+            if len(modelled) > 1:
+                raise ValueError(
+                    f"correlation cannot go with a formula for {names[1]}. Give known differences "
+                    "in the noise's size as weights."
+                )
+            correlation = parse_correlation(correlation, frame.names if frame else None)
+        return cls(Likelihood(family, modelled), names, parsed, correlation, priors or Priors())
+
+    @property
+    def texts(self) -> list[Formula | Correlation]:
+        """All that names columns."""
+        return [*self.formulas, *[self.correlation] * bool(self.correlation)]  # type: ignore[list-item]
+
+    def prefix(self, k: int) -> str:
+        """What the names in predictor k begin with."""
+        return f"{self.names[k]}:" if k else ""
 
 
 class Response(NamedTuple):
@@ -76,6 +104,7 @@ class Response(NamedTuple):
     weights: str | None = None  # a column's name
     trials: str | None = None
     needs_trials: bool = False
+    censored: str | None = None
     total: Expression | None = None  # the trials, where the formula gives them
 
 
@@ -88,10 +117,11 @@ class AdditiveData(NamedTuple):
     predictors: tuple[Predictor, ...]
     values: Values  # of the covariates, and of the numeric columns within them
     positions: np.ndarray  # of the rows, in the user's frame
+    series: Series | None
 
 
 def side_tables(frame: Frame, given: Mapping[str, Any]) -> dict[str, Table]:
-    """The weights and the trials, each given as a column's name, as values, or as one number."""
+    """The columns beside y, each given as a column's name, as values, or as one number."""
     tables, rows = {}, frame.table([]).rows
     for role, value in given.items():
         if isinstance(value, str):
@@ -99,17 +129,45 @@ def side_tables(frame: Frame, given: Mapping[str, Any]) -> dict[str, Table]:
         elif value is not None:
             tables[role] = read(np.full(rows, value) if is_number(value) else value, role)
     check_aligned([frame.table([]), *tables.values()])
-    for table in tables.values():
-        check_numeric(table)
+    for role, table in tables.items():
+        if role != "censored":
+            check_numeric(table)
     return tables
 
 
-def weights_and_trials(tables: Mapping[str, Table], n: int) -> tuple[np.ndarray, np.ndarray]:
+def _censoring(column: Column) -> np.ndarray:
+    """Numbers are refused, since R's 1 means an event that was seen, and others' the opposite."""
+    if column.logical:
+        return 1.0 * column.values
+    labels, places = factorise(column)
+    if unknown := [label for label in labels if label.strip().lower() not in _CENSORED]:
+        raise ValueError(
+            'censored must hold "left", "right" or "none", or Booleans that are True where the '
+            f"response lies above y, but it holds {unknown[0]!r}. For a status of 0 and 1, "
+            "compare it with the value that means censored."
+        )
+    return np.array([_CENSORED[label.strip().lower()] for label in labels])[places]
+
+
+def observations(y: np.ndarray, tables: Mapping[str, Table]) -> Observations:
+    n = len(y)
     weights = read_weights(tables["weights"]) if "weights" in tables else np.ones(n)
     trials = single(tables["trials"]).values if "trials" in tables else np.ones(n)
     if (bad := (trials < 0) | (trials % 1 != 0)).any():
         raise ValueError(f"trials must be whole numbers of at least 0, not {trials[bad][0]:g}.")
-    return weights.copy(), trials.copy()
+    censored = _censoring(single(tables["censored"])) if "censored" in tables else np.zeros(n)
+    return Observations(y, weights.copy(), trials.copy(), censored)
+
+
+def _check_priors(specification: Specification, predictors: list[Predictor]) -> None:
+    family, modelled = specification.likelihood
+    linear, others = [], [name for i, name in enumerate(family.parameters, 1) if i not in modelled]
+    for k, (i, (terms, _)) in enumerate(zip(modelled, predictors, strict=True)):
+        names = ["intercept"] * (not family.arguments[i].coupled)
+        names += [name for term in terms for name in term.fixed_names]
+        linear += [specification.prefix(k) + name for name in names]
+        others += [specification.prefix(k) + name for term in terms for name in term.sd_names]
+    specification.priors.check(linear, others)
 
 
 def _inner_columns(covariates: Collection[Covariate], columns: Columns) -> Values:
@@ -124,15 +182,17 @@ def _inner_columns(covariates: Collection[Covariate], columns: Columns) -> Value
 def prepare(
     specification: Specification, data: Any, missing: str = "raise", **sides: Any
 ) -> AdditiveData:
-    """Read the columns that the formulas use. `sides` are the weights and the trials."""
+    """Read the columns that the formulas use. `sides` are those beside y."""
     family, formulas, frame = specification.likelihood.family, specification.formulas, Frame(data)
     family.check_sides(sides)
-    for formula in formulas:
-        for name in formula.columns:
+    for text in specification.texts:
+        for name in text.columns:
             if name.name not in frame.names:
-                raise Place(formula.text, name.place).error(frame.lacks(name.name))
+                raise Place(text.text, name.place).error(frame.lacks(name.name))
     limits.check_count(frame.rows, limits.MOST_ADDITIVE_ROWS, "rows", "Use a subsample.")
-    tables = {"data": frame.table(name.name for formula in formulas for name in formula.columns)}
+    tables = {
+        "data": frame.table(name.name for text in specification.texts for name in text.columns)
+    }
     tables, kept = usable(tables | side_tables(frame, sides), missing)
     columns = {column.name: column for column in tables["data"].columns}
 
@@ -143,8 +203,16 @@ def prepare(
         if "trials" in tables or "trials" not in family.sides:
             raise ValueError(f'{total.text} needs family="binomial", and no trials= beside it.')
         tables["trials"] = read(evaluate(total, columns).values, "trials")
-    rows = Observations(y, *weights_and_trials(tables, len(y)))
+    rows = observations(y, tables)
     family.check(rows, covariate.text)
+    series, times = None, dict[Covariate, np.ndarray]()
+    if specification.correlation:
+        if rows.censored.any():
+            raise ValueError("correlation cannot go with censored rows. Use (1 | subject).")
+        series, times = Series.of(specification.correlation, columns)
+        family = family.correlated(series.allows_negative(times))
+    family = family.suited_to(covariate, rows, modelled := specification.likelihood.modelled)
+    specification = specification._replace(likelihood=Likelihood(family, modelled))
 
     predictors, values = [], dict[Covariate, np.ndarray]()
     for formula in formulas:
@@ -162,6 +230,7 @@ def prepare(
     response = Response(
         covariate, **named, needs_trials=bool((rows.trials != 1).any()), total=total
     )
-    values |= _inner_columns(values, columns)
+    _check_priors(specification, predictors)
+    values |= {**_inner_columns(values, columns), **times}
     positions = np.flatnonzero(kept)
-    return AdditiveData(specification, response, rows, tuple(predictors), values, positions)
+    return AdditiveData(specification, response, rows, tuple(predictors), values, positions, series)

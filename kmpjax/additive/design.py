@@ -1,5 +1,6 @@
 """One predictor's columns on the host, in the order and the units that the sampler has."""
 
+import dataclasses
 import functools
 import itertools
 import operator
@@ -31,6 +32,8 @@ class LinearPart(NamedTuple):
     columns: np.ndarray  # (n, q), padded
     change: np.ndarray  # (1 + the user's count, q): from those coefficients to the user's
     sizes: dict[str, int]  # of the terms
+    mean: np.ndarray | float = 0.0  # of the user's coefficients, a priori
+    offset: np.ndarray | float = 0.0  # what that adds to each row
 
     @classmethod
     def of(cls, terms: Mapping[str, np.ndarray], n: int, sd: float) -> "LinearPart":
@@ -54,9 +57,22 @@ class LinearPart(NamedTuple):
         change[0] -= centre @ change
         return cls(shifted @ inverse, change, {name: a.shape[1] for name, a in terms.items()})
 
+    def given(self, places: list[int], means: np.ndarray, sds: np.ndarray) -> "LinearPart":
+        """With those normal priors for some of the user's. The rest keep theirs, given those."""
+        rotation, triangle = np.linalg.qr(self.change[places].T, mode="complete")
+        solved = solve_triangular(triangle[: len(places)], rotation[:, : len(places)].T).T
+        root, mean = np.hstack([solved * sds, rotation[:, len(places) :]]), solved @ means
+        columns, change = self.columns, self.change
+        return LinearPart(columns @ root, change @ root, self.sizes, change @ mean, columns @ mean)
+
+    def shared(self, count: int) -> "LinearPart":
+        """One of so many copies, whose sum has its prior."""
+        columns, change = self.columns / count**0.5, self.change / count**0.5
+        return LinearPart(columns, change, self.sizes, self.mean / count, self.offset / count)
+
     def in_user_units(self, coefficients: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The intercept and each term's coefficients, from the last axis of a predictor's."""
-        linear = coefficients[..., : self.columns.shape[1]] @ self.change.T
+        linear = coefficients[..., : self.columns.shape[1]] @ self.change.T + self.mean
         intercept, *terms, _ = np.split(linear, np.cumsum([1, *self.sizes.values()]), axis=-1)
         return intercept[..., 0], dict(zip(self.sizes, terms, strict=True))
 
@@ -65,7 +81,7 @@ class HostDesign:
     """Parts are known by the names of their terms."""
 
     def __init__(self, linear: LinearPart, parts: Mapping[str, Part], offset: np.ndarray) -> None:
-        self.linear, self.offset = linear, offset
+        self.linear, self.offset = linear, offset + linear.offset
         levelled = [part for part in parts.values() if part.proposer.width]
         absorbed = max(levelled, key=lambda part: part.rows.size, default=None)
         # Formulas that list like terms in another order then have one layout, and so one program.
@@ -100,10 +116,29 @@ class HostDesign:
             map(operator.matmul, self._matrices, np.split(coefficients, self._starts)), self.offset
         )
 
+    def filtered(self, previous: np.ndarray, own: np.ndarray, theirs: np.ndarray) -> "HostDesign":
+        """Each row is `own` times itself, plus `theirs` times a previous one."""
+        mixed = lambda a: (own * a.T + theirs * a[previous].T).T
+
+        def part(part: Part) -> Part:
+            rows = part.rows
+            if part.proposer.width:  # then the two rows have one level
+                return dataclasses.replace(part, rows=rows._replace(values=mixed(rows.values)))
+            rows = rows.times(own).plus(rows.take(previous).times(theirs))
+            return dataclasses.replace(part, rows=rows)
+
+        linear = self.linear._replace(columns=mixed(self.linear.columns), offset=0.0)
+        parts = dict(zip(self.parts, map(part, self.parts.values()), strict=True))
+        return HostDesign(linear, parts, mixed(self.offset))
+
+    def sparse_rows(self) -> tuple[list[SparseRows], SparseRows | None]:
+        """Those of the terms that are not absorbed, and of any that is."""
+        terms = [SparseRows.full(self.linear.columns), *(part.rows for part in self.parts.values())]
+        return (terms[:-1], terms[-1]) if self.layout.absorbed else (terms, None)
+
     def _sum_moments(self, weights: np.ndarray) -> Moments:
         P, width, step = self.dense, self.layout.width, max(_CHUNK // self.dense, 1)
-        terms = [SparseRows.full(self.linear.columns), *(part.rows for part in self.parts.values())]
-        absorbed = terms.pop() if self.layout.absorbed else None
+        terms, absorbed = self.sparse_rows()
 
         def sums(start: int) -> Moments:
             rows = slice(start, start + step)

@@ -1,84 +1,136 @@
 """An additive model on the host: its units, its bases, and the pilot fit on them."""
 
+import functools
+
 import numpy as np
 
+from kmpjax.additive import own_priors
 from kmpjax.additive.data import AdditiveData
 from kmpjax.additive.design import HostDesign, LinearPart
-from kmpjax.additive.pilot import AdditivePilot, HostLikelihood, fit_pilot
+from kmpjax.additive.pilot import AdditivePilot, HostLikelihood, fit_pilot, quick_fit, serial_pilot
 from kmpjax.data.dataset import canonical_order
 from kmpjax.families.base import Observations, Rescaling
+from kmpjax.families.bases import SerialFamily
+from kmpjax.families.likelihood import Likelihood, OwnPriors
 from kmpjax.families.parameters import Parameter
 from kmpjax.formula.frame import Values
 from kmpjax.runtime.threads import in_threads
-from kmpjax.terms.part import Working
+from kmpjax.terms.base import Term
+from kmpjax.terms.part import Part, Working
+from kmpjax.terms.predictor import Predictor
 
 NOISE_SHARE = 0.85  # of the noise's variance, in the squared unit of a term's prior
+# Coefficients of a second random term, past which a joint draw costs more than it saves.
+_MOST_TOGETHER = 256
+
+
+def _apart(predictor: Predictor) -> list[Term]:
+    """Its large random terms, but for the largest."""
+    random = sorted((term for term in predictor.terms if term.groups), key=lambda term: term.size)
+    return [term for term in random[:-1] if term.size > _MOST_TOGETHER]
 
 
 class Model:
-    """Rows are sorted here, so that their order cannot change the result."""
+    """Rows are sorted here, so that their order cannot change the result.
+
+    A large random term that cannot be absorbed gets a predictor of its own, which adds to its
+    *owner*. It has a copy of the linear terms, so that it moves together with them.
+    """
 
     designs: list[HostDesign]
     pilot: AdditivePilot
+    response: HostLikelihood
 
     def __init__(self, data: AdditiveData, dtype: str) -> None:
-        self.data, self.likelihood, self.dtype = data, data.specification.likelihood, dtype
-        (family, modelled), n = self.likelihood, len(data.rows.y)
+        self.data, self.dtype = data, dtype
+        (family, modelled), self.n = data.specification.likelihood, len(data.rows.y)
         keys = [*data.values.values(), *data.rows]
         self.order = order = canonical_order(keys[0][:, None], *keys[1:])
         self.values: Values = {key: values[order] for key, values in data.values.items()}
-        self.predictors = list(data.predictors)
+        self.links = data.series and data.series.links(self.values, data.series.spacing)
 
-        offsets = [predictor.offset(self.values, n) for predictor in self.predictors]
+        offsets = [predictor.offset(self.values, self.n) for predictor in data.predictors]
         rows = Observations(*(column[order] for column in data.rows))
-        rows, offsets[0], self.rescalings = family.standardise(rows, offsets[0])
-        self.response = HostLikelihood(self.likelihood, rows, dtype)
-        start = family.start(rows, offsets[0])
+        self._rows, offsets[0], self.rescalings = family.standardise(rows, offsets[0])
+        if isinstance(family, SerialFamily) and data.series:
+            self.rescalings[-1] = family.rescaling(data.series.spacing / data.series.unit)
+        start = family.start(self._rows, offsets[0])
         # Each predictor is measured from its start, so that its intercept's prior is centred there.
-        for k, i in enumerate(modelled):
-            start[i] -= offsets[k].mean() if k else 0
-            centre, factor = self.rescalings[i]
-            self.rescalings[i], offsets[k] = (
-                Rescaling(centre + start[i], factor),
-                offsets[k] + start[i],
-            )
-        self._offsets, self._start = (
-            offsets,
-            np.array([start[i] for i in self.likelihood.auxiliary]),
-        )
-        self._linear = [self._linear_part(k) for k in range(len(modelled))]
+        self.origins = [start[i] - (offsets[k].mean() if k else 0) for k, i in enumerate(modelled)]
+        self._offsets = list(map(np.add, offsets, self.origins))
+        self._start = np.array([start[i] for i in data.specification.likelihood.auxiliary])
+        self.linear = list(map(self._linear_part, range(len(modelled))))
+        self.sd_tables: dict[tuple[int, str], dict[int, np.ndarray]] = {}
+
+        self.predictors, self.owners = list(data.predictors), list(range(len(modelled)))
+        for k, predictor in enumerate(() if data.series else data.predictors):
+            apart = _apart(predictor)
+            together = tuple(term for term in predictor.terms if term not in apart)
+            self.predictors[k] = predictor._replace(terms=together)
+            self.predictors += [Predictor((term,), ()) for term in apart]
+            self.owners += [k] * len(apart)
+        self.likelihood = Likelihood(family, tuple(modelled[k] for k in self.owners))
 
         self._fit()
-        if any([self._learn(k) for k in range(len(modelled))]):  # noqa: C419  (all must learn)
-            del self.designs  # they can be large
+        if any([self._learn(k) for k in range(len(self.owners))]):  # noqa: C419  (all must learn)
             self._fit()
-        self.units = [self._units(k) for k in range(len(modelled))]
+        self.units = [self._units(k) for k in range(len(self.owners))]
+        self.own_priors: OwnPriors | None = None
+        self.remarks: list[str] = []
+        if data.specification.priors:
+            self.remarks = own_priors.remarks(self)
+            self.linear, self.sd_tables = own_priors.of_terms(self)
+            self._fit()
+            self.own_priors, self.pilot = own_priors.of_family(self)
 
     def _parameter(self, k: int) -> Parameter:
         return self.likelihood.family.arguments[self.likelihood.modelled[k]]
 
+    def rescaling(self, k: int) -> Rescaling:
+        """Of one of the user's predictors."""
+        centre, factor = self.rescalings[self.likelihood.modelled[k]]
+        return Rescaling(centre + factor * self.origins[k], factor)
+
     def _linear_part(self, k: int) -> LinearPart:
-        columns = {term.name: term.fixed_columns(self.values) for term in self.predictors[k].terms}
+        (family, modelled), terms = (
+            self.data.specification.likelihood,
+            self.data.predictors[k].terms,
+        )
+        columns = {term.name: term.fixed_columns(self.values) for term in terms}
         fixed = {name: values for name, values in columns.items() if values is not None}
-        return LinearPart.of(fixed, self.response.n, self._parameter(k).linear_sd)
+        return LinearPart.of(fixed, self.n, family.arguments[modelled[k]].linear_sd)
+
+    def _part(self, k: int, term: Term) -> Part | None:
+        part = term.part(self.values, self.dtype)
+        if part and (tables := self.sd_tables.get((k, term.name))):
+            part = part.given(tables)
+        return part.in_series(self.links.rows) if part and self.links else part
 
     def _design(self, k: int) -> HostDesign:
-        terms = self.predictors[k].terms
-        parts = zip(
-            terms, in_threads(lambda term: term.part(self.values, self.dtype), terms), strict=True
-        )
+        terms, owner = self.predictors[k].terms, self.owners[k]
+        parts = zip(terms, in_threads(functools.partial(self._part, owner), terms), strict=True)
+        linear, copies = self.linear[owner], self.owners.count(owner)
         return HostDesign(
-            self._linear[k], {term.name: part for term, part in parts if part}, self._offsets[k]
+            linear.shared(copies) if copies > 1 else linear,
+            {term.name: part for term, part in parts if part},
+            self._offsets[k] if k == owner else np.zeros(self.n),
         )
 
     def _fit(self) -> None:
+        self.designs = []  # the old ones can be large
         self.designs = [self._design(k) for k in range(len(self.predictors))]
-        self.pilot = fit_pilot(self.response, self.designs, self._start)
+        fit = functools.partial(quick_fit, self.designs[0])
+        rows = self.likelihood.family.calibrated(self._rows, fit)
+        self.response = HostLikelihood(self.likelihood, rows, self.dtype)
+        if self.links:
+            self.pilot = serial_pilot(self.response, self.designs[0], self.links, self._start)
+        else:
+            self.pilot = fit_pilot(self.response, self.designs, self._start)
 
     def _learn(self, k: int) -> bool:
         """Let each term of a predictor suit its basis to the pilot. Returns whether any has."""
         _, scores, weights = self.pilot.slopes
-        scores, weights, dispersion = scores[k], weights[k], (0.0, 1.0)
+        scores, weights, dispersion = scores[k], weights[k], (1.0 * bool(self.links), 1.0)
         if not self.response.is_own_surrogate:
             # No row may stand more than five sds out, as one can where the curvature passes zero.
             weights, dispersion = np.maximum(weights, scores**2 / 25), (1, np.inf)
@@ -96,7 +148,7 @@ class Model:
         """The variance of a working residual, as far as it counts toward the unit of a prior."""
         weights = self.pilot.slopes.weights[k]
         return (
-            1 / np.median(weights)
+            1 / np.median(weights) / self.pilot.inflation
             if self.response.is_own_surrogate
             else min(1 / weights.mean(), 2.0)
         )

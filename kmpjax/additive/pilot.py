@@ -4,7 +4,7 @@ It places the cells, sets the units of the priors, and gives the first surrogate
 on its being at an optimum.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from jax import Array
 from scipy.linalg import lapack
 
 from kmpjax.additive.design import HostDesign
+from kmpjax.additive.series import Links
 from kmpjax.data.rows import padded_size
 from kmpjax.families.base import AbstractFamily, Observations
+from kmpjax.families.bases import SerialFamily
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.numerics import LEAST_VARIANCE, information
 from kmpjax.mcmc.surrogate import Surrogate, along_levels
@@ -23,6 +25,7 @@ from kmpjax.runtime.programs import compiled
 from kmpjax.runtime.trees import cast
 
 _MOST_ROUNDS, _MOST_HALVINGS = 40, 20  # bound its time where the fit runs off to infinity
+_SERIAL_ROUNDS = 3  # more would let the curves and the correlation creep toward an overfit
 
 
 class Derivatives(NamedTuple):
@@ -38,6 +41,7 @@ def slopes(
 ) -> tuple[Array, Array, Array]:
     def total(arguments: Array) -> tuple[Array, Array]:
         by_row = family.log_likelihood(rows, *arguments)
+        by_row += family.log_normaliser(rows, *arguments[1:])
         return by_row.sum(), by_row
 
     def along(k: Array) -> tuple[Array, Array, Array]:
@@ -93,7 +97,12 @@ class _Ridge:
         self.root, self.owners = design.pilot_root()
         self.scales = np.full(len(design.parts), scale)
         self.values = np.zeros(len(self.owners))  # of the root's columns, and then of the levels
-        self.edf = 0.0
+        self.edf, self.edfs = 0.0, 0 * self.scales
+        self.linear, self.spread = design.layout.linear, np.zeros((0, design.layout.linear))
+        # Of an absorbed term's effects, relative to its scale.
+        self.effects = (
+            [*design.parts.values()][-1].pilot_sds() if design.layout.absorbed else np.ones(1)
+        )
 
     @property
     def sd(self) -> np.ndarray:
@@ -101,12 +110,14 @@ class _Ridge:
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         head, levels = np.split(values, [self.root.shape[1]])
-        return np.r_[self.root @ head, levels]
+        return np.r_[
+            self.root @ head, self.effects.repeat(len(levels) // len(self.effects)) * levels
+        ]
 
     def solve(self, surrogate: Surrogate, columns: np.ndarray, gain: float) -> np.ndarray:
         """The best values, given `root' surrogate.columns`. The scales then move to suit them."""
         sd, P = self.sd[: len(columns)], len(surrogate.columns)
-        levels = Elimination.of(gain * surrogate.levels * self.sd[-1])
+        levels = Elimination.of(gain * surrogate.levels * self.sd[-1] * self.effects[:, None, None])
         head, tail = np.split(gain * np.vstack([sd[:, None] * columns, surrogate.y]), [P], axis=1)
         rest = np.hstack([head, along_levels(levels.whitening, tail)])
         gram = rest[:-1] @ rest[:-1].T
@@ -118,8 +129,9 @@ class _Ridge:
         values, self.edf = self.sd * white, shares.sum()
 
         by_part = lambda terms: np.bincount(self.owners + 1, terms, len(self.scales) + 1)[1:]
+        self.edfs, self.spread = by_part(shares), inverse[:, : self.linear]
         # The half counts keep a scale from collapsing, which a pilot has no need of.
-        ratio = np.sqrt((by_part(white**2) + 0.25) / np.maximum(by_part(shares), 0.25))
+        ratio = np.sqrt((by_part(white**2) + 0.25) / np.maximum(self.edfs, 0.25))
         self.scales = (self.scales * ratio.clip(0.1, 10)).clip(1e-9, 1e3)
         return values
 
@@ -128,22 +140,79 @@ class AdditivePilot(NamedTuple):
     coefficients: list[np.ndarray]  # of each predictor
     auxiliary: np.ndarray
     slopes: Derivatives
+    errors: np.ndarray  # about the standard errors of the auxiliary parameters
+    spreads: list[np.ndarray]  # S' S is the covariance of a predictor's linear coefficients
+    edfs: list[np.ndarray]  # of a predictor's parts
+    inflation: float = 1.0  # by which correlated noise has divided the weights
 
 
-def _least_squares(response: HostLikelihood, design: HostDesign) -> AdditivePilot:
-    n = response.n
+def _least_squares(rows: Observations, design: HostDesign) -> tuple[np.ndarray, float, _Ridge]:
+    """The coefficients and log sigma."""
+    n = len(rows.y)
     ridge, variance, coefficients = _Ridge(design, 1.0), 0.1, np.zeros(design.layout.size)
     for rounds in (10, 4):  # the second is about the first's fit, where nothing cancels
-        surrogate, floor = design.least_squares(response.rows, coefficients)
+        surrogate, floor = design.least_squares(rows, coefficients)
         columns = ridge.root.T @ surrogate.columns
         for _ in range(rounds):
             coefficients = ridge.coefficients(ridge.solve(surrogate, columns, variance**-0.5))
             # The last term keeps sigma sensible where the fit nearly interpolates.
             total = floor + surrogate.squares(coefficients) + 0.1 * (n - ridge.edf < 2)
             variance = total / max(n - ridge.edf, 1) + LEAST_VARIANCE
-    log_sigma = np.log([variance]) / 2
+    return coefficients, np.log(variance) / 2, ridge
+
+
+def quick_fit(design: HostDesign, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """A `QuickFit`, which leaves the offset out."""
+    coefficients, _, ridge = _least_squares(Observations(y + design.offset, weights, 1), design)
+    return design.eta(coefficients) - design.offset, ridge.edf
+
+
+def _normal_pilot(response: HostLikelihood, design: HostDesign) -> AdditivePilot:
+    coefficients, log_sigma, ridge = _least_squares(response.rows, design)
+    auxiliary, errors = np.array([log_sigma]), np.array([(2 * response.n) ** -0.5])
+    slopes = response.slopes([design.eta(coefficients)], auxiliary)
+    return AdditivePilot([coefficients], auxiliary, slopes, errors, [ridge.spread], [ridge.edfs])
+
+
+def whitened(
+    response: HostLikelihood, design: HostDesign, links: Links, argument: float
+) -> tuple[Observations, HostDesign]:
+    """Rows whose noise is independent, if the correlation has that argument."""
+    family, (y, weights, *_) = response.likelihood.family, response.rows
+    assert isinstance(family, SerialFamily)
+    own, theirs = links.factors(family, argument) * np.sqrt([weights, weights[links.rows]])
+    rows = Observations(own * y + theirs * y[links.rows], np.ones(len(y)), 1)
+    return rows, design.filtered(links.rows, own, theirs)
+
+
+def serial_pilot(
+    response: HostLikelihood, design: HostDesign, links: Links, start: np.ndarray
+) -> AdditivePilot:
+    """Whitened fits, in turn with the likeliest correlation of their residuals."""
+    family, argument, n = response.likelihood.family, start[1], response.n
+    assert isinstance(family, SerialFamily)
+
+    def log_likelihood(noise: np.ndarray, argument: Any) -> float:
+        own, theirs = links.factors(family, argument)
+        squares = ((own * noise + theirs * noise[links.rows]) ** 2).sum() + LEAST_VARIANCE
+        return np.log(own).sum() - n * np.log(squares) / 2 + family.arguments[2].log_prior(argument)
+
+    for done in range(_SERIAL_ROUNDS):
+        coefficients, log_sigma, ridge = _least_squares(
+            *whitened(response, design, links, argument)
+        )
+        eta = design.eta(coefficients)
+        noise = (response.rows.y - eta) * np.sqrt(response.rows.weights)
+        if done + 1 < _SERIAL_ROUNDS:
+            for reach in (2.0, 0.5, 0.12):
+                tried = argument + np.linspace(-reach, reach, 7)
+                argument = tried[np.argmax([log_likelihood(noise, value) for value in tried])]
+    correlation, fresh = family.decay(argument, 1.0)
+    inflation = max((1 + correlation) / (1 - correlation + 1e-9), 1.0)
+    slopes = response.slopes([eta], log_sigma + np.log([inflation / fresh]) / 2)
+    auxiliary, errors = np.array([log_sigma, argument]), np.full(2, 2 * (inflation / n) ** 0.5)
     return AdditivePilot(
-        [coefficients], log_sigma, response.slopes([design.eta(coefficients)], log_sigma)
+        [coefficients], auxiliary, slopes, errors, [ridge.spread], [ridge.edfs], inflation
     )
 
 
@@ -154,7 +223,10 @@ class _Newton:
         self, response: HostLikelihood, designs: list[HostDesign], start: np.ndarray
     ) -> None:
         self.response, self.designs, self.start = response, designs, start
-        self.ridges = [_Ridge(design, 0.3 if k else 1.0) for k, design in enumerate(designs)]
+        self.ridges = [
+            _Ridge(d, 0.3 if i else 1.0)
+            for i, d in zip(response.likelihood.modelled, designs, strict=True)
+        ]
         self.etas, self.auxiliary = [design.offset for design in designs], start
         self.slopes = response.slopes(self.etas, start)
         if not np.isfinite(self.slopes.value).all():
@@ -194,10 +266,8 @@ class _Newton:
             return 0.0
         scores, weights = (a[len(self.designs) :].sum(1) for a in self.slopes[1:])
         scores -= (self.auxiliary - self.start) / 2
-        scores += [
-            self.ridges[0].edf * likelihood.family.arguments[i].edf_score
-            for i in likelihood.auxiliary
-        ]
+        edf = sum(r.edf for r, i in zip(self.ridges, likelihood.modelled, strict=True) if not i)
+        scores += [edf * likelihood.family.arguments[i].edf_score for i in likelihood.auxiliary]
         tried = self.auxiliary + (scores / (weights + 1)).clip(-1, 1)
         there = self.response.slopes(self.etas, tried)
         if not np.isfinite(there.weights).all():
@@ -211,7 +281,7 @@ def fit_pilot(
 ) -> AdditivePilot:
     """`start` is a guess at the auxiliary parameters."""
     if response.is_own_surrogate:
-        return _least_squares(response, *designs)
+        return _normal_pilot(response, *designs)
     newton, calm = _Newton(response, designs, start), False
     for done in range(_MOST_ROUNDS):
         change = sum(map(newton.step_predictor, range(len(designs)))) + newton.step_auxiliary()
@@ -219,4 +289,6 @@ def fit_pilot(
             break
         calm = change < 2
     coefficients = [ridge.coefficients(ridge.values) for ridge in newton.ridges]
-    return AdditivePilot(coefficients, newton.auxiliary, newton.slopes)
+    errors = (newton.slopes.weights[len(designs) :].sum(1) + 0.1) ** -0.5
+    spreads, edfs = [r.spread for r in newton.ridges], [r.edfs for r in newton.ridges]
+    return AdditivePilot(coefficients, newton.auxiliary, newton.slopes, errors, spreads, edfs)

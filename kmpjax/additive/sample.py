@@ -38,6 +38,7 @@ class AdditiveSample(NamedTuple):
     predictors: tuple[PredictorSample, ...]
     auxiliary: np.ndarray  # on the parameters' unbounded scales
     divergent: np.ndarray
+    remarks: tuple[str, ...] = ()  # for a summary
 
     def keeping(
         self,
@@ -59,7 +60,7 @@ class AdditiveSample(NamedTuple):
 
 def unfitted(data: AdditiveData) -> AdditiveSample:
     """A sample with the model's terms and no draws, which can tell whether a question is sound."""
-    likelihood, names, _ = data.specification
+    likelihood, names, *_ = data.specification
     none = np.empty((0, 0))
     predictors = (
         PredictorSample(name, predictor, none, {term.name: {} for term in predictor.terms})
@@ -68,36 +69,57 @@ def unfitted(data: AdditiveData) -> AdditiveSample:
     return AdditiveSample(likelihood, tuple(predictors), none, none)
 
 
-def _predictor(model: Model, k: int, draw: PredictorDraw) -> PredictorSample:
-    design, predictor = model.designs[k], model.predictors[k]
-    centre, factor = model.rescalings[model.likelihood.modelled[k]]
-    intercept, linear = design.linear.in_user_units(draw.coefficients)
-    terms: dict[str, TermDraws] = {name: {"coefficients": factor * a} for name, a in linear.items()}
-    coefficients = design.by_part(draw.coefficients)
-    for names, block in zip(design.groups, draw.kept, strict=True):
-        for i, name in enumerate(names):
-            kept = {key: values[:, :, i] for key, values in block.items()}
-            terms[name] = design.parts[name].draws(coefficients[name], kept, factor)
-    for term in predictor.terms:
+def _predictor(model: Model, k: int, draws: tuple[PredictorDraw, ...]) -> PredictorSample:
+    """Its intercept is still in the sampler's units."""
+    factor, copies = model.rescaling(k).factor, [j for j, o in enumerate(model.owners) if o == k]
+    size = model.designs[k].layout.linear
+    mean = sum(draws[j].coefficients[..., :size] for j in copies) / len(copies)
+    intercept, linear = model.designs[k].linear.in_user_units(np.asarray(mean))
+    terms: dict[str, TermDraws] = {
+        name: {"coefficients": len(copies) * factor * a} for name, a in linear.items()
+    }
+    for j in copies:
+        design, weights = model.designs[j], model.pilot.slopes.weights[j]
+        coefficients = design.by_part(draws[j].coefficients)
+        for names, block in zip(design.groups, draws[j].kept, strict=True):
+            for i, name in enumerate(names):
+                kept = {key: values[:, :, i] for key, values in block.items()}
+                terms[name] = design.parts[name].draws(coefficients[name], kept, factor, weights)
+    learned = {term.name: term for j in copies for term in model.predictors[j].terms}
+    for term in learned.values():
         term.settle(terms)
-    predictor = predictor._replace(
-        terms=tuple(term for term in predictor.terms if term.name in terms)
-    )
-    return PredictorSample(
-        model.data.specification.names[k], predictor, centre + factor * intercept, terms
-    )
+    predictor = model.data.predictors[k]
+    kept_terms = tuple(learned[term.name] for term in predictor.terms if term.name in terms)
+    name, intercept = model.data.specification.names[k], len(copies) * intercept + model.origins[k]
+    return PredictorSample(name, predictor._replace(terms=kept_terms), intercept, terms)
 
 
 def in_user_units(model: Model, record: AdditiveRecord) -> AdditiveSample:
-    record = cast(record, np.float64)
-    predictors = tuple(_predictor(model, k, draw) for k, draw in enumerate(record.predictors))
-    auxiliary = record.auxiliary + [model.rescalings[i].centre for i in model.likelihood.auxiliary]
-    if not all(np.isfinite(a).all() for a in (auxiliary, *(p.intercept for p in predictors))):
+    record, likelihood = cast(record, np.float64), model.data.specification.likelihood
+    if not all(
+        np.isfinite(a).all()
+        for a in (record.auxiliary, *(p.coefficients for p in record.predictors))
+    ):
         raise FloatingPointError(
             "The sampler found no finite posterior. Look for extreme values in the data."
         )
+    predictors = [_predictor(model, k, record.predictors) for k in range(len(likelihood.modelled))]
+    constants = likelihood.arguments(
+        [p.intercept for p in predictors], np.moveaxis(record.auxiliary, 2, 0)
+    )
+    family, constants = likelihood.family.identified(
+        likelihood.family.unstandardise(constants, model.rescalings)
+    )
+    likelihood, divergent = likelihood._replace(family=family), np.asarray(record.divergent)
     return AdditiveSample(
-        model.likelihood, predictors, np.asarray(auxiliary), np.asarray(record.divergent)
+        likelihood,
+        tuple(
+            p._replace(intercept=constants[i])
+            for p, i in zip(predictors, likelihood.modelled, strict=True)
+        ),
+        np.dstack([record.auxiliary[..., :0], *(constants[i] for i in likelihood.auxiliary)]),
+        divergent,
+        tuple(model.remarks),
     )
 
 

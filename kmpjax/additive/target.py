@@ -7,7 +7,8 @@ import numpy as np
 
 from kmpjax.additive.design import HostDesign
 from kmpjax.additive.model import Model
-from kmpjax.additive.pilot import padded_rows
+from kmpjax.additive.pairs import pair
+from kmpjax.additive.pilot import padded_rows, whitened
 from kmpjax.additive.sweep.layout import Design, TermRows
 from kmpjax.additive.sweep.state import AdditiveRecord, AdditiveTarget, PredictorTarget
 from kmpjax.additive.sweep.sweep import Sweep
@@ -19,6 +20,7 @@ from kmpjax.runtime.trees import cast, stack
 from kmpjax.terms.rows import SparseRows
 
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
+_WIDEST_LINEAR = 100.0  # the prior sd of a linear term's effect, past which that must allow for it
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
 _MOST_REFERENCE_VALUES = 2**19  # rows times the draws from which a surrogate is made
 
@@ -55,22 +57,40 @@ def build(model: Model, options: RunOptions, config: HMCConfig) -> tuple[Sweep, 
     for k, (design, reference) in enumerate(zip(model.designs, pilot.coefficients, strict=True)):
         weights, scores, units = pilot.slopes.weights[k], pilot.slopes.scores[k], model.units[k]
         condition = max(condition, weights.sum() * max([1, *units.values()]) ** 2)
+        condition = max(condition, (weights @ design.linear.columns**2).max() / _WIDEST_LINEAR**2)
         if response.is_own_surrogate:
-            (surrogate, floor), rows = design.least_squares(response.rows, reference), None
+            plain, white = response.rows, design
+            if model.links:
+                plain, white = whitened(response, design, model.links, pilot.auxiliary[1])
+            (surrogate, floor), rows = white.least_squares(plain, reference), None
             floor += n * LEAST_VARIANCE
         else:
             surrogate, rows = design.surrogate(weights, scores, reference), _on_rows(design, dense)
         predictors.append(PredictorTarget(_priors(model, k, surrogate), surrogate, reference, rows))
     real = None if response.padded is None else 1.0 * (np.arange(len(response.padded.y)) < n)
+    pairs = model.links and pair(
+        model.designs[0], response.rows, model.links, pilot.coefficients[0]
+    )
+    split = len(set(model.owners)) < len(model.owners)
     target = AdditiveTarget(
-        tuple(predictors), response.padded, real, pilot.auxiliary, 1.0 * n, floor, config
+        tuple(predictors),
+        response.padded,
+        real,
+        pilot.auxiliary,
+        1.0 * n,
+        floor,
+        config,
+        model.own_priors,
+        pairs,
     )
     sweep = Sweep(
         model.likelihood,
         tuple(design.layout for design in model.designs),
         stable=bool(options.dtype == "float32" or condition > _WORST_CONDITION),
         rebuilds=dense and len(predictors) > 1,
-        in_bulk=not (dense or response.is_own_surrogate),
+        rescores=split and not dense,
+        own_priors=model.own_priors is not None,
+        in_bulk=not (dense or split or response.is_own_surrogate),
         fixed_steps=int(config.num_integration_steps) // 2 if options.vectorised else None,
     )
     return sweep, cast(target, options.dtype)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kmpjax.additive.data import AdditiveData, Specification, prepare
+from kmpjax.additive.priors import Priors
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
 from kmpjax.additive.results.posterior import AdditivePosterior
@@ -24,7 +25,7 @@ class AdditiveEstimator(Estimator[AdditiveData, AdditiveSample, AdditivePosterio
     options: RunOptions
     specify: Callable[..., Specification]  # from a frame, and the columns that a dot leaves out
     missing: str
-    sides: Mapping[str, Any]  # the weights and the trials
+    sides: Mapping[str, Any]  # the columns beside y
 
     def specification(self, data: Any) -> Specification:
         reserved = [name for name in self.sides.values() if isinstance(name, str)]
@@ -40,28 +41,37 @@ class AdditiveEstimator(Estimator[AdditiveData, AdditiveSample, AdditivePosterio
         cases = Cases(Covariates(checked.values, len(checked.rows.y)), checked.rows)
         texts = tuple(formula.text for formula in checked.specification.formulas)
         dtype = self.options.dtype
-        return Fitted(texts, checked.response, cases, findings, dtype, checked.positions)
+        return Fitted(
+            texts, checked.response, cases, findings, dtype, checked.positions, checked.series
+        )
 
     def result(self, checked: AdditiveData, findings: AdditiveSample) -> AdditivePosterior:
         return AdditivePosterior(self.fitted(checked, findings))
 
 
 def additive_estimator(
+    *,
     formula: Any,
     family: Any,
     sigma: Any,
     formulas: Any,
+    link: Any,
+    quantile: Any,
+    correlation: Any,
+    priors: Any,
     trials: Any,
     weights: Any,
+    censored: Any,
     missing: Any,
     **options: Any,
 ) -> AdditiveEstimator:
     """From the arguments of `gam`."""
+    model = formula, as_family(family).configured(link, quantile), sigma, formulas
     return AdditiveEstimator(
         run_options(**options),
-        functools.partial(Specification.of, formula, as_family(family), sigma, formulas),
+        functools.partial(Specification.of, *model, correlation=correlation, priors=Priors(priors)),
         one_of("missing", missing, ["raise", "drop"]),
-        {"weights": weights, "trials": trials},
+        {"weights": weights, "trials": trials, "censored": censored},
     )
 
 
@@ -72,8 +82,13 @@ def gam(
     *,
     sigma: str | None = None,
     formulas: Mapping[str, str] | None = None,
+    link: str | None = None,
+    quantile: float | None = None,
+    correlation: str | None = None,
+    priors: Mapping[str, Any] | None = None,
     trials: Any = None,
     weights: Any = None,
+    censored: Any = None,
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
@@ -89,16 +104,23 @@ def gam(
         formula: Such as "y ~ s(x) + s(hour, period=24) + group + (1 | site) + offset(log(days))".
             No part of it is run as code.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
-        family: "gaussian" or "student", with the identity link; "binomial" or "beta", with the
-            logit; "poisson", "negative_binomial", "zero_inflated_poisson",
-            "zero_inflated_negative_binomial" or "gamma", with the log; or a `Family`.
+        family: "gaussian", "student" or "quantile", with the identity link; "binomial", "beta" or
+            "ordinal", with the logit; "poisson", "negative_binomial", "zero_inflated_poisson",
+            "zero_inflated_negative_binomial", "gamma" or "tweedie", with the log; or a `Family`.
         sigma: For "gaussian" and "student": a formula for log sigma, such as "~ s(x)".
         formulas: Formulas for any of the family's other parameters, on the scales of their links,
             such as {"concentration": "~ s(x)"}.
+        link: "probit" or "cloglog" for "binomial", and "log" for "gaussian" and "student".
+        quantile: For "quantile": which one, such as 0.9. None is the median.
+        correlation: For "gaussian": "ar1(day)" or "ar1(day | subject)".
+        priors: NumPyro distributions in the user's units, by the names in the summary. A linear
+            coefficient's must be normal. A family's parameter or a random term's sd can have any.
         trials: For "binomial": a column's name, or values. None is one for each row.
-        weights: A column's name, or values. For "gaussian", "student" and "gamma" they divide the
-            variance. For the others they multiply the log likelihood. Rows of weight zero are
-            ignored.
+        weights: A column's name, or values. For "gaussian", "student", "gamma" and "tweedie" they
+            divide the variance. For the others they multiply the log likelihood. Rows of weight
+            zero are ignored.
+        censored: For "gaussian" and "student": a column's name, or values. They are "left", "right"
+            or "none", or Booleans that are True for the right. y then holds the limit.
         chains: The number of chains.
         warmup: Steps of adaptation in each chain.
         draws: Draws in each chain. None runs until R-hat <= 1.02 and ESS >= 400, within a budget.
@@ -115,6 +137,19 @@ def gam(
     """
     options = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed, "dtype": dtype}
     estimator = additive_estimator(
-        formula, family, sigma, formulas, trials, weights, missing, parallel=parallel, **options
+        formula=formula,
+        family=family,
+        sigma=sigma,
+        formulas=formulas,
+        link=link,
+        quantile=quantile,
+        correlation=correlation,
+        priors=priors,
+        trials=trials,
+        weights=weights,
+        censored=censored,
+        missing=missing,
+        parallel=parallel,
+        **options,
     )
     return estimator.fit(data, progress)

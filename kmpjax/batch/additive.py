@@ -104,12 +104,16 @@ class AdditiveRecipe(Recipe):
     def settings(self, first: Framed, arguments: dict[str, Any]) -> dict[str, Any]:
         specification = self._estimator.specification(first.frame)
         family, frame = specification.likelihood.family, Frame(first.frame)
-        used = [name.name for formula in specification.formulas for name in formula.columns]
+        used = [name.name for text in specification.texts for name in text.columns]
         checked = dataclasses.asdict(self.options) | {
             "formula": [
-                (name, formula.text) for name, formula in zip(*specification[1:], strict=True)
+                (name, formula.text)
+                for name, formula in zip(specification.names, specification.formulas, strict=True)
             ],
             "family": family.name,
+            "family's options": family.options,
+            "correlation": specification.correlation and specification.correlation.text,
+            "priors": specification.priors.texts,
             "family's values": family.fingerprint(),
             "missing": self._estimator.missing,
         }

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from kmpjax._warnings import ConvergenceWarning, warn
+from kmpjax.additive.data import SIDES
 from kmpjax.batch.additive import AdditiveRecipe
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.checkpoint import Checkpoint
@@ -90,7 +91,7 @@ def fit_many(
         if y is not None or z is not None:
             raise TypeError("With a formula, the first argument is all the data. Drop y and z.")
         options["weights"] = weights
-        source = Frames(x, {side: options.get(side) for side in ("weights", "trials")})
+        source = Frames(x, {side: options.get(side) for side in SIDES})
     else:
         source = Stacked(Data(x, y, z, weights))
     recipe = _recipe(method, grid, bands, options)

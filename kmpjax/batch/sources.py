@@ -72,7 +72,7 @@ class Framed(NamedTuple):
     """One replicate of an additive model."""
 
     frame: Any
-    sides: Mapping[str, Any]  # the weights and the trials
+    sides: Mapping[str, Any]  # the columns beside y
 
 
 class Frames:

@@ -5,6 +5,9 @@ from kmpjax.families import binomial as binomial
 from kmpjax.families import gamma as gamma
 from kmpjax.families import gaussian as gaussian
 from kmpjax.families import negative_binomial as negative_binomial
+from kmpjax.families import ordinal as ordinal
 from kmpjax.families import poisson as poisson
+from kmpjax.families import quantile as quantile
 from kmpjax.families import student as student
+from kmpjax.families import tweedie as tweedie
 from kmpjax.families import zero_inflated as zero_inflated

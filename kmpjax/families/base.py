@@ -5,15 +5,17 @@ others. No code outside a family's own file asks which family it has.
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jax import Array
 from scipy.special import logsumexp, ndtri, xlogy
 
 from kmpjax._warnings import DataWarning, warn
+from kmpjax.data.arguments import one_of
 from kmpjax.data.coding import Variable
 from kmpjax.families.laws import mixture_quantile
 from kmpjax.families.parameters import Parameter
@@ -34,6 +36,7 @@ class Observations(NamedTuple):
     y: Leaf
     weights: Leaf
     trials: Leaf
+    censored: Leaf = 0.0  # 1 where the response lies above y, -1 where it lies below, or else 0
 
 
 class Rescaling(NamedTuple):
@@ -51,14 +54,22 @@ class Standardised(NamedTuple):
     rescalings: list[Rescaling]  # for each argument
 
 
+# From values and their weights, to a quick fit of the mean's terms and its degrees of freedom.
+QuickFit = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
+Value = TypeVar("Value", np.ndarray, Array)
+
+
 class AbstractFamily(abc.ABC):
     """The law of a response. It is hashable, and is a static argument of the sampler.
 
-    A subclass that is given a `name` is registered under it.
+    A subclass that is given a `name` is registered under it. Its fields are its options, and those
+    that compare are the ones on which the sampler's program depends.
     """
 
     name: str
-    arguments: tuple[Parameter, ...]
+    links: ClassVar[tuple[str, ...]] = ()  # among which `link=` chooses, if there is a choice
+    suggested: ClassVar[bool] = True  # whether an error may offer it for a response that it admits
+    predicts: ClassVar[str] = "mean"  # of the response, for a plot's label
     needs: ClassVar[str] = "numbers"  # what `admits` asks of a response, in words
     for_fractions: ClassVar[str] = ""  # what to do with a response that is not whole
     sides: ClassVar[tuple[str, ...]] = ("weights",)  # the columns beside y that it can take
@@ -69,6 +80,10 @@ class AbstractFamily(abc.ABC):
         if name is not None:
             cls.name = name
             FAMILIES[name] = cls()
+
+    @property
+    @abc.abstractmethod
+    def arguments(self) -> tuple[Parameter, ...]: ...
 
     @functools.cached_property
     def parameters(self) -> tuple[str, ...]:
@@ -87,6 +102,36 @@ class AbstractFamily(abc.ABC):
     def sigma(self) -> int | None:
         """The argument that `sigma=` and `scale="sigma"` mean."""
         return 1 + self.parameters.index("sigma") if "sigma" in self.parameters else None
+
+    # Options
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dataclasses.asdict(self) if dataclasses.is_dataclass(self) else {}
+
+    def changed(self, **options: Any) -> Self:
+        return dataclasses.replace(self, **options) if options else self  # type: ignore[type-var]
+
+    def configured(self, link: Any = None, quantile: Any = None) -> Self:
+        """With those arguments of `gam`."""
+        if quantile is not None:
+            raise ValueError(f'quantile goes with family="quantile", not {self.name}.')
+        if link is None or link == self.link:
+            return self
+        return self.changed(
+            link_name=one_of(f"The {self.name} family's link", link, self.links or [self.link])
+        )
+
+    def correlated(self, signed: bool) -> "AbstractFamily":
+        """With noise that is correlated in time. If `signed`, the correlation may be negative."""
+        raise ValueError(
+            f'correlation needs family="gaussian", not {self.name}. For another family, let a '
+            "term take what is shared: (1 | subject), (s(day) | subject), or s(day) with a large K."
+        )
+
+    def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
+        """With the options that follow from the data, and from which arguments have formulas."""
+        return self
 
     # Reading the response
 
@@ -109,7 +154,9 @@ class AbstractFamily(abc.ABC):
         y = rows.y
         if not (bad := ~self.admits(y, rows.trials)).any():
             return
-        able = [family for family in FAMILIES.values() if family.admits(y, 1).all()]
+        able = [
+            family for family in FAMILIES.values() if family.suggested and family.admits(y, 1).all()
+        ]
         best = min(
             able, key=lambda family: (family.admits(_PROBES, 1).sum(), len(family.arguments))
         )
@@ -159,6 +206,21 @@ class AbstractFamily(abc.ABC):
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
         return Standardised(rows, offset, [Rescaling()] * len(self.arguments))
 
+    def unstandardise(self, constants: list[Value], rescalings: Sequence[Rescaling]) -> list[Value]:
+        """Each argument, or the intercept of its formula, in the user's units.
+
+        The sampler uses it too, for the user's priors. So each of those is only shifted.
+        """
+        return [r.centre + r.factor * value for value, r in zip(constants, rescalings, strict=True)]
+
+    def identified(self, constants: list[np.ndarray]) -> tuple[Self, list[np.ndarray]]:
+        """The family and those draws as the user sees them, if the sampler has another origin."""
+        return self, constants
+
+    def calibrated(self, rows: Observations, fit: QuickFit) -> Any:
+        """The rows that `log_likelihood` gets, if they depend on a first look at the data."""
+        return rows
+
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         """A guess at each argument."""
         return [0.0] * len(self.arguments)
@@ -166,6 +228,10 @@ class AbstractFamily(abc.ABC):
     @abc.abstractmethod
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         """Each row's, less any constant. It should be small near the best fit, for float32."""
+
+    def log_normaliser(self, rows: Observations, *others: Array) -> Array | float:
+        """A further part of that, which is costly and does not depend on eta."""
+        return 0.0
 
     def is_normal_in(self, argument: int) -> bool:
         """Whether that is the mean of normal noise, whose log sd is the only other argument."""
@@ -176,6 +242,15 @@ class AbstractFamily(abc.ABC):
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         """The mean of a response, for each trial."""
         return self.arguments[0].link.inverse(eta)
+
+    @property
+    def outcomes(self) -> Mapping[str, Callable[..., np.ndarray]]:
+        """The chance of each, from the arguments, if a prediction is those and not the mean."""
+        return {}
+
+    @property
+    def has_law(self) -> bool:
+        return True
 
     @abc.abstractmethod
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
@@ -208,11 +283,23 @@ class AbstractFamily(abc.ABC):
         self, rows: Observations, arguments: Arguments, rng: np.random.Generator
     ) -> np.ndarray:
         """Dunn and Smyth's, which are standard normal under the model: (m,)."""
-        law = self.law(rows, *arguments)
-        share = law.cdf(rows.y).mean(1)
-        if self.discrete:
-            share += rng.uniform(size=len(share)) * (law.cdf(rows.y - 1).mean(1) - share)
-        return ndtri(share.clip(1e-15, 1 - 1e-15))
+        low, high = (a.mean(1) for a in self.ranks(rows, self.law(rows, *arguments)))
+        return ndtri((high + rng.uniform(size=len(low)) * (low - high)).clip(1e-15, 1 - 1e-15))
+
+    def ranks(self, rows: Observations, law: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The chances of a response that is surely below each one, and of one that may be."""
+        high = law.cdf(rows.y)
+        low = law.cdf(rows.y - 1) if self.discrete else high
+        return np.where(rows.censored < 0, 0, low), np.where(rows.censored > 0, 1, high)
+
+    def remarks(self, rows: Observations, arguments: Arguments) -> list[str]:
+        """Lines of a summary, from the arguments under one draw."""
+        return []
+
+    def reported(self, auxiliary: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
+        """Draws of the arguments that have no formula, on their natural scales and by name."""
+        parameters = self.arguments
+        return {parameters[i].name: parameters[i].link.inverse(a) for i, a in auxiliary.items()}
 
     def zero_chances(self, rows: Observations, arguments: Arguments) -> np.ndarray | None:
         """Each row's chance of a zero under one draw, if too many zeros have a remedy."""
@@ -267,12 +354,16 @@ class AbstractFamily(abc.ABC):
         return None
 
 
-def saved_family(name: str, fingerprint: list[float] | None, given: Any) -> AbstractFamily:
+def saved_family(
+    name: str, options: Mapping[str, Any], fingerprint: list[float] | None, given: Any
+) -> AbstractFamily:
     """The family of a file, which is the one given to `load` if the file holds a fingerprint."""
     if fingerprint is None:
         if given is not None:
             raise CodeNeeded(f"The file uses the {name!r} family, so load needs no code.")
-        return FAMILIES[name]
+        plain = {key: tuple(v) if isinstance(v, list) else v for key, v in options.items()}
+        family = FAMILIES[name].correlated(True) if "signed" in options else FAMILIES[name]
+        return family.changed(**plain)
     if not isinstance(given, AbstractFamily):
         raise CodeNeeded(
             "This model was fitted with a kmp.Family, and a file holds no code. Supply the same "

@@ -6,26 +6,35 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit, logit
+from jax.scipy.special import log_ndtr
 
 from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.families.numerics import scipy_laws
-from kmpjax.families.parameters import LOGIT, Parameter
+from kmpjax.families.parameters import CLOGLOG, LOGIT, PROBIT, Parameter
 from kmpjax.formula.frame import Columns, Covariate, evaluate
 from kmpjax.formula.syntax import Expression
+
+_LINKS = {link.name: link for link in (LOGIT, PROBIT, CLOGLOG)}
 
 
 @dataclass(frozen=True)
 class Binomial(AbstractFamily, name="binomial"):
-    arguments = (Parameter("mean", LOGIT),)
+    links = tuple(_LINKS)
     needs = "0 or 1, or whole numbers up to those given as trials="
     for_fractions = "If it is a share of some trials, fit the count of events, with trials=."
     sides, discrete = ("weights", "trials"), True
     advice: ClassVar[Mapping[str, str]] = {
         "overdispersion": "Add a random intercept for each row or group, as in (1 | row)."
     }
+
+    link_name: str = "logit"
+
+    @property
+    def arguments(self) -> tuple[Parameter, ...]:
+        return (Parameter("mean", _LINKS[self.link_name]),)
 
     def read_response(self, expression: Expression, columns: Columns) -> Covariate:
         """Of two labels, the second is the event."""
@@ -48,13 +57,22 @@ class Binomial(AbstractFamily, name="binomial"):
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         share = (rows.weights @ rows.y + 0.5) / (rows.weights @ rows.trials + 1)
-        return [logit(share) - offset.mean()]
+        return [_LINKS[self.link_name].forward(share) - offset.mean()]  # type: ignore[misc]
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
-        return rows.weights * (rows.y * eta - rows.trials * jax.nn.softplus(eta))
+        if self.link_name == "logit":
+            return rows.weights * (rows.y * eta - rows.trials * jax.nn.softplus(eta))
+        if self.link_name == "probit":
+            event, failure = log_ndtr(jnp.stack([eta, -eta]))
+        else:  # far to the left, the log of the chance is eta itself
+            failure = -jnp.exp(jnp.minimum(eta, 30))
+            event = jnp.where(eta < -20, eta, jnp.log(-jnp.expm1(jnp.minimum(failure, -1e-9))))
+        return rows.weights * (rows.y * event + (rows.trials - rows.y) * failure)
 
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
-        return scipy_laws().binom(rows.trials.astype(np.int64), expit(eta.clip(-36, 36)))
+        return scipy_laws().binom(
+            rows.trials.astype(np.int64), self.mean(eta).clip(1e-300, 1 - 2e-16)
+        )
 
     def describe(self, response: Covariate, rows: Observations) -> str:
         event = response.levels[1] if response.levels else "1 (True)"

@@ -98,7 +98,7 @@ class Family(AbstractFamily):
         return self._laws.discrete
 
     @property
-    def arguments(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+    def arguments(self) -> tuple[Parameter, ...]:
         def parameter(name: str, prior: Any) -> Parameter:
             link = Link("own", functools.partial(constrained, prior))
             return Parameter(name, link, functools.partial(log_prior, prior))

@@ -6,14 +6,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kmpjax.families.base import AbstractFamily, Observations
+from kmpjax.families.base import AbstractFamily, Observations, Rescaling
+from kmpjax.model.tabulated import Tabulated
+
+
+class OwnPriors(NamedTuple):
+    """The user's priors for some arguments, which are in the user's units."""
+
+    tables: dict[int, Tabulated]
+    rescalings: list[Rescaling]
 
 
 class Likelihood(NamedTuple):
     """Some arguments are predictors. The rest are *auxiliary*: one number each, for all rows."""
 
     family: AbstractFamily
-    modelled: tuple[int, ...]  # the argument that each predictor is, in increasing order from 0
+    # The argument that each predictor is, from 0 upward. In the sampler, more predictors may follow
+    # that add to those.
+    modelled: tuple[int, ...]
 
     @property
     def auxiliary(self) -> tuple[int, ...]:
@@ -26,13 +36,29 @@ class Likelihood(NamedTuple):
 
     def arguments(self, predictors: Iterable[Any], auxiliary: Iterable[Any]) -> list[Any]:
         """The two kinds together, in the family's order."""
-        values = dict(zip(self.modelled + self.auxiliary, (*predictors, *auxiliary), strict=True))
+        values = dict(zip(self.auxiliary, auxiliary, strict=True))
+        for i, predictor in zip(self.modelled, predictors, strict=True):
+            values[i] = values[i] + predictor if i in values else predictor
         return [values[i] for i in sorted(values)]
 
     def __call__(self, rows: Observations, etas: Iterable[Array], auxiliary: Array) -> Array:
-        """Each row's log likelihood."""
-        return self.family.log_likelihood(rows, *self.arguments(etas, auxiliary))
+        """Each row's log likelihood, less `unmoved`."""
+        eta, *others = self.arguments(etas, auxiliary)
+        by_row = self.family.log_likelihood(rows, eta, *others)
+        return by_row + self.family.log_normaliser(rows, *others) if any(self.modelled) else by_row
 
-    def log_prior(self, auxiliary: Array) -> Array:
-        pairs = zip(self.auxiliary, auxiliary, strict=True)
-        return jnp.stack([self.family.arguments[i].log_prior(value) for i, value in pairs]).sum()
+    def unmoved(self, rows: Observations, auxiliary: Array) -> Array | float:
+        """The part of it that no predictor changes."""
+        return 0.0 if any(self.modelled) else self.family.log_normaliser(rows, *auxiliary)
+
+    def log_prior(self, auxiliary: Array, own: OwnPriors | None = None) -> Array:
+        priors = [
+            self.family.arguments[i].log_prior(a)
+            for i, a in zip(self.auxiliary, auxiliary, strict=True)
+        ]
+        if own is not None:
+            arguments = self.arguments([0 * auxiliary[0]] * len(self.modelled), auxiliary)
+            as_given = self.family.unstandardise(arguments, own.rescalings)
+            for i, table in own.tables.items():
+                priors[self.auxiliary.index(i)] = table.log_density(as_given[i])
+        return jnp.stack(priors).sum()

@@ -6,6 +6,7 @@ float32 cannot hold for large counts. Predictions use SciPy's laws.
 
 import functools
 from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,22 +20,21 @@ def scipy_laws() -> ModuleType:
     return stats
 
 
-def stirling_error(x: Array) -> Array:
+def stirling_error(x: Any) -> Any:
     """log Gamma(x) less Stirling's approximation to it, to 1e-11.
 
     A small x is first carried up by the recurrence. `gammaln` and its derivatives would take far
     longer to compile and to run.
     """
-    small = jnp.minimum(x, 8)
-    steps = functools.reduce(jnp.multiply, (small + i for i in range(1, 8)))
-    carried = (
-        (small + 7.5) * jnp.log(small + 8) - (small + 0.5) * jnp.log(small) - jnp.log(steps) - 8
-    )
-    inverse = 1 / jnp.where(x < 8, small + 8, x)
+    xp = x.__array_namespace__()
+    small = xp.minimum(x, 8)
+    steps = functools.reduce(xp.multiply, (small + i for i in range(1, 8)))
+    carried = (small + 7.5) * xp.log(small + 8) - (small + 0.5) * xp.log(small) - xp.log(steps) - 8
+    inverse = 1 / xp.where(x < 8, small + 8, x)
     series = inverse * (
         1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680))
     )
-    return series + jnp.where(x < 8, carried, 0)
+    return series + xp.where(x < 8, carried, 0)
 
 
 def information(scores: Array, curvature: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtr, ndtri
 
 
 class Link(NamedTuple):
@@ -19,6 +19,12 @@ class Link(NamedTuple):
 IDENTITY = Link("identity", np.asarray, np.asarray, linear=True)
 LOG = Link("log", lambda eta: np.exp(eta.clip(-300, 300)), lambda mean: np.log(mean + 1e-30))
 LOGIT = Link("logit", expit, lambda mean: logit(mean).clip(-69, 69))
+PROBIT = Link("probit", ndtr, lambda mean: ndtri(mean).clip(-11, 11))
+CLOGLOG = Link(
+    "cloglog",
+    lambda eta: -np.expm1(-LOG.inverse(eta)),
+    lambda mean: LOG.forward(-np.log1p(-mean.clip(None, 1 - 1e-16))),  # type: ignore[misc]
+)
 
 
 def _log_normal_density(mean: float, sd: float, value: Array) -> Array:
@@ -38,3 +44,4 @@ class Parameter(NamedTuple):
     linear_sd: float = 2.5  # as a predictor: of the effect of each linear column, a priori
     largest_unit: float = 3.0  # of its terms' priors, since a pilot may run off to infinity
     edf_score: float = 0.0  # what each of the mean's degrees of freedom adds to the pilot's score
+    coupled: bool = False  # whether its intercept, as the user sees it, depends on other parameters

@@ -1,5 +1,6 @@
 """Student's noise, for a response with outliers."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,14 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.data.dataset import influence_of, mean_and_sd
 from kmpjax.families.base import Observations, Rescaling
-from kmpjax.families.bases import (
-    LOCATION,
-    SIGMA,
-    UNEVEN,
-    LocationScale,
-)
+from kmpjax.families.location_scale import SIGMA, UNEVEN, LocationScale, robust_units
 from kmpjax.families.numerics import scipy_laws, stirling_error
 from kmpjax.families.parameters import LOG, Link, Parameter, normal_prior
 
@@ -24,30 +19,43 @@ _DF = Parameter(
     "df", Link("log(df - 1)", lambda value: 1 + LOG.inverse(value)), normal_prior(1.8, 1.3)
 )
 
+# A double-exponential rule for an integral from zero to infinity. It gives a tail to about 1e-6.
+_NODES, _NODE_STEP = np.linspace(-3.4, 3.4, 32, retstep=True)
+
 
 @dataclass(frozen=True)
 class Student(LocationScale, name="student"):
-    arguments = LOCATION, SIGMA, _DF
     advice: ClassVar[Mapping[str, str]] = {"uneven": UNEVEN}
 
-    def _centre_and_spread(self, y: np.ndarray, weights: np.ndarray) -> Rescaling:
-        """No outlier may set the units, and ties may leave the median deviation at zero."""
-        centre, (_, sd) = float(np.median(y)), mean_and_sd(y, influence_of(weights))
-        return Rescaling(
-            centre, next((d for d in np.quantile(abs(y - centre), [0.68, 0.9]) if d), sd)
-        )
+    @property
+    def arguments(self) -> tuple[Parameter, ...]:
+        return self._location, SIGMA, _DF
+
+    def _units(self, y: np.ndarray, weights: np.ndarray) -> Rescaling:
+        return robust_units(y, weights)
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
-        return [0.0, 0.0, 1.8]
+        return [*super().start(rows, offset), 1.8]
 
-    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
-        log_sigma, df = others[0], 1 + jnp.exp(others[1])
+    def _log_noise(self, squares: Array, *shape: Array) -> Array:
+        """It lacks the constant -log(2 pi e) / 2."""
+        df = 1 + jnp.exp(shape[0])
         constant = (
             df / 2 * jnp.log1p(1 / df) + stirling_error((df + 1) / 2) - stirling_error(df / 2)
         )
-        squares = self._squares(rows, eta, log_sigma)
-        return constant - log_sigma - (df + 1) / 2 * jnp.log1p(squares / df)
+        return constant - (df + 1) / 2 * jnp.log1p(squares / df)
+
+    def _log_tail(self, z: Array, *shape: Array) -> Array:
+        """By quadrature, since JAX's incomplete beta function has no derivative in df."""
+        df, t = 1 + jnp.exp(shape[0]), jnp.where(z < 0, -z, z)
+        reach = (df + t**2) / ((df + 1) * (t + 1))  # over which the density falls by about e
+        nodes = _NODES.reshape(-1, *[1] * t.ndim)
+        beyond = reach * np.exp(np.sinh(nodes)).astype(t.dtype)
+        fall = jnp.exp(-(df + 1) / 2 * jnp.log1p(beyond * (2 * t + beyond) / (df + t**2)))
+        area = (beyond * fall * (_NODE_STEP * np.cosh(nodes)).astype(t.dtype)).sum(0)
+        far = self._log_noise(t**2, *shape) + jnp.log(area / (2 * math.pi * math.e) ** 0.5)
+        return jnp.where(z < 0, jnp.log1p(-jnp.exp(far)), far)
 
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
-        scale = np.exp(others[0]) / np.sqrt(rows.weights)
-        return scipy_laws().t(_DF.link.inverse(others[1]), eta, scale)
+        df = _DF.link.inverse(others[1])
+        return scipy_laws().t(df, self.mean(eta), self._scale(rows, others[0]))

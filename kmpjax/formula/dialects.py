@@ -96,16 +96,22 @@ class _Translator:
         if basis in ("cc", "cp"):
             reason = "A cycle needs its period. This one is the column's range, so check it."
             options["period"] = self.because(reason, f"{self.span(arguments[0]):.12g}")
-        elif basis in ("fs", "sz") and len(arguments) == 2:
+        elif basis == "fs" and len(arguments) == 2:
+            t, group = sorted(arguments, key=self.has_levels)
+            return self.because("A random curve is written as in lme4.", f"(s({t}) | {group})")
+        elif basis == "sz" and len(arguments) == 2:
             arguments = sorted(arguments, key=self.has_levels)
             options["by"] = self.because(
                 "A curve for each level takes by=.", f"C({arguments.pop()})"
             )
         elif call.function in _SURFACES:
             self.reasons.append("A surface is s(a, b).")
+        elif call.function == "ti" and len(arguments) == 1:
+            self.reasons.append("A main effect is s(x).")
         elif splines or options != call.options:
             self.reasons.append("s(...) learns its own basis and smoothness.")
-        return _Call("s", arguments, options).text
+        pure = call.function == "ti" and len(arguments) > 1
+        return _Call("ti" if pure else "s", arguments, options).text
 
     def polynomial(self, call: _Call) -> str | None:
         x, *rest = call.arguments
@@ -123,7 +129,7 @@ class _Translator:
             return text
         call = call._replace(arguments=[self.factor(part, depth + 1) for part in call.arguments])
         function, (first, *rest), new = call.function, call.arguments, call.text
-        if function in ("s", *_SURFACES, *_SPLINES):
+        if function in ("s", "ti", *_SURFACES, *_SPLINES):
             new = self.smooth(call)
         elif function == "poly":
             new = self.polynomial(call) or new

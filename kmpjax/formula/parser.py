@@ -3,12 +3,13 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Collection, Hashable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kmpjax.data import limits
 from kmpjax.formula.expressions import ExpressionParser
 from kmpjax.formula.syntax import (
     Call,
+    Correlation,
     Expression,
     Formula,
     Grouped,
@@ -258,6 +259,24 @@ class _Parser(ExpressionParser):
         if self.token.kind != "end":
             raise self.unexpected("'+'")
         return Formula(self.text, left, tuple(terms), tuple(self.offsets), trials)
+
+    def correlation(self) -> Correlation:
+        if not self.next_is_call("ar1"):
+            raise self.error('correlation must be like "ar1(day)" or "ar1(day | subject)".')
+        self.at += 2
+        time = self.varying(self.arithmetic)
+        subject = self.groups()[-1] if self.take("|") else None
+        self.expect(")")
+        if self.token.kind != "end":
+            raise self.unexpected("the end")
+        return Correlation(self.text, time, subject)
+
+
+def parse_correlation(text: Any, names: Collection[str] | None) -> Correlation:
+    if not isinstance(text, str):
+        raise TypeError(f'correlation must be text, such as "ar1(day)", not {text!r}.')
+    limits.check_count(len(text), limits.MOST_FORMULA_LENGTH, "characters in it", "Shorten it.")
+    return _Parser(text, Vocabulary((), id, names)).correlation()
 
 
 def parse(text: str, response: bool, vocabulary: Vocabulary) -> Formula:

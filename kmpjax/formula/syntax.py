@@ -167,6 +167,18 @@ class Formula(NamedTuple):
         return sorted(names, key=lambda name: name.place)
 
 
+class Correlation(NamedTuple):
+    """`ar1(time | subject)`."""
+
+    text: str
+    time: Expression
+    subject: Expression | None
+
+    @property
+    def columns(self) -> list[Name]:
+        return [name for part in (self.time, self.subject) if part for name in columns_of(part)]
+
+
 def nearest(word: str, known: Iterable[str]) -> str:
     """A sentence that suggests the closest of some names, or nothing if none is close."""
     folded = {name.casefold(): name for name in known}

@@ -56,6 +56,14 @@ class Surrogate(NamedTuple):
         about_zero = cls(xp.concat([lower[:P, :P], means], axis=1), levels, residual)
         return about_zero._replace(y=residual + about_zero.fitted(reference))
 
+    def rescored(self, score: Array, reference: Array) -> "Surrogate":
+        """The one with the same curvature, whose gradient is `score` at `reference`."""
+        P = len(self.columns)
+        _, inverse = stacks.cholesky(stacks.product(self.levels, stacks.transpose(self.levels)))
+        tail = along_levels(inverse, score[P:])
+        head = solve(self.columns[:, :P].T, score[:P] - self.columns[:, P:] @ tail, transposed=True)
+        return self._replace(y=jnp.concatenate([head, tail]) + self.fitted(reference))
+
     def fitted(self, coefficients: AnyArray) -> AnyArray:
         xp, P = self.columns.__array_namespace__(), len(self.columns)
         absorbed = along_levels(stacks.transpose(self.levels), coefficients[P:])
@@ -93,7 +101,7 @@ class DenseEquations(NamedTuple):
     def by_level(self, width: int) -> tuple[Array, Array]:
         """Levels share no rows, so the columns of any two are orthogonal."""
         columns = self.columns.reshape(width, -1, len(self.residual))
-        lower, inverse = stacks.cholesky((columns[:, None] * columns).sum(-1))
+        lower, inverse = stacks.cholesky(jnp.einsum("ile,jle->ijl", columns, columns))
         return lower, stacks.times(inverse, columns @ self.residual)
 
 

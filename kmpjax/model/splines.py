@@ -78,10 +78,16 @@ class Cells(NamedTuple):
             cubics = np.dstack([cubics - rising, nothing]) + np.dstack([nothing, rising])
         return cubics
 
-    def splines(self, t: np.ndarray) -> np.ndarray:
-        """The latent B-splines: (m, size)."""
+    def cubics(self, cell: np.ndarray, offset: np.ndarray, order: int = 0) -> np.ndarray:
+        """The four latent B-splines that reach each point, or their derivative along the axis."""
+        pieces = np.polynomial.polynomial.polyder(self.pieces(), order, axis=1)
+        values = np.einsum("mp,mps->ms", np.vander(offset, 4 - order, True), pieces[cell])
+        return values / self.widths[cell, None] ** order
+
+    def splines(self, t: np.ndarray, order: int = 0) -> np.ndarray:
+        """All of them: (m, size)."""
         cell, offset = self.locate(t)
-        values = np.einsum("mp,mps->ms", np.vander(offset, 4, True), self.pieces()[cell])
+        values = self.cubics(cell, offset, order)
         design = np.zeros((len(t), self.size))
         np.add.at(design, (np.arange(len(t))[:, None], self.seen_from(cell)[:, 1:5]), values)
         return design

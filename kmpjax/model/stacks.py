@@ -6,7 +6,13 @@ every operation runs along the long last axis. LAPACK would make a call for each
 
 from typing import NamedTuple
 
+import jax
+from jax import lax
+
+from kmpjax.model import linalg
 from kmpjax.model.arrays import AnyArray, Leaf
+
+_WRITTEN_OUT = 4  # the largest d whose factorisation is not a loop, which compiles faster
 
 
 def transpose(stack: AnyArray) -> AnyArray:
@@ -18,6 +24,8 @@ def identity(like: AnyArray) -> AnyArray:
 
 
 def times(stack: AnyArray, vectors: AnyArray) -> AnyArray:
+    if len(stack) > _WRITTEN_OUT and stack.shape[2] == 1:
+        return (vectors[..., 0] @ stack[..., 0].T)[..., None]
     first, *rest = (stack[:, j] * vectors[..., j : j + 1, :] for j in range(len(stack)))
     return sum(rest, first)
 
@@ -26,9 +34,33 @@ def product(left: AnyArray, right: AnyArray) -> AnyArray:
     return transpose(times(left, transpose(right)))
 
 
+def _eliminate(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Gaussian elimination turns [A | I] into [L' | inverse of L], one row at a time."""
+    xp, d = stack.__array_namespace__(), len(stack)
+
+    def step(rows: AnyArray, j: AnyArray) -> tuple[AnyArray, AnyArray]:
+        row = rows[j] / xp.sqrt(rows[j, j])
+        return rows - row[:d, None] * row, row
+
+    rows = xp.concat([stack, xp.broadcast_to(identity(stack), stack.shape)], axis=1)
+    if isinstance(stack, jax.Array):
+        done = lax.scan(step, rows, xp.arange(d))[1]
+    else:
+        done = xp.empty_like(rows)
+        for j in range(d):
+            rows, done[j] = step(rows, j)
+    return transpose(done[:, :d]) * xp.tri(d, dtype=stack.dtype)[..., None], done[:, d:]
+
+
 def cholesky(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The lower factors, and their inverses."""
     xp, eye = stack.__array_namespace__(), identity(stack)
+    if len(stack) > _WRITTEN_OUT and stack.shape[2] == 1 and isinstance(stack, jax.Array):
+        lower = linalg.cholesky(stack[..., 0])
+        solved = linalg.solve_triangular(lower, eye[..., 0], left_side=True, lower=True)
+        return lower[..., None], solved[..., None]
+    if len(stack) > _WRITTEN_OUT:
+        return _eliminate(stack)
     columns: list[AnyArray] = []
     inverse: list[AnyArray] = []
     for j in range(len(stack)):
@@ -37,6 +69,11 @@ def cholesky(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
         inverse.append((eye[j] - sum(column[j] * row for column, row in earlier)) / pivot)
         columns.append(left / pivot * eye[j:].sum(0))
     return xp.stack(columns, axis=1), xp.stack(inverse)
+
+
+def precision_root(columns: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The `root` and the `spread` of an `Elimination`."""
+    return cholesky(identity(columns) + product(columns, transpose(columns)))
 
 
 class Elimination(NamedTuple):
@@ -49,6 +86,6 @@ class Elimination(NamedTuple):
 
     @classmethod
     def of(cls, columns: AnyArray) -> "Elimination":
-        root, spread = cholesky(identity(columns) + product(columns, transpose(columns)))
-        _, whitening = cholesky(identity(columns) + product(transpose(columns), columns))
+        root, spread = precision_root(columns)
+        _, whitening = precision_root(transpose(columns))
         return cls(root, spread, product(transpose(spread), product(spread, columns)), whitening)

@@ -26,7 +26,11 @@ class Band(NamedTuple):
     upper: Leaf
 
     def to_frame(self) -> Any:
-        """A pandas frame with those three columns."""
+        """A pandas frame with those three columns, led by the row and any level."""
+        if np.ndim(self.mean) > 1:
+            columns = {name: values.ravel() for name, values in self._asdict().items()}
+            row, level = np.indices(self.mean.shape).reshape(2, -1)
+            return frames.frame({"row": row, "level": level} | columns).set_index(["row", "level"])
         return frames.frame(self._asdict())
 
 

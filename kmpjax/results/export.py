@@ -42,7 +42,7 @@ class Export(NamedTuple):
     curve_rows: np.ndarray
     divergent: np.ndarray
     y: np.ndarray
-    log_likelihood: np.ndarray
+    log_likelihood: np.ndarray | None
     simulated: np.ndarray | None = None
 
     def to_arviz(self) -> Any:
@@ -50,10 +50,11 @@ class Export(NamedTuple):
         groups = {
             "posterior": {**self.parameters, name: self.curve},
             "sample_stats": {"diverging": self.divergent},
-            "log_likelihood": {"y": self.log_likelihood},
             "observed_data": {"y": self.y},
             "constant_data": {f"{name}_row": self.curve_rows},
         }
+        if self.log_likelihood is not None:
+            groups["log_likelihood"] = {"y": self.log_likelihood}
         if self.simulated is not None:
             groups["posterior_predictive"] = {"y": self.simulated}
         dims = {"beta": ["coefficient"], name: ["point"], f"{name}_row": ["point"], "y": ["row"]}

@@ -40,8 +40,13 @@ def _from_version_2(
         return fields, arrays
 
     def smooth(term: dict[str, Any]) -> dict[str, Any]:
-        margins = [margin | {"chord": 0.2} for margin in term["margins"]]
-        return term | {"kind": "smooth", "margins": margins, "chances": [0.2, 0.15, 0.65]}
+        margins = [margin | {"chord": 0.2, "blended": True} for margin in term["margins"]]
+        return term | {
+            "kind": "smooth",
+            "margins": margins,
+            "chances": [0.2, 0.15, 0.65],
+            "shape": None,
+        }
 
     def linear(term: dict[str, Any]) -> dict[str, Any]:
         counts = [len(fields["covariates"][i]["levels"]) for i in term["covariates"]]
@@ -65,8 +70,12 @@ def _from_version_2(
         }
 
     fields["predictors"] = [predictor(k, saved) for k, saved in enumerate(fields["predictors"])]
-    fields["response"]["total"] = None
+    fields["response"] |= {"total": None, "censored": None}
+    fields |= {"family_options": {}, "series": None, "remarks": []}
     renamed = {name.replace("/shape", "/form"): values for name, values in arrays.items()}
+    for name in [name for name in renamed if name.endswith("/sd")]:
+        renamed[name.removesuffix("sd") + "root"] = renamed.pop(name)[..., None, None]
+    renamed["data/censored"] = np.zeros(len(renamed["data/y"]))
     renamed["auxiliary"] = renamed.pop("others")
     return fields, renamed
 

@@ -99,11 +99,13 @@ def surface(
     return ax.figure.colorbar(mesh, ax=ax)
 
 
-def intervals(ax: Axes, band: Band, labels: Sequence[str]) -> None:
+def intervals(
+    ax: Axes, band: Band, labels: Sequence[str], colour: str = "C0", legend: str | None = None
+) -> None:
     """An interval for each label."""
     places, few = np.arange(len(labels)), len(labels) <= _MOST_LABELS
-    ax.vlines(places, band.lower, band.upper, linewidth=2 if few else 0.5)
-    ax.plot(places, band.mean, "o" if few else "-", markersize=4)
+    ax.vlines(places, band.lower, band.upper, colour, linewidth=2 if few else 0.5)
+    ax.plot(places, band.mean, "o" if few else "-", markersize=4, color=colour, label=legend)
     ax.set_xlim(-0.6, len(labels) - 0.4)
     if few:
         slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}

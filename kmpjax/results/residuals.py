@@ -62,12 +62,14 @@ def remarks(
     advice: Mapping[str, str],
     unordered: Collection[str] = (),
     zeros: tuple[np.ndarray, np.ndarray] | None = None,
+    orders: Mapping[str, np.ndarray] | None = None,
 ) -> list[str]:
     """Sentences for a summary, from residuals that are standard normal under the model.
 
     `advice` says what to use for each fault that is to be looked for: "overdispersion", "zeros",
     "uneven", "tails" and "autocorrelation". In it, {} stands for a term of the covariate. `zeros`
-    has whether each response is zero, and its chance of that.
+    has whether each response is zero, and its chance of that. `orders` has the rows' ranks in
+    each series that `correlation=` could name.
     """
     if len(z) < _LEAST_ROWS or not z.std() > 0.1:  # a fit that interpolates leaves only rounding
         return []
@@ -97,6 +99,13 @@ def remarks(
     # Uneven noise alone makes a kurtosis of up to about 10.
     if "tails" in advice and (kurtosis := _heavy_tails(z)) > 12 * len(sentences):
         say("tails", f"heavy tails or outliers: their kurtosis is {kurtosis:.1f}, not 3")
-    if "autocorrelation" in advice and (serial := worst(_autocorrelation, unordered))[0]:
+    found = ((_autocorrelation(z, ranks, level), name) for name, ranks in (orders or {}).items())
+    if (serial := max(found, default=(0, "")))[0]:
+        sentences.append(
+            f"The residuals show autocorrelation of {serial[0]:.2f} along {serial[1]}. Use "
+            f'correlation="ar1({serial[1]})", or add any season that is missing. Until then the '
+            "bands are too narrow."
+        )
+    elif "autocorrelation" in advice and (serial := worst(_autocorrelation, unordered))[0]:
         say("autocorrelation", f"autocorrelation of {serial[0]:.2f} along {serial[1]}", serial[1])
     return sentences

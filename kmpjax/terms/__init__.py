@@ -3,6 +3,8 @@
 # isort: off
 from kmpjax.terms import linear as linear
 from kmpjax.terms.smooth import term as _smooth  # noqa: F401
+from kmpjax.terms.smooth import interaction as interaction
 from kmpjax.terms import intercepts as intercepts
 from kmpjax.terms import slopes as slopes
 from kmpjax.terms import correlated as correlated
+from kmpjax.terms.smooth import random_curves as random_curves

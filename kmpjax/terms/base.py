@@ -45,6 +45,7 @@ class Report(NamedTuple):
     effects: np.ndarray | None = None  # what `draws` holds under the term's own name
     levels: tuple[str, Sequence[str]] | None = None  # their axis and labels, unless they are latent
     evidence: Evidence | None = None
+    remarks: Sequence[str] = ()  # for a summary
 
 
 class Term(abc.ABC):
@@ -125,6 +126,16 @@ class Term(abc.ABC):
         """Its columns, if they have the fixed prior of linear terms."""
         return None
 
+    @property
+    def fixed_names(self) -> Sequence[str]:
+        """The names of those columns' coefficients."""
+        return ()
+
+    @property
+    def sd_names(self) -> Sequence[str]:
+        """The names of the sds in its learned prior, to which the user may give priors."""
+        return ()
+
     def part(self, values: Values, dtype: str) -> Part | None:
         """The term as the sampler sees it, if it has a learned prior."""
         return None
@@ -166,7 +177,9 @@ class Term(abc.ABC):
             raise ValueError(f"Only a smooth term has a derivative, and {self.name} is not one.")
         return self.rows
 
-    def unseen(self, values: Values, draws: TermDraws) -> np.ndarray | None:
+    def unseen(
+        self, values: Values, draws: TermDraws, rows: Callable[[Values], SparseRows]
+    ) -> np.ndarray | None:
         """What any new levels add, for which `rows` has nothing: (m, S)."""
         return None
 

@@ -1,104 +1,130 @@
-"""Random effects: one coefficient for each level, from a normal law with a learned sd."""
+"""Random effects: each level of a factor has coefficients from one normal law, which is learned."""
 
 import abc
-import math
+import dataclasses
+import itertools
 import zlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from kmpjax.data import limits
 from kmpjax.data.rows import padded_size
 from kmpjax.formula.frame import Covariate, Values
-from kmpjax.mcmc.hmc import HMCState
-from kmpjax.mcmc.surrogate import Equations
-from kmpjax.model.ceiling import under
 from kmpjax.results import plots
 from kmpjax.results.bands import Band
 from kmpjax.results.plots import plain
 from kmpjax.terms.base import WATCHED, Report, Term
+from kmpjax.terms.effects_move import EffectsPrior, EffectsProposer
 from kmpjax.terms.panel import Panel
-from kmpjax.terms.part import FollowPath, Part, Proposal, Proposer, TermDraws, TermState
+from kmpjax.terms.part import Part, TermDraws
 from kmpjax.terms.rows import SparseRows
 
-# In units, which follow the pilot's effects. A higher one lets rare draws set a new level's mean
-# under a log link, and a lower one narrows the sd's interval where the levels are few.
-_LOG_CEILING = math.log(2.5)
+MOST_LINES = 100  # levels that a panel draws as lines
 
 
-def random_sd(unit: Array, normal: Array) -> Array:
-    """It is log-normal around a third of the unit, under a ceiling."""
-    return unit * jnp.exp(under(_LOG_CEILING, 1.5 * normal - 1))
-
-
-@dataclass(frozen=True)
-class EffectsProposer(Proposer):
-    """The root is the sd, and the prior is its unit."""
-
-    size: int
-    coordinates, width = 1, 1
-
-    def start(self, prior: Array, position: Array) -> TermState:
-        return TermState(position, prior, jnp.zeros(self.size, prior.dtype), {"sd": prior})
-
-    def times(self, root: Array, white: Array) -> Array:
-        return root * white
-
-    def whiten(self, root: Array, columns: Array) -> Array:
-        return root * columns
-
-    def edf(self, root: Array, equations: Equations, stable: bool) -> Array:
-        return (1 - 1 / (1 + (root * equations.by_level(1)[0]) ** 2)).sum()
-
-    def propose(
-        self,
-        prior: Array,
-        state: TermState,
-        equations: Equations,
-        follow: FollowPath,
-        random: None,
-        stable: bool,
-    ) -> Proposal:
-        lengths, residual = (a.ravel() for a in equations.by_level(1))
-        y = residual + lengths * state.root * state.white
-        variance = lambda sd: 1 + (lengths * sd) ** 2
-
-        def log_density(position: Array) -> Array:
-            total = variance(random_sd(prior, position[0]))
-            return -((jnp.log(total) + y**2 / total).sum() + position @ position) / 2
-
-        end, path = follow(lambda at: HMCState(at, *jax.value_and_grad(log_density)(at), None))
-        sd, mean = random_sd(prior, end.position[0]), lambda sd: lengths * sd * y / variance(sd)
-        spread = jnp.sqrt(variance(state.root) / variance(sd))
-        white = mean(sd) + (state.white - mean(state.root)) * spread
-        return Proposal(TermState(end.position, sd, white, {"sd": sd}), end.gradient, path)
+def by_level(codes: np.ndarray, columns: np.ndarray, levels: int) -> SparseRows:
+    """The coefficients are led by the effect, and then by the level. A new level has none."""
+    places = codes.clip(0)[:, None] + levels * np.arange(width := columns.shape[1])
+    return SparseRows(places.astype(np.int32), columns * (codes >= 0)[:, None], width * levels)
 
 
 @dataclass(frozen=True, eq=False)
-class _EffectsPart(Part):
+class EffectsPart(Part):
+    proposer: EffectsProposer
     levels: int
+    change: np.ndarray  # (d, d): from a level's coefficients to the user's
+    log_frequencies: np.ndarray | None = None
+    tables: tuple[np.ndarray, ...] = ()
 
-    def prior(self, unit: float, columns: np.ndarray) -> np.float64:
-        return np.float64(unit)
+    @classmethod
+    def of(
+        cls,
+        codes: np.ndarray,
+        columns: np.ndarray,
+        change: np.ndarray,
+        log_frequencies: np.ndarray | None = None,
+    ) -> Self:
+        """The prior treats the columns of `columns @ change` alike."""
+        levels, d = int(codes.max()) + 1, len(change)
+        rows = by_level(codes, columns @ change, padded_size(levels, 16))
+        correlated = d if log_frequencies is None else d - len(log_frequencies)
+        return cls(
+            rows, EffectsProposer(rows.size, d, correlated), 1.0, levels, change, log_frequencies
+        )
 
-    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
-        factor /= self.scale
-        effects = factor * coefficients[..., : self.levels]
-        return {**kept, "coefficients": effects, "sd": factor * kept["sd"]}
+    def _sd_scales(self) -> np.ndarray:
+        """The user's sds, over those of the sampler."""
+        scales = np.linalg.norm(self.change, axis=1)
+        return scales[: self.proposer.correlated + 1]
+
+    def given(self, tables: Mapping[int, np.ndarray]) -> Self:
+        """The user's sds are those of the user's effects, so those are no longer mixed."""
+        scales, change = self._sd_scales(), np.diag(np.linalg.norm(self.change, axis=1))
+        values = self.rows.values @ np.linalg.solve(self.change, change)
+        return dataclasses.replace(
+            self,
+            rows=self.rows._replace(values=values),
+            proposer=dataclasses.replace(self.proposer, own=tuple(tables)),
+            change=change,
+            tables=tuple(table - np.log(scales[i]) for i, table in tables.items()),
+        )
+
+    def sd_ranges(self, coefficients: np.ndarray, edf: float) -> np.ndarray:
+        effects = self.change @ coefficients.reshape(len(self.change), -1)[:, : self.levels]
+        c, share = self.proposer.correlated, max(edf / effects.size, 1e-3)
+        variances = np.add.reduceat((effects**2).mean(1), range(len(self._sd_scales()))) / share
+        reach = np.where(
+            np.arange(len(variances)) < c, 3 * (2 / self.levels) ** 0.5 / share, np.inf
+        )
+        return np.sqrt([variances / (1 + reach) ** 2 * (reach < 3), variances * (1 + reach) ** 2]).T
+
+    def in_series(self, previous: np.ndarray) -> Self:
+        entangled = bool((self.rows.places != self.rows.places[previous]).any())
+        return dataclasses.replace(
+            self, proposer=dataclasses.replace(self.proposer, entangled=entangled)
+        )
+
+    def prior(self, unit: float, columns: np.ndarray) -> EffectsPrior:
+        return EffectsPrior(np.float64(unit), self.log_frequencies, self.tables)
+
+    def pilot_root(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.diag(self.pilot_sds().repeat(self.rows.size // len(self.change))), np.ones(
+            self.rows.size, bool
+        )
+
+    def pilot_sds(self) -> np.ndarray:
+        modes = () if self.log_frequencies is None else np.exp(-1.5 * self.log_frequencies)
+        return np.r_[np.ones(self.proposer.correlated), modes]
+
+    def draws(
+        self, coefficients: np.ndarray, kept: TermDraws, factor: float, weights: np.ndarray
+    ) -> TermDraws:
+        shape, change = coefficients.shape[:2], factor * self.change
+        effects = change @ coefficients.reshape(*shape, len(change), -1)[..., : self.levels]
+        return {**kept, "coefficients": effects.reshape(*shape, -1), "root": change @ kept["root"]}
 
 
 def same_groups(a: np.ndarray, b: np.ndarray) -> bool:
     return a.max() == b.max() and len(np.unique(a * (b.max() + 1) + b)) == a.max() + 1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ByGroup(Term):
     """A term whose coefficients belong to the levels of a factor, and are exchangeable."""
 
     group: Covariate
+
+    @property
+    @abc.abstractmethod
+    def labels(self) -> Sequence[str]:
+        """Of the effects that have an sd. Any more effects belong to the last."""
+
+    @abc.abstractmethod
+    def columns(self, values: Values, dtype: str) -> np.ndarray:
+        """What a level's effects multiply: (m, entries)."""
 
     def check_levels(self) -> None:
         count = len(self.group.levels)
@@ -112,60 +138,67 @@ class ByGroup(Term):
     def groups(self) -> tuple[Covariate, ...]:
         return (self.group,)
 
-    def new_effects(self, values: Values, roots: np.ndarray) -> np.ndarray | None:
-        """Each row's effects if its level is new, (m, S, d), given roots of their covariance.
-
-        A level's draws depend on its label, and on the roots, which no two terms share.
-        """
-        if (values[self.group] >= 0).all():
-            return None
-        codes, places = np.unique(values[self.group].clip(None, 0), return_inverse=True)
-        stream, shape = zlib.crc32(roots.tobytes()), (*roots.shape[:2], 1)
-        normal = lambda code: np.random.default_rng([-code, stream]).normal(size=shape)
-        effects = (roots @ [normal(code) * (code < 0) for code in codes])[..., 0]
-        return (effects - effects.mean(1, keepdims=True))[places]
-
-
-@dataclass(frozen=True)
-class RandomEffects(ByGroup):
-    """Each level has one coefficient, which multiplies something in its rows."""
-
     @property
-    @abc.abstractmethod
-    def sd_name(self) -> str: ...
-
-    @abc.abstractmethod
-    def multiplier(self, values: Values) -> np.ndarray: ...
+    def entries(self) -> int:
+        return len(self.labels)
 
     @property
     def size(self) -> int:
-        return len(self.group.levels)
+        return self.entries * len(self.group.levels)
 
     @property
-    def entries(self) -> int:
-        return 1
+    def sd_names(self) -> list[str]:
+        names = (f"{label} | " * (label != "intercept") for label in self.labels)
+        return [f"sd({name}{self.group.text})" for name in names]
 
     def rows(self, values: Values, dtype: str) -> SparseRows:
-        codes = values[self.group]
-        entries = self.multiplier(values) * (codes >= 0)
-        return SparseRows(codes.clip(0).astype(np.int32)[:, None], entries[:, None], self.size)
+        return by_level(values[self.group], self.columns(values, dtype), len(self.group.levels))
 
     def part(self, values: Values, dtype: str) -> Part:
-        rows, size = self.rows(values, dtype), padded_size(self.size, 16)
-        scale = float(np.sqrt(np.mean(rows.values**2)))
-        rows = SparseRows(rows.places, rows.values / scale, size)
-        return _EffectsPart(rows, EffectsProposer(size), scale, self.size)
+        """The prior is for orthonormal columns, so no covariate's origin or unit matters."""
+        columns = self.columns(values, dtype)
+        triangle = np.linalg.qr(columns / len(columns) ** 0.5, mode="r")
+        triangle *= np.sign(np.diagonal(triangle))[:, None]
+        return EffectsPart.of(values[self.group], columns, np.linalg.inv(triangle))
+
+    def _scalars(self, draws: TermDraws) -> list[tuple[str, np.ndarray]]:
+        covariance, labels = draws["root"] @ draws["root"].swapaxes(2, 3), self.labels
+        variances = np.diagonal(covariance, axis1=2, axis2=3)
+        sd = np.add.reduceat(variances, range(len(labels)), axis=2) ** 0.5
+        pairs = itertools.combinations(range(len(labels) - (self.entries > len(labels))), 2)
+        return list(zip(self.sd_names, np.moveaxis(sd, 2, 0), strict=True)) + [
+            (
+                f"cor({labels[i]}, {labels[j]} | {self.group.text})",
+                covariance[..., i, j] / sd[..., i] / sd[..., j],
+            )
+            for i, j in pairs
+        ]
 
     def watched(self, draws: TermDraws) -> np.ndarray:
-        return np.dstack([draws["sd"], draws["coefficients"][..., :: -(-self.size // WATCHED)]])
+        some = draws["coefficients"][..., :: -(-self.size // WATCHED)]
+        return np.dstack([*(values for _, values in self._scalars(draws)), some])
 
-    def unseen(self, values: Values, draws: TermDraws) -> np.ndarray | None:
-        effects = self.new_effects(values, draws["sd"].reshape(-1, 1, 1))
-        return None if effects is None else effects[..., 0] * self.multiplier(values)[:, None]
+    def unseen(
+        self, values: Values, draws: TermDraws, rows: Callable[[Values], SparseRows]
+    ) -> np.ndarray | None:
+        """A new level's draws depend on its label, and on the roots, which no two terms share."""
+        if (values[self.group] >= 0).all():
+            return None
+        codes, places = np.unique(values[self.group].clip(None, 0), return_inverse=True)
+        roots = draws["root"].reshape(-1, self.entries, self.entries)
+        stream, shape = zlib.crc32(roots.tobytes()), (*roots.shape[:2], 1)
+        normal = lambda code: np.random.default_rng([-code, stream]).normal(size=shape)
+        effects = (roots @ [normal(code) * (code < 0) for code in codes])[..., 0]
+        columns = rows({**values, self.group: 0 * places}).values
+        return ((effects - effects.mean(1, keepdims=True))[places] @ columns[..., None])[..., 0]
 
     def report(self, draws: TermDraws) -> Report:
         levels = f"level of {self.group.text}", self.group.levels
-        return Report((), [(self.sd_name, draws["sd"])], draws["coefficients"], levels)
+        if self.entries > 1:
+            names = (f"{level}: {name}" for name in self.labels for level in self.group.levels)
+            levels = f"effect in {self.name}", tuple(names)
+        latent = self.entries > len(self.labels)
+        return Report((), self._scalars(draws), draws["coefficients"], None if latent else levels)
 
     def plot(self, panel: Panel) -> None:
         band = panel.coefficients()
@@ -174,3 +207,12 @@ class RandomEffects(ByGroup):
             panel.ax, Band(*(a[order] for a in band)), [self.group.levels[i] for i in order]
         )
         panel.ax.set_xlabel(f"{plain(self.group.text)}, in order of effect")
+
+    def plot_lines(self, panel: Panel, along: Covariate, x: np.ndarray) -> None:
+        """Each level's line in one covariate, with any others at their first rows' values."""
+        count = min(len(self.group.levels), MOST_LINES)
+        values = {c: panel.fitted[c][:1].repeat(count * len(x)) for c in self.covariates}
+        values |= {along: np.tile(x, count), self.group: np.arange(count).repeat(len(x))}
+        lines = panel.mean_effect(values).reshape(count, -1).T
+        panel.ax.plot(along.variable.decode(x), lines, color="C0", alpha=0.6, linewidth=1)
+        plots.name_axis(panel.ax.xaxis, along.variable)

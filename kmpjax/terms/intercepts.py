@@ -10,12 +10,12 @@ from kmpjax.formula.frame import Covariate, Values
 from kmpjax.formula.syntax import Grouped, TermSyntax
 from kmpjax.results.storage import Fields
 from kmpjax.terms.base import Term, confounded
-from kmpjax.terms.effects import RandomEffects, same_groups
+from kmpjax.terms.effects import ByGroup, same_groups
 from kmpjax.terms.scope import Scope
 
 
 @dataclass(frozen=True)
-class Intercepts(RandomEffects, kind="intercepts"):
+class Intercepts(ByGroup, kind="intercepts"):
     example = "(1 | g)"
 
     @classmethod
@@ -37,15 +37,15 @@ class Intercepts(RandomEffects, kind="intercepts"):
         return f"(1 | {self.group.text})"
 
     @property
-    def sd_name(self) -> str:
-        return f"sd({self.group.text})"
+    def labels(self) -> list[str]:
+        return ["intercept"]
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
         return (self.group,)
 
-    def multiplier(self, values: Values) -> np.ndarray:
-        return np.ones(len(values[self.group]))
+    def columns(self, values: Values, dtype: str) -> np.ndarray:
+        return np.ones((len(values[self.group]), 1))
 
     def partition(self, values: Values) -> np.ndarray:
         return values[self.group]

@@ -119,8 +119,7 @@ class Linear(Term, kind="linear"):
         return [":".join(map(label, self.factors, levels)) for levels in places]
 
     @property
-    def names(self) -> list[str]:
-        """The names of its coefficients."""
+    def fixed_names(self) -> list[str]:
         return self._labels(self.cells)
 
     def fixed_columns(self, values: Values) -> np.ndarray:
@@ -141,10 +140,12 @@ class Linear(Term, kind="linear"):
         return values[first] if first.levels and not rest else None
 
     def lines(self, values: Values, terms: Sequence[Term]) -> Iterable[tuple[str, np.ndarray]]:
-        return zip(self.names, self.fixed_columns(values).T, strict=True)
+        return zip(self.fixed_names, self.fixed_columns(values).T, strict=True)
 
     def report(self, draws: TermDraws) -> Report:
-        return Report(list(zip(self.names, np.moveaxis(draws["coefficients"], 2, 0), strict=True)))
+        return Report(
+            list(zip(self.fixed_names, np.moveaxis(draws["coefficients"], 2, 0), strict=True))
+        )
 
     def _plot_levels(self, panel: Panel, factor: Covariate) -> None:
         band = panel.band({factor: np.arange(len(factor.levels))})
@@ -164,7 +165,7 @@ class Linear(Term, kind="linear"):
     def plot(self, panel: Panel) -> None:
         first, *rest = self.factors
         if rest:
-            plots.intervals(panel.ax, panel.coefficients(), self.names)
+            plots.intervals(panel.ax, panel.coefficients(), self.fixed_names)
         else:
             (self._plot_levels if first.levels else self._plot_slope)(panel, first)
 

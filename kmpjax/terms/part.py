@@ -120,10 +120,31 @@ class Part(abc.ABC):
         """A root of a simpler prior's covariance, and which of its columns one scale multiplies."""
         return np.eye(self.rows.size), np.ones(self.rows.size, bool)
 
+    def pilot_sds(self) -> np.ndarray:
+        """That root's diagonal within one level, if the term is absorbed."""
+        return np.ones(self.proposer.width)
+
+    def given(self, tables: Mapping[int, np.ndarray]) -> "Part":
+        """With priors for some of the term's `sd_names`, as quantiles of their logs."""
+        return self
+
+    def sd_ranges(self, coefficients: np.ndarray, edf: float) -> np.ndarray:
+        """The least and the most that each of those sds could well be, by a pilot fit."""
+        return np.zeros((0, 2))
+
+    def in_series(self, previous: np.ndarray) -> "Part":
+        """Where each row's noise is correlated with that of a previous one."""
+        return self
+
     def learn(self, coefficients: np.ndarray, working: Working, values: Values) -> "Term | None":
         """The term with a basis that suits a pilot fit better, or None if it has no choice."""
         return None
 
     @abc.abstractmethod
-    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
-        """The sampler's record in the user's units, which are `factor` times its own."""
+    def draws(
+        self, coefficients: np.ndarray, kept: TermDraws, factor: float, weights: np.ndarray
+    ) -> TermDraws:
+        """The sampler's record in the user's units, which are `factor` times its own.
+
+        The weights are the rows' precisions at the pilot.
+        """

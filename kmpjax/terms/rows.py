@@ -28,7 +28,7 @@ class SparseRows(NamedTuple):
         index += np.repeat(starts, [term.places.shape[1] for term in terms])
         return cls(index, np.hstack([term.values for term in terms]), int(ends[-1]))
 
-    def take(self, rows: slice) -> "SparseRows":
+    def take(self, rows: slice | np.ndarray) -> "SparseRows":
         return SparseRows(self.places[rows], self.values[rows], self.size)
 
     def times(self, factor: np.ndarray) -> "SparseRows":

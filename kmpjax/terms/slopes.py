@@ -10,12 +10,12 @@ from kmpjax.formula.frame import Covariate, Values
 from kmpjax.formula.syntax import Grouped, Product, TermSyntax
 from kmpjax.results.storage import Fields
 from kmpjax.terms.base import Term, confounded
-from kmpjax.terms.effects import RandomEffects, same_groups
+from kmpjax.terms.effects import ByGroup, same_groups
 from kmpjax.terms.scope import Scope
 
 
 @dataclass(frozen=True)
-class Slopes(RandomEffects, kind="slopes"):
+class Slopes(ByGroup, kind="slopes"):
     """Each level has a line through the origin of t, which for dates is the first of them."""
 
     example = "(0 + t | g)"
@@ -51,15 +51,15 @@ class Slopes(RandomEffects, kind="slopes"):
         return f"(0 + {self.along.text} | {self.group.text})"
 
     @property
-    def sd_name(self) -> str:
-        return f"sd({self.along.text} | {self.group.text})"
+    def labels(self) -> list[str]:
+        return [self.along.text]
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
         return self.along, self.group
 
-    def multiplier(self, values: Values) -> np.ndarray:
-        return values[self.along]
+    def columns(self, values: Values, dtype: str) -> np.ndarray:
+        return values[self.along][:, None]
 
     def check_against(self, other: Term, values: Values) -> None:
         alike = isinstance(other, Slopes) and other.along == self.along

@@ -15,7 +15,7 @@ def prepared(formula, data, family="gaussian", **options):
 def names(formula, data, **options):
     """Of the linear coefficients, and of the other terms."""
     (predictor,) = prepared(formula, data, **options).predictors
-    return [name for term in predictor.terms for name in getattr(term, "names", [term.name])]
+    return [name for term in predictor.terms for name in term.fixed_names or [term.name]]
 
 
 def linear_columns(formula, data):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kmpjax.additive.results.fitted import Cases, Fitted, Named, Predictive
-from kmpjax.formula.frame import Covariate
+from kmpjax.formula.frame import Covariate, Values
 from kmpjax.formula.syntax import Name, without_category
 from kmpjax.results import residuals
 
@@ -27,7 +27,7 @@ def checked_cases(fitted: Fitted) -> tuple[Cases, np.ndarray, np.ndarray]:
     rows, rng = residuals.rows_to_check(fitted.cases.at.size), np.random.default_rng(0)
     if np.ptp(repeats := fitted.family.repeats(fitted.cases.rows.weights[rows])):
         rows = rows[rng.uniform(size=len(rows)) * repeats.max() < repeats]
-    cases = fitted.cases.take(rows)
+    cases = fitted.among_neighbours(False).take(rows)
     law = fitted.predictive(cases, fitted.evaluator.mean)
     return cases, rows, fitted.family.quantile_residuals(*law, rng)
 
@@ -39,8 +39,23 @@ def _as_term(covariate: Covariate) -> str:
     return f"C({inner.text})" if implicit and isinstance(inner, Name) else covariate.text
 
 
+def _orders(used: Values) -> Iterator[tuple[str, np.ndarray]]:
+    """Each way in which the rows could be series, as `correlation` says it, and their ranks."""
+    for time in (c for c in used if not c.levels):
+        for subject in (None, *(c for c in used if c.levels)):
+            keys = [used[time], used[subject]] if subject else [used[time]]
+            order = np.lexsort(keys)
+            if np.any([np.diff(key[order]) != 0 for key in keys], axis=0).all():
+                yield time.text + (f" | {subject.text}" if subject else ""), np.argsort(order)
+                break
+
+
 def _misfit(fitted: Fitted) -> list[str]:
+    if not fitted.family.has_law:
+        cases = fitted.cases.take(residuals.rows_to_check(fitted.cases.at.size))
+        return fitted.family.remarks(*fitted.predictive(cases, fitted.evaluator.mean))
     (cases, _, z), family = checked_cases(fitted), fitted.family
+    could_be_serial = fitted.sample.likelihood.is_own_surrogate and not fitted.series
     used = {c: cases.at.values[c] for named in fitted.terms for c in named.term.covariates}
     covariates = {_as_term(c): x for c, x in used.items() if len(c.levels) < _MOST_LEVELS}
     chances = family.zero_chances(*fitted.predictive(cases, fitted.evaluator.mean))
@@ -50,6 +65,7 @@ def _misfit(fitted: Fitted) -> list[str]:
         {**family.advice, "autocorrelation": _SERIAL},
         unordered={_as_term(c) for c in used if c.levels},
         zeros=None if chances is None else (cases.rows.y == 0, chances),
+        orders=dict(_orders(used)) if could_be_serial else None,
     )
 
 
@@ -79,6 +95,7 @@ def _concurvity(fitted: Fitted) -> Iterator[tuple[float, Named, Named]]:
         (named, curve - curve.mean())
         for named in fitted.terms
         if named.term.axes
+        and not named.term.groups
         and np.ptp(curve := fitted.evaluator.mean.term(named.k, named.term, at.values)[:, 0])
     ]
     for other in fitted.terms:

@@ -32,6 +32,13 @@ def _on_rows(quantity: Quantity, data: Any, for_mean: bool) -> CurveDraws:
     return CurveDraws(draws, evaluator.shape, np.arange(at.size), _spread(-n, n))
 
 
+def _forecast(fitted: Fitted, data: Any) -> CurveDraws:
+    """The mean, with what is left of the last noise in each series."""
+    cases, evaluator = fitted.new_cases(data, None, None), fitted.evaluator
+    draws, m = lambda rows: fitted.predictive(cases.take(rows)).arguments[0], cases.at.size
+    return CurveDraws(draws, evaluator.shape, np.arange(m), _spread(0, m))
+
+
 def _averaged(quantity: Quantity, data: Any, over: Any) -> CurveDraws:
     needs = quantity.needs
     points = averages.points_of(needs, None if data is None else Frame(data))
@@ -51,6 +58,7 @@ class Question(NamedTuple):
     along: Any = None
     exclude: Any = None
     over: Any = None
+    outcome: str | None = None  # whose chance is wanted, in place of the response's mean
 
     def quantity(self, fitted: Fitted, data: Any) -> Quantity:
         frames = [Frame(frame) for frame in (data, self.over) if frame is not None]
@@ -58,11 +66,25 @@ class Question(NamedTuple):
             [name for frame in frames for name in frame.names] if frames else fitted.needs().names
         )
         return requested(
-            fitted.without(self.exclude), self.scale, self.term, self.derivative, self.along, given
+            fitted.without(self.exclude),
+            self.scale,
+            self.term,
+            self.derivative,
+            self.along,
+            given,
+            self.outcome,
         )
 
     def answer(self, fitted: Fitted, data: Any, for_mean: bool = False) -> CurveDraws:
         quantity = self.quantity(fitted, data)
+        plain = self.term is None and self.exclude is None and self.over is None
+        if (
+            plain
+            and self.scale == "response"
+            and not np.any(self.derivative)
+            and fitted.forecasts(data)
+        ):
+            return _forecast(fitted, data)
         if self.over is None:
             return _on_rows(quantity, data, for_mean)
         return _averaged(quantity, data, self.over)

@@ -32,7 +32,7 @@ class Evaluator:
 
     def _reduced(self, reduce: Callable[[np.ndarray], np.ndarray]) -> "Evaluator":
         reduced = functools.partial(jax.tree.map, lambda values: reduce(_flat(values))[None])
-        likelihood, predictors, *rest = self.sample
+        likelihood, predictors, *rest, _ = self.sample
         predictors = tuple(
             p._replace(intercept=reduced(p.intercept), terms=reduced(p.terms)) for p in predictors
         )
@@ -54,8 +54,11 @@ class Evaluator:
         draws, key = self.sample.predictors[k].terms[term.name], (k, term.name)
         if key not in self._columns:
             self._columns[key] = np.ascontiguousarray(_flat(draws["coefficients"]).T)
-        effect = (rows or term.rows)(values, self.dtype).matrix @ self._columns[key]
-        unseen = term.unseen(values, draws)
+        rows_at = lambda values: (rows or term.rows)(values, self.dtype)
+        effect, unseen = (
+            rows_at(values).matrix @ self._columns[key],
+            term.unseen(values, draws, rows_at),
+        )
         return effect if unseen is None else effect + unseen
 
     def predictor(self, k: int, at: Covariates) -> np.ndarray:

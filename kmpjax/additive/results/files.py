@@ -6,6 +6,7 @@ from kmpjax.additive.data import Response
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
 from kmpjax.additive.sample import AdditiveSample, PredictorSample
+from kmpjax.additive.series import Series
 from kmpjax.families.base import Observations, saved_family
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.formula.frame import Covariate
@@ -17,8 +18,8 @@ from kmpjax.terms.part import TermDraws
 from kmpjax.terms.predictor import Predictor
 
 # In the order of the named tuples that they fill.
-_ROWS = ("y", "weights", "trials")
-_RESPONSE = ("weights", "trials", "needs_trials")
+_ROWS = ("y", "weights", "trials", "censored")
+_RESPONSE = ("weights", "trials", "needs_trials", "censored")
 
 
 def _pack_expression(node: Expression) -> Fields:
@@ -48,12 +49,25 @@ def _unpack_expression(saved: Fields) -> Expression:
 
 
 def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
-    (at, rows), sample, family = fitted.cases, fitted.sample, fitted.family
+    (at, rows, _), sample, family, series = (
+        fitted.cases,
+        fitted.sample,
+        fitted.family,
+        fitted.series,
+    )
     covariates, total = [*at.values, fitted.response.covariate], fitted.response.total
     fields = {
         "formulas": fitted.formulas,
         "family": family.name,
         "family_values": family.fingerprint(),
+        "family_options": family.options,
+        "series": series
+        and {
+            "covariates": list(map(covariates.index, series.covariates)),
+            "spacing": series.spacing,
+            "unit": series.unit,
+        },
+        "remarks": sample.remarks,
         "dtype": fitted.dtype,
         "covariates": [
             {"expression": _pack_expression(expression)} | pack_variable(variable)
@@ -107,7 +121,7 @@ def unpack(fields: Fields, arrays: Arrays, code: Any) -> Fitted:
         Covariate(_unpack_expression(saved["expression"]), unpack_variable(saved))
         for saved in fields["covariates"]
     )
-    family = saved_family(fields["family"], fields["family_values"], code)
+    family = saved_family(fields["family"], fields["family_options"], fields["family_values"], code)
     likelihood = Likelihood(family, tuple(saved["argument"] for saved in fields["predictors"]))
     predictors = (
         _unpack_predictor(k, saved, arrays, covariates)
@@ -116,11 +130,21 @@ def unpack(fields: Fields, arrays: Arrays, code: Any) -> Fitted:
     rows = Observations(*(arrays[f"data/{name}"] for name in _ROWS))
     at = Covariates({c: arrays[f"data/{i}"] for i, c in enumerate(covariates)}, len(rows.y))
     total = fields["response"]["total"] and _unpack_expression(fields["response"]["total"])
+    if series := fields["series"]:
+        time, subject, *_ = *(covariates[i] for i in series["covariates"]), None
+        series = Series(time, subject, series["spacing"], series["unit"])
     return Fitted(
         tuple(fields["formulas"]),
         Response(response, *(fields["response"][name] for name in _RESPONSE))._replace(total=total),
         Cases(at, rows),
-        AdditiveSample(likelihood, tuple(predictors), arrays["auxiliary"], arrays["divergent"]),
+        AdditiveSample(
+            likelihood,
+            tuple(predictors),
+            arrays["auxiliary"],
+            arrays["divergent"],
+            tuple(fields["remarks"]),
+        ),
         fields["dtype"],
         arrays.get("data/positions"),
+        series,
     )

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from kmpjax.additive.data import Response, side_tables, weights_and_trials
+from kmpjax.additive.data import Response, observations, side_tables
 from kmpjax.additive.results.covariates import Covariates, Needs
 from kmpjax.additive.results.evaluator import Evaluator
 from kmpjax.additive.sample import AdditiveSample, diagnose
+from kmpjax.additive.series import FAR, Links, Series
 from kmpjax.data.columns import check_complete
 from kmpjax.families.base import AbstractFamily, Observations
-from kmpjax.formula.frame import Frame, evaluate
+from kmpjax.families.bases import SerialFamily
+from kmpjax.formula.frame import Frame, Values, evaluate
 from kmpjax.formula.syntax import columns_of, nearest
 from kmpjax.mcmc.stopping import Convergence
 from kmpjax.terms.base import Term
@@ -36,9 +38,11 @@ class Cases(NamedTuple):
 
     at: Covariates
     rows: Observations
+    given: tuple[Links, ...] = ()  # fitted rows, before and after, whose noise bears on theirs
 
     def take(self, rows: Any) -> "Cases":
-        return Cases(self.at.take(rows), Observations(*(column[rows] for column in self.rows)))
+        observed = Observations(*(column[rows] for column in self.rows))
+        return Cases(self.at.take(rows), observed, tuple(links.take(rows) for links in self.given))
 
 
 class Predictive(NamedTuple):
@@ -60,6 +64,8 @@ class Fitted:
     sample: AdditiveSample
     dtype: str
     positions: np.ndarray | None  # of the rows in the user's frame, which format 2 did not keep
+    series: Series | None = None
+    whole: bool = True  # whether it has all its terms
 
     @property
     def family(self) -> AbstractFamily:
@@ -119,7 +125,7 @@ class Fitted:
             for named in (random if name == "random" else self.find_all(name))
         }
         sample = self.sample.keeping(lambda k, term: (k, term.name) not in gone)
-        return dataclasses.replace(self, sample=sample)
+        return dataclasses.replace(self, sample=sample, whole=False)
 
     def needs(self, argument: int | None = None) -> Needs:
         """Those of one of the family's arguments, or of them all."""
@@ -155,20 +161,70 @@ class Fitted:
         if weights is None and response.weights in frame.names:
             weights = response.weights
         trials = self._trials(frame) if trials is None else trials
-        tables = side_tables(frame, {"weights": weights, "trials": trials})
+        censored = response.censored if observed and response.censored in frame.names else None
+        tables = side_tables(frame, {"weights": weights, "trials": trials, "censored": censored})
         check_complete(list(tables.values()))
         at = self.read(self.needs(), data)
-        rows = Observations(np.zeros(at.size), *weights_and_trials(tables, at.size))
+        rows = observations(np.zeros(at.size), tables)
         self.family.check_new_weights(rows.weights)
         if observed:
             y = response.covariate.encode(frame.columns(response.covariate.columns)[0])
             rows = rows._replace(y=y.astype(float))
             self.family.check(rows, response.covariate.text)
-        return Cases(at, rows)
+        return Cases(at, rows, self.forecasts(data))
+
+    def times(self, data: Any) -> Values | None:
+        """The times and the subjects of some rows, if they are given and the noise needs them."""
+        if self.series is None or data is None:
+            return self.series and self.cases.at.values
+        covariates, frame = self.series.covariates, Frame(data)
+        if not set(names := [name for c in covariates for name in c.columns]) <= set(frame.names):
+            return None
+        return {c: c.encode(frame.columns(names)[0], open_ended=True) for c in covariates}
+
+    def forecasts(self, data: Any) -> tuple[Links, ...]:
+        """Links from rows that lie past the end of their series to its last row, if any do."""
+        if not (self.series and self.whole and (values := self.times(data))):
+            return ()
+        times, subjects = self.series.places(self.cases.at.values)
+        order = np.lexsort([times, subjects])
+        ends = order[np.r_[np.diff(subjects[order]) != 0, True]]
+        new_times, new_subjects = self.series.places(values)
+        last = ends[new_subjects.clip(0)]
+        gaps = (new_times - times[last]) / self.series.unit
+        later = (gaps > 0) & (new_subjects >= 0)
+        return (Links(last, np.where(later, gaps, FAR)),) if later.any() else ()
+
+    def among_neighbours(self, both_sides: bool) -> Cases:
+        """The fitted rows, each given the one before it, and perhaps the one after."""
+        series, directions = self.series, [False, True][: 1 + both_sides]
+        given = (
+            (series.links(self.cases.at.values, series.unit, d) for d in directions)
+            if series
+            else ()
+        )
+        return self.cases._replace(given=tuple(given))
+
+    def noise(self, rows: np.ndarray, evaluator: Evaluator) -> np.ndarray:
+        """That of some fitted rows, in its own sds: (m, S)."""
+        (y, weights, *_), (eta, log_sigma, _) = self.predictive(self.cases.take(rows), evaluator)
+        return (y - eta) * np.sqrt(weights) * np.exp(-log_sigma)
 
     def predictive(self, cases: Cases, evaluator: Evaluator | None = None) -> Predictive:
-        arguments = (evaluator or self.evaluator).arguments(cases.at)
-        return Predictive(Observations(*(a[:, None] for a in cases.rows)), arguments)
+        evaluator, rows = (
+            evaluator or self.evaluator,
+            Observations(*(a[:, None] for a in cases.rows)),
+        )
+        arguments = evaluator.arguments(cases.at)
+        if not (cases.given and isinstance(self.family, SerialFamily)):
+            return Predictive(rows, arguments)
+        (eta, log_sigma, rho), precision, pull = arguments, np.ones((1, 1)), 0.0
+        for links in cases.given:
+            correlation, fresh = self.family.decay(rho, links.gaps[:, None])
+            precision = precision + correlation**2 / fresh
+            pull = pull + correlation / fresh * self.noise(links.rows, evaluator)
+        eta = eta + np.exp(log_sigma) / np.sqrt(rows.weights) * pull / precision
+        return Predictive(rows, [eta, log_sigma - np.log(precision) / 2, rho])
 
     def each_block(
         self,

@@ -87,19 +87,22 @@ def _grid(fitted: Fitted, name: str) -> tuple[Variable, np.ndarray | None, Colum
 
 
 def response(fitted: Fitted, name: str, ax: Axes, level: float) -> Axes:
-    quantity, (variable, grid, column) = requested(fitted, "response"), _grid(fitted, name)
-    needs, frame = quantity.needs, Frame(Table("data", [column], column.values.shape, True, None))
-    rows = averages.fitted_rows(needs, [name], _some(fitted.cases, _AVERAGED).at)
-    band = bands.pointwise(
-        averages.average(quantity, averages.points_of(needs, frame), rows), level
-    )
-    ax = plots.new_axes(ax)
-    if grid is None:
-        plots.intervals(ax, band, list(map(levels.label, column.values)))
-        ax.set_xlabel(plain(name))
-    else:
-        plots.line(ax, variable, grid, band)
-    ax.set_ylabel(plain(f"mean of {fitted.response.covariate.text}"))
+    """The mean, or a line for the chance of each of the family's outcomes."""
+    (variable, grid, column), outcomes = _grid(fitted, name), fitted.family.outcomes
+    frame, ax = Frame(Table("data", [column], column.values.shape, True, None)), plots.new_axes(ax)
+    for i, outcome in enumerate(list(outcomes) or [None]):
+        quantity = requested(fitted, "response", outcome=outcome)
+        rows = averages.fitted_rows(quantity.needs, [name], _some(fitted.cases, _AVERAGED).at)
+        points, label = averages.points_of(quantity.needs, frame), outcome and plain(outcome)
+        band = bands.pointwise(averages.average(quantity, points, rows), level)
+        if grid is None:
+            plots.intervals(ax, band, list(map(levels.label, column.values)), f"C{i}", label)
+            ax.set_xlabel(plain(name))
+        else:
+            plots.line(ax, variable, grid, band, (label, None))
+    ax.set_ylabel(plain(f"{fitted.family.predicts} of {fitted.response.covariate.text}"))
+    if outcomes:
+        ax.legend(frameon=False)
     return ax
 
 

@@ -1,15 +1,16 @@
 """The posterior of an additive model."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
+import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from kmpjax._warnings import SelectionWarning, warn
-from kmpjax.additive.results import files, plots, summary, tables
+from kmpjax.additive.results import files, plots, simulation, summary, tables
 from kmpjax.additive.results.curves import Question
 from kmpjax.additive.results.fitted import Fitted, Predictive
 from kmpjax.additive.results.tables import Terms
@@ -77,9 +78,20 @@ class AdditivePosterior(Result, kind="additive"):
         exclude: str | Iterable[str] | None = None,
         over: Any = None,
     ) -> np.ndarray:
-        """The posterior mean of what `curves` gives: (m,)."""
+        """The posterior mean of what `curves` gives: (m,), or (m, levels) if it is ordinal."""
         question = Question(scale, term, derivative, along, exclude, over)
-        return question.answer(self._fitted, data, for_mean=True).mean()
+        return self._each(question, lambda q: q.answer(self._fitted, data, for_mean=True).mean())
+
+    def _each(self, question: Question, ask: Callable[[Question], Any]) -> Any:
+        """The answer, or one for each of the family's outcomes along a last axis."""
+        outcomes = self._fitted.family.outcomes
+        if not (outcomes and question.scale == "response" and question.term is None):
+            return ask(question)
+        answers = (ask(question._replace(outcome=outcome)) for outcome in outcomes)
+        return jax.tree.map(lambda *arrays: np.stack(arrays, -1), *answers)
+
+    def _mean(self, data: Any) -> np.ndarray:
+        return Question().answer(self._fitted, data, for_mean=True).mean()
 
     def _sd(self, data: Any) -> np.ndarray:
         return Question().answer(self._fitted, data).sd()
@@ -99,8 +111,9 @@ class AdditivePosterior(Result, kind="additive"):
 
         Args:
             data: The rows.
-            scale: "response" for the mean of y, which for "binomial" is a probability; "link" for
-                the predictor; or the name of another parameter, such as "sigma".
+            scale: "response" for the mean of y, which for "binomial" is a probability, and for
+                "ordinal" each level's probability along a last axis; "link" for the predictor;
+                or the name of another parameter, such as "sigma".
             term: A term's name. A term is on the link scale, and needs only its own columns.
                 Without the column of its `by`, a smooth term is the curve itself.
             derivative: Its order, up to 2, in the smooth term's argument. A surface takes a pair.
@@ -109,9 +122,13 @@ class AdditivePosterior(Result, kind="additive"):
             over: A frame. Each row of `data` is set in every row of it, and the results are
                 averaged. With no `data`, nothing is set.
         """
-        curve = Question(scale, term, derivative, along, exclude, over).answer(self._fitted, data)
-        limits.check_values(len(curve.points) * curve.size, "The draws", "Use fewer rows, or band.")
-        return curve.values()
+
+        def values(question: Question) -> np.ndarray:
+            curve = question.answer(self._fitted, data)
+            limits.check_values(len(curve.points) * curve.size, "The draws", "Use fewer rows.")
+            return curve.values()
+
+        return self._each(Question(scale, term, derivative, along, exclude, over), values)
 
     def band(
         self,
@@ -137,7 +154,7 @@ class AdditivePosterior(Result, kind="additive"):
         The other arguments are those of `curves`.
         """
         question = Question(scale, term, derivative, along, exclude, over)
-        return question.answer(self._fitted, data).band(level, kind)
+        return self._each(question, lambda q: q.answer(self._fitted, data).band(level, kind))
 
     def difference(
         self,
@@ -159,7 +176,9 @@ class AdditivePosterior(Result, kind="additive"):
         `band`.
         """
         question = Question(scale, term, derivative, along, exclude, over)
-        return question.difference(self._fitted, first, second).band(level, kind)
+        return self._each(
+            question, lambda q: q.difference(self._fitted, first, second).band(level, kind)
+        )
 
     def predict_interval(
         self,
@@ -209,11 +228,7 @@ class AdditivePosterior(Result, kind="additive"):
         options, fitted = run_options(seed=seed), self._fitted.without(exclude)
         cases = fitted.new_cases(data, weights, trials)
         limits.check_values(cases.at.size * self._evaluator.size, "The draws", "Use fewer rows.")
-
-        def block(law: Predictive, rows: slice) -> np.ndarray:
-            return fitted.family.simulate(*law, options.generator(rows.start))
-
-        return by_draw(fitted.each_block(cases, block), self._evaluator.shape)
+        return simulation.simulate(fitted, cases, data, options)
 
     def log_density(self, data: Any, *, weights: Any = None, trials: Any = None) -> np.ndarray:
         """The log predictive density of each row's response, after any transform: (m,).
@@ -243,7 +258,7 @@ class AdditivePosterior(Result, kind="additive"):
         """The leave-one-out `elpd`, its `se`, and each row's `pareto_k` and `pointwise` elpd."""
         fitted = self._fitted
         blocks = fitted.each_block(
-            fitted.cases, lambda law, _: psis_loo(fitted.log_likelihood(law))
+            fitted.among_neighbours(True), lambda law, _: psis_loo(fitted.log_likelihood(law))
         )
         elpd, k = np.concatenate(list(blocks), axis=1)
         if count := int((k > RELIABLE_K).sum()):
@@ -316,6 +331,7 @@ class AdditivePosterior(Result, kind="additive"):
             else {name for name, r in reports.items() if r.effects is not None} - set(levels)
         )
         rows = export.spread_rows(n)
+        blocks = fitted.each_block(fitted.among_neighbours(True), fitted.log_likelihood)
         return export.Export(
             parameters={
                 name: a for name, a in self._draws.items() if a.size and name not in hidden
@@ -328,8 +344,8 @@ class AdditivePosterior(Result, kind="additive"):
             curve_rows=rows,
             divergent=fitted.sample.divergent,
             y=fitted.family.exported(fitted.cases.rows.y),
-            log_likelihood=by_draw(fitted.each_block(fitted.cases, fitted.log_likelihood), shape),
-            simulated=fitted.family.exported(self.simulate()),
+            log_likelihood=by_draw(blocks, shape) if fitted.family.has_law else None,
+            simulated=fitted.family.exported(self.simulate()) if fitted.family.has_law else None,
         ).to_arviz()
 
     @property

@@ -104,6 +104,7 @@ def requested(
     derivative: Any = 0,
     along: Any = None,
     given: Collection[str] = (),
+    outcome: str | None = None,
 ) -> Quantity:
     """`given` names the columns at hand, since a term alone may do without some."""
     family, i = fitted.family, _argument(fitted, scale)
@@ -117,10 +118,11 @@ def requested(
     else:
         of_all = scale == "response" and not on_link
         arguments = list(range(len(family.arguments))) if of_all else [i]
+        mean = family.mean if outcome is None else family.outcomes[outcome]
         quantity = Quantity(
             fitted,
             fitted.needs(None if of_all else i),
             lambda evaluator, at: [evaluator.argument(j, at) for j in arguments],
-            None if on_link else family.mean if of_all else family.arguments[i].link.inverse,
+            None if on_link else mean if of_all else family.arguments[i].link.inverse,
         )
     return quantity if along is None else _slope(quantity, arguments, along)

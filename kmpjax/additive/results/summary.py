@@ -17,8 +17,14 @@ def _tables(fitted: Fitted) -> Iterator[Grid]:
     ]
     if smooths:
         yield [("", "edf", "P(not flat)", "P(not straight)", "K", "axis"), *smooths]
-    intercept, *rest = tables.scalar_draws(fitted).items()
-    yield parameter_table(Coefficients.of([intercept, *tables.linear_draws(fitted), *rest], 0.95))
+    (name, intercept), *rest = tables.scalar_draws(fitted).items()
+    rows = [(name, intercept)] * bool(intercept.any()) + tables.linear_draws(fitted)
+    for name, draws in rest:
+        vector = [
+            (f"{name}[{i}]", draws[..., i]) for i in range(draws.shape[-1] * (draws.ndim > 2))
+        ]
+        rows += vector or [(name, draws)]
+    yield parameter_table(Coefficients.of(rows, 0.95))
 
 
 def summarise(fitted: Fitted) -> Summary:
@@ -28,14 +34,17 @@ def summarise(fitted: Fitted) -> Summary:
     lines = [
         f"Posterior of {formulas}",
         f"{family}; n = {fitted.cases.at.size}",
+        *([fitted.series.describe()] if fitted.series else []),
         describe_chains(fitted.evaluator.shape, fitted.convergence[0].diagnostics),
         *checks.remarks(fitted),
+        *(remark for _, _, report in tables.reports(fitted) for remark in report.remarks),
+        *fitted.sample.remarks,
     ]
     return Summary.of(lines, *_tables(fitted))
 
 
 def warn_of_faults(fitted: Fitted) -> None:
-    family, (at, rows) = fitted.family, fitted.cases
+    family, (at, rows, _) = fitted.family, fitted.cases
     eta = lambda: fitted.evaluator.mean.predictor(0, at)[:, 0]
     if cause := family.degeneracy(rows, eta, fitted.response.covariate.text):
         warn(

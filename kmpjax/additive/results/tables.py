@@ -62,11 +62,9 @@ def scalar_draws(fitted: Fitted) -> dict[str, np.ndarray]:
     draws |= {
         prefix + name: a for _, prefix, report in reports(fitted) for name, a in report.scalars
     }
-    for place, i in enumerate(sample.likelihood.auxiliary):
-        parameter = fitted.family.arguments[i]
-        name = f"family:{parameter.name}" if parameter.name in _TAKEN else parameter.name
-        draws[name] = parameter.link.inverse(sample.auxiliary[..., place])
-    return draws
+    auxiliary = zip(sample.likelihood.auxiliary, np.moveaxis(sample.auxiliary, 2, 0), strict=True)
+    reported = fitted.family.reported(dict(auxiliary))
+    return draws | {"family:" * (name in _TAKEN) + name: a for name, a in reported.items()}
 
 
 def all_draws(fitted: Fitted) -> dict[str, np.ndarray]:

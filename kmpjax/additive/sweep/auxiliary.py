@@ -15,7 +15,13 @@ from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.cube_root import CubeRoot
 from kmpjax.mcmc.moves import PathInfo, PathInputs, Untuned
 from kmpjax.mcmc.sampler import Clock
+from kmpjax.mcmc.walk import Walk, WalkInputs
 from kmpjax.runtime.trees import choose
+
+
+def _squares(layout: PredictorLayout, target: AdditiveTarget, state: AdditiveState) -> Array:
+    coefficients = layout.coefficients(state.predictors[0])
+    return target.predictors[0].surrogate.squares(coefficients) + target.floor
 
 
 @dataclass(frozen=True)
@@ -32,14 +38,41 @@ class SigmaMove(Untuned):
         self, random: Any, target: AdditiveTarget, state: AdditiveState, tuning: None
     ) -> tuple[AdditiveState, None]:
         (normal, accept), old = random, state.auxiliary
-        squares = target.predictors[0].surrogate.squares(
-            self.layout.coefficients(state.predictors[0])
-        )
-        law = CubeRoot.of(target.n / 2, (squares + target.floor) / 2)
-        log_weight = lambda at: law.log_weight(law.score(at[0])) + self.likelihood.log_prior(at)
-        new = law.log_sigma(normal)
+        law = CubeRoot.of(target.n / 2, _squares(self.layout, target, state) / 2)
+        log_prior = lambda at: self.likelihood.log_prior(at, target.own_priors)
+        log_weight = lambda at: law.log_weight(law.score(at[0])) + log_prior(at)
+        new = old.at[:1].set(law.log_sigma(normal))
         kept = (jnp.log(accept) < log_weight(new) - log_weight(old)) & (state.uncorrected == 0)
         return state._replace(auxiliary=jnp.where(kept, new, old)), None
+
+
+@dataclass(frozen=True)
+class SigmaWalk(Walk):
+    """Where the user's prior may hold sigma far from what `SigmaMove` proposes."""
+
+    likelihood: Likelihood
+    layout: PredictorLayout
+
+    def step(
+        self,
+        random: WalkInputs,
+        target: AdditiveTarget,
+        state: AdditiveState,
+        tuning: AdaptationState,
+    ) -> tuple[AdditiveState, PathInfo]:
+        squares, old = _squares(self.layout, target, state), state.auxiliary
+
+        def log_density(at: Array) -> Array:
+            misfit = (
+                target.n * (at - old[0])
+                + squares * jnp.exp(-2 * old[0]) * jnp.expm1(2 * (old[0] - at)) / 2
+            )
+            return self.likelihood.log_prior(old.at[0].set(at), target.own_priors) - misfit
+
+        new, info = self.walk(log_density, old[0], random, tuning, target.n)
+        return state._replace(
+            auxiliary=choose(state.uncorrected > 0, old, old.at[0].set(new))
+        ), info
 
 
 @dataclass(frozen=True)
@@ -68,7 +101,10 @@ class AuxiliaryMove:
     ) -> tuple[AdditiveState, PathInfo]:
         def log_density(auxiliary: Array) -> tuple[Array, Array]:
             rows = target.log_likelihood(self.likelihood, state.etas, auxiliary)
-            return (rows - state.log_likelihood).sum() + self.likelihood.log_prior(auxiliary), rows
+            assert target.rows is not None
+            unmoved = target.real * self.likelihood.unmoved(target.rows, auxiliary)
+            log_prior = self.likelihood.log_prior(auxiliary, target.own_priors)
+            return (rows - state.log_likelihood + unmoved).sum() + log_prior, rows
 
         def density(auxiliary: Array) -> hmc.HMCState[Array]:
             (value, rows), gradient = jax.value_and_grad(log_density, has_aux=True)(auxiliary)

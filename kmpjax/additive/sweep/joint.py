@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from kmpjax.additive.sweep.correction import Held, Moving, log_ratio
-from kmpjax.additive.sweep.layout import PredictorState
+from kmpjax.additive.sweep.layout import PredictorLayout, PredictorState
 from kmpjax.mcmc import moves, randomness
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.moves import PathInfo, PathInputs, Untuned
 from kmpjax.mcmc.sampler import Clock
-from kmpjax.mcmc.surrogate import Triangle, along_levels, solve, triangulate
+from kmpjax.mcmc.surrogate import Surrogate, Triangle, along_levels, solve, triangulate
 from kmpjax.model import stacks
 from kmpjax.model.stacks import Elimination
 from kmpjax.runtime.trees import choose
@@ -40,16 +40,18 @@ class SurrogatePosterior(NamedTuple):
 
     @classmethod
     def of(cls, held: Held, state: PredictorState) -> "SurrogatePosterior":
-        columns, levels = held.layout.whiten(state, held.target.surrogate)
+        return cls.under(held.layout, held.target.surrogate, state, held.stable)
+
+    @classmethod
+    def under(
+        cls, layout: PredictorLayout, surrogate: Surrogate, state: PredictorState, stable: bool
+    ) -> "SurrogatePosterior":
+        columns, levels = layout.whiten(state, surrogate)
         eliminated = Elimination.of(levels)
-        head, tail = jnp.split(
-            jnp.vstack([columns, held.target.surrogate.y]), [len(columns)], axis=1
-        )
+        head, tail = jnp.split(jnp.vstack([columns, surrogate.y]), [len(columns)], axis=1)
         rest = jnp.hstack([head, along_levels(eliminated.whitening, tail)])
         gains = along_levels(eliminated.gain, tail)
-        return cls(
-            triangulate(rest[:-1], rest[-1], 1, held.stable), gains[:-1], gains[-1], eliminated
-        )
+        return cls(triangulate(rest[:-1], rest[-1], 1, stable), gains[:-1], gains[-1], eliminated)
 
     def white(self, normal: Array) -> Array:
         head, tail = jnp.split(normal, [len(self.dense.y)])

@@ -117,12 +117,12 @@ class PredictorLayout:
             lax.collapse(jax.vmap(block.proposer.whiten)(terms.root, columns), 0, 2)
             for block, terms, columns in zip(self.blocks, state.blocks, rest, strict=False)
         )
-        levels = surrogate.levels
-        if self.absorbed:
-            by_coefficient = levels.swapaxes(1, 2).reshape(-1, self.width)
-            white = self.blocks[-1].proposer.whiten(entry(state.blocks[-1].root, 0), by_coefficient)
-            levels = white.reshape(self.width, -1, self.width).swapaxes(1, 2)
-        return jnp.vstack([linear, *blocks]), levels
+        return jnp.vstack([linear, *blocks]), self.white_levels(state, surrogate)
+
+    def white_levels(self, state: PredictorState, surrogate: Surrogate) -> Array:
+        if not self.absorbed:
+            return surrogate.levels
+        return self.blocks[-1].proposer.whiten(entry(state.blocks[-1].root, 0), surrogate.levels)
 
     def eta(self, design: Design, coefficients: Array) -> Array:
         linear, *rest = self.split(coefficients)

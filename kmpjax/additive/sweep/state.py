@@ -6,7 +6,7 @@ from jax import Array
 
 from kmpjax.additive.sweep.layout import Design, PredictorState
 from kmpjax.families.base import Observations
-from kmpjax.families.likelihood import Likelihood
+from kmpjax.families.likelihood import Likelihood, OwnPriors
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.surrogate import Surrogate
 from kmpjax.model.arrays import Leaf
@@ -19,6 +19,15 @@ class PredictorTarget(NamedTuple):
     design: Design | None  # None where the surrogate is the likelihood
 
 
+class Pairs(NamedTuple):
+    """Rows beside their predecessors. Those of one gap and level may be rotated into fewer."""
+
+    rows: Leaf  # (2, P + d + 1, m): the columns, the absorbed ones, and the reference's residual
+    places: Leaf  # (d, m): of the absorbed coefficients
+    gaps: Leaf  # (m,)
+    counts: Leaf  # (m,): which sum to the number of rows with each gap
+
+
 class AdditiveTarget(NamedTuple):
     predictors: tuple[PredictorTarget, ...]
     rows: Observations | None  # None where the surrogate is the likelihood
@@ -27,6 +36,8 @@ class AdditiveTarget(NamedTuple):
     n: Leaf
     floor: Leaf  # the sum of squares that no coefficient changes
     config: HMCConfig
+    own_priors: OwnPriors | None = None
+    pairs: Pairs | None = None  # for noise that is correlated in time
 
     def log_likelihood(
         self, likelihood: Likelihood, etas: tuple[Array, ...], auxiliary: Array

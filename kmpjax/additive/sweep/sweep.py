@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kmpjax.additive.sweep.auxiliary import AuxiliaryMove, SigmaMove
+from kmpjax.additive.sweep.auxiliary import AuxiliaryMove, SigmaMove, SigmaWalk
 from kmpjax.additive.sweep.bulk import InBulk
 from kmpjax.additive.sweep.correction import Fit, Held, Moving
 from kmpjax.additive.sweep.joint import FreshDraw, SplitHMC
 from kmpjax.additive.sweep.layout import Block, PredictorLayout, PredictorState
 from kmpjax.additive.sweep.scales import ScalesMove
+from kmpjax.additive.sweep.serial import SerialMove
 from kmpjax.additive.sweep.state import (
     AdditiveRecord,
     AdditiveState,
@@ -21,6 +22,7 @@ from kmpjax.additive.sweep.state import (
     PredictorDraw,
     PredictorTarget,
 )
+from kmpjax.families.bases import SerialFamily
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.numerics import information
 from kmpjax.mcmc import randomness
@@ -41,6 +43,8 @@ class Sweep:
     layouts: tuple[PredictorLayout, ...]
     stable: bool = False  # factorise by QR
     rebuilds: bool = False  # make each surrogate anew from the other predictors, at every sweep
+    rescores: bool = False  # renew only their slopes, which needs no dense design
+    own_priors: bool = False  # the user has given some for the auxiliary parameters
     in_bulk: bool = False  # correct once for each block
     fixed_steps: int | None = None  # of every path, under vmap
 
@@ -60,15 +64,18 @@ class Sweep:
         return InBulk(joint, blocks) if self.in_bulk and blocks else InTurn((joint, *blocks))
 
     @property
-    def _moves(self) -> InTurn:
+    def _moves(self) -> Move:
         moves: list[Move] = [
             _PredictorMove(self, k, self._predictor_moves(layout))
             for k, layout in enumerate(self.layouts)
         ]
         if self.likelihood.is_own_surrogate:
             moves.append(SigmaMove(self.likelihood, *self.layouts))
+            moves += [SigmaWalk(self.likelihood, *self.layouts)] * self.own_priors
         elif self.likelihood.auxiliary:
             moves.append(AuxiliaryMove(self.likelihood, self.vectorised))
+        if isinstance(self.likelihood.family, SerialFamily):
+            return SerialMove(self.likelihood, self.layouts[0], self.stable, InTurn(tuple(moves)))
         return InTurn(tuple(moves))
 
     def start_inputs(self, target: AdditiveTarget) -> Any:
@@ -157,6 +164,10 @@ class _PredictorMove:
             scores, curvature = jax.jvp(score, (eta,), (jnp.ones_like(eta),))
             rebuilt = layout.surrogate(design, information(scores, curvature), scores, reference)
             surrogate = choose(uncorrected, surrogate, rebuilt)
+        elif sweep.rescores:
+            total = lambda coefficients: log_likelihood(layout.eta(design, coefficients)).sum()
+            rescored = surrogate.rescored(jax.grad(total)(reference), reference)
+            surrogate = choose(uncorrected, surrogate, rescored)
         predictor = predictor._replace(surrogate=surrogate)
         return Held(layout, predictor, log_likelihood, uncorrected, target.config, sweep.stable)
 

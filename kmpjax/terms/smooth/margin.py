@@ -28,9 +28,12 @@ class Margin(NamedTuple):
     axis: Axis
     cells: Cells
     chord: float = 0.2  # the share of the range, at either end, whose chord continues a curve
+    blended: bool = True  # if not, the basis is the latent spline itself, which can keep a shape
 
     def _blend(self, order: int, cell: np.ndarray, offset: np.ndarray, dtype: str) -> np.ndarray:
         """The basis, or its derivative along the axis, in blocks of one shape."""
+        if not self.blended:
+            return np.pad(self.cells.cubics(cell, offset, order), ((0, 0), (1, 1)))
         mixture = cast(self.cells.mixture(MOST_ADAPTIVE_K), dtype)
         spare, program = (0, -len(cell) % _POINTS), compiled(blend, 1)
         blocks = np.pad(cell, spare), np.pad(offset.astype(dtype), spare)
@@ -67,6 +70,9 @@ class Margin(NamedTuple):
             return within.times(1 + share).plus(inner)
         return within.times(beyond == 0).plus(self._within(end, dtype, 0).times(share)).plus(inner)
 
+    def outside(self, x: np.ndarray) -> np.ndarray:
+        return abs(x - self.axis.nearest(x)) > 1e-9 * (self.axis.high - self.axis.low)
+
     def describe_axis(self) -> str:
         (low, high, kind, origin, scale), name = self.axis, self.covariate.text
         if kind in ("linear", "periodic"):
@@ -86,10 +92,11 @@ class Margin(NamedTuple):
             "axis": dict(zip(_AXIS, self.axis, strict=True)),
             "edges": self.cells.edges.tolist(),
             "chord": self.chord,
+            "blended": self.blended,
         }
 
     @classmethod
     def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> "Margin":
         axis = Axis(*(fields["axis"][name] for name in _AXIS))
         cells = Cells(np.array(fields["edges"], float), axis.kind == "periodic")
-        return cls(covariates[fields["covariate"]], axis, cells, fields["chord"])
+        return cls(covariates[fields["covariate"]], axis, cells, fields["chord"], fields["blended"])

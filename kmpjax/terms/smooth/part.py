@@ -11,9 +11,9 @@ from kmpjax.formula.frame import Values
 from kmpjax.model import linalg, surface
 from kmpjax.model.adaptive import LINE_SD, Dictionary, Kind
 from kmpjax.terms.part import Part, TermDraws, Working
-from kmpjax.terms.smooth import resolution
+from kmpjax.terms.smooth import resolution, shapes
 from kmpjax.terms.smooth.axes import choose_axis
-from kmpjax.terms.smooth.move import SmoothPrior, SmoothProposer
+from kmpjax.terms.smooth.move import FLAT, SmoothPrior, SmoothProposer
 from kmpjax.terms.smooth.partial import Partial
 
 if TYPE_CHECKING:
@@ -39,11 +39,9 @@ class SmoothPart(Part):
         basis, multiplier = term.basis(within, dtype), term.multiplier(values)
         counted = np.ones_like(multiplier) if term.level is None else multiplier
         means = counted @ basis.matrix / counted.sum()
-        features, labels = surface.dictionary(
-            [m.cells for m in margins], margins[0].axis, term.finest
-        )
-        features = features - (features @ means)[:, None]
-        lines = np.flatnonzero(labels.kind == Kind.LINE)[1:]
+        features, labels = term.dictionary(means)
+        lines = np.flatnonzero((labels.kind == Kind.LINE) & features.any(1))
+        lines = lines[lines > 0]
         spread = np.sqrt(counted @ (basis.matrix @ features[lines].T) ** 2 / counted.sum())
         features[0], features[lines] = 0, features[lines] / (LINE_SD * spread[:, None])
         size, count = term.size, len(features)
@@ -98,7 +96,7 @@ class SmoothPart(Part):
             return None
         (margin,), partial = self.term.margins, self._partial(coefficients, working, values)
         binned = partial.binned()
-        axis = choose_axis(margin.axis, binned)
+        axis = margin.axis if shapes.bends(self.term.shape) else choose_axis(margin.axis, binned)
         t = axis(binned.x)
         windows = resolution.rough_windows(binned._replace(x=t))
         cells = resolution.choose_cells(t, windows, margin.cells.periodic, self.term.choices)
@@ -106,6 +104,15 @@ class SmoothPart(Part):
         margin = margin._replace(axis=axis, cells=cells)
         return dataclasses.replace(self.term, margins=(margin,), finest=finest)
 
-    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
-        scaled = coefficients[..., : self.term.size] * (factor / self.scale)
+    def draws(
+        self, coefficients: np.ndarray, kept: TermDraws, factor: float, weights: np.ndarray
+    ) -> TermDraws:
+        term, coefficients = self.term, coefficients[..., : self.term.size]
+        if term.shape:
+            precision = (self.rows.matrix.T @ self.rows.times(weights).matrix).toarray()
+            precision, cells = precision[: term.size, : term.size], term.margins[0].cells
+            coefficients, strain = shapes.project(coefficients, term.shape, cells, precision)
+            form = np.where(coefficients.any(-1), kept["form"], FLAT)
+            kept = {**kept, "form": form, "strain": strain}
+        scaled = coefficients * (factor / self.scale)
         return {**kept, "coefficients": scaled - np.dot(scaled, self.means)[..., None]}

@@ -17,8 +17,9 @@ from kmpjax.formula.syntax import (
     nearest,
     without_category,
 )
+from kmpjax.terms.smooth.shapes import SHAPES
 
-_OPTIONS = ("K", "by", "period")
+_OPTIONS = ("K", "by", "period", "shape")
 
 
 def _value(option: Option) -> Any:
@@ -29,6 +30,13 @@ def _value(option: Option) -> Any:
         if isinstance(option.value, str) or not any(columns_of(option.value)):
             raise option.value_place.error("by needs a column's name, with no quotation marks.")
         return option.value
+    if option.name == "shape":
+        words = sorted(str(option.value).replace(",", " ").split(), key=len, reverse=True)
+        if " ".join(words) not in SHAPES:
+            raise option.value_place.error(
+                f"shape must be one of {list(SHAPES)}, in quotation marks."
+            )
+        return " ".join(words)
     value, whole = constant(option.value), option.name == "K"
     if not 0 < value < math.inf or (whole and value % 1):
         wanted = "integer" if whole else "number"
@@ -41,20 +49,25 @@ class SmoothSyntax(NamedTuple):
     by: Expression | None = None
     K: int | None = None
     period: float | None = None
+    shape: str | None = None
+    function: str = "s"
 
     @classmethod
-    def read(cls, syntax: TermSyntax) -> "SmoothSyntax | None":
+    def read(cls, syntax: TermSyntax, function: str = "s") -> "SmoothSyntax | None":
         """None if the syntax is not that of a smooth term."""
-        if not (isinstance(syntax, Special) and syntax.function == "s"):
+        if not (isinstance(syntax, Special) and syntax.function == function):
             return None
-        term = cls(syntax.arguments, **{option.name: _value(option) for option in syntax.options})
+        options = {option.name: _value(option) for option in syntax.options}
+        term = cls(syntax.arguments, function=function, **options)
         count, error = len(term.arguments), syntax.place.error
         least = 4 if term.period else 2
         most = limits.MOST_SURFACE_K if count > 1 else limits.MOST_ADAPTIVE_K
         if count not in (1, 2) or len({*term.arguments, term.by}) <= count:
-            raise error("s takes one column or two, and any `by`, all different.")
+            raise error(f"{function} takes one column or two, and any `by`, all different.")
         if term.period and count > 1:
             raise error("A surface cannot have a period.")
+        if term.shape and (term.period or count > 1):
+            raise error("A shape is for a curve with no period, and not for a surface.")
         if not least <= (term.K or least) <= most:
             raise error(f"K must be from {least} to the limit of {most}, not {term.K}.")
         return term
@@ -62,11 +75,11 @@ class SmoothSyntax(NamedTuple):
     def name(self, with_period: bool = False) -> str:
         parts = [argument.text for argument in self.arguments]
         parts += [f"period={self.period:.12g}"] if with_period and self.period else []
-        return f"s({', '.join(parts)})" + (f":{self.by.text}" if self.by else "")
+        return f"{self.function}({', '.join(parts)})" + (f":{self.by.text}" if self.by else "")
 
 
-def smooths_in(terms: Iterable[TermSyntax]) -> list[SmoothSyntax]:
-    return [smooth for smooth in map(SmoothSyntax.read, terms) if smooth]
+def smooths_in(terms: Iterable[TermSyntax], function: str = "s") -> list[SmoothSyntax]:
+    return [smooth for term in terms if (smooth := SmoothSyntax.read(term, function))]
 
 
 def has_mean_of(by: Expression, terms: Sequence[TermSyntax]) -> bool:

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from kmpjax.data.times import changes_clock
 from kmpjax.formula.frame import Covariate, Values
 from kmpjax.formula.syntax import Product, Special, TermSyntax, crossed
 from kmpjax.model import surface
+from kmpjax.model.adaptive import Dictionary
 from kmpjax.model.axis import Axis
 from kmpjax.model.splines import SEEN
 from kmpjax.results.storage import Fields
@@ -24,7 +25,7 @@ from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import Part, TermDraws
 from kmpjax.terms.rows import SparseRows
 from kmpjax.terms.scope import Scope
-from kmpjax.terms.smooth import by_levels, panels
+from kmpjax.terms.smooth import by_levels, panels, shapes
 from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
 from kmpjax.terms.smooth.move import CURVED, FLAT, FORM_CHANCES
 from kmpjax.terms.smooth.part import CAPACITIES, SmoothPart
@@ -33,6 +34,10 @@ from kmpjax.terms.smooth.syntax import SmoothSyntax, has_mean_of, smooths_in
 
 _FIRST_LOOK = 512  # rows on which most pairs of covariates are seen to differ
 _WEEK = 7 * 86400  # in a longer period, an hour's shift is too small to see
+_TANGENT = 1e-6  # a chord so short that it keeps a curve convex past its end
+_STRAINED = (
+    9.0  # the squared distance from its shape, in the noise's sds, that few draws may exceed
+)
 
 
 def _same_order(a: np.ndarray, b: np.ndarray) -> bool:
@@ -53,15 +58,17 @@ def _same_axis(a: Margin, b: Margin, values: Values) -> bool:
     return _same_order(first, second)
 
 
-def _cell_counts(syntax: SmoothSyntax, alone: bool) -> tuple[int, ...]:
+def _cell_counts(
+    syntax: SmoothSyntax, alone: bool, surface_K: int = surface.SURFACE_K
+) -> tuple[int, ...]:
     """The K among which a margin chooses. They fill the programs' capacities."""
     if syntax.K or len(syntax.arguments) > 1:
-        return (syntax.K or surface.SURFACE_K,)
+        return (syntax.K or surface_K,)
     return tuple(size - 3 * (not syntax.period) for size in CAPACITIES[alone:-1])
 
 
-def _first_margin(
-    syntax: SmoothSyntax, name: str, covariate: Covariate, x: np.ndarray, rows: Any
+def first_margin(
+    syntax: SmoothSyntax, name: str, covariate: Covariate, x: np.ndarray, rows: Any, K: int
 ) -> Margin:
     """With cells that follow the covariate alone."""
     period, distinct = syntax.period, np.unique(x[rows])
@@ -92,8 +99,9 @@ def _first_margin(
         )
     axis = Axis(0.0, period, "periodic") if period else Axis(x.min(), x.max())
     t = np.unique(axis(distinct))
-    cells = choose_cells(t, NO_WINDOWS, bool(period), _cell_counts(syntax, False)[:1])
-    return Margin(covariate, axis, cells)
+    cells = choose_cells(t, NO_WINDOWS, bool(period), [K])
+    margin = Margin(covariate, axis, cells, blended=not syntax.shape)
+    return margin._replace(chord=_TANGENT) if shapes.bends(syntax.shape) else margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +109,14 @@ class Smooth(Term, kind="smooth"):
     """A curve or a surface, which a number may multiply, or which may belong to one level."""
 
     example, functions = "s(x)", ("s",)
+    surface_K: ClassVar[int] = surface.SURFACE_K
 
     text: str
     margins: tuple[Margin, ...]
     by: Covariate | None = None
     level: int | None = None
     chances: tuple[float, ...] = FORM_CHANCES
+    shape: str | None = None
     # Only a fit needs the rest.
     choices: tuple[int, ...] = ()  # of K
     finest: np.ndarray | None = None  # for a curve: the least width of a feature in each cell
@@ -115,13 +125,13 @@ class Smooth(Term, kind="smooth"):
 
     @classmethod
     def identity(cls, syntax: TermSyntax) -> Hashable | None:
-        term = SmoothSyntax.read(syntax)
+        term = SmoothSyntax.read(syntax, *cls.functions)
         return (frozenset(term.arguments), term.by, term.period) if term else None
 
     @classmethod
     def implies(cls, syntax: Special, others: Sequence[TermSyntax]) -> list[TermSyntax]:
         """A smooth term sums to zero, so its mean needs a home."""
-        (term,) = smooths_in([syntax])
+        (term,) = smooths_in([syntax], *cls.functions)
         homeless = term.by and not has_mean_of(term.by, others)
         return [Product(crossed(term.by), syntax.place)] if term.by and homeless else []
 
@@ -134,7 +144,7 @@ class Smooth(Term, kind="smooth"):
 
     @classmethod
     def expand(cls, written: list[Special], scope: Scope) -> Iterator[Self]:
-        terms = smooths_in(written)
+        terms = smooths_in(written, *cls.functions)
         bys = [scope.covariate(term.by) if term.by else None for term in terms]
         count = sum(len(by.levels) if by and by.levels else 1 for by in bys)
         limits.check_count(
@@ -158,12 +168,16 @@ class Smooth(Term, kind="smooth"):
             if by:
                 by_levels.warn_of_codes(term, terms, scope)
             for text, level, rows in pieces:
-                margins = (_first_margin(term, text, c, scope.values[c], rows) for c in covariates)
+                K = _cell_counts(term, False, cls.surface_K)[0]
+                margins = (
+                    first_margin(term, text, c, scope.values[c], rows, K) for c in covariates
+                )
                 yield cls(
                     text,
                     tuple(margins),
                     by,
                     level,
+                    shape=term.shape,
                     choices=_cell_counts(term, alone),
                     carrier=by.text if by and carried else None,
                     baseline=differs and level == 0,
@@ -207,7 +221,7 @@ class Smooth(Term, kind="smooth"):
         return basis.times(self.multiplier(values)) if self.by else basis
 
     def check_against(self, other: Term, values: Values) -> None:
-        if not (isinstance(other, Smooth) and (self.by, self.level) == (other.by, other.level)):
+        if not (isinstance(other, type(self)) and (self.by, self.level) == (other.by, other.level)):
             return
         if all(any(_same_axis(a, b, values) for a in self.margins) for b in other.margins):
             raise confounded(
@@ -219,7 +233,7 @@ class Smooth(Term, kind="smooth"):
 
     def lines(self, values: Values, terms: Sequence[Term]) -> Iterator[tuple[str, np.ndarray]]:
         """Smooth terms that differ only in sharing a line are let be."""
-        smooths = [term for term in terms if isinstance(term, Smooth)]
+        smooths = [term for term in terms if type(term) is Smooth]
         alike = [
             t for t in smooths[: smooths.index(self)] if (t.by, t.level) == (self.by, self.level)
         ]
@@ -229,6 +243,12 @@ class Smooth(Term, kind="smooth"):
         for covariate, axis in self._straight_axes().items():
             if not any(covariate in term._straight_axes() for term in alike + common):
                 yield self.name, axis(values[covariate]) * self.multiplier(values)
+
+    def dictionary(self, means: np.ndarray) -> Dictionary:
+        """Its features, centred by the means of the basis functions. The constant comes first."""
+        cells = [margin.cells for margin in self.margins]
+        features, labels = surface.dictionary(cells, self.margins[0].axis, self.finest)
+        return Dictionary(features - (features @ means)[:, None], labels)
 
     def part(self, values: Values, dtype: str) -> Part | None:
         return None if self.baseline else SmoothPart.of(self, values, dtype)
@@ -255,11 +275,8 @@ class Smooth(Term, kind="smooth"):
         return self.covariates if has_by else self.axes
 
     def outside(self, values: Values) -> np.ndarray:
-        def beyond(margin: Margin) -> np.ndarray:
-            x, axis = values[margin.covariate], margin.axis
-            return abs(x - axis.nearest(x)) > 1e-9 * (axis.high - axis.low)
-
-        return np.any(list(map(beyond, self.margins)), axis=0) & (self.multiplier(values) != 0)
+        beyond = [margin.outside(values[margin.covariate]) for margin in self.margins]
+        return np.any(beyond, axis=0) & (self.multiplier(values) != 0)
 
     def remote(self, values: Values, fitted: Values) -> np.ndarray:
         def places(values: Values) -> np.ndarray:
@@ -282,7 +299,12 @@ class Smooth(Term, kind="smooth"):
         K = " x ".join(str(len(margin.cells.widths)) for margin in self.margins)
         evidence = Evidence(draws["edf"].mean(), not_flat, not_straight, K, first.describe_axis())
         means = [(f"mean({self.name})", draws["mean"])] if "mean" in draws else []
-        return Report(scalars=means, effects=draws["coefficients"], evidence=evidence)
+        strained = "strain" in draws and np.quantile(draws["strain"], 0.025) > _STRAINED
+        remark = (
+            f"The data contradict the shape: the curve of {self.name} is plainly not {self.shape}. "
+            "Compare the fit with no shape."
+        )
+        return Report((), means, draws["coefficients"], None, evidence, [remark] * bool(strained))
 
     def plot(self, panel: Panel) -> None:
         rows_of = lambda values: self.multiplier(values) != 0
@@ -298,10 +320,13 @@ class Smooth(Term, kind="smooth"):
             "by": number(self.by) if self.by else None,
             "level": self.level,
             "chances": self.chances,
+            "shape": self.shape,
         }
 
     @classmethod
     def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> Self:
         margins = tuple(Margin.unpack(margin, covariates) for margin in fields["margins"])
         by = None if fields["by"] is None else covariates[fields["by"]]
-        return cls(fields["name"], margins, by, fields["level"], tuple(fields["chances"]))
+        return cls(
+            fields["name"], margins, by, fields["level"], tuple(fields["chances"]), fields["shape"]
+        )

@@ -1,0 +1,50 @@
+"""Rows beside their predecessors, in as few numbers as keep every whitened sum of squares."""
+
+import numpy as np
+
+from kmpjax.additive.design import HostDesign
+from kmpjax.additive.series import Links
+from kmpjax.additive.sweep.state import Pairs
+from kmpjax.data import limits
+from kmpjax.data.rows import padded_size
+from kmpjax.families.base import Observations
+from kmpjax.terms.rows import SparseRows
+
+_CHUNK = 4096  # rows that are dense at a time
+
+
+def pair(design: HostDesign, rows: Observations, links: Links, reference: np.ndarray) -> Pairs:
+    (terms, absorbed), n = design.sparse_rows(), len(rows.y)
+    values, places = (
+        (np.zeros((n, 0)), np.zeros((n, 0), np.int32))
+        if absorbed is None
+        else (absorbed.values, absorbed.places)
+    )
+    rest, root = np.c_[values, rows.y - design.eta(reference)], np.sqrt(rows.weights)
+    width = 2 * (design.dense + rest.shape[1])
+
+    def dense(index: np.ndarray) -> np.ndarray:
+        def one(index: np.ndarray) -> np.ndarray:
+            columns = SparseRows.joined([term.take(index) for term in terms]).matrix.toarray()
+            return root[index, None] * np.hstack([columns, rest[index]])
+
+        return np.hstack([one(index), one(links.rows[index])])
+
+    keys = np.c_[np.log(links.gaps).round(9), places[:, :1]]
+    _, group, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    plain = np.flatnonzero(sizes[group] <= width)
+    limits.check_values(width * len(plain), "The pairs of rows", "Round the times.")
+    pieces, members, counts = [dense(plain)], [plain], [np.ones(len(plain))]
+    for number in np.flatnonzero(sizes > width):
+        index, triangle = np.flatnonzero(group == number), np.zeros((0, width))
+        for start in range(0, len(index), _CHUNK):
+            stacked = np.vstack([triangle, dense(index[start : start + _CHUNK])])
+            triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+        pieces.append(triangle)
+        members.append(index[:width])
+        counts.append(np.full(width, len(index) / width))
+    index = np.concatenate(members)
+    spare = 0, padded_size(len(index), 128) - len(index)
+    table = np.pad(np.vstack(pieces), (spare, (0, 0))).T.reshape(2, width // 2, -1)
+    index = np.pad(index, spare, "edge")
+    return Pairs(table, places[index].T, links.gaps[index], np.pad(np.concatenate(counts), spare))

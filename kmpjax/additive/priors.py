@@ -1,0 +1,116 @@
+"""The user's own priors: NumPyro laws, by the names that a summary gives."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from kmpjax.families.numpyro_laws import distributions
+from kmpjax.families.parameters import Link
+from kmpjax.formula.syntax import nearest
+from kmpjax.model.tabulated import GRID, SCORES, Tabulated
+from kmpjax.runtime import devices
+
+_STEP = 1e-4  # on a link's scale, for the slope of its inverse
+_FAR = ndtri(0.995)  # the normal score beyond which a prior holds a value to be unlikely
+
+
+def _text(value: Any) -> str:
+    """A law with its numbers."""
+    if not isinstance(value, distributions().Distribution):
+        numbers = jax.tree.leaves(value)
+        return ", ".join(f"{x:.6g}" for leaf in numbers for x in np.ravel(np.asarray(leaf, float)))
+    names = [*value.arg_constraints, "base_dist", "transforms"]
+    held = (name for name in dict.fromkeys(names) if name in value.gather_pytree_data_fields())
+    parts = (f"{name}={text}" for name in held if (text := _text(getattr(value, name, None))))
+    return f"{type(value).__name__}({', '.join(parts)})"
+
+
+def _spelling(name: str) -> str:
+    return name.replace(" ", "").replace("`", "")
+
+
+class Priors:
+    def __init__(self, given: Any = None) -> None:
+        if not isinstance(given, Mapping | None):
+            raise TypeError(
+                f'priors must be a dictionary, such as {{"x": dist.Normal(0, 1)}}, not {given!r}.'
+            )
+        self._laws = {str(name): law for name, law in (given or {}).items()}
+        for name, law in self._laws.items():
+            if not isinstance(law, distributions().Distribution) or law.shape() or law.is_discrete:
+                raise TypeError(
+                    f"The prior of {name} must be a continuous NumPyro distribution of one number."
+                )
+        self.texts = {name: _text(law) for name, law in self._laws.items()}
+        self._names = {_spelling(name): name for name in self._laws}
+        self._tables: dict[tuple[str, str], Tabulated] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._laws)
+
+    def __contains__(self, name: str) -> bool:
+        return _spelling(name) in self._names
+
+    def _law(self, name: str) -> Any:
+        return self._laws[self._names[_spelling(name)]]
+
+    def check(self, linear: Collection[str], others: Collection[str]) -> None:
+        """Against the names that a model has."""
+        known = [*linear, *others]
+        for name in self._laws:
+            if _spelling(name) not in map(_spelling, known):
+                raise ValueError(
+                    f"priors names {name!r}, and the model has no such parameter that can take "
+                    f"one.{nearest(name, known)} It has {known}."
+                )
+        for name in filter(self.__contains__, linear):
+            if type(self._law(name)) is not distributions().Normal:
+                kind = type(self._law(name)).__name__
+                raise ValueError(f"The prior of the coefficient {name} must be Normal, not {kind}.")
+
+    def normal(self, name: str) -> tuple[float, float]:
+        mean, sd = float(self._law(name).loc), float(self._law(name).scale)
+        if not (np.isfinite([mean, sd]).all() and sd > 0):
+            raise ValueError(f"The prior of {name} needs a finite mean, and an sd above zero.")
+        return mean, sd
+
+    def table(self, name: str, link: Link) -> Tabulated:
+        """On the scale of a link. Mass outside the parameter's range is left out."""
+        if (name, link.name) not in self._tables:
+            try:
+                with devices.settings("float64"), jax.default_device(jax.devices("cpu")[0]):
+                    self._tables[name, link.name] = _tabulate(self._law(name), link)
+            except ValueError as error:
+                raise ValueError(f"The prior of {name} cannot be used: {error}.") from None
+        return self._tables[name, link.name]
+
+    def conflict(self, name: str, low: float, high: float, link: Link | None = None) -> list[str]:
+        """A remark, if it gives little mass to all that the data allow, on the link's scale."""
+        if link is None:
+            mean, sd = self.normal(name)
+            scores, shown = (np.array([low, high]) - mean) / sd, np.array([low, high])
+        else:
+            scores = np.interp([low, high], self.table(name, link).values, SCORES)
+            shown = link.inverse(np.array([low, high]))
+        remark = (
+            f"The data contradict the prior of {name}: alone, they would put it between about "
+            f"{shown[0]:.3g} and {shown[1]:.3g}. Check the prior's units, or widen it."
+        )
+        return [remark] * bool(scores[0] > _FAR or scores[1] < -_FAR)
+
+
+def _tabulate(law: Any, link: Link) -> Tabulated:
+    at = jax.jit(lambda x: jax.numpy.where(law.support(x), law.log_prob(x), -np.inf))
+
+    def log_density(value: np.ndarray) -> np.ndarray:
+        slope = link.inverse(value + _STEP) - link.inverse(value - _STEP)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(at(link.inverse(value)), float) + np.log(slope)
+
+    ends = [float(getattr(law.support, end, np.nan)) for end in ("lower_bound", "upper_bound")]
+    places = np.interp([end for end in ends if np.isfinite(end)], link.inverse(GRID), GRID)
+    near = np.r_[0, np.outer([-1, 1], np.geomspace(1e-9, 1e-2, 50)).ravel()]
+    return Tabulated.of(log_density, np.add.outer(np.r_[0, places], near).ravel())

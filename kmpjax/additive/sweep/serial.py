@@ -1,0 +1,86 @@
+"""Move the correlation of AR(1) noise, with all the coefficients integrated out.
+
+A flexible curve and correlated noise explain the same things, so neither could move if the other
+were held.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kmpjax.additive.sweep.joint import SurrogatePosterior
+from kmpjax.additive.sweep.layout import Design, PredictorLayout, TermRows
+from kmpjax.additive.sweep.state import AdditiveState, AdditiveTarget
+from kmpjax.families.bases import SerialFamily
+from kmpjax.families.likelihood import Likelihood
+from kmpjax.families.numerics import LEAST_VARIANCE
+from kmpjax.mcmc.moves import Move
+from kmpjax.mcmc.sampler import Clock
+from kmpjax.mcmc.walk import Walk
+
+
+@dataclass(frozen=True)
+class SerialMove:
+    """It then runs the other moves on the whitened rows. Those must begin with a fresh draw."""
+
+    likelihood: Likelihood
+    layout: PredictorLayout
+    stable: bool
+    rest: Move
+
+    def random_inputs(self) -> Any:
+        return Walk().random_inputs(), self.rest.random_inputs()
+
+    def init(self, n: Array) -> Any:
+        return Walk().init(n), self.rest.init(n)
+
+    def _whitened(self, target: AdditiveTarget, argument: Array) -> tuple[AdditiveTarget, Array]:
+        """The target with independent noise, and the log determinant of the change."""
+        family, pairs, (predictor,) = self.likelihood.family, target.pairs, target.predictors
+        assert isinstance(family, SerialFamily)
+        assert pairs is not None
+        correlation, fresh = family.decay(argument, pairs.gaps)
+        gain = jnp.sqrt(family.decay(argument, 1.0)[1] / fresh)
+        rows, P = (
+            gain * (pairs.rows[0] - correlation * pairs.rows[1]),
+            len(predictor.surrogate.columns),
+        )
+        absorbed = [TermRows(rows[None, P:-1], pairs.places[None])] * bool(self.layout.absorbed)
+        design, residual = Design(rows[:P], tuple(absorbed), None), rows[-1]
+        surrogate = self.layout.surrogate(
+            design, jnp.ones_like(gain), residual, predictor.reference
+        )
+        floor = jnp.maximum(residual @ residual - surrogate.squares(predictor.reference), 0)
+        predictors = (predictor._replace(surrogate=surrogate),)
+        whitened = target._replace(predictors=predictors, floor=floor + target.n * LEAST_VARIANCE)
+        return whitened, pairs.counts @ jnp.log(gain)
+
+    def step(
+        self, random: Any, target: AdditiveTarget, state: AdditiveState, tuning: Any
+    ) -> tuple[AdditiveState, Any]:
+        layout, (predictor,), (log_sigma, old) = self.layout, state.predictors, state.auxiliary
+
+        def log_density(argument: Array) -> Array:
+            whitened, log_determinant = self._whitened(target, argument)
+            surrogate = jax.tree.map(
+                lambda a: a * jnp.exp(-log_sigma), whitened.predictors[0].surrogate
+            )
+            law = SurrogatePosterior.under(layout, surrogate, predictor, self.stable)
+            mode = law.white(jnp.zeros(layout.size, old.dtype))
+            squares = surrogate.squares(layout.coefficients(layout.with_white(predictor, mode)))
+            squares += mode @ mode + whitened.floor * jnp.exp(-2 * log_sigma)
+            pivots = sum(jnp.log(jnp.diagonal(a)).sum() for a in (law.dense.R, law.levels.root))
+            prior = self.likelihood.log_prior(jnp.stack([log_sigma, argument]), target.own_priors)
+            return prior + log_determinant - pivots - squares / 2
+
+        new, info = Walk().walk(log_density, old, random[0], tuning[0], target.n)
+        new = jnp.where(state.uncorrected > 0, old, new)
+        state = state._replace(auxiliary=jnp.stack([log_sigma, new]))
+        state, rest = self.rest.step(random[1], self._whitened(target, new)[0], state, tuning[1])
+        return state, (info, rest)
+
+    def adapt(self, tuning: Any, info: Any, clock: Clock) -> Any:
+        return Walk().adapt(tuning[0], info[0], clock), self.rest.adapt(tuning[1], info[1], clock)

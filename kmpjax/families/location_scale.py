@@ -1,0 +1,137 @@
+"""Families in which y is its mean plus noise, whose log scale is the next argument."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.data.dataset import influence_of, mean_and_sd, typical_weight
+from kmpjax.families.base import Arguments, Observations, Rescaling, Standardised
+from kmpjax.families.bases import PrecisionWeighted, log_rate
+from kmpjax.families.numerics import LEAST_VARIANCE
+from kmpjax.families.parameters import IDENTITY, LOG, Parameter
+from kmpjax.formula.frame import Covariate
+
+_LEAST_SEEN = 3  # rows that are not censored: fewer cannot fix both a centre and a spread
+
+
+def _half_cauchy(log_sigma: Array) -> Array:
+    return log_sigma - jax.nn.softplus(2 * log_sigma)
+
+
+# y is standardised, so its mean's priors can be wide, and need no limit.
+LOCATION = Parameter("mean", IDENTITY, linear_sd=10.0, largest_unit=np.inf)
+SIGMA = Parameter("sigma", LOG, _half_cauchy, edf_score=1.0)
+UNEVEN = 'Give the noise a formula, such as sigma="~ {}".'
+
+
+def robust_units(y: np.ndarray, weights: np.ndarray) -> Rescaling:
+    """No outlier may set them, and ties may leave the median deviation at zero."""
+    centre, (_, sd) = float(np.median(y)), mean_and_sd(y, influence_of(weights))
+    return Rescaling(centre, next((d for d in np.quantile(abs(y - centre), [0.68, 0.9]) if d), sd))
+
+
+@dataclass(frozen=True)
+class LocationScale(PrecisionWeighted):
+    """The noise is symmetric. Its functions take it in units of its scale."""
+
+    links, sides = ("identity", "log"), ("weights", "censored")
+
+    link_name: str = "identity"
+    censoring: bool = False
+
+    @abc.abstractmethod
+    def _units(self, y: np.ndarray, weights: np.ndarray) -> Rescaling: ...
+
+    @abc.abstractmethod
+    def _log_noise(self, squares: Array, *shape: Array) -> Array:
+        """The log density, less any constant."""
+
+    @abc.abstractmethod
+    def _log_tail(self, z: Array, *shape: Array) -> Array:
+        """The log of the chance of more than z."""
+
+    @property
+    def _location(self) -> Parameter:
+        return LOCATION if self.link_name == "identity" else Parameter("mean", LOG)
+
+    def _scale(self, rows: Observations, log_sigma: np.ndarray) -> np.ndarray:
+        return np.exp(log_sigma) / np.sqrt(rows.weights)
+
+    def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
+        if (seen := np.count_nonzero(rows.censored == 0)) < _LEAST_SEEN:
+            raise ValueError(
+                f"Only {seen} of {len(rows.y)} rows are not censored, and a fit needs "
+                f"{_LEAST_SEEN}. To model which side of its limit a row lies on, use "
+                'family="binomial".'
+            )
+        if self.link_name == "log" and rows.weights @ rows.y <= 0:
+            raise ValueError(f"The log link needs a positive mean, and {response.text} has none.")
+        return self.changed(censoring=bool(rows.censored.any()))
+
+    def check_saturated(self, term: str) -> None:
+        raise ValueError(
+            f"{term} has a level for each row, so it cannot be told apart from the noise."
+        )
+
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        if self.link_name == "log":
+            spread = self._units(rows.y, rows.weights).factor
+            mean, y = Rescaling(np.log(spread)), rows.y / spread
+        else:
+            mean = self._units(rows.y - offset, rows.weights)
+            spread, y, offset = (
+                mean.factor,
+                (rows.y - offset - mean.centre) / mean.factor,
+                0 * offset,
+            )
+        typical = typical_weight(rows.weights)
+        sigma = Rescaling(np.log(spread * typical**0.5))
+        rescalings = [mean, sigma, *[Rescaling()] * len(self.arguments[2:])]
+        return Standardised(rows._replace(y=y, weights=rows.weights / typical), offset, rescalings)
+
+    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        return [log_rate(rows, offset) if self.link_name == "log" else 0.0, 0.0]
+
+    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        (log_sigma, *shape), mean = others, jnp.exp(eta) if self.link_name == "log" else eta
+        squares = (rows.weights * (rows.y - mean) ** 2 + LEAST_VARIANCE) * jnp.exp(-2 * log_sigma)
+        seen = self._log_noise(squares, *shape) - log_sigma
+        if not self.censoring:
+            return seen
+        z = rows.censored * (rows.y - mean) * jnp.sqrt(rows.weights) * jnp.exp(-log_sigma)
+        return jnp.where(rows.censored == 0, seen, self._log_tail(z, *shape))
+
+    def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        law: Any = self.law(rows, eta, *others)
+        if not np.any(rows.censored):
+            return law.logpdf(rows.y)
+        mirrored = np.where(rows.censored > 0, 2 * self.mean(eta) - rows.y, rows.y)
+        return np.where(rows.censored == 0, law.logpdf(rows.y), law.logcdf(mirrored))
+
+    def saturated(self, rows: Observations) -> np.ndarray | None:
+        if self.link_name == "log":
+            rows = rows._replace(y=rows.y.clip(0))
+        return None if self.censoring else super().saturated(rows)
+
+    def working_residuals(
+        self, rows: Observations, arguments: Arguments, argument: int
+    ) -> np.ndarray | None:
+        if argument == 1:  # for a normal law, log |residual| has the mean log sigma - 0.635
+            z = self.quantile_residuals(rows, arguments, np.random.default_rng(0))
+            return np.log(abs(z) + 1e-12) + 0.635
+        misses = super().working_residuals(rows, arguments, argument)
+        return None if misses is None else np.where(np.ravel(rows.censored), np.nan, misses)
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        count = np.count_nonzero(rows.censored)
+        return super().describe(response, rows) + f"; {count} rows are censored" * bool(count)
+
+    def remedies(self, rows: Observations) -> list[str]:
+        nearly_all = np.mean(rows.censored != 0) > 0.9
+        return ["use fewer terms, since nearly all rows are censored"] if nearly_all else []

@@ -1,0 +1,178 @@
+"""Ordered categories. The chance of at most level k is logistic(thresholds[k] - eta)."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit, log_expit, logit
+
+from kmpjax._warnings import DataWarning, warn
+from kmpjax.data import levels, limits
+from kmpjax.families.base import AbstractFamily, Arguments, Observations, Standardised
+from kmpjax.families.parameters import IDENTITY, LOG, Parameter, normal_prior
+from kmpjax.formula.frame import Columns, Covariate, evaluate
+from kmpjax.formula.syntax import Expression
+
+_MOST_LEVELS = 30  # all the gaps between thresholds share one path
+
+
+class _OrdinalLaw(NamedTuple):
+    values: np.ndarray
+    edges: np.ndarray  # (levels + 1, ...): the thresholds, between two infinities
+    eta: np.ndarray
+
+    def _edge(self, y: np.ndarray, side: Any) -> np.ndarray:
+        return np.take_along_axis(self.edges, np.searchsorted(self.values, y, side)[None], 0)[0]
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        return expit(self._edge(y, "right") - self.eta)
+
+    def logpmf(self, y: np.ndarray) -> np.ndarray:
+        low, high = self._edge(y, "left"), self._edge(y, "right")
+        return (
+            log_expit(high - self.eta) + log_expit(self.eta - low) + np.log(-np.expm1(low - high))
+        )
+
+    def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
+        latent = self.eta + random_state.logistic(size=size)
+        return self.values[sum(latent > edge for edge in self.edges[1:-1])]
+
+
+@dataclass(frozen=True)
+class Ordinal(AbstractFamily, name="ordinal"):
+    """The arguments after eta are the log gaps between the thresholds, and then the middle one.
+
+    The sampler holds that at zero, and has an intercept, which moves together with the terms.
+    """
+
+    needs, discrete, suggested = "whole numbers, or ordered categories", True, False
+
+    predicts = "chance of each level"
+
+    count: int = 2  # of the levels
+    anchored: bool = True  # whether the middle threshold is zero
+    values: tuple[float, ...] = field(default=(), compare=False)  # of y, once it has been read
+    labels: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def arguments(self) -> tuple[Parameter, ...]:
+        prior = normal_prior(np.log(4 / self.count), 1.5)
+        gaps = (Parameter(f"gap {k}", LOG, prior) for k in range(1, self.count - 1))
+        middle = [] if self.anchored else [Parameter("middle", IDENTITY)]
+        return (
+            Parameter("mean", IDENTITY._replace(name="logit", linear=False), coupled=True),
+            *gaps,
+            *middle,
+        )
+
+    @functools.cached_property
+    def parameters(self) -> tuple[str, ...]:
+        """The thresholds are one vector, for which nothing can be asked."""
+        return ()
+
+    def read_response(self, expression: Expression, columns: Columns) -> Covariate:
+        """A declared level keeps its place, even with no rows."""
+        column = evaluate(expression, columns)
+        if column.kind != "text" and column.levels is None:
+            return super().read_response(expression, columns)
+        if column.levels is None or column.order == "arbitrary":
+            raise ValueError(
+                f"The ordinal family needs the order of the labels in {column.name}. Make it an "
+                "ordered categorical column, or use integers."
+            )
+        response, declared = Covariate.of(expression, columns), map(levels.label, column.levels)
+        return response._replace(
+            variable=dataclasses.replace(response.variable, levels=(*declared,))
+        )
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return np.isin(y, self.values) if self.values else y % 1 == 0
+
+    def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
+        seen = np.unique(rows.y)
+        if len(seen) < 2:
+            raise ValueError(
+                f"{response.text} is the same in every row, so it has no order to fit."
+            )
+        values = np.arange(len(response.levels)) if response.levels else seen
+        limits.check_count(len(values), _MOST_LEVELS, f"levels in {response.text}", "Merge some.")
+        labels = response.levels or tuple(map(levels.label, values))
+        if 1 in np.diff(values) and len(skipped := values[:-1][np.diff(values) > 1]):
+            warn(
+                f"{response.text} has no rows at {skipped[0] + 1:g}, so its levels are "
+                f"{list(labels)}. To keep an empty level, make it an ordered categorical column.",
+                DataWarning,
+            )
+        return self.changed(count=len(values), values=tuple(map(float, values)), labels=labels)
+
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        ranks = 1.0 * np.searchsorted(self.values, rows.y)
+        return super().standardise(rows._replace(y=ranks), offset)
+
+    @property
+    def _middle(self) -> int:
+        return (self.count - 1) // 2
+
+    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        counts = np.bincount(rows.y.astype(int), rows.weights, self.count) + 0.5
+        thresholds = logit(np.cumsum(counts)[:-1] / counts.sum())
+        return [-thresholds[self._middle] - offset.mean(), *np.log(np.diff(thresholds))]
+
+    def identified(self, constants: list[np.ndarray]) -> tuple[Self, list[np.ndarray]]:
+        intercept, *gaps = constants
+        return self.changed(anchored=False), [np.zeros_like(intercept), *gaps, -intercept]
+
+    def _thresholds(self, xp: Any, others: Sequence[Any]) -> list[Any]:
+        sums = [0.0]
+        for log_gap in others[: self.count - 2]:
+            sums.append(sums[-1] + xp.exp(log_gap))
+        return [a - sums[self._middle] + (0 if self.anchored else others[-1]) for a in sums]
+
+    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        """`rows.y` holds ranks."""
+        thresholds = self._thresholds(jnp, others)
+        at = lambda first: sum((rows.y == k) * a for k, a in enumerate(thresholds, first))
+        below = jnp.where(rows.y < self.count - 1, jax.nn.softplus(eta - at(0)), 0)
+        above = jnp.where(rows.y > 0, jax.nn.softplus(at(1) - eta), 0)
+        widths = (jnp.log(-jnp.expm1(-jnp.exp(log_gap))) for log_gap in others[: self.count - 2])
+        return rows.weights * sum(
+            ((rows.y == k) * a for k, a in enumerate(widths, 1)), -below - above
+        )
+
+    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> _OrdinalLaw:
+        edges = np.broadcast_arrays(np.full((1, 1), -np.inf), *self._thresholds(np, others), np.inf)
+        return _OrdinalLaw(np.array(self.values), np.array(edges), eta)
+
+    def _chance(self, k: int, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        edges = [-np.inf, *self._thresholds(np, others), np.inf]
+        return expit(edges[k + 1] - eta) - expit(edges[k] - eta)
+
+    @property
+    def outcomes(self) -> Mapping[str, Callable[..., np.ndarray]]:
+        return {label: functools.partial(self._chance, k) for k, label in enumerate(self.labels)}
+
+    def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        """Of the levels' numbers."""
+        steps = zip(np.diff(self.values), self._thresholds(np, others), strict=True)
+        return sum((step * expit(eta - at) for step, at in steps), np.array(self.values[0]))
+
+    def saturated(self, rows: Observations) -> None:
+        return None
+
+    def working_residuals(self, rows: Observations, arguments: Arguments, argument: int) -> None:
+        return None
+
+    def reported(self, auxiliary: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
+        return {"thresholds": np.dstack(self._thresholds(np, list(auxiliary.values())))}
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        return f"ordinal family, cumulative logit link; the levels are {' < '.join(self.labels)}"
+
+    def remedies(self, rows: Observations) -> list[str]:
+        return []

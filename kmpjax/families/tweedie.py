@@ -1,0 +1,140 @@
+"""Amounts that may be exactly zero: a Poisson count of gamma amounts.
+
+The variance is dispersion * mean**power / weight. The density is Dunn and Smyth's series (2005).
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import expit, gammainc, gammaln
+
+from kmpjax.families.base import Arguments, Observations, Rescaling, Standardised, Value
+from kmpjax.families.bases import PrecisionWeighted, log_rate
+from kmpjax.families.numerics import stirling_error
+from kmpjax.families.parameters import LOG, Link, Parameter, normal_prior
+from kmpjax.formula.frame import Covariate
+from kmpjax.results.bands import Band
+
+# Near either end the law turns into a lattice or a gamma law, where the series fails.
+_LEAST_POWER, _POWER_RANGE = 1.01, 0.98
+_TERMS, _BEFORE = 32, 14  # of the series, and of them before its peak. They give about 8 digits.
+
+
+def _power(value: Any) -> Any:
+    sigmoid = jax.nn.sigmoid if isinstance(value, jax.Array) else expit
+    return _LEAST_POWER + _POWER_RANGE * sigmoid(value)
+
+
+def _half_deviance(rows: Observations, eta: Any, *others: Any) -> Any:
+    xp, power, positive = eta.__array_namespace__(), _power(others[1]), rows.y > 0
+    log_y = xp.where(positive, xp.log(xp.where(positive, rows.y, 1)), eta)
+    high, low = (xp.expm1(order * (eta - log_y)) / order for order in (2 - power, 1 - power))
+    miss = xp.where(positive, high - low, 1 / (2 - power))
+    return rows.weights * xp.exp((2 - power) * log_y - others[0]) * miss
+
+
+def _log_series(rows: Observations, *others: Any) -> Any:
+    """The log of y times its density where it is the mean. A wide peak is summed in strides."""
+    xp, power, positive = others[0].__array_namespace__(), _power(others[1]), rows.y > 0
+    shape, log_y = (2 - power) / (power - 1), xp.log(xp.where(positive, rows.y, 1))
+    peak = rows.weights * xp.exp((2 - power) * log_y - others[0]) / (2 - power)
+    stride = xp.maximum(xp.floor(xp.sqrt(peak / (1 + shape)) / 1.2), 1)
+    steps = np.arange(_TERMS, dtype=peak.dtype).reshape(-1, *[1] * peak.ndim)
+    counts = xp.maximum(xp.round(peak) - _BEFORE * stride, 1) + stride * steps
+    divergence = counts * xp.log1p((counts - peak) / peak) - (counts - peak)
+    terms = -(1 + shape) * divergence - stirling_error(counts) - stirling_error(counts * shape)
+    top = terms.max(0)
+    total = top + xp.log(xp.exp(terms - top).sum(0) * stride * xp.sqrt(shape) / (2 * np.pi))
+    return xp.where(positive, total, 0)
+
+
+class _CompoundLaw(NamedTuple):
+    rate: np.ndarray  # of the count
+    shape: np.ndarray  # of each amount
+    scale: np.ndarray
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Below zero it tails off, so that a search for a quantile meets no jump."""
+        rate, shape, scale = self
+        stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 1.2), 1)
+        first = np.maximum(np.floor(rate - 6 * rate**0.5), 1)
+        total = np.exp(np.minimum(y, 0) / (shape * scale) - rate)
+        for step in range(int(((rate + 6 * rate**0.5 + 8 - first) / stride).max())):
+            count = first + step * stride
+            chance = stride * np.exp(count * np.log(rate) - rate - gammaln(count + 1))
+            total = total + chance * gammainc(count * shape, np.maximum(y, 0) / scale)
+        return total
+
+    def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
+        counts = random_state.poisson(self.rate.clip(None, 1e18), size)
+        return random_state.gamma(counts * self.shape, self.scale)
+
+
+@dataclass(frozen=True)
+class Tweedie(PrecisionWeighted, name="tweedie"):
+    """The sampler's y has a mean of one, or else the dispersion would swing with the power."""
+
+    arguments = (
+        Parameter("mean", LOG),
+        Parameter("dispersion", LOG, normal_prior(0, 5), edf_score=0.5, coupled=True),
+        Parameter("power", Link("logit(power - 1)", _power), normal_prior(0, 1.5), linear_sd=1.0),
+    )
+    needs = "numbers of at least 0"
+    advice: ClassVar[Mapping[str, str]] = {
+        "uneven": 'Give the dispersion a formula, such as formulas={{"dispersion": "~ {}"}}.'
+    }
+    interval_draws = 100
+
+    one_power: bool = field(default=True, compare=False)  # if not, y must keep its units
+
+    def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
+        if not rows.y.any():
+            raise ValueError(f"{response.text} is zero in every row, so it has no amounts to fit.")
+        return self.changed(one_power=2 not in modelled)
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return y >= 0
+
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        unit = np.average(rows.y, weights=rows.weights) if self.one_power else 1.0
+        typical = np.median(rows.weights)
+        rescalings = [Rescaling(np.log(unit)), Rescaling(np.log(typical)), Rescaling()]
+        rows = rows._replace(y=rows.y / unit, weights=rows.weights / typical)
+        return Standardised(rows, offset, rescalings)
+
+    def unstandardise(self, constants: list[Value], rescalings: Sequence[Rescaling]) -> list[Value]:
+        eta, log_dispersion, power = super().unstandardise(constants, rescalings)
+        return [eta, log_dispersion + (2 - _power(power)) * rescalings[0].centre, power]
+
+    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        return [log_rate(rows, offset), np.log(rows.y.mean()) / 2, 0.0]
+
+    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        return -_half_deviance(rows, eta, *others)
+
+    def log_normaliser(self, rows: Observations, *others: Array) -> Array:
+        return _log_series(rows, *others)
+
+    def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        series = _log_series(rows, *map(np.asarray, others))
+        return series - np.log(np.where(rows.y > 0, rows.y, 1)) - _half_deviance(rows, eta, *others)
+
+    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> _CompoundLaw:
+        mean, power = self.mean(eta), _power(others[1])
+        rate = rows.weights * mean ** (2 - power) * np.exp(-others[0]) / (2 - power)
+        shape = (2 - power) / (power - 1)
+        return _CompoundLaw(rate, shape, mean / (rate * shape))
+
+    def interval(self, rows: Observations, arguments: Arguments, level: float) -> Band:
+        return Band(*(a.clip(0) for a in super().interval(rows, arguments, level)))
+
+    def ranks(self, rows: Observations, law: Any) -> tuple[np.ndarray, np.ndarray]:
+        high = law.cdf(rows.y)
+        return np.where(rows.y > 0, high, 0), high
+
+    def saturated(self, rows: Observations) -> np.ndarray:
+        return np.log(rows.y + 1e-300)

@@ -1,0 +1,146 @@
+"""A random curve for each level, with its intercept and its slope: `(s(t) | g)`."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import eigh
+
+from kmpjax.data.arguments import check_derivative
+from kmpjax.formula.frame import Covariate, Values
+from kmpjax.formula.syntax import Grouped, Special, TermSyntax
+from kmpjax.results.storage import Fields
+from kmpjax.terms.base import Term, confounded
+from kmpjax.terms.effects import ByGroup, EffectsPart, by_level, same_groups
+from kmpjax.terms.panel import Panel
+from kmpjax.terms.part import Part
+from kmpjax.terms.rows import SparseRows
+from kmpjax.terms.scope import Scope
+from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
+from kmpjax.terms.smooth.syntax import SmoothSyntax
+from kmpjax.terms.smooth.term import first_margin
+
+_EFFECTS = 10  # of a level, by default, as in mgcv. A move costs their cube.
+_MOST_K = 20
+
+
+def _modes(margin: Margin) -> tuple[np.ndarray, np.ndarray]:
+    """The splines of a constant, any line, and ever rougher curves; and those curves' frequencies.
+
+    They are orthogonal where the cells lie, and have sd one there. The line has slope one.
+    """
+    cells, (low, high, *_) = margin.cells, margin.axis
+    t = cells.at((np.arange(count := 8 * len(cells.widths)) + 0.5) / count)
+    values, bends = cells.splines(t), cells.splines(t, 2)
+    stiffness, modes = eigh(bends.T * cells.widths.repeat(8) @ bends, values.T @ values / count)
+    simple = np.ones((count, 1)) if cells.periodic else np.c_[t**0, (t - t.mean()) * (high - low)]
+    first = simple.shape[1]
+    modes[:, :first] = np.linalg.lstsq(values, simple)[0]
+    modes[:, first:] *= np.sign(values[0] @ modes[:, first:] + 1e-9)
+    return modes, (stiffness[first:] / stiffness[first]) ** 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class RandomCurves(ByGroup, kind="random_curves"):
+    """A level's effects are its mean, its slope, and the amounts of some modes."""
+
+    example = "(s(t) | g)"
+
+    margin: Margin
+    modes: np.ndarray = field(repr=False)  # (splines, effects)
+
+    @classmethod
+    def identity(cls, syntax: TermSyntax) -> Hashable | None:
+        if not (
+            isinstance(syntax, Grouped) and any(isinstance(e, Special) for e in syntax.effects)
+        ):
+            return None
+        curve = SmoothSyntax.read(syntax.effects[0])
+        alone = syntax.intercept and len(syntax.effects) == 1
+        if not (alone and curve and len(curve.arguments) == 1 and not (curve.by or curve.shape)):
+            raise syntax.place.error(
+                "A random curve is (s(t) | g), with only K or period as options. It holds each "
+                "level's intercept and slope."
+            )
+        if (curve.K or 0) > _MOST_K:
+            raise syntax.place.error(f"The limit of K in a random curve is {_MOST_K}.")
+        return curve.arguments, curve.period, syntax.group
+
+    @classmethod
+    def expand(cls, written: list[Any], scope: Scope) -> Iterator[Self]:
+        for syntax in written:
+            curve, group = SmoothSyntax.read(syntax.effects[0]), scope.covariate(syntax.group)
+            assert curve is not None
+            t = scope.covariate(curve.arguments[0], numeric=True)
+            K = curve.K or _EFFECTS - 3 * (not curve.period)
+            margin = first_margin(curve, syntax.text, t, scope.values[t], slice(None), K)
+            term = cls(group, margin, _modes(margin)[0])
+            term.check_levels()
+            if len(group.levels) == len(scope.values[group]):
+                scope.family.check_saturated(term.name)
+            yield term
+
+    @property
+    def name(self) -> str:
+        return f"({self.labels[-1]} | {self.group.text})"
+
+    @property
+    def labels(self) -> list[str]:
+        t = self.margin.covariate.text
+        return ["intercept", *[t] * (not self.margin.cells.periodic), f"s({t})"]
+
+    @property
+    def entries(self) -> int:
+        return len(self.modes)
+
+    @property
+    def axes(self) -> tuple[Covariate, ...]:
+        return (self.margin.covariate,)
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return *self.axes, self.group
+
+    def columns(self, values: Values, dtype: str, order: int = 0) -> np.ndarray:
+        return self.margin.rows(values[self.margin.covariate], dtype, order).matrix @ self.modes
+
+    def derivative(self, orders: Any) -> Callable[[Values, str], SparseRows]:
+        (order,), count = check_derivative(orders, 1, MOST_DERIVATIVE), len(self.group.levels)
+        return lambda values, dtype: by_level(
+            values[self.group], self.columns(values, dtype, order), count
+        )
+
+    def outside(self, values: Values) -> np.ndarray:
+        return self.margin.outside(values[self.margin.covariate])
+
+    def partition(self, values: Values) -> np.ndarray:
+        return values[self.group]
+
+    def check_against(self, other: Term, values: Values) -> None:
+        slopes = [values[g] for g in other.groups if self.margin.covariate in other.covariates]
+        for theirs in (other.partition(values), *slopes):
+            if theirs is not None and same_groups(theirs, values[self.group]):
+                why = "a random curve holds each level's intercept and slope"
+                raise confounded([other.name, self.name], why)
+
+    def part(self, values: Values, dtype: str) -> Part:
+        columns, (_, frequencies) = self.columns(values, dtype), _modes(self.margin)
+        scales = np.ones(self.entries)
+        if not self.margin.cells.periodic:
+            scales[1] = 1 / columns[:, 1].std()
+        return EffectsPart.of(values[self.group], columns, np.diag(scales), np.log(frequencies))
+
+    def plot(self, panel: Panel) -> None:
+        t, axis = self.margin.covariate, self.margin.axis
+        start = panel.fitted[t].min()
+        self.plot_lines(panel, t, np.linspace(start, start + axis.high - axis.low, 100))
+
+    def pack(self, number: Callable[[Covariate], int]) -> Fields:
+        margin = self.margin.pack(number)
+        return {"group": number(self.group), "margin": margin, "modes": self.modes.tolist()}
+
+    @classmethod
+    def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> Self:
+        margin = Margin.unpack(fields["margin"], covariates)
+        return cls(covariates[fields["group"]], margin, np.array(fields["modes"], float))
