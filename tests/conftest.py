@@ -90,7 +90,7 @@ def fixed_paths(monkeypatch):
     """Threads and vmap take paths of one short length, so that they agree to rounding."""
     build = target.build
 
-    def kernel(method, marginal, needs):
+    def kernel(method, marginal, demands):
         return Collapsed(marginal, 1, 2)
 
     def fixed(model, options, config):

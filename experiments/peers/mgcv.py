@@ -14,6 +14,7 @@ ADAPTIVE = 'gam(y ~ s(x, k=40, bs="ad"), data=data, method="REML")'
 PLAIN = 'gam(y ~ s(x, k=40), data=data, method="REML")'
 LARGE = "bam(y ~ s(x, k=40), data=data, discrete=TRUE)"
 TENSOR = 'gam(y ~ te(x1, x2, k=10), data=data, method="REML")'
+LINK = "predict(model, test, se.fit=TRUE)"
 
 
 class Fit(NamedTuple):
@@ -23,11 +24,11 @@ class Fit(NamedTuple):
 
 
 @functools.cache
-def available() -> bool:
-    command = ["Rscript", "-e", "library(mgcv)"]
+def available(package: str = "mgcv") -> bool:
+    command = ["Rscript", "-e", f"library({package})"]
     found = shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
     if not found:
-        print("mgcv is missing, so its rows are skipped. On Debian: apt-get install r-cran-mgcv")
+        print(f"{package} is missing, so its rows are skipped. Debian calls it r-cran-{package}.")
     return bool(found)
 
 
@@ -46,8 +47,8 @@ def fit(call: str, problems: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]
     return [Fit(v[1 : len(v) // 2 + 1], v[len(v) // 2 + 1 :], v[0]) for v in outputs]
 
 
-def fit_frames(call: str, problems: Sequence[tuple[Any, Any]]) -> list[Fit]:
-    """Fit each pair of pandas frames, (training, new). Results are on the link scale."""
+def fit_frames(call: str, problems: Sequence[tuple[Any, Any]], answer: str = LINK) -> list[Fit]:
+    """Fit each pair of pandas frames, (training, new). `answer` is R code in `model` and `test`."""
     import pandas as pd
 
     with tempfile.TemporaryDirectory() as name:
@@ -55,6 +56,6 @@ def fit_frames(call: str, problems: Sequence[tuple[Any, Any]]) -> list[Fit]:
             train.to_csv(Path(name, f"train{i}.csv"), index=False)
             new.to_csv(Path(name, f"test{i}.csv"), index=False)
         script = Path(__file__).with_name("mgcv_frames.R")
-        subprocess.run(["Rscript", str(script), name, call], check=True)
+        subprocess.run(["Rscript", str(script), name, call, answer], check=True)
         found = [pd.read_csv(Path(name, f"out{i}.csv")) for i in range(len(problems))]
     return [Fit(f["mean"].to_numpy(), f["sd"].to_numpy(), f["seconds"][0]) for f in found]

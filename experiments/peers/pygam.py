@@ -66,3 +66,13 @@ def fit(model: Model, train: pd.DataFrame, new: pd.DataFrame) -> Fit:
     found = found.gridsearch(X[:n], train["y"].to_numpy() - offset[:n], progress=False)
     seconds, (lower, upper) = time.perf_counter() - start, found.confidence_intervals(X[n:]).T
     return Fit(found.predict(X[n:]) + offset[n:], (upper - lower) / 3.92, seconds)
+
+
+def increasing(frame: pd.DataFrame) -> Fit:
+    """y against the column a."""
+    import pygam
+
+    X, start = frame[["a"]].to_numpy(), time.perf_counter()
+    found = pygam.LinearGAM(pygam.s(0, n_splines=20, constraints="monotonic_inc"))
+    mean = found.gridsearch(X, frame["y"].to_numpy(), progress=False).predict(X)
+    return Fit(mean, np.nan * mean, time.perf_counter() - start)

@@ -79,7 +79,9 @@ class Series(NamedTuple):
     def allows_negative(self, values: Values) -> bool:
         """A negative rho has a power only for whole steps."""
         gaps = self.links(values, self.unit).gaps
-        return bool(abs(self.spacing / self.unit - 1) < 1e-9 and abs(gaps - gaps.round()).max() < 1e-6)
+        return bool(
+            abs(self.spacing / self.unit - 1) < 1e-9 and abs(gaps - gaps.round()).max() < 1e-6
+        )
 
     def describe(self) -> str:
         step = "1"

@@ -113,7 +113,7 @@ class AdditiveRecipe(Recipe):
             "family": family.name,
             "family's options": family.options,
             "correlation": specification.correlation and specification.correlation.text,
-            "priors": specification.priors.texts,
+            "priors": sorted(specification.priors.texts.items()),
             "family's values": family.fingerprint(),
             "missing": self._estimator.missing,
         }

@@ -29,11 +29,9 @@ def stirling_error(x: Any) -> Any:
     xp = x.__array_namespace__()
     small = xp.minimum(x, 8)
     steps = functools.reduce(xp.multiply, (small + i for i in range(1, 8)))
-    carried = (small + 7.5) * xp.log(small + 8) - (small + 0.5) * xp.log(small) - xp.log(steps) - 8
-    inverse = 1 / xp.where(x < 8, small + 8, x)
-    series = inverse * (
-        1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680))
-    )
+    carried = (small + 0.5) * xp.log(1 + 8 / small) + xp.log((small + 8) ** 7 / steps) - 8
+    square = (inverse := 1 / xp.where(x < 8, small + 8, x)) ** 2
+    series = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
     return series + xp.where(x < 8, carried, 0)
 
 

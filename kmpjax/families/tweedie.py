@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import expit, gammainc, gammaln
@@ -21,7 +22,7 @@ from kmpjax.results.bands import Band
 
 # Near either end the law turns into a lattice or a gamma law, where the series fails.
 _LEAST_POWER, _POWER_RANGE = 1.01, 0.98
-_TERMS, _BEFORE = 32, 14  # of the series, and of them before its peak. They give about 8 digits.
+_TERMS, _BEFORE = 24, 10  # of the series, and of them before its peak. They give about 7 digits.
 
 
 def _power(value: Any) -> Any:
@@ -37,19 +38,47 @@ def _half_deviance(rows: Observations, eta: Any, *others: Any) -> Any:
     return rows.weights * xp.exp((2 - power) * log_y - others[0]) * miss
 
 
+def _terms(peak: Any, shape: Any) -> tuple[Any, Any, Any]:
+    """The logs of the series' terms, how far past the peak each is, and the stride between them."""
+    xp = peak.__array_namespace__()
+    stride = xp.maximum(xp.floor(1.1 * xp.sqrt(peak / (1 + shape))), 1)
+    first = xp.maximum(xp.round(peak) - _BEFORE * stride, 1)
+    # In the sampler, float32 has as many digits as the sum, and takes a fraction of the time.
+    short = lambda a: xp.asarray(a, np.float32 if xp is jnp else float)
+    strides = short(stride) * short(np.arange(_TERMS).reshape(-1, *[1] * peak.ndim))
+    counts, past = short(first) + strides, short(first - peak) + strides
+    divergence = counts * xp.log1p(past / short(peak)) - past
+    errors = stirling_error(counts) + stirling_error(counts * short(shape))
+    return -short(1 + shape) * divergence - errors, past, stride
+
+
+def _log_sum(peak: Any, shape: Any) -> Any:
+    terms, _, stride = _terms(peak, shape)
+    xp, top = peak.__array_namespace__(), terms.max(0)
+    return top + xp.log(xp.exp(terms - top).sum(0) * stride)
+
+
+_traced_sum = jax.custom_jvp(_log_sum)
+
+
+@_traced_sum.defjvp
+def _slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """One pass over the terms serves every direction."""
+    (peak, shape), ones = primals, jnp.ones_like(primals[1])
+    (terms, past, stride), (slopes, *_) = jax.jvp(lambda a: _terms(peak, a), (shape,), (ones,))
+    sizes = jnp.exp(terms - (top := terms.max(0)))
+    total, by_peak, by_shape = ((sizes * a).sum(0) for a in (1, past, slopes))
+    change = (1 + shape) / peak * by_peak * tangents[0] + by_shape * tangents[1]
+    return top + jnp.log(total * stride), change / total
+
+
 def _log_series(rows: Observations, *others: Any) -> Any:
     """The log of y times its density where it is the mean. A wide peak is summed in strides."""
     xp, power, positive = others[0].__array_namespace__(), _power(others[1]), rows.y > 0
     shape, log_y = (2 - power) / (power - 1), xp.log(xp.where(positive, rows.y, 1))
     peak = rows.weights * xp.exp((2 - power) * log_y - others[0]) / (2 - power)
-    stride = xp.maximum(xp.floor(xp.sqrt(peak / (1 + shape)) / 1.2), 1)
-    steps = np.arange(_TERMS, dtype=peak.dtype).reshape(-1, *[1] * peak.ndim)
-    counts = xp.maximum(xp.round(peak) - _BEFORE * stride, 1) + stride * steps
-    divergence = counts * xp.log1p((counts - peak) / peak) - (counts - peak)
-    terms = -(1 + shape) * divergence - stirling_error(counts) - stirling_error(counts * shape)
-    top = terms.max(0)
-    total = top + xp.log(xp.exp(terms - top).sum(0) * stride * xp.sqrt(shape) / (2 * np.pi))
-    return xp.where(positive, total, 0)
+    total = (_traced_sum if xp is jnp else _log_sum)(peak, shape)
+    return xp.where(positive, total + xp.log(xp.sqrt(shape) / (2 * np.pi)), 0)
 
 
 class _CompoundLaw(NamedTuple):

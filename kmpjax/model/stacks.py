@@ -38,7 +38,7 @@ def _eliminate(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Gaussian elimination turns [A | I] into [L' | inverse of L], one row at a time."""
     xp, d = stack.__array_namespace__(), len(stack)
 
-    def step(rows: AnyArray, j: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def step(rows: AnyArray, j: AnyArray | int) -> tuple[AnyArray, AnyArray]:
         row = rows[j] / xp.sqrt(rows[j, j])
         return rows - row[:d, None] * row, row
 

@@ -1,10 +1,12 @@
 """Small models that the tests share, since each new shape of model is a compilation."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from scipy.special import expit, ndtr
 
 # Each has curves of the least capacity, under eight linear columns, and at most 128 rows.
+_CURVE = "y ~ s(a, K=21) + b + g"
 _CURVES = "y ~ s(a, K=21) + s(b, K=21) + g"
 SHAPES = {
     "gaussian": {"formula": f"{_CURVES} + (1 | site) + (0 + a | site) + (1 | block)"},
@@ -27,7 +29,30 @@ SHAPES = {
     },
     "correlated": {"formula": "y ~ s(a, K=21) + (1 + b | site) + (a | block)", "family": "poisson"},
     "surface": {"formula": "y ~ s(a, b, K=3)"},
+    "interaction": {"formula": "y ~ a + b + ti(a, b, K=2)"},
+    "random curves": {"formula": "y ~ s(a, K=21) + (s(a, K=2) | site)"},
+    "crossed": {"formula": "y ~ s(a, K=21) + (1 | site) + (1 | block)", "family": "poisson"},
+    "series": {"formula": "y ~ s(a, K=21) + (1 | site)", "correlation": "ar1(day | site)"},
+    "uneven times": {"formula": "y ~ s(a, K=21) + (1 | block)", "correlation": "ar1(b)"},
+    "tweedie": {"formula": _CURVE, "family": "tweedie"},
+    "ordinal": {"formula": _CURVE, "family": "ordinal"},
+    "quantile": {"formula": _CURVE, "family": "quantile", "quantile": 0.8},
+    "censored": {"formula": _CURVE, "censored": "side"},
+    "probit": {"formula": _CURVE, "family": "binomial", "link": "probit"},
+    "cloglog": {"formula": _CURVE, "family": "binomial", "link": "cloglog"},
+    "log": {"formula": _CURVE, "link": "log"},
+    "priors": {"formula": _CURVE, "priors": {"sigma": dist.LogNormal(-0.5, 0.3)}},
 }
+
+
+def data_of(case, n, seed=0):
+    arguments = SHAPES[case]
+    frame = data(n, arguments.get("family"), seed)
+    if "censored" in arguments:
+        return frame.assign(side=frame.y > 0.8, y=frame.y.clip(None, 0.8))
+    if case == "log":
+        return frame.assign(y=np.exp(frame.eta) + frame.y - frame.eta)
+    return frame
 
 
 def data(n, family=None, seed=0):
@@ -44,9 +69,12 @@ def data(n, family=None, seed=0):
         "negative_binomial": lambda: rng.poisson(rng.gamma(3, np.exp(eta) / 3)),
         "beta": lambda: rng.beta(20 * expit(eta), 20 * expit(-eta)),
         "gamma": lambda: rng.gamma(5, np.exp(eta) / 5),
+        "tweedie": lambda: rng.gamma(rng.poisson(2 * np.exp(eta / 2)), np.exp(eta / 2) / 2),
+        "ordinal": lambda: np.digitize(eta + rng.logistic(size=n), [-1, 0.3, 1.5]),
+        "quantile": lambda: eta + 0.3 * (rng.exponential(size=n) - np.log(5)),
     }[family and family.removeprefix("zero_inflated_")]()
     if family and family.startswith("zero"):
         y *= rng.random(n) > 0.25
-    return pd.DataFrame(
-        {"a": a, "b": b, "g": g, "site": site, "block": rng.permutation(n) % 4, "eta": eta, "y": y}
-    )
+    columns = {"a": a, "b": b, "g": g, "site": site, "block": rng.permutation(n) % 4}
+    frame = pd.DataFrame(columns | {"eta": eta, "y": y})
+    return frame.assign(day=(visit := frame.groupby("site").cumcount()) + visit // 3)

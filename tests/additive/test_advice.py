@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from scipy.special import expit
 
 import kmpjax as kmp
@@ -26,7 +27,7 @@ def reports(y, formula="y ~ s(x, K=21)", **options):
 
 def advised(text):
     """The arguments that a report gives."""
-    options = dict(re.findall(r'(family|sigma)="([^"]+)"', text))
+    options = dict(re.findall(r'(family|sigma|correlation)="([^"]+)"', text))
     formulas = dict(re.findall(r'formulas=\{"(\w+)": "([^"]+)"', text))
     return options | ({"formulas": formulas} if formulas else {})
 
@@ -66,5 +67,13 @@ def test_an_intercept_for_each_row_ends_binomial_overdispersion():
 
 def test_the_missing_season_ends_autocorrelation():
     y = rng.normal(F + np.sin(2 * np.pi * X / 0.02), 0.5)
-    assert "Add the season" in reports(y)
+    assert "season" in reports(y)
     assert not reports(y, "y ~ s(x, K=21) + s(x, period=0.02)")
+
+
+def test_correlated_noise_ends_it_too():
+    formula, noise = "y ~ s(row, K=21)", lfilter([0.6], [1, -0.8], rng.normal(size=N))
+    assert advised(reports(y := np.sin(DATA.row / 60) + noise, formula)) == {
+        "correlation": "ar1(row)"
+    }
+    assert not reports(y, formula, correlation="ar1(row)")

@@ -14,32 +14,76 @@ from scipy.special import logit
 import kmpjax as kmp
 from kmpjax.families.base import FAMILIES, Observations
 from kmpjax.sklearn import GAMClassifier
-from tests.additive import cases, dense
+from tests.additive import cases, dense, laws
 
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 
 
+LAWFUL = {name: family for name, family in FAMILIES.items() if family.has_law} | {
+    "ordinal": FAMILIES["ordinal"].changed(count=4, values=(0.0, 1.0, 2.0, 3.0)),
+    "probit": FAMILIES["binomial"].configured("probit"),
+    "cloglog": FAMILIES["binomial"].configured("cloglog"),
+    "log": FAMILIES["gaussian"].configured("log"),
+}
+
+
 def simulated(name, size=1.0):
     """A family, 50 responses, and 40 draws of its arguments."""
-    rng, family = np.random.default_rng(0), FAMILIES[name]
+    rng, family = np.random.default_rng(0), LAWFUL[name]
     eta = np.log(size) + rng.normal(size=(50, 40)) / 3
-    arguments = [eta, *(1 + rng.normal(size=(len(family.parameters), 1, 40)) / 3)]
-    weights = rng.uniform(0.5, 2, (50, 1))
-    rows = Observations(
-        0, weights / family.repeats(weights), rng.integers(1, 9, (50, 1)) ** (name == "binomial")
-    )
+    arguments = [eta, *(1 + rng.normal(size=(len(family.arguments) - 1, 1, 40)) / 3)]
+    weights, trials = rng.uniform(0.5, 2, (50, 1)), rng.integers(1, 9, (50, 1))
+    rows = Observations(0, weights / family.repeats(weights), trials ** ("trials" in family.sides))
     return family, rows._replace(y=family.simulate(rows, arguments, rng)[:, :1]), arguments
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.brief
+@pytest.mark.parametrize("name", LAWFUL)
 def test_the_samplers_likelihood_is_scipys_and_its_prior_is_as_stated(name, x64):
     family, rows, arguments = simulated(name)
     seen = rows._replace(y=logit(rows.y)) if name == "beta" else rows
     ours = jax.jit(family.log_likelihood)(seen, *arguments)
+    ours = np.asarray(ours) + family.log_normaliser(seen, *arguments[1:])
     np.testing.assert_allclose(np.ptp(ours - family.log_density(rows, *arguments), 1), 0, atol=1e-8)
     u = np.linspace(-3, 3, 7)
-    for parameter, prior in zip(family.arguments[1:], dense.PRIORS.get(name, []), strict=True):
+    for parameter, prior in zip(family.arguments[1:], laws.LAWS[name].priors, strict=True):
         assert np.ptp(parameter.log_prior(u) - prior.log_prob(u)) < 1e-10
+
+
+@pytest.mark.brief
+@pytest.mark.parametrize("name", ["gaussian", "student"])
+def test_a_censored_row_has_the_chance_of_its_tail(name, x64):
+    family, rows, arguments = simulated(name)
+    side = np.resize([1.0, -1.0], (50, 1))
+    rows = rows._replace(y=rows.y * np.geomspace(0.1, 8, 50)[:, None], censored=side)
+    law = family.law(rows, *arguments)
+    expected, family = (
+        np.where(side > 0, law.logsf(rows.y), law.logcdf(rows.y)),
+        family.changed(censoring=True),
+    )
+    np.testing.assert_allclose(
+        jax.jit(family.log_likelihood)(rows, *arguments), expected, 1e-6, 1e-5
+    )
+    np.testing.assert_allclose(family.log_density(rows, *arguments), expected, atol=1e-9)
+
+
+@pytest.mark.brief
+def test_the_samplers_tweedie_series_and_its_slopes_are_those_of_float64(x64):
+    y, at = np.geomspace(1e-4, 1e5, 30), np.random.default_rng(0).normal(0, 2, (2, 30))
+    series = lambda at: FAMILIES["tweedie"].log_normaliser(Observations(y, 1, 1), *at)
+    steps = 1e-4 * np.eye(2)[..., None]
+    value, slopes = jax.jit(jax.vmap(lambda step: jax.jvp(series, (at,), (step + 0 * at,))))(steps)
+    np.testing.assert_allclose(value[0], series(at), 1e-5, 1e-5)
+    differences = [(series(at + step) - series(at - step)) / 2 for step in steps]
+    np.testing.assert_allclose(slopes, differences, 1e-3, 1e-8)
+
+
+def test_tweedies_density_is_that_of_mgcv(reference):
+    y, mean, power, dispersion, expected = np.array(reference("tweedie")).T
+    arguments = np.log(mean), np.log(dispersion), logit((power - 1.01) / 0.98)
+    assert expected.min() < -1000
+    ours = FAMILIES["tweedie"].log_density(Observations(y, 1, 1), *arguments)
+    np.testing.assert_allclose(ours, expected, 1e-8, 1e-5)
 
 
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial", "gamma"])
@@ -50,7 +94,7 @@ def test_float32_holds_the_likelihood_of_counts_near_a_million(name):
     assert np.ptp(jax.jit(family.log_likelihood)(rows, eta, *others) - exact, axis=1).max() < 0.01
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", LAWFUL)
 def test_intervals_are_quantiles_of_the_mixture(name):
     family, rows, arguments = simulated(name, 4)
     cdf = lambda y: family.law(rows, *arguments).cdf(y[:, None]).mean(1)
@@ -58,7 +102,8 @@ def test_intervals_are_quantiles_of_the_mixture(name):
         if family.discrete:
             assert ((cdf(end - 1) < share) & (share <= cdf(end))).all()
         else:
-            np.testing.assert_allclose(cdf(end), share, atol=1e-7)
+            np.testing.assert_allclose(cdf(end)[end != 0], share, atol=1e-7)
+            assert (cdf(end)[end == 0] > share).all()
     z = family.quantile_residuals(rows, arguments, np.random.default_rng(1))
     assert stats.kstest(z, "norm").pvalue > 1e-3
 
@@ -74,11 +119,12 @@ def test_intervals_are_quantiles_of_the_mixture(name):
         slow("gamma"),
         slow("zero_inflated_poisson"),
         slow("zero_inflated_negative_binomial"),
+        *map(slow, ("tweedie", "log")),
     ],
 )
 def test_a_default_fit_converges_and_predicts(name):
-    data = cases.data(128, name)
-    model, again = kmp.gam(data=data, **cases.SHAPES[name]), cases.data(128, name, 1)
+    data = cases.data_of(name, 128)
+    model, again = kmp.gam(data=data, **cases.SHAPES[name]), cases.data_of(name, 128, 1)
     assert model.diagnostics.rhat <= 1.02
     assert model.diagnostics.ess >= 400
     _, lower, upper = model.band(scale="link")

@@ -3,13 +3,14 @@
 Each surrogate is made from y alone. It is far too flat, so the corrections have work.
 """
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
-from scipy import stats
-from scipy.special import expit, logit
 
 from kmpjax.additive import target as targets
+from kmpjax.additive.pairs import pair
 from kmpjax.additive.pilot import HostLikelihood, fit_pilot, padded_rows
 from kmpjax.additive.sweep.layout import PredictorState
 from kmpjax.mcmc.hmc import HMCConfig
@@ -19,35 +20,10 @@ from kmpjax.runtime.plans import Job
 from kmpjax.runtime.trees import cast, stack
 from kmpjax.terms.part import TermState
 from tests import engine
-from tests.additive import cases, dense
+from tests.additive import cases, dense, laws
 from tests.geweke import Breakable, Switched, assert_invariant
 
 N, STEPS = 30, 20
-DRAW = {
-    "gaussian": lambda rng, eta, s: rng.normal(eta, np.exp(s)),
-    "student": lambda rng, eta, s, d: eta + np.exp(s) * rng.standard_t(1 + np.exp(d), N),
-    "binomial": lambda rng, eta: rng.random(N) < stats.logistic.cdf(eta),
-    "poisson": lambda rng, eta: rng.poisson(np.exp(eta)),
-    "negative_binomial": lambda rng, eta, r: rng.poisson(rng.gamma(np.exp(r), np.exp(eta - r))),
-    "zero_inflated_poisson": lambda rng, eta, z: (
-        DRAW["poisson"](rng, eta) * (rng.random(N) > expit(z))
-    ),
-    "zero_inflated_negative_binomial": lambda rng, eta, r, z: (
-        DRAW["negative_binomial"](rng, eta, r) * (rng.random(N) > expit(z))
-    ),
-    "beta": lambda rng, eta, p: rng.beta(np.exp(p) * expit(eta), np.exp(p) * expit(-eta)),
-    "gamma": lambda rng, eta, a: rng.gamma(np.exp(a), np.exp(eta - a)),
-}
-LOG_SIGMA = lambda rng: np.log(abs(rng.standard_cauchy()))
-AUXILIARY = {
-    "gaussian": lambda rng: [LOG_SIGMA(rng)],
-    "student": lambda rng: [LOG_SIGMA(rng), rng.normal(1.8, 1.3)],
-    "negative_binomial": lambda rng: [rng.normal(2, 2.5)],
-    "zero_inflated_poisson": lambda rng: [rng.normal(-1.4, 2)],
-    "zero_inflated_negative_binomial": lambda rng: [rng.normal(2, 2.5), rng.normal(-1.4, 2)],
-    "beta": lambda rng: [rng.normal(2.5, 3)],
-    "gamma": lambda rng: [rng.normal(1, 5)],
-}
 SCALES = jax.jit(dense.scales)
 
 
@@ -64,12 +40,9 @@ def tamed(model):
 def from_prior(target, layout, rng):
     def term(proposer, prior):
         position, white = rng.normal(size=proposer.coordinates), rng.normal(size=proposer.size)
-        if proposer.width == 2:
-            root = dense.pair_root(prior, position, np)
-            return TermState(position, root, white, {"root": root, "edf": np.float64(0)})
         if not hasattr(prior, "dictionary"):
-            sd = np.float64(dense.random_sd(prior, position[0]))
-            return TermState(position, sd, white, {"sd": sd, "edf": np.float64(0)})
+            root = dense.effects_root(proposer, prior, position, np)
+            return TermState(position, root, white, {"root": root, "edf": np.float64(0)})
         form = rng.choice(3, p=np.exp(prior.log_chances))
         scaled = (
             np.asarray(SCALES(prior.dictionary, prior.log_ceilings, position, form))[:, None]
@@ -99,6 +72,9 @@ def eta_of(design, state):
 
 
 def with_response(model, base, y):
+    if model.links:
+        rows, reference = model.response.rows._replace(y=y), base.predictors[0].reference
+        return base._replace(pairs=pair(*model.designs, rows, model.links, reference))
     if base.rows is None:
         (design,), (predictor,) = model.designs, base.predictors
         surrogate = design.surrogate(np.ones(N), y - design.offset, predictor.reference)
@@ -106,9 +82,11 @@ def with_response(model, base, y):
         return base._replace(
             predictors=(predictor._replace(surrogate=surrogate),), floor=np.float64(floor)
         )
-    y = logit(y) if model.likelihood.family.name == "beta" else y
-    response = HostLikelihood(model.likelihood, model.response.rows._replace(y=y), "float64")
-    coefficients, _, slopes = fit_pilot(response, model.designs, base.auxiliary)
+    rows = model.response.rows._replace(y=y)
+    if getattr(model.likelihood.family, "censoring", False):
+        rows = rows._replace(censored=1.0 * (y == model.response.rows.y.max()))
+    response = HostLikelihood(model.likelihood, rows, "float64")
+    coefficients, _, slopes, *_ = fit_pilot(response, model.designs, base.auxiliary)
     parts = zip(
         base.predictors, model.designs, slopes.weights, slopes.scores, coefficients, strict=False
     )
@@ -121,25 +99,29 @@ def with_response(model, base, y):
 
 def representable(name, y):
     """Leaving data sets out by y alone keeps the test exact. Others are past what a float holds."""
-    low, high = {"gamma": (1e-100, 1e8), "beta": (1e-100, 1 - 1e-10)}.get(name, (-1e8, 1e8))
+    low, high = {"gamma": (1e-100, 1e8), "beta": (-230, 23)}.get(name, (-1e8, 1e8))
     return low < y.min() and y.max() < high
 
 
 def replicate(case, vectorised=False):
     arguments = cases.SHAPES[case]
-    model = tamed(dense.host_model(data=cases.data(N, arguments.get("family")), **arguments))
+    model = tamed(dense.host_model(data=cases.data_of(case, N), **arguments))
     options = run_options(parallel="vmap" if vectorised else "threads")
     sweep, base = targets.build(model, options, HMCConfig(0.75, 12.0))
     likelihood, name = model.likelihood, model.likelihood.family.name
     # Where there is a correction, the control lacks that alone.
     sampler = Breakable(sweep, ("accept",) if base.rows is None else ("keep",))
-    law = jax.jit(lambda y, *values: dense.LAWS[name](*values).log_prob(y))
+    with jax.enable_x64(True):
+        law = laws.law_of(case, model)
+        sample = lambda i, prior: np.asarray(prior.sample(jax.random.key(i), (1000,)))
+        pools = [None, *itertools.starmap(sample, enumerate(law.priors))]
+    log_prob = jax.jit(law.log_prob)
     by_row = jax.jit(likelihood.__call__)
 
     def features(predictors, auxiliary, y):
         etas = list(map(eta_of, model.designs, predictors))
         values = [
-            np.mean(np.asarray(law(y, *likelihood.arguments(etas, auxiliary)))),
+            np.mean(np.asarray(log_prob(y, *likelihood.arguments(etas, auxiliary)))),
             *auxiliary,
             *auxiliary**2,
         ]
@@ -158,15 +140,14 @@ def replicate(case, vectorised=False):
 
     drawn = {}
 
-    def draw(rng):
+    def draw(number, rng):
         predictors = tuple(
-            from_prior(*pair, rng) for pair in zip(base.predictors, sweep.layouts, strict=True)
+            from_prior(*each, rng) for each in zip(base.predictors, sweep.layouts, strict=True)
         )
-        every = [None, *AUXILIARY.get(name, lambda rng: [])(rng)]
-        auxiliary = np.array([every[i] for i in likelihood.auxiliary])
+        auxiliary = np.array([pools[i][number] for i in likelihood.auxiliary])
         eta, *others = likelihood.arguments(map(eta_of, model.designs, predictors), auxiliary)
         with np.errstate(all="ignore"):
-            y = 1.0 * DRAW[name](rng, eta.clip(None, 30), *others)
+            y = 1.0 * law.draw(rng, eta.clip(None, 30), *others)
         if not representable(name, y):
             return None
         return (
@@ -178,7 +159,7 @@ def replicate(case, vectorised=False):
 
     def one(number, rng, broken):
         if number not in drawn:  # the control has the same data
-            drawn[number] = draw(rng), rng.integers(2**32)
+            drawn[number] = draw(number, rng), rng.integers(2**32)
         if drawn[number][0] is None:
             return None
         (predictors, auxiliary, y, target), rng = (
@@ -190,7 +171,7 @@ def replicate(case, vectorised=False):
         state = begun.carry.state._replace(predictors=predictors, auxiliary=auxiliary)
         if base.rows is not None:
             etas = tuple(
-                padded_rows(eta_of(*pair)) for pair in zip(model.designs, predictors, strict=True)
+                padded_rows(eta_of(*each)) for each in zip(model.designs, predictors, strict=True)
             )
             state = state._replace(
                 etas=etas,
@@ -220,7 +201,14 @@ def test_the_joint_law_is_invariant(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.SHAPES)
-def test_it_is_on_many_replicates(case):
+def test_it_is_on_many_replicates(case, crossed_apart):
+    assert_invariant(replicate(case), 600, control=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["crossed"])
+def test_it_is_for_crossed_factors_with_many_rows(case, crossed_apart, monkeypatch):
+    monkeypatch.setattr(targets, "_MOST_DENSE", 0)
     assert_invariant(replicate(case), 600, control=False)
 
 
@@ -232,8 +220,8 @@ def test_it_is_under_vmap(case):
 
 @pytest.mark.parametrize(
     "replicates",
-    [pytest.param(100, marks=pytest.mark.brief), pytest.param(1000, marks=pytest.mark.slow)],
+    [pytest.param(200, marks=pytest.mark.brief), pytest.param(1000, marks=pytest.mark.slow)],
 )
 def test_the_moves_for_many_rows_leave_it_invariant(replicates, monkeypatch):
     monkeypatch.setattr(targets, "_MOST_DENSE", 0)
-    assert_invariant(replicate("binomial"), replicates, control=replicates == 100)
+    assert_invariant(replicate("binomial"), replicates, control=replicates < 1000)

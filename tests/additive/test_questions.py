@@ -184,5 +184,4 @@ def test_the_interval_of_an_average_treatment_effect_covers():
         model = kmp.gam("y ~ s(age, K=21) + arm", data, "binomial", chains=2, draws=200)
         _, lower, upper = model.difference({"arm": ["b"]}, {"arm": ["a"]}, over=data)
         covered.append(lower < np.mean(chance(1) - chance(0)) < upper)
-    print(np.mean(covered))
     assert 0.93 <= np.mean(covered) <= 0.97

@@ -10,7 +10,7 @@ from tests.additive import cases
 
 def fits(case, *routes, **shared):
     arguments = cases.SHAPES[case]
-    data = cases.data(128, arguments.get("family"))
+    data = cases.data_of(case, 128)
     return [
         kmp.gam(data=data, **arguments | shared | route).curves(scale="link") for route in routes
     ]
@@ -19,7 +19,8 @@ def fits(case, *routes, **shared):
 @pytest.mark.brief
 @pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
 @pytest.mark.parametrize(
-    ("case", "dtype"), [("gaussian", "float32"), ("poisson", "float32"), ("beta", "float64")]
+    ("case", "dtype"),
+    [("gaussian", "float32"), ("poisson", "float32"), ("series", "float64")],
 )
 def test_the_first_sweeps_are_those_of_threads(case, dtype, calls, fixed_paths):
     ours, theirs = fits(case, {"parallel": "vmap"}, {}, dtype=dtype, warmup=0, draws=4)
@@ -32,7 +33,7 @@ def test_the_first_sweeps_are_those_of_threads(case, dtype, calls, fixed_paths):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [name for name in cases.SHAPES if name != "surface"])
-def test_float32_gives_the_posterior_of_threads_in_float64(case):
+def test_float32_gives_the_posterior_of_threads_in_float64(case, crossed_apart):
     a, b = fits(case, {"parallel": "vmap", "dtype": "float32"}, {})
     assert (abs(a.mean((0, 1)) - b.mean((0, 1))) < 4 * (2 / 400) ** 0.5 * b.std((0, 1))).all()
     np.testing.assert_allclose(a.std((0, 1)), b.std((0, 1)), rtol=4 * (2 / 400) ** 0.5)

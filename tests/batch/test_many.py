@@ -171,7 +171,7 @@ def test_a_killed_study_resumes(tmp_path):
         ("grid", GRID / 2),
         ("simulate", lambda key: simulate(jax.random.fold_in(key, 1))),
     ]:
-        with pytest.raises(ValueError, match=f"other settings: {name} was"):
+        with pytest.raises(ValueError, match=f"other settings: .*{name} was"):
             study(checkpoint=path, **{name: value})
 
 

@@ -177,7 +177,7 @@ def test_a_member_that_understates_its_size_is_refused_in_bounded_memory(tmp_pat
 def test_batches_and_studies_give_frames():
     batch, study = (kmp.load(VERSIONS[0] / f"{kind}.kmp") for kind in ("batch", "study"))
     np.testing.assert_array_equal(
-        batch.to_frame()[["lower", "ok"]].T, [batch.lower[:, 0], batch.ok]
+        batch.to_frame()[["lower", "ok"]].T.astype(float), [batch.lower[:, 0], batch.ok]
     )
     means = study.to_frame().mean()
     assert (means["mse"], means["l2 width"]) == pytest.approx(

@@ -18,6 +18,8 @@ from kmpjax.mcmc.sampler import Clock
 from kmpjax.mcmc.walk import Walk, WalkInputs
 from kmpjax.runtime.trees import choose
 
+_MOST_FORWARD = 2  # parameters, for which forward mode is faster, since it stores nothing by row
+
 
 def _squares(layout: PredictorLayout, target: AdditiveTarget, state: AdditiveState) -> Array:
     coefficients = layout.coefficients(state.predictors[0])
@@ -99,15 +101,17 @@ class AuxiliaryMove:
         state: AdditiveState,
         tuning: AdaptationState,
     ) -> tuple[AdditiveState, PathInfo]:
-        def log_density(auxiliary: Array) -> tuple[Array, Array]:
+        def log_density(auxiliary: Array) -> tuple[Array, tuple[Array, Array]]:
             rows = target.log_likelihood(self.likelihood, state.etas, auxiliary)
             assert target.rows is not None
             unmoved = target.real * self.likelihood.unmoved(target.rows, auxiliary)
             log_prior = self.likelihood.log_prior(auxiliary, target.own_priors)
-            return (rows - state.log_likelihood + unmoved).sum() + log_prior, rows
+            value = (rows - state.log_likelihood + unmoved).sum() + log_prior
+            return value, (value, rows)
 
         def density(auxiliary: Array) -> hmc.HMCState[Array]:
-            (value, rows), gradient = jax.value_and_grad(log_density, has_aux=True)(auxiliary)
+            differentiate: Any = jax.jacfwd if self._count <= _MOST_FORWARD else jax.grad
+            gradient, (value, rows) = differentiate(log_density, has_aux=True)(auxiliary)
             return hmc.HMCState(auxiliary, value, gradient, rows)
 
         fixed = 2 + self._count if self.vectorised else None

@@ -16,7 +16,7 @@ from kmpjax.paper.problem.convergence import Monitor, diagnose
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
-from kmpjax.paper.samplers.methods import Needs
+from kmpjax.paper.samplers.methods import Demands
 from kmpjax.paper.samplers.record import Record
 from kmpjax.runtime.lanes import fetch
 from kmpjax.runtime.plans import Plan
@@ -108,10 +108,10 @@ class Candidate:
             self.model = yield from family.prepare(problem, self.K, self.largest, parts)
         self.parts, self.tempered = parts, tempered
         wide = goes_wide(problem)
-        needs = Needs(tempered, self._bounded, wide, self.model.num_integration_steps)
+        demands = Demands(tempered, self._bounded, wide, self.model.num_integration_steps)
         warmup = _warmup_length(options, tempered or self.model.sharp, wide)
-        steps = options.sampler.steps_in_a_call(self.model.work, needs)
-        self._needs, sampler = needs, options.sampler.kernel(self.model.marginal, needs)
+        steps = options.sampler.steps_in_a_call(self.model.work, demands)
+        self._demands, sampler = demands, options.sampler.kernel(self.model.marginal, demands)
         schedule = Schedule(
             warmup, steps, self.K, takes_short_paths(options), resident=problem.resident
         )
@@ -148,7 +148,7 @@ class Candidate:
         self.sample, self.tally = yield from self.problem.compute(collect, static, data)
         if self.tally.active > 0 and not self._bounded:
             self._bounded, method = True, self.problem.options.sampler
-            able = method.kernel(self.model.marginal, self._needs._replace(bounded=True))
+            able = method.kernel(self.model.marginal, self._demands._replace(bounded=True))
             if able != self.chains.sampler:
                 yield from self.begin(self.parts, self.tempered)
                 yield from self.extend(size)

@@ -11,7 +11,7 @@ from kmpjax.paper.samplers.gibbs import Gibbs
 from kmpjax.paper.samplers.tempering import LEVELS
 
 
-class Needs(NamedTuple):
+class Demands(NamedTuple):
     """What one candidate asks of its kernel."""
 
     tempered: bool
@@ -39,16 +39,16 @@ class CollapsedMethod:
         """Quadrature nodes in each part of a cell."""
         return NODES
 
-    def kernel(self, marginal: Marginal[Any, Any], needs: Needs) -> AnySampler:
-        levels, share = (LEVELS, 2) if needs.tempered else (1, 1)  # swaps also mix
+    def kernel(self, marginal: Marginal[Any, Any], demands: Demands) -> AnySampler:
+        levels, share = (LEVELS, 2) if demands.tempered else (1, 1)  # swaps also mix
         if not marginal.layout.vectorised:
             return Collapsed(marginal, levels)
-        axis = population.AXIS if needs.wide else None
-        return Collapsed(marginal, levels, needs.num_integration_steps // share, axis)
+        axis = population.AXIS if demands.wide else None
+        return Collapsed(marginal, levels, demands.num_integration_steps // share, axis)
 
-    def steps_in_a_call(self, work: int, needs: Needs) -> int:
+    def steps_in_a_call(self, work: int, demands: Demands) -> int:
         """Few enough that Ctrl-C and the progress bar stay prompt, given a solve's products."""
-        choices = (25, 5) if needs.wide else (50, 10, 2)
+        choices = (25, 5) if demands.wide else (50, 10, 2)
         return next((steps for steps in choices if 20 * steps * work < 1.5e9), 1)
 
 
@@ -71,10 +71,10 @@ class GibbsMethod:
         # The error of compression grows with n. Where it is small, fewer nodes will do.
         return 16 if n <= 2000 else NODES
 
-    def kernel(self, marginal: Marginal[Any, Any], needs: Needs) -> AnySampler:
-        return Gibbs(marginal.layout, needs.bounded or not marginal.layout.vectorised)
+    def kernel(self, marginal: Marginal[Any, Any], demands: Demands) -> AnySampler:
+        return Gibbs(marginal.layout, demands.bounded or not marginal.layout.vectorised)
 
-    def steps_in_a_call(self, work: int, needs: Needs) -> int:
+    def steps_in_a_call(self, work: int, demands: Demands) -> int:
         return next((steps for steps in (200, 50, 10, 2) if steps * work < 1.5e9), 1)
 
 

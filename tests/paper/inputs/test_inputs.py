@@ -244,9 +244,11 @@ def test_results_follow_a_change_of_units(fit, scale, shift):
 def test_the_band_widens_over_a_gap(free):
     x = np.r_[np.linspace(0, 0.3, 45), np.linspace(0.9, 1, 5)]
     result = free(x, Y, K=6)
-    assert np.isfinite(result.predict(GRID)).all()
+    with pytest.warns(kmp.ExtrapolationWarning, match="far from any row"):
+        assert np.isfinite(result.predict(GRID)).all()
     if hasattr(result, "band"):
-        dense, gap = widths(result, [0.15, 0.6])
+        with pytest.warns(kmp.ExtrapolationWarning, match="far from any row"):
+            dense, gap = widths(result, [0.15, 0.6])
         assert gap > 2 * dense
 
 

@@ -20,7 +20,7 @@ from kmpjax.paper.posterior import adaptive
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.samplers.adaptive import AdaptiveMarginal
 from kmpjax.paper.samplers.marginal import PaperMarginal
-from kmpjax.paper.samplers.methods import METHODS, Needs
+from kmpjax.paper.samplers.methods import METHODS, Demands
 from kmpjax.runtime.plans import Job
 from kmpjax.runtime.trees import cast
 from tests import dense, engine
@@ -56,7 +56,7 @@ class Kernel(NamedTuple):
         wide, tempered = name == "wide", name == "tempered"
         layout = dataclasses.replace(layout, vectorised=wide)
         method = METHODS["collapsed" if name in ("wide", "short") else name]
-        sampler = method.kernel(marginal(layout), Needs(tempered, True, wide, 10))
+        sampler = method.kernel(marginal(layout), Demands(tempered, True, wide, 10))
         return cls(Breakable(sampler, ACCEPTS), wide, tempered, name == "short")
 
     def run(self, seed, target, place, calls):
