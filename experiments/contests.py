@@ -185,16 +185,17 @@ def _ziplss(counts: str, zero: str) -> Peer:
     return _gam(f"list(y ~ {counts}, ~ {zero})", "ziplss()", mean)
 
 
-def _survreg(columns: str, answer: str = LINK) -> Peer:
-    """The call loads survival for its `pspline`, whose degrees of freedom AIC chooses."""
-    right = " + ".join(f"pspline({name}, df=0)" for name in columns.split())
-    call = f'survreg(Surv(y, 1 - over) ~ {right}, data, dist="gaussian")'
-    return Peer(f"{{library(survival); {call}}}", answer, "survival")
+def _survreg(answer: str = LINK) -> Peer:
+    """AIC chooses the size of each natural spline."""
+    formula = "survival::Surv(y, 1 - over) ~ splines::ns(a, j) + splines::ns(b, k)"
+    one = f'function(j, k) survival::survreg({formula}, data, dist="gaussian")'
+    fits = f"fits <- Map({one}, rep(1:8, 8), rep(1:8, each=8))"
+    return Peer(f"{{{fits}; fits[[which.min(sapply(fits, AIC))]]}}", answer, "survival")
 
 
 def _gaulss(right: str, quantile: float) -> Peer:
-    answer = f"{{p <- predict(model, test); p[, 1] + qnorm({quantile}) * exp(p[, 2])}}"
-    return _gam(f"list(y ~ {right}, ~ {right})", "gaulss(b=0)", answer)
+    answer = f'{{p <- predict(model, test, type="response"); p[, 1] + qnorm({quantile}) / p[, 2]}}'
+    return _gam(f"list(y ~ {right}, ~ {right})", "gaulss()", answer)
 
 
 _TWO, _TWO_R = "y ~ s(a) + s(b)", "s(a, k=20) + s(b, k=20)"
@@ -206,7 +207,7 @@ _FAMILIES = {
         _model(_TWO, "zero_inflated_poisson", formulas={"zero": "~ s(b)"}),
         _ziplss(_TWO_R, _TWO_R),
     ),
-    "censored": (_model(_TWO, censored="side"), _survreg("a b")),
+    "censored": (_model(_TWO, censored="side"), _survreg()),
 }
 RESPONSES = {
     f"{family}, {name}": Contest(
@@ -310,9 +311,8 @@ PUBLIC = {
         ),
         _FAMILIES["censored"][0],
         _survreg(
-            "a b",
             "{z <- (test$y - predict(model, test)) / model$scale; "
-            "log(ifelse(test$over, pnorm(-z), dnorm(z) / model$scale))}",
+            "ifelse(test$over, pnorm(-z, log.p=TRUE), dnorm(z, log=TRUE) - log(model$scale))}",
         ),
         **_LOG_LOSS,
     ),

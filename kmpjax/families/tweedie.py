@@ -47,7 +47,9 @@ def _terms(peak: Any, shape: Any) -> tuple[Any, Any, Any]:
     short = lambda a: xp.asarray(a, np.float32 if xp is jnp else float)
     strides = short(stride) * short(np.arange(_TERMS).reshape(-1, *[1] * peak.ndim))
     counts, past = short(first) + strides, short(first - peak) + strides
-    divergence = counts * xp.log1p(past / short(peak)) - past
+    r = past / short(peak)
+    near = r * past * (1 / 2 - r * (1 / 6 - r * (1 / 12 - r * (1 / 20 - r * (1 / 30 - r / 42)))))
+    divergence = xp.where(abs(r) < 0.05, near, counts * xp.log1p(r) - past)  # which would cancel
     errors = stirling_error(counts) + stirling_error(counts * short(shape))
     return -short(1 + shape) * divergence - errors, past, stride
 

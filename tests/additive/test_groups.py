@@ -43,7 +43,8 @@ def test_an_interaction_holds_no_curve_of_either_covariate():
     part = design.parts["ti(a, b)"]
     surfaces, means = part.dictionary.features.reshape(-1, 8, 8), part.means.reshape(8, 8)
     assert np.linalg.matrix_rank(part.dictionary.features) == 7 * 7
-    np.testing.assert_allclose([means.sum(1) @ surfaces, surfaces @ means.sum(0)], 0, atol=1e-9)
+    assert np.ptp([means.sum(1) @ surfaces, surfaces @ means.sum(0)], axis=2).max() < 1e-9
+    np.testing.assert_allclose(part.dictionary.features @ part.means, 0, atol=1e-9)
 
 
 @pytest.mark.brief

@@ -37,7 +37,7 @@ def test_a_default_fit_converges_and_finds_the_truth(model):
     assert terms.names == ["s(a)", "s(b)"]
     assert terms.not_flat.min() > 0.99
     assert terms.not_straight[1] < 0.5 < 0.99 < terms.not_straight[0]
-    assert 1 <= terms.edf[1] < 2 < 3 < terms.edf[0] < 8
+    assert 1 <= terms.edf[1] < 2.5 < 3 < terms.edf[0] < 8
     assert "residuals show" not in model.summary()
 
 

@@ -144,10 +144,19 @@ class _PredictorMove:
     def init(self, n: Array) -> Any:
         return self.inner.init(n)
 
+    def _reference(self, target: AdditiveTarget, state: AdditiveState) -> Array:
+        """Copies of the linear terms drift apart, so this one's must make up for the others'."""
+        reference, modelled = target.predictors[self.k].reference, self.sweep.likelihood.modelled
+        for j, (linear, _) in enumerate(state.predictors):
+            if j != self.k and modelled[j] == modelled[self.k]:
+                drift = linear - target.predictors[j].reference[: len(linear)]
+                reference = reference - jnp.pad(drift, (0, len(reference) - len(drift)))
+        return reference
+
     def _held(self, target: AdditiveTarget, state: AdditiveState) -> Held:
         sweep, k, uncorrected = self.sweep, self.k, state.uncorrected > 0
         layout, predictor = sweep.layouts[k], target.predictors[k]
-        _, surrogate, reference, design = predictor
+        (_, surrogate, _, design), reference = predictor, self._reference(target, state)
 
         def log_likelihood(eta: Array) -> Array:
             return target.log_likelihood(

@@ -115,6 +115,8 @@ def build_adaptive_target(
     rows, units = rescale(rows, fit_pilot(rows, inputs.pilot_K, 2, layout.cells), hyper, n)
     splines = _fixed(K, xp.moveaxis(projection[:, layout.real(layout.capacity)], 0, -1), p)
     root = reduce_rows(rows, evaluation(splines)(rows.x))
+    # Rounding can choose a row's sign, and a seed's draws depend on it.
+    root = xp.where(xp.linalg.diagonal(root)[:, None] < 0, -root, root)
 
     q, floor, features = len(units.beta), root[-1, -1] ** 2, features / units.sigma
     curve, beta_mean = root[:-1, q:-1] @ features.T, -units.beta / units.sigma

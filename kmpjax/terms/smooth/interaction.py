@@ -50,6 +50,7 @@ class Interaction(Smooth, kind="interaction"):
         surfaces = surfaces - (means.sum(1) @ surfaces)[:, None]
         surfaces = surfaces - (surfaces @ means.sum(0))[..., None]
         features = surfaces.reshape(features.shape)
+        features -= (features @ means.ravel())[:, None]  # which is not nil if the axes correlate
         features[abs(features).max(1) < 1e-9] = 0
         product = np.flatnonzero((labels.octave == 1).all(1))[0]
         features[[1, product]] = features[[product, 1]]

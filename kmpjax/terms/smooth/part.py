@@ -110,8 +110,13 @@ class SmoothPart(Part):
         term, coefficients = self.term, coefficients[..., : self.term.size]
         if term.shape:
             precision = (self.rows.matrix.T @ self.rows.times(weights).matrix).toarray()
-            precision, cells = precision[: term.size, : term.size], term.margins[0].cells
-            coefficients, strain = shapes.project(coefficients, term.shape, cells, precision)
+            cone = shapes.Cone(
+                term.shape, term.margins[0].cells, precision[: term.size, : term.size]
+            )
+            coefficients, strain = coefficients.copy(), np.zeros(coefficients.shape[:2])
+            if (live := kept["form"] != FLAT).any():
+                free = coefficients[live]
+                coefficients[live], strain[live] = cone.impose(free), cone.strain(free)
             form = np.where(coefficients.any(-1), kept["form"], FLAT)
             kept = {**kept, "form": form, "strain": strain}
         scaled = coefficients * (factor / self.scale)
