@@ -20,6 +20,7 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.docs
 	$(BIN)/python docs/generate.py
+	$(BIN)/python docs/examples.py $(ONLY)
 	$(BIN)/mkdocs build --strict --quiet
 
 bench: $(VENV)/.experiments

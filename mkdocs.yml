@@ -7,7 +7,10 @@ extra_css: [manual.css]
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Gallery: gallery.md
   - Additive models: gam.md
+  - Groups, interactions and time: groups.md
+  - Responses, shapes and priors: responses.md
   - From mgcv or pyGAM: from-mgcv.md
   - How to choose: choosing.md
   - Inputs: inputs.md

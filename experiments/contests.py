@@ -92,8 +92,8 @@ def serial(subjects: int, kept: float = 1, n: int = 1000) -> Callable[[Generator
 
     def simulate(rng: Generator) -> pd.DataFrame:
         noise = rng.normal(size=(days := math.ceil(n / subjects / kept), subjects))
-        for day in range(1, days):
-            noise[day] = 0.8 * noise[day - 1] + 0.6 * noise[day]
+        for i in range(1, days):
+            noise[i] = 0.8 * noise[i - 1] + 0.6 * noise[i]
         rows, a = rng.permutation(noise.size)[:n], rng.uniform(size=n)
         day, g = np.divmod(rows, subjects)
         eta = sin(7 * day / days) + day / days + 3 * (a - 0.4) ** 2

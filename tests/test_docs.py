@@ -9,32 +9,23 @@ import jax
 import numpy as np
 import pytest
 
-from docs import generate
+from docs import examples, generate
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"```python\n(.*?)```", re.S)
-SLOW = {
-    "ecosystem.md",
-    "gam.md",
-    "studies.md",
-    "tutorial.md",
-}  # each compiles several programs of its own
+SLOW = {"ecosystem", "gallery", "groups", "responses", "studies", "tutorial"}  # by compiling
 PAGES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text())
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
+    for page in examples.PAGES
 ]
 SOURCES = [path for path in sorted(ROOT.glob("kmpjax/**/*.py")) if ">>> " in path.read_text()]
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_page(page, tmp_path, monkeypatch):
-    """The examples assert what they claim, and any warning from the library fails them."""
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in BLOCK.findall(page.read_text()):
-        exec(compile(block, str(page), "exec"), namespace)
-    assert "kmp" in namespace
+def test_page(page):
+    """Any warning from the library fails it. Another CPU may print other digits."""
+    words = lambda text: re.findall(r"[A-Za-z]{2,}", text)
+    assert words(examples.run(page)) == words(page.read_text()), "run `make docs`"
 
 
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.stem)

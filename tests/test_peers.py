@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from scipy.special import expit
 
 import kmpjax as kmp
@@ -18,6 +19,7 @@ f, e = np.sin(2 * np.pi * x), 0.3 * rng.normal(size=N)
 STEPS = f + (code == 1) + e
 YES, COUNTS = 1 * (rng.random(N) < expit(2 * f)), rng.poisson(np.exp(1 + f))
 AMOUNTS = rng.gamma(5, np.exp(f) / 5)
+DATA["day"] = np.arange(N)
 
 
 def ours(right, y, **options):
@@ -43,6 +45,20 @@ MGCV = [
     (by_reml("te(x, b)"), "s(x, b)", np.sin(3 * x) * b + e, {}),
     (by_reml('s(site, bs="re")'), "(1 | site)", effects[site] + e, {}),
     (by_reml('s(x, site, bs="re")'), "(0 + x | site)", x * effects[site] + e, {}),
+    (by_reml('s(x, site, bs="fs")'), "(s(x) | site)", f * effects[site] + e, {}),
+    (by_reml("s(x) + s(b) + ti(x, b)"), "s(x) + s(b) + ti(x, b)", np.sin(3 * x) * b + e, {}),
+    (
+        "gamm(y ~ s(x), data=data, correlation=corCAR1(form=~day))$gam",
+        "s(x)",
+        f + lfilter([1], [1, -0.7], e),
+        {"correlation": "ar1(day)"},
+    ),
+    (
+        by_reml("s(x)", "family=tw"),
+        "s(x)",
+        np.random.default_rng(1).gamma(COUNTS),
+        {"family": "tweedie"},
+    ),
     (by_reml("s(x)", "family=binomial"), "s(x)", YES, {"family": "binomial"}),
     (by_reml("s(x)", "family=poisson"), "s(x)", COUNTS, {"family": "poisson"}),
     (
@@ -85,6 +101,12 @@ def test_a_model_of_mgcv(call, right, y, options):
     theirs, band = in_r(call, y), ours(right, y, **options).band(scale="link")
     assert_alike(theirs.mean, band)
     assert np.median(3.92 * theirs.sd / (band.upper - band.lower)) == pytest.approx(1, abs=0.35)
+
+
+def test_ordered_categories_of_mgcv():
+    y = 1 + np.digitize(np.random.default_rng(1).logistic(2 * f), [-1, 0, 1])
+    theirs = in_r(by_reml("s(x)", "family=ocat(R=4)"), y).mean
+    assert_alike(theirs - theirs.mean(), ours("s(x)", y, family="ordinal").band(scale="link"))
 
 
 def test_the_questions_of_mgcv():
@@ -145,6 +167,12 @@ def test_the_calls_of_pygam():
         (pygam.LinearGAM(levels), "s(x, by=g)", f * code + e, "gaussian"),
         (pygam.LinearGAM(pygam.te(0, 1)), "s(x, b)", np.sin(3 * x) * b + e, "gaussian"),
         (pygam.LinearGAM(pygam.f(3)), "(1 | site)", effects[site] + e, "gaussian"),
+        (
+            pygam.LinearGAM(s(0, constraints="monotonic_inc")),
+            's(x, shape="increasing")',
+            x**3 + e,
+            "gaussian",
+        ),
         (pygam.LogisticGAM(s(0)), "s(x)", YES, "binomial"),
         (pygam.PoissonGAM(s(0)), "s(x)", COUNTS, "poisson"),
         (pygam.GammaGAM(s(0)), "s(x)", AMOUNTS, "gamma"),

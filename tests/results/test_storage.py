@@ -18,7 +18,7 @@ VERSIONS = sorted(Path(__file__).parents[1].glob("fixtures/v*"))
 SAVED = VERSIONS[0] / "conjugate.kmp"
 
 
-@pytest.mark.parametrize("kind", [kind for kind in MAKERS if kind != "additive"])  # see `additive/`
+@pytest.mark.parametrize("kind", list(MAKERS)[:-3])  # `additive/` tests those of gam
 def test_round_trip_is_identical(kind, tmp_path):
     result = MAKERS[kind]()
     result.save(tmp_path / "result")
