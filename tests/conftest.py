@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 import json
 import os
 from collections import namedtuple
@@ -22,6 +23,7 @@ REFERENCE = Path(__file__).parent / "reference"
 
 def pytest_configure():
     """Each worker keeps to its share of the cores. Their thread pools would fight otherwise."""
+    gc.set_threshold(100_000)  # tracing makes many objects and few cycles
     worker, count = (os.environ.get(f"PYTEST_XDIST_WORKER{end}") for end in ("", "_COUNT"))
     if worker and hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))

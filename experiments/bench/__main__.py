@@ -7,11 +7,13 @@ import warnings
 import jax
 
 import kmpjax as kmp
-from experiments.bench import additive, core, wait
+from experiments.bench import additive, core, groups, wait
 
 
 def main(names: list[str]) -> None:
-    cases = {case.__name__: case for case in (*core.CASES, *wait.CASES, *additive.CASES)}
+    cases = {
+        case.__name__: case for case in (*core.CASES, *wait.CASES, *additive.CASES, *groups.CASES)
+    }
     if unknown := [name for name in names if name not in cases]:
         sys.exit(f"There is no benchmark {unknown[0]!r}. They are {list(cases)}.")
     warnings.simplefilter("ignore", kmp.KMPWarning)  # single short chains do not converge

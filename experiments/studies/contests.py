@@ -1,6 +1,5 @@
-"""Groups, time, responses and shapes beside their peers: error, coverage and time."""
+"""Groups, time, responses and shapes beside their peers: error and coverage, by short fits."""
 
-import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,26 +21,23 @@ class Config:
     parts: list[Literal["groups", "absent", "responses", "quantiles", "shapes", "public"]]
     most: int  # designs or data sets, from each part
     replicates: int
-    brief_replicates: int  # more, with few draws, for the error and the coverage alone
     null_replicates: int
     folds: int
 
 
-def _fit(arguments: Mapping[str, Any], data: pd.DataFrame, brief: bool) -> kmp.AdditivePosterior:
+def _fit(arguments: Mapping[str, Any], data: pd.DataFrame) -> kmp.AdditivePosterior:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kmp.ConvergenceWarning)
-        size: dict[str, Any] = {"chains": 2, "draws": 160} if brief else {}
-        return kmp.gam(data=data, progress=False, **size, **arguments)
+        return kmp.gam(data=data, chains=2, draws=160, progress=False, **arguments)
 
 
 def _inside(band: kmp.Band, truth: pd.Series) -> np.ndarray:
     return np.asarray((band.lower <= truth) & (truth <= band.upper))
 
 
-def _scores(contest: Contest, data: pd.DataFrame, brief: bool) -> dict[str, float]:
-    start = time.perf_counter()
-    post = _fit(contest.arguments, data, brief)
-    seconds, band = time.perf_counter() - start, post.band(scale=contest.scale)
+def _scores(contest: Contest, data: pd.DataFrame) -> dict[str, float]:
+    post = _fit(contest.arguments, data)
+    band = post.band(scale=contest.scale)
     scores = {"coverage": _inside(band, data.truth).mean()}
     if "population" in data:
         population = post.band(scale="link", exclude="random")
@@ -50,9 +46,6 @@ def _scores(contest: Contest, data: pd.DataFrame, brief: bool) -> dict[str, floa
         scores["on flat stretches"] = _inside(band, data.truth)[data.flat].mean()
     if "again" in data:
         scores["new rows below"] = np.mean(data.again < band.mean)
-    if not brief:
-        converged = post.diagnostics.ess >= 400 and post.diagnostics.rhat <= 1.02
-        scores |= {"converged": 1.0 * converged, "seconds": seconds}
     return scores | {"mse": np.mean((band.mean - data.truth) ** 2)}
 
 
@@ -63,7 +56,7 @@ def _peers(contest: Contest, frames: list[pd.DataFrame]) -> dict[str, list[mgcv.
         return (
             {"the peer": mgcv.fit_frames(call, problems, answer)} if mgcv.available(package) else {}
         )
-    free = (_fit({"formula": "y ~ s(a)"}, frame, True).predict() for frame in frames)
+    free = (_fit({"formula": "y ~ s(a)"}, frame).predict() for frame in frames)
     found = {"no shape": [mgcv.Fit(mean, np.nan * mean, np.nan) for mean in free]}
     return found | ({"pyGAM": list(map(pygam.increasing, frames))} if pygam.available() else {})
 
@@ -73,21 +66,17 @@ def _simulated(config: Config, report: Report, part: str, designs: dict[str, Con
     ratios: dict[str, list[tuple[float, float]]] = {}
     for number, (name, contest) in enumerate(list(designs.items())[: config.most]):
         rng = np.random.default_rng([config.seed, number])
-        frames = [contest.simulate(rng) for _ in range(config.replicates + config.brief_replicates)]
-        brief = np.arange(len(frames)) < config.brief_replicates
-        ours = pd.DataFrame([_scores(contest, *each) for each in zip(frames, brief, strict=True)])
-        rows[name] = row = ours.drop(columns=["mse", "seconds"]).mean().to_dict()
+        frames = [contest.simulate(rng) for _ in range(config.replicates)]
+        ours = pd.DataFrame([_scores(contest, frame) for frame in frames])
+        rows[name] = row = ours.drop(columns="mse").mean().to_dict()
         for peer, fits in _peers(contest, frames).items():
             misses = [fit.mean - frame.truth for fit, frame in zip(fits, frames, strict=True)]
             ratio = paired_ratio(ours.mse, np.mean(np.square(misses), axis=1))
             ratios.setdefault(f"MSE over {peer}", []).append(ratio)
             row[f"MSE over {peer}"] = with_error(*ratio)
-            if contest.peer:
-                row["seconds"] = ours.seconds.median()
-                row["time over the peer"] = row["seconds"] / np.median([f.seconds for f in fits])
         print(name, row, flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index")
-    means = table.filter(regex="^(coverage|of|on|converged)").mean().to_dict()
+    means = table.filter(regex="^(coverage|of|on)").mean().to_dict()
     table.loc["all"] = means | {key: geometric_mean(each) for key, each in ratios.items()}
     report.table(part, ["", *table], list(table.astype(object).fillna("").itertuples()))
 
@@ -95,7 +84,7 @@ def _simulated(config: Config, report: Report, part: str, designs: dict[str, Con
 def _absent(config: Config, report: Report) -> None:
     rng, arguments = np.random.default_rng(config.seed), contests.GROUPS["no interaction"].arguments
     frames = (contests.interacting(0, 400)(rng) for _ in range(config.null_replicates))
-    matters = [_fit(arguments, frame, True).terms().not_flat[-1] > 0.95 for frame in frames]
+    matters = [_fit(arguments, frame).terms().not_flat[-1] > 0.95 for frame in frames]
     header = ["data sets", "in which an absent interaction is said to matter"]
     report.table("absent", header, [[len(matters), sum(matters)]])
 
@@ -107,7 +96,7 @@ def _public(config: Config, report: Report) -> None:
         fold = np.random.default_rng(config.seed).permutation(len(data)) % config.folds
         problems = [(data[fold != k], data[fold == k]) for k in range(config.folds)]
         y = np.concatenate([new.y for _, new in problems])
-        fits = [public.ours(_fit(public.arguments, train, True), new) for train, new in problems]
+        fits = [public.ours(_fit(public.arguments, train), new) for train, new in problems]
         ours, ratio = public.loss(y, np.concatenate(fits)), ""
         if mgcv.available(package):
             theirs = np.concatenate([fit.mean for fit in mgcv.fit_frames(call, problems, answer)])

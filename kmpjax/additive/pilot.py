@@ -228,12 +228,22 @@ class _Newton:
             for i, d in zip(response.likelihood.modelled, designs, strict=True)
         ]
         self.etas, self.auxiliary = [design.offset for design in designs], start
+        if (eta := response.likelihood.family.first_fit(response.rows)) is not None:
+            self._begin_near(eta)
         self.slopes = response.slopes(self.etas, start)
         if not np.isfinite(self.slopes.value).all():
             raise FloatingPointError(
                 "The likelihood is not finite at the start. Look for extreme values in the "
                 "response, the offsets and the weights."
             )
+
+    def _begin_near(self, eta: np.ndarray) -> None:
+        design, ridge = self.designs[0], self.ridges[0]
+        weights = self.response.slopes([eta, *self.etas[1:]], self.start).weights[0]
+        rows = Observations(eta, np.full(len(eta), weights.mean()), 1)
+        surrogate, _ = design.least_squares(rows, np.zeros(design.layout.size))
+        ridge.values = ridge.solve(surrogate, ridge.root.T @ surrogate.columns, 1.0)
+        self.etas[0] = design.eta(ridge.coefficients(ridge.values))
 
     def _arrive(self, there: Derivatives) -> float:
         change, self.slopes = abs((there.value - self.slopes.value).sum()), there

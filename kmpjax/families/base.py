@@ -225,6 +225,10 @@ class AbstractFamily(abc.ABC):
         """A guess at each argument."""
         return [0.0] * len(self.arguments)
 
+    def first_fit(self, rows: Any) -> np.ndarray | None:
+        """An eta near the best one, if Newton's steps from a constant could not find that."""
+        return None
+
     @abc.abstractmethod
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         """Each row's, less any constant. It should be small near the best fit, for float32."""

@@ -31,9 +31,11 @@ UNEVEN = 'Give the noise a formula, such as sigma="~ {}".'
 
 
 def robust_units(y: np.ndarray, weights: np.ndarray) -> Rescaling:
-    """No outlier may set them, and ties may leave the median deviation at zero."""
-    centre, (_, sd) = float(np.median(y)), mean_and_sd(y, influence_of(weights))
-    return Rescaling(centre, next((d for d in np.quantile(abs(y - centre), [0.68, 0.9]) if d), sd))
+    """No outlier may set them, and no ties at the median."""
+    centre = float(np.median(y))
+    if (others := y != centre).any():
+        return Rescaling(centre, float(np.quantile(abs(y[others] - centre), 0.68)))
+    return Rescaling(*mean_and_sd(y, influence_of(weights)))
 
 
 @dataclass(frozen=True)
@@ -80,16 +82,13 @@ class LocationScale(PrecisionWeighted):
         )
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        seen = rows.censored == 0  # limits say little of the spread
         if self.link_name == "log":
-            spread = self._units(rows.y, rows.weights).factor
+            spread = self._units(rows.y[seen], rows.weights[seen]).factor
             mean, y = Rescaling(np.log(spread)), rows.y / spread
         else:
-            mean = self._units(rows.y - offset, rows.weights)
-            spread, y, offset = (
-                mean.factor,
-                (rows.y - offset - mean.centre) / mean.factor,
-                0 * offset,
-            )
+            centre, spread = mean = self._units((rows.y - offset)[seen], rows.weights[seen])
+            y, offset = (rows.y - offset - centre) / spread, 0 * offset
         typical = typical_weight(rows.weights)
         sigma = Rescaling(np.log(spread * typical**0.5))
         rescalings = [mean, sigma, *[Rescaling()] * len(self.arguments[2:])]

@@ -23,6 +23,7 @@ _LEAST_BEYOND = 3  # rows that are expected on the thinner side of the quantile
 # The loss is smoothed over this many of the tail's own scales, times (edf / n)**(1 / 3). More
 # would lower the variance, but lean on the noise's having one shape everywhere.
 _SMOOTHING = 1.5
+_LEAST_SPREAD = 1e-6  # in the units of y's own, which float32 can still tell from zero
 _FURTHEST = 4.0  # in mean absolute residuals. No row pulls the first fit from further away.
 
 
@@ -33,21 +34,22 @@ class _Losses(NamedTuple):
     weights: Leaf
     sharpness: Leaf
     share: Leaf
+    first_fit: Leaf
 
 
 def _standard_residuals(
     y: np.ndarray, weights: np.ndarray, fit: QuickFit
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """They, the spread by which they are divided, and the centre's degrees of freedom."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """They, their centre and spread, and the centre's degrees of freedom."""
     centre, spread, log_spread = 0 * y, np.ones(len(y)), 0 * y
     for _ in range(3):
         bounded = centre + (y - centre).clip(-_FURTHEST * spread, _FURTHEST * spread)
         centre, edf = fit(bounded, weights / (spread / spread.mean()) ** 2)
-        size = abs(y - centre) / np.exp(log_spread) + 1e-9
+        size = abs(y - centre) / np.exp(log_spread) + _LEAST_SPREAD
         typical = np.minimum(size, np.quantile(size, 0.98)).mean()
         log_spread, _ = fit(log_spread + np.minimum(size / typical, _FURTHEST) - 1, weights)
         spread = typical * np.exp(log_spread)
-    return (y - centre) / spread / max(1 - edf / len(y), 0.1) ** 0.5, spread, edf
+    return (y - centre) / spread / max(1 - edf / len(y), 0.1) ** 0.5, centre, spread, edf
 
 
 def _sparsity(z: np.ndarray, share: float) -> float:
@@ -102,13 +104,19 @@ class Quantile(AbstractFamily, name="quantile"):
         that smoothing would add.
         """
         weights, n = rows.weights / rows.weights.mean(), len(rows.y)
-        z, spread, edf = _standard_residuals(rows.y, weights, fit)
+        z, centre, spread, edf = _standard_residuals(rows.y, weights, fit)
         width = _SMOOTHING * (edf / n) ** (1 / 3) * self._thinner * _sparsity(z, self.quantile)
         place = np.quantile(z, self.quantile, weights=weights, method="inverted_cdf")
         below = expit((place - z) / width)
         share = weights @ below / n
-        weight = weights @ (below * (1 - below)) / (weights**2 @ (below - share) ** 2)
-        return _Losses(rows.y, weight * weights, 1 / (width * spread), np.full(n, share))
+        curvature, variance = weights @ (below * (1 - below)), weights**2 @ (below - share) ** 2
+        weight = curvature / (variance + curvature / n)  # the last is for data with no noise
+        first_fit = centre + place * spread
+        return _Losses(rows.y, weight * weights, 1 / (width * spread), np.full(n, share), first_fit)
+
+    def first_fit(self, rows: Any) -> np.ndarray:
+        """Far from it, the loss has no curvature."""
+        return rows.first_fit
 
     def log_likelihood(self, rows: Any, eta: Array, *others: Array) -> Array:
         u = (rows.y - eta) * rows.sharpness

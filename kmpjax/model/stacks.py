@@ -1,18 +1,22 @@
 """Algebra on many tiny matrices at once, for NumPy or JAX arrays.
 
-A stack is (d, d, count), and its vectors are (..., d, count). The loops over d are written out, so
-every operation runs along the long last axis. LAPACK would make a call for each matrix.
+A stack is (d, d, count), and its vectors are (..., d, count). For a small d the loops are written
+out, so every operation runs along the long last axis. LAPACK would make a call for each matrix.
 """
 
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from kmpjax.model import linalg
 from kmpjax.model.arrays import AnyArray, Leaf
 
-_WRITTEN_OUT = 4  # the largest d whose factorisation is not a loop, which compiles faster
+_WRITTEN_OUT = (
+    4  # the largest d that is written out. Beyond it, that is slow to compile and to run.
+)
 
 
 def transpose(stack: AnyArray) -> AnyArray:
@@ -24,8 +28,9 @@ def identity(like: AnyArray) -> AnyArray:
 
 
 def times(stack: AnyArray, vectors: AnyArray) -> AnyArray:
-    if len(stack) > _WRITTEN_OUT and stack.shape[2] == 1:
-        return (vectors[..., 0] @ stack[..., 0].T)[..., None]
+    if len(stack) > _WRITTEN_OUT:  # XLA would fuse a chain of these, and repeat the inner ones
+        xp = jnp if isinstance(stack, jax.Array) or isinstance(vectors, jax.Array) else np
+        return xp.einsum("ijl,...jl->...il", stack, vectors)
     first, *rest = (stack[:, j] * vectors[..., j : j + 1, :] for j in range(len(stack)))
     return sum(rest, first)
 

@@ -75,7 +75,7 @@ def test_expressions_have_their_usual_values(text, expected):
 def test_terms_are_coded_and_named(right, linear, smooths):
     formula = parse(f"y ~ {right}")
     terms = expand(formula, columns(formula), FAMILIES["gaussian"], [formula])[0].terms
-    assert [name for term in terms if term.kind == "linear" for name in term.names] == linear
+    assert [name for term in terms if term.kind == "linear" for name in term.fixed_names] == linear
     assert [term.name for term in terms if term.kind == "smooth"] == smooths
 
 
@@ -92,7 +92,7 @@ def test_terms_are_coded_and_named(right, linear, smooths):
         ("y ~ . - agee", "no term agee to take out", "agee"),
         ("y ~ age + s(age)", "age cannot be told apart.*its own line", "age +"),
         ("y ~ g + (age)^2", r"inside I\(", "^"),
-        ("y ~ (0 + s(age) | g)", r"no term like .*\(1 \| g\)", "(0"),
+        ("y ~ (0 + s(age) | g)", "A random curve is", "(0"),
         ("y ~ (1 | g) + (1 || g)", "given twice", "(1 ||"),
         ('y ~ s(age, bs="cc")', "needs its period", "s(age"),
         ("y ~ s(age) + g + s(age, K=9)", r"s\(age, K=9\) is given twice", "s(age, K"),
@@ -128,7 +128,7 @@ def test_an_error_points_at_its_place(text, message, marked):
         ("y ~ (1 + one | g)", {}, "one is constant"),
         ("y ~ (age | g) + (1 | copy)", {}, "same groups"),
         ("y ~ (age | g) + (0 + age | g)", {}, "same groups"),
-        ("y ~ (C(code) + g | h)", {}, "5 effects.*limit is 4"),
+        ("y ~ (C(age) | h)", {}, "effects.*limit is 8"),
         ("y ~ (0 + one | g)", {}, r"one is constant. Use \(1 \| g\)"),
         ("y ~ (age - 1 | g) + (0 + age | copy)", {}, "same groups"),
         ("flag ~ g", {"family": "beta"}, 'holds 0.*family="binomial"'),

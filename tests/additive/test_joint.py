@@ -218,10 +218,7 @@ def test_it_is_under_vmap(case):
     assert_invariant(replicate(case, vectorised=True), 256, vectorised=True, control=False)
 
 
-@pytest.mark.parametrize(
-    "replicates",
-    [pytest.param(200, marks=pytest.mark.brief), pytest.param(1000, marks=pytest.mark.slow)],
-)
-def test_the_moves_for_many_rows_leave_it_invariant(replicates, monkeypatch):
+@pytest.mark.slow
+def test_the_moves_for_many_rows_leave_it_invariant(monkeypatch):
     monkeypatch.setattr(targets, "_MOST_DENSE", 0)
-    assert_invariant(replicate("binomial"), replicates, control=replicates < 1000)
+    assert_invariant(replicate("binomial"), 1000)

@@ -110,6 +110,15 @@ def test_a_quantile_of_uneven_noise_has_the_sandwich_variance():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("size", "noise"), [(1, 1e-3), (0, 0)])
+def test_a_quantile_with_little_noise_or_none(size, noise):
+    f = 3 + size * np.sin(6 * DATA.a)
+    data = DATA.assign(y=np.random.default_rng(0).normal(f, noise))
+    model = kmp.gam("y ~ s(a, K=21)", data, "quantile", quantile=0.9)
+    assert np.mean(abs(model.predict() - f - 1.28 * noise)) < noise / 2 + 1e-6
+
+
+@pytest.mark.slow
 def test_zero_inflation_where_there_is_none():
     model = kmp.gam(data=cases.data(128, "poisson"), **cases.SHAPES["zero_inflated_poisson"])
     assert np.median(model.draws["zero"]) < 0.07

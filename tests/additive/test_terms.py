@@ -24,6 +24,7 @@ def curve(x, y, **options):
     return kmp.gam("y ~ s(x)", {"x": x, "y": y}, **options)
 
 
+@pytest.mark.slow
 def test_periodic_varying_and_idle_terms_with_an_offset():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.uniform(size=(400, 4)), columns=["hour", "x", "idle", "days"])
@@ -134,6 +135,7 @@ def test_correlated_slopes_on_sleepstudy_agree_with_lme4(tmp_path):
     assert model.to_arviz().posterior[name].shape[2] == 36
 
 
+@pytest.mark.slow
 def test_beside_a_shared_curve_two_levels_have_a_difference():
     g = np.resize(["p", "q"], 200)
     bump = 0.5 * (g == "q") * np.exp(-(((X - 0.5) / 0.1) ** 2))
@@ -153,6 +155,7 @@ def test_a_curve_asked_far_from_its_levels_rows_says_so():
         model.predict({"x": [0.9, 0.9, 0.3], "g": list("pqp")})
 
 
+@pytest.mark.slow
 def test_widely_spaced_doses():
     x = np.repeat(2.0 ** np.arange(3, 11), 12)
     model = curve(x, 5000 * x / (x + 60) + 150 * NOISE[:96])
@@ -187,6 +190,7 @@ def test_outliers_at_the_edge_throw_no_prediction_far_off():
             assert abs(model.predict({"x": [1.5 * x[-1]]})) < 3 * np.ptp(y)
 
 
+@pytest.mark.slow
 def test_one_huge_weight():
     y = np.r_[0, (np.sin(6 * X) + 0.2 * NOISE)[1:]]
     assert np.std(curve(X, y, weights=np.r_[1e8, np.ones(199)]).predict() - np.sin(6 * X)) < 0.06
@@ -210,6 +214,7 @@ def test_no_noise(y):
 
 
 @pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
+@pytest.mark.slow
 def test_few_rows():
     _, lower, upper = curve(X[::40], NOISE[:5]).band()
     assert (upper - lower > NOISE[:5].std() / 2).all()

@@ -12,7 +12,7 @@ from experiments.studies import accuracy
 from tests import dense
 
 CONFIGS = sorted(Path(__file__).parents[2].glob("configs/*.toml"))
-QUICK = {"wage", "curves"}  # the others compile programs of their own
+QUICK = {"curves"}  # the others compile programs of their own
 TEXT = (CONFIGS[0].parent / "wage.toml").read_text()
 
 

@@ -15,10 +15,14 @@ from tests.fixtures.make import FRAME, MAKERS, WIDE, answers, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
 VERSIONS = sorted(Path(__file__).parents[1].glob("fixtures/v*"))
+COSTLY = {"average", "additive", "series", "ordinal"}  # which compile programs of their own
 SAVED = VERSIONS[0] / "conjugate.kmp"
 
 
-@pytest.mark.parametrize("kind", list(MAKERS)[:-3])  # `additive/` tests those of gam
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(k, marks=[pytest.mark.slow] * (k in COSTLY)) for k in MAKERS],
+)
 def test_round_trip_is_identical(kind, tmp_path):
     result = MAKERS[kind]()
     result.save(tmp_path / "result")

@@ -139,7 +139,7 @@ def test_float32_is_smooth_where_a_warm_up_can_stray():
             assert np.std([density(target, None, at).log_density for at in near]) < 0.15
 
 
-@pytest.mark.parametrize("sigma", [0.3, 0.003])
+@pytest.mark.parametrize("sigma", [pytest.param(0.3, marks=pytest.mark.slow), 0.003])
 def test_the_density_is_accurate_at_huge_scales_and_its_caps_spare_the_posterior(sigma):
     x, y = SUITE["step"]._replace(sigma=sigma).simulate(np.random.default_rng(0))
     problem = engine.problem(x, y, prior="adaptive", domain=(0, 1))

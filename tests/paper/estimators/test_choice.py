@@ -27,7 +27,7 @@ def test_dic_is_that_of_the_draws(sampler):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("select", ["waic", "loo"])
+@pytest.mark.parametrize("select", [pytest.param("waic", marks=pytest.mark.slow), "loo"])
 def test_waic_and_loo_match_arviz(select):
     x, y, z = dense.curve(80, q=2)
     # The tail has 3 sqrt(draws) points, which some versions of ArviZ round up and others down.
@@ -44,6 +44,7 @@ def test_waic_and_loo_match_arviz(select):
     assert post.scores[post.K] == pytest.approx(-2 * elpd, abs=0.02)
 
 
+@pytest.mark.slow
 def test_loo_warns_of_an_outlier():
     x, y = dense.curve(40)
     with pytest.warns(kmp.SelectionWarning, match="Pareto k"):
@@ -81,6 +82,7 @@ def test_evidence_matches_averaging_over_the_prior(prior):
         assert abs(ours - np.log(likelihood.mean())) < 4 * np.hypot(*errors)
 
 
+@pytest.mark.slow
 def test_results_average_over_K():
     x, y = dense.curve(60, 0.6)
     post = kmp.fit(

@@ -15,6 +15,7 @@ from tests import engine
 
 
 @pytest.mark.parametrize("slope", [0, 3])
+@pytest.mark.slow
 def test_one_cell_holds_a_polynomial_with_no_noise(slope):
     x = np.linspace(0, 1, 300)
     assert list(kmp.fit(x, 4 + slope * x).scores) == [1]
@@ -70,6 +71,7 @@ def test_a_surface_seldom_widens_on_monte_carlo_error(p, gain, least, most):
 
 
 @pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
+@pytest.mark.slow
 def test_chains_in_modes_of_no_mass_start_afresh(monkeypatch):
     rng = np.random.default_rng(0)
     x = 10 ** rng.uniform(-3, 2, 400)

@@ -70,6 +70,7 @@ def test_the_chains_match_full_enumeration(enumerated, monkeypatch):
     assert (np.abs(found.inclusion - enumerated[0]) <= 5 * error + 1e-4).all()
 
 
+@pytest.mark.slow
 def test_names_and_predictions():
     frame = pd.DataFrame(X, columns=list("abcdefgh"))
     f = lambda frame: 5 + np.sin(6 * frame.b) + 8 * (frame.e - 0.5) * (frame.g - 0.5)
@@ -81,6 +82,7 @@ def test_names_and_predictions():
     assert len(found.plot().patches) == 8
 
 
+@pytest.mark.slow
 def test_says_when_the_chains_disagree(monkeypatch):
     monkeypatch.setattr(selection, "_ENUMERABLE", 0)
     # With no main effects, only a chain that starts on one of the two columns finds them.

@@ -23,7 +23,7 @@ def least_squares(x, y, mu, h, bound=None, z=None, w=None):
     ("K", "bound", "q", "starts"),
     [
         (3, None, 0, 8),
-        (3, 2, 2, 6),
+        pytest.param(3, 2, 2, 6, marks=pytest.mark.slow),
         pytest.param(6, None, 2, 40, marks=pytest.mark.slow),
         pytest.param(5, 2, 0, 30, marks=pytest.mark.slow),
     ],

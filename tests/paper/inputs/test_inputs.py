@@ -331,6 +331,7 @@ def test_new_data_compile_nothing(free, traces):
     assert traces == []
 
 
+@pytest.mark.slow
 def test_twenty_fits_compile_once_and_keep_no_memory(traces):
     def once(n):
         x, y = X[:n], Y[:n]

@@ -179,7 +179,7 @@ def test_the_joint_law_is_invariant(name, case, replicates, calls):
 
 @pytest.mark.parametrize(
     ("name", "replicates", "calls"),
-    [("collapsed", 100, 2), *map(long, ["collapsed", "short", "wide"])],
+    [("collapsed", 250, 2), *map(long, ["collapsed", "short", "wide"])],
 )
 def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, calls, x64):
     problem = engine.problem(X, np.sin(6 * X), Z, W, prior="adaptive")

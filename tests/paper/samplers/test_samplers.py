@@ -21,7 +21,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "draws", "options"),
     [
-        ("collapsed", 1500, {}),
+        pytest.param("collapsed", 1500, {}, marks=slow),
         pytest.param("gibbs", 30_000, {}, marks=slow),
         pytest.param("tempered", 1000, {}, marks=slow),
         pytest.param("collapsed", 2000, {"dtype": "float32"}, marks=slow),
@@ -54,6 +54,7 @@ def test_matches_nuts_on_the_volterra_data(volterra, reference, sampler, draws, 
         np.testing.assert_allclose(sd, ref[name]["sd"], rtol=0.1, atol=slack, err_msg=name)
 
 
+@pytest.mark.slow
 def test_wage_data_match_a_spline_fit():
     post = kmp.fit(*data.wages())
     beta = np.array([-0.1464, 0.0152, 0.0797, 0.0169])
@@ -101,6 +102,7 @@ def test_candidates_share_one_program(traces, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_other_candidates():
     fit = lambda K, **options: (
         kmp.fit(*dense.curve(100), K=K, draws=50, **options).at(4).draws["xi"]

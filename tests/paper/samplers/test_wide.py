@@ -9,6 +9,7 @@ from tests import dense
 GRID = np.linspace(0.02, 0.98, 13)
 
 
+@pytest.mark.slow
 def test_a_default_fit_goes_wide_and_gives_the_posterior_of_threads(calls, traces, tmp_path):
     post = kmp.fit(*dense.curve(100, 0.4), K=[1, 2, 4], parallel="vmap")
     assert post.diagnostics.rhat <= 1.01
