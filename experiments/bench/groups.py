@@ -1,4 +1,4 @@
-"""The models of `experiments.contests`, and how they scale. A time is that of a fit, once compiled."""
+"""Groups, time and responses, once compiled, beside their peers and at scale."""
 
 import functools
 from collections.abc import Iterator
