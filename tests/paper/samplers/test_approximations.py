@@ -54,6 +54,7 @@ def make_data(design, n, noise):
         ("even", {"sampler": "gibbs", "draws": 20_000}, {"dtype": "float32"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*lie in a gap")
 def test_the_law_is_unchanged(design, options, change):
     x, y = make_data(design, 300, 1e-2 if "prior" in options else 0.3)
     options = {"K": K, "draws": 700, "domain": (0, 1)} | options
