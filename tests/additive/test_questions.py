@@ -176,7 +176,7 @@ def test_an_average_over_many_rows_holds_few_of_them():
 @pytest.mark.slow
 def test_the_interval_of_an_average_treatment_effect_covers():
     covered = []
-    for seed in range(400):
+    for seed in range(800):  # which give a Monte Carlo error of 0.007
         rng = np.random.default_rng(seed)
         age, arm = rng.uniform(20, 80, 300), rng.choice(["a", "b"], 300)
         chance = lambda treated: expit(np.sin(age / 12) + 0.8 * treated)  # noqa: B023

@@ -43,7 +43,7 @@ class Sweep:
     layouts: tuple[PredictorLayout, ...]
     stable: bool = False  # factorise by QR
     rebuilds: bool = False  # make each surrogate anew from the other predictors, at every sweep
-    rescores: bool = False  # renew only their slopes, which needs no dense design
+    rescores: bool = False  # renew only their slopes and scales, which needs no dense design
     own_priors: bool = False  # the user has given some for the auxiliary parameters
     in_bulk: bool = False  # correct once for each block
     fixed_steps: int | None = None  # of every path, under vmap
@@ -175,7 +175,11 @@ class _PredictorMove:
             surrogate = choose(uncorrected, surrogate, rebuilt)
         elif sweep.rescores:
             total = lambda coefficients: log_likelihood(layout.eta(design, coefficients)).sum()
-            rescored = surrogate.rescored(jax.grad(total)(reference), reference)
+            # One factor matches the curvature along the intercept, as a change of sigma needs.
+            along = jnp.zeros_like(reference).at[0].set(1)
+            score, bend = jax.jvp(jax.grad(total), (reference,), (along,))
+            gain = jnp.sqrt(abs(bend[0]) / (surrogate.columns[0] ** 2).sum()).clip(0.3, 3)
+            rescored = jax.tree.map(lambda a: gain * a, surrogate).rescored(score, reference)
             surrogate = choose(uncorrected, surrogate, rescored)
         predictor = predictor._replace(surrogate=surrogate)
         return Held(layout, predictor, log_likelihood, uncorrected, target.config, sweep.stable)
