@@ -34,8 +34,8 @@ def time_of(name: str, n: int, levels: int) -> tuple[list[float], str]:
 
 
 def many_levels() -> Iterator[Row]:
-    """mgcv's time grows with the cube of the levels, so for random curves it gets only 100."""
-    for name, n, theirs in (("slopes", 3000, 300), ("random curves", 3000, 100)):
+    """mgcv takes many minutes over 300 levels, so it gets fewer, with as many rows to each."""
+    for name, n, theirs in (("slopes", 3000, 150), ("random curves", 4500, 60)):
         (ours, mixed), peer, taken = time_of(name, n, 300), contests.GROUPS[name].peer, None
         if peer and mgcv.available():
             frame = _frame(name, n * theirs // 300, theirs)
