@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from kmpjax.families.numpyro_laws import distributions
 from kmpjax.families.parameters import Link
-from kmpjax.formula.syntax import nearest
+from kmpjax.formula.syntax import nearest, spelling
 from kmpjax.model.tabulated import GRID, SCORES, Tabulated
 from kmpjax.runtime import devices
 
@@ -28,10 +28,6 @@ def _text(value: Any) -> str:
     return f"{type(value).__name__}({', '.join(parts)})"
 
 
-def _spelling(name: str) -> str:
-    return name.replace(" ", "").replace("`", "")
-
-
 class Priors:
     def __init__(self, given: Any = None) -> None:
         if not isinstance(given, Mapping | None):
@@ -45,23 +41,23 @@ class Priors:
                     f"The prior of {name} must be a continuous NumPyro distribution of one number."
                 )
         self.texts = {name: _text(law) for name, law in self._laws.items()}
-        self._names = {_spelling(name): name for name in self._laws}
+        self._names = {spelling(name): name for name in self._laws}
         self._tables: dict[tuple[str, str], Tabulated] = {}
 
     def __bool__(self) -> bool:
         return bool(self._laws)
 
     def __contains__(self, name: str) -> bool:
-        return _spelling(name) in self._names
+        return spelling(name) in self._names
 
     def _law(self, name: str) -> Any:
-        return self._laws[self._names[_spelling(name)]]
+        return self._laws[self._names[spelling(name)]]
 
     def check(self, linear: Collection[str], others: Collection[str]) -> None:
         """Against the names that a model has."""
         known = [*linear, *others]
         for name in self._laws:
-            if _spelling(name) not in map(_spelling, known):
+            if spelling(name) not in map(spelling, known):
                 raise ValueError(
                     f"priors names {name!r}, and the model has no such parameter that can take "
                     f"one.{nearest(name, known)} It has {known}."

@@ -179,6 +179,11 @@ class Correlation(NamedTuple):
         return [name for part in (self.time, self.subject) if part for name in columns_of(part)]
 
 
+def spelling(name: str) -> str:
+    """A name without its spaces and backticks, which users may write as they like."""
+    return name.replace(" ", "").replace("`", "")
+
+
 def nearest(word: str, known: Iterable[str]) -> str:
     """A sentence that suggests the closest of some names, or nothing if none is close."""
     folded = {name.casefold(): name for name in known}

@@ -14,9 +14,7 @@ from jax import lax
 from kmpjax.model import linalg
 from kmpjax.model.arrays import AnyArray, Leaf
 
-_WRITTEN_OUT = (
-    4  # the largest d that is written out. Beyond it, that is slow to compile and to run.
-)
+_WRITTEN_OUT = 4  # the largest such d. Beyond it, they are slow to compile and to run.
 
 
 def transpose(stack: AnyArray) -> AnyArray:

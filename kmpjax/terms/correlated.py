@@ -52,8 +52,7 @@ class Correlated(ByGroup, kind="correlated"):
                     f"The effects in {term.name} cannot be told apart: one is constant, or they "
                     "are collinear. Drop what is redundant."
                 )
-            if len(group.levels) == len(scope.values[group]):
-                scope.family.check_saturated(term.name)
+            term.check_saturated(scope)
             yield term
 
     @property

@@ -21,6 +21,7 @@ from kmpjax.terms.effects_move import EffectsPrior, EffectsProposer
 from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import Part, TermDraws
 from kmpjax.terms.rows import SparseRows
+from kmpjax.terms.scope import Scope
 
 MOST_LINES = 100  # levels that a panel draws as lines
 
@@ -133,6 +134,11 @@ class ByGroup(Term):
             raise ValueError(
                 f"{self.name} has one level, so it cannot be told apart from a fixed effect."
             )
+
+    def check_saturated(self, scope: Scope) -> None:
+        """With a level for each row, its intercepts may be the family's own noise."""
+        if len(self.group.levels) == len(scope.values[self.group]):
+            scope.family.check_saturated(self.name)
 
     @property
     def groups(self) -> tuple[Covariate, ...]:

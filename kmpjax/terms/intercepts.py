@@ -28,8 +28,7 @@ class Intercepts(ByGroup, kind="intercepts"):
         for syntax in written:
             term = cls(scope.covariate(syntax.group))
             term.check_levels()
-            if term.size == len(scope.values[term.group]):
-                scope.family.check_saturated(term.name)
+            term.check_saturated(scope)
             yield term
 
     @property

@@ -17,7 +17,7 @@ from kmpjax.data.columns import check_complete
 from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.families.bases import SerialFamily
 from kmpjax.formula.frame import Frame, Values, evaluate
-from kmpjax.formula.syntax import columns_of, nearest
+from kmpjax.formula.syntax import columns_of, nearest, spelling
 from kmpjax.mcmc.stopping import Convergence
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
@@ -50,10 +50,6 @@ class Predictive(NamedTuple):
 
     rows: Observations  # each (m, 1)
     arguments: list[np.ndarray]
-
-
-def _spelling(name: str) -> str:
-    return name.replace(" ", "").replace("`", "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +90,7 @@ class Fitted:
         """A term by name, spaces and backticks aside. Given its argument, it needs no prefix."""
         modelled = self.sample.likelihood.modelled
         terms = [named for named in self.terms if argument in (0, modelled[named.k])]
-        for spell in (str, _spelling):
+        for spell in (str, spelling):
             for named in terms:
                 if spell(str(name)) in map(
                     spell, [named.name, *[named.term.name] * (argument > 0)]
@@ -107,8 +103,8 @@ class Fitted:
 
     def find_all(self, name: Any) -> list[Named]:
         """The term of that name, or else the curves of its levels."""
-        stems = tuple(_spelling(str(name)) + end for end in ":[")
-        spellings = {_spelling(named.name): named for named in self.terms}
+        stems = tuple(spelling(str(name)) + end for end in ":[")
+        spellings = {spelling(named.name): named for named in self.terms}
         levels = [n for text, n in spellings.items() if n.term.axes and text.startswith(stems)]
         return levels if levels and stems[0][:-1] not in spellings else [self.find(name)]
 

@@ -77,8 +77,7 @@ class RandomCurves(ByGroup, kind="random_curves"):
             margin = first_margin(curve, syntax.text, t, scope.values[t], slice(None), K)
             term = cls(group, margin, _modes(margin)[0])
             term.check_levels()
-            if len(group.levels) == len(scope.values[group]):
-                scope.family.check_saturated(term.name)
+            term.check_saturated(scope)
             yield term
 
     @property
