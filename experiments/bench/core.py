@@ -12,7 +12,7 @@ from numpyro.diagnostics import effective_sample_size
 from scipy.stats import gmean
 
 import kmpjax as kmp
-from experiments.bench.host_time import host_seconds
+from experiments.bench.host_time import curve_study, host_seconds
 from experiments.bench.timing import (
     Row,
     WatchedFit,
@@ -182,7 +182,7 @@ def host() -> Iterator[Row]:
     }
     theirs = peer(mgcv.ADAPTIVE, repeats=5)
     for name, options in methods.items():
-        ours = host_seconds(options, 5)
+        ours = host_seconds(functools.partial(curve_study, options), 5)
         yield Row(f"host time for a replicate of {name} / mgcv adaptive", ours, theirs, "<= 0.01")
 
 

@@ -7,6 +7,7 @@ a few, whose lanes are sampled once. The host still does all its work for every 
 import itertools
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
@@ -16,12 +17,14 @@ import numpy as np
 import kmpjax as kmp
 from experiments.bench.timing import simulate
 from experiments.data import GRID, volterra
+from experiments.studies import power
 from kmpjax.api.paper import CurveEstimator
+from kmpjax.batch.additive import AdditiveRecipe
 from kmpjax.runtime.programs import Program
 
 _DISTINCT, _COPIES = 2, 32
 _COSTLY, _WIDTH = ("advance", "descend"), 2
-_call, _build_problem = Program.__call__, CurveEstimator.prepare
+_call, _build_problem, _plan = Program.__call__, CurveEstimator.prepare, AdditiveRecipe.plan
 
 
 def _each_lane_once(program: Program, *arguments: Any) -> Any:
@@ -37,7 +40,7 @@ def _each_lane_once(program: Program, *arguments: Any) -> Any:
     return jax.device_put(jax.tree.map(lambda *a: np.concatenate(a)[source], *results))
 
 
-def _study(options: dict[str, Any]) -> None:
+def curve_study(options: dict[str, Any]) -> None:
     data = itertools.cycle([simulate(1000, seed) for seed in range(_DISTINCT)])
     count = _DISTINCT * _COPIES
     build = lambda self, one, r, *rest: _build_problem(self, one, r % _DISTINCT, *rest)
@@ -48,7 +51,16 @@ def _study(options: dict[str, Any]) -> None:
         )
 
 
-def host_seconds(options: dict[str, Any], repeats: int) -> list[float]:
+def gam_study() -> None:
+    data = itertools.cycle([power.simulate(np.random.default_rng(i)) for i in range(_DISTINCT)])
+    plan = lambda self, one, replicate: _plan(self, one, replicate % _DISTINCT)
+    options = {"grid": power.GRID, "parallel": "vmap", "progress": False} | power.MODEL
+    truth = lambda grid: np.exp(power.eta(grid, 0.15))
+    with mock.patch.object(AdditiveRecipe, "plan", plan):
+        kmp.study(lambda key: next(data), truth, replicates=_DISTINCT * _COPIES, **options)
+
+
+def host_seconds(study: Callable[[], None], repeats: int) -> list[float]:
     """For each replicate. The study runs once, and is timed while its results are replayed."""
     results: dict[Program, list[Any]] = defaultdict(list)
 
@@ -60,12 +72,12 @@ def host_seconds(options: dict[str, Any], repeats: int) -> list[float]:
         return next(tapes[program])
 
     with mock.patch.object(Program, "__call__", record):
-        _study(options)
+        study()
     times = []
     for _ in range(repeats):
         tapes = {program: iter(each) for program, each in results.items()}
         with mock.patch.object(Program, "__call__", replay):
             start = time.perf_counter()
-            _study(options)
+            study()
             times.append((time.perf_counter() - start) / (_DISTINCT * _COPIES))
     return times

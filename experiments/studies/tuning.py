@@ -29,7 +29,8 @@ from kmpjax.mcmc.sampler import Clock
 from kmpjax.model import adaptive, surface
 from kmpjax.model.adaptive import SIZE, Dictionary, Kind
 from kmpjax.model.ceiling import under
-from kmpjax.runtime import devices
+from kmpjax.runtime import devices, driver
+from kmpjax.runtime.progress import Progress
 from kmpjax.runtime.threads import in_threads, one_blas_thread
 from kmpjax.runtime.trees import choose
 from kmpjax.terms.smooth.move import FORM_CHANCES, STRAIGHT_SD
@@ -103,6 +104,7 @@ def problem_of(drawn: Simulated) -> Problem:
     )
     with devices.settings("float64"):
         model = Model(prepare(specification, by_name(drawn.x) | {"y": drawn.y}), "float64")
+        driver.run(model.piloted(), driver.Route(False, "float64"), Progress())
         (design,), (coefficients,) = model.designs, model.pilot.coefficients
         (part,), (fitted,) = design.parts.values(), design.by_part(coefficients).values()
         assert isinstance(part, SmoothPart)

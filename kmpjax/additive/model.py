@@ -1,6 +1,7 @@
 """An additive model on the host: its units, its bases, and the pilot fit on them."""
 
 import functools
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from kmpjax.families.bases import SerialFamily
 from kmpjax.families.likelihood import Likelihood, OwnPriors
 from kmpjax.families.parameters import Parameter
 from kmpjax.formula.frame import Values
+from kmpjax.runtime.plans import Plan
 from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import Part, Working
@@ -40,6 +42,7 @@ class Model:
     designs: list[HostDesign]
     pilot: AdditivePilot
     response: HostLikelihood
+    units: list[dict[str, float]]
 
     def __init__(self, data: AdditiveData, dtype: str) -> None:
         self.data, self.dtype = data, dtype
@@ -70,18 +73,21 @@ class Model:
             self.predictors += [Predictor((term,), ()) for term in apart]
             self.owners += [k] * len(apart)
         self.likelihood = Likelihood(family, tuple(modelled[k] for k in self.owners))
-
-        self._fit()
-        if any([self._learn(k) for k in range(len(self.owners))]):  # noqa: C419  (all must learn)
-            self._fit()
-        self.units = [self._units(k) for k in range(len(self.owners))]
         self.own_priors: OwnPriors | None = None
         self.remarks: list[str] = []
-        if data.specification.priors:
+
+    def piloted(self) -> Plan[Self]:
+        """Fit a pilot, suit the bases to it, and fit it again."""
+        yield from self._fit()
+        if any([self._learn(k) for k in range(len(self.owners))]):  # noqa: C419  (all must learn)
+            yield from self._fit()
+        self.units = [self._units(k) for k in range(len(self.owners))]
+        if self.data.specification.priors:
             self.remarks = own_priors.remarks(self)
             self.linear, self.sd_tables = own_priors.of_terms(self)
-            self._fit()
+            yield from self._fit()
             self.own_priors, self.pilot = own_priors.of_family(self)
+        return self
 
     def _parameter(self, k: int) -> Parameter:
         return self.likelihood.family.arguments[self.likelihood.modelled[k]]
@@ -116,7 +122,7 @@ class Model:
             self._offsets[k] if k == owner else np.zeros(self.n),
         )
 
-    def _fit(self) -> None:
+    def _fit(self) -> Plan[None]:
         self.designs = []  # the old ones can be large
         self.designs = [self._design(k) for k in range(len(self.predictors))]
         fit = functools.partial(quick_fit, self.designs[0])
@@ -125,7 +131,7 @@ class Model:
         if self.links:
             self.pilot = serial_pilot(self.response, self.designs[0], self.links, self._start)
         else:
-            self.pilot = fit_pilot(self.response, self.designs, self._start)
+            self.pilot = yield from fit_pilot(self.response, self.designs, self._start)
 
     def _learn(self, k: int) -> bool:
         """Let each term of a predictor suit its basis to the pilot. Returns whether any has."""

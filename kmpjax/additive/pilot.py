@@ -21,7 +21,8 @@ from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.numerics import LEAST_VARIANCE, information
 from kmpjax.mcmc.surrogate import Surrogate, along_levels
 from kmpjax.model.stacks import Elimination
-from kmpjax.runtime.programs import compiled
+from kmpjax.runtime.plans import Job, Plan
+from kmpjax.runtime.programs import brief
 from kmpjax.runtime.trees import cast
 
 _MOST_ROUNDS, _MOST_HALVINGS = 40, 20  # bound its time where the fit runs off to infinity
@@ -36,9 +37,12 @@ class Derivatives(NamedTuple):
     weights: np.ndarray  # (k, n): the size of the second derivative
 
 
+@brief
 def slopes(
-    family: AbstractFamily, rows: Observations, arguments: Array
-) -> tuple[Array, Array, Array]:
+    family: AbstractFamily, data: tuple[Observations, Array], _: None
+) -> tuple[None, tuple[Array, Array, Array]]:
+    rows, arguments = data
+
     def total(arguments: Array) -> tuple[Array, Array]:
         by_row = family.log_likelihood(rows, *arguments)
         by_row += family.log_normaliser(rows, *arguments[1:])
@@ -53,7 +57,8 @@ def slopes(
 
     value, scores, curvature = jax.vmap(along)(jnp.arange(len(arguments)))
     # A slope with little curvature would put the surrogate's centre where rounding ruled it.
-    return value[0], scores, information(scores, curvature) + (1e-5 * scores.clip(-100, 100)) ** 2
+    weights = information(scores, curvature) + (1e-5 * scores.clip(-100, 100)) ** 2
+    return None, (value[0], scores, weights)
 
 
 def padded_rows(values: np.ndarray) -> np.ndarray:
@@ -73,18 +78,12 @@ class HostLikelihood:
             None if self.is_own_surrogate else cast(jax.tree.map(padded_rows, rows), dtype)
         )
 
-    def slopes(self, etas: list[np.ndarray], auxiliary: np.ndarray) -> Derivatives:
+    def slopes(self, etas: list[np.ndarray], auxiliary: np.ndarray) -> Plan[Derivatives]:
         """In the predictors, and then in the auxiliary parameters."""
-        if self.is_own_surrogate:
-            weights, residual = self.rows.weights * np.exp(-2 * auxiliary[0]), self.rows.y - etas[0]
-            return Derivatives(
-                -weights * residual**2 / 2, (weights * residual)[None], weights[None]
-            )
         family, modelled = self.likelihood
         arguments = np.broadcast_arrays(*self.likelihood.arguments(etas, auxiliary))
-        padded = compiled(slopes, 1)(
-            family, self.padded, padded_rows(np.array(arguments, self.dtype))
-        )
+        data = self.padded, padded_rows(np.array(arguments, self.dtype))
+        ((_, (padded,)),) = yield [Job(slopes, (family,), data, quick=True)]
         value, scores, weights = (np.asarray(a, np.float64)[..., : self.n] for a in padded)
         order = [*modelled, *self.likelihood.auxiliary]
         return Derivatives(value, scores[order], weights[order])
@@ -167,10 +166,15 @@ def quick_fit(design: HostDesign, y: np.ndarray, weights: np.ndarray) -> tuple[n
     return design.eta(coefficients) - design.offset, ridge.edf
 
 
+def _normal_slopes(rows: Observations, eta: np.ndarray, log_sigma: float) -> Derivatives:
+    weights, residual = rows.weights * np.exp(-2 * log_sigma), rows.y - eta
+    return Derivatives(-weights * residual**2 / 2, (weights * residual)[None], weights[None])
+
+
 def _normal_pilot(response: HostLikelihood, design: HostDesign) -> AdditivePilot:
     coefficients, log_sigma, ridge = _least_squares(response.rows, design)
     auxiliary, errors = np.array([log_sigma]), np.array([(2 * response.n) ** -0.5])
-    slopes = response.slopes([design.eta(coefficients)], auxiliary)
+    slopes = _normal_slopes(response.rows, design.eta(coefficients), log_sigma)
     return AdditivePilot([coefficients], auxiliary, slopes, errors, [ridge.spread], [ridge.edfs])
 
 
@@ -209,7 +213,7 @@ def serial_pilot(
                 argument = tried[np.argmax([log_likelihood(noise, value) for value in tried])]
     correlation, fresh = family.decay(argument, 1.0)
     inflation = max((1 + correlation) / (1 - correlation + 1e-9), 1.0)
-    slopes = response.slopes([eta], log_sigma + np.log([inflation / fresh]) / 2)
+    slopes = _normal_slopes(response.rows, eta, log_sigma + np.log(inflation / fresh) / 2)
     auxiliary, errors = np.array([log_sigma, argument]), np.full(2, 2 * (inflation / n) ** 0.5)
     return AdditivePilot(
         [coefficients], auxiliary, slopes, errors, [ridge.spread], [ridge.edfs], inflation
@@ -218,6 +222,8 @@ def serial_pilot(
 
 class _Newton:
     """Each step returns how much it has changed the log likelihood."""
+
+    slopes: Derivatives
 
     def __init__(
         self, response: HostLikelihood, designs: list[HostDesign], start: np.ndarray
@@ -228,19 +234,21 @@ class _Newton:
             for i, d in zip(response.likelihood.modelled, designs, strict=True)
         ]
         self.etas, self.auxiliary = [design.offset for design in designs], start
-        if (eta := response.likelihood.family.first_fit(response.rows)) is not None:
-            self._begin_near(eta)
-        self.slopes = response.slopes(self.etas, start)
+
+    def begin(self) -> Plan[None]:
+        if (eta := self.response.likelihood.family.first_fit(self.response.rows)) is not None:
+            yield from self._begin_near(eta)
+        self.slopes = yield from self.response.slopes(self.etas, self.start)
         if not np.isfinite(self.slopes.value).all():
             raise FloatingPointError(
                 "The likelihood is not finite at the start. Look for extreme values in the "
                 "response, the offsets and the weights."
             )
 
-    def _begin_near(self, eta: np.ndarray) -> None:
+    def _begin_near(self, eta: np.ndarray) -> Plan[None]:
         design, ridge = self.designs[0], self.ridges[0]
-        weights = self.response.slopes([eta, *self.etas[1:]], self.start).weights[0]
-        rows = Observations(eta, np.full(len(eta), weights.mean()), 1)
+        there = yield from self.response.slopes([eta, *self.etas[1:]], self.start)
+        rows = Observations(eta, np.full(len(eta), there.weights[0].mean()), 1)
         surrogate, _ = design.least_squares(rows, np.zeros(design.layout.size))
         ridge.values = ridge.solve(surrogate, ridge.root.T @ surrogate.columns, 1.0)
         self.etas[0] = design.eta(ridge.coefficients(ridge.values))
@@ -249,7 +257,7 @@ class _Newton:
         change, self.slopes = abs((there.value - self.slopes.value).sum()), there
         return change
 
-    def step_predictor(self, k: int) -> float:
+    def step_predictor(self, k: int) -> Plan[float]:
         design, ridge, here = self.designs[k], self.ridges[k], self.slopes
         surrogate = design.surrogate(
             here.weights[k], here.scores[k], ridge.coefficients(ridge.values)
@@ -259,14 +267,14 @@ class _Newton:
         objective = lambda at, values: at.value.sum() - ((values / sd) ** 2).sum() / 2
         for values in (ridge.values + step / 2**i for i in range(_MOST_HALVINGS)):
             etas = [*self.etas[:k], design.eta(ridge.coefficients(values)), *self.etas[k + 1 :]]
-            there = self.response.slopes(etas, self.auxiliary)
+            there = yield from self.response.slopes(etas, self.auxiliary)
             rise = objective(there, values) - objective(here, ridge.values)
             if rise > -0.01 and np.isfinite(there.weights).all():
                 ridge.values, self.etas = values, etas
                 return self._arrive(there)
         return 0.0
 
-    def step_auxiliary(self) -> float:
+    def step_auxiliary(self) -> Plan[float]:
         """A pull toward the start stands in for the prior, and sigma allows for the edf.
 
         Without them, heavy tails would let a fit through half the rows take sigma to zero.
@@ -279,7 +287,7 @@ class _Newton:
         edf = sum(r.edf for r, i in zip(self.ridges, likelihood.modelled, strict=True) if not i)
         scores += [edf * likelihood.family.arguments[i].edf_score for i in likelihood.auxiliary]
         tried = self.auxiliary + (scores / (weights + 1)).clip(-1, 1)
-        there = self.response.slopes(self.etas, tried)
+        there = yield from self.response.slopes(self.etas, tried)
         if not np.isfinite(there.weights).all():
             return 0.0
         self.auxiliary = tried
@@ -288,13 +296,17 @@ class _Newton:
 
 def fit_pilot(
     response: HostLikelihood, designs: list[HostDesign], start: np.ndarray
-) -> AdditivePilot:
+) -> Plan[AdditivePilot]:
     """`start` is a guess at the auxiliary parameters."""
     if response.is_own_surrogate:
         return _normal_pilot(response, *designs)
     newton, calm = _Newton(response, designs, start), False
+    yield from newton.begin()
     for done in range(_MOST_ROUNDS):
-        change = sum(map(newton.step_predictor, range(len(designs)))) + newton.step_auxiliary()
+        change = 0.0
+        for k in range(len(designs)):
+            change += yield from newton.step_predictor(k)
+        change += yield from newton.step_auxiliary()
         if calm and change < 0.5 and done > 3:
             break
         calm = change < 2

@@ -8,11 +8,10 @@ import numpy as np
 
 from kmpjax.additive.data import AdditiveData
 from kmpjax.additive.model import Model
-from kmpjax.additive.sweep.state import AdditiveRecord, PredictorDraw
+from kmpjax.additive.sweep.state import PredictorDraw
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.formula.frame import Covariate
-from kmpjax.mcmc.diagnostics import rhat_and_ess
-from kmpjax.mcmc.stopping import Convergence
+from kmpjax.mcmc.chains import Chains
 from kmpjax.runtime.trees import cast
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
@@ -39,6 +38,7 @@ class AdditiveSample(NamedTuple):
     auxiliary: np.ndarray  # on the parameters' unbounded scales
     divergent: np.ndarray
     remarks: tuple[str, ...] = ()  # for a summary
+    subchain_draws: int | None = None  # if each chain is several subchains, laid end to end
 
     def keeping(
         self,
@@ -94,8 +94,8 @@ def _predictor(model: Model, k: int, draws: tuple[PredictorDraw, ...]) -> Predic
     return PredictorSample(name, predictor._replace(terms=kept_terms), intercept, terms)
 
 
-def in_user_units(model: Model, record: AdditiveRecord) -> AdditiveSample:
-    record, likelihood = cast(record, np.float64), model.data.specification.likelihood
+def in_user_units(model: Model, chains: Chains) -> AdditiveSample:
+    record, likelihood = cast(chains.draws, np.float64), model.data.specification.likelihood
     if not all(
         np.isfinite(a).all()
         for a in (record.auxiliary, *(p.coefficients for p in record.predictors))
@@ -120,21 +120,5 @@ def in_user_units(model: Model, record: AdditiveRecord) -> AdditiveSample:
         np.dstack([record.auxiliary[..., :0], *(constants[i] for i in likelihood.auxiliary)]),
         divergent,
         tuple(model.remarks),
-    )
-
-
-def diagnose(sample: AdditiveSample) -> tuple[Convergence, str]:
-    """Convergence over every term and parameter, and the name of the one that is worst."""
-    series, moved = {"the family's parameters": sample.auxiliary}, 0
-    for predictor in sample.predictors:
-        series[predictor.prefix + "intercept"] = predictor.intercept[..., None]
-        for term in predictor.predictor.terms:
-            series[predictor.prefix + term.name] = term.watched(predictor.terms[term.name])
-            moved += "edf" in predictor.terms[term.name]
-    names = np.repeat(list(series), [values.shape[2] for values in series.values()])
-    values = np.moveaxis(np.dstack(list(series.values())), 2, 0)
-    rhat, ess = rhat_and_ess(values[:, :, None], fixed=~values.any((1, 2)))  # flat in every draw
-    paths = sample.divergent.size * max(moved, 1)
-    return Convergence(rhat.max(), ess.min(), sample.divergent.sum(), paths), str(
-        names[ess.argmin()]
+        chains.window.subchain_draws,
     )

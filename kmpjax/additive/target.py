@@ -1,5 +1,6 @@
 """From a model on the host to the sampler and its target."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -16,13 +17,14 @@ from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.surrogate import Surrogate
 from kmpjax.runtime.options import RunOptions
+from kmpjax.runtime.plans import Plan
 from kmpjax.runtime.trees import cast, stack
 from kmpjax.terms.rows import SparseRows
 
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
 _WIDEST_LINEAR = 100.0  # the prior sd of a linear term's effect, past which that must allow for it
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
-_MOST_REFERENCE_VALUES = 2**19  # rows times the draws from which a surrogate is made
+_REFERENCE_DRAWS = 16  # from which a surrogate is made
 
 
 def _on_rows(design: HostDesign, dense: bool) -> Design:
@@ -66,7 +68,8 @@ def build(model: Model, options: RunOptions, config: HMCConfig) -> tuple[Sweep, 
             floor += n * LEAST_VARIANCE
         else:
             surrogate, rows = design.surrogate(weights, scores, reference), _on_rows(design, dense)
-        predictors.append(PredictorTarget(_priors(model, k, surrogate), surrogate, reference, rows))
+        priors, visits = _priors(model, k, surrogate), tuple(np.ones(len(g)) for g in design.groups)
+        predictors.append(PredictorTarget(priors, visits, surrogate, reference, rows))
     real = None if response.padded is None else 1.0 * (np.arange(len(response.padded.y)) < n)
     pairs = model.links and pair(
         model.designs[0], response.rows, model.links, pilot.coefficients[0]
@@ -91,21 +94,20 @@ def build(model: Model, options: RunOptions, config: HMCConfig) -> tuple[Sweep, 
         rescores=split and not dense,
         own_priors=model.own_priors is not None,
         in_bulk=not (dense or split or response.is_own_surrogate),
-        fixed_steps=int(config.num_integration_steps) // 2 if options.vectorised else None,
+        fixed_steps=int(config.num_integration_steps) // 3 if options.vectorised else None,
     )
     return sweep, cast(target, options.dtype)
 
 
-def refitted(model: Model, target: AdditiveTarget, draws: AdditiveRecord) -> AdditiveTarget:
+def refitted(model: Model, target: AdditiveTarget, draws: AdditiveRecord) -> Plan[AdditiveTarget]:
     """The target with surrogates that match the mean slope and curvature over some draws."""
-    shape = draws.divergent.shape
-    count = min(draws.divergent.size, max(_MOST_REFERENCE_VALUES // model.response.n, 8))
+    shape, count = draws.divergent.shape, _REFERENCE_DRAWS
     index = np.unravel_index(np.linspace(0, draws.divergent.size - 1, count).astype(int), shape)
     draws = cast(jax.tree.map(lambda a: a[index], draws), float)
     scores, weights = np.zeros((2, *model.pilot.slopes.scores.shape))
     for i, auxiliary in enumerate(draws.auxiliary):
         pairs = zip(model.designs, draws.predictors, strict=True)
-        slopes = model.response.slopes(
+        slopes = yield from model.response.slopes(
             [d.eta(draw.coefficients[i]) for d, draw in pairs], auxiliary
         )
         scores, weights = scores + slopes.scores / count, weights + slopes.weights / count
@@ -119,3 +121,14 @@ def refitted(model: Model, target: AdditiveTarget, draws: AdditiveRecord) -> Add
         return target.predictors[k]._replace(**new)
 
     return target._replace(predictors=tuple(map(renewed, range(len(model.designs)))))
+
+
+def paced(model: Model, target: AdditiveTarget, visits: Mapping[str, float]) -> AdditiveTarget:
+    """The target with a share of the sweeps for each term, by the name that the user sees."""
+
+    def predictor(k: int) -> PredictorTarget:
+        prefix, groups = model.data.specification.prefix(model.owners[k]), model.designs[k].groups
+        shares = (np.array([visits.get(prefix + n, 1) for n in g], target.n.dtype) for g in groups)
+        return target.predictors[k]._replace(visits=tuple(shares))
+
+    return target._replace(predictors=tuple(map(predictor, range(len(model.designs)))))

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from kmpjax.additive.data import AdditiveData, Specification, prepare
+from kmpjax.additive.diagnosis import Diagnosis
 from kmpjax.additive.priors import Priors
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
 from kmpjax.additive.results.posterior import AdditivePosterior
 from kmpjax.additive.sample import AdditiveSample
-from kmpjax.additive.search import sample_posterior
+from kmpjax.additive.search import Findings, sample_posterior
 from kmpjax.api.estimator import Estimator
 from kmpjax.data.arguments import one_of
 from kmpjax.families.custom import Family, as_family
@@ -21,11 +22,12 @@ from kmpjax.runtime.plans import Plan
 
 
 @dataclass
-class AdditiveEstimator(Estimator[AdditiveData, AdditiveSample, AdditivePosterior]):
+class AdditiveEstimator(Estimator[AdditiveData, Findings, AdditivePosterior]):
     options: RunOptions
     specify: Callable[..., Specification]  # from a frame, and the columns that a dot leaves out
     missing: str
     sides: Mapping[str, Any]  # the columns beside y
+    alone: bool = True  # and not in a batch
 
     def specification(self, data: Any) -> Specification:
         reserved = [name for name in self.sides.values() if isinstance(name, str)]
@@ -34,19 +36,28 @@ class AdditiveEstimator(Estimator[AdditiveData, AdditiveSample, AdditivePosterio
     def prepare(self, data: Any) -> AdditiveData:
         return prepare(self.specification(data), data, self.missing, **self.sides)
 
-    def plan(self, checked: AdditiveData) -> Plan[AdditiveSample]:
-        return sample_posterior(checked, self.options)
+    def plan(self, checked: AdditiveData) -> Plan[Findings]:
+        return sample_posterior(checked, self.options, self.alone)
 
-    def fitted(self, checked: AdditiveData, findings: AdditiveSample) -> Fitted:
+    def fitted(
+        self, checked: AdditiveData, sample: AdditiveSample, diagnosis: Diagnosis | None = None
+    ) -> Fitted:
         cases = Cases(Covariates(checked.values, len(checked.rows.y)), checked.rows)
         texts = tuple(formula.text for formula in checked.specification.formulas)
         dtype = self.options.dtype
         return Fitted(
-            texts, checked.response, cases, findings, dtype, checked.positions, checked.series
+            texts,
+            checked.response,
+            cases,
+            sample,
+            dtype,
+            checked.positions,
+            checked.series,
+            diagnosis,
         )
 
-    def result(self, checked: AdditiveData, findings: AdditiveSample) -> AdditivePosterior:
-        return AdditivePosterior(self.fitted(checked, findings))
+    def result(self, checked: AdditiveData, findings: Findings) -> AdditivePosterior:
+        return AdditivePosterior(self.fitted(checked, *findings))
 
 
 def additive_estimator(

@@ -70,7 +70,7 @@ class AdditiveRecipe(Recipe):
 
     def _for(self, data: Framed, replicate: int) -> AdditiveEstimator:
         options = dataclasses.replace(self.options, replicate=replicate)
-        return dataclasses.replace(self._estimator, options=options, sides=data.sides)
+        return dataclasses.replace(self._estimator, options=options, sides=data.sides, alone=False)
 
     def _summary(self, fitted: Fitted) -> Columns:
         curve = self._question.answer(fitted, self._grid)
@@ -86,7 +86,7 @@ class AdditiveRecipe(Recipe):
             | {
                 "K": max(cells, default=0),
                 "sigma": np.mean(tables.scalar_draws(fitted).get("sigma", np.nan)),
-                "converged": not fitted.convergence[0].poor,
+                "converged": not fitted.diagnosis.overall.poor,
             }
         )
 
@@ -97,9 +97,9 @@ class AdditiveRecipe(Recipe):
         with muted():  # a grid that cannot be read fails before any sampling
             blank = estimator.fitted(checked, unfitted(checked))
             blank.read(self._question.quantity(blank, self._grid).needs, self._grid)
-        sample = yield from estimator.plan(checked)
+        findings = yield from estimator.plan(checked)
         with muted():
-            return self._summary(estimator.fitted(checked, sample))
+            return self._summary(estimator.fitted(checked, *findings))
 
     def settings(self, first: Framed, arguments: dict[str, Any]) -> dict[str, Any]:
         specification = self._estimator.specification(first.frame)

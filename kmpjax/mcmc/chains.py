@@ -1,4 +1,4 @@
-"""The one driver of chains: side by side, or as a population of short subchains."""
+"""The one driver of chains: side by side, forked into subchains, or as a population of those."""
 
 import abc
 from collections.abc import Mapping
@@ -152,6 +152,45 @@ class Independent(Chains):
     @property
     def records(self) -> list[list[Any]]:
         return [self._records[i] for i in range(self.window.size.chains)]
+
+
+class Forking(Independent):
+    """Each chain is several subchains, and each of those a job. So depth is traded for width.
+
+    A chain begins as `fewest` of them. Once they have `longest` draws, it grows by more, which set
+    out from the end of its latest.
+    """
+
+    def __init__(self, *arguments: Any, fewest: int, longest: int) -> None:
+        super().__init__(*arguments)
+        self._fewest, self._longest = fewest, longest
+
+    def _fork(self, subchains: int) -> None:
+        """Subchain s of chain c is job `s * chains + c`."""
+        chains, begun = self.options.chains, len(self.states)
+        for job in range(begun, subchains * chains):
+            parent = begun - chains + job % chains
+            key = self.options.generator(self.schedule.stream, job).integers(2**32, size=2)
+            self.states[job] = self.states[parent]._replace(key=key.astype(np.uint32))
+            self._calls[job] = min(self._calls[parent], self.schedule.warmup // self.schedule.steps)
+            self._records[job] = self._records[parent][: self._calls[job]]
+
+    def run_to(self, count: int, steps: int) -> Plan[None]:
+        yield from super().run_to(count, 0)
+        self._fork(self._fewest)
+        yield from self._advance(advance, len(self.states), steps)
+
+    def extend(self, size: Size) -> Plan[None]:
+        subchains = max(self._fewest, -(-size.draws // self._longest))
+        length = -(-size.draws // subchains)
+        self._fork(subchains)
+        yield from self.run_to(size.chains, self.schedule.warmup + length)
+        self.window = self.window._replace(size=size, subchain_draws=length)
+
+    @property
+    def records(self) -> list[list[Any]]:
+        jobs = sorted(self._records, key=lambda job: job % self.options.chains)
+        return [self._records[job] for job in jobs]
 
 
 class Population(Chains):

@@ -31,11 +31,11 @@ def evidence(W: Array, y: Array, stable: bool) -> LinearEvidence:
     eye = jnp.eye(len(y), dtype=W.dtype)
     if stable:
         Q, R = linalg.apply("qr", jnp.concatenate([W.T, eye]))
-        Q = Q[: -len(eye)].T
+        Q, white = Q[: -len(eye)].T, whiten(R, y)
     else:
         R = linalg.cholesky(eye + W @ W.T).T
-        Q = linalg.solve_triangular(R.T, eye, left_side=True, lower=True) @ W
-    white = whiten(R, y)
+        inverse = linalg.solve_triangular(R.T, eye, left_side=True, lower=True)
+        Q, white = inverse @ W, inverse @ y
     # For a standard normal coefficient, the slope in its log sd is mean**2 + variance - 1.
     squares, slope = white @ white, (white @ Q) ** 2 - jnp.ones_like(white) @ Q**2
     log_density = -jnp.log(jnp.abs(jnp.diagonal(R))).sum() - squares / 2

@@ -80,7 +80,7 @@ AnySampler = Sampler[Any, Any, Any]
 class Chain(NamedTuple, Generic[State, Tuning]):
     state: State
     tuning: Tuning
-    key: Array  # raw key data
+    key: Leaf  # raw key data
     clock: Clock
 
 

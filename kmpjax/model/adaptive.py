@@ -249,9 +249,12 @@ def skewed(noise: Array) -> Array:
 
 
 def roughness(amplitude: Array, field: Array, typical: float) -> Array:
-    """A field, measured from its soft maximum so that its amplitude does not move the levels."""
-    field = typical * jnp.sqrt(amplitude**2 + 0.01) * field
-    return field + float(np.log(len(field))) - jax.nn.logsumexp(field)
+    """A field, measured from its soft maximum so that its amplitude does not move the levels.
+
+    That amplitude is nearly half-normal. `abs` would give it a kink, which shortens HMC's steps.
+    """
+    field = typical * 0.7 * jax.nn.softplus(1.3 * amplitude + 0.5) * field
+    return field - jnp.log(jnp.exp(field).mean())
 
 
 def curve_log_scales(position: Array, labels: Labels, constants: Constants = TUNED) -> Array:

@@ -93,14 +93,6 @@ class EffectsProposer(Proposer):
     def whiten(self, root: Array, columns: Array) -> Array:
         return self.times(root.T, columns)
 
-    def _by_level(self, equations: Equations) -> tuple[Array, Array]:
-        """Levels that are entangled count as one."""
-        return equations.by_level(self.width or self.size)
-
-    def edf(self, root: Array, equations: Equations, stable: bool) -> Array:
-        _, spread = stacks.precision_root(self.whiten(root, self._by_level(equations)[0]))
-        return self.size - (spread**2).sum()
-
     def propose(
         self,
         prior: EffectsPrior,
@@ -110,7 +102,7 @@ class EffectsProposer(Proposer):
         random: None,
         stable: bool,
     ) -> Proposal:
-        columns, residual = self._by_level(equations)
+        columns, residual = equations.by_level(self.width or self.size)  # entangled ones are one
         white, before = state.white.reshape(residual.shape), self.whiten(state.root, columns)
         y = residual + stacks.times(stacks.transpose(before), white)
 
@@ -131,5 +123,5 @@ class EffectsProposer(Proposer):
         old, new = _Law.of(before, y), _Law.of(self.whiten(root, columns), y)
         normal = stacks.times(stacks.transpose(old.root), white - old.mean)
         white = new.mean + stacks.times(stacks.transpose(new.spread), normal)
-        moved = TermState(end.position, root, white.ravel(), {"root": root})
-        return Proposal(moved, end.gradient, path)
+        kept = {"root": root, "edf": self.size - (new.spread**2).sum()}
+        return Proposal(TermState(end.position, root, white.ravel(), kept), end.gradient, path)

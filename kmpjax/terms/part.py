@@ -27,7 +27,7 @@ class TermState(NamedTuple):
     position: Array
     root: Array  # in any form that the proposer can apply
     white: Array
-    kept: dict[str, Array]  # what is recorded beside the coefficients
+    kept: dict[str, Array]  # what is recorded beside the coefficients, with their "edf"
 
 
 class Proposal(NamedTuple):
@@ -64,10 +64,6 @@ class Proposer(abc.ABC):
     @abc.abstractmethod
     def whiten(self, root: Array, columns: Array) -> Array:
         """The columns of the white coefficients, from those of the coefficients: (size, rows)."""
-
-    @abc.abstractmethod
-    def edf(self, root: Array, equations: Equations, stable: bool) -> Array:
-        """The term's effective degrees of freedom."""
 
     @abc.abstractmethod
     def propose(

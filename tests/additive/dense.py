@@ -14,6 +14,7 @@ from kmpjax.model.adaptive import SIZE
 from kmpjax.model.surface import log_ceilings, log_scales
 from kmpjax.runtime import devices
 from kmpjax.terms.smooth.move import FORM_CHANCES, STRAIGHT_SD
+from tests import engine
 
 
 def host_model(formula, data, family="gaussian", link=None, quantile=None, **options):
@@ -21,9 +22,8 @@ def host_model(formula, data, family="gaussian", link=None, quantile=None, **opt
     sides = {"censored": options.pop("censored", None)}
     options["priors"] = Priors(options.get("priors"))
     with devices.settings("float64"):
-        return Model(
-            prepare(Specification.of(formula, family, **options), data, **sides), "float64"
-        )
+        checked = prepare(Specification.of(formula, family, **options), data, **sides)
+        return engine.run(Model(checked, "float64").piloted())
 
 
 def scales(dictionary, ceilings, position, form):

@@ -86,7 +86,7 @@ def with_response(model, base, y):
     if getattr(model.likelihood.family, "censoring", False):
         rows = rows._replace(censored=1.0 * (y == model.response.rows.y.max()))
     response = HostLikelihood(model.likelihood, rows, "float64")
-    coefficients, _, slopes, *_ = fit_pilot(response, model.designs, base.auxiliary)
+    coefficients, _, slopes, *_ = engine.run(fit_pilot(response, model.designs, base.auxiliary))
     parts = zip(
         base.predictors, model.designs, slopes.weights, slopes.scores, coefficients, strict=False
     )

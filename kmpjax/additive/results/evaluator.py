@@ -32,11 +32,12 @@ class Evaluator:
 
     def _reduced(self, reduce: Callable[[np.ndarray], np.ndarray]) -> "Evaluator":
         reduced = functools.partial(jax.tree.map, lambda values: reduce(_flat(values))[None])
-        likelihood, predictors, *rest, _ = self.sample
+        likelihood, predictors, auxiliary, divergent, *_ = self.sample
         predictors = tuple(
             p._replace(intercept=reduced(p.intercept), terms=reduced(p.terms)) for p in predictors
         )
-        return Evaluator(AdditiveSample(likelihood, predictors, *reduced(rest)), self.dtype)
+        sample = AdditiveSample(likelihood, predictors, reduced(auxiliary), reduced(divergent))
+        return Evaluator(sample, self.dtype)
 
     @functools.cached_property
     def mean(self) -> "Evaluator":

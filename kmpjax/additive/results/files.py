@@ -68,6 +68,7 @@ def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
             "unit": series.unit,
         },
         "remarks": sample.remarks,
+        "subchain_draws": sample.subchain_draws,
         "dtype": fitted.dtype,
         "covariates": [
             {"expression": _pack_expression(expression)} | pack_variable(variable)
@@ -143,6 +144,7 @@ def unpack(fields: Fields, arrays: Arrays, code: Any) -> Fitted:
             arrays["auxiliary"],
             arrays["divergent"],
             tuple(fields["remarks"]),
+            fields.get("subchain_draws"),
         ),
         fields["dtype"],
         arrays.get("data/positions"),

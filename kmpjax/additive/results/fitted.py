@@ -9,16 +9,16 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from kmpjax.additive.data import Response, observations, side_tables
+from kmpjax.additive.diagnosis import Diagnosis, diagnose
 from kmpjax.additive.results.covariates import Covariates, Needs
 from kmpjax.additive.results.evaluator import Evaluator
-from kmpjax.additive.sample import AdditiveSample, diagnose
+from kmpjax.additive.sample import AdditiveSample
 from kmpjax.additive.series import FAR, Links, Series
 from kmpjax.data.columns import check_complete
 from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.families.bases import SerialFamily
 from kmpjax.formula.frame import Frame, Values, evaluate
 from kmpjax.formula.syntax import columns_of, nearest, spelling
-from kmpjax.mcmc.stopping import Convergence
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
 
@@ -61,6 +61,7 @@ class Fitted:
     dtype: str
     positions: np.ndarray | None  # of the rows in the user's frame, which format 2 did not keep
     series: Series | None = None
+    known_diagnosis: Diagnosis | None = None  # a file has none
     whole: bool = True  # whether it has all its terms
 
     @property
@@ -72,8 +73,8 @@ class Fitted:
         return Evaluator(self.sample, self.dtype)
 
     @functools.cached_property
-    def convergence(self) -> tuple[Convergence, str]:
-        return diagnose(self.sample)
+    def diagnosis(self) -> Diagnosis:
+        return self.known_diagnosis or diagnose(self.sample)
 
     @property
     def terms(self) -> list[Named]:

@@ -55,7 +55,7 @@ class AdditivePosterior(Result, kind="additive"):
     @property
     def diagnostics(self) -> Diagnostics:
         """The worst R-hat and the least ESS over every term and parameter; and divergences."""
-        return self._fitted.convergence[0].diagnostics
+        return self._fitted.diagnosis.overall.diagnostics
 
     def _warn(self) -> None:
         summary.warn_of_faults(self._fitted)

@@ -35,7 +35,11 @@ def summarise(fitted: Fitted) -> Summary:
         f"Posterior of {formulas}",
         f"{family}; n = {fitted.cases.at.size}",
         *([fitted.series.describe()] if fitted.series else []),
-        describe_chains(fitted.evaluator.shape, fitted.convergence[0].diagnostics),
+        describe_chains(
+            fitted.evaluator.shape,
+            fitted.diagnosis.overall.diagnostics,
+            fitted.sample.subchain_draws,
+        ),
         *checks.remarks(fitted),
         *(remark for _, _, report in tables.reports(fitted) for remark in report.remarks),
         *fitted.sample.remarks,
@@ -51,7 +55,7 @@ def warn_of_faults(fitted: Fitted) -> None:
             f"{cause}. So only the prior keeps the predictor finite, and it sets the bands.",
             DataWarning,
         )
-    convergence, worst = fitted.convergence
+    convergence, worst = fitted.diagnosis.overall, fitted.diagnosis.worst
     if convergence.poor:
         draws, detail = fitted.evaluator.shape[1], f" The worst is {worst}."
         warn_unconverged(convergence, draws, fitted.dtype, detail, family.remedies(rows))

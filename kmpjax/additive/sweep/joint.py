@@ -27,7 +27,7 @@ from kmpjax.runtime.trees import choose
 
 _HARDEST_KICK = 4.0  # as in `hmc`, this keeps one steep wall from throwing the path far away
 _MOST_KICKS = 16  # in a turn. The warm-up's longest step, which is one, then gives almost none.
-_FIXED_KICKS = 6  # where every lane must take as many
+_FIXED_KICKS = 4  # where every lane must take as many
 
 
 class SurrogatePosterior(NamedTuple):

@@ -31,6 +31,7 @@ class _TermInputs(NamedTuple):
     path: PathInputs
     proposer: Any
     keep: Array
+    visit: Array
 
 
 class _Term(NamedTuple):
@@ -38,6 +39,7 @@ class _Term(NamedTuple):
 
     random: _TermInputs
     tuning: AdaptationState
+    visits: Array
     prior: Any
     state: TermState
     columns: Array  # in the surrogate
@@ -95,7 +97,7 @@ class ScalesMove:
     def random_inputs(self) -> Any:
         proposer = self.block.proposer
         path = PathInputs.request(proposer.coordinates)
-        one = _TermInputs(path, proposer.random_inputs(), randomness.uniform())
+        one = _TermInputs(path, proposer.random_inputs(), *[randomness.uniform()] * 2)
         return randomness.repeated(one, self.block.terms)
 
     def init(self, n: Array) -> AdaptationState:
@@ -120,7 +122,6 @@ class ScalesMove:
         new, gradient, path = proposer.propose(
             term.prior, old, equations, follow, random.proposer, held.stable
         )
-        new = new._replace(kept=new.kept | {"edf": proposer.edf(new.root, equations, held.stable)})
 
         change = proposer.times(new.root, new.white) - proposer.times(old.root, old.white)
         explained = whole.explained(change)
@@ -136,6 +137,17 @@ class ScalesMove:
         carry, state = choose(kept, ((moved, white), new), (carry, old))
         return carry, (state, PathInfo(shortfall, path.divergent, new.position, gradient))
 
+    def _visit(
+        self, held: Held, absorbed: _Absorbed | None, carry: tuple[Fit, Any], term: _Term
+    ) -> tuple[tuple[Fit, Any], tuple[TermState, PathInfo]]:
+        """Move a term in its share of the sweeps. Lanes would gain nothing by resting."""
+        move = functools.partial(self._move_term, held, absorbed, carry, term)
+        if self.fixed_steps:
+            return move()
+        nothing = jnp.zeros_like(term.state.position)
+        rest = carry, (term.state, PathInfo(nothing[0], jnp.array(False), nothing, nothing))
+        return lax.cond(term.random.visit <= term.visits, move, lambda: rest)
+
     def step(
         self,
         random: _TermInputs,
@@ -149,14 +161,14 @@ class ScalesMove:
                 return tree
             return choose(backward, jax.tree.map(lambda a: a[::-1], tree), tree)
 
-        i, (state, fit), (priors, surrogate, _, design) = self.number, moving, held.target
+        i, (state, fit), (priors, visits, surrogate, _, design) = self.number, moving, held.target
         _, *columns = *held.layout.split(surrogate.columns), surrogate.levels[None]
         rows = design.blocks[i] if design else None
-        terms = _Term(random, tuning, priors[i], state.blocks[i], columns[i], rows)
+        terms = _Term(random, tuning, visits[i], priors[i], state.blocks[i], columns[i], rows)
         absorbed, white = None, None
         if held.layout.absorbed and not self.block.absorbed:
             absorbed, white = _Absorbed.of(held, state), state.blocks[-1].white[0]
-        move = functools.partial(self._move_term, held, absorbed)
+        move = functools.partial(self._visit, held, absorbed)
         (fit, white), outcomes = lax.scan(move, (fit, white), ordered(terms))
         block, info = ordered(outcomes)
         blocks = replaced(state.blocks, i, block)

@@ -14,6 +14,7 @@ from kmpjax.model.arrays import Leaf
 
 class PredictorTarget(NamedTuple):
     priors: tuple[Any, ...]  # for each block, and led by the term
+    visits: tuple[Leaf, ...]  # likewise: the share of the sweeps that move the term's scales
     surrogate: Surrogate
     reference: Leaf  # the coefficients about which the surrogate was made
     design: Design | None  # None where the surrogate is the likelihood

@@ -156,7 +156,8 @@ class _PredictorMove:
     def _held(self, target: AdditiveTarget, state: AdditiveState) -> Held:
         sweep, k, uncorrected = self.sweep, self.k, state.uncorrected > 0
         layout, predictor = sweep.layouts[k], target.predictors[k]
-        (_, surrogate, _, design), reference = predictor, self._reference(target, state)
+        surrogate, design = predictor.surrogate, predictor.design
+        reference = self._reference(target, state)
 
         def log_likelihood(eta: Array) -> Array:
             return target.log_likelihood(

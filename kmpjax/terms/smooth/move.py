@@ -11,7 +11,7 @@ from jax import Array
 from kmpjax.mcmc import randomness
 from kmpjax.mcmc.evidence import evidence
 from kmpjax.mcmc.hmc import HMCState
-from kmpjax.mcmc.surrogate import Equations, solve, triangulate, upper_root
+from kmpjax.mcmc.surrogate import Equations, triangulate, upper_root
 from kmpjax.model import linalg, surface
 from kmpjax.model.adaptive import LINE_SD, SIZE, Dictionary, Kind
 from kmpjax.model.arrays import Leaf
@@ -32,10 +32,8 @@ class SmoothPrior(NamedTuple):
 
 
 class _Scales(NamedTuple):
-    """The log scales, and the log probabilities of flat, straight and curved."""
-
-    log_scales: Array
-    log_chances: Array
+    scales: Array  # of the features
+    log_odds: Array  # of a curve, against the two simple forms
 
 
 def _flat_and_straight(design: Array, lines: Array, y: Array) -> Array:
@@ -77,11 +75,6 @@ class SmoothProposer(Proposer):
     def whiten(self, root: Array, columns: Array) -> Array:
         return root.T @ columns
 
-    def edf(self, root: Array, equations: Equations, stable: bool) -> Array:
-        eye = jnp.eye(self.size, dtype=root.dtype)
-        R = upper_root(root.T @ equations.columns, jnp.diagonal(eye), stable)
-        return self.size - (linalg.solve_triangular(R, eye, left_side=True) ** 2).sum()
-
     def propose(
         self,
         prior: SmoothPrior,
@@ -95,25 +88,28 @@ class SmoothProposer(Proposer):
         partial = equations.residual + equations.explained(state.root @ state.white)
         R, y = triangulate(equations.columns, partial, 0, stable)
         design, lines = R @ features.T, labels.kind == int(Kind.LINE)
-        simple = _flat_and_straight(design, lines, y)
+        flat, straight = prior.log_chances[:CURVED] + _flat_and_straight(design, lines, y)
+        simple = jnp.logaddexp(flat, straight)
 
         def density(position: Array) -> HMCState[_Scales]:
             capped = lambda at: surface.log_scales(at, labels, prior.log_ceilings)
             log_scales, pullback = jax.vjp(capped, position)
-            curved = evidence(design * jnp.exp(log_scales)[None], y, stable)
-            log_odds = prior.log_chances + jnp.append(simple, curved.log_density)
-            total = jax.nn.logsumexp(log_odds)
-            gradient = pullback(curved.slope)[0] * jnp.exp(log_odds[CURVED] - total) - position
-            scales = _Scales(log_scales, log_odds - total)
-            return HMCState(position, total - position @ position / 2, gradient, scales)
+            scales = jnp.exp(log_scales)
+            curved = evidence(design * scales[None], y, stable)
+            log_odds = prior.log_chances[CURVED] + curved.log_density - simple
+            gradient = pullback(curved.slope)[0] * jax.nn.sigmoid(log_odds) - position
+            log_density = jax.nn.softplus(log_odds) - position @ position / 2
+            return HMCState(position, log_density, gradient, _Scales(scales, log_odds))
 
         end, path = follow(density)
-        below = jnp.cumsum(jnp.exp(end.extra.log_chances[:CURVED]))
-        form = (random >= below).sum(dtype=jnp.int32)
-        straight = (STRAIGHT_SD * lines * (form == STRAIGHT)).astype(y.dtype)
-        scales = jnp.where(form == CURVED, jnp.exp(end.extra.log_scales), straight)
-        root = _root(scales[:, None] * features, stable)
+        not_curved = jax.nn.sigmoid(-end.extra.log_odds)
+        is_flat = random < not_curved * jnp.exp(flat - simple)
+        form = jnp.where(random >= not_curved, CURVED, STRAIGHT - is_flat).astype(jnp.int32)
+        line = (STRAIGHT_SD * lines * (form == STRAIGHT)).astype(y.dtype)
+        root = _root(jnp.where(form == CURVED, end.extra.scales, line)[:, None] * features, stable)
 
         old, new = (triangulate((R @ a).T, y, 1, stable) for a in (state.root, root))
-        white = solve(new.R, new.y + old.R @ state.white - old.y)
-        return Proposal(TermState(end.position, root, white, {"form": form}), end.gradient, path)
+        spread = linalg.solve_triangular(new.R, jnp.eye(self.size, dtype=y.dtype), left_side=True)
+        white = spread @ (new.y + old.R @ state.white - old.y)
+        kept = {"form": form, "edf": self.size - (spread**2).sum()}
+        return Proposal(TermState(end.position, root, white, kept), end.gradient, path)

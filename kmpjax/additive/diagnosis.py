@@ -1,0 +1,44 @@
+"""How well the chains of an additive model have mixed, term by term."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kmpjax.additive.sample import AdditiveSample
+from kmpjax.mcmc.diagnostics import rhat_and_ess
+from kmpjax.mcmc.stopping import Convergence
+
+
+class Diagnosis(NamedTuple):
+    overall: Convergence
+    rhat: dict[str, float]  # the worst of each term, by the name that the user sees
+    ess: dict[str, float]  # and the least
+
+    @property
+    def worst(self) -> str:
+        return min(self.ess, key=self.ess.__getitem__)
+
+
+def diagnose(sample: AdditiveSample) -> Diagnosis:
+    """A last subchain that is cut short is left out."""
+    series, moved = {"the family's parameters": sample.auxiliary}, 0
+    for predictor in sample.predictors:
+        series[predictor.prefix + "intercept"] = predictor.intercept[..., None]
+        for term in predictor.predictor.terms:
+            series[predictor.prefix + term.name] = term.watched(predictor.terms[term.name])
+            moved += "edf" in predictor.terms[term.name]
+    series = {name: values for name, values in series.items() if values.size}
+
+    chains, draws = sample.divergent.shape
+    subchains = draws // (length := sample.subchain_draws or draws)
+    values = np.moveaxis(np.dstack(list(series.values()))[:, : subchains * length], 2, 0)
+    flat = ~values.any((1, 2))  # in every draw
+    rhat, ess = rhat_and_ess(values.reshape(-1, chains, subchains, length), fixed=flat)
+
+    paths = sample.divergent.size * max(moved, 1)
+    overall = Convergence(
+        rhat.max(), ess.min(), sample.divergent.sum(), paths, subchains=chains * subchains
+    )
+    starts = np.cumsum([0, *(values.shape[2] for values in series.values())])[:-1]
+    worst = np.maximum.reduceat(rhat, starts), np.minimum.reduceat(ess, starts)
+    return Diagnosis(overall, *(dict(zip(series, figures, strict=True)) for figures in worst))
