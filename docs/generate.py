@@ -9,7 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import kmpjax as kmp
+from kmpjax.additive.results.tables import Terms
+from kmpjax.mcmc.diagnostics import Diagnostics
 from kmpjax.paper.results.average import AveragedPosterior
+from kmpjax.results.loo import Loo
+from kmpjax.results.tables import Coefficients
+from kmpjax.results.text import Summary
 
 PATH = Path(__file__).with_name("reference.md")
 _OPENING = """# Reference
@@ -34,11 +39,8 @@ _CONTENTS = {
     "Many data sets": [kmp.fit_many, kmp.Batch, kmp.study, kmp.Study],
     "The pure layer": [kmp.mixture_weights, kmp.design_matrix, kmp.evaluate, kmp.numpyro.kmp_prior],
     "scikit-learn": [getattr(kmp.sklearn, name) for name in kmp.sklearn.__all__],
-    "Shared by all": [
-        kmp.load,
-        kmp.Band,
-        *(getattr(kmp, n) for n in kmp.__all__ if "Warning" in n),
-    ],
+    "What methods return": [kmp.Band, Coefficients, Terms, Diagnostics, Loo, Summary],
+    "Files and warnings": [kmp.load, *(getattr(kmp, n) for n in kmp.__all__ if "Warning" in n)],
 }
 _BUILT_BY_USERS = (kmp.Family, kmp.Prior, *_CONTENTS["scikit-learn"])
 # What arguments of these names mean wherever a docstring does not say.
@@ -130,7 +132,8 @@ def _members(kind: type, known: dict[str, str]) -> Iterator[str]:
     classes = [AveragedPosterior, *kind.__mro__] if kind is kmp.Posterior else kind.__mro__
     own = [each for each in classes if each.__module__.startswith("kmpjax")]
     names = {name: None for each in own for name in vars(each) if name[0] != "_"}
-    for name in sorted(names) if kind not in (kmp.Family, kmp.Band) else ():
+    names.pop("of", None)  # the library's own way to make one
+    for name in sorted(names) if kind not in (kmp.Family, Summary) else ():
         member = getattr(kind, name, None) or getattr(AveragedPosterior, name, None)
         method = inspect.isroutine(member) and not isinstance(member, functools.cached_property)
         if isinstance(member, property | functools.cached_property) or (

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import re
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 
+import kmpjax as kmp
 from docs import examples, generate
 
 ROOT = Path(__file__).parents[1]
@@ -38,6 +40,16 @@ def test_docstrings(path):
 
 def test_the_reference_is_that_of_the_docstrings():
     assert generate.PATH.read_text() == generate.page(), "run `make docs`"
+
+
+def test_the_reference_has_every_class_that_a_public_function_or_method_returns():
+    public = [getattr(kmp, name) for name in kmp.__all__]
+    members = [getattr(v, n) for v in public if inspect.isclass(v) for n in dir(v) if n[0] != "_"]
+    functions = (getattr(m, "fget", getattr(m, "func", m)) for m in public + members)
+    returned = {getattr(f, "__annotations__", {}).get("return") for f in functions}
+    ours = {c.__name__ for c in returned if getattr(c, "__module__", "").startswith("kmpjax")}
+    assert {"Loo", "Study", "Diagnostics"} <= ours
+    assert ours <= set(re.findall(r"(?m)^### `(\w+)`", generate.PATH.read_text()))
 
 
 def test_links_lead_somewhere():

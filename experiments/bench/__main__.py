@@ -7,13 +7,12 @@ import warnings
 import jax
 
 import kmpjax as kmp
-from experiments.bench import additive, core, groups, wait
+from experiments.bench import additive, bayesian, core, groups, wait
 
 
 def main(names: list[str]) -> None:
-    cases = {
-        case.__name__: case for case in (*core.CASES, *wait.CASES, *additive.CASES, *groups.CASES)
-    }
+    modules = core, wait, additive, groups, bayesian
+    cases = {case.__name__: case for module in modules for case in module.CASES}
     if unknown := [name for name in names if name not in cases]:
         sys.exit(f"There is no benchmark {unknown[0]!r}. They are {list(cases)}.")
     warnings.simplefilter("ignore", kmp.KMPWarning)  # single short chains do not converge

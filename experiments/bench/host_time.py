@@ -54,10 +54,14 @@ def curve_study(options: dict[str, Any]) -> None:
 def gam_study() -> None:
     data = itertools.cycle([power.simulate(np.random.default_rng(i)) for i in range(_DISTINCT)])
     plan = lambda self, one, replicate: _plan(self, one, replicate % _DISTINCT)
-    options = {"grid": power.GRID, "parallel": "vmap", "progress": False} | power.MODEL
-    truth = lambda grid: np.exp(power.eta(grid, 0.15))
+    options = {
+        "grid": power.GRID,
+        "parallel": "vmap",
+        "progress": False,
+        "scale": "link",
+    } | power.MODEL
     with mock.patch.object(AdditiveRecipe, "plan", plan):
-        kmp.study(lambda key: next(data), truth, replicates=_DISTINCT * _COPIES, **options)
+        kmp.study(lambda key: next(data), power.eta, replicates=_DISTINCT * _COPIES, **options)
 
 
 def host_seconds(study: Callable[[], None], repeats: int) -> list[float]:

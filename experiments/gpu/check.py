@@ -1,7 +1,7 @@
 """Check the vectorised route against threads on the CPU, and time both: `make gpu-check`.
 
 It uses the accelerator that JAX finds, or else the CPU. It fails if the results differ by more than
-their Monte Carlo error. `REPLICATES` sets the size of the study.
+their Monte Carlo error. `REPLICATES` sets the size of the studies.
 """
 
 import os
@@ -17,8 +17,10 @@ from numpyro.diagnostics import effective_sample_size
 
 import kmpjax as kmp
 from experiments.data import GRID, PAPER, PROTOCOL, SUITE, from_key, section_5_1, volterra
+from experiments.studies import power
 
 _LIMIT = 4.5  # Monte Carlo errors
+_REPLICATES = int(os.environ.get("REPLICATES", 200))
 
 
 class Figure(NamedTuple):
@@ -27,24 +29,42 @@ class Figure(NamedTuple):
     error: Any
 
 
+def _means(**quantities: np.ndarray) -> Iterator[Figure]:
+    for name, draws in quantities.items():
+        error = draws.std((0, 1)) / effective_sample_size(draws) ** 0.5
+        yield Figure(f"mean of {name}", draws.mean((0, 1)), error)
+
+
+def _measures(study: kmp.Study, *more: str) -> Iterator[Figure]:
+    for name in ("MSE", "pointwise coverage", "pointwise width", "l2 coverage", *more):
+        yield Figure(name, *study.measures[name])
+    yield Figure("failures", len(study.errors), 0.1)
+
+
 def _posterior(parallel: str) -> Iterator[Figure]:
     post = kmp.fit(*section_5_1(), K=10, draws=500, parallel=parallel, **PAPER)
-    for name, draws in [("f", post.curves(GRID)), ("sigma", post.draws["sigma"])]:
-        sd = draws.std((0, 1))
-        yield Figure(
-            f"mean of {name}", draws.mean((0, 1)), sd / effective_sample_size(draws) ** 0.5
-        )
+    yield from _means(f=post.curves(GRID), sigma=post.draws["sigma"])
 
 
 def _study(parallel: str) -> Iterator[Figure]:
-    simulate, count = from_key(SUITE["volterra"].simulate), int(os.environ.get("REPLICATES", 200))
+    simulate = from_key(SUITE["volterra"].simulate)
     study = kmp.study(
-        simulate, volterra, replicates=count, grid=GRID, parallel=parallel, **PROTOCOL
+        simulate, volterra, replicates=_REPLICATES, grid=GRID, parallel=parallel, **PROTOCOL
     )
-    for name in ("MSE", "pointwise coverage", "pointwise width", "l2 coverage"):
-        yield Figure(name, *study.measures[name])
-    yield Figure("chosen K", study.K.mean(), study.K.std(ddof=1) / count**0.5)
-    yield Figure("failures", len(study.errors), 0.1)
+    yield from _measures(study)
+    yield Figure("chosen K", study.K.mean(), study.K.std(ddof=1) / _REPLICATES**0.5)
+
+
+def _gam(parallel: str) -> Iterator[Figure]:
+    post = kmp.gam(data=power.simulate(np.random.default_rng(0)), parallel=parallel, **power.MODEL)
+    eta = post.curves(power.GRID, scale="link")
+    yield from _means(eta=eta, spread=abs(eta - eta.mean((0, 1))))
+
+
+def _gam_study(parallel: str) -> Iterator[Figure]:
+    options = {"replicates": _REPLICATES, "grid": power.GRID, "scale": "link"} | power.MODEL
+    study = kmp.study(from_key(power.simulate), power.eta, parallel=parallel, **options)
+    yield from _measures(study, "power")
 
 
 def _timed(work: Callable[[str], Iterator[Figure]], parallel: str) -> list[Figure]:
@@ -58,7 +78,7 @@ def main(names: list[str]) -> None:
     warnings.simplefilter("ignore", kmp.ConvergenceWarning)  # the protocol's chains are short
     print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, jax {jax.__version__}")
     worst = 0.0
-    for work in (_posterior, _study):
+    for work in (_posterior, _study, _gam, _gam_study):
         if names and work.__name__[1:] not in names:
             continue
         vectorised = _timed(work, "vmap")

@@ -1,10 +1,11 @@
 """What the vectorised route would ask of an H100: `make gpu-cost`. No GPU is needed.
 
 Each case runs on the CPU. Every program that it calls is then compiled by XLA's GPU back end, and
-its kernels are counted. These are counts, and never times.
+its kernels are counted. These are counts, and never times. `REPLICATES` sets a chunk's size.
 """
 
 import contextlib
+import os
 import sys
 import warnings
 from collections import Counter
@@ -22,7 +23,7 @@ from experiments.gpu.hlo import Module
 from experiments.studies import power
 from kmpjax.runtime.programs import Program
 
-_REPLICATES = 4
+_REPLICATES = int(os.environ.get("REPLICATES", 4))
 _COUNTS = ("launches", "syncs", "calls", "sampling programs", "bytes", "bytes at the peak")
 _LAUNCH, _SYNC, _BANDWIDTH = 4e-6, 20e-6, 3.35e12  # assumed: seconds, seconds, bytes a second
 
@@ -114,6 +115,14 @@ def gam() -> None:
     kmp.gam(data=power.simulate(np.random.default_rng(0)), parallel="vmap", **power.MODEL)
 
 
+def gam_eight() -> None:
+    """With five more curves, of no effect."""
+    rng = np.random.default_rng(0)
+    data = power.simulate(rng) | dict(zip("defgh", rng.uniform(size=(5, 500)), strict=True))
+    formula = "y ~ " + " + ".join(f"s({name})" for name in "abcdefgh")
+    kmp.gam(formula, data, "poisson", parallel="vmap")
+
+
 def gam_study() -> None:
     frames = [power.simulate(np.random.default_rng(seed)) for seed in range(_REPLICATES)]
     kmp.fit_many(frames, grid=power.GRID, parallel="vmap", **power.MODEL)
@@ -121,7 +130,7 @@ def gam_study() -> None:
 
 def main(names: list[str]) -> None:
     cases: dict[str, Callable[[], None]] = {
-        case.__name__: case for case in (protocol, fit, gam, gam_study)
+        case.__name__: case for case in (protocol, fit, gam, gam_eight, gam_study)
     }
     if unknown := [name for name in names if name not in cases]:
         sys.exit(f"There is no case {unknown[0]!r}. They are {list(cases)}.")

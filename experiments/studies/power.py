@@ -9,6 +9,7 @@ import kmpjax as kmp
 from experiments.data import from_key
 from experiments.report import Report, with_error
 
+_WEAK = 0.15
 _SHARES = (np.arange(60) + 0.5) / 60
 GRID = {"a": _SHARES, "b": np.roll(_SHARES, 20), "c": np.roll(_SHARES[::-1], 10)}
 MODEL: dict[str, Any] = {"formula": "y ~ s(a) + s(b) + s(c)", "family": "poisson"}
@@ -22,12 +23,12 @@ class Config:
     weak: float  # the amplitude of the third curve
 
 
-def eta(data: Any, weak: float) -> np.ndarray:
+def eta(data: Any, weak: float = _WEAK) -> np.ndarray:
     strong = 0.8 * np.sin(np.pi * data["a"]) + np.exp(2 * data["b"]) / 6 - 0.5
     return strong + weak * np.sin(2 * np.pi * data["c"])
 
 
-def simulate(rng: np.random.Generator, n: int = 500, weak: float = 0.15) -> dict[str, np.ndarray]:
+def simulate(rng: np.random.Generator, n: int = 500, weak: float = _WEAK) -> dict[str, np.ndarray]:
     data = dict(zip("abc", rng.uniform(size=(3, n)), strict=True))
     return data | {"y": rng.poisson(np.exp(eta(data, weak)))}
 

@@ -75,7 +75,6 @@ def sample_posterior(data: AdditiveData, options: RunOptions, alone: bool) -> Pl
     subchains = _subchains(first, options) if options.vectorised and alone else 1
     warmup = _warmup_length(model, options, sharp, subchains > 1)
     least, most = (for_each_chain(draws, options.chains) for draws in (_LEAST, _MOST))
-    rule = StoppingRule(RHAT, _STEPS, most, most, grace=2 * _LEAST)
 
     arguments = sweep, first, options, Schedule(warmup, _STEPS, keeps_warmup=True)
     chains, growth = Independent(*arguments), Growth(_STEPS, 1.03, 1.7)
@@ -86,6 +85,7 @@ def sample_posterior(data: AdditiveData, options: RunOptions, alone: bool) -> Pl
     elif options.vectorised and not options.draws:
         chains, growth = Forking(*arguments, fewest=1, longest=least), Growth(least, 1.4, 6.0)
 
+    rule = StoppingRule(RHAT, growth.unit, most, most, grace=2 * least)
     draws, size = options.draws or least, sum(layout.size for layout in sweep.layouts)
     kept = options.chains * size * (subchains * warmup + draws)
     limits.check_values(kept, "The draws", "Use fewer draws or chains.")

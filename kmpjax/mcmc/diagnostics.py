@@ -17,10 +17,16 @@ from kmpjax.model.arrays import AnyArray
 
 
 class Diagnostics(NamedTuple):
-    """Convergence, over the curves on a grid and the parameters."""
+    """Convergence, over the curves on a grid and the parameters.
 
-    rhat: float  # the worst rank-normalised split R-hat
-    ess: float  # the least bulk effective sample size
+    Attributes:
+        rhat: The worst rank-normalised split R-hat. For subchains it is the nested one.
+        ess: The least bulk effective sample size.
+        divergences: The count of steps in which a path of HMC diverged.
+    """
+
+    rhat: float
+    ess: float
     divergences: int
 
 

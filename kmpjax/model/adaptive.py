@@ -254,6 +254,7 @@ def roughness(amplitude: Array, field: Array, typical: float) -> Array:
     That amplitude is nearly half-normal. `abs` would give it a kink, which shortens HMC's steps.
     """
     field = typical * 0.7 * jax.nn.softplus(1.3 * amplitude + 0.5) * field
+    field = field.clip(-80, 80)  # far out in the tails, where float32 would overflow
     return field - jnp.log(jnp.exp(field).mean())
 
 

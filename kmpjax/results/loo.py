@@ -10,12 +10,19 @@ RELIABLE_K = 0.7  # the highest Pareto k at which Vehtari and others trust an es
 
 
 class Loo(NamedTuple):
-    """Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
+    """Leave-one-out cross-validation, by Pareto-smoothed importance sampling.
 
-    elpd: float  # the expected log predictive density, summed over the rows. Higher is better.
+    Attributes:
+        elpd: The expected log predictive density, summed over the rows. Higher is better.
+        se: Its standard error.
+        pareto_k: For each row. Above 0.7, that row's estimate is unreliable.
+        pointwise: Each row's part of `elpd`, for the error of a difference between models.
+    """
+
+    elpd: float
     se: float
-    pareto_k: np.ndarray  # (n,): a row's estimate is unreliable above 0.7
-    pointwise: np.ndarray  # (n,): for the standard error of a difference between models
+    pareto_k: np.ndarray
+    pointwise: np.ndarray
 
 
 def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

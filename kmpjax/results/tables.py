@@ -10,7 +10,15 @@ from kmpjax.results.text import Grid
 
 
 class Coefficients(NamedTuple):
-    """The posterior of beta, in the user's units. Each array has shape (q,)."""
+    """The posterior of some parameters, in the user's units.
+
+    Attributes:
+        names: A list. Each array has one entry for each name.
+        mean: The posterior mean.
+        sd: The posterior sd.
+        lower: The lower end of the central interval.
+        upper: Its upper end.
+    """
 
     names: list[str]
     mean: np.ndarray

@@ -108,6 +108,8 @@ def replicate(case, vectorised=False):
     model = tamed(dense.host_model(data=cases.data_of(case, N), **arguments))
     options = run_options(parallel="vmap" if vectorised else "threads")
     sweep, base = targets.build(model, options, HMCConfig(0.75, 12.0))
+    resting = (p._replace(visits=tuple(0.8 * v for v in p.visits)) for p in base.predictors)
+    base = base._replace(predictors=tuple(resting))
     likelihood, name = model.likelihood, model.likelihood.family.name
     # Where there is a correction, the control lacks that alone.
     sampler = Breakable(sweep, ("accept",) if base.rows is None else ("keep",))

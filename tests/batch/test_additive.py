@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import kmpjax as kmp
+from kmpjax.additive import search
 from tests.additive import cases
 
 GRID = pd.DataFrame({"a": np.linspace(0.1, 0.9, 7), "b": 0.5, "g": "q"})
@@ -128,9 +129,20 @@ def test_the_first_sweeps_under_vmap_are_those_of_threads(fixed_paths):
     assert np.ptp(ours.beta) > 0.1
 
 
+@pytest.mark.brief
+def test_under_vmap_pilots_share_their_calls_and_slow_chains_fork(calls, fixed_paths, monkeypatch):
+    """No replicate can converge in so few draws, so each goes from one subchain to three."""
+    monkeypatch.setattr(search, "_LEAST", 5)
+    monkeypatch.setattr(search, "_MOST", 15)
+    result = study(replicates=2, chains=1, warmup=0, dtype="float32", draws=None, parallel="vmap")
+    assert result.ok.all()
+    assert len(calls("advance")) == 2
+    assert all(call.program.vectorised for call in calls("slopes"))
+
+
 @pytest.mark.slow
 def test_a_study_under_vmap_agrees_with_threads():
-    options = {"replicates": 100, "warmup": 80, "draws": 100}
+    options = {"replicates": 100, "chains": 4, "warmup": None, "draws": None}
     ours, theirs = (study(parallel=route, **options) for route in ("vmap", "threads"))
     for name in ("MSE", "pointwise coverage"):
         (value, error), (other, _) = ours.measures[name], theirs.measures[name]

@@ -13,15 +13,21 @@ _TAKEN = ("intercept", "beta", "eta")  # names that a custom family's parameter 
 
 
 class Terms(NamedTuple):
-    """The smooth terms. Each array has one entry for each name.
+    """The smooth terms.
 
-    The probabilities weigh the evidence alone: flat, straight and curved start equally likely.
+    The probabilities are reweighted, so that flat, straight and curved start equally likely.
+
+    Attributes:
+        names: A list. Each array has one entry for each name.
+        edf: The effective degrees of freedom.
+        not_flat: The probability that the term has any effect.
+        not_straight: The probability that it is neither flat nor a line.
     """
 
     names: list[str]
-    edf: np.ndarray  # the effective degrees of freedom
-    not_flat: np.ndarray  # the probability that the term has any effect
-    not_straight: np.ndarray  # and that it is neither flat nor a line
+    edf: np.ndarray
+    not_flat: np.ndarray
+    not_straight: np.ndarray
 
     def to_frame(self) -> Any:
         """A pandas frame, with the names as its index."""
