@@ -13,7 +13,6 @@ import pytest
 from kmpjax.additive import target
 from kmpjax.paper.samplers.collapsed import Collapsed
 from kmpjax.paper.samplers.methods import CollapsedMethod
-from kmpjax.runtime import programs
 from kmpjax.runtime.programs import Program
 
 matplotlib.use("Agg")
@@ -32,12 +31,16 @@ def pytest_configure():
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """Much of a quick test's time is compilation. The slow ones compile as users' programs do."""
+    """Much of a quick test's time is compilation, so only loops that run for long are optimised.
+
+    The slow ones compile as users' programs do.
+    """
     slow, brief = (bool(item.get_closest_marker(name)) for name in ("slow", "brief"))
-    jax.config.update("jax_disable_most_optimizations", brief and not slow)  # for the test's own
+    jax.config.update("jax_disable_most_optimizations", not slow)  # for the test's own programs
+    level = lambda program, _: int(not brief and program.name.startswith(("advance", "descend")))
     with pytest.MonkeyPatch.context() as patch:
         if not slow:
-            patch.setattr(programs, "MOST_OPTIMISATION", 0 if brief else 1)
+            patch.setattr(Program, "_level", level)
         return (yield)
 
 

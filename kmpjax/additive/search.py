@@ -27,7 +27,7 @@ _WARMUP, _CORRECTED_WARMUP = 60, 80  # sweeps: the second leaves time to renew t
 _LEAST, _MOST = 160, 4000  # draws for each of four chains
 # A wide fit has so many subchains, which begin with so many draws. With more of them, the ESS could
 # reach its aim while they sat in different modes.
-_LANES, _SUBCHAIN_DRAWS = 48, 40
+_LANES, _SUBCHAIN_DRAWS = 64, 40
 _MOST_COPIED = 2**27  # values in the targets of all its subchains, past which a device is busy
 _RENEWALS = (0.5, 0.75)  # shares of the warm-up at which the surrogates are made anew
 _LEAST_BULK_ACCEPTANCE = 0.45  # in any chain. Below it, each move gets its own correction.

@@ -262,11 +262,9 @@ def curve_log_scales(position: Array, labels: Labels, constants: Constants = TUN
     """The log sd of each feature's coefficient, from standard normal coordinates."""
     levels, (amplitude, width, cut), noise = jnp.split(position, [_LEVELS, _LEVELS + 3])
     points, nodes = np.linspace(0, 1, _GRID)[:, None], np.linspace(-0.02, 1.02, _NODES)[:, None]
-    both = np.vstack([windows(points, nodes, length) for length in (0.04, 0.13)]).astype(
-        noise.dtype
-    )
-    narrow, wide = jnp.split(both @ skewed(noise), 2)
-    field = narrow + jax.nn.sigmoid(1.5 * width) * (wide - narrow)
+    both = np.stack([windows(points, nodes, length) for length in (0.04, 0.13)]).astype(noise.dtype)
+    shares = jax.nn.sigmoid(np.array([-1.5, 1.5], noise.dtype) * width)
+    field = (shares[:, None] * (both @ skewed(noise))).sum(0)
     rough = labels.near @ roughness(amplitude, field, constants.amplitude)
     cut = constants.cut[0] + constants.cut[1] * cut + constants.lift * rough
     past = jax.nn.softplus(2 * (labels.octave[:, 0] - cut))

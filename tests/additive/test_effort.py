@@ -43,8 +43,8 @@ def test_only_the_terms_that_lack_draws_move_in_every_sweep(monkeypatch):
 @pytest.mark.parametrize(("split", "poor"), [(0, False), (1, True)])
 def test_subchains_in_different_modes_do_not_pass_for_converged(split, poor):
     """Every chain has half its subchains in each mode, so nested R-hat sees nothing."""
-    values = np.random.default_rng(0).normal(size=(4, 12, 40)) + split * np.c_[[1, -1] * 6]
-    sample = AdditiveSample(None, (), values.reshape(4, -1, 1), np.zeros((4, 480)), (), 40)
+    values = np.random.default_rng(0).normal(size=(4, 16, 40)) + split * np.c_[[1, -1] * 8]
+    sample = AdditiveSample(None, (), values.reshape(4, -1, 1), np.zeros((4, 640)), (), 40)
     overall = diagnose(sample).overall
     assert overall.rhat < 1.02
     assert overall.poor == poor
