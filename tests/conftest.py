@@ -29,18 +29,22 @@ def pytest_configure():
         os.sched_setaffinity(0, cores[int(worker[2:]) :: int(count)] or cores)
 
 
+def _runs_long(program, arguments):
+    size = sum(leaf.size for leaf in jax.tree.leaves(arguments[program.statics :]))
+    return program.name.startswith(("advance", "descend")) or size > 5000
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """Much of a quick test's time is compilation, so only loops that run for long are optimised.
+    """Much of a quick test's time is compilation, so only programs that run long are optimised.
 
     The slow ones compile as users' programs do.
     """
     slow, brief = (bool(item.get_closest_marker(name)) for name in ("slow", "brief"))
     jax.config.update("jax_disable_most_optimizations", not slow)  # for the test's own programs
-    level = lambda program, _: int(not brief and program.name.startswith(("advance", "descend")))
     with pytest.MonkeyPatch.context() as patch:
         if not slow:
-            patch.setattr(Program, "_level", level)
+            patch.setattr(Program, "_level", lambda *call: int(not brief and _runs_long(*call)))
         return (yield)
 
 

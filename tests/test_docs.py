@@ -43,7 +43,8 @@ def test_the_reference_is_that_of_the_docstrings():
 
 
 def test_the_reference_has_every_class_that_a_public_function_or_method_returns():
-    public = [getattr(kmp, name) for name in kmp.__all__]
+    """`load` returns any of the others, and a `Family`'s methods are for the library."""
+    public = [getattr(kmp, name) for name in kmp.__all__ if name not in ("load", "Family")]
     members = [getattr(v, n) for v in public if inspect.isclass(v) for n in dir(v) if n[0] != "_"]
     functions = (getattr(m, "fget", getattr(m, "func", m)) for m in public + members)
     returned = {getattr(f, "__annotations__", {}).get("return") for f in functions}

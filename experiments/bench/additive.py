@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import kmpjax as kmp
 from experiments import additive
@@ -116,8 +117,8 @@ def gam_studies() -> Iterator[Row]:
     """Of the model of the experiment `power`."""
     frames, theirs = [power.simulate(np.random.default_rng(seed)) for seed in range(16)], None
     if mgcv.available():
-        model = additive.Model(tuple(additive.Smooth((name,)) for name in "abc"), "poisson")
-        fits = mgcv.fit_frames(model.mgcv(), [(frame, power.GRID) for frame in frames])
+        model = additive.Model(tuple(additive.term("curve", name) for name in "abc"), "poisson")
+        fits = mgcv.fit_frames(model.mgcv(), [(pd.DataFrame(f),) * 2 for f in frames])
         theirs = [fit.seconds for fit in fits[1:]]
     options = {"grid": power.GRID, "progress": False} | power.MODEL
     times = seconds(lambda seed: kmp.fit_many(frames, seed=seed, **options), 3)

@@ -73,7 +73,8 @@ def host_seconds(study: Callable[[], None], repeats: int) -> list[float]:
         return result
 
     def replay(program: Program, *arguments: Any) -> Any:
-        return next(tapes[program])
+        on_host = program.name == "blend"  # which is called from threads, in any order
+        return _call(program, *arguments) if on_host else next(tapes[program])
 
     with mock.patch.object(Program, "__call__", record):
         study()

@@ -115,6 +115,7 @@ def test_a_candidate_that_left_the_race_is_completed(post):
         post.at(3)
 
 
+@pytest.mark.slow
 def test_a_band_on_many_points_takes_bounded_memory():
     post = kmp.fit_conjugate(X, Y, K=4, chains=1, draws=256, domain=(10, 30))
     tracemalloc.start()

@@ -55,6 +55,7 @@ def compiles(traces):
     return run
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_and_then_one_that_traces_nothing(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_COMP", "KMPJAX"))}
     environment |= {"HOME": str(tmp_path), "XDG_CACHE_HOME": "", "LOCALAPPDATA": str(tmp_path)}

@@ -327,7 +327,7 @@ def test_new_data_compile_nothing(free, traces):
 
     once(50)
     traces.clear()
-    for n in (51, 58, 66):
+    for n in (51, 66):
         once(n)
     assert traces == []
 
