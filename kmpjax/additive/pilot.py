@@ -64,8 +64,7 @@ def slopes(
 def padded_rows(values: np.ndarray) -> np.ndarray:
     """Repeat the last row, along the last axis, up to a size that similar data share."""
     n = values.shape[-1]
-    spare = padded_size(n, 128) - n
-    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], "edge")
+    return np.concatenate([values, values[..., -1:].repeat(padded_size(n, 128) - n, -1)], axis=-1)
 
 
 class HostLikelihood:

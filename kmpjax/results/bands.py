@@ -114,8 +114,9 @@ def credible(
 ) -> dict[str, Band]:
     """The pointwise band and the other kinds asked for, at x, from `size` draws of a curve."""
     xp, (level, kinds) = x.__array_namespace__(), request
+    at = functools.lru_cache(1)(lambda start, stop: curves(x[start:stop]))  # most x are one block
     if "simultaneous" in kinds:
-        strays = in_blocks(lambda rows: excursions(curves(x[rows])), x, size)
+        strays = in_blocks(lambda rows: excursions(at(rows.start, rows.stop)), x, size)
         worst = functools.reduce(xp.maximum, strays)
     if "l2" in kinds:
         members = l2_members(curves(typical), level)
@@ -123,7 +124,7 @@ def credible(
     def block(rows: slice) -> dict[str, Band]:
         if exact and set(kinds) <= {"pointwise"}:
             return {"pointwise": exact(x[rows])}
-        f = curves(x[rows])
+        f = at(rows.start, rows.stop)
         inner = exact(x[rows]) if exact else pointwise(f, level)
         by_kind = {"pointwise": inner}
         if "simultaneous" in kinds:

@@ -1,5 +1,6 @@
 """One axis of a smooth term, and the basis along it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from kmpjax.data.limits import MOST_ADAPTIVE_K
 from kmpjax.formula.frame import Covariate
 from kmpjax.model.axis import Axis
-from kmpjax.model.splines import SEEN, Cells, blend
+from kmpjax.model.splines import SEEN, Cells, Mixture, blend
 from kmpjax.results.storage import Fields
 from kmpjax.runtime.devices import settings
 from kmpjax.runtime.programs import compiled
@@ -19,6 +20,11 @@ from kmpjax.terms.rows import SparseRows
 MOST_DERIVATIVE = 2  # the latent spline has no more that are continuous
 _POINTS = 2048  # in one compiled call
 _AXIS = ("low", "high", "kind", "origin", "scale")  # in a file, and in the order of an `Axis`
+
+
+@functools.lru_cache(32)
+def _mixture(edges: tuple[float, ...], periodic: bool, dtype: str) -> Mixture:
+    return cast(Cells(np.array(edges), periodic).mixture(MOST_ADAPTIVE_K), dtype)
 
 
 class Margin(NamedTuple):
@@ -34,7 +40,7 @@ class Margin(NamedTuple):
         """The basis, or its derivative along the axis, in blocks of one shape."""
         if not self.blended:
             return np.pad(self.cells.cubics(cell, offset, order), ((0, 0), (1, 1)))
-        mixture = cast(self.cells.mixture(MOST_ADAPTIVE_K), dtype)
+        mixture = _mixture(tuple(self.cells.edges), self.cells.periodic, dtype)
         spare, program = (0, -len(cell) % _POINTS), compiled(blend, 1)
         blocks = np.pad(cell, spare), np.pad(offset.astype(dtype), spare)
         out = np.empty((len(blocks[0]) // _POINTS, _POINTS, SEEN))
