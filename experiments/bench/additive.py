@@ -120,7 +120,7 @@ def gam_studies() -> Iterator[Row]:
         model = additive.Model(tuple(additive.term("curve", name) for name in "abc"), "poisson")
         fits = mgcv.fit_frames(model.mgcv(), [(pd.DataFrame(f),) * 2 for f in frames])
         theirs = [fit.seconds for fit in fits[1:]]
-    options = {"grid": power.GRID, "progress": False} | power.MODEL
+    options: dict[str, Any] = {"grid": power.GRID, "progress": False} | power.MODEL
     times = seconds(lambda seed: kmp.fit_many(frames, seed=seed, **options), 3)
     yield Row("a replicate on threads / mgcv", np.divide(times, len(frames)), theirs, "<= 2.5")
     yield Row("host time for one under vmap / mgcv", host_seconds(gam_study, 3), theirs, "<= 0.06")

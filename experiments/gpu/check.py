@@ -62,7 +62,11 @@ def _gam(parallel: str) -> Iterator[Figure]:
 
 
 def _gam_study(parallel: str) -> Iterator[Figure]:
-    options = {"replicates": _REPLICATES, "grid": power.GRID, "scale": "link"} | power.MODEL
+    options: dict[str, Any] = {
+        "replicates": _REPLICATES,
+        "grid": power.GRID,
+        "scale": "link",
+    } | power.MODEL
     study = kmp.study(from_key(power.simulate), power.eta, parallel=parallel, **options)
     yield from _measures(study, "power")
 

@@ -161,7 +161,7 @@ class Forking(Independent):
     out from the end of its latest.
     """
 
-    def __init__(self, *arguments: Any, fewest: int, longest: int) -> None:
+    def __init__(self, *arguments: Any, fewest: int = 1, longest: int = 2**31) -> None:
         super().__init__(*arguments)
         self._fewest, self._longest = fewest, longest
 

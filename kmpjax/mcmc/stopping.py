@@ -24,9 +24,7 @@ class Convergence(NamedTuple):
     nuisance_rhat: Leaf = 1.0  # of a parameter that the curve hardly depends on
     gap: Leaf = np.nan  # the widest between the chains' mean curves, over the curve's range
     same_curve: Leaf = False  # whether that gap is too narrow to see
-    subchains: Leaf = (
-        1  # of all the chains, if they adapted apart and so may sit in different modes
-    )
+    subchains: Leaf = 1  # in all, if they adapted apart and so may sit in different modes
 
     @property
     def diagnostics(self) -> Diagnostics:

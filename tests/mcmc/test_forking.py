@@ -40,7 +40,7 @@ def draws(kind, *lengths, **options):
 
 
 def test_late_subchains_set_out_from_the_end_of_their_chain():
-    forked = draws(Forking, 20, 60, 80, fewest=1, longest=20).reshape(2, 4, 20)
+    forked = draws(Forking, 20, 60, 80, longest=20).reshape(2, 4, 20)
     np.testing.assert_array_equal(forked[:, 0], draws(Independent, 20))
     first_steps = forked[:, 1:, 0] - forked[:, [0, 0, 2], -1]
     steps = np.r_[first_steps.ravel(), np.diff(forked).ravel()]
@@ -49,7 +49,7 @@ def test_late_subchains_set_out_from_the_end_of_their_chain():
 
 
 def test_early_subchains_share_a_start_and_grow_in_length():
-    short, long = (draws(Forking, *each, fewest=3, longest=99) for each in ([30], [30, 60]))
+    short, long = (draws(Forking, *each, fewest=3) for each in ([30], [30, 60]))
     short, long = short.reshape(2, 3, 10), long.reshape(2, 3, 20)
     np.testing.assert_array_equal(long[..., :10], short)
     assert np.ptp(long, axis=(1, 2)).max() < 30 < abs(long[0] - long[1]).min()
