@@ -54,7 +54,7 @@ def curve_study(options: dict[str, Any]) -> None:
 def gam_study() -> None:
     data = itertools.cycle([power.simulate(np.random.default_rng(i)) for i in range(_DISTINCT)])
     plan = lambda self, one, replicate: _plan(self, one, replicate % _DISTINCT)
-    options = {
+    options: dict[str, Any] = {
         "grid": power.GRID,
         "parallel": "vmap",
         "progress": False,
