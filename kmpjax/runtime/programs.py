@@ -1,6 +1,7 @@
 """The compiled form of a pure function, for one lane or for many."""
 
 import functools
+import gc
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
@@ -40,6 +41,22 @@ def _known(option: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def _share_of_mappings() -> float:
+    """How many of the memory mappings that Linux allows a process are in use."""
+    try:
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        return used / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:
+        return 0.0
+
+
+def _make_room() -> None:
+    """A sampler takes hundreds of mappings on a CPU, and XLA crashes where they run out."""
+    if _share_of_mappings() > 0.75:
+        compiled.cache_clear()  # programs that are in use live on until their job ends
+        gc.collect()
 
 
 class _Slot:
@@ -144,6 +161,7 @@ class Program:
     def _fill(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled:
         with slot.lock:
             if slot.executable is None:
+                _make_room()
                 slot.entry = self._entry(arguments)
                 slot.executable = cache.load(*slot.entry, self._place) if slot.entry else None
                 slot.untried = slot.executable is not None

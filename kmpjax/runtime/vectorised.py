@@ -39,7 +39,7 @@ _FOOTPRINTS: dict[Hashable, Footprint] = {}
 
 
 def _footprint(program: Program, flat: FlatJob, width: int) -> Footprint:
-    if (key := (program, flat.signature, width, jax.enable_x64.value)) not in _FOOTPRINTS:
+    if (key := (devices.in_use(), flat.signature, width, jax.enable_x64.value)) not in _FOOTPRINTS:
         shapes = [lanes.abstract(leaf, width) for leaf in flat.leaves]
         arguments = *flat.job.static, *jax.tree.unflatten(flat.structure, shapes)
         figures: Any = program.executable(*arguments).memory_analysis()

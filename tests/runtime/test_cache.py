@@ -1,10 +1,12 @@
 """Compiled programs on disk. Every fault costs at most a compilation."""
 
 import errno
+import functools
 import io
 import os
 import subprocess
 import sys
+import weakref
 
 import jax
 import numpy as np
@@ -13,7 +15,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import kmpjax as kmp
 from kmpjax.model.splines import Cells, blend
-from kmpjax.runtime import cache, store
+from kmpjax.runtime import cache, programs, store
 from kmpjax.runtime.programs import Program
 from kmpjax.runtime.progress import Progress
 
@@ -152,3 +154,23 @@ def test_the_bar_says_that_it_is_compiling(folder, compiles, monkeypatch):
     with Progress(True):
         compiles()
     assert "compiling" not in shown.getvalue()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_programs_are_freed_before_the_memory_mappings_run_out(monkeypatch):
+    def double(x):
+        return 2 * x
+
+    def halve(x):
+        return x / 2
+
+    fresh = functools.cache(programs.compiled.__wrapped__)  # so that other tests keep theirs
+    monkeypatch.setattr(programs, "compiled", fresh)
+    assert 0 < programs._share_of_mappings() < 1
+    first = weakref.ref(fresh(double, 0))
+    first()(np.ones(2))
+    fresh(halve, 0)(np.ones(2))
+    assert first() is not None
+    monkeypatch.setattr(programs, "_share_of_mappings", lambda: 0.8)
+    assert fresh(halve, 0)(np.ones(3)).sum() == 1.5
+    assert first() is None
