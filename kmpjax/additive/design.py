@@ -22,7 +22,6 @@ from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.part import Part
 from kmpjax.terms.rows import SparseRows
 
-_INTERCEPT_SD = 10.0  # wide on the scale of a standardised response, and of any link
 _CHUNK = 2**18  # values in a dense piece of a large design
 
 
@@ -36,7 +35,9 @@ class LinearPart(NamedTuple):
     offset: np.ndarray | float = 0.0  # what that adds to each row
 
     @classmethod
-    def of(cls, terms: Mapping[str, np.ndarray], n: int, sd: float) -> "LinearPart":
+    def of(
+        cls, terms: Mapping[str, np.ndarray], n: int, sd: float, intercept_sd: float
+    ) -> "LinearPart":
         """Each column, less what the earlier ones explain of it, has an effect of prior sd `sd`."""
         raw = np.hstack([np.ones((n, 1)), *terms.values()])
         centre, span, q = raw.mean(0), np.ptp(raw, axis=0), raw.shape[1]
@@ -51,7 +52,7 @@ class LinearPart(NamedTuple):
         scales = sd * np.where(
             indicator, 2 * shifted.std(0), 1 / np.where(bulk > 1e-3, bulk, 1).clip(None, 1)
         )
-        scales[0] = _INTERCEPT_SD
+        scales[0] = intercept_sd
         inverse = np.pad(inverse * scales, ((0, 0), (0, padded_size(q, 8) - q)))
         change = inverse / span[:, None]
         change[0] -= centre @ change

@@ -104,7 +104,8 @@ class Model:
         )
         columns = {term.name: term.fixed_columns(self.values) for term in terms}
         fixed = {name: values for name, values in columns.items() if values is not None}
-        return LinearPart.of(fixed, self.n, family.arguments[modelled[k]].linear_sd)
+        parameter = family.arguments[modelled[k]]
+        return LinearPart.of(fixed, self.n, parameter.linear_sd, parameter.intercept_sd)
 
     def _part(self, k: int, term: Term) -> Part | None:
         part = term.part(self.values, self.dtype)

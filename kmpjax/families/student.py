@@ -14,9 +14,14 @@ from kmpjax.families.location_scale import SIGMA, UNEVEN, LocationScale, robust_
 from kmpjax.families.numerics import scipy_laws, stirling_error
 from kmpjax.families.parameters import LOG, Link, Parameter, normal_prior
 
-# With more than one degree of freedom, the mean exists. The prior's median is 7.
+# With more than one degree of freedom, the mean exists. The prior's median is 7. The likelihood is
+# flat for large df, so a formula's priors are as narrow: wide ones would put most mass out there.
 _DF = Parameter(
-    "df", Link("log(df - 1)", lambda value: 1 + LOG.inverse(value)), normal_prior(1.8, 1.3)
+    "df",
+    Link("log(df - 1)", lambda value: 1 + LOG.inverse(value)),
+    normal_prior(1.8, 1.3),
+    linear_sd=0.75,
+    intercept_sd=1.3,
 )
 
 # A double-exponential rule for an integral from zero to infinity. It gives a tail to about 1e-6.
