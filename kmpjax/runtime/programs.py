@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import itertools
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
@@ -24,6 +25,7 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 MOST_OPTIMISATION = 3  # XLA's usual level on a CPU, which a program may lower
+_LOADS = itertools.count()
 _BRIEF: set[Callable[..., Any]] = set()
 
 
@@ -54,7 +56,7 @@ def _share_of_mappings() -> float:
 
 def _make_room() -> None:
     """A sampler takes hundreds of mappings on a CPU, and XLA crashes where they run out."""
-    if _share_of_mappings() > 0.75:
+    if next(_LOADS) % 8 == 0 and _share_of_mappings() > 0.75:  # counting them is slow
         compiled.cache_clear()  # programs that are in use live on until their job ends
         gc.collect()
 

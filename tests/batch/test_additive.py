@@ -132,11 +132,11 @@ def test_the_first_sweeps_under_vmap_are_those_of_threads(fixed_paths):
 @pytest.mark.brief
 def test_under_vmap_pilots_share_their_calls_and_slow_chains_fork(calls, fixed_paths, monkeypatch):
     """No replicate can converge in so few draws, so each goes from one subchain to three."""
-    monkeypatch.setattr(search, "_LEAST", 5)
-    monkeypatch.setattr(search, "_MOST", 15)
+    monkeypatch.setattr(search, "_LEAST", 10)
+    monkeypatch.setattr(search, "_MOST", 30)
     result = study(replicates=2, chains=1, warmup=0, dtype="float32", draws=None, parallel="vmap")
     assert result.ok.all()
-    assert len(calls("advance")) == 2
+    assert len(calls("advance")) == 2 * 40 // 20
     assert all(call.program.vectorised for call in calls("slopes"))
 
 

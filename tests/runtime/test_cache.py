@@ -172,5 +172,6 @@ def test_programs_are_freed_before_the_memory_mappings_run_out(monkeypatch):
     fresh(halve, 0)(np.ones(2))
     assert first() is not None
     monkeypatch.setattr(programs, "_share_of_mappings", lambda: 0.8)
+    monkeypatch.setattr(programs, "_LOADS", iter([0]))
     assert fresh(halve, 0)(np.ones(3)).sum() == 1.5
     assert first() is None
