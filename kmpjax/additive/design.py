@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import itertools
-import operator
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
@@ -14,10 +13,7 @@ from kmpjax.additive.sweep.layout import Block, PredictorLayout
 from kmpjax.data import limits
 from kmpjax.data.rows import padded_size
 from kmpjax.families.base import Observations
-from kmpjax.mcmc.surrogate import (
-    Moments,
-    Surrogate,
-)
+from kmpjax.mcmc.surrogate import Moments, Surrogate
 from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.part import Part
 from kmpjax.terms.rows import SparseRows
@@ -105,17 +101,31 @@ class HostDesign:
         )
         sizes = [self.layout.linear, *(part.rows.size for part in self.parts.values())]
         self._starts = np.cumsum(sizes)[:-1]
-        self._matrices = [linear.columns, *(part.rows.matrix for part in self.parts.values())]
         self._moments: tuple[np.ndarray, Moments] | None = None
 
     def by_part(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
         """Each part's coefficients, from the last axis."""
         return dict(zip(self.parts, np.split(coefficients, self._starts, axis=-1)[1:], strict=True))
 
+    @functools.cached_property
+    def _matrices(self) -> list[Any]:
+        """The columns, in runs. Where the rows are few, all but the absorbed ones are one array."""
+        if len(self.offset) * self.dense > _CHUNK:
+            return [self.linear.columns, *(part.rows.matrix for part in self.parts.values())]
+        terms, absorbed = self.sparse_rows()
+        return [SparseRows.joined(terms).matrix.toarray(), *([absorbed.matrix] if absorbed else [])]
+
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
-        return sum(
-            map(operator.matmul, self._matrices, np.split(coefficients, self._starts)), self.offset
-        )
+        """The coefficients may be led by draws."""
+        total, start = self.offset, 0
+        for matrix in self._matrices:
+            own, start = coefficients[..., start : start + matrix.shape[1]], start + matrix.shape[1]
+            total = total + (matrix @ own.T).T
+        return total
+
+    def score(self, scores: np.ndarray) -> np.ndarray:
+        """The gradient in the coefficients, from that in each row's eta."""
+        return np.concatenate([scores @ matrix for matrix in self._matrices])
 
     def filtered(self, previous: np.ndarray, own: np.ndarray, theirs: np.ndarray) -> "HostDesign":
         """Each row is `own` times itself, plus `theirs` times a previous one."""
@@ -144,7 +154,10 @@ class HostDesign:
         def sums(start: int) -> Moments:
             rows = slice(start, start + step)
             root = np.sqrt(weights[rows])
-            X = SparseRows.joined([term.take(rows) for term in terms]).times(root).matrix.toarray()
+            if (whole := self._matrices[0]).shape[1] == P:
+                X = whole[rows] * root[:, None]
+            else:
+                X = SparseRows.joined([t.take(rows) for t in terms]).times(root).matrix.toarray()
             if absorbed is None:
                 return Moments(X.T @ X, np.zeros((0, P)), np.zeros((1, 1, 0)))
             Z = absorbed.take(rows).times(root)
@@ -156,14 +169,16 @@ class HostDesign:
         pieces = in_threads(sums, starts) if starts[1:] else map(sums, starts)
         return functools.reduce(lambda a, b: Moments(*map(np.add, a, b)), pieces)
 
+    def moments(self, weights: np.ndarray) -> Moments:
+        if self._moments is None or self._moments[0] is not weights:
+            self._moments = weights, self._sum_moments(weights)
+        return self._moments[1]
+
     def surrogate(
         self, weights: np.ndarray, scores: np.ndarray, reference: np.ndarray
     ) -> Surrogate:
         """The surrogate with these weights for the rows, and these scores at `reference`."""
-        if self._moments is None or self._moments[0] is not weights:
-            self._moments = weights, self._sum_moments(weights)
-        score = np.concatenate([scores @ matrix for matrix in self._matrices])
-        return Surrogate.of(self._moments[1], score, reference)
+        return Surrogate.of(self.moments(weights), self.score(scores), reference)
 
     def least_squares(self, rows: Observations, reference: np.ndarray) -> tuple[Surrogate, float]:
         """The weighted sum of squares as a surrogate, and the part that no coefficient changes."""
@@ -182,4 +197,6 @@ class HostDesign:
             root, scaled = part.pilot_root()
             roots.append(root)
             owners.append(np.where(scaled, i, -1))
-        return block_diag(*roots), np.concatenate([*owners, np.full(absorbed, len(parts) - 1)])
+        spare = -sum(map(len, owners)) % 8  # empty columns, so that like designs share a program
+        owners += [np.full(spare, -1), np.full(absorbed, len(parts) - 1)]
+        return block_diag(*roots, np.zeros((0, spare))), np.concatenate(owners)

@@ -7,6 +7,8 @@ import numpy as np
 from kmpjax.additive.sample import AdditiveSample
 from kmpjax.mcmc.diagnostics import rhat_and_ess
 from kmpjax.mcmc.stopping import Convergence
+from kmpjax.model.arrays import AnyArray
+from kmpjax.runtime.plans import Plan, portable
 
 
 class Diagnosis(NamedTuple):
@@ -19,7 +21,11 @@ class Diagnosis(NamedTuple):
         return min(self.ess, key=self.ess.__getitem__)
 
 
-def diagnose(sample: AdditiveSample) -> Diagnosis:
+def mixing(values: AnyArray, _: None) -> tuple[tuple[AnyArray, AnyArray], None]:
+    return rhat_and_ess(values, fixed=~values.any((1, 2, 3))), None  # a term may be flat throughout
+
+
+def diagnose(sample: AdditiveSample) -> Plan[Diagnosis]:
     """A last subchain that is cut short is left out."""
     series, moved = {"the family's parameters": sample.auxiliary}, 0
     for predictor in sample.predictors:
@@ -32,8 +38,8 @@ def diagnose(sample: AdditiveSample) -> Diagnosis:
     chains, draws = sample.divergent.shape
     subchains = draws // (length := sample.subchain_draws or draws)
     values = np.moveaxis(np.dstack(list(series.values()))[:, : subchains * length], 2, 0)
-    flat = ~values.any((1, 2))  # in every draw
-    rhat, ess = rhat_and_ess(values.reshape(-1, chains, subchains, length), fixed=flat)
+    job = portable(mixing, (), values.reshape(-1, chains, subchains, length))
+    (((rhat, ess), _),) = yield [job]
 
     paths = sample.divergent.size * max(moved, 1)
     overall = Convergence(

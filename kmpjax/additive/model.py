@@ -8,14 +8,15 @@ import numpy as np
 from kmpjax.additive import own_priors
 from kmpjax.additive.data import AdditiveData
 from kmpjax.additive.design import HostDesign, LinearPart
-from kmpjax.additive.pilot import AdditivePilot, HostLikelihood, fit_pilot, quick_fit, serial_pilot
+from kmpjax.additive.pilot import AdditivePilot, fit_pilot, quick_fit, serial_pilot
+from kmpjax.additive.response import HostLikelihood
 from kmpjax.data.dataset import canonical_order
 from kmpjax.families.base import Observations, Rescaling
 from kmpjax.families.bases import SerialFamily
 from kmpjax.families.likelihood import Likelihood, OwnPriors
 from kmpjax.families.parameters import Parameter
 from kmpjax.formula.frame import Values
-from kmpjax.runtime.plans import Plan
+from kmpjax.runtime.plans import Plan, together
 from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import Part, Working
@@ -79,7 +80,7 @@ class Model:
     def piloted(self) -> Plan[Self]:
         """Fit a pilot, suit the bases to it, and fit it again."""
         yield from self._fit()
-        if any([self._learn(k) for k in range(len(self.owners))]):  # noqa: C419  (all must learn)
+        if any((yield from together([self._learn(k) for k in range(len(self.owners))]))):
             yield from self._fit()
         self.units = [self._units(k) for k in range(len(self.owners))]
         if self.data.specification.priors:
@@ -130,11 +131,12 @@ class Model:
         rows = self.likelihood.family.calibrated(self._rows, fit)
         self.response = HostLikelihood(self.likelihood, rows, self.dtype)
         if self.links:
-            self.pilot = serial_pilot(self.response, self.designs[0], self.links, self._start)
+            plan = serial_pilot(self.response, self.designs[0], self.links, self._start)
         else:
-            self.pilot = yield from fit_pilot(self.response, self.designs, self._start)
+            plan = fit_pilot(self.response, self.designs, self._start)
+        self.pilot = yield from plan
 
-    def _learn(self, k: int) -> bool:
+    def _learn(self, k: int) -> Plan[bool]:
         """Let each term of a predictor suit its basis to the pilot. Returns whether any has."""
         _, scores, weights = self.pilot.slopes
         scores, weights, dispersion = scores[k], weights[k], (1.0 * bool(self.links), 1.0)
@@ -146,7 +148,8 @@ class Model:
         design, predictor = self.designs[k], self.predictors[k]
         coefficients = design.by_part(self.pilot.coefficients[k])
         learn = lambda name: design.parts[name].learn(coefficients[name], working, self.values)
-        learned = {term.name: term for term in in_threads(learn, design.parts) if term}
+        plans = [plan for plan in in_threads(learn, design.parts) if plan]
+        learned = {term.name: term for term in (yield from together(plans))}
         terms = tuple(learned.get(term.name, term) for term in predictor.terms)
         self.predictors[k] = predictor._replace(terms=terms)
         return bool(learned)

@@ -9,10 +9,12 @@ import numpy as np
 from kmpjax.additive.design import HostDesign
 from kmpjax.additive.model import Model
 from kmpjax.additive.pairs import pair
-from kmpjax.additive.pilot import padded_rows, whitened
+from kmpjax.additive.pilot import whitened
+from kmpjax.additive.response import padded_rows
 from kmpjax.additive.sweep.layout import Design, TermRows
 from kmpjax.additive.sweep.state import AdditiveRecord, AdditiveTarget, PredictorTarget
 from kmpjax.additive.sweep.sweep import Sweep
+from kmpjax.data.rows import bucket
 from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.surrogate import Surrogate
@@ -25,6 +27,7 @@ _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky
 _WIDEST_LINEAR = 100.0  # the prior sd of a linear term's effect, past which that must allow for it
 _MOST_DENSE, _MOST_DENSE_VECTORISED = 2**20, 2**26  # values in a design that is held whole
 _REFERENCE_DRAWS = 16  # from which a surrogate is made
+_MOST_AT_ONCE = 2**18  # rows times those draws, in one job
 
 
 def _on_rows(design: HostDesign, dense: bool) -> Design:
@@ -105,12 +108,13 @@ def refitted(model: Model, target: AdditiveTarget, draws: AdditiveRecord) -> Pla
     index = np.unravel_index(np.linspace(0, draws.divergent.size - 1, count).astype(int), shape)
     draws = cast(jax.tree.map(lambda a: a[index], draws), float)
     scores, weights = np.zeros((2, *model.pilot.slopes.scores.shape))
-    for i, auxiliary in enumerate(draws.auxiliary):
+    step = min(max(_MOST_AT_ONCE // bucket(model.response.n), 1), count)
+    for some in (slice(i, i + step) for i in range(0, count, step)):
         pairs = zip(model.designs, draws.predictors, strict=True)
-        slopes = yield from model.response.slopes(
-            [d.eta(draw.coefficients[i]) for d, draw in pairs], auxiliary
-        )
-        scores, weights = scores + slopes.scores / count, weights + slopes.weights / count
+        etas = [design.eta(draw.coefficients[some]) for design, draw in pairs]
+        slopes = yield from model.response.slopes(etas, draws.auxiliary[some].T[..., None])
+        scores += slopes.scores * step / count
+        weights += slopes.weights * step / count
     if not np.isfinite([scores, weights]).all():
         return target
 

@@ -57,7 +57,10 @@ class Window(NamedTuple):
 
 
 class Chains(abc.ABC):
-    """Markov chains that can be extended. The sampler and target may change during the warm-up."""
+    """Markov chains that can be extended. The sampler and target may change during the warm-up.
+
+    The target may be a `Lane`, which spares an upload for each chain and stage.
+    """
 
     def __init__(
         self, sampler: AnySampler, target: Any, options: RunOptions, schedule: Schedule
@@ -130,9 +133,12 @@ class Independent(Chains):
         seeds = {chain: self._seed(number) for chain, number in numbers.items()}
         yield from self._start(start, (self.sampler,), seeds)
 
+    def _begin(self, count: int) -> Plan[None]:
+        yield from self.restart({chain: chain for chain in range(len(self.states), count)})
+
     def run_to(self, count: int, steps: int) -> Plan[None]:
         """Bring `count` chains to at least `steps` steps, the warm-up included."""
-        yield from self.restart({chain: chain for chain in range(len(self.states), count)})
+        yield from self._begin(count)
         yield from self._advance(advance, count, steps)
 
     def between(self, first: int, last: int) -> Any:
@@ -176,7 +182,7 @@ class Forking(Independent):
             self._records[job] = self._records[parent][: self._calls[job]]
 
     def run_to(self, count: int, steps: int) -> Plan[None]:
-        yield from super().run_to(count, 0)
+        yield from self._begin(count)
         self._fork(self._fewest)
         yield from self._advance(advance, len(self.states), steps)
 

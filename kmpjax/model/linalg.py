@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from scipy.linalg import lapack
 
 from kmpjax.model.arrays import AnyArray
 
@@ -43,3 +45,11 @@ def cholesky(matrix: Array) -> Array:
 def solve_triangular(matrix: Array, sides: Array, **options: bool) -> Array:
     """`lax.linalg.triangular_solve`."""
     return guarded(lambda a, b: lax.linalg.triangular_solve(a, b, **options))(matrix, sides)
+
+
+def inverse_root(matrix: AnyArray) -> AnyArray:
+    """The inverse of the lower Cholesky factor, for NumPy or JAX."""
+    if isinstance(matrix, np.ndarray):
+        return lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return solve_triangular(cholesky(matrix), eye, left_side=True, lower=True)

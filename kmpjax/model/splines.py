@@ -8,6 +8,7 @@ cubic, and a point sees only six coefficients.
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import chex
@@ -25,7 +26,8 @@ _NEIGHBOURS = np.arange(-1, 2)
 SEEN = 6  # coefficients that a point sees
 
 
-class Cells(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Cells:
     """A partition of the unit interval, or of the circle."""
 
     edges: np.ndarray  # (K + 1,), from 0 to 1
@@ -35,7 +37,7 @@ class Cells(NamedTuple):
     def equal(cls, K: int) -> "Cells":
         return cls(np.linspace(0, 1, K + 1))
 
-    @property
+    @functools.cached_property
     def widths(self) -> np.ndarray:
         return np.diff(self.edges)
 
@@ -63,6 +65,7 @@ class Cells(NamedTuple):
     def _padded_widths(self, count: int) -> np.ndarray:
         return np.pad(self.widths, count, "wrap" if self.periodic else "edge")
 
+    @functools.cached_property
     def pieces(self) -> np.ndarray:
         """Each cell's four B-splines as cubics in the offset, by de Boor: (K, power, spline)."""
         knots, widths = np.cumsum(np.r_[0, self._padded_widths(3)]), self.widths[:, None]
@@ -80,7 +83,7 @@ class Cells(NamedTuple):
 
     def cubics(self, cell: np.ndarray, offset: np.ndarray, order: int = 0) -> np.ndarray:
         """The four latent B-splines that reach each point, or their derivative along the axis."""
-        pieces = np.polynomial.polynomial.polyder(self.pieces(), order, axis=1)
+        pieces = np.polynomial.polynomial.polyder(self.pieces, order, axis=1)
         values = np.einsum("mp,mps->ms", np.vander(offset, 4 - order, True), pieces[cell])
         return values / self.widths[cell, None] ** order
 
@@ -89,12 +92,13 @@ class Cells(NamedTuple):
         cell, offset = self.locate(t)
         values = self.cubics(cell, offset, order)
         design = np.zeros((len(t), self.size))
-        np.add.at(design, (np.arange(len(t))[:, None], self.seen_from(cell)[:, 1:5]), values)
+        for columns, spline in zip(self.seen_from(cell).T[1:5], values.T, strict=True):
+            design[np.arange(len(t)), columns] += spline
         return design
 
     def mixture(self, capacity: int) -> "Mixture":
         """What `blend` needs, padded to `capacity` cells."""
-        pieces, widths, K = self.pieces(), self._padded_widths(1), len(self.widths)
+        pieces, widths, K = self.pieces, self._padded_widths(1), len(self.widths)
         cubics, present = np.zeros((capacity, 3, 4, SEEN)), np.ones((capacity, 3), bool)
         power, choose = (
             np.arange(4),

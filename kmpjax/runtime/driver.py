@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from kmpjax.runtime import devices
-from kmpjax.runtime.plans import Job, Outcome, Plan
+from kmpjax.runtime.plans import Job, Outcome, Plan, on_host
 from kmpjax.runtime.pool import Pool
 from kmpjax.runtime.programs import compiled
 from kmpjax.runtime.progress import Progress
@@ -41,6 +41,7 @@ def _repeat(dtype: str, progress: Progress, job: Job) -> Outcome:
 
 def run(plan: Plan[T], route: Route, progress: Progress) -> T:
     """The result of one plan. Progress counts rounds of jobs."""
+    plan = on_host(plan)
     with one_blas_thread, devices.settings(route.dtype):
         if route.vectorised:
             ((result,),) = map(
@@ -72,6 +73,8 @@ def run_many(
     """
     quiet, plans = Progress(stop=progress.stop), iter(plans)
     if route.vectorised:
+        if route.dtype != "float64":
+            plans = ((number, on_host(plan)) for number, plan in plans)
         most = max(min(_MOST_PLANS * len(devices.in_use()), _MOST_ROWS // max(rows, 1)), 1)
         pool = iter(Pool(plans, chunk or most, chunk is not None, quiet.expect, quiet.done))
         while True:

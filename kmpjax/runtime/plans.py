@@ -20,6 +20,7 @@ class Job(NamedTuple):
     rounds: int = 1
     resident: bool = False  # leave the outcome on the devices, as `lanes.Lane`s
     quick: bool = False  # whether it costs little beside sampling or optimising
+    portable: bool = False  # whether the program takes NumPy arrays too, and so can go uncompiled
 
 
 class Outcome(NamedTuple):
@@ -45,3 +46,52 @@ def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
             return [results[i] for i in range(len(plans))]
         outcomes = iter((yield [job for jobs in asked.values() for job in jobs]))
         replies = {i: [next(outcomes) for _ in jobs] for i, jobs in asked.items()}
+
+
+def keep(value: T, _: None) -> tuple[T, None]:
+    return value, None
+
+
+def placed(value: Any) -> Plan[Any]:
+    """A value that stays on the devices, so that the jobs which share it need not upload it."""
+    (outcome,) = yield [Job(keep, (), value, resident=True, quick=True)]
+    return outcome.carry
+
+
+def portable(program: Callable[..., tuple[Any, Any]], static: tuple[Any, ...], *rest: Any) -> Job:
+    """A little algebra in float64, which is worth a device's while only for many plans at once."""
+    return Job(program, static, *rest)._replace(quick=True, portable=True)
+
+
+def _with_numpy(job: Job) -> Outcome:
+    carry, outputs = job.carry, []
+    for _ in range(job.rounds):
+        carry, output = job.program(*job.static, job.data, carry)
+        outputs.append(output)
+    return Outcome(carry, outputs)
+
+
+def on_host(plan: Plan[T]) -> Plan[T]:
+    """A plan that does its own portable jobs, and asks for the rest."""
+    try:
+        jobs = next(plan)
+        while True:
+            rest = [job for job in jobs if not job.portable]
+            theirs = iter((yield rest) if rest else ())
+            try:
+                outcomes = [_with_numpy(job) if job.portable else next(theirs) for job in jobs]
+            except Exception as error:
+                jobs = plan.throw(error)
+            else:
+                jobs = plan.send(outcomes)
+    except StopIteration as end:
+        return end.value
+
+
+def result_of(plan: Plan[T]) -> T:
+    """The result of a plan whose jobs are all portable."""
+    try:
+        jobs = next(on_host(plan))
+    except StopIteration as end:
+        return end.value
+    raise TypeError(f"{jobs[0].program.__name__} needs a driver.")

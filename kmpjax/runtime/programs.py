@@ -24,7 +24,9 @@ _CPU_OPTIONS = {
     # are right, and a fifth faster.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-MOST_OPTIMISATION = 3  # XLA's usual level on a CPU, which a program may lower
+# XLA's level on a CPU, which a program may lower. Level 1 compiles in three quarters of the time.
+# It slows some samplers by 40% in jax 0.10.2, and none in 0.12.1.
+MOST_OPTIMISATION = 3 if jax.__version_info__ < (0, 12) else 1
 _LOADS = itertools.count()
 _BRIEF: set[Callable[..., Any]] = set()
 

@@ -12,10 +12,12 @@ from kmpjax.runtime.lanes import Lane, Stack
 from kmpjax.runtime.plans import Job, Outcome
 from kmpjax.runtime.programs import Program, compiled
 
+_NARROWEST = 16  # times narrower than its widest, a call is nearly free. So stragglers share one.
+
 
 def _serves(width: int, count: int) -> bool:
-    """Whether idle lanes cost less than a new program would. A few are nearly free."""
-    return count <= width <= max(1.5 * count, min(4 * count, count + 16))
+    """Whether idle lanes cost less than a new program would."""
+    return count <= width <= 4 * count
 
 
 class FlatJob:
@@ -55,7 +57,8 @@ class Vectoriser:
     def __init__(self) -> None:
         self._devices, self._memory = devices.in_use(), devices.memory()
         self._widths: dict[int, set[int]] = defaultdict(set)
-        self._widest: dict[int, int] = {}
+        self._widest: dict[int, int] = {}  # that the memory allows
+        self._peaks: dict[Callable[..., Any], int] = defaultdict(int)  # of a program, in any shape
         self._stacks: weakref.WeakSet[Stack] = weakref.WeakSet()
 
     def _program(self, job: Job) -> Program:
@@ -63,6 +66,7 @@ class Vectoriser:
 
     def size(self, flat: FlatJob, count: int) -> tuple[int, Footprint]:
         """The width at which to run `count` such jobs. A call gets a third of the memory."""
+        count = max(count, self._peaks[flat.job.program] // _NARROWEST)
         while True:
             count = min(count, self._widest.get(flat.signature, count))
             used = [w for w in self._widths[flat.signature] if _serves(w, count)]
@@ -78,6 +82,7 @@ class Vectoriser:
     ) -> list[Outcome]:
         """The outcomes of jobs that share a signature, a count of rounds and a residence."""
         self._widths[jobs[0].signature].add(width)
+        self._peaks[jobs[0].job.program] = max(self._peaks[jobs[0].job.program], width)
         calls = (jobs[i : i + width] for i in range(0, len(jobs), width))
         return [outcome for call in calls for outcome in self._call(call, width, tick)]
 

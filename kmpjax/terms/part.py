@@ -15,6 +15,7 @@ from jax import Array
 from kmpjax.formula.frame import Values
 from kmpjax.mcmc.hmc import HMCInfo, HMCState
 from kmpjax.mcmc.surrogate import Equations
+from kmpjax.runtime.plans import Plan
 from kmpjax.terms.rows import SparseRows
 
 if TYPE_CHECKING:
@@ -132,8 +133,10 @@ class Part(abc.ABC):
         """Where each row's noise is correlated with that of a previous one."""
         return self
 
-    def learn(self, coefficients: np.ndarray, working: Working, values: Values) -> "Term | None":
-        """The term with a basis that suits a pilot fit better, or None if it has no choice."""
+    def learn(
+        self, coefficients: np.ndarray, working: Working, values: Values
+    ) -> "Plan[Term] | None":
+        """A plan for the term with a basis that suits a pilot fit, unless it has no choice."""
         return None
 
     @abc.abstractmethod

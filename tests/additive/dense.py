@@ -17,13 +17,18 @@ from kmpjax.terms.smooth.move import FORM_CHANCES, STRAIGHT_SD
 from tests import engine
 
 
-def host_model(formula, data, family="gaussian", link=None, quantile=None, **options):
+def unpiloted(formula, data, family="gaussian", link=None, quantile=None, **options):
     family = as_family(family).configured(link, quantile)
     sides = {"censored": options.pop("censored", None)}
     options["priors"] = Priors(options.get("priors"))
     with devices.settings("float64"):
-        checked = prepare(Specification.of(formula, family, **options), data, **sides)
-        return engine.run(Model(checked, "float64").piloted())
+        return Model(
+            prepare(Specification.of(formula, family, **options), data, **sides), "float64"
+        )
+
+
+def host_model(*arguments, **options):
+    return engine.run(unpiloted(*arguments, **options).piloted())
 
 
 def scales(dictionary, ceilings, position, form):

@@ -7,14 +7,18 @@ from scipy.interpolate import BSpline
 import kmpjax as kmp
 from kmpjax.model.axis import Axis
 from kmpjax.model.splines import Cells
-from kmpjax.terms.smooth import resolution
-from kmpjax.terms.smooth.axes import choose_axis
+from kmpjax.runtime.plans import result_of
+from kmpjax.terms.smooth import axes, resolution
 from kmpjax.terms.smooth.margin import Margin
 from kmpjax.terms.smooth.partial import Partial
 
 rng = np.random.default_rng(0)
 EDGES = np.r_[0, np.cumsum(widths := np.exp(np.cumsum(rng.uniform(-0.6, 0.6, 12)))) / widths.sum()]
 X = np.sort(rng.uniform(size=200))
+
+
+def choose_axis(*arguments):
+    return result_of(axes.choose_axis(*arguments))
 
 
 def design(cells, x, order=0, axis=None):

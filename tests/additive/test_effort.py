@@ -7,6 +7,7 @@ import kmpjax as kmp
 from kmpjax.additive import effort
 from kmpjax.additive.diagnosis import Diagnosis, diagnose
 from kmpjax.additive.sample import AdditiveSample
+from kmpjax.runtime.plans import result_of
 from tests.additive import cases
 
 
@@ -45,6 +46,6 @@ def test_subchains_in_different_modes_do_not_pass_for_converged(split, poor):
     """Every chain has half its subchains in each mode, so nested R-hat sees nothing."""
     values = np.random.default_rng(0).normal(size=(4, 16, 40)) + split * np.c_[[1, -1] * 8]
     sample = AdditiveSample(None, (), values.reshape(4, -1, 1), np.zeros((4, 640)), (), 40)
-    overall = diagnose(sample).overall
+    overall = result_of(diagnose(sample)).overall
     assert overall.rhat < 1.02
     assert overall.poor == poor

@@ -3,6 +3,7 @@
 Each surrogate is made from y alone. It is far too flat, so the corrections have work.
 """
 
+import dataclasses
 import itertools
 
 import jax
@@ -11,7 +12,8 @@ import pytest
 
 from kmpjax.additive import target as targets
 from kmpjax.additive.pairs import pair
-from kmpjax.additive.pilot import HostLikelihood, fit_pilot, padded_rows
+from kmpjax.additive.pilot import fit_pilot
+from kmpjax.additive.response import HostLikelihood, padded_rows
 from kmpjax.additive.sweep.layout import PredictorState
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
@@ -86,7 +88,8 @@ def with_response(model, base, y):
     if getattr(model.likelihood.family, "censoring", False):
         rows = rows._replace(censored=1.0 * (y == model.response.rows.y.max()))
     response = HostLikelihood(model.likelihood, rows, "float64")
-    coefficients, _, slopes, *_ = engine.run(fit_pilot(response, model.designs, base.auxiliary))
+    pilot = engine.run(fit_pilot(response, model.designs, base.auxiliary))
+    coefficients, slopes = pilot.coefficients, pilot.slopes
     parts = zip(
         base.predictors, model.designs, slopes.weights, slopes.scores, coefficients, strict=False
     )
@@ -97,13 +100,19 @@ def with_response(model, base, y):
     return base._replace(predictors=tuple(predictors), rows=response.padded)
 
 
+def astray(target, rng):
+    """With references far from the posterior, so that paths which assume them need correcting."""
+    moved = (p._replace(reference=rng.normal(p.reference, 1.5)) for p in target.predictors)
+    return target._replace(predictors=tuple(moved))
+
+
 def representable(name, y):
     """Leaving data sets out by y alone keeps the test exact. Others are past what a float holds."""
     low, high = {"gamma": (1e-100, 1e8), "beta": (-230, 23)}.get(name, (-1e8, 1e8))
     return low < y.min() and y.max() < high
 
 
-def replicate(case, vectorised=False):
+def replicate(case, vectorised=False, at_once=False):
     arguments = cases.SHAPES[case]
     model = tamed(dense.host_model(data=cases.data_of(case, N), **arguments))
     options = run_options(parallel="vmap" if vectorised else "threads")
@@ -112,7 +121,8 @@ def replicate(case, vectorised=False):
     base = base._replace(predictors=tuple(resting))
     likelihood, name = model.likelihood, model.likelihood.family.name
     # Where there is a correction, the control lacks that alone.
-    sampler = Breakable(sweep, ("accept",) if base.rows is None else ("keep",))
+    sweep = dataclasses.replace(sweep, fixed_steps=4) if at_once else sweep
+    sampler = Breakable(sweep, ("keep" if at_once or base.rows is not None else "accept",))
     with jax.enable_x64(True):
         law = laws.law_of(case, model)
         sample = lambda i, prior: np.asarray(prior.sample(jax.random.key(i), (1000,)))
@@ -152,12 +162,8 @@ def replicate(case, vectorised=False):
             y = 1.0 * law.draw(rng, eta.clip(None, 30), *others)
         if not representable(name, y):
             return None
-        return (
-            predictors,
-            auxiliary,
-            y,
-            with_response(model, base, y),
-        )
+        target = with_response(model, base, y)
+        return predictors, auxiliary, y, astray(target, rng) if at_once else target
 
     def one(number, rng, broken):
         if number not in drawn:  # the control has the same data
@@ -196,15 +202,23 @@ def replicate(case, vectorised=False):
     return one
 
 
-@pytest.mark.parametrize("case", ["gaussian", "poisson"])
-def test_the_joint_law_is_invariant(case):
-    assert_invariant(replicate(case), 100)
+@pytest.mark.parametrize(
+    ("case", "at_once"), [("gaussian", False), ("poisson", False), ("gaussian", True)]
+)
+def test_the_joint_law_is_invariant(case, at_once):
+    assert_invariant(replicate(case, at_once=at_once), 100)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.SHAPES)
 def test_it_is_on_many_replicates(case, crossed_apart):
     assert_invariant(replicate(case), 600, control=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["gaussian", "binomial"])
+def test_it_is_where_terms_follow_their_paths_at_once(case):
+    assert_invariant(replicate(case, at_once=True), 600, control=False)
 
 
 @pytest.mark.slow

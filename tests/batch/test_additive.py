@@ -9,7 +9,10 @@ import pytest
 
 import kmpjax as kmp
 from kmpjax.additive import search
-from tests.additive import cases
+from kmpjax.runtime import driver
+from kmpjax.runtime.progress import Progress
+from tests import engine
+from tests.additive import cases, dense
 
 GRID = pd.DataFrame({"a": np.linspace(0.1, 0.9, 7), "b": 0.5, "g": "q"})
 MODEL = cases.SHAPES["poisson"] | {"grid": GRID}
@@ -127,6 +130,28 @@ def test_the_first_sweeps_under_vmap_are_those_of_threads(fixed_paths):
     ours, theirs = (study(parallel=route, **options) for route in ("vmap", "threads"))
     np.testing.assert_allclose(ours.beta, theirs.beta, atol=0.02)
     assert np.ptp(ours.beta) > 0.1
+
+
+@pytest.mark.brief
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_devices_find_the_pilot_and_the_axis_that_the_host_does(family, calls):
+    def pilot(seed):
+        data = cases.data(300 + seed, None if family == "gaussian" else family, seed)
+        skewed = data.assign(a=np.exp(12 * data.a))
+        model = yield from dense.unpiloted("y ~ s(a) + (1 | site)", skewed, family).piloted()
+        return model.predictors[0].terms[0].margins[0].axis, *model.pilot.coefficients
+
+    plans = enumerate(map(pilot, range(2)))
+    (found,) = driver.run_many(plans, driver.Route(True, "float64"), None, 128, Progress())
+    names = {call.program.name for call in calls()}
+    assert {
+        "log_evidence",
+        "least_squares_round" if family == "gaussian" else "newton_step",
+    } < names
+    for seed, (axis, coefficients) in found.items():
+        expected = engine.run(pilot(seed))
+        assert (axis.kind, axis) == ("log", expected[0])
+        np.testing.assert_allclose(coefficients, expected[1], atol=1e-6)
 
 
 @pytest.mark.brief

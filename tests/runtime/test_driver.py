@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 import kmpjax as kmp
+from kmpjax.model import linalg
 from kmpjax.runtime import devices, driver, threads
 from kmpjax.runtime.lanes import fetch
-from kmpjax.runtime.plans import Job
+from kmpjax.runtime.plans import Job, portable
 from kmpjax.runtime.progress import Progress
-from tests import dense
+from tests import dense, engine
 
 VMAP = driver.Route(True, "float32")
 MEGABYTE = 2**18  # float32 values
@@ -48,12 +49,54 @@ def widths(calls, name):
     return [len(jax.tree.leaves(call.arguments)[call.program.statics]) for call in calls(name)]
 
 
+def factorise(matrix, _):
+    return linalg.apply("cholesky", matrix), None
+
+
+@pytest.mark.parametrize(
+    "route", [("threads", "float64"), ("vmap", "float32"), ("vmap", "float64")]
+)
+def test_portable_jobs_are_compiled_only_for_a_batch_in_float64(route, calls):
+    def mixed(number):
+        jobs = [Job(double, (), np.float32(number)), portable(factorise, (), np.eye(1) * number**2)]
+        twice, root = yield jobs
+        return twice.carry + root.carry.item()
+
+    chosen = driver.Route(route[0] == "vmap", route[1])
+    assert driver.run(mixed(2), chosen, Progress()) == 6
+    assert not calls("factorise")
+    assert list(driver.run_many(enumerate(map(mixed, (1, 2))), chosen, 2, 1, Progress())) == [
+        {0: 3, 1: 6}
+    ]
+    assert len(calls("factorise")) == (route == ("vmap", "float64"))
+
+
+def test_a_plan_can_catch_the_failure_of_its_portable_job():
+    def careful():
+        try:
+            yield [portable(factorise, (), -np.eye(1))]
+        except np.linalg.LinAlgError:
+            return "caught"
+
+    assert engine.run(careful()) == "caught"
+
+
 def test_slow_plans_are_pooled_across_chunks(calls):
     parts = results([plan(i, slow=i % 16 == 3) for i in range(64)], chunk=16)
     found = {i: value for part in parts for i, value in part.items()}
     assert found == {i: 8 * i * (1 + (i % 16 == 3)) for i in range(64)}
     assert len(parts) >= 4
     assert widths(calls, "double") == [6]  # four plans, on three devices
+
+
+def test_stragglers_of_any_count_share_one_program(calls):
+    def dwindling(number):
+        for remaining in (960, 36, 21, 3):
+            if number < remaining:
+                yield [Job(double, (), np.float32(number))]
+
+    results(map(dwindling, range(960)))
+    assert widths(calls, "double") == [960, 60, 60, 60]
 
 
 def test_plans_that_part_for_quick_jobs_share_the_costly_one(calls):

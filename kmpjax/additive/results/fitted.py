@@ -19,6 +19,7 @@ from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.families.bases import SerialFamily
 from kmpjax.formula.frame import Frame, Values, evaluate
 from kmpjax.formula.syntax import columns_of, nearest, spelling
+from kmpjax.runtime.plans import result_of
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
 
@@ -74,7 +75,7 @@ class Fitted:
 
     @functools.cached_property
     def diagnosis(self) -> Diagnosis:
-        return self.known_diagnosis or diagnose(self.sample)
+        return self.known_diagnosis or result_of(diagnose(self.sample))
 
     @property
     def terms(self) -> list[Named]:

@@ -1,4 +1,9 @@
-"""Move the scales of each term of a block in turn."""
+"""Move the scales of each term of a block. A term follows a path, whose end is then judged.
+
+On threads the terms do both in turn. Under vmap they follow their paths at once, and are judged in
+a random order. A path then cannot see the terms that are judged before it, so it takes them to be
+at the surrogate's reference, and the judgement allows for that.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -8,21 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kmpjax.additive.sweep.absorbed import Absorbed
 from kmpjax.additive.sweep.correction import Fit, Held, Moving, log_ratio
-from kmpjax.additive.sweep.layout import Block, PredictorState, TermRows
+from kmpjax.additive.sweep.layout import Block, TermRows
 from kmpjax.mcmc import hmc, moves, randomness
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.moves import PathInfo, PathInputs
 from kmpjax.mcmc.sampler import Clock
-from kmpjax.mcmc.surrogate import (
-    DenseEquations,
-    LevelEquations,
-    along_levels,
-)
-from kmpjax.model import stacks
-from kmpjax.model.stacks import Elimination
-from kmpjax.runtime.trees import choose, entry, replaced
-from kmpjax.terms.part import Proposer, TermState
+from kmpjax.mcmc.surrogate import DenseEquations, Equations, LevelEquations
+from kmpjax.runtime.trees import choose, entry, lookup, replaced
+from kmpjax.terms.part import Proposal, TermState
 
 _DIVERGENCE_COST = 4  # to the warm-up, in rejections
 
@@ -31,7 +31,7 @@ class _TermInputs(NamedTuple):
     path: PathInputs
     proposer: Any
     keep: Array
-    visit: Array
+    turn: Array  # whether the term rests in this sweep, or its place in the order
 
 
 class _Term(NamedTuple):
@@ -46,46 +46,34 @@ class _Term(NamedTuple):
     rows: TermRows | None
 
 
-class _Absorbed(NamedTuple):
-    """The absorbed term, which is integrated out of every other term's move, and then follows it.
+class _Offer(NamedTuple):
+    """The end of a term's path, and what it would change."""
 
-    If it were held, a curve for the population could hardly move against the levels' own.
-    """
+    proposal: Proposal
+    explained: Array  # of the surrogate's residual
+    eta: Any
+    seen: Array  # the residual under which the path ran,
+    taken: Array  # and what it would take from that
 
-    proposer: Proposer
-    root: Array
-    columns: Array  # (d, d, L), of its white coefficients
-    law: Elimination
-    rows: TermRows | None
 
-    @classmethod
-    def of(cls, held: Held, state: PredictorState) -> "_Absorbed":
-        columns, design = held.layout.white_levels(state, held.target.surrogate), held.target.design
-        proposer, root = held.layout.blocks[-1].proposer, state.blocks[-1].root[0]
-        rows = entry(design.blocks[-1], 0) if design else None
-        return cls(proposer, root, columns, Elimination.of(columns), rows)
+class _Running(NamedTuple):
+    """What a term's move changes for the next."""
 
-    def explained(self, white: Array, equations: int) -> Array:
-        tail = along_levels(stacks.transpose(self.columns), white)
-        return jnp.pad(tail, (equations - len(tail), 0))
+    fit: Fit
+    white: Any  # the coefficients of any other term that is absorbed
 
-    def without(self, equations: DenseEquations, white: Array) -> DenseEquations:
-        def whitened(values: Array) -> Array:
-            head, tail = jnp.split(values, [values.shape[-1] - len(white)], axis=-1)
-            return jnp.concatenate([head, along_levels(self.law.whitening, tail)], axis=-1)
 
-        residual = equations.residual + self.explained(white, len(equations.residual))
-        return DenseEquations(whitened(equations.columns), whitened(residual))
+_Outcome = tuple[TermState, PathInfo]
 
-    def follow(self, explained: Array, white: Array, fit: Fit) -> tuple[Array, Fit]:
-        """Keep it at its quantile, where another term has taken `explained` from the residual."""
-        shift = -along_levels(self.law.gain, explained[-len(white) :])
-        residual = fit.residual - self.explained(shift, len(explained))
-        if self.rows is None:
-            return white + shift, Fit(residual)
-        return white + shift, Fit(
-            residual, fit.eta + self.rows.times(self.proposer.times(self.root, shift))
-        )
+
+def _outcome(
+    held: Held, old: TermState, proposal: Proposal, kept: Array, chance: Array
+) -> _Outcome:
+    new, gradient, path = proposal
+    # Where the surrogate is poor, shorter paths are kept more often.
+    acceptance = path.acceptance * (0.6 + 0.4 * chance) - _DIVERGENCE_COST * path.divergent
+    shortfall = (held.config.acceptance - acceptance).astype(chance.dtype)
+    return choose(kept, new, old), PathInfo(shortfall, path.divergent, new.position, gradient)
 
 
 @dataclass(frozen=True)
@@ -93,6 +81,7 @@ class ScalesMove:
     block: Block
     number: int  # of the block, in its predictor
     fixed_steps: int | None
+    at_once: bool
 
     def random_inputs(self) -> Any:
         proposer = self.block.proposer
@@ -104,49 +93,78 @@ class ScalesMove:
         shape = self.block.terms, self.block.proposer.coordinates
         return jax.vmap(moves.begin_tuning)(jnp.full(shape, 0.5, n.dtype))
 
-    def _move_term(
-        self, held: Held, absorbed: _Absorbed | None, carry: tuple[Fit, Any], term: _Term
-    ) -> tuple[tuple[Fit, Any], tuple[TermState, PathInfo]]:
-        """The carry has the fit, and the white coefficients of any other term that is absorbed."""
-        proposer, random, old, config = self.block.proposer, term.random, term.state, held.config
-        (fit, white), kind = carry, LevelEquations if self.block.absorbed else DenseEquations
-        equations = whole = kind(term.columns, fit.residual)
-        if absorbed:
-            equations = absorbed.without(DenseEquations(*whole), white)
-        trajectory = random.path.trajectory(
-            term.tuning, config.num_integration_steps, self.fixed_steps
-        )
+    def _whole(self, term: _Term, residual: Array) -> Equations:
+        return (LevelEquations if self.block.absorbed else DenseEquations)(term.columns, residual)
+
+    def _equations(self, absorbed: Absorbed | None, now: _Running, term: _Term) -> Equations:
+        whole = self._whole(term, now.fit.residual)
+        return absorbed.without(DenseEquations(*whole), now.white) if absorbed else whole
+
+    def _offer(self, held: Held, absorbed: Absorbed | None, now: _Running, term: _Term) -> _Offer:
+        proposer, random, old = self.block.proposer, term.random, term.state
+        equations, most = self._equations(absorbed, now, term), held.config.num_integration_steps
+        trajectory = random.path.trajectory(term.tuning, most, self.fixed_steps)
         follow = lambda density: hmc.transition_from(
             density, old.position, trajectory, random.path.hmc
         )
-        new, gradient, path = proposer.propose(
+        proposal = proposer.propose(
             term.prior, old, equations, follow, random.proposer, held.stable
         )
-
+        new = proposal.state
         change = proposer.times(new.root, new.white) - proposer.times(old.root, old.white)
-        explained = whole.explained(change)
-        moved = Fit(fit.residual - explained, term.rows and fit.eta + term.rows.times(change))
+        explained = self._whole(term, now.fit.residual).explained(change)
+        eta = term.rows and term.rows.times(change)
+        return _Offer(proposal, explained, eta, equations.residual, equations.explained(change))
+
+    def _judge(
+        self, held: Held, absorbed: Absorbed | None, now: _Running, term: _Term, offer: _Offer
+    ) -> tuple[_Running, tuple[Array, Array]]:
+        """Also whether the offer is kept, and the chance of that."""
+        fit, white = now
+        moved = Fit(fit.residual - offer.explained, term.rows and fit.eta + offer.eta)
         if absorbed:
-            white, moved = absorbed.follow(explained, white, moved)
+            white, moved = absorbed.follow(offer.explained, white, moved)
         if term.rows is not None:
             moved = moved._replace(log_likelihood=held.log_likelihood(moved.eta))
-        kept, chance = held.judge(log_ratio(moved, fit), random.keep)
-        # Where the surrogate is poor, shorter paths are kept more often.
-        acceptance = path.acceptance * (0.6 + 0.4 * chance) - _DIVERGENCE_COST * path.divergent
-        shortfall = (config.acceptance - acceptance).astype(chance.dtype)
-        carry, state = choose(kept, ((moved, white), new), (carry, old))
-        return carry, (state, PathInfo(shortfall, path.divergent, new.position, gradient))
+        ratio = log_ratio(moved, fit)
+        if self.at_once:
+            ratio += (self._equations(absorbed, now, term).residual - offer.seen) @ offer.taken
+        kept, chance = held.judge(ratio, term.random.keep)
+        return choose(kept, _Running(moved, white), now), (kept, chance)
 
-    def _visit(
-        self, held: Held, absorbed: _Absorbed | None, carry: tuple[Fit, Any], term: _Term
-    ) -> tuple[tuple[Fit, Any], tuple[TermState, PathInfo]]:
-        """Move a term in its share of the sweeps. Lanes would gain nothing by resting."""
-        move = functools.partial(self._move_term, held, absorbed, carry, term)
-        if self.fixed_steps:
-            return move()
-        nothing = jnp.zeros_like(term.state.position)
-        rest = carry, (term.state, PathInfo(nothing[0], jnp.array(False), nothing, nothing))
-        return lax.cond(term.random.visit <= term.visits, move, lambda: rest)
+    def _in_turn(
+        self, held: Held, absorbed: Absorbed | None, now: _Running, terms: _Term
+    ) -> tuple[_Running, _Outcome]:
+        def move(now: _Running, term: _Term) -> tuple[_Running, _Outcome]:
+            offer = self._offer(held, absorbed, now, term)
+            now, verdict = self._judge(held, absorbed, now, term, offer)
+            return now, _outcome(held, term.state, offer.proposal, *verdict)
+
+        def visit(now: _Running, term: _Term) -> tuple[_Running, _Outcome]:
+            nothing = jnp.zeros_like(term.state.position)
+            rest = now, (term.state, PathInfo(nothing[0], jnp.array(False), nothing, nothing))
+            return lax.cond(term.random.turn <= term.visits, lambda: move(now, term), lambda: rest)
+
+        return lax.scan(move if self.fixed_steps else visit, now, terms)
+
+    def _at_once(
+        self, held: Held, absorbed: Absorbed | None, now: _Running, terms: _Term
+    ) -> tuple[_Running, _Outcome]:
+        order = jnp.argsort(terms.random.turn)
+        places = jnp.argsort(order)
+        _, *references = held.layout.split(held.target.reference)
+        coefficients = jax.vmap(self.block.proposer.times)(terms.state.root, terms.state.white)
+        drifts = jnp.vecmat(coefficients - references[self.number], terms.columns)
+        earlier = (places < places[:, None]).astype(drifts.dtype)
+
+        def offer(term: _Term, residual: Array) -> _Offer:
+            return self._offer(held, absorbed, now._replace(fit=Fit(residual)), term)
+
+        offers = jax.vmap(offer)(terms, now.fit.residual + earlier @ drifts)
+        judge = lambda now, i: self._judge(held, absorbed, now, *entry((terms, offers), i))
+        end, verdicts = lax.scan(judge, now, order)
+        outcomes = jax.vmap(functools.partial(_outcome, held))
+        return end, outcomes(terms.state, offers.proposal, *(lookup(a, places) for a in verdicts))
 
     def step(
         self,
@@ -167,9 +185,9 @@ class ScalesMove:
         terms = _Term(random, tuning, visits[i], priors[i], state.blocks[i], columns[i], rows)
         absorbed, white = None, None
         if held.layout.absorbed and not self.block.absorbed:
-            absorbed, white = _Absorbed.of(held, state), state.blocks[-1].white[0]
-        move = functools.partial(self._visit, held, absorbed)
-        (fit, white), outcomes = lax.scan(move, (fit, white), ordered(terms))
+            absorbed, white = Absorbed.of(held, state), state.blocks[-1].white[0]
+        move = self._at_once if self.at_once else self._in_turn
+        (fit, white), outcomes = move(held, absorbed, _Running(fit, white), ordered(terms))
         block, info = ordered(outcomes)
         blocks = replaced(state.blocks, i, block)
         if white is not None:

@@ -55,8 +55,10 @@ class Sweep:
         return self.fixed_steps is not None
 
     def _predictor_moves(self, layout: PredictorLayout) -> Move:
+        at_once = self.vectorised and not self.in_bulk  # which must be able to reverse their order
         blocks = tuple(
-            ScalesMove(block, i, self.fixed_steps) for i, block in enumerate(layout.blocks)
+            ScalesMove(block, i, self.fixed_steps, at_once and block.terms > 1)
+            for i, block in enumerate(layout.blocks)
         )
         if self.likelihood.is_own_surrogate:
             return InTurn((FreshDraw(layout.size), *blocks))

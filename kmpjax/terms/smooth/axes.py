@@ -1,14 +1,22 @@
 """Learn the axis along which a curve is simplest, from its partial residuals."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import expit
 
+from kmpjax.data.rows import padded_size
+from kmpjax.model import linalg
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.axis import Axis
+from kmpjax.runtime.plans import Job, Plan, portable
 from kmpjax.terms.smooth.partial import Partial
 
 _BENDS = (0.06, 0.02, 5e-3, 1e-3, 1e-4, 1e-5)  # the scales of the logarithmic axes
 _CHARGE = 4.0  # in nats, for any axis but the linear one
-_KNOTS, _BUMPS = 24, 8  # of the rough prior and of the smooth one
+_KNOTS = 24  # of the rough prior
+_CENTRES = np.linspace(-0.25, 1.25, 8)  # of the smooth one's bumps
 _STRENGTHS = np.geomspace(1e-2, 1e14, 33)[:, None]  # of those priors, over the noise
 _PLACES = 100  # at which a local feature may lie
 _BINS = 256  # of the partial residuals: an axis is a coarse matter, and each bin costs time
@@ -29,36 +37,70 @@ def _local_features(t: np.ndarray) -> np.ndarray:
     return np.hstack([*steps, 3 * abs(away), *peaks])
 
 
-def _log_evidence(t: np.ndarray, data: Partial, local: np.ndarray, rough: bool) -> float:
-    """The restricted likelihood along t, averaged over smooth stationary priors, and `rough` ones.
+class _Along(NamedTuple):
+    """Partial residuals along one axis. Rows of no weight pad them."""
 
-    To each of them may be added one of the columns of `local`.
+    t: Leaf
+    edges: Leaf  # that are spread evenly over t
+    root: Leaf  # (m, 1): of the weights
+    sides: Leaf  # (m, 1 + count): y, and any local features
+
+
+def log_evidence(rough: bool, data: _Along, _: None) -> tuple[AnyArray, None]:
+    """The restricted likelihood, averaged over smooth stationary priors, and `rough` ones.
+
+    To each of them may be added one of the local features.
     """
-    edges, root = _spread_evenly(t, _KNOTS), np.sqrt(data.weights)[:, None]
-    knots, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    kinks = np.sqrt(((t[:, None] - knots) ** 2 + (0.7 * widths) ** 2) * widths)
-    bumps = np.exp(-0.5 * ((t[:, None] - np.linspace(-0.25, 1.25, _BUMPS)) / 0.27) ** 2)
-    line = np.linalg.qr(root * np.vander(t, 2))[0]
+    t, edges, root, sides = data
+    xp = t.__array_namespace__()
+    knots, widths = (edges[1:] + edges[:-1]) / 2, xp.diff(edges)
+    priors = [xp.exp(-0.5 * ((t[:, None] - _CENTRES) / 0.27) ** 2)]
+    if rough:
+        priors.append(xp.sqrt(((t[:, None] - knots) ** 2 + (0.7 * widths) ** 2) * widths))
+    line = root * xp.stack([t**0, t - t @ root**2 / (root**2).sum()], axis=1)
+    line /= xp.sqrt((line**2).sum(0))
     unexplained = lambda columns: root * columns - line @ (line.T @ (root * columns))
-    sides, evidences = unexplained(np.column_stack([data.y, local])), []
-    for prior in map(unexplained, (bumps, kinks)[: 1 + rough]):
-        sizes, rotation = np.linalg.eigh(prior.T @ prior)
+    sides, evidences = unexplained(sides), []
+    for prior in map(unexplained, priors):
+        sizes, rotation = linalg.apply("eigh", prior.T @ prior)
         kept = sizes > 1e-13 * sizes[-1]
-        directions = prior @ (rotation[:, kept] / np.sqrt(sizes[kept]))
-        variances, seen = 1 + _STRENGTHS * sizes[kept] / sizes[-1], directions.T @ sides
+        directions = prior @ (rotation * kept / xp.sqrt(xp.where(kept, sizes, 1)))
+        variances, seen = 1 + _STRENGTHS * kept * sizes / sizes[-1], directions.T @ sides
         unseen = sides - directions @ seen
         # Under each strength's covariance: each side's product with y, and with itself.
         cross = unseen[:, 0] @ unseen + (seen[:, 0] / variances) @ seen
         squares = 1 + ((unseen**2).sum(0) + (1 / variances) @ seen**2)[:, 1:]
-        plain = -(np.log(variances).sum(1, keepdims=True) + cross[:, :1]) / 2
-        added = (cross[:, 1:] ** 2 / squares - np.log(squares)) / 2 - np.log(max(local.shape[1], 1))
+        plain = -(xp.log(variances).sum(1, keepdims=True) + cross[:, :1]) / 2
+        added = (cross[:, 1:] ** 2 / squares - xp.log(squares * squares.shape[1] ** 2)) / 2
         evidences += [plain.ravel(), (plain + added).ravel()]
-    every = np.concatenate(evidences)
-    peak = every.max()
-    return float(peak + np.log(np.exp(every - peak).sum()))
+    every = xp.concat(evidences)
+    return every.max() + xp.log(xp.exp(every - every.max()).sum()), None
 
 
-def choose_axis(linear: Axis, data: Partial) -> Axis:
+def _evidences(
+    linear: Axis, bent: Iterable[Axis], data: Partial, *local: np.ndarray
+) -> Plan[dict[Axis, float]]:
+    """Those of the bent axes, less the linear one's and a charge."""
+    m, places = len(data.x), {axis: axis(data.x) for axis in (linear, *bent)}
+    rows, even = np.arange(padded_size(m, 128)), np.linspace(0, 1, m)
+    padded = lambda values: values.take(rows, 0, mode="clip")
+    root = (np.sqrt(padded(data.weights)) * (rows < m))[:, None]
+    sides = padded(np.column_stack([data.y, *local]))
+    unevenness = {axis: abs(t - even).mean() for axis, t in places.items()}
+
+    def job(axis: Axis, t: np.ndarray) -> Job:
+        # Unless it spreads x more evenly, a bent axis must make the curve simple. Roughness that
+        # merely varies along x is better left to the prior.
+        rough = bool(unevenness[axis] <= unevenness[linear])
+        along = _Along(padded(t), _spread_evenly(t, _KNOTS), root, sides)
+        return portable(log_evidence, (rough,), along)
+
+    plain, *rest = yield [job(*each) for each in places.items()]
+    pairs = zip([*places][1:], rest, strict=True)
+    return {axis: outcome.carry - plain.carry - _CHARGE for axis, outcome in pairs}
+
+
+def choose_axis(linear: Axis, data: Partial) -> Plan[Axis]:
     if linear.kind == "periodic" or len(data.x) < 5:
         return linear
     data = data.binned(_BINS)
@@ -72,20 +114,9 @@ def choose_axis(linear: Axis, data: Partial) -> Axis:
     low, middle, high = np.quantile(t, [0.3, 0.5, 0.7])
     if high - low < 0.1:  # long tails, or outliers
         bent += [("asinh", middle, max(share * (high - low), 1e-9)) for share in (0.5, 2)]
-    unevenness = lambda t: abs(t - np.linspace(0, 1, len(t))).mean()
-
-    def evidence(axis: Axis, local: np.ndarray) -> float:
-        # Unless it spreads x more evenly, a bent axis must make the curve simple. Roughness that
-        # merely varies along x is better left to the prior.
-        places = axis(data.x)
-        return _log_evidence(places, data, local, unevenness(places) <= unevenness(t))
-
-    nothing = np.zeros((len(t), 0))
-    axes = (Axis(linear.low, linear.high, *bend) for bend in bent)
-    scores = {axis: evidence(axis, nothing) for axis in axes}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best] < evidence(linear, nothing) + _CHARGE:
+    scores = yield from _evidences(linear, (Axis(linear.low, linear.high, *b) for b in bent), data)
+    if not scores[best := max(scores, key=scores.__getitem__)] > 0:
         return linear
     # One sharp feature near an end also makes a bent axis look better, but does not need one.
-    local = 2 * data.y.std() * _local_features(t)
-    return best if evidence(best, local) > evidence(linear, local) + _CHARGE else linear
+    scores = yield from _evidences(linear, [best], data, 2 * data.y.std() * _local_features(t))
+    return best if scores[best] > 0 else linear

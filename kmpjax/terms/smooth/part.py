@@ -10,6 +10,7 @@ from kmpjax.data.noise import neighbour_sigma
 from kmpjax.formula.frame import Values
 from kmpjax.model import linalg, surface
 from kmpjax.model.adaptive import LINE_SD, Dictionary, Kind
+from kmpjax.runtime.plans import Plan
 from kmpjax.terms.part import Part, TermDraws, Working
 from kmpjax.terms.smooth import resolution, shapes
 from kmpjax.terms.smooth.axes import choose_axis
@@ -63,7 +64,9 @@ class SmoothPart(Part):
         chances = flat, 1e-30 if self.term.margins[0].cells.periodic else straight, curved
         # A chain begins under a loose prior, so that its first draw is near the data.
         sd = np.where(dictionary.labels.kind == Kind.LINE, 5, 0.5)
-        root = linalg.apply("qr", (sd[:, None] * dictionary.features)[:, ::-1], mode="r")
+        # The unit comes after: at low rank, its rounding would turn the root.
+        loose = sd[:, None] * self.dictionary.features
+        root = unit * linalg.apply("qr", loose[:, ::-1], mode="r")
         ceilings = surface.log_ceilings(
             ((dictionary.features @ columns) ** 2).sum(1), dictionary.labels
         )
@@ -90,13 +93,19 @@ class SmoothPart(Part):
         partial = Partial(x, weights / max(variance, least), y)
         return partial.robust() if working.normal else partial
 
-    def learn(self, coefficients: np.ndarray, working: Working, values: Values) -> "Smooth | None":
-        """A curve takes the axis and the cells that its partial residuals ask for."""
+    def learn(
+        self, coefficients: np.ndarray, working: Working, values: Values
+    ) -> "Plan[Smooth] | None":
         if len(self.term.margins) > 1:
             return None
-        (margin,), partial = self.term.margins, self._partial(coefficients, working, values)
-        binned = partial.binned()
-        axis = margin.axis if shapes.bends(self.term.shape) else choose_axis(margin.axis, binned)
+        return self._suited(self._partial(coefficients, working, values))
+
+    def _suited(self, partial: Partial) -> "Plan[Smooth]":
+        """A curve takes the axis and the cells that its partial residuals ask for."""
+        (margin,), binned = self.term.margins, partial.binned()
+        axis = margin.axis
+        if not shapes.bends(self.term.shape):
+            axis = yield from choose_axis(axis, binned)
         t = axis(binned.x)
         windows = resolution.rough_windows(binned._replace(x=t))
         cells = resolution.choose_cells(t, windows, margin.cells.periodic, self.term.choices)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kmpjax.model import stacks
 from kmpjax.model.splines import Cells
 from kmpjax.terms.smooth.partial import Partial
 
@@ -46,9 +47,9 @@ def rough_windows(data: Partial) -> Windows:
         sides += [total(weighted * y)] * (power < 6)
         weighted = weighted * local
     enough, degree = counts >= 8, np.arange(6)
-    gram = np.transpose(moments)[enough][:, degree[:, None] + degree]
-    lower = np.linalg.cholesky(gram + 1e-12 * gram[:, :1, :1] * np.eye(6))
-    gain = (np.linalg.solve(lower, np.transpose(sides)[enough, :, None])[:, 4:, 0] ** 2).sum(1)
+    gram = np.compress(enough, moments, 1)[degree[:, None] + degree]
+    _, inverse = stacks.cholesky(gram + 1e-12 * gram[0, 0] * stacks.identity(gram))
+    gain = (stacks.times(inverse, np.compress(enough, sides, 1))[4:] ** 2).sum(0)
     rough = np.flatnonzero(enough)[gain > _SIGNIFICANT + 2 * np.log(len(data.x) / counts[enough])]
     return Windows((first + last)[rough] / 2, (last - first)[rough], counts[rough])
 

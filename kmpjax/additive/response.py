@@ -1,0 +1,84 @@
+"""The likelihood as the host sees it: its value and its slopes at each row."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.data.rows import padded_size
+from kmpjax.families.base import AbstractFamily, Observations
+from kmpjax.families.likelihood import Likelihood
+from kmpjax.families.numerics import information
+from kmpjax.runtime.plans import Job, Plan
+from kmpjax.runtime.programs import brief
+from kmpjax.runtime.trees import cast
+
+
+class Derivatives(NamedTuple):
+    """Each row's log likelihood, and its derivatives in each of the family's k arguments."""
+
+    value: np.ndarray  # (n,)
+    scores: np.ndarray  # (k, n)
+    weights: np.ndarray  # (k, n): the size of the second derivative
+
+
+def _slopes_at(family: AbstractFamily, rows: Observations, arguments: Array) -> tuple[Array, ...]:
+    def total(arguments: Array) -> tuple[Array, Array]:
+        by_row = family.log_likelihood(rows, *arguments)
+        by_row += family.log_normaliser(rows, *arguments[1:])
+        return by_row.sum(), by_row
+
+    def along(k: Array) -> tuple[Array, Array, Array]:
+        tangent = jnp.zeros_like(arguments).at[k].set(1)
+        scores, change, value = jax.jvp(
+            jax.grad(total, has_aux=True), (arguments,), (tangent,), True
+        )
+        return value, scores[k], change[k]
+
+    value, scores, curvature = jax.vmap(along)(jnp.arange(len(arguments)))
+    # A slope with little curvature would put the surrogate's centre where rounding ruled it.
+    weights = information(scores, curvature) + (1e-5 * scores.clip(-100, 100)) ** 2
+    return value[0], scores, weights
+
+
+@brief
+def slopes(
+    family: AbstractFamily, data: tuple[Observations, Array], _: None
+) -> tuple[None, list[Array]]:
+    """The mean of the `Derivatives`, over some values of the arguments: (count, k, n)."""
+    rows, arguments = data
+    each = jax.vmap(lambda at: _slopes_at(family, rows, at))(arguments)
+    return None, [values.mean(0) for values in each]
+
+
+def padded_rows(values: np.ndarray) -> np.ndarray:
+    """Repeat the last row, along the last axis, up to a size that similar data share."""
+    n = values.shape[-1]
+    return np.concatenate([values, values[..., -1:].repeat(padded_size(n, 128) - n, -1)], axis=-1)
+
+
+class HostLikelihood:
+    """The likelihood with its response, in the sampler's units."""
+
+    def __init__(self, likelihood: Likelihood, rows: Observations, dtype: str) -> None:
+        self.likelihood, self.rows, self.dtype, self.n = likelihood, rows, dtype, len(rows.y)
+        self.is_own_surrogate = likelihood.is_own_surrogate
+        self.padded = (
+            None if self.is_own_surrogate else cast(jax.tree.map(padded_rows, rows), dtype)
+        )
+
+    def slopes(self, etas: list[np.ndarray], auxiliary: np.ndarray) -> Plan[Derivatives]:
+        """In the predictors, and then in the auxiliary parameters.
+
+        Given several draws, as (draws, n) and (parameters, draws, 1), they are averaged.
+        """
+        family, modelled = self.likelihood
+        arguments = np.broadcast_arrays(*self.likelihood.arguments(etas, auxiliary))
+        by_draw = np.stack(arguments, -2, dtype=self.dtype).reshape(-1, len(arguments), self.n)
+        job = Job(slopes, (family,), (self.padded, padded_rows(by_draw)), quick=True)
+        ((_, (padded,)),) = yield [job]
+        value, scores, weights = (np.asarray(a, np.float64)[..., : self.n] for a in padded)
+        order = [*modelled, *self.likelihood.auxiliary]
+        return Derivatives(value, scores[order], weights[order])
