@@ -115,4 +115,13 @@ def awkward() -> Iterator[Row]:
             )
 
 
-CASES = [first, options, sine, awkward]
+def diamonds() -> Iterator[Row]:
+    x, y = read("ggplot2", "diamonds", "carat", "price")
+    fit = WatchedFit(kmp.gam)
+    ours = seconds(lambda seed: fit("y ~ s(x)", {"x": x, "y": y}, seed=seed, progress=False), 3)
+    yield Row(
+        f"gam on diamonds ({fit}) / mgcv adaptive", ours, peer(mgcv.ADAPTIVE, repeats=3), "<= 15"
+    )
+
+
+CASES = [first, options, sine, awkward, diamonds]

@@ -38,16 +38,18 @@ def draw_fits(
     grid: np.ndarray,
     truth: Any,
     bands: dict[str, kmp.Band],
+    names: tuple[str, str] = ("x", "y"),
 ) -> None:
     axes = report.axes(len(bands))
     for ax, (label, band) in zip(axes, bands.items(), strict=True):
         ax.scatter(*points, s=4, color="0.7")
-        ax.fill_between(grid, band.lower, band.upper, alpha=0.4, lw=0)
-        ax.plot(grid, band.mean)
+        ax.fill_between(grid, band.lower, band.upper, alpha=0.4, lw=0, label="95% band")
+        ax.plot(grid, band.mean, label="estimate")
         if truth is not None:
-            ax.plot(grid, truth, "k-.", lw=1)
+            ax.plot(grid, truth, "k-.", lw=1, label="truth")
             label += f", MSE {np.mean((band.mean - truth) ** 2):.3g}"
-        ax.set(title=label, xlabel="x")
+        ax.set(title=label, xlabel=names[0], ylabel=names[1])
+    axes[0].legend(frameon=False)
     report.figure(name, axes[0])
 
 

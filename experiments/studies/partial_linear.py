@@ -47,7 +47,9 @@ def run(config: Config, report: Report) -> None:
     rows = list(zip(range(1, 9), BETA, mean, lower, upper, ordinary[0], strict=True))
     report.table("table2", ["beta", "truth", "mean", "2.5%", "97.5%", "least squares"], rows)
     bands = {"kmpjax": post.band(grid)} | {name: as_band(fits[0]) for name, fits in rivals.items()}
-    draw_fits(report, "fit", (x, y - z @ mean), grid, truth, bands)
+    draw_fits(
+        report, "fit", (x, y - z @ mean), grid, truth, bands, ("x", "y less the linear terms")
+    )
 
     study = kmp.study(
         from_key(simulate),

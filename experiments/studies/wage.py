@@ -74,4 +74,7 @@ def run(config: Config, report: Report) -> None:
         "test_error", ["method", "test MSE", "5% to 95% of splits", "excess over kmpjax"], rows
     )
     bands = {name: kmp.Band(*np.array(as_band(fits[-1]))[:, 226:]) for name, fits in rivals.items()}
-    draw_fits(report, "fit", problems[-1][:2], grid, None, {"kmpjax": post.band(grid)} | bands)
+    names = "experience, scaled", "log wage less the linear terms"
+    draw_fits(
+        report, "fit", problems[-1][:2], grid, None, {"kmpjax": post.band(grid)} | bands, names
+    )
