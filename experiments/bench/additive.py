@@ -9,7 +9,7 @@ import numpy as np
 import kmpjax as kmp
 from experiments import additive
 from experiments.additive import Design
-from experiments.bench.timing import Row, WatchedFit, in_new_process, seconds
+from experiments.bench.timing import UNCACHED, Row, WatchedFit, in_new_process, seconds
 from experiments.peers import mgcv
 
 _LARGE = {
@@ -74,8 +74,8 @@ def gam_scaling() -> Iterator[Row]:
     yield Row(f"2000 random levels ({mixed}) / 200", many, few, "<= 12")
 
 
-def ten_times() -> tuple[list[float], str]:
-    """The ten models with their summaries, and then twice again."""
+def ten_times(seed: int) -> tuple[list[float], str]:
+    """The ten models with their summaries, and then again."""
     pairs, fit = [(real.read(), real.model) for real in additive.TEN_MODELS], WatchedFit(kmp.gam)
 
     def ten(seed: int) -> float:
@@ -84,19 +84,20 @@ def ten_times() -> tuple[list[float], str]:
             fit(data=data, seed=seed, progress=False, **model.arguments).summary()
         return time.perf_counter() - start
 
-    return list(map(ten, range(3))), str(fit)
+    return [ten(2 * seed), ten(2 * seed + 1)], str(fit)
 
 
 def ten_models() -> Iterator[Row]:
-    ((first, *later), mixed), _ = in_new_process(
-        ten_times, KMPJAX_CACHE="off", JAX_ENABLE_COMPILATION_CACHE="false"
-    )
-    theirs = None
-    if mgcv.available():
-        problems = [(real.model.mgcv(), [(real.read(),) * 2] * 2) for real in additive.TEN_MODELS]
-        theirs = sum(mgcv.fit_frames(*problem)[1].seconds for problem in problems)
-    yield Row("ten models from an empty cache / mgcv", first, theirs, "<= 8")
-    yield Row(f"the same once compiled ({mixed}) / mgcv", later, theirs, "<= 4")
+    """Three new processes, in turn with mgcv."""
+    problems = [(real.model.mgcv(), [(real.read(),) * 2] * 2) for real in additive.TEN_MODELS]
+    runs, theirs = [], []
+    for seed in range(3):
+        runs.append(in_new_process(ten_times, seed, **UNCACHED)[0])
+        if mgcv.available():
+            theirs.append(sum(mgcv.fit_frames(*problem)[1].seconds for problem in problems))
+    (first, later), mixed = np.transpose([times for times, _ in runs]), [run[1] for run in runs]
+    yield Row("ten models from an empty cache / mgcv", first, theirs or None, "<= 8")
+    yield Row(f"the same once compiled ({'; '.join(mixed)}) / mgcv", later, theirs or None, "<= 4")
 
 
 def gam_draws() -> Iterator[Row]:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.additive import TEN_MODELS, Real
-from experiments.bench.timing import Row
+from experiments.bench.timing import UNCACHED, Row
 from experiments.peers import mgcv
 from kmpjax.mcmc.diagnostics import rhat_and_ess
 
@@ -47,7 +47,7 @@ def _run(command: list[str], real: Real) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(f"{folder}/data.csv", index=False)
         grid.fillna(data.median()).to_csv(f"{folder}/grid.csv", index=False)
-        start, uncached = time.perf_counter(), os.environ | {"KMPJAX_CACHE": "off"}
+        start, uncached = time.perf_counter(), os.environ | UNCACHED
         call = [*command, folder, real.model.family, *columns]
         subprocess.run(call, check=True, capture_output=True, env=uncached)
         taken = time.perf_counter() - start

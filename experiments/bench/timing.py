@@ -18,6 +18,7 @@ from experiments.peers import mgcv
 
 X, Y = section_5_1()
 SEEDS = 9
+UNCACHED = {"KMPJAX_CACHE": "off", "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
 Samples = Sequence[float] | np.ndarray | float

@@ -12,7 +12,17 @@ from typing import Any
 import numpy as np
 
 import kmpjax as kmp
-from experiments.bench.timing import Row, WatchedFit, X, Y, fitting, in_new_process, peer, seconds
+from experiments.bench.timing import (
+    UNCACHED,
+    Row,
+    WatchedFit,
+    X,
+    Y,
+    fitting,
+    in_new_process,
+    peer,
+    seconds,
+)
 from experiments.data import SUITE, Case
 from experiments.peers import mgcv
 from experiments.studies.accuracy import read
@@ -57,9 +67,7 @@ def first_call_excess() -> dict[str, float]:
 
 
 def options() -> Iterator[Row]:
-    excess, _ = in_new_process(
-        first_call_excess, KMPJAX_CACHE="off", JAX_ENABLE_COMPILATION_CACHE="false"
-    )
+    excess, _ = in_new_process(first_call_excess, **UNCACHED)
     theirs = peer(mgcv.ADAPTIVE, repeats=3)
     for name, taken in excess.items():
         yield Row(
