@@ -126,7 +126,8 @@ def _stacked(leaves: Sequence[Any], width: int) -> Any:
     for stack, wanted in places.items():
         chosen = np.zeros(width, bool)
         chosen[wanted] = True
-        part = take(stack.tree, _spread(index * chosen))
+        # XLA deadlocks on CPUs where many exchanges between devices are queued at once.
+        part = jax.block_until_ready(take(stack.tree, _spread(index * chosen)))
         result = part if result is None else merge(_spread(chosen), part, result)
     return result
 

@@ -167,7 +167,8 @@ def test_candidates_race_on_the_device(calls):
     assert ours.converged.all()
     assert_alike(ours, theirs, ess=400)
     # The loser, K = 1, runs one chain of 100 + 100 steps, and is not seen again.
-    cells = [c.arguments[2].tiles.is_cell.sum(1) for c in calls("advance") if c.program.vectorised]
+    tiles = [c.arguments[2].tiles for c in calls("advance") if c.program.vectorised]
+    cells = [np.asarray(each.is_cell).sum(1) for each in tiles]
     assert sum((each == 1).any() for each in cells) == 200 // 50 < len(cells)
 
 

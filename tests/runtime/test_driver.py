@@ -11,8 +11,9 @@ import pytest
 import kmpjax as kmp
 from kmpjax.model import linalg
 from kmpjax.runtime import devices, driver, threads
-from kmpjax.runtime.lanes import fetch
+from kmpjax.runtime.lanes import Lane, Stack, fetch, gather
 from kmpjax.runtime.plans import Job, portable
+from kmpjax.runtime.programs import Program
 from kmpjax.runtime.progress import Progress
 from tests import dense, engine
 
@@ -162,3 +163,21 @@ def test_a_forked_process_is_told_to_spawn(monkeypatch):
     monkeypatch.setattr(os, "getpid", lambda: -1)
     with pytest.raises(RuntimeError, match="spawn"):
         kmp.fit_conjugate(*data, K=2)
+
+
+def test_lanes_from_many_stacks_are_gathered_one_exchange_at_a_time(monkeypatch):
+    """With some dozens of them queued, XLA's CPU devices wait for each other until it aborts."""
+    values = np.arange(48 * 6.0).reshape(48, 6, 1)
+    stacks = [Stack(*gather([lanes], 6), 6) for lanes in values]
+    run, taken = Program.__call__, []
+
+    def watched(program, *arguments):
+        assert all(part.is_ready() for part in taken[-1:])
+        result = run(program, *arguments)
+        taken.extend([] if program.vectorised else [result])
+        return result
+
+    monkeypatch.setattr(Program, "__call__", watched)
+    (gathered,) = gather([[Lane(stack, i % 6) for i, stack in enumerate(stacks)]], 48)
+    np.testing.assert_array_equal(gathered, values[np.arange(48), np.arange(48) % 6])
+    assert len(taken) == 48
