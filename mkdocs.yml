@@ -2,7 +2,8 @@ site_name: kmpjax
 site_dir: output/manual
 use_directory_urls: false
 theme: readthedocs
-exclude_docs: "*.py"
+exclude_docs: "*.py*"
+hooks: [docs/hooks.py]
 extra_css: [manual.css]
 nav:
   - Home: index.md

@@ -18,7 +18,7 @@ from experiments.bench.timing import (
     WatchedFit,
     X,
     Y,
-    beside_adaptive,
+    beside,
     fitting,
     in_new_process,
     in_turn,
@@ -31,12 +31,12 @@ from experiments.peers import mgcv
 
 
 def protocol() -> Iterator[Row]:
-    times = beside_adaptive(fitting(kmp.fit, **PROTOCOL))
+    times = beside(mgcv.ADAPTIVE, fitting(kmp.fit, **PROTOCOL))
     yield Row("the paper's protocol / mgcv adaptive", *times, "<= 0.75")
 
 
 def default() -> Iterator[Row]:
-    times = beside_adaptive(fitting(fit := WatchedFit()))
+    times = beside(mgcv.ADAPTIVE, fitting(fit := WatchedFit()))
     yield Row(f"the default fit ({fit}) / mgcv adaptive", *times, "<= 2")
 
 
@@ -108,12 +108,8 @@ def step() -> Iterator[Row]:
 
 
 def sieve() -> Iterator[Row]:
-    yield Row(
-        "the sieve, K = 6..15 / mgcv s(x, k=40)",
-        seconds(fitting(kmp.sieve_mle, K=range(6, 16)), 15),
-        peer(mgcv.PLAIN, repeats=15),
-        "<= 1",
-    )
+    times = beside(mgcv.PLAIN, fitting(kmp.sieve_mle, K=range(6, 16)))
+    yield Row("the sieve, K = 6..15 / mgcv s(x, k=40)", *times, "<= 1")
 
 
 def conjugate() -> Iterator[Row]:

@@ -71,8 +71,8 @@ def peer(
     return [fit.seconds for fit in mgcv.fit(call, [(x, y, GRID)] * (1 + repeats))[1:]]
 
 
-def beside_adaptive(work: Callable[[int], Any]) -> tuple[list[float], list[float] | None]:
-    """Our times and mgcv adaptive's, three at a time, so that a slow spell falls on both."""
+def beside(call: str, work: Callable[[int], Any]) -> tuple[list[float], list[float] | None]:
+    """Our times and mgcv's, three at a time, so that a slow spell falls on both."""
     work(0)
     ours: list[float] = []
     theirs: list[float] = []
@@ -80,7 +80,7 @@ def beside_adaptive(work: Callable[[int], Any]) -> tuple[list[float], list[float
         start = time.perf_counter()
         work(seed)
         ours.append(time.perf_counter() - start)
-        theirs += (seed % 3 == 1 and peer(mgcv.ADAPTIVE, repeats=3)) or []
+        theirs += (seed % 3 == 1 and peer(call, repeats=3)) or []
     return ours, theirs or None
 
 

@@ -43,10 +43,11 @@ def run(config: Config, report: Report) -> None:
     for n, ax in zip(config.sizes, axes, strict=True):
         found = [_standardised(n, config.draws, rng)[:, 0] for _ in range(config.replicates)]
         rows.append([n, *_measures(found)])
-        ax.hist(found[0], 40, density=True, alpha=0.6)
-        ax.plot(grid := np.linspace(-4, 4, 200), stats.norm.pdf(grid), "k")
-        ax.set(title=f"n = {n}", xlabel="standardised beta 1")
+        ax.hist(found[0], 40, density=True, alpha=0.6, label="posterior")
+        ax.plot(grid := np.linspace(-4, 4, 200), stats.norm.pdf(grid), "k", label="limit")
+        ax.set(title=f"n = {n}", xlabel="standardised beta 1", ylabel="density")
     exact = rng.normal(size=(200, 2 * config.draws))
     rows.append(["the limit, with as many draws", *_measures(exact)])
     report.table("limit", ["n", "distance of the mean", "sd", "Kolmogorov distance"], rows)
+    axes[0].legend(frameon=False)
     report.figure("limit", axes[0])
