@@ -38,7 +38,8 @@ def interface():
             own = [c for c in getattr(value, "__mro__", ()) if c.__module__.startswith("kmpjax")]
             for member in public(member for c in own for member in vars(c)):
                 method = getattr(value, member, None)
-                ours = inspect.isroutine(method) and method.__module__.startswith("kmpjax")
+                routine = inspect.isroutine(method) and callable(method)  # as no property is
+                ours = routine and method.__module__.startswith("kmpjax")
                 found[f"{path}.{member}"] = parameters(method) if ours else None
     for path in PATH.parent.glob("v1/*.kmp"):
         if path.stem not in ("checkpoint", "interrupted"):

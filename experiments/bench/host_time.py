@@ -1,7 +1,7 @@
 """The host's share of a vectorised study: what is left when the device's work takes no time.
 
-A CPU would need hours to sample a study of useful size under vmap. So its replicates are copies of
-a few, whose lanes are sampled once. The host still does all its work for every copy.
+A CPU is slow to sample a study of useful size under vmap. So for the paper's methods, its
+replicates are copies of a few, whose lanes are sampled once. The host does all its work for each.
 """
 
 import itertools
@@ -16,15 +16,14 @@ import numpy as np
 
 import kmpjax as kmp
 from experiments.bench.timing import simulate
-from experiments.data import GRID, volterra
+from experiments.data import GRID, from_key, volterra
 from experiments.studies import power
 from kmpjax.api.paper import CurveEstimator
-from kmpjax.batch.additive import AdditiveRecipe
 from kmpjax.runtime.programs import Program
 
 _DISTINCT, _COPIES = 2, 32
 _COSTLY, _WIDTH = ("advance", "descend"), 2
-_call, _build_problem, _plan = Program.__call__, CurveEstimator.prepare, AdditiveRecipe.plan
+_call, _build_problem = Program.__call__, CurveEstimator.prepare
 
 
 def _each_lane_once(program: Program, *arguments: Any) -> Any:
@@ -34,6 +33,8 @@ def _each_lane_once(program: Program, *arguments: Any) -> Any:
     leaves = jax.tree.leaves(lanes)
     keys = [hash(tuple(a[i].tobytes() for a in leaves)) for i in range(len(leaves[0]))]
     _, first, source = np.unique(keys, return_index=True, return_inverse=True)
+    if len(first) > len(keys) // 2:
+        return _call(program, *arguments)
     groups = np.resize(first, (-(-len(first) // _WIDTH), _WIDTH))
     take = lambda group: jax.tree.map(lambda a: a[group], lanes)
     results = [_call(program, *static, *take(group)) for group in groups]
@@ -52,16 +53,10 @@ def curve_study(options: dict[str, Any]) -> None:
 
 
 def gam_study() -> None:
-    data = itertools.cycle([power.simulate(np.random.default_rng(i)) for i in range(_DISTINCT)])
-    plan = lambda self, one, replicate: _plan(self, one, replicate % _DISTINCT)
-    options: dict[str, Any] = {
-        "grid": power.GRID,
-        "parallel": "vmap",
-        "progress": False,
-        "scale": "link",
-    } | power.MODEL
-    with mock.patch.object(AdditiveRecipe, "plan", plan):
-        kmp.study(lambda key: next(data), power.eta, replicates=_DISTINCT * _COPIES, **options)
+    """Its replicates are all distinct, since the host reuses what like ones have in common."""
+    options: dict[str, Any] = {"grid": power.GRID, "scale": "link", "progress": False} | power.MODEL
+    simulate = from_key(power.simulate)
+    kmp.study(simulate, power.eta, replicates=_DISTINCT * _COPIES, parallel="vmap", **options)
 
 
 def host_seconds(study: Callable[[], None], repeats: int) -> list[float]:
@@ -73,8 +68,7 @@ def host_seconds(study: Callable[[], None], repeats: int) -> list[float]:
         return result
 
     def replay(program: Program, *arguments: Any) -> Any:
-        on_host = program.name == "blend"  # which is called from threads, in any order
-        return _call(program, *arguments) if on_host else next(tapes[program])
+        return next(tapes[program])
 
     with mock.patch.object(Program, "__call__", record):
         study()

@@ -109,7 +109,7 @@ def problem_of(drawn: Simulated) -> Problem:
         (part,), (fitted,) = design.parts.values(), design.by_part(coefficients).values()
         assert isinstance(part, SmoothPart)
         points = dict(zip(part.term.axes, by_name(drawn.points).values(), strict=True))
-        basis = part.term.basis(points, "float64")._replace(size=part.rows.size)
+        basis = part.term.basis(points)._replace(size=part.rows.size)
     (scores, *_), (weights, *_) = model.pilot.slopes[1:]
     X, (centre, factor) = part.rows.matrix.toarray(), model.rescalings[0]
     columns = np.column_stack([X, design.eta(coefficients) - design.offset + scores / weights])

@@ -76,9 +76,10 @@ class Model:
         self.likelihood = Likelihood(family, tuple(modelled[k] for k in self.owners))
         self.own_priors: OwnPriors | None = None
         self.remarks: list[str] = []
+        self._parts: list[dict[str, Part | None]] = [{} for _ in self.predictors]
 
     def piloted(self) -> Plan[Self]:
-        """Fit a pilot, suit the bases to it, and fit it again."""
+        """Fit a pilot, suit the bases to it, and fit it again if any has changed."""
         yield from self._fit()
         if any((yield from together([self._learn(k) for k in range(len(self.owners))]))):
             yield from self._fit()
@@ -109,14 +110,16 @@ class Model:
         return LinearPart.of(fixed, self.n, parameter.linear_sd, parameter.intercept_sd)
 
     def _part(self, k: int, term: Term) -> Part | None:
-        part = term.part(self.values, self.dtype)
-        if part and (tables := self.sd_tables.get((k, term.name))):
+        if term.name not in self._parts[k]:
+            self._parts[k][term.name] = term.part(self.values)
+        part = self._parts[k][term.name]
+        if part and (tables := self.sd_tables.get((self.owners[k], term.name))):
             part = part.given(tables)
         return part.in_series(self.links.rows) if part and self.links else part
 
     def _design(self, k: int) -> HostDesign:
         terms, owner = self.predictors[k].terms, self.owners[k]
-        parts = zip(terms, in_threads(functools.partial(self._part, owner), terms), strict=True)
+        parts = zip(terms, in_threads(functools.partial(self._part, k), terms), strict=True)
         linear, copies = self.linear[owner], self.owners.count(owner)
         return HostDesign(
             linear.shared(copies) if copies > 1 else linear,
@@ -149,7 +152,9 @@ class Model:
         coefficients = design.by_part(self.pilot.coefficients[k])
         learn = lambda name: design.parts[name].learn(coefficients[name], working, self.values)
         plans = [plan for plan in in_threads(learn, design.parts) if plan]
-        learned = {term.name: term for term in (yield from together(plans))}
+        suited = yield from together(plans)
+        learned = {term.name: term for term in suited if term not in predictor.terms}
+        self._parts[k] = {name: p for name, p in self._parts[k].items() if name not in learned}
         terms = tuple(learned.get(term.name, term) for term in predictor.terms)
         self.predictors[k] = predictor._replace(terms=terms)
         return bool(learned)

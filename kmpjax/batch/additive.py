@@ -10,6 +10,7 @@ from kmpjax._warnings import muted
 from kmpjax.additive.results import tables
 from kmpjax.additive.results.curves import Question
 from kmpjax.additive.results.fitted import Fitted
+from kmpjax.additive.results.products import grid_bands
 from kmpjax.additive.sample import unfitted
 from kmpjax.api.gam import AdditiveEstimator, additive_estimator, gam
 from kmpjax.api.methods import completed
@@ -19,7 +20,7 @@ from kmpjax.batch.sources import Framed
 from kmpjax.batch.table import Columns
 from kmpjax.data.containers import read
 from kmpjax.formula.frame import Frame
-from kmpjax.results.bands import BandRequest
+from kmpjax.results.bands import Band, BandRequest
 from kmpjax.results.tables import Coefficients
 from kmpjax.runtime.plans import Plan
 
@@ -72,9 +73,7 @@ class AdditiveRecipe(Recipe):
         options = dataclasses.replace(self.options, replicate=replicate)
         return dataclasses.replace(self._estimator, options=options, sides=data.sides, alone=False)
 
-    def _summary(self, fitted: Fitted) -> Columns:
-        curve = self._question.answer(fitted, self._grid)
-        by_kind = (curve if self._question.term is None else curve.centred()).bands(self._bands)
+    def _summary(self, fitted: Fitted, by_kind: dict[str, Band]) -> Columns:
         columns = {f"band/{kind}": np.array(by_kind[kind][1:]) for kind in self._bands.kinds}
         columns["mean"] = by_kind["pointwise"].mean
         if not all(np.isfinite(values).all() for values in columns.values()):
@@ -96,10 +95,10 @@ class AdditiveRecipe(Recipe):
             checked = estimator.prepare(data.frame)
         with muted():  # a grid that cannot be read fails before any sampling
             blank = estimator.fitted(checked, unfitted(checked))
-            blank.read(self._question.quantity(blank, self._grid).needs, self._grid)
-        findings = yield from estimator.plan(checked)
-        with muted():
-            return self._summary(estimator.fitted(checked, *findings))
+            self._question.quantity(blank, self._grid).needs.read(self._grid)
+        fitted = estimator.fitted(checked, *(yield from estimator.plan(checked)))
+        by_kind = yield from grid_bands(self._question, fitted, self._grid, self._bands)
+        return self._summary(fitted, by_kind)
 
     def settings(self, first: Framed, arguments: dict[str, Any]) -> dict[str, Any]:
         specification = self._estimator.specification(first.frame)

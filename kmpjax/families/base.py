@@ -244,7 +244,7 @@ class AbstractFamily(abc.ABC):
     # Predicting
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        """The mean of a response, for each trial."""
+        """The mean of a response, for each trial. A built-in family takes JAX arrays too."""
         return self.arguments[0].link.inverse(eta)
 
     @property

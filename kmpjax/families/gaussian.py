@@ -16,6 +16,7 @@ from kmpjax.families.bases import SerialFamily
 from kmpjax.families.location_scale import SIGMA, UNEVEN, LocationScale
 from kmpjax.families.numerics import scipy_laws
 from kmpjax.families.parameters import LOG, Link, Parameter
+from kmpjax.model.arrays import numpy_for
 from kmpjax.results import bands
 from kmpjax.results.bands import Band
 
@@ -79,9 +80,9 @@ def _uniform_positive(value: Array) -> Array:
 
 # A priori, the correlation at the usual spacing is uniform. A positive one is held as the log of
 # the distance over which it falls to 1 / e, so that a change of unit is a shift.
-_SIGNED = Parameter("rho", Link("atanh", np.tanh), _uniform_signed)
+_SIGNED = Parameter("rho", Link("atanh", lambda a: numpy_for(a).tanh(a)), _uniform_signed)
 _POSITIVE = Parameter(
-    "rho", Link("log range", lambda a: np.exp(-LOG.inverse(-a))), _uniform_positive
+    "rho", Link("log range", lambda a: numpy_for(a).exp(-LOG.inverse(-a))), _uniform_positive
 )
 
 

@@ -15,9 +15,10 @@ from scipy.special import expit, log_expit, logit
 from kmpjax._warnings import DataWarning, warn
 from kmpjax.data import levels, limits
 from kmpjax.families.base import AbstractFamily, Arguments, Observations, Standardised
-from kmpjax.families.parameters import IDENTITY, LOG, Parameter, normal_prior
+from kmpjax.families.parameters import IDENTITY, LOG, LOGIT, Parameter, normal_prior
 from kmpjax.formula.frame import Columns, Covariate, evaluate
 from kmpjax.formula.syntax import Expression
+from kmpjax.model.arrays import numpy_for
 
 _MOST_LEVELS = 30  # all the gaps between thresholds share one path
 
@@ -159,8 +160,8 @@ class Ordinal(AbstractFamily, name="ordinal"):
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         """Of the levels' numbers."""
-        steps = zip(np.diff(self.values), self._thresholds(np, others), strict=True)
-        return sum((step * expit(eta - at) for step, at in steps), np.array(self.values[0]))
+        steps = zip(np.diff(self.values), self._thresholds(numpy_for(eta), others), strict=True)
+        return sum((step * LOGIT.inverse(eta - at) for step, at in steps), np.array(self.values[0]))
 
     def saturated(self, rows: Observations) -> None:
         return None

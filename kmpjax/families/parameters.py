@@ -6,23 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import logit, ndtri
+
+from kmpjax.model.arrays import numpy_for, special_for
 
 
 class Link(NamedTuple):
     name: str
-    inverse: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]  # a built-in one takes JAX arrays too
     forward: Callable[[np.ndarray], np.ndarray] | None = None  # needed only for a mean
     linear: bool = False  # whether a mean passes through it
 
 
-IDENTITY = Link("identity", np.asarray, np.asarray, linear=True)
-LOG = Link("log", lambda eta: np.exp(eta.clip(-300, 300)), lambda mean: np.log(mean + 1e-30))
-LOGIT = Link("logit", expit, lambda mean: logit(mean).clip(-69, 69))
-PROBIT = Link("probit", ndtr, lambda mean: ndtri(mean).clip(-11, 11))
+IDENTITY = Link("identity", lambda eta: numpy_for(eta).asarray(eta), np.asarray, linear=True)
+LOG = Link(
+    "log", lambda eta: numpy_for(eta).exp(eta.clip(-300, 300)), lambda mean: np.log(mean + 1e-30)
+)
+LOGIT = Link(
+    "logit", lambda eta: special_for(eta).expit(eta), lambda mean: logit(mean).clip(-69, 69)
+)
+PROBIT = Link(
+    "probit", lambda eta: special_for(eta).ndtr(eta), lambda mean: ndtri(mean).clip(-11, 11)
+)
 CLOGLOG = Link(
     "cloglog",
-    lambda eta: -np.expm1(-LOG.inverse(eta)),
+    lambda eta: -numpy_for(eta).expm1(-LOG.inverse(eta)),
     lambda mean: LOG.forward(-np.log1p(-mean.clip(None, 1 - 1e-16))),  # type: ignore[misc]
 )
 

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit, gammainc, gammaln
+from scipy.special import gammainc, gammaln
 
 from kmpjax.families.base import Arguments, Observations, Rescaling, Standardised, Value
 from kmpjax.families.bases import PrecisionWeighted, log_rate
 from kmpjax.families.numerics import stirling_error
-from kmpjax.families.parameters import LOG, Link, Parameter, normal_prior
+from kmpjax.families.parameters import LOG, LOGIT, Link, Parameter, normal_prior
 from kmpjax.formula.frame import Covariate
 from kmpjax.results.bands import Band
 
@@ -26,8 +26,7 @@ _TERMS, _BEFORE = 24, 10  # of the series, and of them before its peak. They giv
 
 
 def _power(value: Any) -> Any:
-    sigmoid = jax.nn.sigmoid if isinstance(value, jax.Array) else expit
-    return _LEAST_POWER + _POWER_RANGE * sigmoid(value)
+    return _LEAST_POWER + _POWER_RANGE * LOGIT.inverse(value)
 
 
 def _half_deviance(rows: Observations, eta: Any, *others: Any) -> Any:
@@ -111,7 +110,7 @@ class Tweedie(PrecisionWeighted, name="tweedie"):
 
     arguments = (
         Parameter("mean", LOG),
-        Parameter("dispersion", LOG, normal_prior(0, 5), edf_score=0.5, coupled=True),
+        Parameter("dispersion", LOG, LOGIT, normal_prior(0, 5), edf_score=0.5, coupled=True),
         Parameter("power", Link("logit(power - 1)", _power), normal_prior(0, 1.5), linear_sd=1.0),
     )
     needs = "numbers of at least 0"

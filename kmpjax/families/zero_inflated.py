@@ -49,7 +49,7 @@ class _ZeroInflated(Counts):
         return rows.weights * (by_row - jax.nn.softplus(log_odds))
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        return expit(-others[-1]) * self.counts.mean(eta, *others[:-1])
+        return LOGIT.inverse(-others[-1]) * self.counts.mean(eta, *others[:-1])
 
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         return _Inflated(self.counts.law(rows, eta, *others[:-1]), others[-1])

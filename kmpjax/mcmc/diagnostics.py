@@ -14,6 +14,7 @@ from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
 from kmpjax.model.arrays import AnyArray
+from kmpjax.model.runs import Runs, running_minimum
 
 
 class Diagnostics(NamedTuple):
@@ -30,23 +31,11 @@ class Diagnostics(NamedTuple):
     divergences: int
 
 
-def _running_minimum(values: AnyArray) -> AnyArray:
-    if isinstance(values, np.ndarray):
-        return np.minimum.accumulate(values, axis=1)
-    return lax.cummin(values, axis=1)
-
-
 def _normal_scores(values: AnyArray) -> AnyArray:
     """Each series' values as normal quantiles of their ranks. Ties share their mean rank."""
     xp, flat = values.__array_namespace__(), values.reshape(len(values), -1)
     size, order = flat.shape[1], xp.argsort(flat, axis=1, stable=False)
-    place = xp.arange(size, dtype=xp.int32)
-    steps = xp.diff(xp.take_along_axis(flat, order, axis=1), axis=1) != 0
-    ends, starts = (
-        xp.pad(steps, ((0, 0), side), constant_values=True) for side in [(0, 1), (1, 0)]
-    )
-    last = _running_minimum(xp.where(ends, place, size)[:, ::-1])[:, ::-1]
-    first = -_running_minimum(xp.where(starts, -place, 0))
+    first, last = Runs.of(xp.take_along_axis(flat, order, axis=1))
     table = ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))
     scores = xp.asarray(table, dtype=values.dtype)[first + last]
     if not isinstance(values, np.ndarray):
@@ -78,7 +67,7 @@ def _ess(values: AnyArray) -> AnyArray:
 
     lags = correlation[:, : 2 * max((draws - 1) // 2, 1)].reshape(count, -1, 2)
     even, pairs = lags[..., 0], lags.sum(2)
-    falling, place = _running_minimum(pairs), xp.arange(pairs.shape[1])
+    falling, place = running_minimum(pairs), xp.arange(pairs.shape[1])
     last = xp.minimum((falling > 0).sum(1, keepdims=True), len(place) - 1)
     # The even lag of the pair that ends the sum lowers the variance for antithetic chains.
     tail = xp.where((place == last) & ((even > 0) | (pairs >= 0)), even, 0)

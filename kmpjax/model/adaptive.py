@@ -17,6 +17,7 @@ The constants were chosen on generated curves, with the experiment `tuning`.
 """
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax
@@ -207,15 +208,21 @@ def curve_dictionary(
     On a bent axis, a line and a quadratic in x itself are features too. `finest` is the least
     width of a feature in each cell, and by default the cell's own.
     """
-    K, finest = len(cells.widths), cells.widths if finest is None else finest
+    bent = axis if axis and axis.kind not in ("linear", "periodic") else None
+    return _curve_dictionary(cells, bent, tuple(cells.widths if finest is None else finest))
+
+
+@functools.lru_cache(16)  # curves with no rough stretch mostly have the same cells
+def _curve_dictionary(cells: Cells, bent: Axis | None, least: tuple[float, ...]) -> Dictionary:
+    K, finest = len(cells.widths), np.array(least)
     t = cells.at((np.arange(_POINTS * K) + 0.5) / (_POINTS * K))[:, None]
     if cells.periodic:
         line, bends, rest = t**0, 2**0.5 * np.cos(2 * np.pi * t - [0, np.pi / 2]), []
     else:
         line, bends = np.split(_legendre(t), [2], axis=1)
         rest = _one_sided_features(cells, finest, t)
-        if axis and axis.kind != "linear":
-            bends = np.hstack([bends, _legendre(axis.share(t))[:, 1:]])
+        if bent:
+            bends = np.hstack([bends, _legendre(bent.share(t))[:, 1:]])
     groups = [
         _Features(Kind.LINE, line),
         _Features(Kind.BEND, bends),
@@ -234,7 +241,10 @@ def curve_dictionary(
     where = np.asarray(np.interp(places, cells.edges, np.linspace(0, _GRID - 1, K + 1)))
     near = np.fmax(1 - abs(where[:, None] - np.arange(_GRID)), 0)
     kinds = kinds.astype(np.int32)
-    return Dictionary(features, Labels(kinds, octaves[:, None], near, scaling(kinds, octaves)))
+    shared = Dictionary(features, Labels(kinds, octaves[:, None], near, scaling(kinds, octaves)))
+    for array in jax.tree.leaves(shared):
+        array.flags.writeable = False
+    return shared
 
 
 def windows(points: np.ndarray, nodes: np.ndarray, width: float) -> np.ndarray:

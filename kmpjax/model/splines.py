@@ -7,31 +7,33 @@ cubic, and a point sees only six coefficients.
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import chex
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from kmpjax.model.arrays import Leaf
-from kmpjax.model.basis import monomials, normalise
+from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.kernels import KERNELS
 
 _WIDTH = 1.5  # Kh: the widest at which a point sees only the kernels of its cell and the next two
-_NEIGHBOURS = np.arange(-1, 2)
+_NEIGHBOURS = np.array([[0.0], [-1.0], [1.0]])  # the centres of those three, in cell widths
 SEEN = 6  # coefficients that a point sees
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A partition of the unit interval, or of the circle."""
+    """A partition of the unit interval, or of the circle. It compares by value."""
 
     edges: np.ndarray  # (K + 1,), from 0 to 1
     periodic: bool = False
+
+    def __eq__(self, other: object) -> bool:
+        alike = isinstance(other, Cells) and self.periodic == other.periodic
+        return alike and np.array_equal(self.edges, other.edges)  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self.edges.tobytes())
 
     @classmethod
     def equal(cls, K: int) -> "Cells":
@@ -83,58 +85,72 @@ class Cells:
 
     def cubics(self, cell: np.ndarray, offset: np.ndarray, order: int = 0) -> np.ndarray:
         """The four latent B-splines that reach each point, or their derivative along the axis."""
-        pieces = np.polynomial.polynomial.polyder(self.pieces, order, axis=1)
-        values = np.einsum("mp,mps->ms", np.vander(offset, 4 - order, True), pieces[cell])
+        values = np.einsum("pm,mps->ms", _powers(offset, order), self.pieces[cell])
         return values / self.widths[cell, None] ** order
 
     def splines(self, t: np.ndarray, order: int = 0) -> np.ndarray:
         """All of them: (m, size)."""
         cell, offset = self.locate(t)
+        places = self.seen_from(cell)[:, 1:5] + self.size * np.arange(len(t))[:, None]
         values = self.cubics(cell, offset, order)
-        design = np.zeros((len(t), self.size))
-        for columns, spline in zip(self.seen_from(cell).T[1:5], values.T, strict=True):
-            design[np.arange(len(t)), columns] += spline
-        return design
-
-    def mixture(self, capacity: int) -> "Mixture":
-        """What `blend` needs, padded to `capacity` cells."""
-        pieces, widths, K = self.pieces, self._padded_widths(1), len(self.widths)
-        cubics, present = np.zeros((capacity, 3, 4, SEEN)), np.ones((capacity, 3), bool)
-        power, choose = (
-            np.arange(4),
-            np.array([[math.comb(p, q) for p in range(4)] for q in range(4)]),
+        return np.bincount(places.ravel(), values.ravel(), len(t) * self.size).reshape(
+            -1, self.size
         )
-        for i, side in enumerate(_NEIGHBOURS):
-            # A neighbour's offset is `ratio * offset + shift`.
-            ratio = (self.widths / widths[i : i + K])[:, None, None]
-            shift = -side * (1 + ratio) / 2
-            change = choose * ratio ** power[:, None] * shift ** (power - power[:, None]).clip(0)
-            cubics[:K, i, :, i : i + 4] = change @ np.roll(pieces, -side, axis=0)
-        present[0, 0] = present[K - 1, 2] = self.periodic
-        return Mixture(cubics, present)
+
+    @functools.cached_property
+    def mixture(self) -> "Mixture":
+        K, widths = len(self.widths), self._padded_widths(1)
+        pieces, present = np.zeros((K, 6, SEEN)), np.ones((3, K), bool)
+        pieces[:, :4, 1:5] = self.pieces
+        for row, side in ((4, -1), (5, 1)):
+            cubes = np.roll(self.pieces[:, 3], -side, axis=0)
+            ratio = self.widths / widths[1 + side : 1 + side + K]
+            pieces[:, row, 1 + side : 5 + side] = cubes * ratio[:, None] ** 3
+            pieces[:, row] -= pieces[:, 3]
+        present[1, 0] = present[2, -1] = self.periodic
+        return Mixture(pieces, present)
 
 
 class Mixture(NamedTuple):
-    """For each cell: the cubics of its own kernel and of its neighbours', in its own offset."""
+    """Each cell's cubic, and those of its neighbours.
 
-    cubics: Leaf  # (cells, 3, 4, SEEN)
-    present: Leaf  # (cells, 3): false past the ends
+    A neighbour's exceeds the cell's own by a multiple of the cubed distance from their edge.
+    """
+
+    pieces: Leaf  # (K, 6, SEEN): for each power of the offset, and then those two multiples
+    present: Leaf  # (3, K): whether the cell and each neighbour exist
 
 
-def blend(order: int, mixture: Mixture, cell: Array, offset: Array) -> Array:
+def _powers(offset: AnyArray, order: int) -> AnyArray:
+    """A derivative of the powers from 0 to 3: (4, m)."""
+    xp, square = offset.__array_namespace__(), offset * offset
+    plain = xp.ones_like(offset), offset, square, square * offset
+    return xp.stack([math.perm(p, order) * plain[max(p - order, 0)] for p in range(4)])
+
+
+def _weights(offset: AnyArray, present: AnyArray, order: int) -> list[AnyArray]:
+    """The three kernels' weights, and their derivatives up to an order of two at most: (3, m)."""
+    xp, u = offset.__array_namespace__(), (offset - _NEIGHBOURS) / _WIDTH
+    inside = present & (abs(u) < 1)
+    log_bump = KERNELS["bump"].profile(xp.where(inside, u, 0))
+    bump = inside * xp.exp(log_bump)
+    weights = [bump / bump.sum(0)]
+    centred = lambda values: values - (weights[0] * values).sum(0)
+    if order > 0:
+        slope = centred(-2 * u * log_bump**2 / _WIDTH)
+        weights.append(weights[0] * slope)
+    if order > 1:
+        bend = (6 * u**2 + 2) * log_bump**3 / _WIDTH**2
+        weights.append(weights[0] * centred(slope**2 + bend))
+    return weights
+
+
+def blend(order: int, mixture: Mixture, cell: AnyArray, offset: AnyArray) -> AnyArray:
     """The basis functions that each point sees, or their derivative in the offset: (m, SEEN)."""
     chex.assert_equal_shape([cell, offset])
-    cubics, present = jnp.moveaxis(mixture.cubics[cell], 0, -1), mixture.present[cell].T
-
-    def basis(offset: Array) -> Array:
-        gaps = jnp.where(present, offset - _NEIGHBOURS[:, None].astype(offset.dtype), 9)
-        weights = normalise(KERNELS["bump"], gaps[:, None] / _WIDTH)
-        factors = weights[:, None] * monomials(offset[None, None], 3)
-        return functools.reduce(
-            jnp.add, jnp.unstack(jax.lax.collapse(factors[:, :, None] * cubics, 0, 2))
-        )
-
-    derivative: Callable[[Array], Array] = basis
-    for _ in range(order):
-        derivative = functools.partial(lambda f, at: jax.jvp(f, (at,), (at**0,))[1], derivative)
-    return derivative(offset).T
+    xp, past = offset.__array_namespace__(), offset - _NEIGHBOURS[1:] / 2
+    weights = _weights(offset, mixture.present[:, cell], order)
+    cubes = 6 * xp.ones_like(past), 6 * past, 3 * past * past, past * past * past
+    shares = sum(math.comb(order, i) * w[1:] * cubes[3 - order + i] for i, w in enumerate(weights))
+    factors = xp.concat([_powers(offset, order), shares])
+    return xp.einsum("pm,mps->ms", factors, mixture.pieces[cell])

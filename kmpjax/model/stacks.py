@@ -74,6 +74,17 @@ def cholesky(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
     return xp.stack(columns, axis=1), xp.stack(inverse)
 
 
+def whitened(stack: AnyArray, vectors: AnyArray) -> AnyArray:
+    """The vectors over the lower factors, in a fraction of the work of inverting those."""
+    xp = stack.__array_namespace__()
+    rows, solved = xp.concat([stack, vectors[:, None]], axis=1), []
+    for _ in range(len(stack)):
+        row = rows[0, 1:] / xp.sqrt(rows[0, 0])
+        rows = rows[1:, 1:] - row[:-1, None] * row
+        solved.append(row[-1])
+    return xp.stack(solved)
+
+
 def precision_root(columns: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The `root` and the `spread` of an `Elimination`."""
     return cholesky(identity(columns) + product(columns, transpose(columns)))

@@ -105,7 +105,7 @@ class Term(abc.ABC):
         return self.size
 
     @abc.abstractmethod
-    def rows(self, values: Values, dtype: str) -> SparseRows: ...
+    def rows(self, values: Values) -> SparseRows: ...
 
     # Telling it from the others
 
@@ -136,7 +136,7 @@ class Term(abc.ABC):
         """The names of the sds in its learned prior, to which the user may give priors."""
         return ()
 
-    def part(self, values: Values, dtype: str) -> Part | None:
+    def part(self, values: Values) -> Part | None:
         """The term as the sampler sees it, if it has a learned prior."""
         return None
 
@@ -171,7 +171,7 @@ class Term(abc.ABC):
         """Which rows lie far from all those of the fit."""
         return np.zeros(len(values[self.covariates[0]]), bool)
 
-    def derivative(self, orders: Any) -> Callable[[Values, str], SparseRows]:
+    def derivative(self, orders: Any) -> Callable[[Values], SparseRows]:
         """What stands for `rows` in a derivative."""
         if np.any(orders):
             raise ValueError(f"Only a smooth term has a derivative, and {self.name} is not one.")

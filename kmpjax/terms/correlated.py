@@ -69,7 +69,7 @@ class Correlated(ByGroup, kind="correlated"):
         names = (name for effect in self.effects for name in effect.variable.names)
         return [*["intercept"] * self.intercept, *names]
 
-    def columns(self, values: Values, dtype: str) -> np.ndarray:
+    def columns(self, values: Values) -> np.ndarray:
         """A factor has treatment coding."""
         ones = np.ones((len(values[self.group]), int(self.intercept)))
         coded = lambda c: values[c][:, None] == np.arange(1, len(c.levels))

@@ -124,7 +124,7 @@ class ByGroup(Term):
         """Of the effects that have an sd. Any more effects belong to the last."""
 
     @abc.abstractmethod
-    def columns(self, values: Values, dtype: str) -> np.ndarray:
+    def columns(self, values: Values) -> np.ndarray:
         """What a level's effects multiply: (m, entries)."""
 
     def check_levels(self) -> None:
@@ -157,12 +157,12 @@ class ByGroup(Term):
         names = (f"{label} | " * (label != "intercept") for label in self.labels)
         return [f"sd({name}{self.group.text})" for name in names]
 
-    def rows(self, values: Values, dtype: str) -> SparseRows:
-        return by_level(values[self.group], self.columns(values, dtype), len(self.group.levels))
+    def rows(self, values: Values) -> SparseRows:
+        return by_level(values[self.group], self.columns(values), len(self.group.levels))
 
-    def part(self, values: Values, dtype: str) -> Part:
+    def part(self, values: Values) -> Part:
         """The prior is for orthonormal columns, so no covariate's origin or unit matters."""
-        columns = self.columns(values, dtype)
+        columns = self.columns(values)
         triangle = np.linalg.qr(columns / len(columns) ** 0.5, mode="r")
         triangle *= np.sign(np.diagonal(triangle))[:, None]
         return EffectsPart.of(values[self.group], columns, np.linalg.inv(triangle))

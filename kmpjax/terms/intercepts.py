@@ -43,7 +43,7 @@ class Intercepts(ByGroup, kind="intercepts"):
     def covariates(self) -> tuple[Covariate, ...]:
         return (self.group,)
 
-    def columns(self, values: Values, dtype: str) -> np.ndarray:
+    def columns(self, values: Values) -> np.ndarray:
         return np.ones((len(values[self.group]), 1))
 
     def partition(self, values: Values) -> np.ndarray:

@@ -132,7 +132,7 @@ class Linear(Term, kind="linear"):
         numbers = (values[factor][:, None] for factor in self.factors if not factor.levels)
         return functools.reduce(np.multiply, numbers, 1.0 * (cell[:, None] == self.cells))
 
-    def rows(self, values: Values, dtype: str) -> SparseRows:
+    def rows(self, values: Values) -> SparseRows:
         return SparseRows.full(self.fixed_columns(values))
 
     def partition(self, values: Values) -> np.ndarray | None:

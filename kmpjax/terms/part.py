@@ -136,7 +136,10 @@ class Part(abc.ABC):
     def learn(
         self, coefficients: np.ndarray, working: Working, values: Values
     ) -> "Plan[Term] | None":
-        """A plan for the term with a basis that suits a pilot fit, unless it has no choice."""
+        """A plan for the term with a basis that suits a pilot fit, unless it has no choice.
+
+        It gives the very same term, if that suits already.
+        """
         return None
 
     @abc.abstractmethod

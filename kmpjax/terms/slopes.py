@@ -58,7 +58,7 @@ class Slopes(ByGroup, kind="slopes"):
     def covariates(self) -> tuple[Covariate, ...]:
         return self.along, self.group
 
-    def columns(self, values: Values, dtype: str) -> np.ndarray:
+    def columns(self, values: Values) -> np.ndarray:
         return values[self.along][:, None]
 
     def check_against(self, other: Term, values: Values) -> None:

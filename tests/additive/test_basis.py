@@ -21,8 +21,12 @@ def choose_axis(*arguments):
     return result_of(axes.choose_axis(*arguments))
 
 
+def rough_windows(data):
+    return result_of(resolution.rough_windows(data))
+
+
 def design(cells, x, order=0, axis=None):
-    return Margin(None, axis or Axis(0, 1), cells).rows(x, "float64", order).matrix.toarray()
+    return Margin(None, axis or Axis(0, 1), cells).rows(x, order).matrix.toarray()
 
 
 @pytest.mark.parametrize("edges", [np.linspace(0, 1, 8), EDGES], ids=["equal", "unequal"])
@@ -105,8 +109,8 @@ def test_outliers_and_uneven_noise_make_no_rough_window():
     x, rng = np.linspace(0, 1, 300), np.random.default_rng(0)
     y = rng.normal(size=300) * np.where(x > 0.8, 4, 1) + 12 * (np.arange(300) == 100)
     data = Partial(x, np.ones(300), y)
-    assert len(resolution.rough_windows(data).centres)
-    assert not len(resolution.rough_windows(data.robust()).centres)
+    assert len(rough_windows(data).centres)
+    assert not len(rough_windows(data.robust()).centres)
 
 
 def test_the_line_past_an_end_extends_the_chord_of_the_last_fifth():
@@ -119,7 +123,7 @@ def test_the_line_past_an_end_extends_the_chord_of_the_last_fifth():
 def test_cells_are_fine_at_a_jump_and_widen_gradually():
     x = np.linspace(0, 1, 1000)
     y = (x > 0.3) + 0.1 * np.random.default_rng(1).normal(size=1000)
-    windows = resolution.rough_windows(Partial(x, np.full(1000, 100), y))
+    windows = rough_windows(Partial(x, np.full(1000, 100), y))
     cells = resolution.choose_cells(x, windows, False, [45])
     assert cells.widths[cells.locate(np.array([0.3]))[0]] < cells.widths[-1] / 8
     assert abs(np.diff(np.log(cells.widths))).max() < np.log(2.2)

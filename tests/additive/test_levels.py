@@ -59,7 +59,8 @@ def test_levels_that_came_from_floats_still_know_their_integers():
 
 
 def test_a_new_date_is_one_level_in_any_unit():
-    assert codes(DAYS, (DAYS + 9).astype("M8[ns]")) == codes(DAYS, DAYS + 9)
+    later = DAYS + np.timedelta64(9, "D")
+    assert codes(DAYS, later.astype("M8[ns]")) == codes(DAYS, later)
 
 
 @pytest.mark.parametrize(

@@ -92,7 +92,7 @@ def test_an_empty_cell_is_left_out_and_cannot_be_predicted():
     *_, term = coded.predictors[0].terms
     assert term.size == 1
     with pytest.raises(ValueError, match=r"no rows in the cell g\[p\]:h\[v\]"):
-        term.rows(dict(zip(term.factors, np.array([[0], [1]]), strict=True)), "float64")
+        term.rows(dict(zip(term.factors, np.array([[0], [1]]), strict=True)))
 
 
 @pytest.mark.parametrize(

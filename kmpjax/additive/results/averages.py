@@ -88,7 +88,7 @@ def average(quantity: Quantity, points: Side, rows: Side) -> np.ndarray:
             lambda offset: offset in needed and fits(offset),
             constants=source == _OF_ROWS,
         )
-        return Evaluator(sample, fitted.dtype)
+        return Evaluator(sample)
 
     of_rows, of_points, of_both = map(evaluator, (_OF_ROWS, _OF_POINTS, _OF_BOTH))
     interact = any(any(sample.predictor) for sample in of_both.sample.predictors)

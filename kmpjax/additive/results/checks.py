@@ -102,7 +102,7 @@ def _concurvity(fitted: Fitted) -> Iterator[tuple[float, Named, Named]]:
         rivals = [(n, f) for n, f in curves if n.k == other.k and not columns(n) & columns(other)]
         if not rivals:
             continue
-        basis = other.term.rows(at.values, fitted.dtype).matrix
+        basis = other.term.rows(at.values).matrix
         basis = basis[:, np.flatnonzero(abs(basis).sum(0))].toarray()
         basis, targets = basis - basis.mean(0), np.column_stack([f for _, f in rivals])
         if 2 * basis.shape[1] < at.size:

@@ -28,6 +28,11 @@ class Covariates(NamedTuple):
             {**self.values, **other.values}, self.size, {**self.slopes, **other.slopes}
         )
 
+    def above(self, other: "Covariates") -> "Covariates":
+        """These rows and then the other's, with no slopes."""
+        values = {key: np.concatenate([a, other.values[key]]) for key, a in self.values.items()}
+        return Covariates(values, self.size + other.size)
+
     @property
     def columns(self) -> Columns:
         """The numeric columns that are among the covariates."""
@@ -71,11 +76,9 @@ class Needs(NamedTuple):
         values = {c: c.encode(columns, open_ended=c in self.groups) for c in self.covariates}
         return Covariates(values, size, self._slopes(columns, size))
 
-    def read(self, frame: Frame, fitted: Covariates) -> Covariates:
-        self.check(frame)
-        at = self.encode(*frame.columns(self.names))
-        self.warn_if_far(at, fitted)
-        return at
+    def read(self, data: Any) -> Covariates:
+        self.check(frame := Frame(data))
+        return self.encode(*frame.columns(self.names))
 
     def among(self, fitted: Covariates) -> Covariates:
         """The rows of the fit."""

@@ -12,9 +12,9 @@ from kmpjax.results.bands import TYPICAL
 from kmpjax.results.curves import CurveDraws
 
 
-def _spread(first: int, count: int) -> np.ndarray:
+def typical_rows(count: int) -> np.ndarray:
     """Some of `count` row numbers, which stand for the law of the covariates in the L2 norm."""
-    return first + np.linspace(0, count - 1, min(count, TYPICAL)).astype(int)
+    return np.linspace(0, count - 1, min(count, TYPICAL)).astype(int)
 
 
 def _on_rows(quantity: Quantity, data: Any, for_mean: bool) -> CurveDraws:
@@ -29,14 +29,14 @@ def _on_rows(quantity: Quantity, data: Any, for_mean: bool) -> CurveDraws:
         return quantity.draws(evaluator, source.take(rows))
 
     n = fitted.cases.at.size
-    return CurveDraws(draws, evaluator.shape, np.arange(at.size), _spread(-n, n))
+    return CurveDraws(draws, evaluator.shape, np.arange(at.size), typical_rows(n) - n)
 
 
 def _forecast(fitted: Fitted, data: Any) -> CurveDraws:
     """The mean, with what is left of the last noise in each series."""
     cases, evaluator = fitted.new_cases(data, None, None), fitted.evaluator
     draws, m = lambda rows: fitted.predictive(cases.take(rows)).arguments[0], cases.at.size
-    return CurveDraws(draws, evaluator.shape, np.arange(m), _spread(0, m))
+    return CurveDraws(draws, evaluator.shape, np.arange(m), typical_rows(m))
 
 
 def _averaged(quantity: Quantity, data: Any, over: Any) -> CurveDraws:
@@ -46,7 +46,7 @@ def _averaged(quantity: Quantity, data: Any, over: Any) -> CurveDraws:
     needs.warn_if_far(averages.some_pairs(needs, points, rows), quantity.fitted.cases.at)
     values = averages.average(quantity, points, rows)
     shape, m = quantity.fitted.evaluator.shape, len(values)
-    return CurveDraws(values.__getitem__, shape, np.arange(m), _spread(0, m))
+    return CurveDraws(values.__getitem__, shape, np.arange(m), typical_rows(m))
 
 
 class Question(NamedTuple):
@@ -75,15 +75,15 @@ class Question(NamedTuple):
             self.outcome,
         )
 
+    def forecasts(self, fitted: Fitted, data: Any) -> bool:
+        """Whether the answer holds what is left of the last noise in a series."""
+        whole = self.term is None and self.exclude is None and self.over is None
+        plain = whole and self.scale == "response" and not np.any(self.derivative)
+        return plain and bool(fitted.forecasts(data))
+
     def answer(self, fitted: Fitted, data: Any, for_mean: bool = False) -> CurveDraws:
         quantity = self.quantity(fitted, data)
-        plain = self.term is None and self.exclude is None and self.over is None
-        if (
-            plain
-            and self.scale == "response"
-            and not np.any(self.derivative)
-            and fitted.forecasts(data)
-        ):
+        if self.forecasts(fitted, data):
             return _forecast(fitted, data)
         if self.over is None:
             return _on_rows(quantity, data, for_mean)
@@ -98,4 +98,4 @@ class Question(NamedTuple):
                 "a single row."
             )
         size, draws = n if m == 1 else m, lambda rows: a.at(rows % m) - b.at(rows % n)
-        return CurveDraws(draws, a.shape, np.arange(size), _spread(0, size))
+        return CurveDraws(draws, a.shape, np.arange(size), typical_rows(size))

@@ -15,7 +15,7 @@ from kmpjax.terms.base import Term
 from kmpjax.terms.rows import SparseRows
 
 T = TypeVar("T")
-Rows = Callable[[Values, str], SparseRows]
+Rows = Callable[[Values], SparseRows]
 
 
 def _flat(values: np.ndarray) -> np.ndarray:
@@ -25,8 +25,8 @@ def _flat(values: np.ndarray) -> np.ndarray:
 class Evaluator:
     """Draws of an additive model as functions of the covariates. Each result is (m, S)."""
 
-    def __init__(self, sample: AdditiveSample, dtype: str) -> None:
-        self.sample, self.dtype = sample, dtype
+    def __init__(self, sample: AdditiveSample) -> None:
+        self.sample = sample
         self.shape, self.size = sample.divergent.shape, sample.divergent.size
         self._columns: dict[tuple[int, str], np.ndarray] = {}
 
@@ -37,7 +37,7 @@ class Evaluator:
             p._replace(intercept=reduced(p.intercept), terms=reduced(p.terms)) for p in predictors
         )
         sample = AdditiveSample(likelihood, predictors, reduced(auxiliary), reduced(divergent))
-        return Evaluator(sample, self.dtype)
+        return Evaluator(sample)
 
     @functools.cached_property
     def mean(self) -> "Evaluator":
@@ -55,11 +55,8 @@ class Evaluator:
         draws, key = self.sample.predictors[k].terms[term.name], (k, term.name)
         if key not in self._columns:
             self._columns[key] = np.ascontiguousarray(_flat(draws["coefficients"]).T)
-        rows_at = lambda values: (rows or term.rows)(values, self.dtype)
-        effect, unseen = (
-            rows_at(values).matrix @ self._columns[key],
-            term.unseen(values, draws, rows_at),
-        )
+        rows = rows or term.rows
+        effect, unseen = rows(values).matrix @ self._columns[key], term.unseen(values, draws, rows)
         return effect if unseen is None else effect + unseen
 
     def predictor(self, k: int, at: Covariates) -> np.ndarray:

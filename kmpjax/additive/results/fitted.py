@@ -71,7 +71,7 @@ class Fitted:
 
     @functools.cached_property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.sample, self.dtype)
+        return Evaluator(self.sample)
 
     @functools.cached_property
     def diagnosis(self) -> Diagnosis:
@@ -134,9 +134,10 @@ class Fitted:
 
     def read(self, needs: Needs, data: Any) -> Covariates:
         """None is the rows that were fitted."""
-        return (
-            needs.among(self.cases.at) if data is None else needs.read(Frame(data), self.cases.at)
-        )
+        if data is None:
+            return needs.among(self.cases.at)
+        needs.warn_if_far(at := needs.read(data), self.cases.at)
+        return at
 
     def _trials(self, frame: Frame) -> Any:
         """Those of new rows, found as the fit's were."""

@@ -10,9 +10,27 @@ from kmpjax.additive.results.covariates import Covariates, Needs
 from kmpjax.additive.results.evaluator import Evaluator
 from kmpjax.additive.results.fitted import Fitted, Named
 from kmpjax.data.arguments import one_of
+from kmpjax.families.base import AbstractFamily
 from kmpjax.formula.syntax import nearest
 
 _STEP = 1e-5  # on a link's scale, where it leaves a central difference ten digits
+
+
+@dataclasses.dataclass(frozen=True)
+class OnScale:
+    """A function from sums to the response's mean, or to one parameter. It can be static."""
+
+    family: AbstractFamily
+    argument: int | None  # None for the mean
+    options: str = dataclasses.field(init=False)  # some of which equal families may differ in
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "options", repr(self.family.options))
+
+    def __call__(self, *sums: Any) -> Any:
+        if self.argument is None:
+            return self.family.mean(*sums)
+        return self.family.arguments[self.argument].link.inverse(*sums)
 
 
 class Quantity(NamedTuple):
@@ -20,6 +38,7 @@ class Quantity(NamedTuple):
 
     fitted: Fitted
     needs: Needs
+    arguments: list[int]  # of the family, which its sums are about
     sums: Callable[[Evaluator, Covariates], list[np.ndarray]]
     function: Callable[..., np.ndarray] | None = None  # None if the quantity is the one sum
 
@@ -71,12 +90,14 @@ def _of_term(fitted: Fitted, named: Named, derivative: Any, given: Collection[st
         present = term.name in evaluator.sample.predictors[k].terms
         return [evaluator.term(k, term, at.values, rows) if present else np.zeros((1, 1))]
 
-    return Quantity(dataclasses.replace(fitted, sample=alone), needs, sums)
+    arguments = [fitted.sample.likelihood.modelled[k]]
+    return Quantity(dataclasses.replace(fitted, sample=alone), needs, arguments, sums)
 
 
-def _slope(quantity: Quantity, arguments: list[int], along: Any) -> Quantity:
+def _slope(quantity: Quantity, along: Any) -> Quantity:
     """The derivative of a function of some of the family's arguments."""
-    needs, function = quantity.needs._replace(along=along), quantity.function
+    needs = quantity.needs._replace(along=along)
+    arguments, function = quantity.arguments, quantity.function
     numeric = list(dict.fromkeys(n for c in needs.covariates if not c.levels for n in c.columns))
     if along not in numeric:
         raise ValueError(
@@ -94,7 +115,7 @@ def _slope(quantity: Quantity, arguments: list[int], along: Any) -> Quantity:
         return sum(changes, np.zeros((1, 1))) / (2 * _STEP)
 
     both = lambda evaluator, at: quantity.sums(evaluator, at) + slopes(evaluator, at)
-    return Quantity(quantity.fitted, needs, both, chain_rule)
+    return Quantity(quantity.fitted, needs, arguments, both, chain_rule)
 
 
 def requested(
@@ -114,15 +135,17 @@ def requested(
     if term is not None or (np.any(derivative) and along is None):
         named = _only_smooth(fitted, on_link) if term is None else fitted.find(term, i)
         quantity = _of_term(fitted, named, derivative if along is None else 0, given)
-        arguments = [fitted.sample.likelihood.modelled[named.k]]
     else:
         of_all = scale == "response" and not on_link
         arguments = list(range(len(family.arguments))) if of_all else [i]
-        mean = family.mean if outcome is None else family.outcomes[outcome]
+        function: Callable[..., np.ndarray] = OnScale(family, None if of_all else i)
+        if of_all and outcome is not None:
+            function = family.outcomes[outcome]
         quantity = Quantity(
             fitted,
             fitted.needs(None if of_all else i),
+            arguments,
             lambda evaluator, at: [evaluator.argument(j, at) for j in arguments],
-            None if on_link else mean if of_all else family.arguments[i].link.inverse,
+            None if on_link else function,
         )
-    return quantity if along is None else _slope(quantity, arguments, along)
+    return quantity if along is None else _slope(quantity, along)

@@ -24,8 +24,9 @@ _BINS = 256  # of the partial residuals: an axis is a coarse matter, and each bi
 
 def _spread_evenly(t: np.ndarray, count: int) -> np.ndarray:
     """Edges that lie halfway between even ones and quantiles."""
-    points = np.r_[0, t, 1]
-    return np.interp(np.linspace(0, 2, count + 1), points + np.linspace(0, 1, len(points)), points)
+    points = np.concatenate([[0], t, [1]])
+    ranks = np.arange(len(points)) / (len(points) - 1)
+    return np.interp(np.arange(count + 1) * 2 / count, points + ranks, points)
 
 
 def _local_features(t: np.ndarray) -> np.ndarray:
@@ -41,21 +42,21 @@ class _Along(NamedTuple):
     """Partial residuals along one axis. Rows of no weight pad them."""
 
     t: Leaf
-    edges: Leaf  # that are spread evenly over t
+    edges: Leaf  # of the rough prior, spread evenly over t, or None to leave that prior out
     root: Leaf  # (m, 1): of the weights
     sides: Leaf  # (m, 1 + count): y, and any local features
 
 
-def log_evidence(rough: bool, data: _Along, _: None) -> tuple[AnyArray, None]:
-    """The restricted likelihood, averaged over smooth stationary priors, and `rough` ones.
+def log_evidence(data: _Along, _: None) -> tuple[AnyArray, None]:
+    """The restricted likelihood, averaged over smooth stationary priors, and any rough ones.
 
     To each of them may be added one of the local features.
     """
     t, edges, root, sides = data
     xp = t.__array_namespace__()
-    knots, widths = (edges[1:] + edges[:-1]) / 2, xp.diff(edges)
     priors = [xp.exp(-0.5 * ((t[:, None] - _CENTRES) / 0.27) ** 2)]
-    if rough:
+    if edges is not None:
+        knots, widths = (edges[1:] + edges[:-1]) / 2, xp.diff(edges)
         priors.append(xp.sqrt(((t[:, None] - knots) ** 2 + (0.7 * widths) ** 2) * widths))
     line = root * xp.stack([t**0, t - t @ root**2 / (root**2).sum()], axis=1)
     line /= xp.sqrt((line**2).sum(0))
@@ -91,9 +92,8 @@ def _evidences(
     def job(axis: Axis, t: np.ndarray) -> Job:
         # Unless it spreads x more evenly, a bent axis must make the curve simple. Roughness that
         # merely varies along x is better left to the prior.
-        rough = bool(unevenness[axis] <= unevenness[linear])
-        along = _Along(padded(t), _spread_evenly(t, _KNOTS), root, sides)
-        return portable(log_evidence, (rough,), along)
+        edges = _spread_evenly(t, _KNOTS) if unevenness[axis] <= unevenness[linear] else None
+        return portable(log_evidence, (), _Along(padded(t), edges, root, sides))
 
     plain, *rest = yield [job(*each) for each in places.items()]
     pairs = zip([*places][1:], rest, strict=True)

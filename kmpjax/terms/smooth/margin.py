@@ -1,30 +1,19 @@
 """One axis of a smooth term, and the basis along it."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from kmpjax.data.limits import MOST_ADAPTIVE_K
 from kmpjax.formula.frame import Covariate
 from kmpjax.model.axis import Axis
-from kmpjax.model.splines import SEEN, Cells, Mixture, blend
+from kmpjax.model.splines import SEEN, Cells, blend
 from kmpjax.results.storage import Fields
-from kmpjax.runtime.devices import settings
-from kmpjax.runtime.programs import compiled
-from kmpjax.runtime.trees import cast
 from kmpjax.terms.rows import SparseRows
 
 MOST_DERIVATIVE = 2  # the latent spline has no more that are continuous
-_POINTS = 2048  # in one compiled call
+_POINTS = 8192  # in a block, whose work then stays in the cache
 _AXIS = ("low", "high", "kind", "origin", "scale")  # in a file, and in the order of an `Axis`
-
-
-@functools.lru_cache(32)
-def _mixture(edges: tuple[float, ...], periodic: bool, dtype: str) -> Mixture:
-    return cast(Cells(np.array(edges), periodic).mixture(MOST_ADAPTIVE_K), dtype)
 
 
 class Margin(NamedTuple):
@@ -36,45 +25,39 @@ class Margin(NamedTuple):
     chord: float = 0.2  # the share of the range, at either end, whose chord continues a curve
     blended: bool = True  # if not, the basis is the latent spline itself, which can keep a shape
 
-    def _blend(self, order: int, cell: np.ndarray, offset: np.ndarray, dtype: str) -> np.ndarray:
-        """The basis, or its derivative along the axis, in blocks of one shape."""
+    def _blend(self, order: int, cell: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """The basis, or its derivative along the axis."""
         if not self.blended:
             return np.pad(self.cells.cubics(cell, offset, order), ((0, 0), (1, 1)))
-        mixture = _mixture(tuple(self.cells.edges), self.cells.periodic, dtype)
-        spare, program = (0, -len(cell) % _POINTS), compiled(blend, 1)
-        blocks = np.pad(cell, spare), np.pad(offset.astype(dtype), spare)
-        out = np.empty((len(blocks[0]) // _POINTS, _POINTS, SEEN))
-        with settings(dtype):
-            mixture = jax.device_put(mixture)
-            for into, *block in zip(out, *(a.reshape(-1, _POINTS) for a in blocks), strict=True):
-                into[:] = program(order, mixture, *block)
-        basis = out.reshape(-1, SEEN)[: len(cell)]
+        basis = np.empty((len(cell), SEEN))
+        for block in (slice(i, i + _POINTS) for i in range(0, len(cell), _POINTS)):
+            basis[block] = blend(order, self.cells.mixture, cell[block], offset[block])
         return basis / self.cells.widths[cell, None] ** order if order else basis
 
-    def _within(self, x: np.ndarray, dtype: str, order: int) -> SparseRows:
+    def _within(self, x: np.ndarray, order: int) -> SparseRows:
         cell, offset = self.cells.locate(self.axis(x))
-        values = self._blend(order, cell, offset, dtype)
+        values = self._blend(order, cell, offset)
         if order:
             values *= self.axis(x, 1)[:, None] ** order
         if order == 2:
-            values += self._blend(1, cell, offset, dtype) * self.axis(x, 2)[:, None]
+            values += self._blend(1, cell, offset) * self.axis(x, 2)[:, None]
         return SparseRows(self.cells.seen_from(cell), values, self.cells.size)
 
-    def rows(self, x: np.ndarray, dtype: str, order: int = 0) -> SparseRows:
+    def rows(self, x: np.ndarray, order: int = 0) -> SparseRows:
         """The basis or its derivative in x, which continues as a straight line past the ends.
 
         That line extends a chord. The tangent would turn on the last few rows, and can be wild.
         """
         end = self.axis.nearest(x)
-        within, beyond = self._within(end, dtype, order), x - end
+        within, beyond = self._within(end, order), x - end
         if not beyond.any():
             return within
         inward = np.copysign(self.chord * (self.axis.high - self.axis.low), beyond)
         share = (beyond, beyond != 0, 0 * beyond)[order] / inward
-        inner = self._within(self.axis.nearest(end - inward), dtype, 0).times(-share)
+        inner = self._within(self.axis.nearest(end - inward), 0).times(-share)
         if order == 0:
             return within.times(1 + share).plus(inner)
-        return within.times(beyond == 0).plus(self._within(end, dtype, 0).times(share)).plus(inner)
+        return within.times(beyond == 0).plus(self._within(end, 0).times(share)).plus(inner)
 
     def outside(self, x: np.ndarray) -> np.ndarray:
         return abs(x - self.axis.nearest(x)) > 1e-9 * (self.axis.high - self.axis.low)

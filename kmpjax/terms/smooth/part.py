@@ -32,12 +32,12 @@ class SmoothPart(Part):
     means: np.ndarray  # of its basis functions over its rows
 
     @classmethod
-    def of(cls, term: "Smooth", values: Values, dtype: str) -> Self:
+    def of(cls, term: "Smooth", values: Values) -> Self:
         """Its features sum to zero over its rows, and its lines have sd one there."""
         margins = term.margins
         # Only the rows of other levels can lie outside, and they count for nothing.
         within = {m.covariate: m.axis.nearest(values[m.covariate]) for m in margins}
-        basis, multiplier = term.basis(within, dtype), term.multiplier(values)
+        basis, multiplier = term.basis(within), term.multiplier(values)
         counted = np.ones_like(multiplier) if term.level is None else multiplier
         means = counted @ basis.matrix / counted.sum()
         features, labels = term.dictionary(means)
@@ -107,9 +107,11 @@ class SmoothPart(Part):
         if not shapes.bends(self.term.shape):
             axis = yield from choose_axis(axis, binned)
         t = axis(binned.x)
-        windows = resolution.rough_windows(binned._replace(x=t))
+        windows = yield from resolution.rough_windows(binned._replace(x=t))
         cells = resolution.choose_cells(t, windows, margin.cells.periodic, self.term.choices)
         finest = resolution.finest_features(axis(partial.x), windows, cells)
+        if (axis, cells) == (margin.axis, margin.cells) and np.array_equal(finest, cells.widths):
+            return self.term
         margin = margin._replace(axis=axis, cells=cells)
         return dataclasses.replace(self.term, margins=(margin,), finest=finest)
 

@@ -101,14 +101,12 @@ class RandomCurves(ByGroup, kind="random_curves"):
     def covariates(self) -> tuple[Covariate, ...]:
         return *self.axes, self.group
 
-    def columns(self, values: Values, dtype: str, order: int = 0) -> np.ndarray:
-        return self.margin.rows(values[self.margin.covariate], dtype, order).matrix @ self.modes
+    def columns(self, values: Values, order: int = 0) -> np.ndarray:
+        return self.margin.rows(values[self.margin.covariate], order).matrix @ self.modes
 
-    def derivative(self, orders: Any) -> Callable[[Values, str], SparseRows]:
+    def derivative(self, orders: Any) -> Callable[[Values], SparseRows]:
         (order,), count = check_derivative(orders, 1, MOST_DERIVATIVE), len(self.group.levels)
-        return lambda values, dtype: by_level(
-            values[self.group], self.columns(values, dtype, order), count
-        )
+        return lambda values: by_level(values[self.group], self.columns(values, order), count)
 
     def outside(self, values: Values) -> np.ndarray:
         return self.margin.outside(values[self.margin.covariate])
@@ -123,8 +121,8 @@ class RandomCurves(ByGroup, kind="random_curves"):
                 why = "a random curve holds each level's intercept and slope"
                 raise confounded([other.name, self.name], why)
 
-    def part(self, values: Values, dtype: str) -> Part:
-        columns, (_, frequencies) = self.columns(values, dtype), _modes(self.margin)
+    def part(self, values: Values) -> Part:
+        columns, (_, frequencies) = self.columns(values), _modes(self.margin)
         scales = np.ones(self.entries)
         if not self.margin.cells.periodic:
             scales[1] = 1 / columns[:, 1].std()

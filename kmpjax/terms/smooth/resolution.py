@@ -1,18 +1,28 @@
 """Learn where a curve's cells should be fine, from its partial residuals."""
 
+import itertools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from kmpjax.data.rows import padded_size
 from kmpjax.model import stacks
+from kmpjax.model.arrays import AnyArray
+from kmpjax.model.runs import Runs
 from kmpjax.model.splines import Cells
+from kmpjax.runtime.plans import Plan, portable
+from kmpjax.runtime.trees import join
 from kmpjax.terms.smooth.partial import Partial
 
 _WIDEST = 1 / 14  # a cell, before the spare ones are spent
 _NARROWEST = 1e-6  # a cell, as a share of the axis, which keeps its edges distinct
 _GRADING = 0.5  # how fast cells may widen, so that neighbours differ by under two times
 _SIGNIFICANT = 15.0  # a chi-square on two degrees of freedom
+_FEWEST = 8  # rows in a window that is tested
+# The first round's tilings: two octaves of widths, each at four shifts.
+_WIDTHS, _SHIFTS = np.repeat(2 ** -np.arange(0, 2, 0.5), 4), np.tile(np.arange(4) / 4, 4)
 _SUPPORT = 13  # rows within one width of a feature
 _FINEST_SHARE = 8.0  # features across a rough window
 _FINENESS = (6.0, 40.0)  # cells in any rough window, and the most in the narrowest
@@ -26,32 +36,46 @@ class Windows(NamedTuple):
     counts: np.ndarray  # of the points in each
 
 
-def rough_windows(data: Partial) -> Windows:
-    """Test windows of every width, for what a quintic adds to a cubic. x is on the axis."""
-    t, weights, y = data
-    narrowest = max((t[7:] - t[:-7]).min(initial=1), 30 * _NARROWEST)
-    sizes = np.repeat(2.0 ** -np.arange(0, 0.1 - np.log2(narrowest), 0.5), 4)[:, None]
-    shifts = np.arange(len(sizes))[:, None] % 4 / 4
-    number = np.floor(t / sizes + shifts)
-    starts = np.flatnonzero(np.diff(number, prepend=-1))
-    counts = np.diff(starts, append=number.size)
-    t, weights, y = (np.tile(column, len(sizes)) for column in data)
-    total, spread = lambda a: np.add.reduceat(a, starts), lambda a: np.repeat(a, counts)
+def quintic_gains(data: Partial, widths: AnyArray) -> tuple[AnyArray, tuple[AnyArray, Runs]]:
+    """Tile the axis with windows of each width, and find what a quintic adds to a cubic in them.
 
-    first, last = t[starts], t[starts + counts - 1]
-    local = (2 * t - spread(first + last)) / spread(np.maximum(last - first, 1e-300))
-    weighted, y = weights, y - spread(total(weights * y) / total(weights))
-    moments, sides = [], []
-    for power in range(11):
-        moments.append(total(weighted))
-        sides += [total(weighted * y)] * (power < 6)
-        weighted = weighted * local
-    enough, degree = counts >= 8, np.arange(6)
-    gram = np.compress(enough, moments, 1)[degree[:, None] + degree]
-    _, inverse = stacks.cholesky(gram + 1e-12 * gram[0, 0] * stacks.identity(gram))
-    gain = (stacks.times(inverse, np.compress(enough, sides, 1))[4:] ** 2).sum(0)
-    rough = np.flatnonzero(enough)[gain > _SIGNIFICANT + 2 * np.log(len(data.x) / counts[enough])]
-    return Windows((first + last)[rough] / 2, (last - first)[rough], counts[rough])
+    It gives that gain, and the first and last rows, for the window of every `_FEWEST`th row. Among
+    those are all that can be tested. The next round has narrower windows.
+    """
+    t, weights, y = data
+    xp, degree = widths.__array_namespace__(), np.arange(6)
+    runs = Runs.of(xp.floor(t / widths[:, None] + _SHIFTS[:, None]))
+    first, last = t[runs.first], t[runs.last]
+    local = (2 * t - first - last) / xp.maximum(last - first, 1e-300)
+    weights = xp.broadcast_to(weights, local.shape)
+    mass, total = runs.totals([weights, weights * y])
+
+    def moments(values: AnyArray, count: int) -> AnyArray:
+        powers = itertools.accumulate([local] * (count - 1), operator.mul, initial=values)
+        return runs.totals(powers, _FEWEST).reshape(count, -1)
+
+    gram = moments(weights, 11)[degree[:, None] + degree]
+    gram += 1e-12 * gram[0, 0] * stacks.identity(gram)
+    white = stacks.whitened(gram, moments(weights * (y - total / mass), 6))
+    gains = (white[4:] ** 2).sum(0).reshape(len(widths), -1)
+    return widths / 4, (gains, Runs(*(ends[:, ::_FEWEST] for ends in runs)))
+
+
+def rough_windows(data: Partial) -> Plan[Windows]:
+    """Test windows of every width that can hold enough rows. x is on the axis."""
+    t, m = data.x, len(data.x)
+    narrowest = max((t[_FEWEST - 1 :] - t[: 1 - _FEWEST]).min(initial=1), 30 * _NARROWEST)
+    tilings = 4 * int(np.ceil(2 * (0.1 - np.log2(narrowest))))
+    spare = np.full(padded_size(m, 128) - m, 3.0)  # rows that share no window with the real ones
+    padded = Partial(*(np.concatenate([column, spare]) for column in data))
+    (outcome,) = yield [portable(quintic_gains, (), padded, _WIDTHS, -(-tilings // len(_WIDTHS)))]
+    gains, ends = join(outcome.outputs)
+    gains, first, last = (values[:tilings] for values in (gains, *ends))
+    counts, new = last - first + 1, np.diff(first, prepend=-1) > 0
+    tested = new & (counts >= _FEWEST) & (last < m)
+    rough = tested & (gains > _SIGNIFICANT + 2 * np.log(m / counts))
+    low, high = t[first[rough]], t[last[rough]]
+    return Windows((low + high) / 2, high - low, counts[rough])
 
 
 class _Needs:
@@ -95,12 +119,12 @@ def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: Seque
     while len(windows.centres) and fineness < finest and needs.count(1.26 * fineness)[-1] <= K:
         fineness *= 1.26
     before, grading = needs.count(fineness), _GRADING
-    while (
-        grading * before[-1] > 1.4 * _GRADING * K
-    ):  # too few cells must not make them jump in width
+    # Too few cells must not make them jump in width.
+    while grading * before[-1] > 1.4 * _GRADING * K:
         grading = 0.8 * grading
         before = needs.count(fineness, grading)
-    return Cells(np.interp(np.linspace(0, before[-1], K + 1), before, needs.grid), periodic)
+    edges = np.interp(np.linspace(0, before[-1], K + 1), before, needs.grid)
+    return Cells(edges.round(12), periodic)  # so that like needs give equal cells
 
 
 def finest_features(t: np.ndarray, windows: Windows, cells: Cells) -> np.ndarray:

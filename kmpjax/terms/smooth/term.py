@@ -209,15 +209,13 @@ class Smooth(Term, kind="smooth"):
             return np.ones(len(values[self.axes[0]]))
         return values[self.by] if self.level is None else 1.0 * (values[self.by] == self.level)
 
-    def basis(
-        self, values: Values, dtype: str, orders: tuple[int, ...] | None = None
-    ) -> SparseRows:
+    def basis(self, values: Values, orders: tuple[int, ...] | None = None) -> SparseRows:
         pairs = zip(self.margins, orders or (0,) * len(self.margins), strict=True)
-        along = (margin.rows(values[margin.covariate], dtype, order) for margin, order in pairs)
+        along = (margin.rows(values[margin.covariate], order) for margin, order in pairs)
         return functools.reduce(SparseRows.tensor, along)
 
-    def rows(self, values: Values, dtype: str, orders: tuple[int, ...] | None = None) -> SparseRows:
-        basis = self.basis(values, dtype, orders)
+    def rows(self, values: Values, orders: tuple[int, ...] | None = None) -> SparseRows:
+        basis = self.basis(values, orders)
         return basis.times(self.multiplier(values)) if self.by else basis
 
     def check_against(self, other: Term, values: Values) -> None:
@@ -250,8 +248,8 @@ class Smooth(Term, kind="smooth"):
         features, labels = surface.dictionary(cells, self.margins[0].axis, self.finest)
         return Dictionary(features - (features @ means)[:, None], labels)
 
-    def part(self, values: Values, dtype: str) -> Part | None:
-        return None if self.baseline else SmoothPart.of(self, values, dtype)
+    def part(self, values: Values) -> Part | None:
+        return None if self.baseline else SmoothPart.of(self, values)
 
     def settle(self, draws: dict[str, TermDraws]) -> None:
         if self.carrier:  # the basis sums to one
@@ -287,7 +285,7 @@ class Smooth(Term, kind="smooth"):
         far = far_from(rows, places(values), periodic=self.margins[0].cells.periodic)
         return far & (self.multiplier(values) != 0)
 
-    def derivative(self, orders: Any) -> Callable[[Values, str], SparseRows]:
+    def derivative(self, orders: Any) -> Callable[[Values], SparseRows]:
         orders = check_derivative(orders, len(self.margins), MOST_DERIVATIVE)
         return functools.partial(self.rows, orders=orders)
 

@@ -1,0 +1,94 @@
+"""Bands as a job. Each sum over terms is a product of a design and draws, which a device forms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kmpjax._warnings import muted
+from kmpjax.additive.results.covariates import Covariates
+from kmpjax.additive.results.curves import Question, typical_rows
+from kmpjax.additive.results.fitted import Fitted
+from kmpjax.additive.results.quantities import OnScale, Quantity
+from kmpjax.additive.sample import AdditiveSample
+from kmpjax.data.rows import padded_size
+from kmpjax.model.arrays import Leaf
+from kmpjax.results.bands import TYPICAL, Band, BandRequest, credible
+from kmpjax.runtime.plans import Plan, portable
+
+_MOST_VALUES = 2**19  # in a dense design. The host takes a larger one sparse, and block by block.
+
+
+class Product(NamedTuple):
+    """`design @ draws` is one of the family's arguments, at some rows."""
+
+    design: Leaf  # (rows, P)
+    draws: Leaf  # (P, S)
+
+    @classmethod
+    def of(cls, sample: AdditiveSample, i: int, at: Covariates) -> "Product":
+        likelihood, ones, size = sample.likelihood, np.ones((at.size, 1)), sample.divergent.size
+        if i not in likelihood.modelled:
+            return cls(ones, sample.auxiliary[..., likelihood.auxiliary.index(i)].reshape(1, size))
+        _, predictor, intercept, terms = sample.predictors[likelihood.modelled.index(i)]
+        offset = predictor.offset(at.values, at.size)[:, None]
+        pieces = [(ones, intercept.reshape(1, size)), (offset, np.ones((1, size)))]
+        for term in predictor.terms:
+            draws = terms[term.name]
+            coefficients = draws["coefficients"].reshape(size, -1).T
+            pieces.append((term.rows(at.values).matrix.toarray(), coefficients))
+            if (unseen := term.unseen(at.values, draws, term.rows)) is not None:
+                new = np.flatnonzero(unseen.any(1))
+                pieces.append((np.arange(at.size)[:, None] == new, unseen[new]))
+        designs, factors = zip(*pieces, strict=True)
+        return cls(np.hstack(designs), np.vstack(factors))
+
+    def centred(self, points: int) -> "Product":
+        """Each draw less its mean over the first rows."""
+        return self._replace(design=self.design - self.design[:points].mean(0))
+
+    def padded(self, rows: int) -> "Product":
+        """To shapes that like fits share. No draw differs from another in the spare rows."""
+        (m, P), wider = self.design.shape, padded_size(len(self.draws), 16)
+        design, draws = np.zeros((rows, wider)), np.zeros((wider, self.draws.shape[1]))
+        design[:m, :P], draws[:P] = self
+        return Product(design, draws)
+
+
+def product_bands(
+    request: BandRequest, function: OnScale | None, points: int, sums: list[Product], _: None
+) -> tuple[dict[str, Band], None]:
+    """At the first rows. The others stand for the law of the covariates."""
+    (rows, _width), size = sums[0].design.shape, sums[0].draws.shape[1]
+
+    def curves(at: Leaf) -> Leaf:
+        arguments = [design[at] @ draws for design, draws in sums]
+        return function(*arguments) if function else arguments[0]
+
+    every = sums[0].design.__array_namespace__().arange(rows)
+    return credible(request, curves, size, every[:points], every[points:]), None
+
+
+def _suits_devices(quantity: Quantity, rows: int) -> bool:
+    columns = sum(term.size for term in quantity.needs.terms)
+    own_code = quantity.function and quantity.fitted.family.custom_code
+    return not own_code and rows * columns <= _MOST_VALUES
+
+
+def grid_bands(
+    question: Question, fitted: Fitted, grid: object, request: BandRequest
+) -> Plan[dict[str, Band]]:
+    """For a question with no derivative, `over` or outcome. A term is centred on the grid."""
+    with muted():  # which must not span a job, since other plans run meanwhile
+        quantity = question.quantity(fitted, grid)
+        at, typical = quantity.needs.read(grid), TYPICAL * ("l2" in request.kinds)
+        points, centre = at.size, question.term is not None
+        if question.forecasts(fitted, grid) or not _suits_devices(quantity, points + typical):
+            curve = question.answer(fitted, grid)
+            return (curve.centred() if centre else curve).bands(request)
+
+    if typical:
+        at = at.above(fitted.read(quantity.needs, None).take(typical_rows(fitted.cases.at.size)))
+    products = (Product.of(quantity.fitted.sample, i, at) for i in quantity.arguments)
+    sums = [(p.centred(points) if centre else p).padded(points + typical) for p in products]
+    (outcome,) = yield [portable(product_bands, (request, quantity.function, points), sums)]
+    return outcome.carry
