@@ -21,6 +21,7 @@ import kmpjax as kmp
 from experiments.data import GRID, PROTOCOL, section_5_1
 from experiments.gpu.hlo import Module
 from experiments.studies import power
+from kmpjax.runtime import devices
 from kmpjax.runtime.programs import Program
 
 _REPLICATES = int(os.environ.get("REPLICATES", 4))
@@ -82,7 +83,8 @@ def _recorded(target: jax.sharding.Sharding) -> Iterator[Counter[Call]]:
         calls[Call(program, static, structure, shapes, jax.enable_x64.value)] += 1
         return run(program, *arguments)
 
-    with mock.patch.object(Program, "__call__", record):
+    memory = mock.patch.object(devices, "memory", return_value=_DEVICE["device_memory_size"])
+    with mock.patch.object(Program, "__call__", record), memory:
         yield calls
 
 

@@ -45,8 +45,8 @@ class Model:
     response: HostLikelihood
     units: list[dict[str, float]]
 
-    def __init__(self, data: AdditiveData, dtype: str) -> None:
-        self.data, self.dtype = data, dtype
+    def __init__(self, data: AdditiveData, dtype: str, vectorised: bool = False) -> None:
+        self.data, self.dtype, self.vectorised = data, dtype, vectorised
         (family, modelled), self.n = data.specification.likelihood, len(data.rows.y)
         keys = [*data.values.values(), *data.rows]
         self.order = order = canonical_order(keys[0][:, None], *keys[1:])
@@ -119,11 +119,14 @@ class Model:
 
     def _design(self, k: int) -> HostDesign:
         terms, owner = self.predictors[k].terms, self.owners[k]
-        parts = zip(terms, in_threads(functools.partial(self._part, k), terms), strict=True)
+        made = zip(terms, in_threads(functools.partial(self._part, k), terms), strict=True)
+        parts = {term.name: part for term, part in made if part}
+        if self.vectorised:  # where a further block costs more launches, and a further program
+            parts = {name: part.beside(parts.values()) for name, part in parts.items()}
         linear, copies = self.linear[owner], self.owners.count(owner)
         return HostDesign(
             linear.shared(copies) if copies > 1 else linear,
-            {term.name: part for term, part in parts if part},
+            parts,
             self._offsets[k] if k == owner else np.zeros(self.n),
         )
 

@@ -97,7 +97,7 @@ def _warm_up(model: Model, chains: Independent) -> Plan[None]:
 
 def sample_posterior(data: AdditiveData, options: RunOptions, alone: bool) -> Plan[Findings]:
     """On an accelerator, a fit that is `alone` is wide at once. One in a batch forks if it must."""
-    model = yield from Model(data, options.dtype).piloted()
+    model = yield from Model(data, options.dtype, options.vectorised).piloted()
     chains, least, growth = _chains(model, options, alone)
     draws, most = options.draws or least, for_each_chain(_MOST, options.chains)
     rule = StoppingRule(RHAT, growth.unit, most, most, grace=2 * least)

@@ -110,7 +110,7 @@ class Tweedie(PrecisionWeighted, name="tweedie"):
 
     arguments = (
         Parameter("mean", LOG),
-        Parameter("dispersion", LOG, LOGIT, normal_prior(0, 5), edf_score=0.5, coupled=True),
+        Parameter("dispersion", LOG, normal_prior(0, 5), edf_score=0.5, coupled=True),
         Parameter("power", Link("logit(power - 1)", _power), normal_prior(0, 1.5), linear_sd=1.0),
     )
     needs = "numbers of at least 0"

@@ -31,7 +31,7 @@ class Runs(NamedTuple):
         last = running_minimum(xp.where(ends, place, size)[:, ::-1])[:, ::-1]
         return cls(-running_minimum(xp.where(starts, -place, 0)), last)
 
-    def totals(self, matrices: Iterable[AnyArray], every: int = 1) -> AnyArray:
+    def totals(self, matrices: Iterable[Leaf], every: int = 1) -> Leaf:
         """Each matrix's sum over the run of each entry, or of entries that are `every` apart."""
         size = self.first.shape[1]
         if isinstance(self.first, np.ndarray):

@@ -13,11 +13,9 @@ from kmpjax.runtime.plans import Job, Outcome
 from kmpjax.runtime.programs import Program, compiled
 
 _NARROWEST = 16  # times narrower than its widest, a call is nearly free. So stragglers share one.
-
-
-def _serves(width: int, count: int) -> bool:
-    """Whether idle lanes cost less than a new program would."""
-    return count <= width <= 4 * count
+_TRIFLE = (
+    1 / 32
+)  # of the memory. Bandwidth grows with it, so idle lanes that fill less cost little.
 
 
 class FlatJob:
@@ -64,12 +62,17 @@ class Vectoriser:
     def _program(self, job: Job) -> Program:
         return compiled(job.program, len(job.static), self._devices)
 
+    def _serves(self, flat: FlatJob, width: int, count: int) -> bool:
+        """Whether the idle lanes at a known width cost less than a new program would."""
+        idle = (width - count) * _footprint(self._program(flat.job), flat, width).working
+        return count <= width and (width <= 4 * count or idle <= _TRIFLE * self._memory)
+
     def size(self, flat: FlatJob, count: int) -> tuple[int, Footprint]:
         """The width at which to run `count` such jobs. A call gets a third of the memory."""
         count = max(count, self._peaks[flat.job.program] // _NARROWEST)
         while True:
             count = min(count, self._widest.get(flat.signature, count))
-            used = [w for w in self._widths[flat.signature] if _serves(w, count)]
+            used = [w for w in self._widths[flat.signature] if self._serves(flat, w, count)]
             width = min(used, default=lanes.width_for(count))
             footprint = _footprint(self._program(flat.job), flat, width)
             fitting = int(self._memory / 3 / footprint.working)

@@ -45,7 +45,7 @@ class Correlated(ByGroup, kind="correlated"):
             limits.check_count(
                 term.entries, _MOST_EFFECTS, f"effects in {term.name}", "Use || for some."
             )
-            if not independent(term.columns(scope.values, "float64")).all() or not all(
+            if not independent(term.columns(scope.values)).all() or not all(
                 np.ptp(scope.values[e]) for e in effects
             ):
                 raise ValueError(

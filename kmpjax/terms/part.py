@@ -5,7 +5,7 @@ on a *position*: some standard normal coordinates that set the prior's scales.
 """
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -131,6 +131,10 @@ class Part(abc.ABC):
 
     def in_series(self, previous: np.ndarray) -> "Part":
         """Where each row's noise is correlated with that of a previous one."""
+        return self
+
+    def beside(self, parts: Iterable["Part"]) -> "Part":
+        """With any more padding that lets it share a proposer with some of a predictor's parts."""
         return self
 
     def learn(

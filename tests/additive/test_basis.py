@@ -1,5 +1,7 @@
 """The smooth terms' basis, beside SciPy's splines and the library's own mixture weights."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline
@@ -111,6 +113,26 @@ def test_outliers_and_uneven_noise_make_no_rough_window():
     data = Partial(x, np.ones(300), y)
     assert len(rough_windows(data).centres)
     assert not len(rough_windows(data.robust()).centres)
+
+
+def test_rough_windows_are_those_in_which_a_quintic_beats_a_cubic():
+    rng = np.random.default_rng(2)
+    weights = 100 * np.exp(rng.normal(size=200))
+    y = (X > 0.4) + np.sin(40 * X**3) + rng.normal(size=200) / weights**0.5
+
+    def misfit(rows, degree):
+        fit = np.polynomial.Polynomial.fit(X[rows], y[rows], degree, w=weights[rows] ** 0.5)
+        return weights[rows] @ (y[rows] - fit(X[rows])) ** 2
+
+    expected = []
+    for width, shift in itertools.product(2 ** -np.arange(0, 12, 0.5), np.arange(4) / 4):
+        for number in np.unique(numbers := np.floor(X / width + shift)):
+            rows = np.flatnonzero(numbers == number)
+            bound = 15 + 2 * np.log(200 / len(rows))
+            if len(rows) >= 8 and misfit(rows, 3) - misfit(rows, 5) > bound:
+                expected.append([X[rows[[0, -1]]].mean(), np.ptp(X[rows]), len(rows)])
+    assert len(expected) > 30
+    np.testing.assert_allclose(np.transpose(rough_windows(Partial(X, weights, y))), expected)
 
 
 def test_the_line_past_an_end_extends_the_chord_of_the_last_fifth():

@@ -134,24 +134,27 @@ def test_the_first_sweeps_under_vmap_are_those_of_threads(fixed_paths):
 
 @pytest.mark.brief
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_the_devices_find_the_pilot_and_the_axis_that_the_host_does(family, calls):
+def test_the_devices_find_the_pilot_the_axis_and_the_cells_that_the_host_does(family, calls):
+    formula = "y ~ s(a, K=21) + s(b, K=21) + (1 | site)"
+
     def pilot(seed):
         data = cases.data(300 + seed, None if family == "gaussian" else family, seed)
-        skewed = data.assign(a=np.exp(12 * data.a))
-        model = yield from dense.unpiloted("y ~ s(a) + (1 | site)", skewed, family).piloted()
-        return model.predictors[0].terms[0].margins[0].axis, *model.pilot.coefficients
+        skewed = data.assign(a=np.exp(12 * data.a), y=data.y + 12 * (data.b > 0.7))
+        model = yield from dense.unpiloted(formula, skewed, family).piloted()
+        bent, rough = (term.margins[0] for term in model.predictors[0].terms if term.axes)
+        return bent.axis, rough.cells.widths, *model.pilot.coefficients
 
     plans = enumerate(map(pilot, range(2)))
     (found,) = driver.run_many(plans, driver.Route(True, "float64"), None, 128, Progress())
     names = {call.program.name for call in calls()}
-    assert {
-        "log_evidence",
-        "least_squares_round" if family == "gaussian" else "newton_step",
-    } < names
-    for seed, (axis, coefficients) in found.items():
+    step = "least_squares_round" if family == "gaussian" else "newton_step"
+    assert {"log_evidence", "quintic_gains", step} <= names
+    for seed, (axis, widths, coefficients) in found.items():
         expected = engine.run(pilot(seed))
         assert (axis.kind, axis) == ("log", expected[0])
-        np.testing.assert_allclose(coefficients, expected[1], atol=1e-6)
+        assert widths.max() > 2 * widths.min()
+        np.testing.assert_allclose(widths, expected[1], atol=1e-10)
+        np.testing.assert_allclose(coefficients, expected[2], atol=1e-6)
 
 
 @pytest.mark.brief

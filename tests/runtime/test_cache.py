@@ -19,7 +19,7 @@ from kmpjax.runtime import cache, programs, store
 from kmpjax.runtime.programs import Program
 from kmpjax.runtime.progress import Progress
 
-ARGUMENTS = Cells.equal(4).mixture(4), np.zeros(2, np.int32), np.zeros(2, np.float32)
+ARGUMENTS = Cells.equal(4).mixture, np.zeros(2, np.int32), np.zeros(2, np.float32)
 SCRIPT = """
 import jax, numpy as np, kmpjax as kmp
 events, before = [], dict(jax.config.values)

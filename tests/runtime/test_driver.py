@@ -90,14 +90,18 @@ def test_slow_plans_are_pooled_across_chunks(calls):
     assert widths(calls, "double") == [6]  # four plans, on three devices
 
 
-def test_stragglers_of_any_count_share_one_program(calls):
+@pytest.mark.parametrize(("memory", "narrow"), [(2**15, 60), (2**32, 960)])
+def test_stragglers_of_any_count_share_one_program(memory, narrow, calls, monkeypatch):
+    """It is the first call's own, where the idle lanes are a trifle for the devices."""
+    monkeypatch.setattr(devices, "memory", lambda: memory)
+
     def dwindling(number):
         for remaining in (960, 36, 21, 3):
             if number < remaining:
                 yield [Job(double, (), np.float32(number))]
 
     results(map(dwindling, range(960)))
-    assert widths(calls, "double") == [960, 60, 60, 60]
+    assert widths(calls, "double") == [960, narrow, narrow, narrow]
 
 
 def test_plans_that_part_for_quick_jobs_share_the_costly_one(calls):

@@ -1,6 +1,7 @@
 """A smooth term on the rows of a fit: its features, and the cells that it learns."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
 
 CAPACITIES = (24, 48, 96, 160, 328)  # of a curve's coefficients, in the compiled programs
 _FEATURES = 5  # for each coefficient of a curve. A dictionary has a few more, of the finest bumps.
+_MOST_SHARED = (
+    512  # coefficients in curves of one capacity, past which their padding costs too much
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,21 @@ class SmoothPart(Part):
     @property
     def sharp(self) -> bool:
         return len(self.term.margins) == 1 and self.rows.size > CAPACITIES[1]
+
+    def beside(self, parts: Iterable[Part]) -> Part:
+        """Curves that are not sharp take the largest of their capacities."""
+        smooths = (part for part in parts if isinstance(part, SmoothPart) and not part.sharp)
+        curves = [part for part in smooths if len(part.term.margins) == 1]
+        size = max((curve.rows.size for curve in curves), default=0)
+        if self not in curves or size * len(curves) > _MOST_SHARED:
+            return self
+        rows, dictionary = (
+            self.rows._replace(size=size),
+            self.dictionary.padded(_FEATURES * size, size),
+        )
+        return dataclasses.replace(
+            self, rows=rows, proposer=SmoothProposer(size, 1), dictionary=dictionary
+        )
 
     def prior(self, unit: float, columns: np.ndarray) -> SmoothPrior:
         dictionary = self.dictionary._replace(features=unit * self.dictionary.features)

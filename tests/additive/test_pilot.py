@@ -1,0 +1,48 @@
+"""What the pilot leaves as it is, and the padding that curves get under vmap."""
+
+import numpy as np
+import pytest
+
+from kmpjax.additive import model as host
+from kmpjax.additive.design import HostDesign
+from tests import engine
+from tests.additive import dense
+
+FORMULA = "y ~ s(a) + s(b)"
+
+
+def data(jump):
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(size=(2, 500))
+    return {"a": a, "b": b, "y": a + b + jump * (b > 0.4) + 0.1 * rng.normal(size=500)}
+
+
+@pytest.mark.parametrize(("jump", "pilots"), [(0, 1), (2, 2)])
+def test_only_a_basis_that_changes_is_made_and_fitted_again(jump, pilots, monkeypatch):
+    seen, fit = [], host.fit_pilot
+
+    def watched(response, designs, start):
+        seen.append(designs[0].parts)
+        return fit(response, designs, start)
+
+    monkeypatch.setattr(host, "fit_pilot", watched)
+    model = dense.host_model(FORMULA, data(jump))
+    assert len(seen) == pilots
+    assert seen[-1]["s(a)"] is seen[0]["s(a)"]
+    (design,), terms = model.designs, model.predictors[0].terms
+    anew = HostDesign(design.linear, {t.name: t.part(model.values) for t in terms}, design.offset)
+    again = engine.run(fit(model.response, [anew], np.zeros(1)))
+    np.testing.assert_array_equal(*(p.coefficients for p in (again, model.pilot)))
+
+
+def test_under_vmap_curves_share_a_block_and_keep_their_priors():
+    plain, padded = (dense.unpiloted(FORMULA, data(2)) for _ in range(2))
+    padded.vectorised = True
+    (apart,), (shared,) = (engine.run(model.piloted()).designs for model in (plain, padded))
+    assert (apart.groups, shared.groups) == ([["s(a)"], ["s(b)"]], [["s(a)", "s(b)"]])
+    np.testing.assert_allclose(
+        shared.eta(*padded.pilot.coefficients), apart.eta(*plain.pilot.coefficients), atol=1e-8
+    )
+    narrow, wide = (design.parts["s(a)"].dictionary for design in (apart, shared))
+    np.testing.assert_array_equal(wide.features, np.pad(narrow.features, ((0, 120), (0, 24))))
+    np.testing.assert_array_equal(wide.labels.scaling[:120], narrow.labels.scaling)
