@@ -13,14 +13,13 @@ from kmpjax.additive.diagnosis import Diagnosis, diagnose
 from kmpjax.additive.effort import RHAT, Growth
 from kmpjax.additive.model import Model
 from kmpjax.additive.sample import AdditiveSample, in_user_units
-from kmpjax.additive.sweep.state import AdditiveTarget
 from kmpjax.additive.sweep.sweep import Sweep
 from kmpjax.data import limits
 from kmpjax.mcmc.chains import Forking, Independent, Schedule, Size
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.stopping import StoppingRule, for_each_chain
 from kmpjax.runtime.options import RunOptions
-from kmpjax.runtime.plans import Plan, placed
+from kmpjax.runtime.plans import Plan
 
 _STEPS = 20  # in one compiled call
 _WARMUP, _CORRECTED_WARMUP = 60, 80  # sweeps: the second leaves time to renew the surrogates twice
@@ -73,21 +72,17 @@ def _chains(model: Model, options: RunOptions, alone: bool) -> tuple[Independent
     return Independent(*arguments), least, Growth(_STEPS, 1.03, 1.7)
 
 
-def _set_target(chains: Independent, new: AdditiveTarget) -> Plan[None]:
-    chains.target = (yield from placed(new)) if chains.options.vectorised else new
-
-
 def _warm_up(model: Model, chains: Independent) -> Plan[None]:
     count, warmup, sweep = chains.options.chains, chains.schedule.warmup, chains.sampler
     assert isinstance(sweep, Sweep)
-    yield from _set_target(chains, first := chains.target)
+    yield from chains.set_target(first := chains.target)
     renewals = () if model.response.is_own_surrogate else _RENEWALS
     for until in sorted(
         {int(share * warmup) // _STEPS * _STEPS for share in renewals} - {0, _STEPS}
     ):
         yield from chains.run_to(count, until)
         recent = chains.between(until // 2, until)
-        yield from _set_target(chains, (yield from target.refitted(model, first, recent)))
+        yield from chains.set_target((yield from target.refitted(model, first, recent)))
         moved = (np.diff(draws.coefficients[..., 0]) != 0 for draws in recent.predictors)
         if min(steps.mean(1).min() for steps in moved) < _LEAST_BULK_ACCEPTANCE:
             chains.sampler = dataclasses.replace(sweep, in_bulk=False)

@@ -10,7 +10,7 @@ import numpy as np
 from kmpjax.mcmc.population import advance_population, start_population
 from kmpjax.mcmc.sampler import AnySampler, Chain, Seed, advance, start
 from kmpjax.runtime.options import RunOptions
-from kmpjax.runtime.plans import Job, Plan
+from kmpjax.runtime.plans import Job, Plan, placed
 from kmpjax.runtime.trees import join, stack
 
 _FEWEST_LANES, _MOST_LANES = 16, 64  # of a population
@@ -57,10 +57,7 @@ class Window(NamedTuple):
 
 
 class Chains(abc.ABC):
-    """Markov chains that can be extended. The sampler and target may change during the warm-up.
-
-    The target may be a `Lane`, which spares an upload for each chain and stage.
-    """
+    """Markov chains that can be extended. The sampler and target may change during the warm-up."""
 
     def __init__(
         self, sampler: AnySampler, target: Any, options: RunOptions, schedule: Schedule
@@ -71,6 +68,10 @@ class Chains(abc.ABC):
         self.states: dict[int, Chain[Any, Any]] = {}
         self._calls: dict[int, int] = {}
         self._records: dict[int, list[Any]] = {}
+
+    def set_target(self, target: Any) -> Plan[None]:
+        """Under vmap it stays on the devices, which spares an upload for each chain and stage."""
+        self.target = (yield from placed(target)) if self.options.vectorised else target
 
     def _seed(self, number: int) -> Seed:
         options, schedule = self.options, self.schedule

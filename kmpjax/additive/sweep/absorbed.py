@@ -10,8 +10,7 @@ from jax import Array
 
 from kmpjax.additive.sweep.correction import Fit, Held
 from kmpjax.additive.sweep.layout import PredictorState, TermRows
-from kmpjax.mcmc.surrogate import DenseEquations, along_levels
-from kmpjax.model import stacks
+from kmpjax.mcmc.surrogate import DenseEquations, LevelEquations, along_levels
 from kmpjax.model.stacks import Elimination
 from kmpjax.runtime.trees import entry
 from kmpjax.terms.part import Proposer
@@ -31,22 +30,21 @@ class Absorbed(NamedTuple):
         rows = entry(design.blocks[-1], 0) if design else None
         return cls(proposer, root, columns, Elimination.of(columns), rows)
 
-    def explained(self, white: Array, equations: int) -> Array:
-        tail = along_levels(stacks.transpose(self.columns), white)
-        return jnp.pad(tail, (equations - len(tail), 0))
+    def explained(self, white: Array, residual: Array) -> Array:
+        return LevelEquations(self.columns, residual).explained(white)
 
     def without(self, equations: DenseEquations, white: Array) -> DenseEquations:
         def whitened(values: Array) -> Array:
             head, tail = jnp.split(values, [values.shape[-1] - len(white)], axis=-1)
             return jnp.concatenate([head, along_levels(self.law.whitening, tail)], axis=-1)
 
-        residual = equations.residual + self.explained(white, len(equations.residual))
+        residual = equations.residual + self.explained(white, equations.residual)
         return DenseEquations(whitened(equations.columns), whitened(residual))
 
     def follow(self, explained: Array, white: Array, fit: Fit) -> tuple[Array, Fit]:
         """Keep it at its quantile, where another term has taken `explained` from the residual."""
         shift = -along_levels(self.law.gain, explained[-len(white) :])
-        residual = fit.residual - self.explained(shift, len(explained))
+        residual = fit.residual - self.explained(shift, fit.residual)
         if self.rows is None:
             return white + shift, Fit(residual)
         return white + shift, Fit(
