@@ -2,6 +2,7 @@
 
 import _thread
 import io
+import itertools
 import os
 import re
 import signal
@@ -46,11 +47,11 @@ def test_ctrl_c_stops_every_thread_after_its_chunk(monkeypatch, request):
     # A shell starts its background jobs with this signal ignored, and the fit would then run on.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    chunks, done = [], progress.Progress.done
+    chunks, numbers, done = [], itertools.count(1), progress.Progress.done
 
     def interrupt(self, count=1):
         chunks.append(self.stop.is_set())
-        if len(chunks) == 10:
+        if next(numbers) == 10:  # which, unlike a length, no two threads can both see
             _thread.interrupt_main()
         done(self, count)
 

@@ -29,8 +29,9 @@ class Cells:
     periodic: bool = False
 
     def __eq__(self, other: object) -> bool:
-        alike = isinstance(other, Cells) and self.periodic == other.periodic
-        return alike and np.array_equal(self.edges, other.edges)  # type: ignore[attr-defined]
+        if not isinstance(other, Cells):
+            return NotImplemented
+        return self.periodic == other.periodic and np.array_equal(self.edges, other.edges)
 
     def __hash__(self) -> int:
         return hash(self.edges.tobytes())

@@ -13,9 +13,8 @@ from kmpjax.runtime.plans import Job, Outcome
 from kmpjax.runtime.programs import Program, compiled
 
 _NARROWEST = 16  # times narrower than its widest, a call is nearly free. So stragglers share one.
-_TRIFLE = (
-    1 / 32
-)  # of the memory. Bandwidth grows with it, so idle lanes that fill less cost little.
+# Idle lanes that fill under this share of the memory cost little, since bandwidth grows with it.
+_TRIFLE = 1 / 32
 
 
 class FlatJob:

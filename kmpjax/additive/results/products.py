@@ -15,7 +15,8 @@ from kmpjax.model.arrays import Leaf
 from kmpjax.results.bands import TYPICAL, Band, BandRequest, credible
 from kmpjax.runtime.plans import Plan, portable
 
-_MOST_VALUES = 2**19  # in a dense design. The host takes a larger one sparse, and block by block.
+# Of a dense design. The host takes a larger one sparse, and block by block.
+_MOST_ROWS, _MOST_VALUES = 4096 + TYPICAL, 2**19
 
 
 class Product(NamedTuple):
@@ -68,10 +69,11 @@ def product_bands(
     return credible(request, curves, size, every[:points], every[points:]), None
 
 
-def _suits_devices(quantity: Quantity, rows: int) -> bool:
-    columns = sum(term.size for term in quantity.needs.terms)
-    own_code = quantity.function and quantity.fitted.family.custom_code
-    return not own_code and rows * columns <= _MOST_VALUES
+def _suits_devices(quantity: Quantity, grid: Covariates, rows: int) -> bool:
+    terms = quantity.needs.terms
+    unseen = sum((grid.values[group] < 0).sum() for term in terms for group in term.groups)
+    small = rows <= _MOST_ROWS and rows * (unseen + sum(t.size for t in terms)) <= _MOST_VALUES
+    return small and not (quantity.function and quantity.fitted.family.custom_code)
 
 
 def grid_bands(
@@ -82,7 +84,7 @@ def grid_bands(
         quantity = question.quantity(fitted, grid)
         at, typical = quantity.needs.read(grid), TYPICAL * ("l2" in request.kinds)
         points, centre = at.size, question.term is not None
-        if question.forecasts(fitted, grid) or not _suits_devices(quantity, points + typical):
+        if question.forecasts(fitted, grid) or not _suits_devices(quantity, at, points + typical):
             curve = question.answer(fitted, grid)
             return (curve.centred() if centre else curve).bands(request)
 

@@ -24,9 +24,7 @@ if TYPE_CHECKING:
 
 CAPACITIES = (24, 48, 96, 160, 328)  # of a curve's coefficients, in the compiled programs
 _FEATURES = 5  # for each coefficient of a curve. A dictionary has a few more, of the finest bumps.
-_MOST_SHARED = (
-    512  # coefficients in curves of one capacity, past which their padding costs too much
-)
+_MOST_SHARED = 512  # coefficients in curves that share a capacity, past which padding is too dear
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +67,9 @@ class SmoothPart(Part):
         size = max((curve.rows.size for curve in curves), default=0)
         if self not in curves or size * len(curves) > _MOST_SHARED:
             return self
-        rows, dictionary = (
-            self.rows._replace(size=size),
-            self.dictionary.padded(_FEATURES * size, size),
-        )
-        return dataclasses.replace(
-            self, rows=rows, proposer=SmoothProposer(size, 1), dictionary=dictionary
-        )
+        rows, proposer = self.rows._replace(size=size), SmoothProposer(size, 1)
+        dictionary = self.dictionary.padded(_FEATURES * size, size)
+        return dataclasses.replace(self, rows=rows, proposer=proposer, dictionary=dictionary)
 
     def prior(self, unit: float, columns: np.ndarray) -> SmoothPrior:
         dictionary = self.dictionary._replace(features=unit * self.dictionary.features)
