@@ -19,14 +19,14 @@ from kmpjax.runtime.plans import Plan, portable
 _MOST_ROWS, _MOST_VALUES = 4096 + TYPICAL, 2**19
 
 
-class Product(NamedTuple):
+class Factored(NamedTuple):
     """`design @ draws` is one of the family's arguments, at some rows."""
 
     design: Leaf  # (rows, P)
     draws: Leaf  # (P, S)
 
     @classmethod
-    def of(cls, sample: AdditiveSample, i: int, at: Covariates) -> "Product":
+    def of(cls, sample: AdditiveSample, i: int, at: Covariates) -> "Factored":
         likelihood, ones, size = sample.likelihood, np.ones((at.size, 1)), sample.divergent.size
         if i not in likelihood.modelled:
             return cls(ones, sample.auxiliary[..., likelihood.auxiliary.index(i)].reshape(1, size))
@@ -43,20 +43,20 @@ class Product(NamedTuple):
         designs, factors = zip(*pieces, strict=True)
         return cls(np.hstack(designs), np.vstack(factors))
 
-    def centred(self, points: int) -> "Product":
+    def centred(self, points: int) -> "Factored":
         """Each draw less its mean over the first rows."""
         return self._replace(design=self.design - self.design[:points].mean(0))
 
-    def padded(self, rows: int) -> "Product":
+    def padded(self, rows: int) -> "Factored":
         """To shapes that like fits share. No draw differs from another in the spare rows."""
         (m, P), wider = self.design.shape, padded_size(len(self.draws), 16)
         design, draws = np.zeros((rows, wider)), np.zeros((wider, self.draws.shape[1]))
         design[:m, :P], draws[:P] = self
-        return Product(design, draws)
+        return Factored(design, draws)
 
 
 def product_bands(
-    request: BandRequest, function: OnScale | None, points: int, sums: list[Product], _: None
+    request: BandRequest, function: OnScale | None, points: int, sums: list[Factored], _: None
 ) -> tuple[dict[str, Band], None]:
     """At the first rows. The others stand for the law of the covariates."""
     (rows, _width), size = sums[0].design.shape, sums[0].draws.shape[1]
@@ -90,7 +90,7 @@ def grid_bands(
 
     if typical:
         at = at.above(fitted.read(quantity.needs, None).take(typical_rows(fitted.cases.at.size)))
-    products = (Product.of(quantity.fitted.sample, i, at) for i in quantity.arguments)
+    products = (Factored.of(quantity.fitted.sample, i, at) for i in quantity.arguments)
     sums = [(p.centred(points) if centre else p).padded(points + typical) for p in products]
     (outcome,) = yield [portable(product_bands, (request, quantity.function, points), sums)]
     return outcome.carry
