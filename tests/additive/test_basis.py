@@ -135,6 +135,13 @@ def test_rough_windows_are_those_in_which_a_quintic_beats_a_cubic():
     np.testing.assert_allclose(np.transpose(rough_windows(Partial(X, weights, y))), expected)
 
 
+def test_binning_merges_ties_and_moves_no_x():
+    weights = np.random.default_rng(0).exponential(size=400)
+    merged = Partial(X.repeat(2), weights, np.ones(400)).binned()
+    np.testing.assert_array_equal(merged.x, X)
+    np.testing.assert_allclose(merged.weights, weights.reshape(-1, 2).sum(1))
+
+
 def test_the_line_past_an_end_extends_the_chord_of_the_last_fifth():
     at = lambda *x: design(Cells(EDGES), np.array(x), 0, Axis(0, 1))
     np.testing.assert_allclose(

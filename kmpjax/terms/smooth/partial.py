@@ -44,4 +44,6 @@ class Partial(NamedTuple):
             starts = np.union1d(starts[:: len(starts) // bins], even)
         mass = np.add.reduceat(weights, starts)
         mean = lambda values: np.add.reduceat(weights * values, starts) / mass
-        return Partial(np.sort(x[0] + mean(x - x[0])).clip(x[0], x[-1]), mass, mean(y))
+        # A bin with one x keeps it exactly, or the weights' rounding could move it between windows.
+        centres = x[starts] + mean(x - x[starts].repeat(np.diff(starts, append=len(x))))
+        return Partial(np.sort(centres).clip(x[0], x[-1]), mass, mean(y))
