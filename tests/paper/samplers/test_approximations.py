@@ -45,9 +45,10 @@ def make_data(design, n, noise):
         ("gap", {}, {"dtype": "float32"}),
         ("even", {"degree": 3}, {"dtype": "float32"}),
         # With so little noise, up to 5% of paths diverge in float64 too. The chains stay exact.
+        # The gap's tails are so heavy that one draw in 5000 can move an sd by a third.
         pytest.param(
             "gap",
-            {"prior": "adaptive", "K": 40, "draws": 1200},
+            {"prior": "adaptive", "K": 40, "draws": 6000},
             {"dtype": "float32"},
             marks=UNCONVERGED,
         ),
