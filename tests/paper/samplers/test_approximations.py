@@ -45,7 +45,7 @@ def make_data(design, n, noise):
         ("gap", {}, {"dtype": "float32"}),
         ("even", {"degree": 3}, {"dtype": "float32"}),
         # With so little noise, up to 5% of paths diverge in float64 too. The chains stay exact.
-        # The gap's tails are so heavy that one draw in 5000 can move an sd by a third.
+        # The gap's tails are so heavy that an sd from 5000 draws can be out by a third.
         pytest.param(
             "gap",
             {"prior": "adaptive", "K": 40, "draws": 6000},
