@@ -138,7 +138,8 @@ def replicate(case, vectorised=False, at_once=False):
             *auxiliary**2,
         ]
         for eta, state in zip(etas, predictors, strict=True):
-            values += [*eta[::8], np.log(eta.var()), *state.linear[:2], *state.linear[:2] ** 2]
+            spread = np.log(eta.var()) if eta.var() != 0 else -np.inf  # every term may be flat
+            values += [*eta[::8], spread, *state.linear[:2], *state.linear[:2] ** 2]
             for block in state.blocks:
                 theta = block.position[:, :5]
                 values += [
