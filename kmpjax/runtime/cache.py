@@ -106,20 +106,21 @@ def name_of(static: tuple[Any, ...], shapes: str, devices: Devices) -> str | Non
     return _SOURCE and hashlib.sha256(repr(everything).encode()).hexdigest()
 
 
-def load(place: Path, name: str, devices: Devices) -> Compiled | None:
+def load(place: Path, name: str, devices: Devices) -> tuple[Compiled, tuple[float, ...]] | None:
+    """Return a cached program and the figures that were saved with it, or None on a miss."""
     if (contents := store.read(place, name)) is None:
         return None
     with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends it
         # Lowering is what usually binds LAPACK, and a call before that would crash the process.
         lapack.prepare_lapack_call("potrf_ffi", np.dtype("float32"))
-        code, inputs, outputs = pickle.loads(zlib.decompress(contents))
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, devices[0].client, devices
-        )
+        (code, inputs, outputs), figures = pickle.loads(zlib.decompress(contents))
+        load = serialize_executable.deserialize_and_load
+        return load(code, inputs, outputs, devices[0].client, devices), figures
     return None
 
 
-def save(place: Path, name: str, executable: Compiled) -> None:
+def save(place: Path, name: str, executable: Compiled, figures: tuple[float, ...]) -> None:
+    """Cache a program, with some figures about it."""
     with contextlib.suppress(Exception):  # not every back end can serialise every program
-        contents = pickle.dumps(serialize_executable.serialize(executable))
+        contents = pickle.dumps((serialize_executable.serialize(executable), figures))
         store.write(place, name, zlib.compress(contents, 1))

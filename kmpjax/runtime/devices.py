@@ -58,8 +58,11 @@ def platform() -> str:
 
 
 def memory() -> int:
-    """The bytes that the devices hold together."""
-    return sum((device.memory_stats() or {}).get("bytes_limit", _CPU_MEMORY) for device in in_use())
+    """Return the bytes that one device holds.
+
+    Devices do not add up, since a gather between them puts its whole source on each.
+    """
+    return min((device.memory_stats() or {}).get("bytes_limit", _CPU_MEMORY) for device in in_use())
 
 
 @functools.cache

@@ -7,14 +7,16 @@ need the same work. So slow plans share their calls across chunks.
 
 import itertools
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from kmpjax.runtime import devices
+from kmpjax.runtime import clock, devices, pace
 from kmpjax.runtime.plans import Outcome, Plan
+from kmpjax.runtime.progress import Tally
 from kmpjax.runtime.vectorised import FlatJob, Vectoriser
 
 T = TypeVar("T")
+_MOST_HELD = 10.0  # seconds of work in finished plans, past which they are handed over early
 
 
 class _Group(NamedTuple):
@@ -35,11 +37,12 @@ class _Task(Generic[T]):
         self.outcomes: Any = None
         self.turns = 0
         self.bytes = 0.0  # of all that its jobs have returned
+        self.seconds = 0.0  # its time on the host, and its share of the calls' time
         self.result: T
 
-    def advance(self) -> int:
-        """Go on to the next jobs, and count their rounds. With none, the plan has its `result`."""
-        jobs = []
+    def advance(self) -> None:
+        """Go on to the next jobs. If there are none, the plan has its `result`."""
+        jobs, start = [], clock.now()
         try:
             while not (jobs := self._plan.send(self.outcomes)):
                 self.outcomes = []
@@ -49,60 +52,78 @@ class _Task(Generic[T]):
         for i, flat in enumerate(map(FlatJob, jobs)):
             group = _Group(flat.signature, flat.job.rounds, flat.job.resident, flat.job.quick)
             self.waiting.setdefault(group, {})[i] = flat
-        return sum(job.rounds for job in jobs)
+        self.seconds += clock.now() - start
 
 
 class Pool(Generic[T]):
-    """Iterating gives the results by the plans' numbers, a chunk or so at a time.
+    """Iterating gives the results by the plans' numbers, a chunk or less at a time.
 
     At most `chunk` plans are under way. Unless `fixed`, that falls until what they return fits in
-    a third of the devices' memory.
+    a third of a device's memory, and until they finish within about a minute.
     """
 
     def __init__(
-        self,
-        plans: Iterable[tuple[int, Plan[T]]],
-        chunk: int,
-        fixed: bool,
-        expect: Callable[[int], None],
-        tick: Callable[[int], None],
+        self, plans: Iterable[tuple[int, Plan[T]]], chunk: int, fixed: bool, tally: Tally
     ) -> None:
         self._fresh = itertools.starmap(_Task, plans)
-        self._chunk, self._fixed, self._expect, self._tick = chunk, fixed, expect, tick
+        self._chunk = self._most = chunk
+        self._fixed, self._tally, self._filled = fixed, tally, 0
         self._vectoriser, self._budget = Vectoriser(), devices.memory() / 3
+        self._pace = pace.Pace(len(devices.in_use()))
         self._running: list[_Task[T]] = []
         self._deferred: deque[_Task[T]] = deque()
-        self._finished: dict[int, T] = {}
+        self._finished: list[_Task[T]] = []
 
     def __iter__(self) -> Iterator[dict[int, T]]:
         while True:
-            more = self._admit()
-            while len(self._running) > (self._chunk // 4 if more else 0):
+            self._admit()
+            while len(self._running) > (self._chunk // 4 if self._deferred else 0):
+                if sum(task.seconds for task in self._finished) > _MOST_HELD:
+                    yield self._hand_over()
                 self._step()
-                more |= bool(self._deferred)
             if self._finished:
-                yield self._finished
-                self._finished = {}
-            if not more:
+                yield self._hand_over()
+            if not self._deferred:
                 return
             self._vectoriser.compact()
 
-    def _admit(self) -> bool:
-        """Fill the chunk. Returns whether any plan is left outside it."""
-        room = self._chunk - len(self._running)
-        self._deferred += itertools.islice(self._fresh, max(room + 1 - len(self._deferred), 0))
-        for _ in range(min(room, len(self._deferred))):
-            self._running.append(self._deferred.popleft())
-        self._resume()
+    def _hand_over(self) -> dict[int, T]:
+        finished, self._finished = self._finished, []
+        return {task.number: task.result for task in finished}
+
+    def _any_left(self) -> bool:
+        """Return whether a plan is outside the chunk. If so, one is first among the deferred."""
+        self._deferred += itertools.islice(self._fresh, not self._deferred)
         return bool(self._deferred)
 
-    def _resume(self) -> None:
-        for task in self._running:
-            if not task.waiting:
-                self._expect(task.advance())
-            if not task.waiting:
-                self._finished[task.number] = task.result
-        self._running = [task for task in self._running if task.waiting]
+    def _admit(self) -> None:
+        """Fill the chunk. Making a plan's data can be slow too, and then the chunk is smaller."""
+        start, admitted = clock.now(), 0
+        while self._any_left() and len(self._running) < self._chunk:
+            task, admitted = self._deferred.popleft(), admitted + 1
+            self._running += [task] * self._resume(task)
+            if (seconds := clock.now() - start) > pace.LONGEST / 2 and not self._fixed:
+                self._narrow(self._pace.fitting(admitted, seconds))
+        self._filled = len(self._running)
+
+    def _resume(self, task: _Task[T]) -> bool:
+        """Advance a plan that has all its outcomes, and return whether it is still under way."""
+        if not task.waiting:
+            task.advance()
+            for group, share in task.waiting.items():
+                self._tally.expect(task.number, group.rounds * len(share), group.quick)
+        if not task.waiting:
+            self._finished.append(task)
+            self._tally.finish(task.number)
+        return bool(task.waiting)
+
+    def _narrow(self, chunk: int) -> None:
+        """Lower the size of the chunk, and defer the plans that no longer fit in it."""
+        self._chunk = min(chunk, self._chunk)
+        self._deferred.extendleft(self._running[: self._chunk - 1 : -1])
+        del self._running[self._chunk :]
+        self._filled = len(self._running)
+        self._vectoriser.forget_widths()
 
     def _next_group(self) -> _Group:
         # Among quick jobs the laggards' go first, so that they catch up and share later calls.
@@ -116,17 +137,50 @@ class Pool(Generic[T]):
         shares = {task: task.waiting[group] for task in self._running if group in task.waiting}
         jobs = [flat for share in shares.values() for flat in share.values()]
         width, footprint = self._vectoriser.size(jobs[0], len(jobs))
-        job_bytes = footprint.output * jobs[0].job.rounds
+        job_bytes = footprint.output * group.rounds
         need = sum(task.bytes + job_bytes * len(share) for task, share in shares.items())
         if need > self._budget and len(shares) > 1 and not self._fixed:
-            self._chunk = max(int(len(shares) * 0.75 * self._budget / need), 1)
-            self._deferred.extendleft(self._running[: self._chunk - 1 : -1])
-            del self._running[self._chunk :]
+            self._most = max(int(len(shares) * 0.75 * self._budget / need), 1)
+            self._narrow(self._most)
             return
 
-        outcomes: Iterator[Outcome] = iter(self._vectoriser.run(jobs, width, self._tick))
-        for task, share in shares.items():
-            task.bytes += job_bytes * len(share)
-            for i in task.waiting.pop(group):
-                task.outcomes[i] = next(outcomes)
-        self._resume()
+        outcomes, better = self._run(group, shares, jobs, width)
+        if outcomes:
+            each = iter(outcomes)
+            for task, share in shares.items():
+                task.bytes += job_bytes * len(share)
+                for i in task.waiting.pop(group):
+                    task.outcomes[i] = next(each)
+            self._running = list(filter(self._resume, self._running))
+        if better and better < self._chunk:
+            self._narrow(better)
+        elif better:
+            self._chunk = better
+            self._admit()
+
+    def _run(
+        self, group: _Group, shares: dict[_Task[T], Any], jobs: list[FlatJob], width: int
+    ) -> tuple[list[Outcome], int | None]:
+        """Run a group's jobs, and return their outcomes and any better size for the chunk.
+
+        Jobs are pure. So where another size is called for early on, they are given up and have no
+        outcomes. The time of a few stragglers says nothing about the size.
+        """
+        owners = [task for task, share in shares.items() for _ in share]
+        paced = not (self._fixed or group.quick) and 2 * len(shares) >= self._filled
+        calls, outcomes, better = group.rounds * -(-len(jobs) // width), [], None
+        spent, start = [task.seconds for task in shares], clock.now()
+        last = start
+        for made, (lanes, ended) in enumerate(self._vectoriser.run(jobs, width), 1):
+            outcomes += ended
+            self._pace.record(group.signature, width, clock.now() - last)
+            self._tally.done([task.number for task in owners[lanes]], group.quick)
+            last = clock.now()
+            if paced and (size := self._pace.advice(group.signature, width, spent, calls)):
+                size = min(size, self._most)
+                better = size if size < len(shares) or size > self._chunk else None
+            if better and 2 * made < calls:
+                return [], better
+        for task in owners:
+            task.seconds += (last - start) / len(owners)
+        return outcomes, better

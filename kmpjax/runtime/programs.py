@@ -3,15 +3,17 @@
 import functools
 import gc
 import itertools
+import math
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.stages import Compiled
 
-from kmpjax.runtime import cache, progress
+from kmpjax.runtime import cache, clock, progress
 from kmpjax.runtime.devices import LANES, Devices, by_lane, in_use, mesh, platform
 
 _CPU_OPTIONS = {
@@ -63,12 +65,51 @@ def _make_room() -> None:
         gc.collect()
 
 
+def _sharded(function: Callable[..., Any], devices: Devices, *arguments: Any) -> Any:
+    """Call a function of lanes on each device's share of them.
+
+    An empty array that enters `shard_map` crashes jaxlib 0.11.2. So such arguments are made anew on
+    each device, and an inner `jit` keeps the function's constants from becoming arguments.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    blank = lambda a: jnp.zeros((len(a) // len(devices), *a.shape[1:]), a.dtype)
+
+    @jax.jit
+    def on_share(*given: Any) -> Any:
+        rest = iter(given)
+        return function(*structure.unflatten(next(rest) if a.size else blank(a) for a in leaves))
+
+    specs: dict[str, Any] = {"in_specs": LANES, "out_specs": LANES, "check_vma": False}
+    return jax.shard_map(on_share, mesh=mesh(devices), **specs)(*(a for a in leaves if a.size))
+
+
+class Footprint(NamedTuple):
+    """The bytes that a program takes on each of its devices."""
+
+    working: float  # while it runs
+    output: float  # in its result
+
+    @classmethod
+    def of(cls, executable: Compiled, devices: int) -> "Footprint":
+        """Return the compiler's figures. Where it has none, count the arguments and the result."""
+        figures: Any = executable.memory_analysis()
+        if figures is not None:
+            output = figures.output_size_in_bytes
+            return cls(figures.temp_size_in_bytes + figures.argument_size_in_bytes + output, output)
+        arguments, output = (
+            sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(arrays)) / devices
+            for arrays in (executable.args_info, executable.out_info)
+        )
+        return cls(arguments + output, output)
+
+
 class _Slot:
     """A program for one signature. One thread fills it, while the others wait."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.executable: Compiled | None = None
+        self.footprint = Footprint(0, 0)
         self.entry: tuple[Path, str] | None = None
         self.untried = False  # it came from the disk, and has not yet run
 
@@ -111,8 +152,7 @@ class Program:
             bound = functools.partial(self._function, *arguments[: self.statics])
             mapped: Callable[..., Any] = jax.vmap(bound) if self.vectorised else bound
             if self.vectorised and sharded:
-                specs: dict[str, Any] = {"in_specs": LANES, "out_specs": LANES, "check_vma": False}
-                mapped = jax.shard_map(mapped, mesh=mesh(self._devices), **specs)
+                mapped = functools.partial(_sharded, mapped, self._devices)
             # The default precision of a float32 product is TF32 on a GPU and bfloat16 on a TPU.
             with jax.default_matmul_precision("highest"):
                 return mapped(*arguments[self.statics :])
@@ -158,22 +198,29 @@ class Program:
         with progress.compiling():
             lowered = self._at_level(self._level(arguments)).lower(*arguments)
             slot.executable, slot.untried = lowered.compile(), False
-        if slot.entry:
-            cache.save(*slot.entry, slot.executable)
+        slot.footprint = Footprint.of(slot.executable, len(self._place))
+        if slot.entry:  # with the footprint, which a loaded program may not know
+            cache.save(*slot.entry, slot.executable, tuple(slot.footprint))
+        return slot.executable
+
+    def _load(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled | None:
+        slot.entry = self._entry(arguments)
+        if slot.entry and (loaded := cache.load(*slot.entry, self._place)):
+            slot.executable, slot.footprint, slot.untried = loaded[0], Footprint(*loaded[1]), True
         return slot.executable
 
     def _fill(self, slot: _Slot, arguments: tuple[Any, ...]) -> Compiled:
         with slot.lock:
-            if slot.executable is None:
+            if slot.executable is not None:
+                return slot.executable
+            with clock.paused():
                 _make_room()
-                slot.entry = self._entry(arguments)
-                slot.executable = cache.load(*slot.entry, self._place) if slot.entry else None
-                slot.untried = slot.executable is not None
-            return slot.executable or self._compile(slot, arguments)
+                return self._load(slot, arguments) or self._compile(slot, arguments)
 
-    def executable(self, *arguments: Any) -> Compiled:
-        """The program compiled for arguments of these shapes."""
-        return self._fill(self._slot(arguments), arguments)
+    def footprint(self, *arguments: Any) -> Footprint:
+        """Compile the program for arguments of these shapes, and return the memory it takes."""
+        self._fill(slot := self._slot(arguments), arguments)
+        return slot.footprint
 
     def _try(self, slot: _Slot, loaded: Compiled, arguments: tuple[Any, ...]) -> Any:
         """An entry can load and yet lack its code, as does one made from JAX's own cache."""

@@ -4,12 +4,16 @@ import contextlib
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
 
 from kmpjax.data.arguments import one_of
 
 _OPEN: list["Progress"] = []  # those that have a bar
+_FORMAT = "{l_bar}{bar}| {n:.0f}/{total:.0f} {unit}s [{elapsed}<{remaining}{postfix}]"
+_QUICK_ROUND = 1 / 16  # what a round of a quick job counts for, beside one of a costly job
+_STEPS = 2**20  # in a plan's share of a bar. A power of two keeps the sums exact.
 
 
 def _watched() -> bool:
@@ -31,15 +35,14 @@ class Progress:
             with warnings.catch_warnings():  # with no widgets, a notebook gets a text bar
                 warnings.simplefilter("ignore")
                 from tqdm.auto import tqdm
-            self._bar = tqdm(
-                desc="kmpjax", total=0, unit=unit, leave=False, delay=float(show == "auto")
-            )
+            looks = {"desc": "kmpjax", "unit": unit, "bar_format": _FORMAT, "leave": False}
+            self._bar = tqdm(total=0, miniters=0, delay=float(show == "auto"), **looks)
 
     def expect(self, count: int) -> None:
         if self._bar is not None:
             self._bar.total += count
 
-    def done(self, count: int = 1) -> None:
+    def done(self, count: float = 1) -> None:
         if self.stop.is_set():
             raise KeyboardInterrupt
         if self._bar is not None:
@@ -63,6 +66,71 @@ class Progress:
         if self._bar is not None:
             _OPEN.remove(self)
             self._bar.close()
+
+
+class Tally(Protocol):
+    """Turns the rounds of the jobs of numbered plans into progress."""
+
+    def expect(self, plan: int, rounds: int, quick: bool) -> None:
+        """Note that a plan has asked for more rounds, of quick jobs or of costly ones."""
+
+    def done(self, plans: Sequence[int], quick: bool) -> None:
+        """Note a round for each of the plans, of which one may be listed many times."""
+
+    def finish(self, plan: int) -> None:
+        """Note that a plan has its result."""
+
+
+class RoundTally:
+    """Counts the rounds themselves, for a single fit."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+
+    def expect(self, plan: int, rounds: int, quick: bool) -> None:
+        self._progress.expect(rounds)
+
+    def done(self, plans: Sequence[int], quick: bool) -> None:
+        self._progress.done(len(plans))
+
+    def finish(self, plan: int) -> None:
+        pass
+
+
+class PlanTally:
+    """Counts plans. One that is under way counts for the share of its rounds that it has done.
+
+    A plan is expected to need as many rounds as the finished ones did. Until one has finished, it
+    is expected to need twice those that it has asked for. Each round takes its share of what
+    is left, so the count never falls.
+    """
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._finished, self._total = progress, 0, 0.0
+        self._asked: dict[int, float] = defaultdict(float)
+        self._done: dict[int, float] = defaultdict(float)
+        self._steps: dict[int, int] = defaultdict(int)
+
+    def expect(self, plan: int, rounds: int, quick: bool) -> None:
+        self._asked[plan] += rounds * (_QUICK_ROUND if quick else 1)
+
+    def done(self, plans: Sequence[int], quick: bool) -> None:
+        gained = 0
+        for plan, rounds in Counter(plans).items():
+            count, asked = rounds * (_QUICK_ROUND if quick else 1), self._asked[plan]
+            needed = max(self._total / self._finished, asked) if self._finished else 2 * asked + 16
+            # A plan that has done all that was expected may yet ask for more.
+            share = count / (max(needed - self._done[plan], count) + 1)
+            steps = int(share * (_STEPS - self._steps[plan]))
+            self._done[plan] += count
+            self._steps[plan] += steps
+            gained += steps
+        self._progress.done(gained / _STEPS)
+
+    def finish(self, plan: int) -> None:
+        self._finished, self._total = self._finished + 1, self._total + self._asked.pop(plan, 0)
+        self._done.pop(plan, 0)
+        self._progress.done(1 - self._steps.pop(plan, 0) / _STEPS)
 
 
 @contextlib.contextmanager

@@ -1,16 +1,16 @@
-"""Run like jobs as the lanes of one compiled call, within the devices' memory."""
+"""Run like jobs as the lanes of one compiled call, within a device's memory."""
 
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
 
 import jax
 
 from kmpjax.runtime import devices, lanes
 from kmpjax.runtime.lanes import Lane, Stack
 from kmpjax.runtime.plans import Job, Outcome
-from kmpjax.runtime.programs import Program, compiled
+from kmpjax.runtime.programs import Footprint, Program, compiled
 
 _NARROWEST = 16  # times narrower than its widest, a call is nearly free. So stragglers share one.
 # Idle lanes that fill under this share of the memory cost little, since bandwidth grows with it.
@@ -27,24 +27,16 @@ class FlatJob:
         self.signature = lanes.numbered((job.program, job.static, self.structure, kinds))
 
 
-class Footprint(NamedTuple):
-    """Bytes for each lane, as the compiler reports them."""
-
-    working: float  # while the program runs
-    output: float  # from each round
-
-
 _FOOTPRINTS: dict[Hashable, Footprint] = {}
 
 
 def _footprint(program: Program, flat: FlatJob, width: int) -> Footprint:
+    """Return the bytes that each lane of a call takes."""
     if (key := (devices.in_use(), flat.signature, width, jax.enable_x64.value)) not in _FOOTPRINTS:
         shapes = [lanes.abstract(leaf, width) for leaf in flat.leaves]
-        arguments = *flat.job.static, *jax.tree.unflatten(flat.structure, shapes)
-        figures: Any = program.executable(*arguments).memory_analysis()
-        output, share = figures.output_size_in_bytes, width // len(devices.in_use())
-        working = figures.temp_size_in_bytes + figures.argument_size_in_bytes + output
-        _FOOTPRINTS[key] = Footprint(working / share, output / share)
+        whole = program.footprint(*flat.job.static, *jax.tree.unflatten(flat.structure, shapes))
+        share = width // len(devices.in_use())
+        _FOOTPRINTS[key] = Footprint(whole.working / share, whole.output / share)
     return _FOOTPRINTS[key]
 
 
@@ -79,18 +71,24 @@ class Vectoriser:
                 return width, footprint
             self._widest[flat.signature] = max(min(3 * fitting // 4, width // 2), 1)
 
-    def run(
-        self, jobs: Sequence[FlatJob], width: int, tick: Callable[[int], None]
-    ) -> list[Outcome]:
-        """The outcomes of jobs that share a signature, a count of rounds and a residence."""
+    def forget_widths(self) -> None:
+        """Stop padding calls to the widths of earlier ones, which a smaller chunk cannot fill."""
+        self._widths.clear()
+        self._peaks.clear()
+
+    def run(self, jobs: Sequence[FlatJob], width: int) -> Iterator[tuple[slice, list[Outcome]]]:
+        """Run jobs that share a signature, a count of rounds and a residence.
+
+        After each compiled call, yield the jobs that it served, and their outcomes if it was their
+        last round.
+        """
         self._widths[jobs[0].signature].add(width)
         self._peaks[jobs[0].job.program] = max(self._peaks[jobs[0].job.program], width)
-        calls = (jobs[i : i + width] for i in range(0, len(jobs), width))
-        return [outcome for call in calls for outcome in self._call(call, width, tick)]
+        for served in (slice(i, i + width) for i in range(0, len(jobs), width)):
+            for outcomes in self._rounds(jobs[served], width):
+                yield served, outcomes
 
-    def _call(
-        self, jobs: Sequence[FlatJob], width: int, tick: Callable[[int], None]
-    ) -> list[Outcome]:
+    def _rounds(self, jobs: Sequence[FlatJob], width: int) -> Iterator[list[Outcome]]:
         job, columns = jobs[0].job, zip(*(flat.leaves for flat in jobs), strict=True)
         data, carry = jax.tree.unflatten(jobs[0].structure, lanes.gather(columns, width))
 
@@ -99,12 +97,13 @@ class Vectoriser:
             self._stacks.add(stack)
             return [Lane(stack, i) if job.resident else stack.read(i) for i in range(len(jobs))]
 
-        rounds = []
+        rounds: list[list[Any]] = []
         for _ in range(job.rounds):
-            carry, output = self._program(job)(*job.static, data, carry)
-            rounds.append(split(jax.block_until_ready(output)))
-            tick(len(jobs))
-        return [Outcome(last, rest) for last, *rest in zip(split(carry), *rounds, strict=True)]
+            if rounds:
+                yield []
+            carry, output = jax.block_until_ready(self._program(job)(*job.static, data, carry))
+            rounds.append(split(output))
+        yield [Outcome(last, rest) for last, *rest in zip(split(carry), *rounds, strict=True)]
 
     def compact(self) -> None:
         """Free the lanes of finished plans."""

@@ -97,7 +97,7 @@ def test_an_entry_that_loads_but_cannot_run_is_replaced(folder, compiles, monkey
 
     compiles()
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "load", lambda *entry: hollow)
+        patch.setattr(cache, "load", lambda *entry: (hollow, (1, 1)))
         assert compiles()
     assert not compiles()
 
@@ -175,3 +175,12 @@ def test_programs_are_freed_before_the_memory_mappings_run_out(monkeypatch):
     monkeypatch.setattr(programs, "_LOADS", iter([0]))
     assert fresh(halve, 0)(np.ones(3)).sum() == 1.5
     assert first() is None
+
+
+def test_a_program_knows_its_memory_though_the_back_end_does_not_say(folder, monkeypatch):
+    footprint = lambda order: Program(blend, 1, ()).footprint(order, *ARGUMENTS)
+    compiled = footprint(0)
+    monkeypatch.setattr(jax.stages.Compiled, "memory_analysis", lambda _: None)
+    assert footprint(0) == compiled
+    estimated = footprint(1)
+    assert estimated.working > estimated.output == compiled.output == 2 * 6 * 4
