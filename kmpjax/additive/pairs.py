@@ -8,6 +8,7 @@ from kmpjax.additive.sweep.state import Pairs
 from kmpjax.data import limits
 from kmpjax.data.rows import padded_size
 from kmpjax.families.base import Observations
+from kmpjax.model.groups import Groups
 from kmpjax.terms.rows import SparseRows
 
 _CHUNK = 4096  # rows that are dense at a time
@@ -47,4 +48,5 @@ def pair(design: HostDesign, rows: Observations, links: Links, reference: np.nda
     spare = 0, padded_size(len(index), 128) - len(index)
     table = np.pad(np.vstack(pieces), (spare, (0, 0))).T.reshape(2, width // 2, -1)
     index = np.pad(index, spare, "edge")
-    return Pairs(table, places[index].T, links.gaps[index], np.pad(np.concatenate(counts), spare))
+    groups = absorbed and Groups.of(places[index].T.ravel(), absorbed.size)
+    return Pairs(table, groups, links.gaps[index], np.pad(np.concatenate(counts), spare))

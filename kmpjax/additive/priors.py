@@ -77,7 +77,7 @@ class Priors:
         """On the scale of a link. Mass outside the parameter's range is left out."""
         if (name, link.name) not in self._tables:
             try:
-                with devices.settings("float64"), jax.default_device(jax.devices("cpu")[0]):
+                with devices.settings("float64"):
                     self._tables[name, link.name] = _tabulate(self._law(name), link)
             except ValueError as error:
                 raise ValueError(f"The prior of {name} cannot be used: {error}.") from None

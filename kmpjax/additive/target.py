@@ -18,6 +18,7 @@ from kmpjax.data.rows import bucket
 from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.surrogate import Surrogate
+from kmpjax.model.groups import Groups
 from kmpjax.runtime.options import RunOptions
 from kmpjax.runtime.plans import Plan
 from kmpjax.runtime.trees import cast, stack
@@ -33,8 +34,9 @@ _MOST_AT_ONCE = 2**18  # rows times those draws, in one job
 def _on_rows(design: HostDesign, dense: bool) -> Design:
     def term(rows: SparseRows, absorbed: bool) -> TermRows:
         if dense and not absorbed:
-            return TermRows(padded_rows(rows.matrix.toarray().T), None)
-        return TermRows(padded_rows(rows.values.T), padded_rows(rows.places.T))
+            return TermRows(padded_rows(rows.matrix.toarray().T), None, None)
+        places = padded_rows(rows.places.T)
+        return TermRows(padded_rows(rows.values.T), places, Groups.of(places.ravel(), rows.size))
 
     blocks = (
         stack(term(design.parts[name].rows, block.absorbed) for name in names)

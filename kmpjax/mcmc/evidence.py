@@ -30,8 +30,10 @@ def evidence(W: Array, y: Array, stable: bool) -> LinearEvidence:
     """The density of y = W a + e, for standard normal a and e."""
     eye = jnp.eye(len(y), dtype=W.dtype)
     if stable:
-        Q, R = linalg.apply("qr", jnp.concatenate([W.T, eye]))
-        Q, white = Q[: -len(eye)].T, whiten(R, y)
+        R = linalg.triangle(jnp.concatenate([W.T, eye]))
+        sides = jnp.column_stack([W, y])
+        solved = linalg.solve_triangular(R, sides, left_side=True, transpose_a=True)
+        Q, white = solved[:, :-1], solved[:, -1]
     else:
         R = linalg.cholesky(eye + W @ W.T).T
         inverse = linalg.solve_triangular(R.T, eye, left_side=True, lower=True)

@@ -119,7 +119,7 @@ def upper_root(columns: Array, ridge: Array, stable: bool) -> Array:
     """The upper triangular R with R'R = columns columns' + diag(ridge)."""
     if not stable:
         return linalg.cholesky(columns @ columns.T + jnp.diag(ridge)).T
-    R = linalg.apply("qr", jnp.concatenate([columns.T, jnp.diag(jnp.sqrt(ridge))]), mode="r")
+    R = linalg.triangle(jnp.concatenate([columns.T, jnp.diag(jnp.sqrt(ridge))]))
     return R * jnp.where(jnp.diagonal(R) < 0, -1, 1).astype(R.dtype)[:, None]
 
 

@@ -3,6 +3,10 @@
 On a CPU, jaxlib hands the matrices of a batched LAPACK call to its thread pool and blocks until
 they are done. When every thread of the pool makes such a call at once, it waits for ever. So on a
 CPU a batch becomes a loop. Other devices keep their batched routines.
+
+On a GPU, jaxlib itself loops over the batch to form the Q of a QR factorisation, and to factorise
+matrices with over 128 rows for each one in the batch. So nothing here forms a Q, and `triangle`
+cuts tall matrices into blocks.
 """
 
 import functools
@@ -17,6 +21,8 @@ from jax.custom_batching import sequential_vmap
 from scipy.linalg import lapack
 
 from kmpjax.model.arrays import AnyArray
+
+_BLOCK_ROWS = 256
 
 
 def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,6 +40,23 @@ def apply(name: str, *matrices: AnyArray, **options: Any) -> Any:
         return function(*matrices)
     safe = guarded(lambda *matrices: function(*matrices))
     return (jax.vmap(safe) if matrices[0].ndim == 3 else safe)(*matrices)
+
+
+def _upper(matrices: Array) -> Array:
+    reflectors, _ = apply("qr", matrices, mode="raw")  # any other mode would trace a Q
+    return jnp.triu(reflectors.mT[..., : matrices.shape[-1], :])
+
+
+def triangle(matrix: AnyArray) -> AnyArray:
+    """Return the R of a matrix's QR factorisation, whose rows may have either sign."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.qr(matrix, mode="r")
+    columns = matrix.shape[1]
+    height = max(_BLOCK_ROWS, 4 * columns)
+    while len(matrix) > 2 * height:
+        blocks = jnp.pad(matrix, ((0, -len(matrix) % height), (0, 0))).reshape(-1, height, columns)
+        matrix = _upper(blocks).reshape(-1, columns)
+    return _upper(matrix)
 
 
 @guarded

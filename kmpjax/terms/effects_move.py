@@ -72,10 +72,13 @@ class EffectsProposer(Proposer):
         normal, tangents, power = jnp.split(position, [c + curved, self.coordinates - curved])
         sd = prior.unit * jnp.exp(under(_LOG_CEILING, 1.5 * normal - 1))
         for i, table in zip(self.own, prior.tables, strict=True):
-            sd = sd.at[i].set(jnp.exp(tabulated.quantile(table, normal[i])))
-        rows = (
-            jnp.eye(c, dtype=position.dtype).at[np.tril_indices(c, -1)].set(_TANGENT_SD * tangents)
-        )
+            sd = jnp.where(
+                np.arange(len(sd)) == i, jnp.exp(tabulated.quantile(table, normal[i])), sd
+            )
+        # A product fills the triangle, since an index would be differentiated into a scatter-add.
+        places = np.eye(c * c, dtype=position.dtype).reshape(c, c, c * c)[np.tril_indices(c, -1)]
+        below = (_TANGENT_SD * tangents[:, None] * places).sum(0).reshape(c, c)
+        rows = jnp.eye(c, dtype=position.dtype) + below
         root = (sd[:c] / jnp.linalg.norm(rows, axis=1))[:, None] * rows
         if not curved:
             return root

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from kmpjax.mcmc.surrogate import Moments, Surrogate
 from kmpjax.model.arrays import Leaf
+from kmpjax.model.groups import Groups
 from kmpjax.runtime.trees import entry, lookup
 from kmpjax.terms.part import Proposer, TermState
 
@@ -20,15 +21,12 @@ class TermRows(NamedTuple):
 
     values: Leaf  # (k, n)
     places: Leaf  # (k, n), or None if all k columns are there
+    groups: Groups | None  # of those entries, by their places
 
     def times(self, coefficients: Array) -> Array:
         if self.places is None:
             return coefficients @ self.values
-        # Written out, since XLA's CPU back end is very slow to reduce a short leading axis.
-        entries = zip(jnp.unstack(self.values), jnp.unstack(self.places), strict=True)
-        return functools.reduce(
-            jnp.add, (values * lookup(coefficients, at) for values, at in entries)
-        )
+        return _sparse_product(self, coefficients)
 
     def total(self, coefficients: Array) -> Array:
         """The sum of a block's terms."""
@@ -37,6 +35,22 @@ class TermRows(NamedTuple):
         return functools.reduce(
             jnp.add, (entry(self, i).times(a) for i, a in enumerate(coefficients))
         )
+
+
+def _row_sums(rows: TermRows, coefficients: Array) -> Array:
+    # Written out, since XLA's CPU back end is very slow to reduce a short leading axis.
+    entries = zip(jnp.unstack(rows.values), jnp.unstack(rows.places), strict=True)
+    return functools.reduce(jnp.add, (values * lookup(coefficients, at) for values, at in entries))
+
+
+def _column_sums(rows: TermRows, slopes: Array) -> tuple[None, Array]:
+    assert rows.groups is not None
+    return None, rows.groups.totals((rows.values * slopes).ravel())
+
+
+# Left to itself, JAX would differentiate the gathers into scatter-adds.
+_sparse_product = jax.custom_vjp(_row_sums)
+_sparse_product.defvjp(lambda rows, at: (_row_sums(rows, at), rows), _column_sums)
 
 
 class Design(NamedTuple):
@@ -133,13 +147,14 @@ class PredictorLayout:
         self, design: Design, weights: Array, scores: Array, reference: Array
     ) -> Surrogate:
         """The surrogate with these weights and scores for the rows of a dense design."""
-        dense = (jnp.concatenate(rows.values) for rows in design.blocks if rows.places is None)
+        dense = (jnp.concatenate(rows.values) for rows in design.blocks if rows.groups is None)
         X, width = jnp.vstack([design.linear, *dense]), self.width
         sums = jnp.zeros((self.absorbed, len(X) + width + 1), X.dtype)
         if self.absorbed:
-            values, places = entry(design.blocks[-1], 0)
+            values, _, groups = entry(design.blocks[-1], 0)
+            assert groups is not None
             rows = jnp.vstack([X * weights, values * weights, scores]).T
-            sums = sums.at[places].add(values[..., None] * rows)
+            sums = groups.totals(lax.collapse(values[..., None] * rows, 0, 2))
         mass = sums[:, len(X) : -1].reshape(width, self.absorbed // width, width).swapaxes(1, 2)
         moments = Moments(X * weights @ X.T, sums[:, : len(X)], mass)
         return Surrogate.of(moments, jnp.concatenate([X @ scores, sums[:, -1]]), reference)

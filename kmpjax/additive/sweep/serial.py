@@ -20,6 +20,7 @@ from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.mcmc.moves import Move
 from kmpjax.mcmc.sampler import Clock
 from kmpjax.mcmc.walk import Walk
+from kmpjax.runtime.trees import stack
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,8 @@ class SerialMove:
             gain * (pairs.rows[0] - correlation * pairs.rows[1]),
             len(predictor.surrogate.columns),
         )
-        absorbed = [TermRows(rows[None, P:-1], pairs.places[None])] * bool(self.layout.absorbed)
-        design, residual = Design(rows[:P], tuple(absorbed), None), rows[-1]
+        absorbed = (stack([TermRows(rows[P:-1], None, pairs.groups)]),) if pairs.groups else ()
+        design, residual = Design(rows[:P], absorbed, None), rows[-1]
         surrogate = self.layout.surrogate(
             design, jnp.ones_like(gain), residual, predictor.reference
         )

@@ -10,6 +10,7 @@ from kmpjax.families.likelihood import Likelihood, OwnPriors
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.surrogate import Surrogate
 from kmpjax.model.arrays import Leaf
+from kmpjax.model.groups import Groups
 
 
 class PredictorTarget(NamedTuple):
@@ -24,7 +25,7 @@ class Pairs(NamedTuple):
     """Rows beside their predecessors. Those of one gap and level may be rotated into fewer."""
 
     rows: Leaf  # (2, P + d + 1, m): the columns, the absorbed ones, and the reference's residual
-    places: Leaf  # (d, m): of the absorbed coefficients
+    groups: Groups | None  # of the (d, m) entries of the absorbed columns, by their coefficients
     gaps: Leaf  # (m,)
     counts: Leaf  # (m,): which sum to the number of rows with each gap
 

@@ -134,7 +134,7 @@ class Root:
 
     def compact(self, form: Array) -> Array:
         rows, n = form.shape
-        return linalg.apply("qr", jnp.pad(form, ((0, max(n - rows, 0)), (0, 0))), mode="r")
+        return linalg.triangle(jnp.pad(form, ((0, max(n - rows, 0)), (0, 0))))
 
     def eliminate(self, form: Array, k: int) -> tuple[Conditional, Array]:
         upper = self.compact(form)

@@ -75,14 +75,14 @@ def gauss_rule(
         (rotation.mT @ projection).reshape(root.size, -1),
         batch.rest,
     )
-    return rows, linalg.apply("qr", residual, mode="r")
+    return rows, linalg.triangle(residual)
 
 
 def gather(parts: list[Rows], residuals: list[AnyArray]) -> Rows:
     """Join compressed parts, and add their residuals to the rest."""
     xp = residuals[0].__array_namespace__()
     x, root, columns, _ = zip(*parts, strict=True)
-    rest = linalg.apply("qr", xp.concat([parts[0].rest, *residuals]), mode="r")
+    rest = linalg.triangle(xp.concat([parts[0].rest, *residuals]))
     return Rows(xp.concat(x), xp.concat(root), xp.concat(columns), rest)
 
 

@@ -40,7 +40,7 @@ def reduce_rows(rows: Rows, values: AnyArray) -> AnyArray:
     )
     gap = xp.zeros((q + 1, count), values.dtype)
     rest = xp.concat([rows.rest[:, :q], gap, rows.rest[:, q:]], axis=1)
-    return linalg.apply("qr", xp.pad(xp.concat([body, rest]), ((0, count), (0, 0))), mode="r")
+    return linalg.triangle(xp.pad(xp.concat([body, rest]), ((0, count), (0, 0))))
 
 
 def _unpenalised(capacity: int, inputs: TargetInputs, _: None) -> tuple[None, _Fitted]:
@@ -52,7 +52,7 @@ def _unpenalised(capacity: int, inputs: TargetInputs, _: None) -> tuple[None, _F
     # A slight ridge does the work of an SVD, which a GPU does not batch.
     ridge = xp.finfo(root.dtype).eps ** 0.45 * xp.sqrt((root[:, :-1] ** 2).sum(0).max())
     damping = ridge * xp.eye(size, size + 1, dtype=root.dtype)
-    damped = linalg.apply("qr", xp.concat([root, damping]), mode="r")
+    damped = linalg.triangle(xp.concat([root, damping]))
     inverse = linalg.apply("inv", damped[:-1, :-1] / ridge)
     beta, coefficients = xp.split(inverse @ damped[:-1, -1] / ridge, [q])
     values = rows.columns[:, :q] @ beta + rows.root * (splines @ coefficients)

@@ -13,6 +13,7 @@ from jax import Array
 
 from kmpjax.mcmc import hmc
 from kmpjax.mcmc.evidence import Factors, evidence, whiten
+from kmpjax.mcmc.surrogate import solve
 from kmpjax.model import adaptive as prior
 from kmpjax.model import surface
 from kmpjax.model.arrays import Leaf
@@ -100,9 +101,14 @@ class AdaptiveMarginal:
         (Q, R), log_sigma = state.extra, self._log_sigma(target, state.position)
         # Condition a draw from the prior on the data (Matheron's rule).
         unit, noise, _ = jnp.split(normal, [Q.shape[1], sum(Q.shape)])
-        unit += (whiten(R, target.y * jnp.exp(-log_sigma) - noise) - Q @ unit) @ Q
-        coefficients = unit * jnp.exp(self._log_scales(target, state.position))
-        squares = (((target.y - target.design @ coefficients) * jnp.exp(-log_sigma)) ** 2).sum()
+        scales, gain = jnp.exp(self._log_scales(target, state.position)), jnp.exp(-log_sigma)
+        white = whiten(R, target.y * gain - noise) - Q @ unit
+        unit += white @ Q
+        if self.layout.stable:  # Q is then coarse, so the draw takes a step of refinement
+            miss = (target.y - target.design @ (unit * scales)) * gain - noise - solve(R, white)
+            unit += whiten(R, miss) @ Q
+        coefficients = unit * scales
+        squares = (((target.y - target.design @ coefficients) * gain) ** 2).sum()
         return self._draw(target, coefficients, log_sigma, deviance(target, log_sigma, squares))
 
     def _draw(

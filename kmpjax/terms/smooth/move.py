@@ -40,7 +40,7 @@ def _flat_and_straight(design: Array, lines: Array, y: Array) -> Array:
     """The log evidence of those two forms."""
     columns = design[:, :_LINES] * (lines[:_LINES] * STRAIGHT_SD).astype(y.dtype)
     prior = np.eye(_LINES, _LINES + 1, dtype=y.dtype)
-    R = linalg.apply("qr", jnp.vstack([jnp.column_stack([columns, y]), prior]), mode="r")
+    R = linalg.triangle(jnp.vstack([jnp.column_stack([columns, y]), prior]))
     pivots = jnp.abs(jnp.diagonal(R))
     straight = -jnp.log(pivots[:-1]).sum() - pivots[-1] ** 2 / 2
     return jnp.stack([-y @ y / 2, straight])

@@ -79,7 +79,7 @@ class SmoothPart(Part):
         sd = np.where(dictionary.labels.kind == Kind.LINE, 5, 0.5)
         # The unit comes after: at low rank, its rounding would turn the root.
         loose = sd[:, None] * self.dictionary.features
-        root = unit * linalg.apply("qr", loose[:, ::-1], mode="r")
+        root = unit * linalg.triangle(loose[:, ::-1])
         ceilings = surface.log_ceilings(
             ((dictionary.features @ columns) ** 2).sum(1), dictionary.labels
         )

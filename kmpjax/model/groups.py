@@ -1,0 +1,45 @@
+"""Sums by group, made of gathers alone.
+
+A scatter-add with repeated indices adds in no fixed order on a GPU, so one seed could give
+different draws. Here each group's entries are summed in short runs, then those sums in runs, and so
+on. The shapes depend only on the counts of entries and groups, so like data share a program.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kmpjax.model.arrays import Leaf
+
+_LONGEST = 32  # entries in a run. Longer runs need fewer passes, but pad small groups more.
+
+
+class Groups(NamedTuple):
+    """A table for each pass, whose rows list what to add up. A place past the end adds zero."""
+
+    tables: tuple[Leaf, ...]
+
+    @classmethod
+    def of(cls, labels: np.ndarray, count: int) -> "Groups":
+        """Return the tables for entries whose groups are `labels`, from 0 to `count` - 1."""
+        passes = max(math.ceil(math.log(len(labels), _LONGEST)), 1)
+        length, size = math.ceil(len(labels) ** (1 / passes) + 1e-9), len(labels)
+        order = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")  # by radix
+        counts, tables = np.bincount(labels, minlength=count), []
+        for left in reversed(range(passes)):
+            runs = -(-counts // length) if left else np.ones(count, int)
+            shift = length * (np.cumsum(runs) - runs) - (np.cumsum(counts) - counts)
+            table = np.full((size // length + count if left else count, length), size, np.int32)
+            table.flat[np.arange(len(order)) + shift.repeat(counts)] = order
+            tables.append(table)
+            order, counts, size = np.arange(runs.sum()), runs, len(table)
+        return cls(tuple(tables))
+
+    def totals(self, values: Array) -> Array:
+        """Return each group's sum of the values, whose first axis runs over the entries."""
+        for table in self.tables:
+            values = jnp.take(values, table, axis=0, mode="fill", fill_value=0).sum(1)
+        return values
