@@ -8,10 +8,10 @@ demo: $(VENV)/.demo
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal --all-extras
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -n 2 --dist worksteal --all-extras -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,10 +30,10 @@ bench: $(VENV)/.experiments
 gpu-cost: $(VENV)/.experiments $(VENV)/cuda
 	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m experiments.gpu.cost $(ONLY)
 
-# JAX for the accelerator: cuda, cuda12 or tpu. `make gpu-check DEVICE=` stays on the CPU.
+# JAX for the accelerator: cuda, cuda12 or tpu. `make gpu-check DEVICE=` uses simulated devices.
 DEVICE ?= cuda
 gpu-check: $(VENV)/.experiments $(addprefix $(VENV)/.,$(DEVICE))
-	$(BIN)/python -m experiments.gpu.check $(ONLY)
+	$(BIN)/python -m experiments.gpu.check $(if $(DEVICE),,--cpu) $(ONLY)
 
 $(VENV)/cuda: $(VENV)/.experiments
 	V=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \

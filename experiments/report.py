@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
+
+from kmpjax._extras import require
 from scipy.stats import gmean
 
 
@@ -54,6 +55,7 @@ class Report:
         columns = count if count < 4 else 2 if count == 4 else 3
         rows = -(-count // columns)
         size = 4.6 * columns, 3.3 * rows
+        plt = require("matplotlib.pyplot", "plot")
         _, table = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
         axes = table.ravel()
         for spare in axes[count:]:
@@ -62,7 +64,7 @@ class Report:
 
     def figure(self, name: str, ax: Any) -> None:
         ax.figure.savefig(self.folder / f"{name}.png", dpi=90)
-        plt.close(ax.figure)
+        require("matplotlib.pyplot", "plot").close(ax.figure)
 
     def checkpoint(self, name: str) -> Path:
         return self.folder / f"{name}.checkpoint"

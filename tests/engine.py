@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from experiments.gpu.routines import serial_calls
 from kmpjax.api.methods import estimator_for
 from kmpjax.data.dataset import Data
 from kmpjax.runtime import driver
@@ -16,6 +17,17 @@ THREADS = driver.Route(False, "float64")
 
 def run(plan, route=THREADS):
     return driver.run(plan, route, Progress())
+
+
+def on_threads(function, *arguments, **options):
+    """The reference for the vectorised route, which is on the CPU wherever the tests run."""
+    with jax.default_device("cpu"):
+        return function(*arguments, **options | {"parallel": "threads"})
+
+
+def on_both_routes(function, *arguments, **options):
+    vectorised = function(*arguments, **options, parallel="vmap")
+    return vectorised, on_threads(function, *arguments, **options)
 
 
 def problem(*data, **options):
@@ -37,12 +49,23 @@ def probits(target, draw):
     return np.r_[*shared, np.concatenate(own, axis=1).ravel()]
 
 
-def assert_suits_accelerators(program, arguments):
-    """A float32 program lowers for GPUs and TPUs, with nothing in it that is slow there."""
+def faults_on_accelerators(program, arguments):
+    """What a program holds that is slow on a GPU or a TPU, or that makes its results vary there."""
     text = program.jitted.trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
-    assert "callback" not in re.sub(r"(?m)^#loc.*", "", text), program.name
-    assert "f64" not in re.findall(r"(?<=[<x])f\d+(?=>)", text), program.name
+    faults = {"callback"} if "callback" in re.sub(r"(?m)^#loc.*", "", text) else set()
+    if not jax.enable_x64.value and "f64" in re.findall(r"(?<=[<x])f\d+(?=>)", text):
+        faults.add("float64")
     for body in re.findall(r'(?s)"stablehlo\.scatter".*?stablehlo\.return', text):
-        assert "stablehlo.add" not in body, program.name
+        faults |= {"scatter-add"} if "stablehlo.add" in body else set()
     for product in re.findall(r"stablehlo\.dot_general.*", text):
-        assert "HIGHEST" in product, program.name
+        faults |= set() if "HIGHEST" in product else {"low precision"}
+    for target, sides in re.findall(r"custom_call @(\w+)\(.*: \(tensor<([\dx]*)x", text):
+        # A chunk of a study has more lanes than a test can afford: here four times as many.
+        if serial_calls(target, [4, *map(int, sides.split("x"))]) > 1:
+            faults.add(f"{target} loops over {sides}")
+    return faults
+
+
+def assert_suits_accelerators(program, arguments):
+    faults = faults_on_accelerators(program, arguments)
+    assert not faults, (program.name, faults)

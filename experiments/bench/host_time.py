@@ -22,6 +22,11 @@ from kmpjax.api.paper import CurveEstimator
 from kmpjax.runtime.programs import Program
 
 _DISTINCT, _COPIES = 2, 32
+# A replay must make the same calls, so the time that they take must not set the chunk.
+_ONE_CHUNK: dict[str, Any] = dict.fromkeys(["replicates", "chunk"], _DISTINCT * _COPIES) | {
+    "parallel": "vmap",
+    "progress": False,
+}
 _COSTLY, _WIDTH = ("advance", "descend"), 2
 _call, _build_problem = Program.__call__, CurveEstimator.prepare
 
@@ -43,20 +48,16 @@ def _each_lane_once(program: Program, *arguments: Any) -> Any:
 
 def curve_study(options: dict[str, Any]) -> None:
     data = itertools.cycle([simulate(1000, seed) for seed in range(_DISTINCT)])
-    count = _DISTINCT * _COPIES
     build = lambda self, one, r, *rest: _build_problem(self, one, r % _DISTINCT, *rest)
     draw = lambda key: next(data)
     with mock.patch.object(CurveEstimator, "prepare", build):
-        kmp.study(
-            draw, volterra, replicates=count, grid=GRID, parallel="vmap", progress=False, **options
-        )
+        kmp.study(draw, volterra, grid=GRID, **_ONE_CHUNK | options)
 
 
 def gam_study() -> None:
     """Its replicates are all distinct, since the host reuses what like ones have in common."""
-    options: dict[str, Any] = {"grid": power.GRID, "scale": "link", "progress": False} | power.MODEL
-    simulate = from_key(power.simulate)
-    kmp.study(simulate, power.eta, replicates=_DISTINCT * _COPIES, parallel="vmap", **options)
+    options: dict[str, Any] = {"grid": power.GRID, "scale": "link"} | power.MODEL
+    kmp.study(from_key(power.simulate), power.eta, **_ONE_CHUNK | options)
 
 
 def host_seconds(study: Callable[[], None], repeats: int) -> list[float]:

@@ -19,13 +19,24 @@ from jax.experimental import topologies
 
 import kmpjax as kmp
 from experiments.data import GRID, PROTOCOL, section_5_1
+from experiments.gpu.cases import cases
 from experiments.gpu.hlo import Module
 from experiments.studies import power
 from kmpjax.runtime import devices
 from kmpjax.runtime.programs import Program
 
 _REPLICATES = int(os.environ.get("REPLICATES", 4))
-_COUNTS = ("launches", "syncs", "calls", "sampling programs", "bytes", "bytes at the peak")
+# Left to itself, a chunk would narrow to suit the CPU's speed.
+_ONE_CHUNK: dict[str, Any] = {"parallel": "vmap", "chunk": _REPLICATES}
+_COUNTS = (
+    "launches",
+    "syncs",
+    "serial calls",
+    "calls",
+    "sampling programs",
+    "bytes",
+    "bytes at the peak",
+)
 _LAUNCH, _SYNC, _BANDWIDTH = 4e-6, 20e-6, 3.35e12  # assumed: seconds, seconds, bytes a second
 
 # NVIDIA's figures for the H100 SXM, under XLA's names.
@@ -110,11 +121,22 @@ def fit() -> None:
 def protocol() -> None:
     """Replicates of one data set have the same shapes, and so the same counts, as fresh ones."""
     x, y = section_5_1()
-    kmp.fit_many(x, np.stack([y] * _REPLICATES), grid=GRID, parallel="vmap", **PROTOCOL)
+    kmp.fit_many(x, np.stack([y] * _REPLICATES), grid=GRID, **_ONE_CHUNK | PROTOCOL)
 
 
-def gam() -> None:
-    kmp.gam(data=power.simulate(np.random.default_rng(0)), parallel="vmap", **power.MODEL)
+def gam(dtype: str = "float64") -> None:
+    data = power.simulate(np.random.default_rng(0))
+    kmp.gam(data=data, parallel="vmap", dtype=dtype, **power.MODEL)
+
+
+def gam_float32() -> None:
+    gam("float32")
+
+
+def gam_groups() -> None:
+    """One curve and random intercepts."""
+    data = cases(small=False)["gam"].simulate(np.random.default_rng(0))
+    kmp.gam("y ~ s(a) + (1 | site)", data, "poisson", parallel="vmap")
 
 
 def gam_eight() -> None:
@@ -127,21 +149,20 @@ def gam_eight() -> None:
 
 def gam_study() -> None:
     frames = [power.simulate(np.random.default_rng(seed)) for seed in range(_REPLICATES)]
-    kmp.fit_many(frames, grid=power.GRID, parallel="vmap", **power.MODEL)
+    kmp.fit_many(frames, grid=power.GRID, **_ONE_CHUNK | power.MODEL)
 
 
 def main(names: list[str]) -> None:
-    cases: dict[str, Callable[[], None]] = {
-        case.__name__: case for case in (protocol, fit, gam, gam_eight, gam_study)
-    }
-    if unknown := [name for name in names if name not in cases]:
-        sys.exit(f"There is no case {unknown[0]!r}. They are {list(cases)}.")
+    every = protocol, fit, gam, gam_float32, gam_groups, gam_eight, gam_study
+    works: dict[str, Callable[..., None]] = {work.__name__: work for work in every}
+    if unknown := [name for name in names if name not in works]:
+        sys.exit(f"There is no case {unknown[0]!r}. They are {list(works)}.")
     jax.config.update("jax_platforms", "cpu")
     warnings.simplefilter("ignore", kmp.ConvergenceWarning)
     target = _h100()
-    for name in names or cases:
+    for name in names or works:
         with _recorded(target) as calls:
-            cases[name]()
+            works[name]()
         total = _total(calls)
         print(f"{name}: " + ", ".join(f"{total[key]:,} {key}" for key in _COUNTS))
         if name in ("protocol", "gam_study"):

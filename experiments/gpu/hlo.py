@@ -6,6 +6,8 @@ from collections import Counter
 from operator import itemgetter
 from typing import NamedTuple
 
+from experiments.gpu.routines import serial_calls
+
 _HEAD = re.compile(r"^(?P<entry>ENTRY )?%(?P<name>\S+) \(.*\{$")
 _INSTRUCTION = re.compile(
     r"^\s+(?:ROOT )?%(?P<name>\S+) = (?P<shape>.*?) (?P<code>[a-z][a-z\-]*)"
@@ -27,6 +29,7 @@ _BOOKKEEPING = (
 class _Instruction(NamedTuple):
     code: str
     size: int  # bytes of the result
+    sides: list[int]  # of its first array
     operands: list[str]
     attributes: str
 
@@ -37,6 +40,12 @@ def _bytes(shape: str) -> int:
         for bits, sides in _ARRAY.findall(shape)
     )
     return sum(sizes) // 8
+
+
+def _sides(shape: str) -> list[int]:
+    return [
+        int(side) for _, sides in _ARRAY.findall(shape)[:1] for side in sides.split(",") if side
+    ]
 
 
 def _names(pattern: str, text: str) -> list[str]:
@@ -54,7 +63,11 @@ class Module:
             elif found := _INSTRUCTION.match(line):
                 operands = _names(".+", found["operands"])
                 current[found["name"]] = _Instruction(
-                    found["code"], _bytes(found["shape"]), operands, found["attributes"]
+                    found["code"],
+                    _bytes(found["shape"]),
+                    _sides(found["shape"]),
+                    operands,
+                    found["attributes"],
                 )
 
     def _traffic(self, name: str, each: _Instruction, scope: dict[str, _Instruction]) -> int:
@@ -69,7 +82,11 @@ class Module:
         return each.size + sum(read)
 
     def cost(self, computation: str | None = None) -> Counter[str]:
-        """Launches, syncs and bytes moved in one run. A loop of unknown length counts once."""
+        """Return the launches, syncs and bytes moved in one run.
+
+        A loop of unknown length counts once. A solver that jaxlib loops over its batch counts for
+        each matrix, both as a launch and as a serial call.
+        """
         total: Counter[str] = Counter()
         scope = self._computations[computation or self._entry]
         for name, each in scope.items():
@@ -85,5 +102,8 @@ class Module:
             elif each.code == "call":
                 total += self.cost(*_names(r"to_apply=\S+", each.attributes))
             elif not (each.code.startswith(_BOOKKEEPING) or each.code.endswith("-done")):
-                total += Counter(launches=1, bytes=self._traffic(name, each, scope))
+                target = "".join(re.findall(r'custom_call_target="([^"]*)"', each.attributes))
+                launches = serial_calls(target, each.sides)
+                total += Counter(launches=launches, bytes=self._traffic(name, each, scope))
+                total["serial calls"] += launches * (launches > 1)
         return total

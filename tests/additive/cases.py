@@ -2,7 +2,6 @@
 
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 from scipy.special import expit, ndtr
 
 # Each has curves of the least capacity, under eight linear columns, and at most 128 rows.
@@ -45,17 +44,31 @@ SHAPES = {
 }
 
 
+def frame(columns):
+    import pandas as pd  # which the tests of the vectorised route do without
+
+    return pd.DataFrame(columns)
+
+
 def data_of(case, n, seed=0):
-    arguments = SHAPES[case]
-    frame = data(n, arguments.get("family"), seed)
-    if "censored" in arguments:
-        return frame.assign(side=frame.y > 0.8, y=frame.y.clip(None, 0.8))
-    if case == "log":
-        return frame.assign(y=np.exp(frame.eta) + frame.y - frame.eta)
-    return frame
+    return frame(columns_of(case, n, seed))
 
 
 def data(n, family=None, seed=0):
+    return frame(columns(n, family, seed))
+
+
+def columns_of(case, n, seed=0):
+    arguments = SHAPES[case]
+    rows = columns(n, arguments.get("family"), seed)
+    if "censored" in arguments:
+        return rows | {"side": rows["y"] > 0.8, "y": rows["y"].clip(None, 0.8)}
+    if case == "log":
+        return rows | {"y": np.exp(rows["eta"]) + rows["y"] - rows["eta"]}
+    return rows
+
+
+def columns(n, family=None, seed=0):
     """a and b are correlated. `eta` is the true predictor."""
     rng = np.random.default_rng(seed)
     a, b = ndtr(rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], n).T)
@@ -75,6 +88,6 @@ def data(n, family=None, seed=0):
     }[family and family.removeprefix("zero_inflated_")]()
     if family and family.startswith("zero"):
         y *= rng.random(n) > 0.25
-    columns = {"a": a, "b": b, "g": g, "site": site, "block": rng.permutation(n) % 4}
-    frame = pd.DataFrame(columns | {"eta": eta, "y": y})
-    return frame.assign(day=(visit := frame.groupby("site").cumcount()) + visit // 3)
+    rows = {"a": a, "b": b, "g": g, "site": site, "block": rng.permutation(n) % 4}
+    visit = (site[:, None] == np.arange(6)).cumsum(0)[np.arange(n), site] - 1
+    return rows | {"eta": eta, "y": y, "day": visit + visit // 3}

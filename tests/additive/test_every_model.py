@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import kmpjax as kmp
+from tests import engine
 from tests.additive import cases
 
 pytestmark = pytest.mark.slow
@@ -31,9 +32,8 @@ def test_a_study_under_vmap_is_that_of_threads(case, fixed_paths, crossed_apart)
     grid = cases.data_of(case, 128, 99).query("0.2 < a < 0.8 and 0.2 < b < 0.8")[:5]
     simulate = lambda key: cases.data_of(case, 128, int(jax.random.key_data(key)[1]))
     options = {"replicates": 2, "grid": grid, "chains": 1, "warmup": 0, "draws": 4}
-    ours, theirs = (
-        kmp.study(simulate, lambda rows: rows.eta, parallel=route, **options | cases.SHAPES[case])
-        for route in ("vmap", "threads")
+    ours, theirs = engine.on_both_routes(
+        kmp.study, simulate, lambda rows: rows.eta, **options | cases.SHAPES[case]
     )
     assert ours.mse[0] != ours.mse[1]
     np.testing.assert_allclose(ours.mse, theirs.mse, 1e-5)

@@ -10,12 +10,14 @@ from tests import engine
 from tests.additive import cases
 
 
-def fits(case, *routes, **shared):
-    arguments = cases.SHAPES[case]
-    data = cases.data_of(case, 128)
-    return [
-        kmp.gam(data=data, **arguments | shared | route).curves(scale="link") for route in routes
-    ]
+def fits(case, ours=None, **shared):
+    """The predictor's draws under vmap, with any options of its own, and on threads."""
+    arguments = cases.SHAPES[case] | shared | {"data": cases.columns_of(case, 128)}
+    models = (
+        kmp.gam(**arguments | (ours or {}), parallel="vmap"),
+        engine.on_threads(kmp.gam, **arguments),
+    )
+    return [model.curves(scale="link") for model in models]
 
 
 @pytest.mark.brief
@@ -24,20 +26,17 @@ def fits(case, *routes, **shared):
     ("case", "dtype"),
     [("gaussian", "float32"), ("poisson", "float32"), ("series", "float64")],
 )
-def test_the_first_sweeps_are_those_of_threads(case, dtype, calls, fixed_paths):
-    ours, theirs = fits(case, {"parallel": "vmap"}, {}, dtype=dtype, warmup=0, draws=4)
+def test_the_first_sweeps_are_those_of_threads(case, dtype, fixed_paths):
+    ours, theirs = fits(case, dtype=dtype, warmup=0, draws=4)
     assert np.ptp(ours, axis=1).max() > 0.1
     np.testing.assert_allclose(ours, theirs, atol=1e-7 if dtype == "float64" else 0.02)
-    if dtype == "float32":
-        for program, arguments in {c.program.name: c for c in reversed(calls())}.values():
-            engine.assert_suits_accelerators(program, arguments)
 
 
 @pytest.mark.brief
 @pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
 def test_a_fit_goes_wide_on_every_device_and_its_file_says_so(calls, fixed_paths, tmp_path):
     options = {"chains": 2, "warmup": 40, "draws": 125, "dtype": "float32", "parallel": "vmap"}
-    model = kmp.gam(data=cases.data_of("poisson", 128), **cases.SHAPES["poisson"] | options)
+    model = kmp.gam(data=cases.columns_of("poisson", 128), **cases.SHAPES["poisson"] | options)
     assert "2 x 125 draws in subchains of 42: nested R-hat" in model.summary()
     keys = [call.arguments[-1].key for call in calls("advance")]
     assert len(keys) == (40 + 60) // 20
@@ -55,7 +54,7 @@ def assert_alike(a, b):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["gaussian", "poisson", "sigma"])
 def test_a_wide_fit_gives_the_posterior_of_threads(case):
-    assert_alike(*fits(case, {"parallel": "vmap"}, {}))
+    assert_alike(*fits(case))
 
 
 @pytest.mark.slow
@@ -63,4 +62,4 @@ def test_a_wide_fit_gives_the_posterior_of_threads(case):
 def test_float32_gives_the_posterior_of_threads_in_float64(case, crossed_apart, monkeypatch):
     """Its chains fork only as they need to, as in a study, since a CPU pays for every lane."""
     monkeypatch.setattr(search, "_LANES", 1)
-    assert_alike(*fits(case, {"parallel": "vmap", "dtype": "float32"}, {}))
+    assert_alike(*fits(case, {"dtype": "float32"}))

@@ -127,7 +127,7 @@ def test_a_study_that_cannot_work_samples_nothing(options, message, calls):
 def test_the_first_sweeps_under_vmap_are_those_of_threads(fixed_paths):
     """Five lanes, on three devices."""
     options = {"replicates": 5, "chains": 1, "warmup": 0, "draws": 4, "dtype": "float32"}
-    ours, theirs = (study(parallel=route, **options) for route in ("vmap", "threads"))
+    ours, theirs = engine.on_both_routes(study, **options)
     np.testing.assert_allclose(ours.beta, theirs.beta, atol=0.02)
     assert np.ptp(ours.beta) > 0.1
 
@@ -171,7 +171,7 @@ def test_under_vmap_pilots_share_their_calls_and_slow_chains_fork(calls, fixed_p
 @pytest.mark.slow
 def test_a_study_under_vmap_agrees_with_threads():
     options = {"replicates": 100, "chains": 4, "warmup": None, "draws": None}
-    ours, theirs = (study(parallel=route, **options) for route in ("vmap", "threads"))
+    ours, theirs = engine.on_both_routes(study, **options)
     for name in ("MSE", "pointwise coverage"):
         (value, error), (other, _) = ours.measures[name], theirs.measures[name]
         assert abs(value - other) < error  # the data are the same, so this is ample

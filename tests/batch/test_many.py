@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import xarray as xr
 from scipy import stats
 
 import kmpjax as kmp
 from kmpjax.batch.checkpoint import Checkpoint
 from kmpjax.results import storage
-from tests import dense
+from tests import dense, engine
 
 GRID = np.linspace(0, 1, 9)
 QUICK = {
@@ -125,6 +124,8 @@ def test_exact_draws_have_converged_however_few_they_are():
 
 
 def test_each_replicate_is_read_as_a_single_fit_reads_it():
+    import xarray as xr
+
     x, y = dense.curve(60)
     masked = [np.ma.array(np.where(x < cut, 99, y), mask=x < cut) for cut in (0.1, 0.2)]
     rows = [
@@ -268,4 +269,4 @@ def test_devices_and_processes_change_nothing(processes, devices, method, tmp_pa
         for child in children:
             child.kill()
     for i in range(processes):
-        assert_same(kmp.load(tmp_path / str(i)), study(method))
+        assert_same(kmp.load(tmp_path / str(i)), engine.on_threads(study, method))

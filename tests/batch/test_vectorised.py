@@ -34,7 +34,7 @@ SHARED = {"grid": GRID, "domain": (0, 1), "kind": "simultaneous"}
 
 
 def both(**options):
-    return [kmp.fit_many(**SHARED | options, parallel=way) for way in ("vmap", "threads")]
+    return engine.on_both_routes(kmp.fit_many, **SHARED | options)
 
 
 def assert_equal(ours, theirs, tolerance):
@@ -83,11 +83,11 @@ def test_every_method_gives_what_threads_give(method, data, calls, fixed_paths, 
 
     # No target and no draws came to the host: at most a sieve's trials, or the conjugate root.
     assert max(sizes) < {"conjugate": 5000, "sieve": 1000}.get(method, 100)
-    if single:
-        last = {c.program.name: c for c in calls() if c.program.vectorised}
-        with jax.enable_x64(False):
-            for program, arguments in last.values():
-                engine.assert_suits_accelerators(program, arguments)
+    with jax.enable_x64(not single):
+        for program, arguments in {
+            c.program.name: c for c in calls() if c.program.vectorised
+        }.values():
+            engine.assert_suits_accelerators(program, arguments)
 
 
 @pytest.mark.slow
@@ -99,7 +99,8 @@ def test_float32_gives_the_posterior_of_float64(method, draws):
         SHARED | DATA["z, weights and float32"] | METHODS[method] | {"warmup": None, "draws": draws}
     )
     assert_alike(
-        kmp.fit_many(**options, parallel="vmap"), kmp.fit_many(**options | {"dtype": None})
+        kmp.fit_many(**options, parallel="vmap"),
+        engine.on_threads(kmp.fit_many, **options | {"dtype": None}),
     )
 
 
@@ -157,7 +158,7 @@ def test_simulate_may_return_anything_that_fit_takes(pack):
         return pack(x, jax.numpy.sin(6 * x) + noise)
 
     options = METHODS["conjugate"] | {"replicates": 4, "grid": GRID}
-    ours, theirs = (kmp.study(simulate, np.sin, parallel=p, **options) for p in ("vmap", "threads"))
+    ours, theirs = engine.on_both_routes(kmp.study, simulate, np.sin, **options)
     assert_equal(ours, theirs, 1e-6)
 
 

@@ -12,7 +12,7 @@ import kmpjax as kmp
 from experiments.data import GRID, PROTOCOL, SUITE, volterra
 from kmpjax.runtime import devices
 from kmpjax.runtime.programs import compiled
-from tests import dense
+from tests import dense, engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
 X, Y, Z = dense.curve(100, q=2)
@@ -22,10 +22,7 @@ X, Y, Z = dense.curve(100, q=2)
 @pytest.mark.parametrize("fit", [kmp.fit_conjugate, kmp.sieve_mle])
 @pytest.mark.brief
 def test_a_single_fit_is_that_of_threads(fit, z):
-    ours, theirs = (
-        fit(X, Y if z is Z else Y - Z @ [1, 2], z, K=[1, 2], parallel=way)
-        for way in ("vmap", "threads")
-    )
+    ours, theirs = engine.on_both_routes(fit, X, Y if z is Z else Y - Z @ [1, 2], z, K=[1, 2])
     np.testing.assert_allclose(ours.predict(X, z), theirs.predict(X, z), atol=1e-4)
 
 
@@ -40,9 +37,7 @@ def test_a_wide_fit_with_z_finds_its_coefficients():
 @pytest.mark.brief
 def test_selection_is_that_of_threads():
     x, options = np.column_stack([X, Z]), {"max_active": 1, "K": 2}
-    ours, theirs = (
-        kmp.select_variables(x, Y, parallel=way, **options) for way in ("vmap", "threads")
-    )
+    ours, theirs = engine.on_both_routes(kmp.select_variables, x, Y, **options)
     np.testing.assert_allclose(ours.predict(x), theirs.predict(x), atol=1e-8)
 
 

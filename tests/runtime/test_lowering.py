@@ -31,8 +31,9 @@ CALLS = {
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("call", CALLS)
-def test_lowers_for_accelerators(call, monkeypatch):
+def test_lowers_for_accelerators(call, dtype, monkeypatch):
     """The programs are lowered and never run: each returns ones in the shape of its result."""
     seen = set()
 
@@ -45,6 +46,8 @@ def test_lowers_for_accelerators(call, monkeypatch):
 
     monkeypatch.setattr(Program, "__call__", lower)
     monkeypatch.setattr(vectorised, "_footprint", lambda *_: vectorised.Footprint(1, 1))
+    for options in (SMALL, SHORT):
+        monkeypatch.setitem(options, "dtype", dtype)
     function, expected = CALLS[call]
     function()
     assert expected <= seen

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kmpjax as kmp
-from tests import dense
+from tests import dense, engine
 
 GRID = np.linspace(0.02, 0.98, 13)
 
@@ -14,7 +14,7 @@ def test_a_default_fit_goes_wide_and_gives_the_posterior_of_threads(calls, trace
     post = kmp.fit(*dense.curve(100, 0.4), K=[1, 2, 4], parallel="vmap")
     assert post.diagnostics.rhat <= 1.01
     assert post.diagnostics.ess >= 400
-    threaded = kmp.fit(*dense.curve(100, 0.4), K=post.K, draws=600)
+    threaded = engine.on_threads(kmp.fit, *dense.curve(100, 0.4), K=post.K, draws=600)
     dense.assert_same_law(dense.monitored(post, GRID), dense.monitored(threaded, GRID), 400)
 
     # One program holds every K, and each K's 16 chains share one step size and one metric.
@@ -47,7 +47,7 @@ def test_a_default_fit_goes_wide_and_gives_the_posterior_of_threads(calls, trace
 )
 def test_other_options_give_the_posterior_of_threads(options):
     data = dense.curve(60, 0.6, q=2)
-    wide, threaded = kmp.fit(*data, parallel="vmap", **options), kmp.fit(*data, **options)
+    wide, threaded = engine.on_both_routes(kmp.fit, *data, **options)
     dense.assert_same_law(dense.monitored(wide, GRID), dense.monitored(threaded, GRID))
 
 
@@ -55,6 +55,6 @@ def test_other_options_give_the_posterior_of_threads(options):
 @pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
 def test_gibbs_chains_stay_whole_and_equal_those_of_threads():
     options = {"K": [2, 5], "sampler": "gibbs", "draws": 300}
-    fits = [kmp.fit(*dense.curve(100, 0.5), parallel=way, **options) for way in ("vmap", "threads")]
+    fits = engine.on_both_routes(kmp.fit, *dense.curve(100, 0.5), **options)
     for K in (2, 5):
         np.testing.assert_allclose(*(dense.monitored(p.at(K), GRID) for p in fits), atol=1e-6)
