@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.stats import gmean
 
 from kmpjax._extras import require
-from scipy.stats import gmean
 
 
 def estimate(values: Any) -> str:

@@ -50,7 +50,7 @@ def _upper(matrices: Array) -> Array:
 def triangle(matrix: AnyArray) -> AnyArray:
     """Return the R of a matrix's QR factorisation, whose rows may have either sign."""
     if isinstance(matrix, np.ndarray):
-        return np.linalg.qr(matrix, mode="r")
+        return apply("qr", matrix, mode="r")
     columns = matrix.shape[1]
     height = max(_BLOCK_ROWS, 4 * columns)
     while len(matrix) > 2 * height:

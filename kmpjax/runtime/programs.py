@@ -77,7 +77,9 @@ def _sharded(function: Callable[..., Any], devices: Devices, *arguments: Any) ->
     @jax.jit
     def on_share(*given: Any) -> Any:
         rest = iter(given)
-        return function(*structure.unflatten(next(rest) if a.size else blank(a) for a in leaves))
+        return function(
+            *jax.tree.unflatten(structure, [next(rest) if a.size else blank(a) for a in leaves])
+        )
 
     specs: dict[str, Any] = {"in_specs": LANES, "out_specs": LANES, "check_vma": False}
     return jax.shard_map(on_share, mesh=mesh(devices), **specs)(*(a for a in leaves if a.size))
@@ -159,6 +161,8 @@ class Program:
 
         traced.__name__ = traced.__qualname__ = self.name
         wanted = _CPU_OPTIONS | {"xla_backend_optimization_level": level}
+        if sharded:  # or else simulated devices that all take an FFT wait for each other's threads
+            wanted["xla_cpu_multi_thread_eigen"] = False
         options = {key: v for key, v in wanted.items() if platform() == "cpu" and _known(key, v)}
         placement: dict[str, Any] = {}
         if sharded:  # left to choose, XLA replicates an empty result, which the next call refuses
