@@ -37,6 +37,13 @@ class _Options:
         self.__class__ = Options  # type: ignore[assignment]
 
 
+class _ConjugatePosterior:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parts = {"_centres": [state.pop("_centre")], "_roots": [state.pop("_root")]}
+        vars(self).update(state, _laws=[state["_law"]], **parts)
+        self.__class__ = ConjugatePosterior  # type: ignore[assignment]
+
+
 class _Score:
     def __new__(cls, value: float, doubt: float) -> Any:
         return Score(value, doubt, doubt)  # each criterion reads only its own
@@ -55,7 +62,7 @@ _MODULES: dict[str, dict[str, type]] = {
     "results.additive": {},
     "results.additive.tables": {"Loo": Loo, "Terms": Terms},
     "results.average": {"AveragedPosterior": AveragedPosterior},
-    "results.conjugate": {"ConjugatePosterior": ConjugatePosterior},
+    "results.conjugate": {"ConjugatePosterior": _ConjugatePosterior},
     "results.ensemble": {"Ensemble": Ensemble},
     "results.posterior": {"Coefficients": Coefficients, "Posterior": Posterior},
     "results.selection": {"Selection": Selection},

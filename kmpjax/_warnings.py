@@ -4,10 +4,11 @@ import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
-_MUTED = ContextVar("muted", default=False)
+Held = dict[str, str]  # from a warning's class and the function that gave it, to its messages
+_HELD = ContextVar[Held | None]("held", default=None)
 
 
 class KMPWarning(UserWarning):
@@ -35,20 +36,35 @@ class SelectionWarning(KMPWarning):
 
 
 @contextlib.contextmanager
-def muted(whether: bool = True) -> Iterator[None]:
-    """Give no warning from this thread. The filters of `warnings` are shared by all threads."""
-    token = _MUTED.set(whether)
+def held(into: Held | None = None) -> Iterator[None]:
+    """Keep this thread's warnings back. The filters of `warnings` are shared by all threads."""
+    token = _HELD.set({} if into is None else into)
     try:
         yield
     finally:
-        _MUTED.reset(token)
+        _HELD.reset(token)
 
 
 def warn(message: str, category: type[KMPWarning]) -> None:
     """Warn, pointing at the first caller outside the package."""
-    if _MUTED.get():
+    if (kept := _HELD.get()) is not None:
+        cause = f"{category.__name__} {sys._getframe(1).f_code.co_qualname}"
+        if message not in (earlier := kept.get(cause, "")):
+            kept[cause] = f"{earlier} {message}".lstrip()
         return
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_for_batch(replicates: Sequence[Held]) -> None:
+    """Give one warning for each cause that was held back in any replicate, with a count."""
+    categories = {category.__name__: category for category in KMPWarning.__subclasses__()}
+    for cause in dict.fromkeys(cause for kept in replicates for cause in kept):
+        first, *rest = (r for r, kept in enumerate(replicates) if cause in kept)
+        warn(
+            f"In {1 + len(rest)} of {len(replicates)} replicates, first in replicate {first}: "
+            f"{replicates[first][cause]}",
+            categories.get(cause.split()[0], KMPWarning),
+        )

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from kmpjax.additive.priors import Priors
 from kmpjax.additive.series import Series
@@ -21,6 +22,7 @@ from kmpjax.formula.syntax import Correlation, Expression, Formula, Place, colum
 from kmpjax.terms.predictor import Predictor, check_identified, expand, parse
 
 SIDES = ("weights", "trials", "censored")  # the columns beside y
+_BY_CHANCE = 1e-9  # the chance below which a pattern in the responses is no accident
 _CENSORED = {"none": 0.0, "right": 1.0, "left": -1.0, "false": 0.0, "true": 1.0}
 
 
@@ -159,15 +161,60 @@ def observations(y: np.ndarray, tables: Mapping[str, Table]) -> Observations:
     return Observations(y, weights.copy(), trials.copy(), censored)
 
 
-def _check_priors(specification: Specification, predictors: list[Predictor]) -> None:
+def with_transformed_sides(
+    rows: Observations, response: Covariate, columns: Columns
+) -> Observations:
+    """Return the rows with the sides of their censoring swapped, if the response's transform falls.
+
+    The user's sides are those of the response's first column.
+    """
+    if not rows.censored.any():
+        return rows
+    first, *others = dict.fromkeys(response.columns)
+    slopes = response.slope(columns, first, len(rows.y))
+    falls = bool((slopes < 0).any())
+    if falls and (others or (slopes > 0).any()):
+        raise ValueError(
+            f"{response.text} does not simply rise or fall with one column, so the sides in "
+            "censored are ambiguous. Compute it as a column, and give the sides of that."
+        )
+    return rows._replace(censored=-rows.censored) if falls else rows
+
+
+def _check_varies_within_groups(
+    y: np.ndarray, name: str, predictor: Predictor, values: Values
+) -> None:
+    """Refuse a response that belongs to the groups of a random term, and is repeated on their rows.
+
+    A discrete one may be constant within small groups by chance.
+    """
+    for term in predictor.terms:
+        if not term.groups or (group := term.partition(values)) is None:
+            continue
+        sizes, one = np.bincount(group), np.empty(group.max() + 1)
+        one[group] = y
+        if (one[group] != y).any():
+            continue
+        log_shares = np.log(np.unique(y, return_counts=True)[1] / len(y))
+        distinct, counts = np.unique(sizes, return_counts=True)
+        if counts @ logsumexp(np.outer(distinct, log_shares), axis=1) < np.log(_BY_CHANCE):
+            raise ValueError(
+                f"{name} is constant within each group of {term.name}, so it is the group's and "
+                f"not the row's, and the data hold only {len(sizes)} responses. Fit one row for "
+                "each group, without that term."
+            )
+
+
+def _matched_priors(specification: Specification, predictors: list[Predictor]) -> Priors:
     family, modelled = specification.likelihood
-    linear, others = [], [name for i, name in enumerate(family.parameters, 1) if i not in modelled]
+    linear, sds = [], []
     for k, (i, (terms, _)) in enumerate(zip(modelled, predictors, strict=True)):
         names = ["intercept"] * (not family.arguments[i].coupled)
         names += [name for term in terms for name in term.fixed_names]
         linear += [specification.prefix(k) + name for name in names]
-        others += [specification.prefix(k) + name for term in terms for name in term.sd_names]
-    specification.priors.check(linear, others)
+        sds += [specification.prefix(k) + name for term in terms for name in term.sd_names]
+    own = [name for i, name in enumerate(family.parameters, 1) if i not in modelled]
+    return specification.priors.matched(linear, sds, own)
 
 
 def _inner_columns(covariates: Collection[Covariate], columns: Columns) -> Values:
@@ -203,20 +250,21 @@ def prepare(
         if "trials" in tables or "trials" not in family.sides:
             raise ValueError(f'{total.text} needs family="binomial", and no trials= beside it.')
         tables["trials"] = read(evaluate(total, columns).values, "trials")
-    rows = observations(y, tables)
+    rows = with_transformed_sides(observations(y, tables), covariate, columns)
     family.check(rows, covariate.text)
     series, times = None, dict[Covariate, np.ndarray]()
     if specification.correlation:
         if rows.censored.any():
             raise ValueError("correlation cannot go with censored rows. Use (1 | subject).")
         series, times = Series.of(specification.correlation, columns)
-        family = family.correlated(series.allows_negative(times))
+        family = series.correlated(family, times)
     family = family.suited_to(covariate, rows, modelled := specification.likelihood.modelled)
     specification = specification._replace(likelihood=Likelihood(family, modelled))
 
     predictors, values = [], dict[Covariate, np.ndarray]()
+    known_noise = "sigma" in specification.priors
     for formula in formulas:
-        predictor, used = expand(formula, columns, family, formulas)
+        predictor, used = expand(formula, columns, family, formulas, known_noise)
         if any(other.expression == covariate.expression for other in used):
             raise ValueError(f"{covariate.text} is the response, so it cannot also be a term.")
         entries = len(y) * sum(term.entries for term in predictor.terms)
@@ -224,13 +272,15 @@ def prepare(
         check_identified(predictor.terms, used)
         predictors.append(predictor)
         values |= used
+    if not known_noise:
+        _check_varies_within_groups(y, covariate.text, predictors[0], values)
     for offset in predictors[0].offsets:
         family.warn_of_offset(rows, values[offset], offset.text)
     named = {role: value for role, value in sides.items() if isinstance(value, str)}
     response = Response(
         covariate, **named, needs_trials=bool((rows.trials != 1).any()), total=total
     )
-    _check_priors(specification, predictors)
+    specification = specification._replace(priors=_matched_priors(specification, predictors))
     values |= {**_inner_columns(values, columns), **times}
     positions = np.flatnonzero(kept)
     return AdditiveData(specification, response, rows, tuple(predictors), values, positions, series)

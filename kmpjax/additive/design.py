@@ -32,21 +32,30 @@ class LinearPart(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Mapping[str, np.ndarray], n: int, sd: float, intercept_sd: float
+        cls, terms: Mapping[str, np.ndarray], counts: np.ndarray, sd: float, intercept_sd: float
     ) -> "LinearPart":
-        """Each column, less what the earlier ones explain of it, has an effect of prior sd `sd`."""
+        """Each column, less what the earlier ones explain of it, has an effect of prior sd `sd`.
+
+        Each row stands for `counts` like ones.
+        """
+        n, shares = len(counts), counts / counts.sum()
         raw = np.hstack([np.ones((n, 1)), *terms.values()])
-        centre, span, q = raw.mean(0), np.ptp(raw, axis=0), raw.shape[1]
+        centre, span, q = shares @ raw, np.ptp(raw, axis=0), raw.shape[1]
         centre[0], span[0] = 0, 1
         shifted = (raw - centre) / span
-        inverse = solve_triangular(np.linalg.qr(shifted, mode="r"), np.eye(q)) * n**0.5
+        weighted = shifted * np.sqrt(shares)[:, None]
+        inverse = solve_triangular(np.linalg.qr(weighted, mode="r"), np.eye(q))
         inverse *= np.sign(np.diagonal(inverse))
-        few = shifted[:: -(-n // 4096)] @ inverse
+        some = slice(None, None, -(-n // 4096))
+        few, ends = shifted[some] @ inverse, {"weights": counts[some], "method": "inverted_cdf"}
+        median = lambda a: (np.quantile(a, 0.5, 0, **ends) - np.quantile(-a, 0.5, 0, **ends)) / 2  # type: ignore[call-overload]
         # The effect is that of an indicator's step, or of one sd of the bulk of a number's values.
-        bulk = 3 * np.median(abs(few - np.median(few, axis=0)), axis=0)
+        bulk = 3 * median(abs(few - median(few)))
         indicator = ((raw == raw.min(0)) | (raw == raw.max(0))).all(0)
         scales = sd * np.where(
-            indicator, 2 * shifted.std(0), 1 / np.where(bulk > 1e-3, bulk, 1).clip(None, 1)
+            indicator,
+            2 * np.linalg.norm(weighted, axis=0),
+            1 / np.where(bulk > 1e-3, bulk, 1).clip(None, 1),
         )
         scales[0] = intercept_sd
         inverse = np.pad(inverse * scales, ((0, 0), (0, padded_size(q, 8) - q)))
@@ -142,9 +151,14 @@ class HostDesign:
         parts = dict(zip(self.parts, map(part, self.parts.values()), strict=True))
         return HostDesign(linear, parts, mixed(self.offset))
 
+    @property
+    def rows(self) -> list[SparseRows]:
+        """The rows of the linear terms, and then of each part."""
+        return [SparseRows.full(self.linear.columns), *(part.rows for part in self.parts.values())]
+
     def sparse_rows(self) -> tuple[list[SparseRows], SparseRows | None]:
         """Those of the terms that are not absorbed, and of any that is."""
-        terms = [SparseRows.full(self.linear.columns), *(part.rows for part in self.parts.values())]
+        terms = self.rows
         return (terms[:-1], terms[-1]) if self.layout.absorbed else (terms, None)
 
     def _sum_moments(self, weights: np.ndarray) -> Moments:

@@ -10,6 +10,8 @@ from kmpjax.mcmc.stopping import Convergence
 from kmpjax.model.arrays import AnyArray
 from kmpjax.runtime.plans import Plan, portable
 
+PARAMETERS = "the family's parameters"
+
 
 class Diagnosis(NamedTuple):
     overall: Convergence
@@ -27,7 +29,7 @@ def mixing(values: AnyArray, _: None) -> tuple[tuple[AnyArray, AnyArray], None]:
 
 def diagnose(sample: AdditiveSample) -> Plan[Diagnosis]:
     """A last subchain that is cut short is left out."""
-    series, moved = {"the family's parameters": sample.auxiliary}, 0
+    series, moved = {PARAMETERS: np.delete(sample.auxiliary, sample.fixed, axis=2)}, 0
     for predictor in sample.predictors:
         series[predictor.prefix + "intercept"] = predictor.intercept[..., None]
         for term in predictor.predictor.terms:

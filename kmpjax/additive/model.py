@@ -21,6 +21,7 @@ from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import Part, Working
 from kmpjax.terms.predictor import Predictor
+from kmpjax.terms.rows import mimicry
 
 NOISE_SHARE = 0.85  # of the noise's variance, in the squared unit of a term's prior
 # Coefficients of a second random term, past which a joint draw costs more than it saves.
@@ -55,6 +56,7 @@ class Model:
 
         offsets = [predictor.offset(self.values, self.n) for predictor in data.predictors]
         rows = Observations(*(column[order] for column in data.rows))
+        self.counts = family.repeats(rows.weights)
         self._rows, offsets[0], self.rescalings = family.standardise(rows, offsets[0])
         if isinstance(family, SerialFamily) and data.series:
             self.rescalings[-1] = family.rescaling(data.series.spacing / data.series.unit)
@@ -94,6 +96,10 @@ class Model:
     def _parameter(self, k: int) -> Parameter:
         return self.likelihood.family.arguments[self.likelihood.modelled[k]]
 
+    def copies(self, k: int) -> list[int]:
+        """Return the sampler's predictors that add up to the user's predictor k."""
+        return [j for j, owner in enumerate(self.owners) if owner == k]
+
     def rescaling(self, k: int) -> Rescaling:
         """Of one of the user's predictors."""
         centre, factor = self.rescalings[self.likelihood.modelled[k]]
@@ -107,11 +113,11 @@ class Model:
         columns = {term.name: term.fixed_columns(self.values) for term in terms}
         fixed = {name: values for name, values in columns.items() if values is not None}
         parameter = family.arguments[modelled[k]]
-        return LinearPart.of(fixed, self.n, parameter.linear_sd, parameter.intercept_sd)
+        return LinearPart.of(fixed, self.counts, parameter.linear_sd, parameter.intercept_sd)
 
     def _part(self, k: int, term: Term) -> Part | None:
         if term.name not in self._parts[k]:
-            self._parts[k][term.name] = term.part(self.values)
+            self._parts[k][term.name] = term.part(self.values, self.counts)
         part = self._parts[k][term.name]
         if part and (tables := self.sd_tables.get((self.owners[k], term.name))):
             part = part.given(tables)
@@ -133,14 +139,18 @@ class Model:
     def _fit(self) -> Plan[None]:
         self.designs = []  # the old ones can be large
         self.designs = [self._design(k) for k in range(len(self.predictors))]
-        fit = functools.partial(quick_fit, self.designs[0])
-        rows = self.likelihood.family.calibrated(self._rows, fit)
-        self.response = HostLikelihood(self.likelihood, rows, self.dtype)
-        if self.links:
-            plan = serial_pilot(self.response, self.designs[0], self.links, self._start)
-        else:
-            plan = fit_pilot(self.response, self.designs, self._start)
-        self.pilot = yield from plan
+        family, copies = self.likelihood.family, self.copies(0)
+        fit = functools.partial(quick_fit, [self.designs[j] for j in copies], self.counts.sum())
+        rows = family.calibrated(self._rows, fit)
+        eta = lambda: np.sum([self.designs[j].eta(self.pilot.coefficients[j]) for j in copies], 0)
+        while rows is not None:
+            self.response = HostLikelihood(self.likelihood, rows, self.dtype)
+            if self.links:
+                plan = serial_pilot(self.response, self.designs[0], self.links, self._start)
+            else:
+                plan = fit_pilot(self.response, self.designs, self._start)
+            self.pilot = yield from plan
+            rows = family.recalibrated(rows, eta, fit)
 
     def _learn(self, k: int) -> Plan[bool]:
         """Let each term of a predictor suit its basis to the pilot. Returns whether any has."""
@@ -148,7 +158,7 @@ class Model:
         scores, weights, dispersion = scores[k], weights[k], (1.0 * bool(self.links), 1.0)
         if not self.response.is_own_surrogate:
             # No row may stand more than five sds out, as one can where the curvature passes zero.
-            weights, dispersion = np.maximum(weights, scores**2 / 25), (1, np.inf)
+            weights, dispersion = np.maximum(weights, scores**2 / 25 / self.counts), (1, np.inf)
         normal = self.likelihood.family.is_normal_in(self.likelihood.modelled[k])
         working = Working(scores / np.maximum(weights, 1e-200), weights, dispersion, normal)
         design, predictor = self.designs[k], self.predictors[k]
@@ -168,15 +178,31 @@ class Model:
         return (
             1 / np.median(weights) / self.pilot.inflation
             if self.response.is_own_surrogate
-            else min(1 / weights.mean(), 2.0)
+            else min(self.counts.sum() / weights.sum(), 2.0)
         )
 
-    def _units(self, k: int) -> dict[str, float]:
-        """The unit of each part's prior, which is near the sd of its partial residuals."""
-        design, noise, units = self.designs[k], self.noise(k), {}
+    def _sizes(self, k: int) -> dict[Part, float]:
+        """Return the mean square of each part in the pilot, over the rows that it bears on."""
+        design, sizes = self.designs[k], {}
         for name, coefficients in design.by_part(self.pilot.coefficients[k]).items():
             rows = design.parts[name].rows
-            values = (rows.matrix @ coefficients)[rows.values.any(1)]
-            unit = float(np.sqrt(np.mean(values**2) + NOISE_SHARE * noise))
+            squares, counts = (rows.matrix @ coefficients) ** 2, self.counts * rows.values.any(1)
+            sizes[design.parts[name]] = float(np.average(squares, 0, counts))
+        return sizes
+
+    def _units(self, k: int) -> dict[str, float]:
+        """Return the unit of each part's prior, which is near the sd of its partial residuals.
+
+        To a smooth term, a random term that can mimic it is noise too. The pilot cannot tell them
+        apart, and a unit from the rows' noise alone would hold the curve too near zero.
+        """
+        copies, noise, units = self.copies(self.owners[k]), self.noise(k), {}
+        sizes = {part: size for j in copies for part, size in self._sizes(j).items()}
+        terms = ((j, term) for j in copies for term in self.predictors[j].terms)
+        random = [self.designs[j].parts[term.name] for j, term in terms if term.groups]
+        for name, part in self.designs[k].parts.items():
+            rivals = [] if part in random else random
+            shared = sum(sizes[r] * mimicry(part.rows, r.rows, self.counts) ** 2 for r in rivals)
+            unit = float(np.sqrt(sizes[part] + NOISE_SHARE * (noise + shared)))
             units[name] = min(unit, self._parameter(k).largest_unit)
         return units

@@ -9,6 +9,7 @@ from kmpjax.additive.design import LinearPart
 from kmpjax.additive.pilot import AdditivePilot
 from kmpjax.families.likelihood import OwnPriors
 from kmpjax.families.parameters import LOG
+from kmpjax.model.tabulated import GRID
 
 if TYPE_CHECKING:
     from kmpjax.additive.model import Model
@@ -51,15 +52,20 @@ def _as_given(model: "Model", auxiliary: np.ndarray) -> list[np.ndarray]:
 def remarks(model: "Model") -> list[str]:
     """The priors, and any that the data contradict."""
     priors, pilot, likelihood = model.data.specification.priors, model.pilot, model.likelihood
-    lines = ["priors: " + "; ".join(f"{name} ~ {text}" for name, text in priors.texts.items())]
+    written = lambda name: f"{name} {'=' if name in priors.fixed else '~'} {priors.texts[name]}"
+    lines = ["priors: " + "; ".join(map(written, priors.texts))]
     for k in range(len(model.linear)):
-        copies = [j for j, owner in enumerate(model.owners) if owner == k]
+        copies = model.copies(k)
         change = model.rescaling(k).factor * model.designs[k].linear.change
         white = sum(pilot.coefficients[j][: change.shape[1]] for j in copies)
         errors = np.sqrt(sum(((pilot.spreads[j] @ change.T) ** 2).sum(0) for j in copies))
         for place, name, origin in _linear(model, k):
             estimate, reach = origin + change[place] @ white, _ERRORS * errors[place]
             lines += priors.conflict(name, estimate - reach, estimate + reach)
+    # Without the priors, the pilot cannot tell the noise from an effect for each row.
+    terms = (term for predictor in model.predictors for term in predictor.terms)
+    if any(len(group.levels) == model.n for term in terms for group in term.groups):
+        return lines
     for k, term, place, name in _sds(model):
         design = model.designs[k]
         coefficients = design.by_part(pilot.coefficients[k])[term]
@@ -71,7 +77,8 @@ def remarks(model: "Model") -> list[str]:
         estimate = float(_as_given(model, pilot.auxiliary)[i])
         reach = _ERRORS * pilot.errors[likelihood.auxiliary.index(i)] + _SLACK
         link = likelihood.family.arguments[i].link
-        lines += priors.conflict(name, estimate - reach, estimate + reach, link)
+        if name not in priors.fixed:
+            lines += priors.conflict(name, estimate - reach, estimate + reach, link)
     return lines
 
 
@@ -95,13 +102,41 @@ def of_terms(
     return linear, tables
 
 
+def fixed_places(model: "Model") -> tuple[int, ...]:
+    """Return the places, among the auxiliary parameters, of those that the user has fixed."""
+    fixed, auxiliary = model.data.specification.priors.fixed, model.likelihood.auxiliary
+    return tuple(auxiliary.index(i) for i, name in _auxiliary(model).items() if name in fixed)
+
+
+def _fixed_value(model: "Model", i: int, name: str) -> float:
+    """Return the value of a fixed parameter on the scale of its link."""
+    from scipy.optimize import brentq  # slow to import
+
+    value, link = (
+        model.data.specification.priors.fixed[name],
+        model.likelihood.family.arguments[i].link,
+    )
+    miss, start = lambda at: float(link.inverse(np.array(at))) - value, model.pilot.auxiliary
+    if not miss(GRID[0]) < 0 < miss(GRID[-1]):
+        raise ValueError(f"{name} cannot be fixed at {value:g}, which is outside its range.")
+    for place in set(range(len(start))) - set(fixed_places(model)):
+        moved = start + (np.arange(len(start)) == place)
+        if _as_given(model, moved)[i] != _as_given(model, start)[i]:
+            other = model.likelihood.family.arguments[model.likelihood.auxiliary[place]].name
+            raise ValueError(f"{name} can be fixed only if {other} is too. Give it a narrow prior.")
+    return brentq(miss, GRID[0], GRID[-1], xtol=1e-15)
+
+
 def of_family(model: "Model") -> tuple[OwnPriors | None, AdditivePilot]:
     """Tables for its parameters, and a pilot in which those lie where their priors allow."""
     priors, likelihood, pilot = model.data.specification.priors, model.likelihood, model.pilot
     tables, auxiliary = {}, pilot.auxiliary.copy()
     for i, name in _auxiliary(model).items():
-        tables[i] = table = priors.table(name, likelihood.family.arguments[i].link)
         place, estimate = likelihood.auxiliary.index(i), _as_given(model, auxiliary)[i]
+        if name in priors.fixed:
+            auxiliary[place] += _fixed_value(model, i, name) - estimate
+            continue
+        tables[i] = table = priors.table(name, likelihood.family.arguments[i].link)
         inside = np.linspace(table.values[0], table.values[-1], 1002)[1:-1]
         values = np.r_[inside, table.values[900:-900], np.clip(estimate, *inside[[0, -1]])]
         scores = np.interp(values, *table) - ((values - estimate) / pilot.errors[place]) ** 2 / 2

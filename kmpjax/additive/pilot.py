@@ -18,6 +18,7 @@ from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.runtime.plans import Plan, result_of
 
 _MOST_ROUNDS, _MOST_HALVINGS = 40, 20  # bound its time where the fit runs off to infinity
+_BACKFITS = 3  # rounds in which large random terms are fitted in turn
 _SERIAL_ROUNDS = 3  # more would let the curves and the correlation creep toward an overfit
 
 
@@ -38,11 +39,19 @@ class AdditivePilot(NamedTuple):
         return cls(coefficients, [fit.spread for fit in fits], edfs, *rest)
 
 
-def quick_fit(design: HostDesign, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """A `QuickFit`, which leaves the offset out."""
-    ridge, rows = Ridge.of(design), Observations(y + design.offset, weights, 1)
-    fit, _ = result_of(least_squares(ridge, design, rows))
-    return design.eta(ridge.coefficients(fit.values)) - design.offset, fit.shares.sum()
+def quick_fit(
+    designs: list[HostDesign], n: float, y: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return a `QuickFit` of some designs' sum, with no offset, to rows that stand for n."""
+    fits, edfs = np.zeros((len(designs), len(y))), np.zeros(len(designs))
+    for _ in range(_BACKFITS if designs[1:] else 1):
+        for j, design in enumerate(designs):
+            ridge, others = Ridge.of(design), fits.sum(0) - fits[j]
+            rows = Observations(y - others + design.offset, weights, 1)
+            fit, _ = result_of(least_squares(ridge, design, rows, n - edfs.sum() + edfs[j]))
+            fits[j] = design.eta(ridge.coefficients(fit.values)) - design.offset
+            edfs[j] = fit.shares.sum()
+    return fits.sum(0), edfs.sum()
 
 
 def _normal_slopes(rows: Observations, eta: np.ndarray, log_sigma: float) -> Derivatives:

@@ -1,5 +1,6 @@
 """The user's own priors: NumPyro laws, by the names that a summary gives."""
 
+import copy
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -7,7 +8,8 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from kmpjax.families.numpyro_laws import distributions
+from kmpjax.data.columns import is_number
+from kmpjax.families.numpyro_laws import distributions, fingerprint
 from kmpjax.families.parameters import Link
 from kmpjax.formula.syntax import nearest, spelling
 from kmpjax.model.tabulated import GRID, SCORES, Tabulated
@@ -28,7 +30,15 @@ def _text(value: Any) -> str:
     return f"{type(value).__name__}({', '.join(parts)})"
 
 
+def _matches(name: str, known: Collection[str]) -> list[str]:
+    """Return the known names that one stands for. An exact match wins over one by spelling."""
+    exact = [other for other in known if other == name]
+    return exact or [other for other in known if spelling(other) == spelling(name)]
+
+
 class Priors:
+    """Distributions for some parameters, and numbers at which others are `fixed`."""
+
     def __init__(self, given: Any = None) -> None:
         if not isinstance(given, Mapping | None):
             raise TypeError(
@@ -36,39 +46,59 @@ class Priors:
             )
         self._laws = {str(name): law for name, law in (given or {}).items()}
         for name, law in self._laws.items():
+            if is_number(law):
+                continue
             if not isinstance(law, distributions().Distribution) or law.shape() or law.is_discrete:
                 raise TypeError(
-                    f"The prior of {name} must be a continuous NumPyro distribution of one number."
+                    f"The prior of {name} must be a continuous NumPyro distribution of one number, "
+                    "or a number at which to fix it."
                 )
         self.texts = {name: _text(law) for name, law in self._laws.items()}
-        self._names = {spelling(name): name for name in self._laws}
         self._tables: dict[tuple[str, str], Tabulated] = {}
 
     def __bool__(self) -> bool:
         return bool(self._laws)
 
     def __contains__(self, name: str) -> bool:
-        return spelling(name) in self._names
+        return name in self._laws
 
-    def _law(self, name: str) -> Any:
-        return self._laws[self._names[spelling(name)]]
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {name: float(law) for name, law in self._laws.items() if is_number(law)}
 
-    def check(self, linear: Collection[str], others: Collection[str]) -> None:
-        """Against the names that a model has."""
-        known = [*linear, *others]
-        for name in self._laws:
-            if spelling(name) not in map(spelling, known):
+    def fingerprint(self) -> dict[str, Any]:
+        """Return plain values that change with any number in a prior, and with its density."""
+        return {name: fingerprint(law) for name, law in self._laws.items()}
+
+    def matched(
+        self, linear: Collection[str], sds: Collection[str], parameters: Collection[str]
+    ) -> "Priors":
+        """Return these priors under the names of a model's coefficients, sds and parameters."""
+        known, matched = [*linear, *sds, *parameters], copy.copy(self)
+        matched._laws = {}
+        for name, law in self._laws.items():
+            if not (found := _matches(name, known)):
                 raise ValueError(
                     f"priors names {name!r}, and the model has no such parameter that can take "
                     f"one.{nearest(name, known)} It has {known}."
                 )
-        for name in filter(self.__contains__, linear):
-            if type(self._law(name)) is not distributions().Normal:
-                kind = type(self._law(name)).__name__
-                raise ValueError(f"The prior of the coefficient {name} must be Normal, not {kind}.")
+            if len(found) > 1 or found[0] in matched:
+                raise ValueError(
+                    f"priors names {name!r}, which is ambiguous: it is both a column's name and "
+                    "another parameter's, or is given twice. Rename the column."
+                )
+            if found[0] in linear and type(law) is not distributions().Normal:
+                raise ValueError(
+                    f"The prior of the coefficient {name} must be Normal, not {type(law).__name__}."
+                    + " To fix a coefficient, use an offset." * is_number(law)
+                )
+            if found[0] in sds and is_number(law):
+                raise ValueError(f"{name} cannot be fixed. Give it a narrow distribution.")
+            matched._laws[found[0]] = law
+        return matched
 
     def normal(self, name: str) -> tuple[float, float]:
-        mean, sd = float(self._law(name).loc), float(self._law(name).scale)
+        mean, sd = float(self._laws[name].loc), float(self._laws[name].scale)
         if not (np.isfinite([mean, sd]).all() and sd > 0):
             raise ValueError(f"The prior of {name} needs a finite mean, and an sd above zero.")
         return mean, sd
@@ -78,7 +108,7 @@ class Priors:
         if (name, link.name) not in self._tables:
             try:
                 with devices.settings("float64"):
-                    self._tables[name, link.name] = _tabulate(self._law(name), link)
+                    self._tables[name, link.name] = _tabulate(self._laws[name], link)
             except ValueError as error:
                 raise ValueError(f"The prior of {name} cannot be used: {error}.") from None
         return self._tables[name, link.name]

@@ -100,10 +100,10 @@ def newton(
 
 
 def least_squares(
-    ridge: Ridge, design: HostDesign, rows: Observations
+    ridge: Ridge, design: HostDesign, rows: Observations, count: float | None = None
 ) -> Plan[tuple[RidgeFit, float]]:
-    """The fit under normal noise, and log sigma."""
-    fit, variance, n = ridge.blank(design, 1.0), np.float64(0.1), np.float64(len(rows.y))
+    """Return the fit under normal noise, and log sigma. The rows may stand for another `count`."""
+    fit, variance, n = ridge.blank(design, 1.0), np.float64(0.1), np.float64(count or len(rows.y))
     for rounds in (10, 4):  # the second is about the first's fit, where nothing cancels
         surrogate, floor = design.least_squares(rows, ridge.coefficients(fit.values))
         data = ridge, surrogate, np.float64(floor), n

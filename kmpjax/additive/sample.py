@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kmpjax.additive import own_priors
+from kmpjax.additive.adjustments.adjusted import adjusted
 from kmpjax.additive.data import AdditiveData
 from kmpjax.additive.model import Model
 from kmpjax.additive.sweep.state import PredictorDraw
@@ -39,6 +41,7 @@ class AdditiveSample(NamedTuple):
     divergent: np.ndarray
     remarks: tuple[str, ...] = ()  # for a summary
     subchain_draws: int | None = None  # if each chain is several subchains, laid end to end
+    fixed: tuple[int, ...] = ()  # the places of the auxiliary parameters that the user fixed
 
     def keeping(
         self,
@@ -71,20 +74,21 @@ def unfitted(data: AdditiveData) -> AdditiveSample:
 
 def _predictor(model: Model, k: int, draws: tuple[PredictorDraw, ...]) -> PredictorSample:
     """Its intercept is still in the sampler's units."""
-    factor, copies = model.rescaling(k).factor, [j for j, o in enumerate(model.owners) if o == k]
-    size = model.designs[k].layout.linear
-    mean = sum(draws[j].coefficients[..., :size] for j in copies) / len(copies)
+    factor, copies = model.rescaling(k).factor, model.copies(k)
+    each, strains = adjusted(model, k, draws)
+    mean = sum(a[..., : model.designs[k].layout.linear] for a in each) / len(copies)
     intercept, linear = model.designs[k].linear.in_user_units(np.asarray(mean))
     terms: dict[str, TermDraws] = {
         name: {"coefficients": len(copies) * factor * a} for name, a in linear.items()
     }
-    for j in copies:
-        design, weights = model.designs[j], model.pilot.slopes.weights[j]
-        coefficients = design.by_part(draws[j].coefficients)
+    for j, together in zip(copies, each, strict=True):
+        design = model.designs[j]
+        coefficients = design.by_part(together)
         for names, block in zip(design.groups, draws[j].kept, strict=True):
             for i, name in enumerate(names):
-                kept = {key: values[:, :, i] for key, values in block.items()}
-                terms[name] = design.parts[name].draws(coefficients[name], kept, factor, weights)
+                part, kept = design.parts[name], {key: a[:, :, i] for key, a in block.items()}
+                kept |= {"strain": strains[part]} if part in strains else {}
+                terms[name] = part.draws(coefficients[name], kept, factor)
     learned = {term.name: term for j in copies for term in model.predictors[j].terms}
     for term in learned.values():
         term.settle(terms)
@@ -121,4 +125,5 @@ def in_user_units(model: Model, chains: Chains) -> AdditiveSample:
         divergent,
         tuple(model.remarks),
         chains.window.subchain_draws,
+        own_priors.fixed_places(model),
     )

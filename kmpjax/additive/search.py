@@ -9,7 +9,7 @@ import numpy as np
 
 from kmpjax.additive import effort, target
 from kmpjax.additive.data import AdditiveData
-from kmpjax.additive.diagnosis import Diagnosis, diagnose
+from kmpjax.additive.diagnosis import PARAMETERS, Diagnosis, diagnose
 from kmpjax.additive.effort import RHAT, Growth
 from kmpjax.additive.model import Model
 from kmpjax.additive.sample import AdditiveSample, in_user_units
@@ -17,7 +17,7 @@ from kmpjax.additive.sweep.sweep import Sweep
 from kmpjax.data import limits
 from kmpjax.mcmc.chains import Forking, Independent, Schedule, Size
 from kmpjax.mcmc.hmc import HMCConfig
-from kmpjax.mcmc.stopping import StoppingRule, for_each_chain
+from kmpjax.mcmc.stopping import ESS, StoppingRule, for_each_chain
 from kmpjax.runtime.options import RunOptions
 from kmpjax.runtime.plans import Plan
 
@@ -30,6 +30,7 @@ _LANES, _SUBCHAIN_DRAWS = 64, 40
 _MOST_VALUES = 2**27  # in the targets and the records of them all, past which a device is busy
 _RENEWALS = (0.5, 0.75)  # shares of the warm-up at which the surrogates are made anew
 _LEAST_BULK_ACCEPTANCE = 0.45  # in any chain. Below it, each move gets its own correction.
+_STUCK = 0.06  # effective draws for each draw, below which the chains begin again and interweave
 _USUAL, _SHARP = HMCConfig(0.75, 18.0), HMCConfig(0.8, 24.0)  # a narrow posterior needs finer steps
 
 
@@ -49,11 +50,14 @@ def _subchains(options: RunOptions, values: int) -> int:
     return max(min(lanes // options.chains, (options.draws or _MOST) // _SUBCHAIN_DRAWS), 1)
 
 
-def _chains(model: Model, options: RunOptions, alone: bool) -> tuple[Independent, int, Growth]:
+def _chains(
+    model: Model, options: RunOptions, alone: bool, interweaves: bool
+) -> tuple[Independent, int, Growth]:
     """Also their first count of draws, and how they go on from there."""
     sharp = any(part.sharp for design in model.designs for part in design.parts.values())
     sweep, first = target.build(model, options, _SHARP if sharp else _USUAL)
-    stretch, size = 3 if sharp else 1, sum(layout.size for layout in sweep.layouts)
+    sweep = dataclasses.replace(sweep, interweaves=interweaves)
+    stretch, size = 3 if sharp or interweaves else 1, sum(layout.size for layout in sweep.layouts)
     warmup, subchains = _warmup_length(options, stretch * _WARMUP), 1
     if options.vectorised and alone:
         copied = sum(leaf.size for leaf in jax.tree.leaves(first))
@@ -90,19 +94,37 @@ def _warm_up(model: Model, chains: Independent) -> Plan[None]:
     chains.share_tuning()
 
 
-def sample_posterior(data: AdditiveData, options: RunOptions, alone: bool) -> Plan[Findings]:
-    """On an accelerator, a fit that is `alone` is wide at once. One in a batch forks if it must."""
-    model = yield from Model(data, options.dtype, options.vectorised).piloted()
-    chains, least, growth = _chains(model, options, alone)
+def _is_stuck(model: Model, diagnosis: Diagnosis, draws: int) -> bool:
+    """Return whether a random term or a parameter is slow enough to restart and interweave."""
+    specification, slow = model.data.specification, [PARAMETERS]
+    for owner, design in zip(model.owners, model.designs, strict=True):
+        smooth = (name for name, part in design.parts.items() if part.proposer.smooth_root)
+        slow += (specification.prefix(owner) + name for name in smooth)
+    least = min(diagnosis.ess.get(name, np.inf) for name in slow)
+    judged = draws >= 4 * _LEAST and not model.response.is_own_surrogate
+    return judged and least < _STUCK * draws
+
+
+def _sample(model: Model, options: RunOptions, alone: bool, interweaves: bool) -> Plan[Findings]:
+    chains, least, growth = _chains(model, options, alone, interweaves)
     draws, most = options.draws or least, for_each_chain(_MOST, options.chains)
     rule = StoppingRule(RHAT, growth.unit, most, most, grace=2 * least)
     yield from _warm_up(model, chains)
     while True:
         yield from chains.extend(Size(options.chains, draws))
         diagnosis = yield from diagnose(sample := in_user_units(model, chains))
+        done = not diagnosis.overall.poor and (options.draws or diagnosis.overall.ess >= ESS)
+        if not (interweaves or done) and _is_stuck(model, diagnosis, options.chains * draws):
+            return (yield from _sample(model, options, alone, interweaves=True))
         if options.draws or rule.stops(diagnosis.overall, draws):
             return Findings(sample, diagnosis)
         if not options.vectorised:  # lanes would gain nothing by resting
             visits = effort.visits(diagnosis, options.chains * draws)
             chains.target = target.paced(model, chains.target, visits)
         draws = min(growth.next_draws(diagnosis, draws), most)
+
+
+def sample_posterior(data: AdditiveData, options: RunOptions, alone: bool) -> Plan[Findings]:
+    """On an accelerator, a fit that is `alone` is wide at once. One in a batch forks if it must."""
+    model = yield from Model(data, options.dtype, options.vectorised).piloted()
+    return (yield from _sample(model, options, alone, interweaves=False))

@@ -4,12 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kmpjax.families.base import AbstractFamily
 from kmpjax.families.bases import SerialFamily
 from kmpjax.formula.frame import Columns, Covariate, Values
 from kmpjax.formula.syntax import Correlation
 
 FAR = 1e15  # the gap to a neighbour that is not there
 _UNITS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1e-300}
+_MONTH = 365.2425 * 86400 / 12
+_SLACK = 0.18  # of a step. It allows for February beside a weekend, and for an hour in six.
+# The ratios of two neighbouring gaps, in order of size, past which the shorter is a tie: where the
+# longer is nearly the usual gap, and anywhere. One random series in 10,000 passes the second.
+_VOID_AMONG_EVEN, _VOID = 50.0, 1e4
 
 
 class Links(NamedTuple):
@@ -35,11 +41,51 @@ class Links(NamedTuple):
         return gain, -gain * correlation
 
 
+def _snapped(gaps: np.ndarray, grain: float) -> np.ndarray:
+    """Return the gaps, with those that are near a whole number of grains made exactly that."""
+    if not grain:
+        return gaps
+    count = np.maximum(np.round(gaps / grain), 1)
+    return np.where(abs(gaps / grain - count) < _SLACK, count * grain, gaps)
+
+
+def _are_whole(gaps: np.ndarray, step: float, tolerance: float = 1e-6) -> bool:
+    return bool(abs(gaps / step - np.maximum(np.round(gaps / step), 1)).max() < tolerance)
+
+
+def _usual(gaps: np.ndarray) -> float:
+    return float(np.quantile(gaps, 0.5, method="lower"))
+
+
+def _grain(gaps: np.ndarray, dated: bool) -> float:
+    """Return the step of a calendar or a schedule that the times follow loosely, or else zero.
+
+    Months differ in length, a day is an hour longer or shorter when the clocks change, and a
+    logger's readings can be a little late.
+    """
+    if _are_whole(gaps, usual := _usual(gaps)):
+        return 0.0
+    grains = [_MONTH] * dated + [usual]
+    return next((grain for grain in grains if _are_whole(gaps, grain, _SLACK)), 0.0)
+
+
+def _count_ties(gaps: np.ndarray) -> int:
+    """Return how many gaps are zero, or so far below all the others that they stand for zero.
+
+    The model would take the two rows' noise to be nearly equal, and let them alone set the fit.
+    """
+    ordered, usual = np.sort(gaps), _usual(gaps)
+    short, longer = ordered[:-1], ordered[1:]
+    void = np.where(longer >= usual / 2, _VOID_AMONG_EVEN, _VOID) * short < longer
+    return max(np.flatnonzero(void & (short < usual)).max(initial=-1) + 1, int((gaps == 0).sum()))
+
+
 class Series(NamedTuple):
     time: Covariate
     subject: Covariate | None
     spacing: float  # the usual gap
-    unit: float  # the gap that the user's rho is for
+    unit: float  # in which the family counts gaps
+    grain: float = 0.0  # gaps that are near a whole number of these count as that
 
     @classmethod
     def of(
@@ -51,16 +97,18 @@ class Series(NamedTuple):
         gaps = cls(time, subject, 1.0, 1.0).links(values, 1.0).gaps
         if not len(gaps := gaps[gaps < FAR]):
             raise ValueError(f"In {correlation.text} each series has one row. Drop correlation.")
-        if ties := np.count_nonzero(gaps == 0):
+        if ties := _count_ties(gaps):
             advice = f'name them, as in "ar1({time.text} | subject)"'
             raise ValueError(
                 f"{correlation.text} needs distinct times within a series, but {ties} rows repeat "
-                f"one. If the rows are several series, {advice}. If not, average the tied rows, or "
-                f"use the term (1 | {time.text}) in place of correlation."
+                f"one, or nearly. If the rows are several series, {advice}. If not, average the "
+                f"tied rows, or use the term (1 | {time.text}) in place of correlation."
             )
-        spacing = float(np.quantile(gaps, 0.5, method="lower"))
-        unit = 1.0 if time.variable.kind == "number" else spacing
-        return cls(time, subject, spacing, unit), values
+        dated = time.variable.kind != "number"
+        gaps = _snapped(gaps, grain := _grain(gaps, dated))
+        spacing = _usual(gaps)
+        unit = spacing if dated or _are_whole(gaps, spacing) else 1.0
+        return cls(time, subject, spacing, unit, grain), values
 
     @property
     def covariates(self) -> list[Covariate]:
@@ -71,23 +119,29 @@ class Series(NamedTuple):
         times = values[self.time]
         return times, values[self.subject] if self.subject else np.zeros(len(times), int)
 
+    def steps(self, gaps: np.ndarray, unit: float) -> np.ndarray:
+        """Return gaps in time as numbers of a unit. One that is `FAR` stays so."""
+        return np.where(gaps < FAR, _snapped(gaps, self.grain) / unit, FAR)
+
     def links(self, values: Values, unit: float, forward: bool = False) -> Links:
         times, subjects = self.places(values)
         rows, gaps = Links.backward(-times if forward else times, subjects)
-        return Links(rows, np.where(gaps < FAR, gaps / unit, FAR))
+        return Links(rows, self.steps(gaps, unit))
 
-    def allows_negative(self, values: Values) -> bool:
-        """A negative rho has a power only for whole steps."""
-        gaps = self.links(values, self.unit).gaps
-        return bool(
-            abs(self.spacing / self.unit - 1) < 1e-9 and abs(gaps - gaps.round()).max() < 1e-6
+    def correlated(self, family: AbstractFamily, values: Values) -> AbstractFamily:
+        """Return the family with AR(1) noise, whose rho may be negative if the steps are whole."""
+        gaps = self.links(values, 1.0).gaps
+        in_numbers = self.time.variable.kind == "number"  # then the user's rho is for a gap of one
+        return family.correlated(
+            _are_whole(gaps[gaps < FAR], self.spacing), self.unit if in_numbers else 1.0
         )
 
     def describe(self) -> str:
         step = "1"
         if self.time.variable.kind != "number":
-            name = next(name for name, size in _UNITS.items() if self.unit >= size)
-            count = self.unit / max(_UNITS[name], 1)
+            units = _UNITS if self.grain != _MONTH else {"months": _MONTH}
+            name = next(name for name, size in units.items() if self.unit >= size)
+            count = self.unit / max(units[name], 1)
             step = f"{count:.4g} {name.removesuffix('s') if count == 1 else name}"
         within = f", within {self.subject.text}" if self.subject else ""
         return f"AR(1) noise along {self.time.text}{within}; rho is for a step of {step}"

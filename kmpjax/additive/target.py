@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from kmpjax.additive import own_priors
 from kmpjax.additive.design import HostDesign
 from kmpjax.additive.model import Model
 from kmpjax.additive.pairs import pair
@@ -98,6 +99,7 @@ def build(model: Model, options: RunOptions, config: HMCConfig) -> tuple[Sweep, 
         rebuilds=dense and len(predictors) > 1,
         rescores=split and not dense,
         own_priors=model.own_priors is not None,
+        fixed=own_priors.fixed_places(model),
         in_bulk=not (dense or split or response.is_own_surrogate),
         fixed_steps=int(config.num_integration_steps) // 3 if options.vectorised else None,
     )

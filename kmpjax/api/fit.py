@@ -112,10 +112,12 @@ def fit_conjugate(
     """The exact posterior of the conjugate model of Theorem 5, with independent draws.
 
     The kernels sit at the cell centres with Kh = 2, and given sigma each xi and beta is
-    N(0, n**2 sigma**2). The corrected AIC chooses among candidates. Arguments are those of `fit`,
-    and these:
+    N(0, n**2 sigma**2). Arguments are those of `fit`, and these:
 
     Args:
+        K: The number of cells along each axis, or candidates among which the corrected AIC
+            chooses. None makes the bands honest. It averages the K of least error with those that
+            have 1.5 and 2 times its cells, and sigma allows for the degrees of freedom used.
         smoothness: alpha, which sets K = ceil((n / log n)**(1 / (2 alpha + p))).
         prior: Only its `noise` and `standardize` count. `noise` is (a / 2, b / 2) in the
             theorem's notation, so `Prior.paper()` is a = b = 2 on y as given.

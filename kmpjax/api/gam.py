@@ -126,10 +126,11 @@ def gam(
         correlation: For "gaussian": "ar1(day)" or "ar1(day | subject)".
         priors: NumPyro distributions in the user's units, by the names in the summary. A linear
             coefficient's must be normal. A family's parameter or a random term's sd can have any.
+            A number fixes a family's parameter.
         trials: For "binomial": a column's name, or values. None is one for each row.
         weights: A column's name, or values. For "gaussian", "student", "gamma" and "tweedie" they
-            divide the variance. For the others they multiply the log likelihood. Rows of weight
-            zero are ignored.
+            divide the variance. For the others they multiply the log likelihood, so they count
+            rows, but for "quantile" only if all are whole. Rows of weight zero are ignored.
         censored: For "gaussian" and "student": a column's name, or values. They are "left", "right"
             or "none", or Booleans that are True for the right. y then holds the limit.
         chains: The number of chains.

@@ -2,11 +2,13 @@
 
 import json
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from kmpjax.batch.table import ReplicateSummary, SummaryTable
+from kmpjax.batch import fingerprint
+from kmpjax.batch.table import Notes, ReplicateSummary, SummaryTable
 from kmpjax.results import storage
 from kmpjax.results.storage import PathLike
 
@@ -55,11 +57,28 @@ class Checkpoint:
                 f"The checkpoint {self.path} is from other settings: {'; '.join(changed)}. Restore "
                 "them, or use another file."
             )
-        table = SummaryTable(dict(arrays), dict(fields["errors"]))
+        columns = dict(arrays)
+        notes = [Notes(**each) for each in json.loads(columns.pop("notes").tobytes())]
+        table = SummaryTable(columns, dict(fields["errors"]), notes)
         return {replicate: table.row(i) for i, replicate in enumerate(fields["done"])}
 
+    def check(self, done: dict[int, ReplicateSummary], now: Callable[[int], list[Any]]) -> None:
+        """Refuse saved replicates unless their data have the same fingerprints now."""
+        for replicate, (_, _, notes) in done.items():
+            if notes.data and not fingerprint.same_replicate(notes.data, now(replicate)):
+                raise ValueError(
+                    f"The checkpoint {self.path} is from other data: simulate now gives another "
+                    f"data set for replicate {replicate}. Restore it, or use another file."
+                )
+
     def write(self, done: dict[int, ReplicateSummary]) -> None:
-        table = SummaryTable.of([done[replicate] for replicate in sorted(done)])
-        errors = list(table.errors.items())
-        fields = {"settings": self.settings, "done": sorted(done), "errors": errors}
-        storage.write(self.path, "checkpoint", fields, table.columns)
+        """Add replicates to those in the file, which another run may be adding to as well."""
+        from filelock import SoftFileLease  # slow to import
+
+        with SoftFileLease(storage.beside(self.path, "lock")):
+            done = done | self.read()
+            table = SummaryTable.of([done[replicate] for replicate in sorted(done)])
+            errors = list(table.errors.items())
+            fields = {"settings": self.settings, "done": sorted(done), "errors": errors}
+            notes = np.frombuffer(json.dumps(list(map(vars, table.notes))).encode(), np.uint8)
+            storage.write(self.path, "checkpoint", fields, table.columns | {"notes": notes})

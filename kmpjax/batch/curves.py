@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from kmpjax._warnings import muted
+from kmpjax._warnings import held
 from kmpjax.api.methods import estimator_for, with_defaults
 from kmpjax.batch import fingerprint
 from kmpjax.batch.recipe import Recipe
 from kmpjax.batch.sources import shape_of
 from kmpjax.batch.summary import Request, summarise
-from kmpjax.batch.table import Columns
+from kmpjax.batch.table import Columns, Notes
 from kmpjax.data.coding import Variable, check_numeric, encode
-from kmpjax.data.columns import check_complete
+from kmpjax.data.columns import Table, check_complete
 from kmpjax.data.containers import read
 from kmpjax.data.dataset import Data
 from kmpjax.paper.results import schema
+from kmpjax.paper.results.ensemble import warn_if_far
 from kmpjax.results.bands import BandRequest
 from kmpjax.runtime.plans import Plan
 
@@ -52,9 +53,15 @@ class CurveRecipe(Recipe):
     def rows(self, data: Data) -> int:
         return math.prod(shape_of(data.y))
 
-    def plan(self, data: Data, replicate: int) -> Plan[Columns]:
-        with muted(replicate > 0):
+    def tables(self, data: Data) -> list[Table]:
+        return list(data.tables().values())
+
+    def plan(self, data: Data, replicate: int, notes: Notes) -> Plan[Columns]:
+        with held(notes.warnings):
             problem = self._estimator.prepare(data, replicate, self.points <= _MOST_RESIDENT_POINTS)
+            coding = problem.data.coding
+            warn_if_far(coding.new_x(self._request.grid), problem.data.x)
+        notes.z = coding.names if coding.by_name[1] else None
         findings = yield from self._estimator.plan(problem)
         return (yield from summarise(findings, problem, self._request))
 

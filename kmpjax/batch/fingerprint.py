@@ -1,6 +1,7 @@
 """All that a study's results depend on, as plain values. A function is known by what it does."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from kmpjax.data.times import split_seconds
 from kmpjax.runtime import devices
 
 _PROJECTIONS = 8  # of a column: more make a chance match rarer, and the header longer
+_SUMS = 4  # of a whole replicate
 _OPTIMIZER_STEPS = 12  # enough for momentum and schedules to show
 
 
@@ -31,6 +33,33 @@ def _of_column(column: Column) -> dict[str, Any]:
     index, centred = np.arange(len(values)), values - values.mean()
     marks["values"] = [centred @ np.cos(np.sqrt(j + 1.5) * index) for j in range(_PROJECTIONS)]
     return marks | {"quantiles": np.quantile(values, np.linspace(0, 1, 5)).tolist()}
+
+
+def of_replicate(tables: Sequence[Table]) -> list[Any]:
+    """Return a digest of all that is exact in a data set, and a few sums of all its numbers."""
+    digest, sums = hashlib.sha256(), np.zeros(_SUMS)
+    for place, column in enumerate(column for table in tables for column in table.columns):
+        values = column.values[~column.missing]
+        digest.update(repr([column.kind, *map(str, column.levels or ())]).encode())
+        digest.update(np.packbits(column.missing).tobytes())
+        if column.kind == "text" or not len(values):
+            digest.update("\0".join(map(str, values)).encode())
+            continue
+        values = values if column.kind == "number" else np.add(*split_seconds(values))
+        digest.update(np.sign(values[~np.isfinite(values)]).tobytes())
+        values = np.where(np.isfinite(values), values, 0)
+        mean, sd = values.mean(), values.std() if np.ptp(values) else 1.0
+        figures = np.r_[
+            np.arcsinh(mean / sd), np.log(sd), (values - mean) / sd / len(values) ** 0.5
+        ]
+        phases = np.arange(1, len(figures) + 1) * np.sqrt(place + np.e)
+        sums += [figures @ np.cos(np.sqrt(j + 1.5) * phases) for j in range(_SUMS)]
+    return [digest.hexdigest()[:16], *sums.tolist()]
+
+
+def same_replicate(one: Sequence[Any], other: Sequence[Any]) -> bool:
+    """Return whether two fingerprints agree, up to another device's rounding."""
+    return one[0] == other[0] and np.allclose(one[1:], other[1:], 0, 2e-5)
 
 
 def of_data(data: Data) -> dict[str, Any]:

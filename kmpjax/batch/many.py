@@ -6,15 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from kmpjax._warnings import ConvergenceWarning, warn
+from kmpjax._warnings import ConvergenceWarning, DataWarning, warn, warn_for_batch
 from kmpjax.additive.data import SIDES
+from kmpjax.batch import fingerprint
 from kmpjax.batch.additive import AdditiveRecipe
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.checkpoint import Checkpoint
 from kmpjax.batch.curves import CurveRecipe, numbers
 from kmpjax.batch.recipe import Names, Recipe
 from kmpjax.batch.replicates import Work, from_all_processes
-from kmpjax.batch.sources import Frames, Simulated, Stacked
+from kmpjax.batch.sources import Frames, Simulated, Source, Stacked, snapshot
 from kmpjax.batch.study import Study, judge
 from kmpjax.batch.table import Columns, ReplicateSummary, SummaryTable
 from kmpjax.data.arguments import check_level, integer, one_of
@@ -22,6 +23,8 @@ from kmpjax.data.dataset import Data
 from kmpjax.results.bands import KINDS, BandRequest
 from kmpjax.results.storage import PathLike
 from kmpjax.runtime import devices
+
+_COMPARED = 3  # replicates, to tell whether simulate uses its key
 
 
 def _recipe(method: str, grid: Any, bands: BandRequest, options: dict[str, Any]) -> Recipe:
@@ -37,6 +40,7 @@ def _table(done: dict[int, ReplicateSummary]) -> SummaryTable:
     errors = table.errors
     if len(errors) == len(done):
         raise ValueError(f"Every replicate failed. The first: {errors[0]}")
+    warn_for_batch([notes.warnings for notes in table.notes])
     if errors:
         first = min(errors)
         warn(
@@ -127,6 +131,33 @@ def _true_beta(beta: Any, count: int, names: Sequence[str]) -> np.ndarray:
     return values
 
 
+def _labelled(beta: Any) -> Any:
+    """Return the true beta, as a dictionary if its values have names, as those of a Series can."""
+    labels = list(beta.keys()) if hasattr(beta, "keys") else []
+    if labels and all(isinstance(label, str) for label in labels):
+        if len(set(labels)) < len(labels):
+            raise ValueError(f"beta names a coefficient twice: {labels}.")
+        beta = {label: np.ravel(beta[label]) for label in labels}
+    numbers(beta, "beta")
+    return beta
+
+
+def _source(simulate: Callable[[Any], Any], recipe: Recipe, replicates: int) -> Source:
+    """Return the map from a replicate to its data, and warn if the first few are the same."""
+    simulated = Simulated(simulate, recipe.options)
+    fresh = lambda replicate: recipe.data_set(simulated(replicate))
+    first = list(map(fresh, range(min(replicates, _COMPARED))))
+    one, *others = map(recipe.fingerprint, first)
+    if others and one[1:] and all(fingerprint.same_replicate(one, other) for other in others):
+        warn(
+            f"simulate ignores its key: the first {len(first)} replicates have the same data. Take "
+            "all its randomness from the key, as with "
+            "np.random.default_rng(np.asarray(jax.random.key_data(key))).",
+            DataWarning,
+        )
+    return lambda replicate: first[replicate] if replicate < len(first) else fresh(replicate)
+
+
 def study(
     simulate: Callable[[Any], Any],
     truth: Callable[[Any], Any],
@@ -151,9 +182,10 @@ def study(
         replicates: The number of data sets.
         grid: The points at which the estimate is judged, as in `fit_many`.
         checkpoint: A file that is written after each chunk, and from which the study resumes.
+            It serves for any number of replicates.
         method: "posterior", "conjugate" or "sieve".
-        beta: The true beta, for its bias and coverage. With a `formula`, a dictionary of some
-            coefficients by name.
+        beta: The true beta, for its bias and coverage. Where the coefficients have names, it can
+            be a dictionary or a Series of some of them.
         level: The probability of the bands and intervals.
         chunk: As in `fit_many`.
         progress: As in `fit`.
@@ -167,32 +199,34 @@ def study(
     True
     """
     bands, replicates = BandRequest(check_level(level), KINDS), integer("replicates", replicates, 1)
-    recipe = _recipe(method, grid, bands, options)
-    simulated, known = Simulated(simulate, recipe.options), _known(truth, grid, recipe)
-    source = lambda replicate: recipe.data_set(simulated(replicate))
-    if beta is not None:
-        numbers(beta, "beta")
+    recipe = _recipe(method, snapshot(grid), bands, options)
+    known, beta = _known(truth, grid, recipe), None if beta is None else _labelled(beta)
+    source = _source(simulate, recipe, replicates)
 
     def assembled(table: SummaryTable) -> tuple[Columns, Names]:
         columns, names = recipe.assemble(table.columns)
         if beta is None:
             return columns, names
-        true = _true_beta(beta, columns["beta"].shape[1], names.coefficients)
+        z = next((n.z for i, n in enumerate(table.notes) if n.z and i not in table.errors), ())
+        true = _true_beta(beta, columns["beta"].shape[1], names.coefficients or z)
         return columns | {"true_beta": true}, names
 
     done: dict[int, ReplicateSummary] = {}
     saved = None
     if checkpoint is not None:
-        arguments = {"method": recipe.method, "replicates": replicates, "level": bands.level}
+        arguments = {"method": recipe.method, "level": bands.level}
         saved = Checkpoint(
             checkpoint, recipe.settings(source(0), arguments | {"truth": known["truth"]})
         )
-        done = from_all_processes(saved.read())[0]
+        done = {r: row for r, row in from_all_processes(saved.read())[0].items() if r < replicates}
+        saved.check(done, lambda replicate: recipe.fingerprint(source(replicate)))
         if not done and jax.process_index() == 0:
             saved.write(done)  # a path that cannot be written fails now, before any work
 
     left = [replicate for replicate in range(replicates) if replicate not in done]
-    for count, part in enumerate(Work(recipe, source).run(left, chunk, progress)):
+    for count, part in enumerate(
+        Work(recipe, source, saved is not None).run(left, chunk, progress)
+    ):
         done |= {replicate: judge(summary, known["truth"]) for replicate, summary in part.items()}
         if saved is not None and jax.process_index() == 0:
             saved.write(done)

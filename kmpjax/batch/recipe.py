@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.batch.table import Columns
+from kmpjax._warnings import held
+from kmpjax.batch import fingerprint
+from kmpjax.batch.table import Columns, Notes
+from kmpjax.data.columns import Table
 from kmpjax.runtime.options import RunOptions
 from kmpjax.runtime.plans import Plan
 
@@ -35,12 +38,24 @@ class Recipe(abc.ABC):
         """The host's memory for a replicate, counted in rows of a curve's data."""
 
     @abc.abstractmethod
-    def plan(self, data: Any, replicate: int) -> Plan[Columns]:
-        """Fit a replicate, and summarise it."""
+    def tables(self, data: Any) -> list[Table]:
+        """Return the parts of a replicate that its fit reads."""
+
+    @abc.abstractmethod
+    def plan(self, data: Any, replicate: int, notes: Notes) -> Plan[Columns]:
+        """Fit a replicate, and summarise it. Its warnings go into the notes."""
 
     @abc.abstractmethod
     def settings(self, first: Any, arguments: dict[str, Any]) -> dict[str, Any]:
         """All that a checkpoint belongs to, from the first replicate and a study's arguments."""
+
+    def fingerprint(self, data: Any) -> list[Any]:
+        """Return a few values that identify a replicate, even one that cannot be read."""
+        try:
+            with held():
+                return fingerprint.of_replicate(self.tables(data))
+        except ValueError:
+            return ["unreadable"]
 
     def truth(self, values: np.ndarray) -> np.ndarray:
         """The true values, as the estimates are given."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from kmpjax.batch.recipe import Recipe
 from kmpjax.batch.sources import Source
-from kmpjax.batch.table import ReplicateSummary
+from kmpjax.batch.table import Notes, ReplicateSummary
 from kmpjax.data.arguments import integer
 from kmpjax.runtime import driver
 from kmpjax.runtime.plans import Plan
@@ -34,12 +34,15 @@ class Work(NamedTuple):
 
     recipe: Recipe
     source: Source
+    fingerprinted: bool = False
 
     def _plan(self, data: Any, replicate: int) -> Plan[ReplicateSummary]:
+        notes = Notes(data=self.recipe.fingerprint(data) if self.fingerprinted else None)
         try:
-            return ReplicateSummary((yield from self.recipe.plan(data, replicate)))
+            columns = yield from self.recipe.plan(data, replicate, notes)
+            return ReplicateSummary(columns, None, notes)
         except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
-            return ReplicateSummary({}, str(error) or type(error).__name__)
+            return ReplicateSummary({}, str(error) or type(error).__name__, notes)
 
     def run(
         self, replicates: Sequence[int], chunk: Any, progress: Any

@@ -3,6 +3,7 @@
 A source only picks one replicate's part out of each argument. It is read like any single fit's.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -101,6 +102,16 @@ class Frames:
         return Framed(self._frame(replicate), {role: pick(v) for role, v in self._sides.items()})
 
 
+def snapshot(value: Any) -> Any:
+    """Return a copy of some data that no later change to them can reach."""
+    if isinstance(value, Mapping) and not is_instance(value, "xarray", "Dataset"):
+        return {name: snapshot(part) for name, part in value.items()}
+    if isinstance(value, tuple | list) and len(value) <= 3:
+        return (tuple if isinstance(value, tuple) else list)(map(snapshot, value))
+    # On a CPU, a JAX array can share its memory with the NumPy array that it was made from.
+    return np.array(value) if isinstance(value, jax.Array) else copy.deepcopy(value)
+
+
 def _data_key(root: jax.Array, replicate: jax.Array) -> jax.Array:
     # The chains fold in K next, which is never zero.
     return jax.random.fold_in(jax.random.fold_in(wrap_key(root), replicate), 0)
@@ -117,4 +128,4 @@ class Simulated:
     def __call__(self, replicate: int) -> Any:
         with devices.settings(self.options.dtype):
             root = np.array(self.options.key, np.uint32)
-            return self.simulate(compiled(_data_key, 0)(root, np.uint32(replicate)))
+            return snapshot(self.simulate(compiled(_data_key, 0)(root, np.uint32(replicate))))

@@ -12,7 +12,7 @@ from kmpjax.batch.table import Columns
 from kmpjax.data.columns import Table
 from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.paper import conjugate
-from kmpjax.paper.conjugate import ConjugateFit
+from kmpjax.paper.conjugate import ConjugateFit, NormalInverseGamma
 from kmpjax.paper.posterior import criteria
 from kmpjax.paper.posterior.average import mixture
 from kmpjax.paper.posterior.search import Search
@@ -48,13 +48,17 @@ class _Summary(NamedTuple):
     sigma: Leaf
 
 
-class _ExactLaw(NamedTuple):
-    """The conjugate posterior, with the random numbers of its draws."""
+class _Component(NamedTuple):
+    """The conjugate posterior for one K, with the random numbers of its draws."""
 
     mean: Sample
     root: Sample
     normals: Leaf  # (S, columns of the root), or with no columns if no draws are needed
     sigma: Leaf  # (S,)
+
+
+class _ExactLaw(NamedTuple):
+    components: list[_Component]
     reach: Leaf
     mean_variance: Leaf
 
@@ -84,14 +88,27 @@ def summarise_law(
 ) -> tuple[None, _Summary]:
     """The summary of the conjugate posterior."""
     law, places = data
-    mean, root = (_eta(evaluation, [part], places.origin) for part in (law.mean, law.root))
-    exact = lambda x: bands.student(mean(x)[:, 0], (root(x) ** 2).sum(1), law.reach)
-    eta = lambda x: mean(x) + root(x) @ law.normals.T * law.sigma
-    by_kind = bands.credible(request, eta, len(law.sigma), places.grid, places.typical, exact)
-    variance = (law.root.beta**2).sum((0, 1))
-    beta = bands.student(law.mean.beta[0, 0], variance, law.reach)
-    sd = (variance * law.mean_variance) ** 0.5
-    return None, _Summary(by_kind["pointwise"].mean, by_kind, beta, sd, law.sigma.mean())
+    xp, parts = places.grid.__array_namespace__(), law.components
+    means = [_eta(evaluation, [part.mean], places.origin) for part in parts]
+    roots = [_eta(evaluation, [part.root], places.origin) for part in parts]
+
+    def exact(x: Leaf) -> Band:
+        each = [mean(x)[:, 0] for mean in means], [(root(x) ** 2).sum(1) for root in roots]
+        return bands.student(*conjugate.moments(*each, law.mean_variance), law.reach)
+
+    def eta(x: Leaf) -> Leaf:
+        each = zip(means, roots, parts, strict=True)
+        return xp.concat([m(x) + r(x) @ part.normals.T * part.sigma for m, r, part in each], axis=1)
+
+    sigma = xp.concat([part.sigma for part in parts])
+    by_kind = bands.credible(request, eta, len(sigma), places.grid, places.typical, exact)
+    centre, variance = conjugate.moments(
+        [part.mean.beta[0, 0] for part in parts],
+        [(part.root.beta**2).sum((0, 1)) for part in parts],
+        law.mean_variance,
+    )
+    beta, sd = bands.student(centre, variance, law.reach), (variance * law.mean_variance) ** 0.5
+    return None, _Summary(by_kind["pointwise"].mean, by_kind, beta, sd, sigma.mean())
 
 
 def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Plan[Columns]:
@@ -139,21 +156,30 @@ def _(findings: Search, problem: Problem, request: Request) -> Plan[Columns]:
     return columns | {"K": findings.best, "converged": not findings.convergence(problem, Ks).poor}
 
 
-@summarise.register
-def _(findings: ConjugateFit, problem: Problem, request: Request) -> Plan[Columns]:
-    law, needs_draws = findings.law, request.bands.kinds != ("pointwise",)
-    rng, shape = problem.options.generator(law.mean.K), conjugate.draws_shape(problem)
-    sigma, normals = conjugate.innovations(law, rng, shape, needs_draws)
-    mean, root = (_portable(problem, part, law.mean.K) for part in (law.mean, law.root))
+def _component(
+    problem: Problem, law: NormalInverseGamma, shape: tuple[int, int], largest: int, draws: bool
+) -> _Component:
+    sigma, normals = conjugate.innovations(law, problem.options.generator(law.mean.K), shape, draws)
+    mean, root = (_portable(problem, part, largest) for part in (law.mean, law.root))
     # Columns of zeros give the roots of similar K one shape.
     root = root.pick(np.arange(mean.xi.size + mean.beta.size).clip(max=root.size - 1))
     root.xi[:, law.root.size :] = root.beta[:, law.root.size :] = 0
-    padded = np.zeros((sigma.size, root.size * needs_draws))
+    padded = np.zeros((sigma.size, root.size * draws))
     padded[:, : normals.shape[2]] = normals.reshape(sigma.size, normals.shape[2])
-    numbers = map(np.float64, (law.reach(request.bands.level), law.mean_variance))
-    exact = _ExactLaw(mean, root, padded, sigma.ravel(), *numbers)
-    columns = yield from _compute(problem, request, summarise_law, exact)
-    return columns | {"K": law.mean.K, "converged": True}
+    return _Component(mean, root, padded, sigma.ravel())
+
+
+@summarise.register
+def _(findings: ConjugateFit, problem: Problem, request: Request) -> Plan[Columns]:
+    finest, needs_draws = findings.laws[0], request.bands.kinds != ("pointwise",)
+    shapes = conjugate.draws_shapes(problem, len(findings.laws))
+    components = [
+        _component(problem, law, shape, finest.mean.K, needs_draws)
+        for law, shape in zip(findings.laws, shapes, strict=True)
+    ]
+    numbers = map(np.float64, (finest.reach(request.bands.level), finest.mean_variance))
+    columns = yield from _compute(problem, request, summarise_law, _ExactLaw(components, *numbers))
+    return columns | {"K": finest.mean.K, "converged": True}
 
 
 @summarise.register

@@ -1,20 +1,32 @@
 """The summaries of many replicates, as arrays that are led by the replicate."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kmpjax._warnings import Held
 from kmpjax.model.arrays import Leaf
 
 Columns = dict[str, Leaf]
+
+
+@dataclass
+class Notes:
+    """What is known of a replicate beside its figures."""
+
+    warnings: Held = field(default_factory=dict)
+    data: list[Any] | None = None  # its fingerprint, if there is a checkpoint
+    z: list[str] | None = None  # the names of the coefficients of a linear part
 
 
 class ReplicateSummary(NamedTuple):
     """One replicate's figures. One that failed has none, and says why."""
 
     columns: Columns
-    error: str | None = None
+    error: str | None
+    notes: Notes
 
 
 class SummaryTable(NamedTuple):
@@ -22,6 +34,7 @@ class SummaryTable(NamedTuple):
 
     columns: Columns
     errors: dict[int, str]  # by row
+    notes: list[Notes]
 
     @classmethod
     def of(cls, summaries: Sequence[ReplicateSummary]) -> "SummaryTable":
@@ -32,16 +45,18 @@ class SummaryTable(NamedTuple):
             name: np.full_like(a, np.nan if np.asarray(a).dtype.kind == "f" else 0)
             for name, a in first.items()
         }
-        errors = {}
-        for i, (columns, error) in enumerate(summaries):
+        errors, notes = {}, [summary.notes for summary in summaries]
+        names = next((s.notes.z for s in summaries if s.columns), None)
+        for i, (columns, error, _) in enumerate(summaries):
             if error is not None:
                 errors[i] = error
             elif any(np.shape(a) != blank[name].shape for name, a in columns.items()):
                 errors[i] = "Its z codes to another number of columns than the first replicate's."
+            elif names and notes[i].z not in (None, names):
+                errors[i] = f"Its z codes to {notes[i].z}, and the first replicate's to {names}."
         rows = [blank | ({} if i in errors else row.columns) for i, row in enumerate(summaries)]
-        return cls({name: np.array([row[name] for row in rows]) for name in blank}, errors)
+        return cls({name: np.array([row[name] for row in rows]) for name in blank}, errors, notes)
 
     def row(self, i: int) -> ReplicateSummary:
-        if i in self.errors:
-            return ReplicateSummary({}, self.errors[i])
-        return ReplicateSummary({name: values[i] for name, values in self.columns.items()})
+        columns = {} if i in self.errors else {name: a[i] for name, a in self.columns.items()}
+        return ReplicateSummary(columns, self.errors.get(i), self.notes[i])

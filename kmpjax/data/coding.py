@@ -17,8 +17,16 @@ from kmpjax.data.columns import (
     single,
 )
 from kmpjax.data.containers import read
-from kmpjax.data.levels import TRUTH, factorise, levels_of, look_alikes, meaning, positions
-from kmpjax.data.times import split_seconds
+from kmpjax.data.levels import (
+    TRUTH,
+    factorise,
+    levels_of,
+    look_alikes,
+    meaning,
+    positions,
+    rounded_alikes,
+)
+from kmpjax.data.times import clock_offsets, split_seconds
 
 
 def refuse_text(role: str, column: Column) -> ValueError:
@@ -56,11 +64,12 @@ class Variable:
     zone: str | None = None
     origin: int = 0
     levels: tuple[str, ...] = ()
+    local: bool = False  # whether dates count the seconds on their zone's clock, which can jump
 
     @classmethod
     def of(cls, column: Column, role: str) -> "Variable":
         if role == "z" and (column.kind == "text" or column.levels is not None):
-            return cls(column.name, "category", levels=levels_of(column))
+            return cls(column.name, "category", column.zone, levels=levels_of(column))
         origin = split_seconds(column.values)[0].min() if column.kind == "date" else 0
         return cls(column.name, column.kind, column.zone, int(origin))
 
@@ -76,8 +85,17 @@ class Variable:
         truth = set(self.levels) <= set(TRUTH) and column.kind == "number"
         labels, places = factorise(column._replace(levels=[True]) if truth else column)
         pairs = list(zip(labels, positions(labels, self.levels), strict=True))
-        if unseen := sorted(name for name, code in pairs if code is None):
-            alike = look_alikes(unseen, self.levels)
+        unseen = sorted(name for name, code in pairs if code is None)
+        # A file of format 3 or earlier does not know the zone of its levels.
+        if (self.zone and not column.zone and labels) or (column.zone and not self.zone and unseen):
+            had = f"the time zone {self.zone}" if self.zone else "no time zone"
+            warn(
+                f"{describe(role, self.name)} had {had} in the fit, unlike these dates, so a known "
+                "level may be taken for another or for a new one. Give them in the same way.",
+                DataWarning,
+            )
+        if unseen:
+            alike = look_alikes(unseen, self.levels) or rounded_alikes(unseen, self.levels)
             name = alike[0][0] if alike else unseen[0]
             fault = (
                 f"{describe(role, self.name)} has the level {name!r}, which the fit did not see."
@@ -107,6 +125,9 @@ class Variable:
         if self.kind == "number":
             return column.values[:, None]
         whole, part = split_seconds(column.values)
+        if self.local:
+            offsets = clock_offsets(self.zone or "", np.r_[self.origin, whole])
+            whole = whole + offsets[1:] - offsets[0]
         return ((whole - self.origin) + part)[:, None]
 
     def decode(self, numbers: np.ndarray) -> np.ndarray:

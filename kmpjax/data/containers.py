@@ -27,10 +27,12 @@ def _from_pandas(name: str, series: Any) -> Column:
     missing, zone = series.isna().to_numpy(), getattr(series.dtype, "tz", None)
     if series.dtype.name == "category" and len(categories := series.cat.categories):
         column = _from_pandas(name, categories.to_series()).select(series.cat.codes.to_numpy())
+        # `astype("category")` sorts text by the alphabet, which declares nothing.
+        by_alphabet = column.kind == "text" and categories.is_monotonic_increasing
         return column._replace(
             missing=column.missing | missing,
             levels=list(categories),
-            order="ranked" if series.cat.ordered else "declared",
+            order="ranked" if series.cat.ordered else "arbitrary" if by_alphabet else "declared",
         )
     if zone is not None:
         series = series.dt.tz_convert(None)
@@ -97,7 +99,24 @@ def _frame(role: str, columns: list[Column], rows: int, labels: Any) -> Table:
     return Table(role, columns, (rows, len(columns)), True, labels)
 
 
+def _is_scalar(value: Any) -> bool:
+    sized = hasattr(value, "__len__") and getattr(value, "shape", None) != ()
+    return isinstance(value, str | bytes) or not (sized or value is None)
+
+
+def with_scalars_repeated(columns: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """Return a dictionary of columns in which each single value stands in every row."""
+    scalars = [name for name, column in columns.items() if _is_scalar(column)]
+    others = (c for name, c in columns.items() if name not in scalars and c is not None)
+    if not scalars or (first := next(others, None)) is None:
+        return columns
+    rows = np.zeros(first.rows if isinstance(first, Table) else len(first), int)
+    repeated = lambda table: table.select(rows)._replace(shape=rows.shape)
+    return {**columns, **{name: repeated(read(columns[name], str(name))) for name in scalars}}
+
+
 def _from_mapping(value: Mapping[Any, Any], role: str) -> Table:
+    value = with_scalars_repeated(value)
     parts = [read(column, f"{role} column {name!r}") for name, column in value.items()]
     check_aligned(parts)
     columns = [single(p)._replace(name=str(name)) for name, p in zip(value, parts, strict=True)]

@@ -78,9 +78,31 @@ def positions(labels: Sequence[str], levels: Sequence[str]) -> list[int | None]:
     ]
 
 
-def _look(level: str) -> str | Decimal:
-    plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
-    return Decimal(plain) if _NUMBER.fullmatch(plain) else plain
+def _look(level: str) -> tuple[str | Decimal, ...]:
+    """Return what a label looks like. That of a combination, such as `g:h`, has several parts."""
+    plain = unicodedata.normalize("NFKC", level).casefold()
+    parts = (" ".join(part.split()) for part in plain.split(":"))
+    return tuple(Decimal(part) if _NUMBER.fullmatch(part) else part for part in parts)
+
+
+def _in_float32(level: str) -> str:
+    """Return the label that a level would have, had its numbers been held in float32."""
+    fits = lambda part: _NUMBER.fullmatch(part) and abs(float(part)) < 1e38
+    return ":".join(label(float(np.float32(p))) if fits(p) else p for p in level.split(":"))
+
+
+def _was_float32(names: Sequence[str]) -> bool:
+    """Return whether float32 holds them all. A few whole numbers may be so by chance."""
+    telling = len(names) > 5 or any("." in name for name in names)
+    return telling and all(_in_float32(name) == name for name in names)
+
+
+def rounded_alikes(labels: Sequence[str], levels: Sequence[str]) -> list[tuple[str, str]]:
+    """Return pairs of a label and a level that are equal, if one side has been through float32."""
+    if not (_was_float32(labels) or _was_float32(levels)):
+        return []
+    rounded = {_in_float32(level): level for level in levels}
+    return [(name, rounded[key]) for name in labels if (key := _in_float32(name)) in rounded]
 
 
 def look_alikes(labels: Sequence[str], levels: Sequence[str]) -> list[tuple[str, str]]:

@@ -1,11 +1,13 @@
 """Dates and durations of any resolution, with arithmetic that cannot overflow."""
 
 import datetime as dt
+import functools
 import zoneinfo
 from typing import Any
 
 import numpy as np
 
+DAY = 86400  # seconds
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _PER_SECOND = {unit: 1000**i for i, unit in enumerate(["s", "ms", "us", "ns", "ps", "fs", "as"])}
 
@@ -52,10 +54,29 @@ def as_array(values: np.ndarray) -> np.ndarray:
     return np.array([value.astype(f"{kind}8[ns]") for value in moments])
 
 
-def changes_clock(zone: str | None, seconds: np.ndarray) -> bool:
-    """Whether a zone's offset from UTC differs among some sorted moments."""
-    if zone is None or zone not in zoneinfo.available_timezones():
-        return False
-    some = np.quantile(seconds, np.linspace(0, 1, 100), method="nearest").clip(-6e10, 2e11)
-    moments = (_EPOCH + dt.timedelta(seconds=second) for second in some)
-    return len({moment.astimezone(zoneinfo.ZoneInfo(zone)).utcoffset() for moment in moments}) > 1
+@functools.cache
+def _rules(zone: str) -> dt.tzinfo:
+    """Return a zone's rules, from its name or from the path in dateutil's text for it.
+
+    Any other zone has a fixed offset, which no difference of times depends on.
+    """
+    parts, known = zone.strip("')").split("/"), zoneinfo.available_timezones()
+    names = (name for i in range(len(parts)) if (name := "/".join(parts[i:])) in known)
+    return next(map(zoneinfo.ZoneInfo, names), dt.UTC)
+
+
+def clock_offsets(zone: str, seconds: np.ndarray) -> np.ndarray:
+    """Return how many seconds a zone's clock is ahead of UTC, at some whole seconds since 1970."""
+
+    def at(moments: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(moments.clip(-6 * 10**10, 2 * 10**11), return_inverse=True)
+        local = ((_EPOCH + dt.timedelta(seconds=int(s))).astimezone(_rules(zone)) for s in distinct)
+        return np.array([(t.utcoffset() or dt.timedelta()).total_seconds() for t in local], int)[
+            places
+        ]
+
+    midnight = seconds - seconds % DAY
+    offsets = at(midnight)
+    changing = offsets != at(midnight + DAY)
+    offsets[changing] = at(seconds[changing])
+    return offsets

@@ -7,7 +7,7 @@ others. No code outside a family's own file asks which family it has.
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -52,6 +52,15 @@ class Standardised(NamedTuple):
     rows: Observations
     offset: np.ndarray  # of the mean's predictor
     rescalings: list[Rescaling]  # for each argument
+
+
+class Sandwich(NamedTuple):
+    """What each row adds to the error of an estimate that minimises a loss."""
+
+    curvature: np.ndarray  # of the loss
+    variance: np.ndarray  # of its slope
+    bias: np.ndarray  # the slope of the loss that is meant, less that of the smoothed one
+    informative: float  # the effective number of rows on which the curvature rests
 
 
 # From values and their weights, to a quick fit of the mean's terms and its degrees of freedom.
@@ -122,8 +131,11 @@ class AbstractFamily(abc.ABC):
             link_name=one_of(f"The {self.name} family's link", link, self.links or [self.link])
         )
 
-    def correlated(self, signed: bool) -> "AbstractFamily":
-        """With noise that is correlated in time. If `signed`, the correlation may be negative."""
+    def correlated(self, signed: bool, step: float = 1.0) -> "AbstractFamily":
+        """Return this family with noise that is correlated in time.
+
+        If `signed`, the correlation may be negative. A gap of one is `step` of the user's units.
+        """
         raise ValueError(
             f'correlation needs family="gaussian", not {self.name}. For another family, let a '
             "term take what is shared: (1 | subject), (s(day) | subject), or s(day) with a large K."
@@ -221,6 +233,14 @@ class AbstractFamily(abc.ABC):
         """The rows that `log_likelihood` gets, if they depend on a first look at the data."""
         return rows
 
+    def recalibrated(self, rows: Any, eta: Callable[[], np.ndarray], fit: QuickFit) -> Any:
+        """Return better rows than the `calibrated` ones, or None. `eta` gives their pilot fit."""
+        return None
+
+    def sandwich(self, rows: Any, etas: Iterable[np.ndarray]) -> Sandwich:
+        """Return the rows' terms, averaged over some draws. Only a family with no law is asked."""
+        raise NotImplementedError
+
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         """A guess at each argument."""
         return [0.0] * len(self.arguments)
@@ -251,6 +271,11 @@ class AbstractFamily(abc.ABC):
     def outcomes(self) -> Mapping[str, Callable[..., np.ndarray]]:
         """The chance of each, from the arguments, if a prediction is those and not the mean."""
         return {}
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The user's own level for each of the `outcomes`."""
+        return np.array(list(self.outcomes), object)
 
     @property
     def has_law(self) -> bool:
@@ -311,8 +336,8 @@ class AbstractFamily(abc.ABC):
             return None
         return np.exp(self.log_density(rows._replace(y=0 * rows.y), *arguments))[:, 0]
 
-    def saturated(self, rows: Observations) -> np.ndarray | None:
-        """The eta that gives each row its own response as its mean, if that is known."""
+    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray | None:
+        """Return the eta at which each row is likeliest, given the other arguments, if known."""
         forward = self.arguments[0].link.forward
         return forward(rows.y / np.maximum(rows.trials, 1)) if forward else None
 
@@ -344,6 +369,10 @@ class AbstractFamily(abc.ABC):
 
     # Files
 
+    def as_given(self, y: np.ndarray) -> np.ndarray:
+        """Return simulated responses as the user's own levels, if they are codes for those."""
+        return y
+
     def exported(self, y: np.ndarray) -> np.ndarray:
         """Responses in the type that other libraries expect."""
         return y.astype(np.int64) if self.discrete else y
@@ -352,6 +381,10 @@ class AbstractFamily(abc.ABC):
     def custom_code(self) -> "AbstractFamily | None":
         """Itself, if it is the user's own, which no file can hold."""
         return None
+
+    def prior_fingerprints(self) -> dict[str, Any]:
+        """Return plain values that identify the priors of the user's own family, by parameter."""
+        return {}
 
     def fingerprint(self) -> list[float] | None:
         """What a file holds in place of such code."""

@@ -46,5 +46,12 @@ class SerialFamily(AbstractFamily):
         """The correlation across some gaps, and one less its square."""
 
     @abc.abstractmethod
+    def turn(self, argument: np.ndarray, gap: float) -> np.ndarray:
+        """Return the factor by which a complex Markov process decays and turns across a gap.
+
+        The noise is its real part. So a negative correlation has a meaning between whole steps.
+        """
+
+    @abc.abstractmethod
     def rescaling(self, spacing: float) -> Rescaling:
         """Of the correlation's argument, where the sampler counts gaps in units of `spacing`."""

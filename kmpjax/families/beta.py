@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit, logit
+from scipy.special import digamma, expit, logit
 
 from kmpjax.data.dataset import mean_and_sd
 from kmpjax.families.base import AbstractFamily, Observations, Standardised
@@ -35,6 +35,11 @@ class Beta(AbstractFamily, name="beta"):
                 'If they are counts over trials, use the counts with family="binomial" and '
                 "trials=. If they are rounded, move them inside by half of the last digit."
             )
+        if rows.y.min() >= 0 and 1 < rows.y.max() <= 100:
+            raise ValueError(
+                f"The beta family needs {self.needs}, but {name} goes up to {rows.y.max():g}. If "
+                f"these are percentages, divide by 100, as in I({name} / 100)."
+            )
         super().check(rows, name)
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
@@ -60,6 +65,17 @@ class Beta(AbstractFamily, name="beta"):
             miss = jnp.expm1(excess) - excess + LEAST_VARIANCE
             total += log_mean / 2 - stirling_error(shape) - shape * miss
         return rows.weights * total
+
+    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
+        """At a low precision, a share is likeliest under a mean that is far nearer to a half."""
+        from scipy.optimize import elementwise  # slow to import
+
+        def score(eta: np.ndarray, precision: np.ndarray, odds: np.ndarray) -> np.ndarray:
+            return digamma(precision * expit(eta)) - digamma(precision * expit(-eta)) - odds
+
+        odds = logit(rows.y)
+        bracket = -1 - abs(odds), 1 + abs(odds)
+        return elementwise.find_root(score, bracket, args=(np.exp(others[0]), odds)).x
 
     def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         precision = np.exp(others[0])

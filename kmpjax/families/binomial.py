@@ -47,10 +47,10 @@ class Binomial(AbstractFamily, name="binomial"):
                 f"The binomial family needs two labels, but {column.name} has "
                 f"{len(response.levels)}: {list(response.levels[:5])}. Fit one against the rest."
             )
-        if column.order == "arbitrary":  # it may be that in which the rows came
-            ordered = dataclasses.replace(response.variable, levels=tuple(sorted(response.levels)))
-            return response._replace(variable=ordered)
-        return response
+        if column.kind != "text" or (column.levels and column.order != "arbitrary"):
+            return response
+        levels = tuple(sorted(response.levels, key=lambda level: (level.strip().casefold(), level)))
+        return response._replace(variable=dataclasses.replace(response.variable, levels=levels))
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return (y >= 0) & (y <= trials) & (y % 1 == 0)

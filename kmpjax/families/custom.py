@@ -117,6 +117,9 @@ class Family(AbstractFamily):
     def fingerprint(self) -> list[float]:
         return self.probe().tolist()
 
+    def prior_fingerprints(self) -> dict[str, Any]:
+        return dict(zip(self.parameters, map(numpyro_laws.fingerprint, self._priors), strict=True))
+
     def describe(self, response: Covariate, rows: Observations) -> str:
         return f"{self.name} family"
 

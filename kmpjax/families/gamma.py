@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.families.base import Observations
+from kmpjax.families.base import Observations, Rescaling, Standardised
 from kmpjax.families.bases import (
     PrecisionWeighted,
     log_rate,
@@ -29,8 +29,13 @@ class Gamma(PrecisionWeighted, name="gamma"):
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return y > 0
 
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        typical = np.median(rows.weights)
+        rescalings = [Rescaling(), Rescaling(-np.log(typical))]
+        return Standardised(rows._replace(weights=rows.weights / typical), offset, rescalings)
+
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
-        return [log_rate(rows, offset), -np.log(np.median(rows.weights))]
+        return [log_rate(rows, offset), 0.0]
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         shape, excess = rows.weights * jnp.exp(others[0]), jnp.log(rows.y) - eta

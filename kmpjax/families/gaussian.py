@@ -1,7 +1,8 @@
 """Normal noise, which may be correlated in time."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
@@ -30,10 +31,10 @@ class Gaussian(LocationScale, name="gaussian"):
     def arguments(self) -> tuple[Parameter, ...]:
         return self._location, SIGMA
 
-    def correlated(self, signed: bool) -> AbstractFamily:
+    def correlated(self, signed: bool, step: float = 1.0) -> AbstractFamily:
         if self.link_name != "identity":
             raise ValueError("correlation needs the identity link. Fit log(y) instead.")
-        return _Autoregressive(signed=signed)
+        return _Autoregressive(signed=signed, step=step)
 
     def _units(self, y: np.ndarray, weights: np.ndarray) -> Rescaling:
         return Rescaling(*mean_and_sd(y, influence_of(weights)))
@@ -78,9 +79,14 @@ def _uniform_positive(value: Array) -> Array:
     return -value - value.__array_namespace__().exp(-value)
 
 
+def _signed_rho(step: float, argument: Any) -> Any:
+    """Return the correlation's size across one of the user's units, with its sign across a step."""
+    xp = numpy_for(argument)
+    return xp.sign(argument) * xp.tanh(abs(argument)) ** (1 / step)
+
+
 # A priori, the correlation at the usual spacing is uniform. A positive one is held as the log of
 # the distance over which it falls to 1 / e, so that a change of unit is a shift.
-_SIGNED = Parameter("rho", Link("atanh", lambda a: numpy_for(a).tanh(a)), _uniform_signed)
 _POSITIVE = Parameter(
     "rho", Link("log range", lambda a: numpy_for(a).exp(-LOG.inverse(-a))), _uniform_positive
 )
@@ -96,10 +102,13 @@ class _Autoregressive(Gaussian, SerialFamily):
     }
 
     signed: bool = True
+    step: float = field(default=1.0, compare=False)  # in the units that the user's rho is for
 
     @property
     def arguments(self) -> tuple[Parameter, ...]:
-        return self._location, SIGMA, _SIGNED if self.signed else _POSITIVE
+        link = Link(f"atanh across {self.step}", functools.partial(_signed_rho, self.step))
+        rho = Parameter("rho", link, _uniform_signed) if self.signed else _POSITIVE
+        return self._location, SIGMA, rho
 
     def rescaling(self, spacing: float) -> Rescaling:
         return Rescaling(0.0 if self.signed else np.log(spacing))
@@ -115,7 +124,12 @@ class _Autoregressive(Gaussian, SerialFamily):
             sign = xp.where(argument < 0, xp.cos(np.pi * (xp.minimum(gaps, 1e6) % 2)), 1)
         else:
             log_size, sign = -xp.exp(-argument), 1
-        return sign * xp.exp(gaps * log_size), 1e-12 - xp.expm1(2 * gaps * log_size)
+        size = xp.exp(gaps * log_size)
+        return sign * size, 1e-12 - xp.expm1(2 * gaps * log_size) + size**2 * (1 - sign**2)
+
+    def turn(self, argument: np.ndarray, gap: float) -> np.ndarray:
+        size, _ = self.decay(abs(argument) if self.signed else argument, gap)
+        return size * np.exp(1j * np.pi * (gap % 2) * (self.signed & (argument < 0)))
 
     def unstandardise(self, constants: list[Value], rescalings: Sequence[Rescaling]) -> list[Value]:
         eta, log_sigma, rho = super().unstandardise(constants, rescalings)

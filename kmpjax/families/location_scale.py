@@ -78,7 +78,8 @@ class LocationScale(PrecisionWeighted):
 
     def check_saturated(self, term: str) -> None:
         raise ValueError(
-            f"{term} has a level for each row, so it cannot be told apart from the noise."
+            f"{term} has a level for each row, so it cannot be told apart from the noise. If the "
+            'weights are one over known variances, as in a meta-analysis, pass priors={"sigma": 1}.'
         )
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
@@ -113,7 +114,7 @@ class LocationScale(PrecisionWeighted):
         mirrored = np.where(rows.censored > 0, 2 * self.mean(eta) - rows.y, rows.y)
         return np.where(rows.censored == 0, law.logpdf(rows.y), law.logcdf(mirrored))
 
-    def saturated(self, rows: Observations) -> np.ndarray | None:
+    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray | None:
         if self.link_name == "log":
             rows = rows._replace(y=rows.y.clip(0))
         return None if self.censoring else super().saturated(rows)

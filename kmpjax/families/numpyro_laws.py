@@ -45,6 +45,20 @@ def log_prior(prior: "Distribution", value: Array) -> Array:
     return log_density.astype(value.dtype)
 
 
+def fingerprint(prior: Any) -> dict[str, Any]:
+    """Return the numbers in a prior, and its density at fixed points, for a checkpoint."""
+    numbers = [np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(prior)]
+    marks: dict[str, Any] = {"numbers": " ".join(f"{x:.6g}" for row in numbers for x in row)}
+    if isinstance(prior, distributions().Distribution):
+        at = jax.jit(lambda x: jnp.where(prior.support(x), prior.log_prob(x), 0))
+        with _precisely():
+            densities = np.asarray(
+                at(np.outer([-1, 1], np.geomspace(1e-4, 1e4, 17)).ravel()), float
+            )
+        marks["densities"] = np.arcsinh(np.nan_to_num(densities, True, 0, 0, 0)).tolist()
+    return marks
+
+
 def _as_observed(law: "Distribution", y: Array) -> Array:
     return y.astype(int) if law.support.is_discrete else y
 

@@ -1,5 +1,6 @@
 """Ordered categories. The chance of at most level k is logistic(thresholds[k] - eta)."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -13,12 +14,14 @@ from jax import Array
 from scipy.special import expit, log_expit, logit
 
 from kmpjax._warnings import DataWarning, warn
-from kmpjax.data import levels, limits
+from kmpjax.data import limits
+from kmpjax.data.levels import label
 from kmpjax.families.base import AbstractFamily, Arguments, Observations, Standardised
 from kmpjax.families.parameters import IDENTITY, LOG, LOGIT, Parameter, normal_prior
 from kmpjax.formula.frame import Columns, Covariate, evaluate
 from kmpjax.formula.syntax import Expression
 from kmpjax.model.arrays import numpy_for
+from kmpjax.results.bands import Band
 
 _MOST_LEVELS = 30  # all the gaps between thresholds share one path
 
@@ -52,7 +55,7 @@ class Ordinal(AbstractFamily, name="ordinal"):
     The sampler holds that at zero, and has an intercept, which moves together with the terms.
     """
 
-    needs, discrete, suggested = "whole numbers, or ordered categories", True, False
+    needs, discrete, suggested = "one of the levels that were fitted", True, False
 
     predicts = "chance of each level"
 
@@ -82,18 +85,19 @@ class Ordinal(AbstractFamily, name="ordinal"):
         column = evaluate(expression, columns)
         if column.kind != "text" and column.levels is None:
             return super().read_response(expression, columns)
-        if column.levels is None or column.order == "arbitrary":
+        if not column.levels or (column.kind == "text" and column.order == "arbitrary"):
             raise ValueError(
                 f"The ordinal family needs the order of the labels in {column.name}. Make it an "
-                "ordered categorical column, or use integers."
+                "ordered categorical column, or use numbers."
             )
-        response, declared = Covariate.of(expression, columns), map(levels.label, column.levels)
+        in_order = sorted(column.levels) if column.order == "arbitrary" else column.levels
+        response, declared = Covariate.of(expression, columns), map(label, in_order)
         return response._replace(
             variable=dataclasses.replace(response.variable, levels=(*declared,))
         )
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return np.isin(y, self.values) if self.values else y % 1 == 0
+        return np.isin(y, self.values) if self.values else np.ones(y.shape, bool)
 
     def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
         seen = np.unique(rows.y)
@@ -102,8 +106,9 @@ class Ordinal(AbstractFamily, name="ordinal"):
                 f"{response.text} is the same in every row, so it has no order to fit."
             )
         values = np.arange(len(response.levels)) if response.levels else seen
-        limits.check_count(len(values), _MOST_LEVELS, f"levels in {response.text}", "Merge some.")
-        labels = response.levels or tuple(map(levels.label, values))
+        advice = "Merge some. This family is for a few whole numbers, or ordered categories."
+        limits.check_count(len(values), _MOST_LEVELS, f"levels in {response.text}", advice)
+        labels = response.levels or tuple(map(label, values))
         if 1 in np.diff(values) and len(skipped := values[:-1][np.diff(values) > 1]):
             warn(
                 f"{response.text} has no rows at {skipped[0] + 1:g}, so its levels are "
@@ -156,14 +161,44 @@ class Ordinal(AbstractFamily, name="ordinal"):
 
     @property
     def outcomes(self) -> Mapping[str, Callable[..., np.ndarray]]:
-        return {label: functools.partial(self._chance, k) for k, label in enumerate(self.labels)}
+        return {name: functools.partial(self._chance, k) for k, name in enumerate(self.labels)}
+
+    @property
+    def levels(self) -> np.ndarray:
+        with contextlib.suppress(ValueError, OverflowError):
+            numbers = np.array(self.labels, float)
+            if tuple(map(label, numbers)) == self.labels:
+                return numbers if (numbers % 1).any() else numbers.astype(np.int64)
+        return np.array(self.labels, object)
+
+    @property
+    def _numbers(self) -> np.ndarray:
+        """The levels themselves if they are rising numbers, and otherwise their places."""
+        rising = self.labels and self.levels.dtype != object and (np.diff(self.levels) > 0).all()
+        return np.array(self.levels if rising else self.values, float)
+
+    def as_given(self, y: np.ndarray) -> np.ndarray:
+        return self.levels[np.searchsorted(self.values, y)]
+
+    def exported(self, y: np.ndarray) -> np.ndarray:
+        numbers = self._numbers[np.searchsorted(self.values, y)]
+        return numbers if (self._numbers % 1).any() else super().exported(numbers)
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        """Of the levels' numbers."""
-        steps = zip(np.diff(self.values), self._thresholds(numpy_for(eta), others), strict=True)
-        return sum((step * LOGIT.inverse(eta - at) for step, at in steps), np.array(self.values[0]))
+        """Return the mean of the levels' numbers."""
+        steps = zip(np.diff(self._numbers), self._thresholds(numpy_for(eta), others), strict=True)
+        return sum((step * LOGIT.inverse(eta - at) for step, at in steps), self._numbers[:1])
 
-    def saturated(self, rows: Observations) -> None:
+    def interval(self, rows: Observations, arguments: Arguments, level: float) -> Band:
+        eta, *others = arguments
+        at_most = np.array([expit(at - eta).mean(1) for at in self._thresholds(np, others)])
+        ends = (self._numbers[(at_most < (1 + side * level) / 2).sum(0)] for side in (-1, 1))
+        return Band(self.mean(*arguments).mean(1), *ends)
+
+    def ranks(self, rows: Observations, law: Any) -> tuple[np.ndarray, np.ndarray]:
+        return law.cdf(np.nextafter(rows.y, -np.inf)), law.cdf(rows.y)
+
+    def saturated(self, rows: Observations, *others: np.ndarray) -> None:
         return None
 
     def working_residuals(self, rows: Observations, arguments: Arguments, argument: int) -> None:

@@ -4,7 +4,7 @@ The posterior is a Gibbs posterior under a smoothed check loss, as in Fasiolo an
 first fit of the centre and the spread sets how far each row's loss is smoothed, and its weight.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -14,7 +14,14 @@ from jax import Array
 from scipy.special import expit, ndtri
 
 from kmpjax.data.columns import is_number
-from kmpjax.families.base import AbstractFamily, Arguments, Observations, QuickFit, Standardised
+from kmpjax.families.base import (
+    AbstractFamily,
+    Arguments,
+    Observations,
+    QuickFit,
+    Sandwich,
+    Standardised,
+)
 from kmpjax.families.location_scale import LOCATION, robust_units
 from kmpjax.formula.frame import Covariate
 from kmpjax.model.arrays import Leaf
@@ -23,6 +30,8 @@ _LEAST_BEYOND = 3  # rows that are expected on the thinner side of the quantile
 # The loss is smoothed over this many of the tail's own scales, times (edf / n)**(1 / 3). More
 # would lower the variance, but lean on the noise's having one shape everywhere.
 _SMOOTHING = 1.5
+_NARROWING, _MOST_NARROWINGS = 3.0, 3  # of the smoothing, where it is seen to bias the fit
+_CLEAR = 3.0  # standard errors, past which a bias is seen
 _LEAST_SPREAD = 1e-6  # in the units of y's own, which float32 can still tell from zero
 _FURTHEST = 4.0  # in mean absolute residuals. No row pulls the first fit from further away.
 
@@ -35,29 +44,42 @@ class _Losses(NamedTuple):
     sharpness: Leaf
     share: Leaf
     first_fit: Leaf
+    counts: Leaf  # of the like rows that each stands for
+    narrowings: Leaf  # how often the smoothing has been narrowed
+
+    def slopes(self, eta: np.ndarray, quantile: float) -> tuple[np.ndarray, ...]:
+        """Return each row's curvature and slope in u, and what smoothing takes from that slope."""
+        below = expit((eta - self.y) * self.sharpness)
+        slope = self.share - below
+        return below * (1 - below), slope, quantile - (self.y < eta) - slope
+
+
+def _quantile(values: np.ndarray, share: Any, weights: np.ndarray) -> Any:
+    return np.quantile(values, share, weights=weights, method="inverted_cdf")
 
 
 def _standard_residuals(
     y: np.ndarray, weights: np.ndarray, fit: QuickFit
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """They, their centre and spread, and the centre's degrees of freedom."""
+    """Return them, their centre and spread, and the centre's degrees of freedom."""
     centre, spread, log_spread = 0 * y, np.ones(len(y)), 0 * y
     for _ in range(3):
         bounded = centre + (y - centre).clip(-_FURTHEST * spread, _FURTHEST * spread)
-        centre, edf = fit(bounded, weights / (spread / spread.mean()) ** 2)
+        centre, edf = fit(bounded, weights / (spread / np.average(spread, 0, weights)) ** 2)
         size = abs(y - centre) / np.exp(log_spread) + _LEAST_SPREAD
-        typical = np.minimum(size, np.quantile(size, 0.98)).mean()
+        typical = np.average(np.minimum(size, _quantile(size, 0.98, weights)), 0, weights)
         log_spread, _ = fit(log_spread + np.minimum(size / typical, _FURTHEST) - 1, weights)
         spread = typical * np.exp(log_spread)
-    return (y - centre) / spread / max(1 - edf / len(y), 0.1) ** 0.5, centre, spread, edf
+    z = (y - centre) / spread / max(1 - edf / weights.sum(), 0.1) ** 0.5
+    return z, centre, spread, edf
 
 
-def _sparsity(z: np.ndarray, share: float) -> float:
-    """One over the density at a quantile, with Hall and Sheather's bandwidth."""
+def _sparsity(z: np.ndarray, share: float, weights: np.ndarray) -> float:
+    """Return one over the density at a quantile, with Hall and Sheather's bandwidth."""
     normal = ndtri(share)
-    reach = (0.917 * np.exp(-(normal**2)) / (2 * normal**2 + 1) / len(z)) ** (1 / 3)
+    reach = (0.917 * np.exp(-(normal**2)) / (2 * normal**2 + 1) / weights.sum()) ** (1 / 3)
     reach = min(reach, 0.8 * min(share, 1 - share))
-    return max(np.ptp(np.quantile(z, [share - reach, share + reach])) / (2 * reach), 0.1)
+    return max(np.ptp(_quantile(z, [share - reach, share + reach], weights)) / (2 * reach), 0.1)
 
 
 @dataclass(frozen=True)
@@ -78,9 +100,10 @@ class Quantile(AbstractFamily, name="quantile"):
         return min(self.quantile, 1 - self.quantile)
 
     def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
-        if (beyond := len(rows.y) * self._thinner) < _LEAST_BEYOND - 1e-9:
+        n = self.repeats(rows.weights).sum()
+        if (beyond := n * self._thinner) < _LEAST_BEYOND - 1e-9:
             raise ValueError(
-                f"Of {len(rows.y)} rows, about {beyond:.2g} lie beyond the {self.quantile:g} "
+                f"Of {n:.0f} rows, about {beyond:.2g} lie beyond the {self.quantile:g} "
                 f"quantile, and a fit needs {_LEAST_BEYOND}. Use a less extreme quantile, or "
                 "assume a law, and take its predict_interval."
             )
@@ -94,25 +117,70 @@ class Quantile(AbstractFamily, name="quantile"):
         y = (rows.y - offset - units.centre) / units.factor
         return Standardised(rows._replace(y=y), 0 * y, [units])
 
+    def repeats(self, weights: np.ndarray) -> np.ndarray:
+        """Whole numbers count rows. Any others are sampling weights, whose size means nothing."""
+        return np.ones_like(weights) if (weights % 1).any() else weights
+
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
-        return [np.quantile(rows.y, self.quantile)]
+        return [_quantile(rows.y, self.quantile, rows.weights)]
+
+    def _balanced(self, rows: _Losses, z: np.ndarray) -> _Losses:
+        """Return the losses with their share and weight, from residuals in widths of smoothing.
+
+        The share makes the slope average zero at the residuals' quantile, which removes the bias
+        that smoothing would add if the noise had one shape. The weight makes the loss's curvature
+        the variance of its slope, as in a likelihood.
+        """
+        n = rows.counts.sum()
+        weights = rows.weights * n / rows.weights.sum()
+        below = expit((place := _quantile(z, self.quantile, weights)) - z)
+        share, curvature = weights @ below / n, weights @ (below * (1 - below))
+        variance = weights**2 / rows.counts @ (below - share) ** 2
+        weight = curvature / (variance + curvature / n)  # the last is for data with no noise
+        first_fit = rows.first_fit + place / rows.sharpness
+        return rows._replace(weights=weight * weights, share=0 * z + share, first_fit=first_fit)
 
     def calibrated(self, rows: Observations, fit: QuickFit) -> _Losses:
-        """The weight makes the loss's curvature the variance of its slope, as in a likelihood.
-
-        The share makes that slope average zero at the residuals' quantile, which removes the bias
-        that smoothing would add.
-        """
-        weights, n = rows.weights / rows.weights.mean(), len(rows.y)
+        n = (counts := self.repeats(rows.weights)).sum()
+        weights = rows.weights * n / rows.weights.sum()
         z, centre, spread, edf = _standard_residuals(rows.y, weights, fit)
-        width = _SMOOTHING * (edf / n) ** (1 / 3) * self._thinner * _sparsity(z, self.quantile)
-        place = np.quantile(z, self.quantile, weights=weights, method="inverted_cdf")
-        below = expit((place - z) / width)
-        share = weights @ below / n
-        curvature, variance = weights @ (below * (1 - below)), weights**2 @ (below - share) ** 2
-        weight = curvature / (variance + curvature / n)  # the last is for data with no noise
-        first_fit = centre + place * spread
-        return _Losses(rows.y, weight * weights, 1 / (width * spread), np.full(n, share), first_fit)
+        sparsity = _sparsity(z, self.quantile, weights)
+        width = _SMOOTHING * (edf / n) ** (1 / 3) * self._thinner * sparsity
+        losses = _Losses(rows.y, weights, 1 / (width * spread), None, centre, counts, 0 * z)
+        return self._balanced(losses, z / width)
+
+    def recalibrated(
+        self, rows: _Losses, eta: Callable[[], np.ndarray], fit: QuickFit
+    ) -> _Losses | None:
+        """Return narrower losses, if the smoothing is seen to bias the slope or the curvature.
+
+        It does where it reaches an atom of y, or where the noise changes its shape.
+        """
+        curvature, _, bias = rows.slopes(fitted := eta(), self.quantile)
+        narrower = rows._replace(
+            sharpness=_NARROWING * rows.sharpness, first_fit=fitted, narrowings=rows.narrowings + 1
+        )
+        gap = curvature - _NARROWING * narrower.slopes(fitted, self.quantile)[0]
+        weights = rows.weights * rows.counts.sum() / rows.weights.sum()
+        variance = lambda values: weights**2 / rows.counts @ values**2
+        explained, edf = fit(bias / (bias.std() or 1), weights)
+        statistic = weights @ (bias * explained) * bias.std() * weights.sum()
+        tilted = statistic > variance(bias) * (edf + _CLEAR * (2 * edf) ** 0.5)
+        bent = abs(weights @ gap) > _CLEAR * variance(gap) ** 0.5
+        if rows.narrowings[0] == _MOST_NARROWINGS or not (tilted or bent):
+            return None
+        return self._balanced(narrower, (rows.y - fitted) * narrower.sharpness)
+
+    def sandwich(self, rows: _Losses, etas: Iterable[np.ndarray]) -> Sandwich:
+        totals, count = np.zeros((3, len(rows.y))), 0
+        for eta in etas:
+            curvature, slope, bias = rows.slopes(eta, self.quantile)
+            totals, count = totals + [curvature, slope**2, bias], count + 1  # noqa: RUF005
+        gain = rows.weights * rows.sharpness
+        scales = [gain * rows.sharpness, gain**2 / rows.counts, gain]
+        curvature, variance, bias = totals / count * scales
+        near = rows.weights * totals[0] + 1e-100
+        return Sandwich(curvature, variance, bias, near.sum() ** 2 / (near**2 / rows.counts).sum())
 
     def first_fit(self, rows: Any) -> np.ndarray:
         """Far from it, the loss has no curvature."""
@@ -128,7 +196,7 @@ class Quantile(AbstractFamily, name="quantile"):
             "To compare fits, take the check loss on rows that were held out."
         )
 
-    def saturated(self, rows: Observations) -> None:
+    def saturated(self, rows: Observations, *others: np.ndarray) -> None:
         return None
 
     def remarks(self, rows: Observations, arguments: Arguments) -> list[str]:

@@ -166,5 +166,5 @@ class Tweedie(PrecisionWeighted, name="tweedie"):
         high = law.cdf(rows.y)
         return np.where(rows.y > 0, high, 0), high
 
-    def saturated(self, rows: Observations) -> np.ndarray:
+    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
         return np.log(rows.y + 1e-300)

@@ -14,7 +14,10 @@ from kmpjax.formula.tokens import tokenise
 _SURFACES = ("te", "t2")
 _SPLINES = ("bs", "ns", "cr", "cc", "rcs", "pspline")
 _UNITS = ("scale", "center", "standardize")
-_BASIS_OPTIONS = ("k", "bs", "m", "fx", "sp", "xt", "id", "pc", "d", "np")
+_BASIS_OPTIONS = ("k", "bs", "m", "xt", "d", "np")
+# mgcv's bases that one of our terms stands for, and its options that none does
+_BASES = ("", "tp", "ts", "cr", "cs", "ps", "bs", "ad", "ds", "gp", "cc", "cp", "fs", "sz")
+_CONSTRAINTS = ("fx", "sp", "id", "pc")
 _MOST_DEPTH = 4  # of calls within calls, past which the parser's own errors take over
 _MOST_DEGREE = 12  # of a polynomial that is written out
 
@@ -90,6 +93,16 @@ class _Translator:
         basis = "cc" if call.function == "cc" else call.options.get("bs", "").strip("'\"")
         if basis == "re":
             return self.random(call.arguments, call.options.get("by"))
+        if basis not in _BASES:
+            raise ValueError(
+                f"kmpjax has no term like {call.text}. Its smooth terms are curves and surfaces in "
+                "numbers, with any period= for a cycle, and its random terms are as in lme4."
+            )
+        if fixed := [name for name in _CONSTRAINTS if name in call.options]:
+            raise ValueError(
+                f"kmpjax has no term like {call.text}. Each smooth term learns its own smoothness "
+                f"and sums to zero over the rows, so a model without {fixed[0]}= is another model."
+            )
         splines = call.function in _SPLINES
         arguments = call.arguments[:1] if splines else call.arguments
         options = {k: v for k, v in call.options.items() if not splines and k not in _BASIS_OPTIONS}

@@ -27,6 +27,18 @@ T = TypeVar("T")
 _ALIASES = {"factor": "C", "as.factor": "C"} | {f"np.{name}": name for name in TRANSFORMS[:-1]}
 
 
+_ELSEWHERE = {
+    "Surv": " For times to an event, write log(time) ~, and mark unfinished ones with censored=.",
+    "lag": " Add the lagged values to the data as a column.",
+}
+
+
+def _is_slip(typed: str, function: str) -> bool:
+    """Return whether letters were swapped, doubled or dropped. A new letter is a new function."""
+    dropped = (function[:i] + function[i + 1 :] for i in range(len(function)))
+    return set(typed) == set(function.casefold()) or (len(typed) > 2 and typed in dropped)
+
+
 def _depth(expression: Expression) -> int:
     return 1 + max(map(_depth, getattr(expression, "operands", ())), default=0)
 
@@ -146,7 +158,8 @@ class ExpressionParser:
             return Name(start.text.strip("`"), start.text, start.place)
         function = _ALIASES.get(start.text, start.text)
         if function not in self.functions:
-            hint = nearest(function, [name for name in self.functions if len(name) > 1])
+            slips = [name for name in self.functions if _is_slip(function.casefold(), name)]
+            hint = _ELSEWHERE.get(function) or nearest(function, slips)
             raise self.error(
                 f"A formula has no function {function!r}.{hint} It has {self.functions}.", start
             )

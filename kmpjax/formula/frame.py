@@ -11,7 +11,7 @@ import numpy as np
 
 from kmpjax.data.coding import Variable, refuse_text
 from kmpjax.data.columns import Column, Table, check_complete, describe, is_number
-from kmpjax.data.containers import is_instance, read
+from kmpjax.data.containers import is_instance, read, with_scalars_repeated
 from kmpjax.data.levels import distinct, factorise, positions
 from kmpjax.formula.syntax import Call, Expression, Label, Name, Number, columns_of, nearest
 
@@ -69,6 +69,7 @@ class Frame:
                     * isinstance(frame, nw.LazyFrame)
                 )
             data = {name: frame[name].to_native() for name in frame.columns}
+        data = with_scalars_repeated(data) if isinstance(data, Mapping) else data
         self._data, self._keys = data, {str(key): key for key in data}
         self.names = list(self._keys)
 
@@ -154,10 +155,12 @@ def evaluate(expression: Expression, columns: Columns) -> Column:
         column = evaluate(expression.operands[0], columns)
         ordered = [] if column.kind == "text" else distinct(column)[0]
         return column._replace(levels=column.levels or ordered)
+    zone = None
     if expression.function == ":":
-        parts = [factorise(evaluate(operand, columns)) for operand in expression.operands]
-        labels = (np.array(labels, object)[places] for labels, places in parts)
+        parts = [evaluate(operand, columns) for operand in expression.operands]
+        labels = (np.array(labels, object)[places] for labels, places in map(factorise, parts))
         values = functools.reduce(lambda a, b: a + ":" + b, labels)
+        zone = next((part.zone for part in parts if part.zone), None)
     else:
         with np.errstate(all="ignore"):
             values = _numbers(expression, columns)
@@ -169,7 +172,7 @@ def evaluate(expression: Expression, columns: Columns) -> Column:
                 f"{expression.text} is not finite in {bad.size} rows, as where {there}."
             )
     logical = _is_logical(expression, columns)
-    return Column(expression.text, values, np.zeros(len(values), bool), logical=logical)
+    return Column(expression.text, values, np.zeros(len(values), bool), zone, logical=logical)
 
 
 class Covariate(NamedTuple):

@@ -1,6 +1,7 @@
 """What a formula says. Two nodes are equal if they mean the same, wherever they were written."""
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -180,8 +181,11 @@ class Correlation(NamedTuple):
 
 
 def spelling(name: str) -> str:
-    """A name without its spaces and backticks, which users may write as they like."""
-    return name.replace(" ", "").replace("`", "")
+    """Return a name without the backticks and spaces that users may write as they like.
+
+    A space between two words counts, since `a b` and `ab` can be different columns.
+    """
+    return re.sub(r"(?<!\w) | (?!\w)", "", " ".join(name.replace("`", "").split()))
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

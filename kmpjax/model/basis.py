@@ -39,6 +39,9 @@ class Basis:
         return 2 * self.reach + 1
 
 
+_NOWHERE = 1e3  # a place from which no kernel reaches the unit cube
+
+
 def normalise(kernel: Kernel, u: Array) -> Array:
     """Mixture weights from scaled offsets (x - mu) / h: (M, p, ...) -> (M, ...)."""
     values = kernel.relative(u)
@@ -59,8 +62,11 @@ def monomials(offsets: AnyArray, degree: int) -> AnyArray:
     return result
 
 
-def _as_points(x: ArrayLike, mu: ArrayLike, h: ArrayLike) -> tuple[Array, Array, np.ndarray]:
-    """Check shapes. Returns x as (n, p), mu as (K**p, p), and the cell centres."""
+def _as_points(x: ArrayLike, mu: ArrayLike, h: ArrayLike) -> tuple[Array, Array, Array]:
+    """Check shapes. Returns x as (n, p), mu as (K**p, p), and the cell centres.
+
+    Zeros at the end of mu are padding, since a last cell never holds the origin.
+    """
     x, mu = jnp.asarray(x), jnp.asarray(mu)
     if x.ndim not in (1, 2) or mu.ndim not in (1, 2):
         raise ValueError(
@@ -76,7 +82,11 @@ def _as_points(x: ArrayLike, mu: ArrayLike, h: ArrayLike) -> tuple[Array, Array,
         raise ValueError(f"x has {x.shape[1]} columns but mu has {p}; x must be (n, {p}).")
     if K**p != count:
         raise ValueError(f"mu must have K**{p} rows for some K, not {count}.")
-    return x, mu, cells.centres(K, p).astype(dtype)
+    cell = np.arange(count)[:, None]
+    last = jnp.where(mu != 0, cell, 0).max()
+    side = jnp.round((last + 1.0) ** (1 / p)).astype(int)
+    lattice = (cell // side ** np.arange(p)[None, ::-1] % side).astype(dtype)
+    return x, jnp.where(cell <= last, mu, _NOWHERE), (lattice + 0.5) / side.astype(dtype)
 
 
 def mixture_weights(
@@ -116,6 +126,8 @@ def evaluate(
     x: ArrayLike, mu: ArrayLike, h: ArrayLike, xi: ArrayLike, kernel: str | Profile = "bump"
 ) -> Array:
     """The function f with coefficients `xi`, of shape (K**p, terms), at each point: (n,).
+
+    A draw of a smaller K, which is padded with zeros, can be passed as it is.
 
     >>> evaluate([0.5], [0.25, 0.75], 0.8, [[1.0], [3.0]]).tolist()
     [2.0]

@@ -6,7 +6,7 @@ Centres are the cell centres and Kh = 2. Given sigma, each xi and beta is N(0, n
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,9 @@ from kmpjax.runtime.trees import cast
 WIDTH = 2.0  # Kh, as in Theorem 5
 # Pieces of a cell end where the kernels' supports do, and eight of them are exact to about 1e-10.
 _PARTS = 8
+# For each coefficient, on top of the corrected AIC. A default K that is too large by chance is
+# dear, since finer ones join it.
+_CHARGE = 0.5
 _COLUMNS = 128  # of the covariance's square root, in one compiled call
 
 
@@ -50,7 +53,7 @@ class NormalInverseGamma(NamedTuple):
 
 
 class ConjugateFit(NamedTuple):
-    law: NormalInverseGamma
+    laws: list[NormalInverseGamma]  # an equal mixture, finest first, with one law for sigma
     scores: dict[int, float]  # the corrected AIC of each candidate
     error: float  # of the compression
 
@@ -145,9 +148,13 @@ def _law(problem: Problem, K: int, prepared: Prepared, whole: bool) -> Plan[Norm
     )
 
 
+def _size(problem: Problem, law: NormalInverseGamma) -> int:
+    """Return the number of coefficients that the rows can tell apart."""
+    return min(law.mean.xi.size, problem.distinct**problem.data.p) + problem.data.z.shape[1]
+
+
 def _aicc(problem: Problem, law: NormalInverseGamma) -> float:
-    data = problem.data
-    size = min(law.mean.xi.size, problem.distinct**data.p) + data.z.shape[1] + 1
+    data, size = problem.data, _size(problem, law) + 1
     return problem.least_deviance(law.squares) + 2 * size * data.n / max(data.n - size - 1, 0.5)
 
 
@@ -159,8 +166,23 @@ def innovations(
     return sigma, rng.standard_normal((*shape, law.root.size * normals))
 
 
-def draws_shape(problem: Problem) -> tuple[int, int]:
-    return problem.options.chains, problem.options.draws or 1000
+def sources(problem: Problem, count: int) -> np.ndarray:
+    """Return which of some laws each draw comes from: (chains, draws)."""
+    shape = problem.options.chains, problem.options.draws or 1000
+    return np.arange(math.prod(shape)).reshape(shape) % count
+
+
+def draws_shapes(problem: Problem, count: int) -> list[tuple[int, int]]:
+    """Return the shape of the draws from each of some laws."""
+    source = sources(problem, count)
+    return [source.shape if count == 1 else (1, (source == j).sum()) for j in range(count)]
+
+
+def moments(means: list[Any], variances: list[Any], sigma_squared: Any) -> tuple[Any, Any]:
+    """Return the mean of an equal mixture, and its variance in units of sigma**2."""
+    mean = sum(means) / len(means)
+    between = sum((each - mean) ** 2 for each in means)
+    return mean, (sum(variances) + between / sigma_squared) / len(means)
 
 
 def draw(problem: Problem, law: NormalInverseGamma, shape: tuple[int, int]) -> Sample:
@@ -180,7 +202,7 @@ def finish(
     problem: Problem, K: int, scores: dict[int, float], law: NormalInverseGamma | None = None
 ) -> Plan[ConjugateFit]:
     """The whole posterior for one K, on rows that are measured to be fine enough."""
-    parts, largest = _PARTS, problem.room(max(scores) if problem.options.vectorised else K)
+    parts, largest = _PARTS, problem.room(max(K, *scores) if problem.options.vectorised else K)
     room = problem.layout(K, largest).cells
     while True:
         if law is None or law.root.size < law.mean.xi.size + law.mean.beta.size:
@@ -190,12 +212,37 @@ def finish(
         # A second pass over a million rows would take longer than the whole fit.
         needed, error = yield from problem.parts_needed(few, K, parts, room, finer=1)
         if needed == parts:
-            return ConjugateFit(law, scores, error)
+            return ConjugateFit([law], scores, error)
         parts, law = needed, None
 
 
+def _averaged(
+    problem: Problem, laws: dict[int, NormalInverseGamma], scores: dict[int, float]
+) -> Plan[ConjugateFit]:
+    """Return the mixture of the K of least error and some finer ones.
+
+    That K alone has a bias as large as its sd, and one finer K may still suit the curve badly.
+    Their biases differ in place, so they cancel in the mean and show in the spread.
+    """
+    best = min(scores, key=lambda K: scores[K] + _CHARGE * _size(problem, laws[K]))
+    Ks = problem.finer(best)[::-1]
+    room = scores | dict.fromkeys(Ks, 0.0)
+    fits = yield from together([finish(problem, K, room, laws.get(K)) for K in Ks])
+    # With almost no noise, the prior biases a finer fit.
+    fits = [fit for fit in fits if fit.laws[0].squares <= 2 * fits[-1].laws[0].squares]
+    kept = [fit.laws[0] for fit in fits]
+    # Theorem 5's prior gives sigma all n degrees of freedom, though the fit has used some of them.
+    shape = kept[0].shape - min(_size(problem, kept[0]), problem.data.n - 3) / 2
+    scores = scores | {law.mean.K: _aicc(problem, law) for law in kept}
+    return ConjugateFit(
+        [law._replace(shape=shape, scale=kept[0].scale) for law in kept],
+        dict(sorted(scores.items())),
+        max(fit.error for fit in fits),
+    )
+
+
 def choose(problem: Problem) -> Plan[ConjugateFit]:
-    """The posterior for the K of least corrected AIC."""
+    """Return the posterior for the given K of least corrected AIC, or else an average."""
 
     def one(K: int, largest: int) -> Plan[NormalInverseGamma]:
         prepared = yield from problem.prepare(K, problem.room(largest), _PARTS)
@@ -208,5 +255,7 @@ def choose(problem: Problem) -> Plan[ConjugateFit]:
         laws |= zip(Ks, (yield from together([one(K, max(Ks)) for K in Ks])), strict=True)
         scores = {K: _aicc(problem, law) for K, law in laws.items()}
         Ks = problem.wider(scores)
+    if not problem.options.K:
+        return (yield from _averaged(problem, laws, scores))
     best = min(scores, key=scores.__getitem__)
     return (yield from finish(problem, best, scores, laws[best]))

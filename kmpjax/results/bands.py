@@ -30,13 +30,50 @@ class Band(NamedTuple):
         if np.ndim(self.mean) > 1:
             columns = {name: values.ravel() for name, values in self._asdict().items()}
             row, level = np.indices(self.mean.shape).reshape(2, -1)
+            level = self.levels[level] if isinstance(self, LevelBands) else level
             return frames.frame({"row": row, "level": level} | columns).set_index(["row", "level"])
         return frames.frame(self._asdict())
+
+
+class LevelBands(Band):
+    """A band for each level of the response, along a last axis."""
+
+    levels: np.ndarray
+
+    @classmethod
+    def of(cls, band: Band, levels: np.ndarray) -> "LevelBands":
+        bands = cls(*band)
+        bands.levels = levels
+        return bands
+
+
+class Bounds(NamedTuple):
+    """The range of a quantity. Its simultaneous band is made on a scale that has no ends."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    def unbounded(self, f: AnyArray) -> AnyArray:
+        """Return the log of values with one bound, or the logit of values with two."""
+        xp, (low, high) = f.__array_namespace__(), self
+        log = lambda gap, end: xp.log(gap.clip(max(abs(end) * 1e-16, 1e-300)))
+        if math.isinf(low):
+            return f if math.isinf(high) else -log(high - f, high)
+        return log(f - low, low) - (0 if math.isinf(high) else log(high - f, high))
+
+    def bounded(self, g: AnyArray) -> AnyArray:
+        """Return the inverse of `unbounded`."""
+        low, high = self
+        exp = lambda g: g.__array_namespace__().exp(g.clip(max=700))
+        if math.isinf(low):
+            return g if math.isinf(high) else high - exp(-g)
+        return low + (exp(g) if math.isinf(high) else (high - low) / (1 + exp(-g)))
 
 
 class BandRequest(NamedTuple):
     level: float
     kinds: tuple[str, ...]
+    bounds: Bounds = Bounds()
 
 
 Draws = Callable[[Leaf], Leaf]  # from m points to the draws of a curve, (m, S)
@@ -71,15 +108,19 @@ def excursions(f: AnyArray) -> AnyArray:
     return (distances / xp.where(spread > 0, spread, 1)[:, None]).max(0)
 
 
-def simultaneous(f: AnyArray, level: float, excursions: AnyArray, inner: Band) -> Band:
-    """The band that holds a share `level` of the draws whole, and the pointwise band `inner`."""
-    xp, spread = f.__array_namespace__(), _spread(abs(f - f.mean(-1, keepdims=True)))
-    reach = quantiles(excursions, level)[0] * spread
-    return Band(
-        inner.mean,
-        xp.minimum(inner.mean - reach, inner.lower),
-        xp.maximum(inner.mean + reach, inner.upper),
-    )
+def simultaneous(
+    f: AnyArray, request: BandRequest, excursions: AnyArray, inner: Band, widening: Leaf = 1.0
+) -> Band:
+    """Return the band that holds the request's share of the draws whole, and the band `inner`.
+
+    `widening` multiplies its reach at each point.
+    """
+    xp, g = f.__array_namespace__(), request.bounds.unbounded(f)
+    centre = inner.mean if request.bounds == Bounds() else g.mean(-1)
+    spread = widening * _spread(abs(g - g.mean(-1, keepdims=True)))
+    reach = quantiles(excursions, request.level)[0] * spread
+    lower, upper = map(request.bounds.bounded, (centre - reach, centre + reach))
+    return Band(inner.mean, xp.minimum(lower, inner.lower), xp.maximum(upper, inner.upper))
 
 
 def l2_members(reference: AnyArray, level: float) -> AnyArray:
@@ -111,12 +152,18 @@ def credible(
     x: AnyArray,
     typical: AnyArray,
     exact: ExactBand | None = None,
+    widening: Leaf = None,
 ) -> dict[str, Band]:
-    """The pointwise band and the other kinds asked for, at x, from `size` draws of a curve."""
-    xp, (level, kinds) = x.__array_namespace__(), request
+    """The pointwise band and the other kinds asked for, at x, from `size` draws of a curve.
+
+    `widening` has a factor for each point of the simultaneous band.
+    """
+    xp, (level, kinds, bounds) = x.__array_namespace__(), request
     at = functools.lru_cache(1)(lambda start, stop: curves(x[start:stop]))  # most x are one block
     if "simultaneous" in kinds:
-        strays = in_blocks(lambda rows: excursions(at(rows.start, rows.stop)), x, size)
+        strays = in_blocks(
+            lambda rows: excursions(bounds.unbounded(at(rows.start, rows.stop))), x, size
+        )
         worst = functools.reduce(xp.maximum, strays)
     if "l2" in kinds:
         members = l2_members(curves(typical), level)
@@ -128,7 +175,8 @@ def credible(
         inner = exact(x[rows]) if exact else pointwise(f, level)
         by_kind = {"pointwise": inner}
         if "simultaneous" in kinds:
-            by_kind["simultaneous"] = simultaneous(f, level, worst, inner)
+            factors = 1.0 if widening is None else widening[rows]
+            by_kind["simultaneous"] = simultaneous(f, request, worst, inner, factors)
         if "l2" in kinds:
             by_kind["l2"] = envelope(f, members)._replace(mean=inner.mean)
         return by_kind

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmpjax.data.arguments import check_level, one_of
-from kmpjax.results.bands import KINDS, Band, BandRequest, Draws, credible
+from kmpjax.results.bands import KINDS, Band, BandRequest, Bounds, Draws, credible
 from kmpjax.runtime.blocks import in_blocks
 
 
@@ -25,6 +25,8 @@ class CurveDraws(NamedTuple):
     points: np.ndarray
     typical: np.ndarray  # points that stand for the law of the covariates, in the L2 norm
     closed_form: Callable[[float, np.ndarray], Band] | None = None  # from a level and points
+    bounds: Bounds = Bounds()
+    widening: Callable[[], np.ndarray] | None = None  # of the simultaneous band, at each point
 
     @property
     def size(self) -> int:
@@ -50,7 +52,9 @@ class CurveDraws(NamedTuple):
 
     def bands(self, request: BandRequest) -> dict[str, Band]:
         exact = functools.partial(self.closed_form, request.level) if self.closed_form else None
-        return credible(request, self.at, self.size, self.points, self.typical, exact)
+        widening = self.widening() if self.widening and "simultaneous" in request.kinds else None
+        request = request._replace(bounds=self.bounds)
+        return credible(request, self.at, self.size, self.points, self.typical, exact, widening)
 
     def centred(self) -> "CurveDraws":
         """Each draw less its mean over the points."""

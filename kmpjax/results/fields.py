@@ -32,8 +32,8 @@ _VARIABLE = same_names("name", "kind", "zone", "origin", "levels")
 
 
 def pack_variable(variable: Variable) -> Fields:
-    return written(variable, _VARIABLE)
+    return written(variable, _VARIABLE) | {"local": variable.local}
 
 
 def unpack_variable(fields: Fields) -> Variable:
-    return Variable(**attributes(fields, _VARIABLE))
+    return Variable(**attributes(fields, _VARIABLE), local=fields.get("local", False))

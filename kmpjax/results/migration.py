@@ -1,6 +1,8 @@
 """Bring the contents of a file from an earlier format version up to today's."""
 
+import json
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -80,9 +82,24 @@ def _from_version_2(
     return fields, renamed
 
 
+def _from_version_3(
+    kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
+) -> Contents:
+    """Version 4 has fixed parameters, calendar steps, conjugate mixtures and replicates' notes."""
+    if kind == "additive":
+        fields |= {"fixed": [], "series": fields["series"] and fields["series"] | {"grain": 0.0}}
+    if kind == "conjugate":
+        fields["laws"] = [fields.pop("law")]
+        arrays = {re.sub("^(mean|root)/", r"\g<1>0/", name): a for name, a in arrays.items()}
+    if kind == "checkpoint":
+        notes = json.dumps([{} for _ in fields["done"]]).encode()
+        arrays = {**arrays, "notes": np.frombuffer(notes, np.uint8)}
+    return fields, arrays
+
+
 def migrate(
     version: int, kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> Contents:
-    for step in [_from_version_1, _from_version_2][version - 1 :]:
+    for step in [_from_version_1, _from_version_2, _from_version_3][version - 1 :]:
         fields, arrays = step(kind, fields, arrays)
     return fields, arrays

@@ -14,7 +14,7 @@ import numpy as np
 
 from kmpjax.results.migration import migrate
 
-FORMAT, VERSION = "kmpjax", 3
+FORMAT, VERSION = "kmpjax", 4
 _HEADER = "kmpjax.json"
 _MOST_HEADER_BYTES = 2**26  # far more than any result needs, and little enough to parse
 _METHODS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
@@ -24,13 +24,18 @@ Arrays = Mapping[str, np.ndarray]
 PathLike = str | os.PathLike[str]
 
 
-def write(path: PathLike, kind: str, fields: Mapping[str, Any], arrays: Arrays) -> None:
-    """Write a file atomically: if anything fails, what was at `path` is left whole."""
+def beside(path: PathLike, suffix: str) -> Path:
+    """Return the path of a hidden companion to a file, whose folder must exist."""
     path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
+    return path.with_name(f".{path.name[:100]}.{suffix}")
+
+
+def write(path: PathLike, kind: str, fields: Mapping[str, Any], arrays: Arrays) -> None:
+    """Write a file atomically: if anything fails, what was at `path` is left whole."""
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "fields": fields}
-    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(6)}.partial")
+    path, partial = os.path.realpath(path), beside(path, f"{secrets.token_hex(6)}.partial")
     try:
         with open(partial, "xb") as file:
             with zipfile.ZipFile(file, "w") as archive:

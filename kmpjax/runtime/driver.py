@@ -12,7 +12,7 @@ from kmpjax.runtime import devices
 from kmpjax.runtime.plans import Job, Outcome, Plan, on_host
 from kmpjax.runtime.pool import Pool
 from kmpjax.runtime.programs import compiled
-from kmpjax.runtime.progress import PlanTally, Progress, RoundTally
+from kmpjax.runtime.progress import PlanMeter, Progress, RoundMeter
 from kmpjax.runtime.threads import in_threads, one_blas_thread, thread_count
 
 T = TypeVar("T")
@@ -44,7 +44,7 @@ def run(plan: Plan[T], route: Route, progress: Progress) -> T:
     plan = on_host(plan)
     with one_blas_thread, devices.settings(route.dtype):
         if route.vectorised:
-            ((result,),) = map(dict.values, Pool([(0, plan)], 1, True, RoundTally(progress)))
+            ((result,),) = map(dict.values, Pool([(0, plan)], 1, True, RoundMeter(progress)))
             return result
         outcomes: Any = None
         while True:
@@ -74,7 +74,7 @@ def run_many(
         if route.dtype != "float64":
             plans = ((number, on_host(plan)) for number, plan in plans)
         most = max(min(_MOST_PLANS * len(devices.in_use()), _MOST_ROWS // max(rows, 1)), 1)
-        pool = iter(Pool(plans, chunk or most, chunk is not None, PlanTally(progress)))
+        pool = iter(Pool(plans, chunk or most, chunk is not None, PlanMeter(progress)))
         while True:
             with one_blas_thread, devices.settings(route.dtype):
                 if not (results := next(pool, {})):

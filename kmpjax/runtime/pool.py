@@ -12,7 +12,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from kmpjax.runtime import clock, devices, pace
 from kmpjax.runtime.plans import Outcome, Plan
-from kmpjax.runtime.progress import Tally
+from kmpjax.runtime.progress import Meter
 from kmpjax.runtime.vectorised import FlatJob, Vectoriser
 
 T = TypeVar("T")
@@ -63,11 +63,11 @@ class Pool(Generic[T]):
     """
 
     def __init__(
-        self, plans: Iterable[tuple[int, Plan[T]]], chunk: int, fixed: bool, tally: Tally
+        self, plans: Iterable[tuple[int, Plan[T]]], chunk: int, fixed: bool, meter: Meter
     ) -> None:
         self._fresh = itertools.starmap(_Task, plans)
         self._chunk = self._most = chunk
-        self._fixed, self._tally, self._filled = fixed, tally, 0
+        self._fixed, self._meter, self._filled = fixed, meter, 0
         self._vectoriser, self._budget = Vectoriser(), devices.memory() / 3
         self._pace = pace.Pace(len(devices.in_use()))
         self._running: list[_Task[T]] = []
@@ -111,10 +111,10 @@ class Pool(Generic[T]):
         if not task.waiting:
             task.advance()
             for group, share in task.waiting.items():
-                self._tally.expect(task.number, group.rounds * len(share), group.quick)
+                self._meter.expect(task.number, group.rounds * len(share), group.quick)
         if not task.waiting:
             self._finished.append(task)
-            self._tally.finish(task.number)
+            self._meter.finish(task.number)
         return bool(task.waiting)
 
     def _narrow(self, chunk: int) -> None:
@@ -174,7 +174,7 @@ class Pool(Generic[T]):
         for made, (lanes, ended) in enumerate(self._vectoriser.run(jobs, width), 1):
             outcomes += ended
             self._pace.record(group.signature, width, clock.now() - last)
-            self._tally.done([task.number for task in owners[lanes]], group.quick)
+            self._meter.done([task.number for task in owners[lanes]], group.quick)
             last = clock.now()
             if paced and (size := self._pace.advice(group.signature, width, spent, calls)):
                 size = min(size, self._most)

@@ -68,7 +68,7 @@ class Progress:
             self._bar.close()
 
 
-class Tally(Protocol):
+class Meter(Protocol):
     """Turns the rounds of the jobs of numbered plans into progress."""
 
     def expect(self, plan: int, rounds: int, quick: bool) -> None:
@@ -81,7 +81,7 @@ class Tally(Protocol):
         """Note that a plan has its result."""
 
 
-class RoundTally:
+class RoundMeter:
     """Counts the rounds themselves, for a single fit."""
 
     def __init__(self, progress: Progress) -> None:
@@ -97,7 +97,7 @@ class RoundTally:
         pass
 
 
-class PlanTally:
+class PlanMeter:
     """Counts plans. One that is under way counts for the share of its rounds that it has done.
 
     A plan is expected to need as many rounds as the finished ones did. Until one has finished, it

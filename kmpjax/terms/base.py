@@ -127,6 +127,11 @@ class Term(abc.ABC):
         return None
 
     @property
+    def baselines(self) -> list[str]:
+        """The levels at which it is zero, and so at which its margins' coefficients hold."""
+        return []
+
+    @property
     def fixed_names(self) -> Sequence[str]:
         """The names of those columns' coefficients."""
         return ()
@@ -136,8 +141,11 @@ class Term(abc.ABC):
         """The names of the sds in its learned prior, to which the user may give priors."""
         return ()
 
-    def part(self, values: Values) -> Part | None:
-        """The term as the sampler sees it, if it has a learned prior."""
+    def part(self, values: Values, counts: np.ndarray) -> Part | None:
+        """Return the term as the sampler sees it, if it has a learned prior.
+
+        `counts` is the number of like rows that each row stands for.
+        """
         return None
 
     def settle(self, draws: dict[str, TermDraws]) -> None:  # noqa: B027
@@ -181,6 +189,13 @@ class Term(abc.ABC):
         self, values: Values, draws: TermDraws, rows: Callable[[Values], SparseRows]
     ) -> np.ndarray | None:
         """What any new levels add, for which `rows` has nothing: (m, S)."""
+        return None
+
+    def widened(self, values: Values, draws: TermDraws) -> np.ndarray | None:
+        """Return about its variance at some rows, without and with room for its bias: (2, m).
+
+        A simultaneous band is widened by the root of their ratio. None stands for no bias.
+        """
         return None
 
     # Results

@@ -6,9 +6,11 @@ import itertools
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
 
 from kmpjax.data import limits
 from kmpjax.data.rows import padded_size
@@ -62,9 +64,20 @@ class EffectsPart(Part):
         return scales[: self.proposer.correlated + 1]
 
     def given(self, tables: Mapping[int, np.ndarray]) -> Self:
-        """The user's sds are those of the user's effects, so those are no longer mixed."""
-        scales, change = self._sd_scales(), np.diag(np.linalg.norm(self.change, axis=1))
-        values = self.rows.values @ np.linalg.solve(self.change, change)
+        """Return this part with priors for some of the user's sds.
+
+        The effects that have those are no longer mixed with others. The rest keep the prior that
+        they had, given those.
+        """
+        scales, own = self._sd_scales(), list(tables)
+        precision, change = np.linalg.inv(self.change), np.diag(np.linalg.norm(self.change, axis=1))
+        if rest := [i for i in range(self.proposer.correlated) if i not in own]:
+            triangle = np.linalg.qr(precision[:, rest], mode="r")
+            triangle *= np.sign(np.diagonal(triangle))[:, None]
+            change[np.ix_(rest, rest)] = np.linalg.inv(triangle)
+            explained = np.linalg.lstsq(precision[:, rest], precision[:, own])[0]
+            change[np.ix_(rest, own)] = -explained * np.diagonal(change)[own]
+        values = self.rows.values @ precision @ change
         return dataclasses.replace(
             self,
             rows=self.rows._replace(values=values),
@@ -100,9 +113,13 @@ class EffectsPart(Part):
         modes = () if self.log_frequencies is None else np.exp(-1.5 * self.log_frequencies)
         return np.r_[np.ones(self.proposer.correlated), modes]
 
-    def draws(
-        self, coefficients: np.ndarray, kept: TermDraws, factor: float, weights: np.ndarray
-    ) -> TermDraws:
+    def typical_root(self, draws: np.ndarray) -> Any:
+        """Return a sparse root, with one covariance for all the levels."""
+        by_level = draws.reshape(len(draws), d := len(self.change), -1)[..., : self.levels]
+        root = super().typical_root(by_level.swapaxes(1, 2).reshape(-1, d))
+        return sparse.kron(root, sparse.eye_array(self.rows.size // d))
+
+    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
         shape, change = coefficients.shape[:2], factor * self.change
         effects = change @ coefficients.reshape(*shape, len(change), -1)[..., : self.levels]
         return {**kept, "coefficients": effects.reshape(*shape, -1), "root": change @ kept["root"]}
@@ -137,7 +154,7 @@ class ByGroup(Term):
 
     def check_saturated(self, scope: Scope) -> None:
         """With a level for each row, its intercepts may be the family's own noise."""
-        if len(self.group.levels) == len(scope.values[self.group]):
+        if len(self.group.levels) == len(scope.values[self.group]) and not scope.known_noise:
             scope.family.check_saturated(self.name)
 
     @property
@@ -160,10 +177,10 @@ class ByGroup(Term):
     def rows(self, values: Values) -> SparseRows:
         return by_level(values[self.group], self.columns(values), len(self.group.levels))
 
-    def part(self, values: Values) -> Part:
+    def part(self, values: Values, counts: np.ndarray) -> Part:
         """The prior is for orthonormal columns, so no covariate's origin or unit matters."""
         columns = self.columns(values)
-        triangle = np.linalg.qr(columns / len(columns) ** 0.5, mode="r")
+        triangle = np.linalg.qr(columns * np.sqrt(counts / counts.sum())[:, None], mode="r")
         triangle *= np.sign(np.diagonal(triangle))[:, None]
         return EffectsPart.of(values[self.group], columns, np.linalg.inv(triangle))
 
@@ -192,9 +209,14 @@ class ByGroup(Term):
             return None
         codes, places = np.unique(values[self.group].clip(None, 0), return_inverse=True)
         roots = draws["root"].reshape(-1, self.entries, self.entries)
-        stream, shape = zlib.crc32(roots.tobytes()), (*roots.shape[:2], 1)
-        normal = lambda code: np.random.default_rng([-code, stream]).normal(size=shape)
-        effects = (roots @ [normal(code) * (code < 0) for code in codes])[..., 0]
+        stream, scores = (
+            zlib.crc32(roots.tobytes()),
+            ndtri((np.arange(len(roots)) + 0.5) / len(roots)),
+        )
+        scores = np.broadcast_to(scores[:, None] / (scores.std() or 1), roots.shape[:2])
+        # Each effect takes every normal score once, which steadies quantiles and means.
+        normal = lambda code: np.random.default_rng([-code, stream]).permuted(scores, axis=0)
+        effects = (roots @ [normal(code)[..., None] * (code < 0) for code in codes])[..., 0]
         columns = rows({**values, self.group: 0 * places}).values
         return ((effects - effects.mean(1, keepdims=True))[places] @ columns[..., None])[..., 0]
 

@@ -58,6 +58,7 @@ class EffectsProposer(Proposer):
     correlated: int = 1
     own: tuple[int, ...] = ()  # the sds that have tables
     entangled: bool = False  # whether correlated noise links the rows of different levels
+    smooth_root = True
 
     @property
     def width(self) -> int:  # type: ignore[override]
@@ -88,6 +89,10 @@ class EffectsProposer(Proposer):
     def start(self, prior: EffectsPrior, position: Array) -> TermState:
         root = prior.unit * jnp.eye(self.effects, dtype=position.dtype)
         return TermState(position, root, jnp.zeros(self.size, root.dtype), {"root": root})
+
+    def moved(self, prior: EffectsPrior, state: TermState, position: Array) -> TermState:
+        root = self._root(prior, position)
+        return TermState(position, root, state.white, state.kept | {"root": root})
 
     def times(self, root: Array, white: Array) -> Array:
         by_effect = white.reshape(self.effects, -1)

@@ -119,6 +119,14 @@ class Linear(Term, kind="linear"):
         return [":".join(map(label, self.factors, levels)) for levels in places]
 
     @property
+    def baselines(self) -> list[str]:
+        """The first level of each factor, and the empty cells that would have been baselines."""
+        shape, leveled = shape_of(self.factors), [bool(c.levels) for c in self.factors]
+        empty = np.setdiff1d(np.arange(math.prod(shape)) if self.seen else [0], self.seen or [0])
+        first = (np.array(np.unravel_index(empty, shape))[leveled] == 0).any(0)
+        return [str(c.levels[0]) for c in self.factors if c.levels] + self._labels(empty[first])
+
+    @property
     def fixed_names(self) -> list[str]:
         return self._labels(self.cells)
 

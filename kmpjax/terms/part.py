@@ -15,6 +15,7 @@ from jax import Array
 from kmpjax.formula.frame import Values
 from kmpjax.mcmc.hmc import HMCInfo, HMCState
 from kmpjax.mcmc.surrogate import Equations
+from kmpjax.model.linalg import triangle
 from kmpjax.runtime.plans import Plan
 from kmpjax.terms.rows import SparseRows
 
@@ -49,6 +50,7 @@ class Proposer(abc.ABC):
     coordinates: int  # of the position
     # The coefficients of one level, where levels share no rows. Only such a term can be absorbed.
     width: int = 0
+    smooth_root = False  # whether the root is a smooth function of the position alone
 
     def random_inputs(self) -> Any:
         """The requests for any numbers that a proposal needs beside those of its path."""
@@ -57,6 +59,13 @@ class Proposer(abc.ABC):
     @abc.abstractmethod
     def start(self, prior: Any, position: Array) -> TermState:
         """The state in which a chain begins, with coefficients of zero."""
+
+    def moved(self, prior: Any, state: TermState, position: Array) -> TermState:
+        """Return the state at another position, with the same white coefficients.
+
+        Only a proposer that has a `smooth_root` is asked.
+        """
+        raise NotImplementedError
 
     @abc.abstractmethod
     def times(self, root: Array, white: Array) -> Array:
@@ -146,11 +155,15 @@ class Part(abc.ABC):
         """
         return None
 
-    @abc.abstractmethod
-    def draws(
-        self, coefficients: np.ndarray, kept: TermDraws, factor: float, weights: np.ndarray
-    ) -> TermDraws:
-        """The sampler's record in the user's units, which are `factor` times its own.
+    def generators(self) -> np.ndarray | None:
+        """Return columns whose positive sums are the coefficients with its shape, if it has one."""
+        return None
 
-        The weights are the rows' precisions at the pilot.
-        """
+    def typical_root(self, draws: np.ndarray) -> Any:
+        """Return a root of the covariance of a normal prior that suits draws of (count, size)."""
+        padded = np.pad(draws, ((0, draws.shape[1]), (0, 0)))
+        return triangle(padded).T / len(draws) ** 0.5
+
+    @abc.abstractmethod
+    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
+        """Return the sampler's record in the user's units, which are `factor` times its own."""

@@ -76,7 +76,11 @@ def check_identified(terms: Sequence[Term], values: Values) -> None:
 
 
 def expand(
-    formula: Formula, columns: Columns, family: AbstractFamily, formulas: Sequence[Formula]
+    formula: Formula,
+    columns: Columns,
+    family: AbstractFamily,
+    formulas: Sequence[Formula],
+    known_noise: bool = False,
 ) -> tuple[Predictor, Values]:
     """Code the covariates of one of a model's formulas, and make its terms."""
     kind_of = lambda syntax: _kind_and_identity(syntax)[0]
@@ -86,7 +90,7 @@ def expand(
             kind_of(syntax).implies(syntax, [*formula.terms, *implied]), syntax
         )
     written = [(kind_of(syntax), syntax) for syntax in (*formula.terms, *implied)]
-    scope = Scope(columns, family, formulas, implied)
+    scope = Scope(columns, family, formulas, implied, known_noise)
     scope.held += [product for kind, syntax in written for product in kind.holds(syntax, scope)]
     terms: list[Term] = []
     for kind in KINDS.values():

@@ -54,3 +54,14 @@ class SparseRows(NamedTuple):
         m, k = self.places.shape
         starts = np.arange(m + 1, dtype=np.int32 if m * k < 2**31 else np.int64) * k
         return sparse.csr_array((self.values.ravel(), self.places.ravel(), starts), (m, self.size))
+
+
+def mimicry(smooth: SparseRows, random: SparseRows, counts: np.ndarray) -> float:
+    """Return about the share of a smooth term's trend that a random term can fit, beyond chance."""
+    trend = smooth.matrix @ np.linspace(-1, 1, smooth.size)
+    trend -= np.average(trend, 0, counts)
+    norms = counts @ random._replace(values=random.values**2).matrix
+    fit = random.matrix @ ((counts * trend) @ random.matrix / np.where(norms > 0, norms, 1))
+    share = (counts @ (fit * trend)) ** 2 / ((counts @ fit**2) * (counts @ trend**2) or 1)
+    chance = min((norms > 0).sum() / counts.sum(), 0.9)
+    return max((share - chance) / (1 - chance), 0)

@@ -17,6 +17,9 @@ class Scope:
     family: AbstractFamily
     formulas: Sequence[Formula]  # of all the predictors
     implied: dict[TermSyntax, TermSyntax]  # each unwritten term, and the one that needs it
+    known_noise: bool = (
+        False  # whether the user's prior tells the noise from an effect for each row
+    )
     held: list[tuple[Covariate, ...]] = dataclasses.field(default_factory=list)  # see `Term.holds`
     values: dict[Covariate, np.ndarray] = dataclasses.field(default_factory=dict)
     _known: dict[tuple[Expression, bool], Covariate] = dataclasses.field(default_factory=dict)
@@ -39,6 +42,11 @@ class Scope:
         """Add it to `values`."""
         self.values[covariate] = self.encoded(covariate)
         return covariate
+
+    def on_local_clock(self, covariate: Covariate) -> Covariate:
+        """Return and use the covariate as its time zone's clock shows it, if it has a zone."""
+        local = dataclasses.replace(covariate.variable, local=covariate.variable.zone is not None)
+        return self.use(covariate._replace(variable=local))
 
     def covariate(self, expression: Expression, numeric: bool = False) -> Covariate:
         return self.use(self.coded(expression, numeric))

@@ -112,7 +112,7 @@ def representable(name, y):
     return low < y.min() and y.max() < high
 
 
-def replicate(case, vectorised=False, at_once=False):
+def replicate(case, vectorised=False, at_once=False, interweaves=False):
     arguments = cases.SHAPES[case]
     model = tamed(dense.host_model(data=cases.data_of(case, N), **arguments))
     options = run_options(parallel="vmap" if vectorised else "threads")
@@ -122,7 +122,9 @@ def replicate(case, vectorised=False, at_once=False):
     likelihood, name = model.likelihood, model.likelihood.family.name
     # Where there is a correction, the control lacks that alone.
     sweep = dataclasses.replace(sweep, fixed_steps=4) if at_once else sweep
-    sampler = Breakable(sweep, ("keep" if at_once or base.rows is not None else "accept",))
+    sweep = dataclasses.replace(sweep, interweaves=interweaves)
+    corrected = (at_once or base.rows is not None) and not interweaves
+    sampler = Breakable(sweep, ("keep" if corrected else "accept",))
     with jax.enable_x64(True):
         law = laws.law_of(case, model)
         sample = lambda i, prior: np.asarray(prior.sample(jax.random.key(i), (1000,)))
@@ -239,3 +241,9 @@ def test_it_is_under_vmap(case):
 def test_the_moves_for_many_rows_leave_it_invariant(monkeypatch):
     monkeypatch.setattr(targets, "_MOST_DENSE", 0)
     assert_invariant(replicate("binomial"), 1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["binomial", "censored", "correlated", "crossed", "sigma"])
+def test_it_is_with_interweaving(case, crossed_apart):
+    assert_invariant(replicate(case, interweaves=True), 400, control=case == "binomial")

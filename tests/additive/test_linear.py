@@ -114,7 +114,6 @@ def test_another_packages_formula_gets_ours(right, ours):
     assert names(f"y ~ {ours}", DATA)
 
 
-BERLIN = pd.date_range("2024-03-01", periods=72, freq="17h", tz="Europe/Berlin")
 COUNTS = DATA.assign(days=30 * DATA.x, y=rng.poisson(3 * DATA.x))
 
 
@@ -124,12 +123,6 @@ COUNTS = DATA.assign(days=30 * DATA.x, y=rng.poisson(3 * DATA.x))
         ("y ~ s(x, by=flag)", COUNTS, r"by=C\(flag\)", ("y ~ s(x, by=C(flag))", COUNTS)),
         ("y ~ s(x, by=I(flag + 1))", COUNTS, "only the values 1, 2", ("y ~ s(x, by=w)", COUNTS)),
         ("y ~ offset(days)", COUNTS, r"offset\(log\(days\)\)", ("y ~ offset(log(days))", COUNTS)),
-        (
-            "y ~ s(t, period=24 * 3600)",
-            COUNTS.assign(t=BERLIN),
-            "in UTC.*tz_localize",
-            ("y ~ s(t, period=24 * 3600)", COUNTS.assign(t=BERLIN.tz_localize(None))),
-        ),
     ],
 )
 def test_a_likely_slip_gets_advice_that_mends_it(formula, data, message, mended):

@@ -30,7 +30,8 @@ def test_only_a_basis_that_changes_is_made_and_fitted_again(jump, pilots, monkey
     assert len(seen) == pilots
     assert seen[-1]["s(a)"] is seen[0]["s(a)"]
     (design,), terms = model.designs, model.predictors[0].terms
-    anew = HostDesign(design.linear, {t.name: t.part(model.values) for t in terms}, design.offset)
+    parts = {t.name: t.part(model.values, model.counts) for t in terms}
+    anew = HostDesign(design.linear, parts, design.offset)
     again = engine.run(fit(model.response, [anew], np.zeros(1)))
     np.testing.assert_array_equal(*(p.coefficients for p in (again, model.pilot)))
 

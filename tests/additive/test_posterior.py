@@ -55,7 +55,10 @@ def test_bands_differences_and_derivatives_follow_the_draws(model):
     draws = model.curves(NEW)
     np.testing.assert_allclose(model.band(NEW, 0.8)[1:], np.quantile(draws, [0.1, 0.9], (0, 1)))
     _, lower, upper = model.band(NEW, kind="simultaneous")
-    assert 0.945 < ((lower <= draws) & (draws <= upper)).all(2).mean() < 0.97
+    distances = abs(draws - draws.mean((0, 1)))
+    spread = distances.mean((0, 1))
+    room = (upper - lower) / (2 * spread * np.quantile((distances / spread).max(2), 0.95))
+    assert ((room > 1) & (room < 1.35)).all()  # for the bias, over a band that holds 0.95 of draws
     assert (model.band(NEW, kind="l2").upper > model.band(NEW).upper).all()
     other = model.difference(NEW.assign(g="q"), NEW.assign(g="p"))
     np.testing.assert_allclose(other.lower, model.coefficients().lower[0])

@@ -8,6 +8,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import expit
 
 import kmpjax as kmp
+from kmpjax.additive.adjustments.cone import Cone
 from kmpjax.model.splines import Cells
 from kmpjax.sklearn import GAMRegressor
 from kmpjax.terms.smooth import shapes
@@ -43,23 +44,28 @@ def test_what_cannot_be_fitted_is_named(options, message):
         kmp.gam(**{"formula": "y ~ a", "data": DATA} | options)
 
 
+def cone_of(shape, cells, precision):
+    level = np.ones(cells.size)
+    return Cone(np.c_[shapes.generators(shape, cells), level, -level], precision)
+
+
 @pytest.mark.parametrize("shape", shapes.SHAPES)
 def test_a_projection_has_its_shape_and_keeps_a_curve_that_has_it(shape):
     rng = np.random.default_rng(0)
     cells, t = Cells(np.r_[0, np.sort(rng.uniform(size=8)), 1], False), np.linspace(0, 1, 400)
-    cone = shapes.Cone(shape, cells, cells.splines(t).T @ cells.splines(t))
+    cone = cone_of(shape, cells, cells.splines(t).T @ cells.splines(t))
     projected = cone.impose(rng.normal(size=(20, cells.size)))
     signs = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
     for order, sign in map(signs.get, shape.split()):
         assert (sign * cells.splines(t, order) @ projected.T).min() > -1e-8
-    again, distances = cone.project(projected), cone.strain(projected)
+    again, distances = cone.project(projected), cone.squares(cone.project(projected) - projected)
     assert np.ptp(projected) > 0.1
     np.testing.assert_allclose([np.ptp(again - projected, axis=1), distances], 0, atol=1e-7)
 
 
 def test_with_independent_coefficients_it_is_isotonic_regression():
     cells, y = Cells(np.linspace(0, 1, 10), False), np.random.default_rng(0).normal(size=12)
-    cone = shapes.Cone("increasing", cells, np.eye(12))
+    cone = cone_of("increasing", cells, np.eye(12))
     projected = cone.project([y + np.arange(12) / 4])
     assert np.ptp(projected - isotonic_regression(y + np.arange(12) / 4).x) < 1e-9
     rising = np.arange(12) + np.random.default_rng(0).normal(0, 0.01, (500, 12))

@@ -14,6 +14,7 @@ from kmpjax.batch.checkpoint import Checkpoint
 from kmpjax.results import storage
 from tests import dense, engine
 
+pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.ExtrapolationWarning")
 GRID = np.linspace(0, 1, 9)
 QUICK = {
     "posterior": {"K": [2, 4], "sampler": "gibbs", "warmup": 200, "draws": 200, "chains": 2},
@@ -162,9 +163,10 @@ def test_a_killed_study_resumes(tmp_path):
 
     path = tmp_path / "checkpoint"
     with pytest.raises(KeyboardInterrupt):
-        study(simulate=lambda key: counted(key, 6), checkpoint=path, chunk=2)
+        study(simulate=lambda key: counted(key, 5), checkpoint=path, chunk=2)
     calls.clear()
-    assert_same(study(simulate=lambda key: counted(key, 3), checkpoint=path, chunk=5), study())
+    assert storage.read(path)[1]["done"] == [0, 1, 2, 3]
+    assert_same(study(simulate=lambda key: counted(key, 6), checkpoint=path, chunk=5), study())
 
     for name, value in [
         ("K", 3),
@@ -209,7 +211,9 @@ def test_a_checkpoint_knows_its_optimiser(tmp_path):
 def test_a_checkpoint_with_gaps_resumes(tmp_path):
     whole = study(checkpoint=(path := tmp_path / "run"))
     checkpoint = Checkpoint(path, storage.read(path)[1]["settings"])
-    checkpoint.write({r: each for r, each in checkpoint.read().items() if r not in (1, 4)})
+    kept = {r: each for r, each in checkpoint.read().items() if r not in (1, 4)}
+    path.unlink()
+    checkpoint.write(kept)
     assert_same(study(checkpoint=path), whole, 1e-12)
 
 

@@ -12,6 +12,7 @@ from kmpjax.runtime.lanes import Stack
 from tests import dense, engine
 
 GRID = np.array([0.1, 0.3, 0.6, 0.9, 1.02])
+pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.ExtrapolationWarning")
 X, Y, Z = map(np.array, zip(*(dense.curve(100, 0.4, seed, q=2) for seed in range(4)), strict=True))
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, (4, 100))
 PLAIN = {"x": X, "y": Y - Z @ [1, 2]}

@@ -15,7 +15,13 @@ from tests.fixtures.make import FRAME, MAKERS, WIDE, answers, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
 VERSIONS = sorted(Path(__file__).parents[1].glob("fixtures/v*"))
-COSTLY = {"average", "additive", "series", "ordinal"}  # which compile programs of their own
+COSTLY = {
+    "average",
+    "additive",
+    "series",
+    "ordinal",
+    "fixed",
+}  # which compile programs of their own
 SAVED = VERSIONS[0] / "conjugate.kmp"
 
 

@@ -1,5 +1,6 @@
 """Set some columns in every row of a population, and average what the model gives there."""
 
+import difflib
 import functools
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from kmpjax.data import limits
 from kmpjax.formula.frame import Columns, Covariate, Frame
 
 _CHECKED = 4096  # pairs of a point and a row, which are looked at for extrapolation
+_ALIKE = 0.65  # the share of their letters that two names have in common after a slip
 _OF_ROWS, _OF_POINTS, _OF_BOTH = range(3)
 
 
@@ -41,6 +43,19 @@ def points_of(needs: Needs, frame: Frame | None) -> Side:
         raise ValueError(f"The prediction depends on none of {frame.names}, but on {needs.names}.")
     columns, size = frame.columns(asked)
     return Side(_share(needs, asked, _OF_POINTS).encode(columns, size), columns)
+
+
+def check_spelling(needs: Needs, points: Frame, population: Frame) -> None:
+    """Refuse a spare column that looks like one of the model's, which would then be averaged."""
+    unset = [name for name in needs.names if name not in points.names]
+    for spare in (name for name in points.names if name not in (*needs.names, *population.names)):
+        for name in unset:
+            a, b = spare.casefold(), name.casefold()
+            if sorted(a) == sorted(b) or difflib.SequenceMatcher(None, a, b).ratio() > _ALIKE:
+                raise ValueError(
+                    f"data has the column {spare!r}, which neither the model nor over has. Did you "
+                    f"mean {name!r}? If not, leave it out, and {name!r} is averaged over."
+                )
 
 
 def rows_of(needs: Needs, asked: Collection[str], over: Any) -> Side:

@@ -73,7 +73,7 @@ def deviance_explained(fitted: Fitted) -> float | None:
     """At the posterior means, against an intercept and the offsets. Other parameters are held."""
     cases = fitted.cases.take(residuals.rows_to_check(fitted.cases.at.size))
     rows, (eta, *others) = fitted.predictive(cases, fitted.evaluator.mean)
-    if (saturated := fitted.family.saturated(rows)) is None:
+    if (saturated := fitted.family.saturated(rows, *others)) is None:
         return None
     at = lambda eta: fitted.log_likelihood(Predictive(rows, [eta, *others]))
     offset = fitted.sample.predictors[0].predictor.offset(cases.at.values, cases.at.size)[:, None]
@@ -100,7 +100,8 @@ def _concurvity(fitted: Fitted) -> Iterator[tuple[float, Named, Named]]:
     ]
     for other in fitted.terms:
         rivals = [(n, f) for n, f in curves if n.k == other.k and not columns(n) & columns(other)]
-        if not rivals:
+        # A random term's prior tells it from a curve, and dropping it would narrow the intervals.
+        if not rivals or other.term.groups:
             continue
         basis = other.term.rows(at.values).matrix
         basis = basis[:, np.flatnonzero(abs(basis).sum(0))].toarray()

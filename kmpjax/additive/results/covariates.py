@@ -23,6 +23,16 @@ class Covariates(NamedTuple):
         chosen = lambda arrays: {key: values[rows] for key, values in arrays.items()}
         return Covariates(chosen(self.values), size, chosen(self.slopes))
 
+    def alone(self) -> "Covariates":
+        """Return these rows with all new levels as one, which a row alone cannot tell apart."""
+        return self._replace(
+            values={c: x.clip(-1) if c.levels else x for c, x in self.values.items()}
+        )
+
+    @property
+    def has_new_levels(self) -> bool:
+        return any((codes < 0).any() for c, codes in self.values.items() if c.levels)
+
     def beside(self, other: "Covariates") -> "Covariates":
         return Covariates(
             {**self.values, **other.values}, self.size, {**self.slopes, **other.slopes}

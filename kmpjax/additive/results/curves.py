@@ -1,14 +1,16 @@
 """A question to a fit, and its answer as draws at the rows that are asked for."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmpjax.additive.results import averages
+from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Fitted
 from kmpjax.additive.results.quantities import Quantity, requested
 from kmpjax.formula.frame import Frame
-from kmpjax.results.bands import TYPICAL
+from kmpjax.results.bands import TYPICAL, Bounds
 from kmpjax.results.curves import CurveDraws
 
 
@@ -17,11 +19,15 @@ def typical_rows(count: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, TYPICAL)).astype(int)
 
 
+def _with_allowances(curve: CurveDraws, quantity: Quantity, at: Covariates) -> CurveDraws:
+    """Return the curve with what its simultaneous band needs: its range, and room for its bias."""
+    return curve._replace(bounds=quantity.bounds, widening=lambda: quantity.widening(at))
+
+
 def _on_rows(quantity: Quantity, data: Any, for_mean: bool) -> CurveDraws:
     """Its points are the numbers of the rows. Negative ones count the rows that were fitted."""
     fitted, at = quantity.fitted, quantity.fitted.read(quantity.needs, data)
-    if for_mean:  # all new levels have one law, and so one mean
-        at = at._replace(values={c: x.clip(-1) if c.levels else x for c, x in at.values.items()})
+    at = at.alone() if for_mean else at
     evaluator = fitted.evaluator.mean if for_mean and not quantity.function else fitted.evaluator
 
     def draws(rows: np.ndarray) -> np.ndarray:
@@ -29,24 +35,30 @@ def _on_rows(quantity: Quantity, data: Any, for_mean: bool) -> CurveDraws:
         return quantity.draws(evaluator, source.take(rows))
 
     n = fitted.cases.at.size
-    return CurveDraws(draws, evaluator.shape, np.arange(at.size), typical_rows(n) - n)
+    return _with_allowances(
+        CurveDraws(draws, evaluator.shape, np.arange(at.size), typical_rows(n) - n), quantity, at
+    )
 
 
-def _forecast(fitted: Fitted, data: Any) -> CurveDraws:
+def _forecast(quantity: Quantity, fitted: Fitted, data: Any) -> CurveDraws:
     """The mean, with what is left of the last noise in each series."""
     cases, evaluator = fitted.new_cases(data, None, None), fitted.evaluator
     draws, m = lambda rows: fitted.predictive(cases.take(rows)).arguments[0], cases.at.size
-    return CurveDraws(draws, evaluator.shape, np.arange(m), typical_rows(m))
+    curve = CurveDraws(draws, evaluator.shape, np.arange(m), typical_rows(m))
+    return _with_allowances(curve, quantity, cases.at)
 
 
 def _averaged(quantity: Quantity, data: Any, over: Any) -> CurveDraws:
     needs = quantity.needs
     points = averages.points_of(needs, None if data is None else Frame(data))
+    if data is not None:
+        averages.check_spelling(needs, Frame(data), Frame(over))
     rows = averages.rows_of(needs, points.columns, over)
     needs.warn_if_far(averages.some_pairs(needs, points, rows), quantity.fitted.cases.at)
     values = averages.average(quantity, points, rows)
     shape, m = quantity.fitted.evaluator.shape, len(values)
-    return CurveDraws(values.__getitem__, shape, np.arange(m), typical_rows(m))
+    curve = CurveDraws(values.__getitem__, shape, np.arange(m), typical_rows(m))
+    return _with_allowances(curve, quantity, points.at)
 
 
 class Question(NamedTuple):
@@ -59,6 +71,13 @@ class Question(NamedTuple):
     exclude: Any = None
     over: Any = None
     outcome: str | None = None  # whose chance is wanted, in place of the response's mean
+
+    @classmethod
+    def of(cls, *arguments: Any, **named: Any) -> "Question":
+        """Return the question, which can be asked again even if `exclude` is a generator."""
+        question = cls(*arguments, **named)
+        once = isinstance(question.exclude, Iterator)
+        return question._replace(exclude=list(question.exclude)) if once else question
 
     def quantity(self, fitted: Fitted, data: Any) -> Quantity:
         frames = [Frame(frame) for frame in (data, self.over) if frame is not None]
@@ -84,7 +103,7 @@ class Question(NamedTuple):
     def answer(self, fitted: Fitted, data: Any, for_mean: bool = False) -> CurveDraws:
         quantity = self.quantity(fitted, data)
         if self.forecasts(fitted, data):
-            return _forecast(fitted, data)
+            return _forecast(quantity, fitted, data)
         if self.over is None:
             return _on_rows(quantity, data, for_mean)
         return _averaged(quantity, data, self.over)
@@ -98,4 +117,8 @@ class Question(NamedTuple):
                 "a single row."
             )
         size, draws = n if m == 1 else m, lambda rows: a.at(rows % m) - b.at(rows % n)
-        return CurveDraws(draws, a.shape, np.arange(size), typical_rows(size))
+        widening = lambda: np.maximum(*(each.widening() for each in (a, b) if each.widening))
+        span = a.bounds.high - a.bounds.low
+        return CurveDraws(
+            draws, a.shape, np.arange(size), typical_rows(size), None, Bounds(-span, span), widening
+        )

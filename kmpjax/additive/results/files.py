@@ -66,9 +66,11 @@ def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
             "covariates": list(map(covariates.index, series.covariates)),
             "spacing": series.spacing,
             "unit": series.unit,
+            "grain": series.grain,
         },
         "remarks": sample.remarks,
         "subchain_draws": sample.subchain_draws,
+        "fixed": sample.fixed,
         "dtype": fitted.dtype,
         "covariates": [
             {"expression": _pack_expression(expression)} | pack_variable(variable)
@@ -133,7 +135,7 @@ def unpack(fields: Fields, arrays: Arrays, code: Any) -> Fitted:
     total = fields["response"]["total"] and _unpack_expression(fields["response"]["total"])
     if series := fields["series"]:
         time, subject, *_ = *(covariates[i] for i in series["covariates"]), None
-        series = Series(time, subject, series["spacing"], series["unit"])
+        series = Series(time, subject, series["spacing"], series["unit"], series["grain"])
     return Fitted(
         tuple(fields["formulas"]),
         Response(response, *(fields["response"][name] for name in _RESPONSE))._replace(total=total),
@@ -145,6 +147,7 @@ def unpack(fields: Fields, arrays: Arrays, code: Any) -> Fitted:
             arrays["divergent"],
             tuple(fields["remarks"]),
             fields.get("subchain_draws"),
+            tuple(fields["fixed"]),
         ),
         fields["dtype"],
         arrays.get("data/positions"),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from kmpjax.additive.data import Response, observations, side_tables
+from kmpjax.additive.data import Response, observations, side_tables, with_transformed_sides
 from kmpjax.additive.diagnosis import Diagnosis, diagnose
 from kmpjax.additive.results.covariates import Covariates, Needs
 from kmpjax.additive.results.evaluator import Evaluator
@@ -44,6 +44,10 @@ class Cases(NamedTuple):
     def take(self, rows: Any) -> "Cases":
         observed = Observations(*(column[rows] for column in self.rows))
         return Cases(self.at.take(rows), observed, tuple(links.take(rows) for links in self.given))
+
+    def alone(self) -> "Cases":
+        """Return these cases for questions about one row at a time."""
+        return self._replace(at=self.at.alone())
 
 
 class Predictive(NamedTuple):
@@ -149,28 +153,49 @@ class Fitted:
             raise ValueError("The fit's trials are not a column of these data, so pass trials=.")
         return response.trials if response.needs_trials or response.trials in frame.names else None
 
-    def new_cases(self, data: Any, weights: Any, trials: Any, observed: bool = False) -> Cases:
-        """New rows. Their weights and trials are those given, or else the fit's columns."""
+    def _censored(self, frame: Frame) -> str | None:
+        """Return the column of new rows' censoring, which a fit with censored rows must have."""
+        if self.response.censored in frame.names:
+            return self.response.censored
+        if self.cases.rows.censored.any():
+            raise ValueError(
+                "The fit has censored rows, and these data do not say which of theirs are. Pass "
+                "censored=, or censored=False if every response was seen."
+            )
+        return None
+
+    def new_cases(
+        self, data: Any, weights: Any, trials: Any, observed: bool = False, censored: Any = None
+    ) -> Cases:
+        """Return new rows, whose columns beside y are those given, or else those of the fit."""
+        sides = {"weights": weights, "trials": trials, "censored": censored}
         if data is None:
-            if weights is not None or trials is not None:
-                raise ValueError("weights and trials are for new rows, so they need data too.")
+            if any(value is not None for value in sides.values()):
+                raise ValueError(
+                    "weights, trials and censored are for new rows, so they need data too."
+                )
             return self.cases
         frame, response = Frame(data), self.response
-        self.family.check_sides({"weights": weights, "trials": trials})
+        self.family.check_sides(sides)
         if weights is None and response.weights in frame.names:
-            weights = response.weights
-        trials = self._trials(frame) if trials is None else trials
-        censored = response.censored if observed and response.censored in frame.names else None
-        tables = side_tables(frame, {"weights": weights, "trials": trials, "censored": censored})
-        check_complete(list(tables.values()))
-        at = self.read(self.needs(), data)
+            sides["weights"] = response.weights
+        if trials is None:
+            sides["trials"] = self._trials(frame)
+        if observed and censored is None:
+            sides["censored"] = self._censored(frame)
+        check_complete(list((tables := side_tables(frame, sides)).values()))
+        at, given = self.read(self.needs(), data), self.forecasts(data)
         rows = observations(np.zeros(at.size), tables)
+        if given and "weights" not in tables:  # a series goes on with noise of the same size
+            last = self.cases.rows.weights[given[0].rows]
+            rows = rows._replace(weights=np.where(given[0].gaps < FAR, last, 1))
         self.family.check_new_weights(rows.weights)
         if observed:
-            y = response.covariate.encode(frame.columns(response.covariate.columns)[0])
-            rows = rows._replace(y=y.astype(float))
+            columns, _ = frame.columns(response.covariate.columns)
+            rows = rows._replace(y=response.covariate.encode(columns).astype(float))
+            rows = with_transformed_sides(rows, response.covariate, columns)
             self.family.check(rows, response.covariate.text)
-        return Cases(at, rows, self.forecasts(data))
+        return Cases(at, rows, given)
 
     def times(self, data: Any) -> Values | None:
         """The times and the subjects of some rows, if they are given and the noise needs them."""
@@ -190,7 +215,7 @@ class Fitted:
         ends = order[np.r_[np.diff(subjects[order]) != 0, True]]
         new_times, new_subjects = self.series.places(values)
         last = ends[new_subjects.clip(0)]
-        gaps = (new_times - times[last]) / self.series.unit
+        gaps = self.series.steps(new_times - times[last], self.series.unit)
         later = (gaps > 0) & (new_subjects >= 0)
         return (Links(last, np.where(later, gaps, FAR)),) if later.any() else ()
 

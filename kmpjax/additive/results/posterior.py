@@ -19,7 +19,7 @@ from kmpjax.data.arguments import check_level
 from kmpjax.families.base import AbstractFamily
 from kmpjax.mcmc.diagnostics import Diagnostics
 from kmpjax.results import export
-from kmpjax.results.bands import Band
+from kmpjax.results.bands import Band, LevelBands
 from kmpjax.results.curves import by_draw
 from kmpjax.results.loo import RELIABLE_K, Loo, psis_loo
 from kmpjax.results.result import Result
@@ -79,7 +79,7 @@ class AdditivePosterior(Result, kind="additive"):
         over: Any = None,
     ) -> np.ndarray:
         """The posterior mean of what `curves` gives: (m,), or (m, levels) if it is ordinal."""
-        question = Question(scale, term, derivative, along, exclude, over)
+        question = Question.of(scale, term, derivative, along, exclude, over)
         return self._each(question, lambda q: q.answer(self._fitted, data, for_mean=True).mean())
 
     def _each(self, question: Question, ask: Callable[[Question], Any]) -> Any:
@@ -88,7 +88,8 @@ class AdditivePosterior(Result, kind="additive"):
         if not (outcomes and question.scale == "response" and question.term is None):
             return ask(question)
         answers = (ask(question._replace(outcome=outcome)) for outcome in outcomes)
-        return jax.tree.map(lambda *arrays: np.stack(arrays, -1), *answers)
+        answer = jax.tree.map(lambda *arrays: np.stack(arrays, -1), *answers)
+        return LevelBands.of(answer, self._fitted.family.levels) if type(answer) is Band else answer
 
     def _mean(self, data: Any) -> np.ndarray:
         return Question().answer(self._fitted, data, for_mean=True).mean()
@@ -128,7 +129,7 @@ class AdditivePosterior(Result, kind="additive"):
             limits.check_values(len(curve.points) * curve.size, "The draws", "Use fewer rows.")
             return curve.values()
 
-        return self._each(Question(scale, term, derivative, along, exclude, over), values)
+        return self._each(Question.of(scale, term, derivative, along, exclude, over), values)
 
     def band(
         self,
@@ -153,7 +154,7 @@ class AdditivePosterior(Result, kind="additive"):
 
         The other arguments are those of `curves`.
         """
-        question = Question(scale, term, derivative, along, exclude, over)
+        question = Question.of(scale, term, derivative, along, exclude, over)
         return self._each(question, lambda q: q.answer(self._fitted, data).band(level, kind))
 
     def difference(
@@ -175,7 +176,7 @@ class AdditivePosterior(Result, kind="additive"):
         They have as many rows, or one of them has a single row. The other arguments are those of
         `band`.
         """
-        question = Question(scale, term, derivative, along, exclude, over)
+        question = Question.of(scale, term, derivative, along, exclude, over)
         return self._each(
             question, lambda q: q.difference(self._fitted, first, second).band(level, kind)
         )
@@ -194,7 +195,8 @@ class AdditivePosterior(Result, kind="additive"):
         Args:
             data: The rows.
             level: The interval's probability. For counts it is at least that.
-            weights: A column's name, or values. None is the fit's column if `data` has it, or 1.
+            weights: A column's name, or values. None is the fit's column if `data` has it, or else
+                1. A forecast of AR(1) noise then has the last weight of its series.
             trials: Likewise, for "binomial".
             exclude: As in `curves`.
         """
@@ -203,10 +205,12 @@ class AdditivePosterior(Result, kind="additive"):
             self._fitted.family,
             check_level(level),
         )
-        cases = fitted.new_cases(data, weights, trials)
+        cases = fitted.new_cases(data, weights, trials).alone()
         if not cases.at.size:
             return Band(*np.zeros((3, 0)))
-        few = fitted.evaluator.thinned(family.interval_draws)
+        # A new level's effect varies far more from draw to draw than a fitted one's.
+        count = family.interval_draws
+        few = fitted.evaluator.thinned(count and max(count, 1600 * cases.at.has_new_levels))
         blocks = fitted.each_block(cases, lambda law, _: family.interval(*law, level), few)
         _, lower, upper = np.concatenate(list(blocks), axis=-1)
         mean = lambda law, _: (law.rows.trials * family.mean(*law.arguments)).mean(1)
@@ -221,26 +225,31 @@ class AdditivePosterior(Result, kind="additive"):
         trials: Any = None,
         exclude: str | Iterable[str] | None = None,
     ) -> np.ndarray:
-        """One new response for each draw and row: (chains, draws, m). An event is 1.
+        """One new response for each draw and row: (chains, draws, m).
 
-        `seed` is an integer or a JAX key, and the other arguments are those of `predict_interval`.
+        An event is 1, and ordered categories are their own levels. Each seed draws other effects
+        for any new level of a random term. `seed` is an integer or a JAX key, and the other
+        arguments are those of `predict_interval`.
         """
         options, fitted = run_options(seed=seed), self._fitted.without(exclude)
         cases = fitted.new_cases(data, weights, trials)
         limits.check_values(cases.at.size * self._evaluator.size, "The draws", "Use fewer rows.")
-        return simulation.simulate(fitted, cases, data, options)
+        return fitted.family.as_given(simulation.simulate(fitted, cases, data, options))
 
-    def log_density(self, data: Any, *, weights: Any = None, trials: Any = None) -> np.ndarray:
+    def log_density(
+        self, data: Any, *, weights: Any = None, trials: Any = None, censored: Any = None
+    ) -> np.ndarray:
         """The log predictive density of each row's response, after any transform: (m,).
 
-        The other arguments are those of `predict_interval`.
+        `censored` is as in `gam`. If the fit has censored rows, it is needed unless `data` has the
+        fit's column for it. The other arguments are those of `predict_interval`.
         """
 
         def block(law: Predictive, _: slice) -> np.ndarray:
             under_draws = self._fitted.family.log_density(law.rows, *law.arguments)
             return logsumexp(under_draws, axis=1) - np.log(under_draws.shape[1])
 
-        cases = self._fitted.new_cases(data, weights, trials, observed=True)
+        cases = self._fitted.new_cases(data, weights, trials, True, censored).alone()
         return np.concatenate(list(self._fitted.each_block(cases, block)))
 
     def coefficients(self, level: float = 0.95) -> Coefficients:
@@ -331,6 +340,7 @@ class AdditivePosterior(Result, kind="additive"):
             else {name for name, r in reports.items() if r.effects is not None} - set(levels)
         )
         rows = export.spread_rows(n)
+        simulated = lambda: simulation.simulate(fitted, fitted.cases, None, run_options())
         blocks = fitted.each_block(fitted.among_neighbours(True), fitted.log_likelihood)
         return export.Export(
             parameters={
@@ -345,7 +355,7 @@ class AdditivePosterior(Result, kind="additive"):
             divergent=fitted.sample.divergent,
             y=fitted.family.exported(fitted.cases.rows.y),
             log_likelihood=by_draw(blocks, shape) if fitted.family.has_law else None,
-            simulated=fitted.family.exported(self.simulate()) if fitted.family.has_law else None,
+            simulated=fitted.family.exported(simulated()) if fitted.family.has_law else None,
         ).to_arviz()
 
     @property

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax._warnings import muted
+from kmpjax._warnings import held
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.curves import Question, typical_rows
 from kmpjax.additive.results.fitted import Fitted
@@ -56,9 +56,11 @@ class Factored(NamedTuple):
 
 
 def product_bands(
-    request: BandRequest, function: OnScale | None, points: int, sums: list[Factored], _: None
+    request: BandRequest, function: OnScale | None, data: tuple[list[Factored], Leaf], _: None
 ) -> tuple[dict[str, Band], None]:
-    """At the first rows. The others stand for the law of the covariates."""
+    """Return bands at the first rows, which have a widening. The rest stand for the covariates."""
+    sums, widening = data
+    points = len(widening)
     (rows, _width), size = sums[0].design.shape, sums[0].draws.shape[1]
 
     def curves(at: Leaf) -> Leaf:
@@ -66,7 +68,7 @@ def product_bands(
         return function(*arguments) if function else arguments[0]
 
     every = sums[0].design.__array_namespace__().arange(rows)
-    return credible(request, curves, size, every[:points], every[points:]), None
+    return credible(request, curves, size, every[:points], every[points:], None, widening), None
 
 
 def _suits_devices(quantity: Quantity, grid: Covariates, rows: int) -> bool:
@@ -80,7 +82,7 @@ def grid_bands(
     question: Question, fitted: Fitted, grid: object, request: BandRequest
 ) -> Plan[dict[str, Band]]:
     """For a question with no derivative, `over` or outcome. A term is centred on the grid."""
-    with muted():  # which must not span a job, since other plans run meanwhile
+    with held():  # which must not span a job, since other plans run meanwhile
         quantity = question.quantity(fitted, grid)
         at, typical = quantity.needs.read(grid), TYPICAL * ("l2" in request.kinds)
         points, centre = at.size, question.term is not None
@@ -88,9 +90,11 @@ def grid_bands(
             curve = question.answer(fitted, grid)
             return (curve.centred() if centre else curve).bands(request)
 
+    widening = quantity.widening(at) if "simultaneous" in request.kinds else np.ones(points)
     if typical:
         at = at.above(fitted.read(quantity.needs, None).take(typical_rows(fitted.cases.at.size)))
     products = (Factored.of(quantity.fitted.sample, i, at) for i in quantity.arguments)
     sums = [(p.centred(points) if centre else p).padded(points + typical) for p in products]
-    (outcome,) = yield [portable(product_bands, (request, quantity.function, points), sums)]
+    static = request._replace(bounds=quantity.bounds), quantity.function
+    (outcome,) = yield [portable(product_bands, static, (sums, widening))]
     return outcome.carry

@@ -12,6 +12,7 @@ from kmpjax.additive.results.fitted import Fitted, Named
 from kmpjax.data.arguments import one_of
 from kmpjax.families.base import AbstractFamily
 from kmpjax.formula.syntax import nearest
+from kmpjax.results.bands import Bounds
 
 _STEP = 1e-5  # on a link's scale, where it leaves a central difference ten digits
 
@@ -32,6 +33,22 @@ class OnScale:
             return self.family.mean(*sums)
         return self.family.arguments[self.argument].link.inverse(*sums)
 
+    def bounds(self) -> Bounds:
+        """Return the values at which it levels off far out, whatever the other arguments are."""
+        far = np.array([-30.0, -20, 20, 30]).repeat(2)[:, None]
+        others = [np.resize([-1.0, 1], far.shape)] * len(self.family.arguments[1:])
+        try:
+            with np.errstate(all="ignore"):
+                ends = self(far, *others * (self.argument is None)).reshape(2, 4)
+                low, high = ends if ends[0, 0] <= ends[1, 0] else ends[::-1]
+                level = lambda end, or_else: (
+                    round(end[0], 6) + 0.0 if np.ptp(end) < 1e-7 else or_else
+                )
+                found = Bounds(float(level(low, -np.inf)), float(level(high, np.inf)))
+        except ValueError:  # the user's own family has no mean out there
+            return Bounds()
+        return found if found.low < found.high else Bounds()
+
 
 class Quantity(NamedTuple):
     """Something that the model gives at each row: a function of some sums over its terms."""
@@ -41,6 +58,17 @@ class Quantity(NamedTuple):
     arguments: list[int]  # of the family, which its sums are about
     sums: Callable[[Evaluator, Covariates], list[np.ndarray]]
     function: Callable[..., np.ndarray] | None = None  # None if the quantity is the one sum
+    bounds: Bounds = Bounds()
+
+    def widening(self, at: Covariates) -> np.ndarray:
+        """Return the factor at each row by which a simultaneous band allows for bias."""
+        variances = np.full((2, at.size), 1e-300)
+        for named in self.fitted.terms:
+            term = named.term
+            if term in self.needs.terms and set(term.axes) <= set(at.values):
+                widened = term.widened(at.values, self.fitted.draws_of(named))
+                variances += 0 if widened is None else widened
+        return np.sqrt(variances[1] / variances[0])
 
     def of_sums(self, sums: list[np.ndarray]) -> np.ndarray:
         return self.function(*sums) if self.function else sums[0]
@@ -138,14 +166,16 @@ def requested(
     else:
         of_all = scale == "response" and not on_link
         arguments = list(range(len(family.arguments))) if of_all else [i]
-        function: Callable[..., np.ndarray] = OnScale(family, None if of_all else i)
+        function: Callable[..., np.ndarray] = (on_scale := OnScale(family, None if of_all else i))
+        bounds = Bounds() if on_link else on_scale.bounds()
         if of_all and outcome is not None:
-            function = family.outcomes[outcome]
+            function, bounds = family.outcomes[outcome], Bounds(0.0, 1.0)
         quantity = Quantity(
             fitted,
             fitted.needs(None if of_all else i),
             arguments,
             lambda evaluator, at: [evaluator.argument(j, at) for j in arguments],
             None if on_link else function,
+            bounds,
         )
     return quantity if along is None else _slope(quantity, along)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kmpjax.additive.sweep.layout import PredictorLayout
@@ -77,16 +78,42 @@ class SigmaWalk(Walk):
         ), info
 
 
+def with_free(auxiliary: Array, free: tuple[int, ...], values: Array) -> Array:
+    """Return the auxiliary parameters, with new values in the places that are free."""
+    if len(free) in (0, len(auxiliary)):
+        return values if free else auxiliary
+    return jnp.stack([values[free.index(i)] if i in free else a for i, a in enumerate(auxiliary)])
+
+
+def log_posterior(
+    likelihood: Likelihood,
+    target: AdditiveTarget,
+    state: AdditiveState,
+    etas: tuple[Array, ...],
+    auxiliary: Array,
+) -> tuple[Array, Array]:
+    """Return the log likelihood plus the auxiliary parameters' log prior, and each row's part.
+
+    The state's own likelihood is taken off row by row, so that float32 keeps the difference.
+    """
+    assert target.rows is not None
+    rows = target.log_likelihood(likelihood, etas, auxiliary)
+    unmoved = target.real * likelihood.unmoved(target.rows, auxiliary)
+    log_prior = likelihood.log_prior(auxiliary, target.own_priors) if len(auxiliary) else 0.0
+    return (rows - state.log_likelihood + unmoved).sum() + log_prior, rows
+
+
 @dataclass(frozen=True)
 class AuxiliaryMove:
     """One short path of HMC, on the real rows."""
 
     likelihood: Likelihood
+    free: tuple[int, ...]  # the places of the parameters that move
     vectorised: bool
 
     @property
     def _count(self) -> int:
-        return len(self.likelihood.auxiliary)
+        return len(self.free)
 
     def random_inputs(self) -> PathInputs:
         return PathInputs.request(self._count)
@@ -101,23 +128,22 @@ class AuxiliaryMove:
         state: AdditiveState,
         tuning: AdaptationState,
     ) -> tuple[AdditiveState, PathInfo]:
-        def log_density(auxiliary: Array) -> tuple[Array, tuple[Array, Array]]:
-            rows = target.log_likelihood(self.likelihood, state.etas, auxiliary)
-            assert target.rows is not None
-            unmoved = target.real * self.likelihood.unmoved(target.rows, auxiliary)
-            log_prior = self.likelihood.log_prior(auxiliary, target.own_priors)
-            value = (rows - state.log_likelihood + unmoved).sum() + log_prior
+        def log_density(position: Array) -> tuple[Array, tuple[Array, Array]]:
+            auxiliary = with_free(state.auxiliary, self.free, position)
+            value, rows = log_posterior(self.likelihood, target, state, state.etas, auxiliary)
             return value, (value, rows)
 
-        def density(auxiliary: Array) -> hmc.HMCState[Array]:
+        def density(position: Array) -> hmc.HMCState[Array]:
             differentiate: Any = jax.jacfwd if self._count <= _MOST_FORWARD else jax.grad
-            gradient, (value, rows) = differentiate(log_density, has_aux=True)(auxiliary)
-            return hmc.HMCState(auxiliary, value, gradient, rows)
+            gradient, (value, rows) = differentiate(log_density, has_aux=True)(position)
+            return hmc.HMCState(position, value, gradient, rows)
 
         fixed = 2 + self._count if self.vectorised else None
         trajectory = random.trajectory(tuning, 1.0 + self._count, fixed)
-        end, path = hmc.transition_from(density, state.auxiliary, trajectory, random.hmc)
-        old, new = (state.auxiliary, state.log_likelihood), (end.position, end.extra)
+        start = state.auxiliary[np.array(self.free)]
+        end, path = hmc.transition_from(density, start, trajectory, random.hmc)
+        old = state.auxiliary, state.log_likelihood
+        new = with_free(state.auxiliary, self.free, end.position), end.extra
         auxiliary, rows = choose(state.uncorrected > 0, old, new)
         shortfall = target.config.acceptance - path.acceptance
         info = PathInfo(shortfall, jnp.array(False), end.position, end.gradient)

@@ -31,6 +31,7 @@ class SerialMove:
     layout: PredictorLayout
     stable: bool
     rest: Move
+    moves: bool = True  # unless the user has fixed the correlation
 
     def random_inputs(self) -> Any:
         return Walk().random_inputs(), self.rest.random_inputs()
@@ -78,7 +79,7 @@ class SerialMove:
             return prior + log_determinant - pivots - squares / 2
 
         new, info = Walk().walk(log_density, old, random[0], tuning[0], target.n)
-        new = jnp.where(state.uncorrected > 0, old, new)
+        new = jnp.where((state.uncorrected > 0) | (not self.moves), old, new)
         state = state._replace(auxiliary=jnp.stack([log_sigma, new]))
         state, rest = self.rest.step(random[1], self._whitened(target, new)[0], state, tuning[1])
         return state, (info, rest)

@@ -11,6 +11,7 @@ from jax import Array
 from kmpjax.additive.sweep.auxiliary import AuxiliaryMove, SigmaMove, SigmaWalk
 from kmpjax.additive.sweep.bulk import InBulk
 from kmpjax.additive.sweep.correction import Fit, Held, Moving
+from kmpjax.additive.sweep.interweave import Interweave
 from kmpjax.additive.sweep.joint import FreshDraw, SplitHMC
 from kmpjax.additive.sweep.layout import Block, PredictorLayout, PredictorState
 from kmpjax.additive.sweep.scales import ScalesMove
@@ -45,6 +46,8 @@ class Sweep:
     rebuilds: bool = False  # make each surrogate anew from the other predictors, at every sweep
     rescores: bool = False  # renew only their slopes and scales, which needs no dense design
     own_priors: bool = False  # the user has given some for the auxiliary parameters
+    fixed: tuple[int, ...] = ()  # the places of those that never move
+    interweaves: bool = False  # end with a non-centred move under the true likelihood
     in_bulk: bool = False  # correct once for each block
     fixed_steps: int | None = None  # of every path, under vmap
 
@@ -71,13 +74,17 @@ class Sweep:
             _PredictorMove(self, k, self._predictor_moves(layout))
             for k, layout in enumerate(self.layouts)
         ]
-        if self.likelihood.is_own_surrogate:
+        free = tuple(i for i in range(len(self.likelihood.auxiliary)) if i not in self.fixed)
+        if self.likelihood.is_own_surrogate and 0 in free:
             moves.append(SigmaMove(self.likelihood, *self.layouts))
             moves += [SigmaWalk(self.likelihood, *self.layouts)] * self.own_priors
-        elif self.likelihood.auxiliary:
-            moves.append(AuxiliaryMove(self.likelihood, self.vectorised))
+        elif free and not self.likelihood.is_own_surrogate:
+            moves.append(AuxiliaryMove(self.likelihood, free, self.vectorised))
+        if self.interweaves:
+            moves.append(Interweave(self.likelihood, self.layouts, free, self.stable))
         if isinstance(self.likelihood.family, SerialFamily):
-            return SerialMove(self.likelihood, self.layouts[0], self.stable, InTurn(tuple(moves)))
+            rest = InTurn(tuple(moves))
+            return SerialMove(self.likelihood, self.layouts[0], self.stable, rest, 1 in free)
         return InTurn(tuple(moves))
 
     def start_inputs(self, target: AdditiveTarget) -> Any:

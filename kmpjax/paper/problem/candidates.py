@@ -19,12 +19,15 @@ class Dimensions(NamedTuple):
     degree: int
 
 
-def _allowed(size: Dimensions) -> list[int]:
-    """Every K that leaves at least half of the rows' degrees of freedom to the noise."""
+def _largest(size: Dimensions) -> int:
+    """Return the largest K that leaves half of the rows' degrees of freedom to the noise."""
     n, p, q, distinct, degree = size
     affordable = (max(n - q, 0) / (2 * math.comb(degree + p, p))) ** (1 / p)
-    most = min(affordable, distinct, limits.largest_K(p, degree))
-    return [K for K in (_LINE if p == 1 else _CUBE) if K <= max(most, 1)]
+    return max(int(min(affordable, distinct, limits.largest_K(p, degree))), 1)
+
+
+def _allowed(size: Dimensions) -> list[int]:
+    return [K for K in (_LINE if size.p == 1 else _CUBE) if K <= _largest(size)]
 
 
 def first_candidates(size: Dimensions, given: tuple[int, ...] | None) -> list[int]:
@@ -47,6 +50,12 @@ def wider(size: Dimensions, scores: dict[int, float]) -> list[int]:
         size.distinct // 2, _MOST_FIRST
     )  # a fine grid with one x to a cell only interpolates
     return [K for K in _allowed(size) if max(scores) < K <= most][: 2 if size.p == 1 else 1]
+
+
+def finer(size: Dimensions, K: int) -> list[int]:
+    """Return K, and those with about 1.5 and 2 times its cells, as far as the rows allow."""
+    middle, finest = (int(K * times ** (1 / size.p) + 0.5) for times in (1.5, 2))
+    return sorted({min(each, _largest(size)) for each in (K, middle, max(finest, K + 1))})
 
 
 def theorem_K(n: int, p: int, smoothness: float) -> int:

@@ -144,6 +144,10 @@ class Problem:
         """More candidates, if the best is at the top and the choice of them is ours."""
         return [] if self.options.K else candidates.wider(self._size, scores)
 
+    def finer(self, K: int) -> list[int]:
+        """Return the K over which the conjugate model averages, from the one of least error."""
+        return candidates.finer(self._size, K)
+
     def variance(self, squares: float) -> float:
         """The likeliest sigma**2, but not below the rounding of y, where no K can be told apart."""
         least = (1e-6 if self.options.dtype == "float64" else 1e-5) * self._spread

@@ -115,4 +115,6 @@ class Ensemble:
             "mu": mu[..., 0] if p == 1 else mu,
             "h": self.gather(lambda s: s.width / s.K),
         }
+        if len(self.samples) > 1:
+            values["K"] = self.gather(lambda s: np.full(s.width.shape, s.K))
         return {name: a.reshape(*self.shape, *a.shape[1:]).copy() for name, a in values.items()}

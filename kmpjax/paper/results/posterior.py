@@ -37,8 +37,8 @@ class Posterior(Result, kind="posterior"):
 
     Attributes:
         K: The chosen number of cells along each axis. With `select="average"` it is the likeliest,
-            every result averages over K, `draws["K"]` is each draw's K, and `mu` and `xi` are
-            padded with zeros to the largest.
+            and by default in `fit_conjugate` the finest. Every result then averages over K,
+            `draws["K"]` is each draw's K, and `mu` and `xi` are padded with zeros to the largest.
     """
 
     def __init__(self, problem: Problem, search: Search, K: int | None = None) -> None:

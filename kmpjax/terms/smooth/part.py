@@ -34,13 +34,13 @@ class SmoothPart(Part):
     means: np.ndarray  # of its basis functions over its rows
 
     @classmethod
-    def of(cls, term: "Smooth", values: Values) -> Self:
+    def of(cls, term: "Smooth", values: Values, counts: np.ndarray) -> Self:
         """Its features sum to zero over its rows, and its lines have sd one there."""
         margins = term.margins
         # Only the rows of other levels can lie outside, and they count for nothing.
         within = {m.covariate: m.axis.nearest(values[m.covariate]) for m in margins}
         basis, multiplier = term.basis(within), term.multiplier(values)
-        counted = np.ones_like(multiplier) if term.level is None else multiplier
+        counted = counts if term.level is None else counts * multiplier
         means = counted @ basis.matrix / counted.sum()
         features, labels = term.dictionary(means)
         lines = np.flatnonzero((labels.kind == Kind.LINE) & features.any(1))
@@ -51,7 +51,7 @@ class SmoothPart(Part):
         if len(margins) == 1:
             size = next(capacity for capacity in CAPACITIES if capacity >= term.size)
             count = _FEATURES * size
-        scale = float(np.sqrt(multiplier @ multiplier / counted.sum()))
+        scale = float(np.sqrt(counts @ multiplier**2 / counted.sum()))
         rows = (basis.times(multiplier / scale) if term.by else basis)._replace(size=size)
         dictionary = Dictionary(features, labels).padded(count, size)
         return cls(rows, SmoothProposer(size, len(margins)), scale, term, dictionary, means)
@@ -128,20 +128,14 @@ class SmoothPart(Part):
         margin = margin._replace(axis=axis, cells=cells)
         return dataclasses.replace(self.term, margins=(margin,), finest=finest)
 
-    def draws(
-        self, coefficients: np.ndarray, kept: TermDraws, factor: float, weights: np.ndarray
-    ) -> TermDraws:
-        term, coefficients = self.term, coefficients[..., : self.term.size]
-        if term.shape:
-            precision = (self.rows.matrix.T @ self.rows.times(weights).matrix).toarray()
-            cone = shapes.Cone(
-                term.shape, term.margins[0].cells, precision[: term.size, : term.size]
-            )
-            coefficients, strain = coefficients.copy(), np.zeros(coefficients.shape[:2])
-            if (live := kept["form"] != FLAT).any():
-                free = coefficients[live]
-                coefficients[live], strain[live] = cone.impose(free), cone.strain(free)
-            form = np.where(coefficients.any(-1), kept["form"], FLAT)
-            kept = {**kept, "form": form, "strain": strain}
-        scaled = coefficients * (factor / self.scale)
+    def generators(self) -> np.ndarray | None:
+        if self.term.shape is None:
+            return None
+        columns = shapes.generators(self.term.shape, self.term.margins[0].cells)
+        return columns - self.means @ columns
+
+    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
+        scaled = coefficients[..., : self.term.size] * (factor / self.scale)
+        if self.term.shape:
+            kept = {**kept, "form": np.where(scaled.any(-1), kept["form"], FLAT)}
         return {**kept, "coefficients": scaled - np.dot(scaled, self.means)[..., None]}

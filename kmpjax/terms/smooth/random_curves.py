@@ -19,7 +19,7 @@ from kmpjax.terms.rows import SparseRows
 from kmpjax.terms.scope import Scope
 from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
 from kmpjax.terms.smooth.syntax import SmoothSyntax
-from kmpjax.terms.smooth.term import first_margin
+from kmpjax.terms.smooth.term import argument_of, first_margin
 
 _EFFECTS = 10  # of a level, by default, as in mgcv. A move costs their cube.
 _MOST_K = 20
@@ -72,7 +72,7 @@ class RandomCurves(ByGroup, kind="random_curves"):
         for syntax in written:
             curve, group = SmoothSyntax.read(syntax.effects[0]), scope.covariate(syntax.group)
             assert curve is not None
-            t = scope.covariate(curve.arguments[0], numeric=True)
+            t = argument_of(curve, curve.arguments[0], scope)
             K = curve.K or _EFFECTS - 3 * (not curve.period)
             margin = first_margin(curve, syntax.text, t, scope.values[t], slice(None), K)
             term = cls(group, margin, _modes(margin)[0])
@@ -121,11 +121,11 @@ class RandomCurves(ByGroup, kind="random_curves"):
                 why = "a random curve holds each level's intercept and slope"
                 raise confounded([other.name, self.name], why)
 
-    def part(self, values: Values) -> Part:
+    def part(self, values: Values, counts: np.ndarray) -> Part:
         columns, (_, frequencies) = self.columns(values), _modes(self.margin)
         scales = np.ones(self.entries)
         if not self.margin.cells.periodic:
-            scales[1] = 1 / columns[:, 1].std()
+            scales[1] = np.cov(columns[:, 1], aweights=counts, ddof=0) ** -0.5
         return EffectsPart.of(values[self.group], columns, np.diag(scales), np.log(frequencies))
 
     def plot(self, panel: Panel) -> None:

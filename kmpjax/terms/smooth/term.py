@@ -8,13 +8,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from kmpjax._warnings import DataWarning, warn
 from kmpjax.data import limits
 from kmpjax.data.arguments import check_derivative
 from kmpjax.data.gaps import far_from
-from kmpjax.data.times import changes_clock
+from kmpjax.data.times import DAY
 from kmpjax.formula.frame import Covariate, Values
-from kmpjax.formula.syntax import Product, Special, TermSyntax, crossed
+from kmpjax.formula.syntax import Expression, Product, Special, TermSyntax, crossed
 from kmpjax.model import surface
 from kmpjax.model.adaptive import Dictionary
 from kmpjax.model.axis import Axis
@@ -25,7 +24,7 @@ from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import Part, TermDraws
 from kmpjax.terms.rows import SparseRows
 from kmpjax.terms.scope import Scope
-from kmpjax.terms.smooth import by_levels, panels, shapes
+from kmpjax.terms.smooth import bias, by_levels, panels, shapes
 from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
 from kmpjax.terms.smooth.move import CURVED, FLAT, FORM_CHANCES
 from kmpjax.terms.smooth.part import CAPACITIES, SmoothPart
@@ -33,7 +32,6 @@ from kmpjax.terms.smooth.resolution import NO_WINDOWS, choose_cells
 from kmpjax.terms.smooth.syntax import SmoothSyntax, has_mean_of, smooths_in
 
 _FIRST_LOOK = 512  # rows on which most pairs of covariates are seen to differ
-_WEEK = 7 * 86400  # in a longer period, an hour's shift is too small to see
 _TANGENT = 1e-6  # a chord so short that it keeps a curve convex past its end
 _STRAINED = (
     9.0  # the squared distance from its shape, in the noise's sds, that few draws may exceed
@@ -67,6 +65,18 @@ def _cell_counts(
     return tuple(size - 3 * (not syntax.period) for size in CAPACITIES[alone:-1])
 
 
+def argument_of(syntax: SmoothSyntax, expression: Expression, scope: Scope) -> Covariate:
+    """Return and use one of a smooth term's covariates.
+
+    A cycle of the day or the calendar follows the local clock. Any other, such as a tide's, follows
+    the time that has passed.
+    """
+    period = syntax.period
+    if period and (DAY % period == 0 or period % DAY == 0 or period > 7 * DAY):
+        return scope.on_local_clock(scope.coded(expression, numeric=True))
+    return scope.covariate(expression, numeric=True)
+
+
 def first_margin(
     syntax: SmoothSyntax, name: str, covariate: Covariate, x: np.ndarray, rows: Any, K: int
 ) -> Margin:
@@ -77,17 +87,6 @@ def first_margin(
         raise ValueError(
             f"The period of {name} is less than the time between rows. For dates and durations "
             "it is in seconds: a day is 86400, and a year is 31557600."
-        )
-    if (
-        period
-        and period <= _WEEK
-        and changes_clock(covariate.variable.zone, covariate.variable.origin + distinct)
-    ):
-        warn(
-            f"{name} has its period in UTC, and the clocks of {covariate.variable.zone} change "
-            "within the data. For a cycle by the local clock, drop the zone first, as "
-            "tz_localize(None) does in pandas.",
-            DataWarning,
         )
     count = len(np.unique((distinct / period % 1).round(9) % 1) if period else distinct)
     if count < 3:
@@ -158,7 +157,7 @@ class Smooth(Term, kind="smooth"):
                 raise ValueError(
                     f"In {name}, by must hold numbers or levels, not {by.variable.kind}s."
                 )
-            covariates = [scope.covariate(argument, numeric=True) for argument in term.arguments]
+            covariates = [argument_of(term, argument, scope) for argument in term.arguments]
             pieces: list[tuple[str, int | None, Any]] = [(name, None, slice(None))]
             if by and by.levels:
                 levels = enumerate(by.levels)
@@ -248,8 +247,8 @@ class Smooth(Term, kind="smooth"):
         features, labels = surface.dictionary(cells, self.margins[0].axis, self.finest)
         return Dictionary(features - (features @ means)[:, None], labels)
 
-    def part(self, values: Values) -> Part | None:
-        return None if self.baseline else SmoothPart.of(self, values)
+    def part(self, values: Values, counts: np.ndarray) -> Part | None:
+        return None if self.baseline else SmoothPart.of(self, values, counts)
 
     def settle(self, draws: dict[str, TermDraws]) -> None:
         if self.carrier:  # the basis sums to one
@@ -288,6 +287,14 @@ class Smooth(Term, kind="smooth"):
     def derivative(self, orders: Any) -> Callable[[Values], SparseRows]:
         orders = check_derivative(orders, len(self.margins), MOST_DERIVATIVE)
         return functools.partial(self.rows, orders=orders)
+
+    def widened(self, values: Values, draws: TermDraws) -> np.ndarray:
+        coefficients, (first, *others) = draws["coefficients"].reshape(-1, self.size), self.margins
+        factors = bias.LEAST if others else bias.widening(first.cells, coefficients)
+        inside = {m.covariate: m.axis.nearest(values[m.covariate]) for m in self.margins}
+        rows, variances = self.rows({**values, **inside}), coefficients.var(0)
+        squares = rows._replace(values=rows.values**2).matrix
+        return np.stack([squares @ variances, squares @ (variances * factors**2)])
 
     def report(self, draws: TermDraws) -> Report:
         odds = np.bincount(draws["form"].ravel(), minlength=3) / self.chances

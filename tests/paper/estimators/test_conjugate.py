@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import kmpjax as kmp
-from tests import dense
+from tests import dense, engine
 
 
 @pytest.mark.parametrize(
@@ -86,3 +86,25 @@ def test_the_compression_error_is_measured_and_kept_small():
     error = lambda **options: kmp.fit_conjugate(x, y, K=2, **options)._search.finished[2].error
     assert 0 < error() < 1e-3
     assert error(exact=True) == 0
+
+
+@pytest.mark.parametrize("p", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_the_default_is_an_equal_mixture_of_its_K(p, tmp_path, x64):
+    rng = np.random.default_rng(0)
+    x, z, grid = rng.uniform(size=(400, p)), rng.normal(size=400), rng.uniform(0.1, 0.9, (7, p))
+    y = np.sin(9 * x).sum(1) + z + 0.3 * rng.normal(size=400)
+    post = kmp.fit_conjugate(x, y, z, domain=[(0, 1)] * p)
+    Ks, curves, band = np.unique(post.draws["K"]), post.curves(grid), post.band(grid)
+    assert len(Ks) > 1
+    np.testing.assert_allclose(band.mean, np.mean([post.at(K).band(grid).mean for K in Ks], 0))
+    np.testing.assert_allclose(band.upper - band.mean, 1.965 * curves.std((0, 1)), 4 / 8000**0.5)
+    for i in range(3):
+        draw = (post.draws[name][0, i] for name in ("mu", "h", "xi"))
+        np.testing.assert_allclose(kmp.evaluate(grid, *draw), curves[0, i], 1e-8)
+
+    whole, options = post.band(grid, kind="simultaneous"), {"grid": grid, "domain": [(0, 1)] * p}
+    post.save(tmp_path / "fit")
+    np.testing.assert_array_equal(kmp.load(tmp_path / "fit").band(grid, kind="simultaneous"), whole)
+    options |= {"method": "conjugate", "kind": "simultaneous"}
+    for batch in engine.on_both_routes(kmp.fit_many, x, [y], z, **options):
+        np.testing.assert_allclose(np.r_[batch.mean, batch.lower, batch.upper], whole, 1e-6)

@@ -1,0 +1,35 @@
+"""Apply the adjustments that a model needs to the record of its chains."""
+
+import numpy as np
+
+from kmpjax.additive.adjustments.linearised import Linearised
+from kmpjax.additive.adjustments.sandwich import corrected
+from kmpjax.additive.adjustments.shapes import with_shapes
+from kmpjax.additive.model import Model
+from kmpjax.additive.sweep.state import PredictorDraw
+from kmpjax.terms.part import Part
+
+_DRAWS = 32  # over which a loss's slopes and curvatures are averaged
+
+
+def adjusted(
+    model: Model, k: int, record: tuple[PredictorDraw, ...]
+) -> tuple[list[np.ndarray], dict[Part, np.ndarray]]:
+    """Return the coefficients of each copy of the user's predictor k, and the strains of shapes."""
+    family, designs = model.likelihood.family, [model.designs[j] for j in model.copies(k)]
+    each = [np.asarray(record[j].coefficients) for j in model.copies(k)]
+    shaped = any(part.generators() is not None for d in designs for part in d.parts.values())
+    if family.has_law and not shaped:
+        return each, {}
+
+    linear, shape = Linearised(model, k), each[0].shape[:2]
+    draws, strains = np.dstack(each).reshape(np.prod(shape), -1), dict[Part, np.ndarray]()
+    if not family.has_law:
+        offset, few = sum(design.offset for design in designs), draws[:: -(-len(draws) // _DRAWS)]
+        etas = (offset + linear.matrix @ draw for draw in few)
+        draws = corrected(linear, draws, family.sandwich(model.response.rows, etas))
+    if shaped:
+        draws, strains = with_shapes(linear, draws)
+    ends = np.cumsum([design.layout.size for design in designs])[:-1]
+    each = np.split(draws.reshape(*shape, -1), ends, axis=2)
+    return each, {part: strain.reshape(shape) for part, strain in strains.items()}

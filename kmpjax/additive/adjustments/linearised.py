@@ -1,0 +1,68 @@
+"""One of the user's predictors as a normal linear model, which says how its terms trade off."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from kmpjax.additive.model import Model
+from kmpjax.additive.pilot import whitened
+from kmpjax.terms.part import Part
+from kmpjax.terms.rows import SparseRows
+
+
+class Linearised:
+    """The coefficients are those of all the sampler's predictors that add up to it, side by side.
+
+    Attributes:
+        matrix: The design, as a sparse array. Under AR(1) noise its rows are whitened.
+        weights: The rows' precisions at the pilot.
+        blocks: The places of some coefficients and their part, or None for the linear ones.
+    """
+
+    def __init__(self, model: Model, k: int) -> None:
+        designs, self.weights = (
+            [model.designs[j] for j in model.copies(k)],
+            model.pilot.slopes.weights[k],
+        )
+        self.blocks: list[tuple[np.ndarray, Part | None]] = []
+        start = 0
+        for part in (part for design in designs for part in (None, *design.parts.values())):
+            size = part.rows.size if part else designs[0].layout.linear
+            self.blocks.append((np.arange(start, start := start + size), part))
+        if model.links:
+            log_sigma, argument = model.pilot.auxiliary
+            designs = [whitened(model.response, designs[0], model.links, argument)[1]]
+            self.weights = np.full(model.n, np.exp(-2 * log_sigma))
+        rows = (rows for design in designs for rows in design.rows)
+        self.matrix = SparseRows.joined(list(rows)).matrix
+
+    def gram(self, weights: np.ndarray) -> Any:
+        """Return X' diag(weights) X, as a sparse array."""
+        return sparse.csr_array(self.matrix.T @ (sparse.diags_array(weights) @ self.matrix))
+
+    def following(
+        self, gram: Any, leaders: np.ndarray, draws: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return how all the coefficients best follow a change in those at the places `leaders`.
+
+        The others have normal priors like their `draws`. The first matrix is the change in each
+        coefficient for a unit in each leader. The second is the precision that those priors give
+        the leaders.
+        """
+        from scipy.sparse.linalg import splu  # slow to import
+
+        changes = np.zeros((gram.shape[0], len(leaders)))
+        changes[leaders, np.arange(len(leaders))] = 1
+        if not (others := [(at, part) for at, part in self.blocks if at[0] not in leaders]):
+            return changes, np.zeros((len(leaders), len(leaders)))
+        rest = np.concatenate([at for at, _ in others])
+        roots = (
+            p.typical_root(draws[:, at]) if p else sparse.eye_array(len(at)) for at, p in others
+        )
+        root = sparse.block_diag([sparse.coo_array(each) for each in roots], "csr")
+        precision = root.T @ gram[rest][:, rest] @ root + sparse.eye_array(len(rest))
+        factors = splu(sparse.csc_array(precision), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        white = factors.solve((root.T @ gram[rest][:, leaders]).toarray())
+        changes[rest] = -(root @ white)
+        return changes, white.T @ white
