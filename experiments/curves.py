@@ -116,10 +116,12 @@ def for_tuning(number: int, family: str = "gaussian") -> Simulated:
     return _simulate(chosen[0], f, rng, 30 if family == "gaussian" else 150, family)
 
 
+def of_kind(name: str, kind: Kind, rng: Generator, family: str = "gaussian") -> Simulated:
+    """Return one data set. n starts at 100, since mgcv's basis of 40 needs more distinct x."""
+    u, least = rng.uniform(size=3), 100 if family == "gaussian" else 200
+    return _simulate(name, lambda x: kind(x, u), rng, least, family)
+
+
 def held_out(number: int, family: str = "gaussian") -> Simulated:
-    """mgcv's basis of 40 needs more distinct x than that, so n starts at 100."""
-    rng, name = np.random.default_rng([2, number]), list(HELD_OUT)[number % len(HELD_OUT)]
-    u = rng.uniform(size=3)
-    return _simulate(
-        name, lambda x: HELD_OUT[name](x, u), rng, 100 if family == "gaussian" else 200, family
-    )
+    name = list(HELD_OUT)[number % len(HELD_OUT)]
+    return of_kind(name, HELD_OUT[name], np.random.default_rng([2, number]), family)
