@@ -20,8 +20,8 @@ class Config:
     seed: int
     parts: list[Literal["conjugate", "simultaneous", "quantiles", "shapes"]]
     most: int  # designs, from each part
-    replicates: int  # for a coefficient, and for the conjugate model
-    data_sets: int  # for a band
+    replicates: int  # for a coefficient
+    data_sets: int  # for a band, or twice that where fits are cheap or of many kinds
 
 
 def _first(designs: dict[str, Any], config: Config) -> list[tuple[str, Any]]:
@@ -33,7 +33,7 @@ def _conjugate(config: Config, report: Report) -> None:
     rows = []
     for name, case in _first(intervals.SMOOTH, config):
         options: dict[str, Any] = {"method": "conjugate", "domain": (0, 1), "draws": 100}
-        options |= {"replicates": config.replicates, "grid": _GRID, "seed": config.seed}
+        options |= {"replicates": 2 * config.data_sets, "grid": _GRID, "seed": config.seed}
         ours, least = (
             kmp.study(from_key(case.simulate), case.f, K=K, **options) for K in (None, range(1, 11))
         )

@@ -172,10 +172,11 @@ class Quantile(AbstractFamily, name="quantile"):
         return self._balanced(narrower, (rows.y - fitted) * narrower.sharpness)
 
     def sandwich(self, rows: _Losses, etas: Iterable[np.ndarray]) -> Sandwich:
+        """The variance is the check loss's, since the share is set by the residuals' quantile."""
         totals, count = np.zeros((3, len(rows.y))), 0
         for eta in etas:
             curvature, slope, bias = rows.slopes(eta, self.quantile)
-            totals, count = totals + [curvature, slope**2, bias], count + 1  # noqa: RUF005
+            totals, count = totals + [curvature, (slope + bias) ** 2, bias], count + 1  # noqa: RUF005
         gain = rows.weights * rows.sharpness
         scales = [gain * rows.sharpness, gain**2 / rows.counts, gain]
         curvature, variance, bias = totals / count * scales

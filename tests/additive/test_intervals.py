@@ -34,7 +34,7 @@ def test_a_quantile_is_unbiased_beside_a_second_large_factor():
     g, h = rng.permutation(6000) % 300, np.arange(6000) % 257
     centre = rng.normal(size=300)[g] + rng.normal(size=257)[h]
     rows = {"g": g, "h": h, "y": centre + 0.5 * rng.normal(size=6000)}
-    model = kmp.gam("y ~ (1 | g) + (1 | h)", rows, "quantile", quantile=0.9, draws=100)
+    model = kmp.gam("y ~ (1 | g) + (1 | h)", rows, "quantile", quantile=0.9)
     assert abs((model.predict() - centre).mean() - 0.5 * ndtri(0.9)) < 0.1
 
 
