@@ -160,7 +160,8 @@ class Model:
             # No row may stand more than five sds out, as one can where the curvature passes zero.
             weights, dispersion = np.maximum(weights, scores**2 / 25 / self.counts), (1, np.inf)
         normal = self.likelihood.family.is_normal_in(self.likelihood.modelled[k])
-        working = Working(scores / np.maximum(weights, 1e-200), weights, dispersion, normal)
+        residuals = scores / np.maximum(weights, 1e-200)
+        working = Working(residuals, weights, dispersion, normal, self.counts)
         design, predictor = self.designs[k], self.predictors[k]
         coefficients = design.by_part(self.pilot.coefficients[k])
         learn = lambda name: design.parts[name].learn(coefficients[name], working, self.values)

@@ -99,6 +99,7 @@ class Working(NamedTuple):
     weights: np.ndarray
     dispersion: tuple[float, float]  # the range within which a term's own estimate is believed
     normal: bool  # whether the noise is taken to be normal, so that outliers would mislead
+    counts: np.ndarray  # of the like rows that each stands for
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 CAPACITIES = (24, 48, 96, 160, 328)  # of a curve's coefficients, in the compiled programs
 _FEATURES = 5  # for each coefficient of a curve. A dictionary has a few more, of the finest bumps.
+_MOST_WRITTEN = 2**18  # rows from counts, which is far more than the finest cells can tell apart
 _MOST_SHARED = 512  # coefficients in curves that share a capacity, past which padding is too dear
 
 
@@ -97,9 +98,12 @@ class SmoothPart(Part):
         x = values[margin.covariate]
         x = x % margin.axis.high if margin.cells.periodic else x
         rows = np.flatnonzero(multiplier**2 * working.weights > 1e-200)
+        # Rows are written out as often as they count, since cells and features are sized in rows.
+        copies = (working.counts * min(_MOST_WRITTEN / working.counts.sum(), 1)).round().clip(1)
         rows = rows[np.argsort(x[rows])]
+        rows = rows.repeat(copies[rows].astype(int))
         y = (working.residuals + self.rows.matrix @ coefficients)[rows] / multiplier[rows]
-        x, weights = x[rows], working.weights[rows] * multiplier[rows] ** 2
+        x, weights = x[rows], (working.weights / copies)[rows] * multiplier[rows] ** 2
         # A first fit that misses a sharp feature takes it for noise, and neighbouring rows do not.
         variance = np.clip(neighbour_sigma(x, y, weights) ** 2, *working.dispersion)
         least = 1e-8 * np.var(y) * np.median(weights) + 1e-8
