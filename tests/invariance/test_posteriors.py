@@ -20,8 +20,9 @@ def rotating(terms, families, option="plain"):
     return pytest.mark.parametrize("model", [models.Generated(*c, option) for c in chosen], ids=str)
 
 
-def predictor(call, index):
-    model = kmp.gam(data=call.data, **call.options, draws=500)
+def predictor(call, index, seed=0):
+    """The two sides of a comparison need different seeds, or their errors are correlated."""
+    model = kmp.gam(data=call.data, **call.options, draws=500, seed=seed)
     rows = call.data[~call.data.index.duplicated()].loc[index]
     return np.concatenate(model.curves(rows, "link")), min(model.diagnostics.ess, 2000)
 
@@ -41,14 +42,15 @@ COUNTED = [family for family in models.FAMILIES if family not in models.PRECISIO
 @rotating(models.TERMS, COUNTED, "weights")
 def test_counts_are_the_rows_written_out(model):
     call = model.call(SEED)
-    assert_agree(*(predictor(c, call.data.index) for c in (call, changes.written_out(model, call))))
+    other = changes.written_out(model, call)
+    assert_agree(predictor(call, call.data.index), predictor(other, call.data.index, 1))
 
 
 @rotating(["linear", "by level", "slopes"], ["gaussian", "poisson", "quantile"])
 def test_the_order_of_levels_does_not_matter(model):
     call = model.call(SEED)
     other = changes.other_baselines(model, call)
-    assert_agree(predictor(call, call.data.index), predictor(other, call.data.index))
+    assert_agree(predictor(call, call.data.index), predictor(other, call.data.index, 1))
 
 
 @rotating(["interaction"], ["gaussian", "binomial"])
@@ -56,7 +58,7 @@ def test_units_do_not_matter_to_an_interaction(model):
     call = model.call(SEED)
     first = predictor(call, call.data.index)
     for change in changes.units_of_x, changes.dates_for_numbers:
-        assert_agree(first, predictor(change(model, call), call.data.index))
+        assert_agree(first, predictor(change(model, call), call.data.index, 1))
 
 
 @rotating(["crossed"], models.FAMILIES)
@@ -65,7 +67,7 @@ def test_no_limit_of_the_engine_matters(model, monkeypatch):
     within = predictor(call, call.data.index)
     monkeypatch.setattr(additive, "_MOST_TOGETHER", 0)
     monkeypatch.setattr(target, "_MOST_DENSE", 0)
-    assert_agree(within, predictor(call, call.data.index))
+    assert_agree(within, predictor(call, call.data.index, 1))
 
 
 @rotating(["intercepts", "slopes", "curve"], ["gaussian", "binomial", "student", "gamma"])
@@ -73,7 +75,7 @@ def test_a_prior_that_the_posterior_meets_does_not_matter(model):
     call = model.call(SEED)
     b = kmp.gam(data=call.data, **call.options).draws["beta"][..., 0]
     wide = call.changed(priors={"b": dist.Normal(b.mean(), 10 * b.std())})
-    assert_agree(predictor(call, call.data.index), predictor(wide, call.data.index), 0.1)
+    assert_agree(predictor(call, call.data.index), predictor(wide, call.data.index, 1), 0.1)
 
 
 @rotating(["intercepts", "slopes", "random curves", "linear"], ["gaussian", "quantile", "student"])
@@ -81,7 +83,7 @@ def test_a_shape_that_the_posterior_meets_does_not_matter(model):
     call = model.call(SEED)
     call = call.changed({"y": call.data.y + 30 * call.data.c})
     free, shaped = (
-        predictor(call.changed(formula=f"{call.options['formula']} + {term}"), call.data.index)
+        call.changed(formula=f"{call.options['formula']} + {term}")
         for term in ("s(c, K=21)", models.TERMS["shape"])
     )
-    assert_agree(free, shaped)
+    assert_agree(predictor(free, call.data.index), predictor(shaped, call.data.index, 1))
