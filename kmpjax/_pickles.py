@@ -37,11 +37,11 @@ class _Options:
         self.__class__ = Options  # type: ignore[assignment]
 
 
-class _ConjugatePosterior:
+class _ConjugatePosterior(ConjugatePosterior, kind=None):
     def __setstate__(self, state: dict[str, Any]) -> None:
         parts = {"_centres": [state.pop("_centre")], "_roots": [state.pop("_root")]}
         vars(self).update(state, _laws=[state["_law"]], **parts)
-        self.__class__ = ConjugatePosterior  # type: ignore[assignment]
+        self.__class__ = ConjugatePosterior
 
 
 class _Score:
