@@ -129,7 +129,7 @@ def surface() -> Iterator[Row]:
     error = lambda f: float(np.mean((f - franke(grid)) ** 2))
     theirs = mgcv.fit(mgcv.TENSOR, [(x, y, grid)] * 2)[1] if mgcv.available() else None
     estimators: dict[str, Callable[..., Any]] = {
-        "fit_conjugate": kmp.fit_conjugate,
+        "fit_conjugate": functools.partial(kmp.fit_conjugate, K=range(1, 6)),
         "sieve_mle": kmp.sieve_mle,
         "the adaptive prior": functools.partial(kmp.fit, prior="adaptive"),
         "a default fit, with compilation,": kmp.fit,
@@ -169,7 +169,7 @@ def study() -> Iterator[Row]:
 
 def host() -> Iterator[Row]:
     methods: dict[str, dict[str, Any]] = {
-        "the conjugate model": {"method": "conjugate"},
+        "the conjugate model": {"method": "conjugate", "K": [1, 2, 3, 4, 6, 8, 10, 12, 16]},
         "the sieve": {"method": "sieve"},
         "the sieve at one K": {"method": "sieve", "K": 10},
         "the protocol": PROTOCOL,

@@ -29,12 +29,13 @@ def test_a_median_on_an_atom_holds_it():
         assert ((lower <= 0) & (upper >= 0) & (upper - lower < 0.1)).all()
 
 
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")  # a mean over rows needs few draws
 def test_a_quantile_is_unbiased_beside_a_second_large_factor():
     rng = np.random.default_rng(0)
     g, h = rng.permutation(6000) % 300, np.arange(6000) % 257
     centre = rng.normal(size=300)[g] + rng.normal(size=257)[h]
     rows = {"g": g, "h": h, "y": centre + 0.5 * rng.normal(size=6000)}
-    model = kmp.gam("y ~ (1 | g) + (1 | h)", rows, "quantile", quantile=0.9)
+    model = kmp.gam("y ~ (1 | g) + (1 | h)", rows, "quantile", quantile=0.9, draws=100)
     assert abs((model.predict() - centre).mean() - 0.5 * ndtri(0.9)) < 0.1
 
 
