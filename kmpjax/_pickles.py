@@ -41,7 +41,7 @@ class _ConjugatePosterior(ConjugatePosterior, kind=None):
     def __setstate__(self, state: dict[str, Any]) -> None:
         parts = {"_centres": [state.pop("_centre")], "_roots": [state.pop("_root")]}
         vars(self).update(state, _laws=[state["_law"]], **parts)
-        self.__class__ = ConjugatePosterior
+        self.__class__ = ConjugatePosterior  # type: ignore[assignment]
 
 
 class _Score:
