@@ -132,7 +132,7 @@ def test_candidates_widen_while_the_best_is_at_the_top():
     x = np.linspace(0, 1, 200)
     y = np.sin(45 * x) + 0.3 * np.random.default_rng(0).normal(size=200)
     first, widened = kmp.fit_conjugate(x, x + y - np.sin(45 * x)), kmp.fit_conjugate(x, y)
-    assert max(first.scores) <= widened.K < max(widened.scores)
+    assert max(first.scores) <= widened.draws["K"].min() < max(widened.scores)
 
 
 def nuts(x, y, K, prior, grid, degree=2, draws=1500):
