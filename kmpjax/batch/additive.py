@@ -49,9 +49,10 @@ def _by_name(fitted: Fitted, level: float) -> Columns:
     columns: Columns = {}
     for named, prefix, report in tables.reports(fitted):
         baselines = [c.levels[0] for c in named.term.covariates if c.levels]
+        coding = np.array(_coding(fitted, named))
         for name, *figures in zip(*Coefficients.of(report.linear, level), strict=True):
             columns[f"{_BETA}{prefix}{name}{_BASELINE}{baselines}"] = np.array(figures)
-            columns[f"{_CODING}{prefix}{name}"] = np.array(_coding(fitted, named))
+            columns[f"{_CODING}{prefix}{name}"] = coding
         if evidence := report.evidence:
             columns[_TERM + named.name] = np.array([evidence.not_flat, evidence.not_straight])
     return columns
