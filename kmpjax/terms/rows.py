@@ -34,6 +34,9 @@ class SparseRows(NamedTuple):
     def times(self, factor: np.ndarray) -> "SparseRows":
         return self._replace(values=self.values * factor[:, None])
 
+    def squared(self) -> "SparseRows":
+        return self._replace(values=self.values**2)
+
     def plus(self, other: "SparseRows") -> "SparseRows":
         return SparseRows(
             np.hstack([self.places, other.places]),
@@ -60,7 +63,7 @@ def mimicry(smooth: SparseRows, random: SparseRows, counts: np.ndarray) -> float
     """Return about the share of a smooth term's trend that a random term can fit, beyond chance."""
     trend = smooth.matrix @ np.linspace(-1, 1, smooth.size)
     trend -= np.average(trend, 0, counts)
-    norms = counts @ random._replace(values=random.values**2).matrix
+    norms = counts @ random.squared().matrix
     fit = random.matrix @ ((counts * trend) @ random.matrix / np.where(norms > 0, norms, 1))
     share = (counts @ (fit * trend)) ** 2 / ((counts @ fit**2) * (counts @ trend**2) or 1)
     chance = min((norms > 0).sum() / counts.sum(), 0.9)

@@ -17,9 +17,7 @@ class Scope:
     family: AbstractFamily
     formulas: Sequence[Formula]  # of all the predictors
     implied: dict[TermSyntax, TermSyntax]  # each unwritten term, and the one that needs it
-    known_noise: bool = (
-        False  # whether the user's prior tells the noise from an effect for each row
-    )
+    known_noise: bool = False  # whether a prior tells the noise from an effect for each row
     held: list[tuple[Covariate, ...]] = dataclasses.field(default_factory=list)  # see `Term.holds`
     values: dict[Covariate, np.ndarray] = dataclasses.field(default_factory=dict)
     _known: dict[tuple[Expression, bool], Covariate] = dataclasses.field(default_factory=dict)

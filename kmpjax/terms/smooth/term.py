@@ -293,7 +293,7 @@ class Smooth(Term, kind="smooth"):
         factors = bias.LEAST if others else bias.widening(first.cells, coefficients)
         inside = {m.covariate: m.axis.nearest(values[m.covariate]) for m in self.margins}
         rows, variances = self.rows({**values, **inside}), coefficients.var(0)
-        squares = rows._replace(values=rows.values**2).matrix
+        squares = rows.squared().matrix
         return np.stack([squares @ variances, squares @ (variances * factors**2)])
 
     def report(self, draws: TermDraws) -> Report:
