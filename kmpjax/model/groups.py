@@ -41,5 +41,7 @@ class Groups(NamedTuple):
     def totals(self, values: Array) -> Array:
         """Return each group's sum of the values, whose first axis runs over the entries."""
         for table in self.tables:
-            values = jnp.take(values, table, axis=0, mode="fill", fill_value=0).sum(1)
+            # If the gather filled in the zeros, XLA would fuse the passes and repeat the early ones.
+            padded = jnp.concatenate([values, jnp.zeros_like(values[:1])])
+            values = padded.at[table].get(mode="promise_in_bounds").sum(1)
         return values
