@@ -1,6 +1,5 @@
 """Read an experiment's TOML file into its `Config`."""
 
-import codecs
 import dataclasses
 import importlib
 import pkgutil
@@ -19,9 +18,7 @@ class ConfigError(ValueError):
 
 def _parse(path: Path) -> dict[str, Any]:
     try:
-        raw = path.read_bytes()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads("\n".join(raw.decode("utf-16" if wide else "utf-8-sig").splitlines()))
+        return tomllib.loads(path.read_text("utf-8-sig"))
     except UnicodeDecodeError as error:
         raise ConfigError(f"{path}: not UTF-8 text ({error}). Save it as UTF-8.") from None
     except (OSError, tomllib.TOMLDecodeError) as error:

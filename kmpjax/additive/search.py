@@ -10,7 +10,7 @@ import numpy as np
 from kmpjax.additive import effort, target
 from kmpjax.additive.data import AdditiveData
 from kmpjax.additive.diagnosis import PARAMETERS, Diagnosis, diagnose
-from kmpjax.additive.effort import RHAT, Growth
+from kmpjax.additive.effort import RHAT
 from kmpjax.additive.model import Model
 from kmpjax.additive.sample import AdditiveSample, in_user_units
 from kmpjax.additive.sweep.sweep import Sweep
@@ -52,7 +52,7 @@ def _subchains(options: RunOptions, values: int) -> int:
 
 def _chains(
     model: Model, options: RunOptions, alone: bool, interweaves: bool
-) -> tuple[Independent, int, Growth]:
+) -> tuple[Independent, int, StoppingRule]:
     """Also their first count of draws, and how they go on from there."""
     sharp = any(part.sharp for design in model.designs for part in design.parts.values())
     sweep, first = target.build(model, options, _SHARP if sharp else _USUAL)
@@ -69,11 +69,15 @@ def _chains(
     kept = options.chains * size * (warmup + (options.draws or least))
     limits.check_values(kept, "The draws", "Use fewer draws or chains.")
     arguments = sweep, first, options, Schedule(warmup, _STEPS, keeps_warmup=True)
+    most = for_each_chain(_MOST, options.chains)
+    rule = StoppingRule(RHAT, _STEPS, most, most, 2 * least, (1.0, 1.7), margin=1.03)
     if subchains > 1:
-        return Forking(*arguments, fewest=subchains), least, Growth(subchains * _STEPS, 1.1, 2.0)
+        rule = rule._replace(unit=subchains * _STEPS, growth=(1.0, 2.0), margin=1.1)
+        return Forking(*arguments, fewest=subchains), least, rule
     if options.vectorised and not options.draws:
-        return Forking(*arguments, longest=least), least, Growth(least, 1.4, 6.0)
-    return Independent(*arguments), least, Growth(_STEPS, 1.03, 1.7)
+        rule = rule._replace(unit=least, growth=(1.0, 6.0), margin=1.4)
+        return Forking(*arguments, longest=least), least, rule
+    return Independent(*arguments), least, rule
 
 
 def _warm_up(model: Model, chains: Independent) -> Plan[None]:
@@ -106,9 +110,8 @@ def _is_stuck(model: Model, diagnosis: Diagnosis, draws: int) -> bool:
 
 
 def _sample(model: Model, options: RunOptions, alone: bool, interweaves: bool) -> Plan[Findings]:
-    chains, least, growth = _chains(model, options, alone, interweaves)
-    draws, most = options.draws or least, for_each_chain(_MOST, options.chains)
-    rule = StoppingRule(RHAT, growth.unit, most, most, grace=2 * least)
+    chains, least, rule = _chains(model, options, alone, interweaves)
+    draws = options.draws or least
     yield from _warm_up(model, chains)
     while True:
         yield from chains.extend(Size(options.chains, draws))
@@ -116,12 +119,12 @@ def _sample(model: Model, options: RunOptions, alone: bool, interweaves: bool) -
         done = not diagnosis.overall.poor and (options.draws or diagnosis.overall.ess >= ESS)
         if not (interweaves or done) and _is_stuck(model, diagnosis, options.chains * draws):
             return (yield from _sample(model, options, alone, interweaves=True))
-        if options.draws or rule.stops(diagnosis.overall, draws):
+        if options.draws or not (more := rule.next_draws(diagnosis.overall, draws)):
             return Findings(sample, diagnosis)
         if not options.vectorised:  # lanes would gain nothing by resting
             visits = effort.visits(diagnosis, options.chains * draws)
             chains.target = target.paced(model, chains.target, visits)
-        draws = min(growth.next_draws(diagnosis, draws), most)
+        draws = more
 
 
 def sample_posterior(data: AdditiveData, options: RunOptions, alone: bool) -> Plan[Findings]:

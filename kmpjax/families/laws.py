@@ -4,8 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-_GAP = 2e-4  # in probability, across a continuous law's last bracket. A secant step squares it.
-_MOST_STEPS = 80  # doublings or halvings, which is more than a float's 53 bits need
+_GAP = 1e-7  # in probability, between a continuous quantile and the one that is asked for
+_MOST_STEPS = 80  # doublings of a bracket that does not hold the quantile
 
 
 class Law(Protocol):
@@ -19,26 +19,26 @@ class Law(Protocol):
 def mixture_quantile(
     law: Law, probability: float, simulated: np.ndarray, discrete: bool
 ) -> np.ndarray:
-    """The least value at which each row's mixture reaches a probability, by bisection."""
+    """The least value at which each row's mixture reaches a probability."""
+    from scipy.optimize.elementwise import find_root  # slow to import
+
     excess = lambda at: law.cdf(at[:, None]).mean(1) - probability
     low, high = np.quantile(
         simulated, [probability / 3, (2 + probability) / 3], 1, method="nearest"
     )
     low, step = low - discrete, np.maximum(high - low, discrete or 1e-12 * abs(high) + 1e-300)
-    below, above = excess(low), excess(high)
     for _ in range(_MOST_STEPS):
-        left = below >= 0
-        right = above < 0
+        left, right = excess(low) >= 0, excess(high) < 0
         if not (left.any() | right.any()):
             break
         low, high, step = low - left * step, high + right * step, 2 * step
-        below, above = excess(low), excess(high)
-    for _ in range(_MOST_STEPS):
-        if (high - low <= 1 if discrete else above - below <= _GAP).all():
-            break
-        middle = np.ceil((low + high) / 2) if discrete else (low + high) / 2
-        value = excess(middle)
-        reached = value >= 0
-        low, below = np.where(reached, (low, below), (middle, value))
-        high, above = np.where(reached, (middle, value), (high, above))
-    return high if discrete else low - below * (high - low) / np.maximum(above - below, 1e-300)
+
+    def at_some(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        high[rows] = values  # the search asks only for the rows that it has not finished
+        return excess(high)[rows]
+
+    tolerances = {"xatol": 0.99} if discrete else {"fatol": _GAP}
+    found = find_root(
+        at_some, (low, high.copy()), args=(np.arange(len(low)),), tolerances=tolerances
+    )
+    return np.floor(np.where(found.f_x == 0, found.x, found.bracket[1])) if discrete else found.x

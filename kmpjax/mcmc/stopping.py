@@ -1,5 +1,6 @@
 """Whether chains have converged, and the one rule for how long they run."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,14 @@ class Convergence(NamedTuple):
         return cls(*(pick(values) for pick, *values in zip(worse, *runs, strict=True)))
 
 
+def shortfall(rhat: float, ess: float, aim: float) -> float:
+    """Return the factor by which the draws must grow to reach `ESS` and an R-hat of `aim`.
+
+    R-hat - 1 falls like 1 / draws, but it is noisy, so its square root is used.
+    """
+    return max(ESS / ess, ((min(max(rhat, 1), 2) - 1) / (aim - 1)) ** 0.5)
+
+
 class StoppingRule(NamedTuple):
     """When chains with no set length stop. Draws are counted for each chain."""
 
@@ -51,24 +60,26 @@ class StoppingRule(NamedTuple):
     most: int
     patience: int  # the budget within which they must look able to agree
     grace: int = 0  # until they have more draws than this, they are not given up
+    growth: tuple[float, float] = (
+        1.25,
+        1.5,
+    )  # the least and the most factor on their draws in a turn
+    margin: float = 1.0  # over the draws that they seem to need, where another turn would be costly
 
     def is_hopeless(self, convergence: Convergence, draws: int) -> bool:
         """R-hat - 1 falls like 1 / draws, unless the chains sit in different modes."""
         left = (convergence.rhat - 1) * draws / self.patience
         return bool(draws > self.grace and left > _HOPELESS)
 
-    def stops(self, convergence: Convergence, draws: int) -> bool:
-        """Whether the chains have converged, or further draws are in vain."""
+    def next_draws(self, convergence: Convergence, draws: int) -> int | None:
+        """Return the number of draws to run to next, or None if the chains stop."""
         agree = convergence.rhat <= self.rhat and convergence.nuisance_rhat <= POOR_NUISANCE_RHAT
         converged = agree and convergence.ess >= ESS
-        return bool(converged or draws >= self.most or self.is_hopeless(convergence, draws))
-
-    def next_draws(self, convergence: Convergence, draws: int) -> int | None:
-        """How far to run next, unless the chains stop."""
-        if self.stops(convergence, draws):
+        if converged or draws >= self.most or self.is_hopeless(convergence, draws):
             return None
-        growth = 2 / 3 if convergence.ess < ESS / 2 else 1 / 3
-        return min(draws + self.unit * max(int(growth * draws / self.unit), 1), self.most)
+        needed = self.margin * shortfall(convergence.rhat, convergence.ess, self.rhat)
+        more = (np.clip(needed, *self.growth) - 1) * draws
+        return min(draws + self.unit * max(math.ceil(more / self.unit - 1e-9), 1), self.most)
 
 
 def for_each_chain(draws: int, chains: int) -> int:

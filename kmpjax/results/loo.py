@@ -1,4 +1,8 @@
-"""Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
+"""Leave-one-out cross-validation, by Pareto-smoothed importance sampling.
+
+The package arviz-stats has the same method, but takes over a second to import. That is longer than
+most fits, and `fit(select="loo")` would pay it in every process.
+"""
 
 import math
 from typing import NamedTuple

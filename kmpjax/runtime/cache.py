@@ -4,7 +4,6 @@ JAX's persistent cache needs a global setting and still traces, so executables a
 JAX's own serialised form.
 """
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -23,6 +22,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jaxlib import lapack
+from platformdirs import user_cache_path
 
 from kmpjax.runtime import store
 from kmpjax.runtime.devices import Devices
@@ -38,12 +38,7 @@ def folder() -> Path | None:
     theirs = settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]
     if theirs or chosen.lower() == "off":
         return None
-    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    home = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME") or usual
-    try:
-        return (Path(chosen) if chosen else Path(home, "kmpjax")).expanduser()
-    except RuntimeError:  # there is no home folder
-        return None
+    return Path(os.path.expanduser(chosen)) if chosen else user_cache_path("kmpjax", False)
 
 
 class _Foreign(Exception):
@@ -110,17 +105,14 @@ def load(place: Path, name: str, devices: Devices) -> tuple[Compiled, tuple[floa
     """Return a cached program and the figures that were saved with it, or None on a miss."""
     if (contents := store.read(place, name)) is None:
         return None
-    with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends it
-        # Lowering is what usually binds LAPACK, and a call before that would crash the process.
-        lapack.prepare_lapack_call("potrf_ffi", np.dtype("float32"))
-        (code, inputs, outputs), figures = pickle.loads(zlib.decompress(contents))
-        load = serialize_executable.deserialize_and_load
-        return load(code, inputs, outputs, devices[0].client, devices), figures
-    return None
+    # Lowering is what usually binds LAPACK, and a call before that would crash the process.
+    lapack.prepare_lapack_call("potrf_ffi", np.dtype("float32"))
+    (code, inputs, outputs), figures = pickle.loads(zlib.decompress(contents))
+    load = serialize_executable.deserialize_and_load
+    return load(code, inputs, outputs, devices[0].client, devices), figures
 
 
 def save(place: Path, name: str, executable: Compiled, figures: tuple[float, ...]) -> None:
     """Cache a program, with some figures about it."""
-    with contextlib.suppress(Exception):  # not every back end can serialise every program
-        contents = pickle.dumps((serialize_executable.serialize(executable), figures))
-        store.write(place, name, zlib.compress(contents, 1))
+    contents = pickle.dumps((serialize_executable.serialize(executable), figures))
+    store.write(place, name, zlib.compress(contents, 1))

@@ -17,8 +17,7 @@ from kmpjax.runtime import cache, clock, progress
 from kmpjax.runtime.devices import LANES, Devices, by_lane, in_use, mesh, platform
 
 _CPU_OPTIONS = {
-    # Measured on the samplers: these two compile a quarter faster,
-    "xla_cpu_use_fusion_emitters": False,
+    # Measured on the samplers: this compiles faster,
     "xla_cpu_parallel_codegen_split_count": 2,
     # and this runs a tenth faster where there is AVX-512.
     "xla_cpu_prefer_vector_width": 512,
@@ -26,9 +25,15 @@ _CPU_OPTIONS = {
     # are right, and a fifth faster.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+if jax.__version_info__ < (
+    0,
+    11,
+):  # later versions have only the new emitters, which compile slower
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 # XLA's level on a CPU, which a program may lower. Level 1 compiles in three quarters of the time.
 # It slows some samplers by 40% in jax 0.10.2, and none in 0.12.1.
 MOST_OPTIMISATION = 3 if jax.__version_info__ < (0, 12) else 1
+_JAX_LEVELS = {"O0": 0, "O1": 1, "O2": 2}
 _LOADS = itertools.count()
 _BRIEF: set[Callable[..., Any]] = set()
 
@@ -37,16 +42,6 @@ def brief(function: Callable[..., Any]) -> Any:
     """Mark a program that runs too briefly to repay an optimising compiler."""
     _BRIEF.add(function)
     return function
-
-
-@functools.cache
-def _known(option: str, value: Any) -> bool:
-    """Whether this version of XLA has an option."""
-    try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 def _share_of_mappings() -> float:
@@ -143,9 +138,13 @@ class Program:
         return self._at_level(MOST_OPTIMISATION)
 
     def _level(self, arguments: tuple[Any, ...]) -> int:
-        """The first static argument may name the `optimisation` level that suits it on a CPU."""
+        """Return XLA's level of optimisation on a CPU.
+
+        The first static argument may lower it by its `optimisation`, and the user by JAX's setting.
+        """
         asked = getattr(arguments[0], "optimisation", MOST_OPTIMISATION)
-        return 0 if self._function in _BRIEF else min(asked, MOST_OPTIMISATION)
+        allowed = _JAX_LEVELS.get(jax.config.values["jax_optimization_level"], MOST_OPTIMISATION)
+        return 0 if self._function in _BRIEF else min(asked, allowed, MOST_OPTIMISATION)
 
     def _jit(self, level: int) -> Any:
         sharded = len(self._devices) > 1
@@ -163,7 +162,7 @@ class Program:
         wanted = _CPU_OPTIONS | {"xla_backend_optimization_level": level}
         if sharded:  # or else simulated devices that all take an FFT wait for each other's threads
             wanted["xla_cpu_multi_thread_eigen"] = False
-        options = {key: v for key, v in wanted.items() if platform() == "cpu" and _known(key, v)}
+        options = wanted if platform() == "cpu" else {}
         placement: dict[str, Any] = {}
         if sharded:  # left to choose, XLA replicates an empty result, which the next call refuses
             placement = dict.fromkeys(["in_shardings", "out_shardings"], by_lane(self._devices))

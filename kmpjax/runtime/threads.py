@@ -1,15 +1,14 @@
 """Threads on the cores that this process may use."""
 
 import functools
-import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import joblib
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import ThreadpoolController
 
@@ -42,30 +41,9 @@ one_blas_thread = _OneBlasThread()
 _worker = threading.local()
 
 
-def _words(*files: Path) -> list[str]:
-    try:
-        return [word for file in files for word in file.read_text().split()]
-    except OSError:
-        return []
-
-
-@functools.cache
-def cpu_quota(root: Path = Path("/")) -> float:
-    """The cores' worth of time that Linux's control groups allow, as in a container."""
-    groups = [Path(line.split(":/", 1)[-1]) for line in _words(root / "proc/self/cgroup")]
-    mount, least = root / "sys/fs/cgroup", math.inf
-    for group in {Path(), *groups, *(above for child in groups for above in child.parents)}:
-        first_version = (mount / "cpu" / group / f"cpu.cfs_{n}_us" for n in ("quota", "period"))
-        match _words(mount / group / "cpu.max") or _words(*first_version):
-            case [quota, period] if quota.isdigit():
-                least = min(least, int(quota) / int(period))
-    return least
-
-
 def thread_count(per_core: int = 1) -> int:
     """Threads for the usable cores, within the CPU quota and the user's `KMPJAX_THREADS`."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = math.ceil(min(per_core * (cores or 1), cpu_quota()))
+    count = per_core * joblib.cpu_count()
     if cap := os.environ.get("KMPJAX_THREADS", "").strip():
         count = min(count, integer("KMPJAX_THREADS", int(cap) if cap.isdecimal() else cap, 1))
     return count

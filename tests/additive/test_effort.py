@@ -7,8 +7,8 @@ import kmpjax as kmp
 from kmpjax.additive import effort
 from kmpjax.additive.diagnosis import Diagnosis, diagnose
 from kmpjax.additive.sample import AdditiveSample
+from kmpjax.mcmc.stopping import Convergence, StoppingRule
 from kmpjax.runtime.plans import result_of
-from tests.additive import cases
 
 
 def diagnosis(**ess):
@@ -26,19 +26,24 @@ def test_a_term_that_rests_keeps_up_with_the_slowest():
 
 @pytest.mark.parametrize(("ess", "draws"), [(399, 180), (300, 220), (20, 320)])
 def test_chains_grow_by_what_they_lack(ess, draws):
-    assert effort.Growth(20, 1.0, 2.0).next_draws(diagnosis(a=ess, b=900), 160) == draws
+    rule = StoppingRule(1.02, 20, 4000, 4000, growth=(1.0, 2.0))
+    assert rule.next_draws(Convergence(1.0, ess, 0, 1), 160) == draws
 
 
-def test_only_the_terms_that_lack_draws_move_in_every_sweep(monkeypatch):
-    monkeypatch.setattr(effort, "visits", lambda *_: {"s(a)": 0.25})
-    monkeypatch.setattr(effort.Growth, "next_draws", lambda *_: 640)
-    monkeypatch.setattr("kmpjax.mcmc.stopping.ESS", 10**6)
-    monkeypatch.setattr("kmpjax.additive.search._MOST", 640)
-    model = kmp.gam(data=cases.data(128, "poisson"), **cases.SHAPES["poisson"])
+def test_only_the_terms_that_lack_draws_move_in_every_sweep():
+    """A curve with a jump mixes far more slowly than one with no effect."""
+    rng = np.random.default_rng(0)
+    a, b = rng.random((2, 128))
+    y = 3 * (a > 0.5) + np.sin(9 * a) + 0.1 * rng.normal(size=128)
+    model = kmp.gam("y ~ s(a, K=21) + s(b, K=21)", {"a": a, "b": b, "y": y})
     terms = model._fitted.sample.predictors[0].terms
-    moved = {name: np.diff(terms[name]["edf"]) != 0 for name in ("s(a)", "s(b)")}
-    later = {name: each[:, 160:].mean() / each[:, :160].mean() for name, each in moved.items()}
-    assert later == pytest.approx({"s(a)": 0.25, "s(b)": 1}, rel=0.2)
+    assert terms["s(a)"]["edf"].shape[1] >= 240
+    rests = {name: np.diff(terms[name]["edf"]) == 0 for name in ("s(a)", "s(b)")}
+    curved = terms["s(b)"]["form"][:, 1:] == 2
+    first, later = slice(159), slice(160, None)
+    assert rests["s(b)"][:, later][curved[:, later]].mean() > 0.3
+    assert rests["s(b)"][:, first][curved[:, first]].mean() < 0.02
+    assert rests["s(a)"].mean() < 0.02
 
 
 @pytest.mark.parametrize(("split", "poor"), [(0, False), (1, True)])

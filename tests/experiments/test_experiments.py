@@ -33,9 +33,13 @@ def test_every_config_is_valid_and_has_a_quick_form(path):
     assert config.load(path, True)[1] != config.load(path, False)[1]
 
 
-@pytest.mark.parametrize(
-    ("encoding", "newline"), [("utf-8-sig", "\n"), ("utf-8", "\r\n"), ("utf-16", "\r\n")]
-)
+def test_a_config_in_another_encoding_is_refused_by_name(tmp_path):
+    (path := tmp_path / "copy.toml").write_text(TEXT, "utf-16")
+    with pytest.raises(config.ConfigError, match="Save it as UTF-8"):
+        config.load(path, False)
+
+
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\n"), ("utf-8", "\r\n")])
 def test_a_config_saved_on_windows_is_the_same(encoding, newline, tmp_path):
     (path := tmp_path / "copy.toml").write_text(TEXT, encoding, newline=newline)
     assert config.load(path, False) == config.load(CONFIGS[0].parent / "wage.toml", False)

@@ -125,29 +125,7 @@ def test_chunks_and_calls_fit_the_memory_that_the_compiler_reports(calls, monkey
     assert max(widths(calls, "total")[1:]) <= 5  # its argument and its workspace
 
 
-@pytest.mark.parametrize(
-    ("files", "quota"),
-    [
-        ({}, np.inf),
-        ({"sys/fs/cgroup/cpu.max": "max 100000"}, np.inf),
-        ({"sys/fs/cgroup/cpu.max": "150000 100000"}, 1.5),
-        ({"proc/self/cgroup": "0::/pod/job", "sys/fs/cgroup/pod/cpu.max": "100000 50000"}, 2),
-        ({"sys/fs/cgroup/cpu/cpu.cfs_quota_us": "-1"}, np.inf),
-        ({"sys/fs/cgroup/cpu/cpu.cfs_quota_us": "300000"}, 3),
-    ],
-)
-def test_a_containers_quota_is_read(files, quota, tmp_path):
-    for name, text in ({"sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000"} | files).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert threads.cpu_quota(tmp_path) == quota
-
-
-def test_threads_keep_within_the_quota_and_the_users_cap(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(threads, "cpu_quota", lambda: 2.5)
-    monkeypatch.delenv("KMPJAX_THREADS", raising=False)
-    assert threads.thread_count(2) == 3
+def test_threads_keep_within_the_users_cap(monkeypatch):
     monkeypatch.setenv("KMPJAX_THREADS", "1")
     assert len(set(threads.in_threads(lambda _: threading.get_ident(), range(50), 2))) == 1
     monkeypatch.setenv("KMPJAX_THREADS", "many")
