@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pytest
 
-from kmpjax.additive import target
+from kmpjax.additive.sweep import target
 from kmpjax.paper.samplers.collapsed import Collapsed
 from kmpjax.paper.samplers.methods import CollapsedMethod
 from kmpjax.runtime.programs import Program, compiled

@@ -20,8 +20,8 @@ from jax.scipy.linalg import solve_triangular
 from experiments import curves, surfaces
 from experiments.curves import Simulated
 from experiments.report import Report, estimate
-from kmpjax.additive.data import Specification, prepare
-from kmpjax.additive.model import NOISE_SHARE, Model
+from kmpjax.additive.inputs.data import Specification, prepare
+from kmpjax.additive.stages.model import NOISE_SHARE, Model
 from kmpjax.families.custom import as_family
 from kmpjax.mcmc import adaptation, hmc
 from kmpjax.mcmc.evidence import evidence
@@ -33,8 +33,8 @@ from kmpjax.runtime import devices, driver
 from kmpjax.runtime.progress import Progress
 from kmpjax.runtime.threads import in_threads, one_blas_thread
 from kmpjax.runtime.trees import choose
-from kmpjax.terms.smooth.move import FORM_CHANCES, STRAIGHT_SD
 from kmpjax.terms.smooth.part import SmoothPart
+from kmpjax.terms.smooth.prior import FORM_CHANCES, STRAIGHT_SD
 
 _WARMUP, _DRAWS, _LEAPS = 24, 40, 6
 _MOST_COEFFICIENTS = 96  # the few curves that need more would take most of the time

@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from kmpjax.additive.data import AdditiveData, Specification, prepare
-from kmpjax.additive.diagnosis import Diagnosis
-from kmpjax.additive.priors import Priors
+from kmpjax.additive.draws.sample import AdditiveSample
+from kmpjax.additive.inputs.data import AdditiveData, Specification, prepare
+from kmpjax.additive.inputs.priors import Priors
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
 from kmpjax.additive.results.posterior import AdditivePosterior
-from kmpjax.additive.sample import AdditiveSample
-from kmpjax.additive.search import Findings, sample_posterior
+from kmpjax.additive.sweep.diagnosis import Diagnosis
+from kmpjax.additive.sweep.search import Findings, sample_posterior
 from kmpjax.api.estimator import Estimator
 from kmpjax.data.arguments import one_of
 from kmpjax.families.custom import Family, as_family

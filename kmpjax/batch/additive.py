@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from kmpjax._warnings import held
+from kmpjax.additive.draws.sample import unfitted
 from kmpjax.additive.results import tables
 from kmpjax.additive.results.curves import Question
 from kmpjax.additive.results.fitted import Fitted, Named
 from kmpjax.additive.results.products import grid_bands
-from kmpjax.additive.sample import unfitted
+from kmpjax.api import fingerprint
 from kmpjax.api.gam import AdditiveEstimator, additive_estimator, gam
 from kmpjax.api.methods import completed
-from kmpjax.batch import fingerprint
-from kmpjax.batch.recipe import Names, Recipe
+from kmpjax.batch.measure import Names, Recipe
 from kmpjax.batch.sources import Framed, snapshot
 from kmpjax.batch.table import Columns, Notes
 from kmpjax.data.columns import Table

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from kmpjax.batch.recipe import Names
+from kmpjax.batch.measure import Names
 from kmpjax.batch.table import Columns
 from kmpjax.results import frames
 from kmpjax.results.result import Result

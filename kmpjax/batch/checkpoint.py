@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kmpjax.batch import fingerprint
+from kmpjax.api import fingerprint
 from kmpjax.batch.table import Notes, ReplicateSummary, SummaryTable
 from kmpjax.results import storage
 from kmpjax.results.storage import PathLike

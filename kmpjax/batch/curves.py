@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from kmpjax._warnings import held
+from kmpjax.api import fingerprint
 from kmpjax.api.methods import estimator_for, with_defaults
-from kmpjax.batch import fingerprint
-from kmpjax.batch.recipe import Recipe
+from kmpjax.batch.measure import Recipe
 from kmpjax.batch.sources import shape_of
 from kmpjax.batch.summary import Request, summarise
 from kmpjax.batch.table import Columns, Notes

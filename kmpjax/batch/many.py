@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from kmpjax._warnings import ConvergenceWarning, DataWarning, warn, warn_for_batch
-from kmpjax.additive.data import SIDES
-from kmpjax.batch import fingerprint
+from kmpjax.additive.inputs.data import SIDES
+from kmpjax.api import fingerprint
 from kmpjax.batch.additive import AdditiveRecipe
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.checkpoint import Checkpoint
 from kmpjax.batch.curves import CurveRecipe, numbers
-from kmpjax.batch.recipe import Names, Recipe
+from kmpjax.batch.measure import Names, Recipe
 from kmpjax.batch.replicates import Work, from_all_processes
 from kmpjax.batch.sources import Frames, Simulated, Source, Stacked, snapshot
 from kmpjax.batch.study import Study, judge

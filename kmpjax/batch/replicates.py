@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kmpjax.batch.recipe import Recipe
+from kmpjax.batch.measure import Recipe
 from kmpjax.batch.sources import Source
 from kmpjax.batch.table import Notes, ReplicateSummary
 from kmpjax.data.arguments import integer

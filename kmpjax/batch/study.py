@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kmpjax.batch.batch import Replicates
-from kmpjax.batch.recipe import Names
+from kmpjax.batch.measure import Names
 from kmpjax.batch.table import Columns, ReplicateSummary
 from kmpjax.results import frames, plots
 from kmpjax.results.bands import KINDS

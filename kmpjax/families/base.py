@@ -17,7 +17,7 @@ from scipy.special import logsumexp, ndtri, xlogy
 from kmpjax._warnings import DataWarning, warn
 from kmpjax.data.arguments import one_of
 from kmpjax.data.coding import Variable
-from kmpjax.families.laws import mixture_quantile
+from kmpjax.families.distributions import mixture_quantile
 from kmpjax.families.parameters import Parameter
 from kmpjax.formula.frame import Columns, Covariate, evaluate, numbers_in
 from kmpjax.formula.syntax import Expression

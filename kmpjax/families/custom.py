@@ -12,9 +12,9 @@ from jax import Array
 from scipy.special import ndtri
 
 from kmpjax.data.arguments import one_of
-from kmpjax.families import numpyro_laws
+from kmpjax.families import numpyro_distributions
 from kmpjax.families.base import FAMILIES, AbstractFamily, Arguments, Observations
-from kmpjax.families.numpyro_laws import Laws, NumPyroLaw, constrained, log_prior
+from kmpjax.families.numpyro_distributions import Laws, NumPyroLaw, constrained, log_prior
 from kmpjax.families.parameters import Link, Parameter
 from kmpjax.formula.frame import Covariate
 
@@ -52,7 +52,7 @@ class Family(AbstractFamily):
     ) -> None:
         if not callable(distribution):
             raise TypeError(f"Family needs a function of the predictor, not {distribution!r}.")
-        dist, priors = numpyro_laws.distributions(), dict(priors or {})
+        dist, priors = numpyro_distributions.distributions(), dict(priors or {})
         names = [
             given.name
             for given in inspect.signature(distribution).parameters.values()
@@ -118,7 +118,9 @@ class Family(AbstractFamily):
         return self.probe().tolist()
 
     def prior_fingerprints(self) -> dict[str, Any]:
-        return dict(zip(self.parameters, map(numpyro_laws.fingerprint, self._priors), strict=True))
+        return dict(
+            zip(self.parameters, map(numpyro_distributions.fingerprint, self._priors), strict=True)
+        )
 
     def describe(self, response: Covariate, rows: Observations) -> str:
         return f"{self.name} family"
@@ -134,10 +136,10 @@ class Family(AbstractFamily):
         return np.nan_to_num(self.log_density(Observations(y, 1, 1), *arguments), False, 0, 0, 0)
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return self._laws.ask(numpyro_laws.admits, y, [0] * len(self.arguments))
+        return self._laws.ask(numpyro_distributions.admits, y, [0] * len(self.arguments))
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
-        by_row = self._laws.elementwise(numpyro_laws.log_density)(rows.y, eta, *others)
+        by_row = self._laws.elementwise(numpyro_distributions.log_density)(rows.y, eta, *others)
         return (rows.weights * by_row).astype(eta.dtype)
 
     def log_prior(self, *others: Array) -> list[Array]:
@@ -155,7 +157,7 @@ class Family(AbstractFamily):
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         try:
-            mean = self._laws.ask(numpyro_laws.mean, 0, (eta, *others)).astype(float)
+            mean = self._laws.ask(numpyro_distributions.mean, 0, (eta, *others)).astype(float)
         except NotImplementedError:
             mean = np.array(np.nan)
         if np.isnan(mean).any():
@@ -166,7 +168,9 @@ class Family(AbstractFamily):
         return NumPyroLaw(self._laws, (eta, *others))
 
     def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        return self._laws.ask(numpyro_laws.log_density, rows.y, (eta, *others)).astype(float)
+        return self._laws.ask(numpyro_distributions.log_density, rows.y, (eta, *others)).astype(
+            float
+        )
 
     def quantile_residuals(
         self, rows: Observations, arguments: Arguments, rng: np.random.Generator

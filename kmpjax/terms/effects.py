@@ -19,7 +19,7 @@ from kmpjax.results import plots
 from kmpjax.results.bands import Band
 from kmpjax.results.plots import plain
 from kmpjax.terms.base import WATCHED, Report, Term
-from kmpjax.terms.effects_move import EffectsPrior, EffectsProposer
+from kmpjax.terms.effects_prior import EffectsPrior, EffectsProposer
 from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import Part, TermDraws
 from kmpjax.terms.rows import SparseRows

@@ -1,6 +1,6 @@
 import pytest
 
-from kmpjax.additive import model
+from kmpjax.additive.stages import model
 
 
 @pytest.fixture

@@ -6,14 +6,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from kmpjax.additive.data import Specification, prepare
-from kmpjax.additive.model import Model
-from kmpjax.additive.priors import Priors
+from kmpjax.additive.inputs.data import Specification, prepare
+from kmpjax.additive.inputs.priors import Priors
+from kmpjax.additive.stages.model import Model
 from kmpjax.families.custom import as_family
 from kmpjax.model.adaptive import SIZE
 from kmpjax.model.surface import log_ceilings, log_scales
 from kmpjax.runtime import devices
-from kmpjax.terms.smooth.move import FORM_CHANCES, STRAIGHT_SD
+from kmpjax.terms.smooth.prior import FORM_CHANCES, STRAIGHT_SD
 from tests import engine
 
 

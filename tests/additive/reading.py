@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kmpjax.additive.data import Specification, prepare
+from kmpjax.additive.inputs.data import Specification, prepare
 from kmpjax.families.custom import as_family
 from kmpjax.formula.frame import Frame
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import kmpjax as kmp
-from kmpjax.additive import effort
-from kmpjax.additive.diagnosis import Diagnosis, diagnose
-from kmpjax.additive.sample import AdditiveSample
+from kmpjax.additive.draws.sample import AdditiveSample
+from kmpjax.additive.sweep import effort
+from kmpjax.additive.sweep.diagnosis import Diagnosis, diagnose
 from kmpjax.mcmc.stopping import Convergence, StoppingRule
 from kmpjax.runtime.plans import result_of
 

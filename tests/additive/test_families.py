@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import logit
 
 import kmpjax as kmp
-from kmpjax.additive import target
+from kmpjax.additive.sweep import target
 from kmpjax.families.base import FAMILIES, Observations
 from kmpjax.sklearn import GAMClassifier
 from tests.additive import cases, dense, laws

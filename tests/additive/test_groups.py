@@ -10,8 +10,8 @@ from scipy import stats
 import kmpjax as kmp
 from experiments import contests
 from experiments.data import from_key
-from kmpjax.additive.sweep.serial import SerialMove
-from kmpjax.additive.target import build
+from kmpjax.additive.ar1.move import SerialMove
+from kmpjax.additive.sweep.target import build
 from kmpjax.runtime.options import run_options
 from tests.additive import cases, dense
 

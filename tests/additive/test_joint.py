@@ -10,11 +10,11 @@ import jax
 import numpy as np
 import pytest
 
-from kmpjax.additive import target as targets
-from kmpjax.additive.pairs import pair
-from kmpjax.additive.pilot import fit_pilot
-from kmpjax.additive.response import HostLikelihood, padded_rows
-from kmpjax.additive.sweep.layout import PredictorState
+from kmpjax.additive.ar1.pairs import pair
+from kmpjax.additive.design.layout import PredictorState
+from kmpjax.additive.pilot.fit import fit_pilot
+from kmpjax.additive.pilot.likelihood import HostLikelihood, padded_rows
+from kmpjax.additive.sweep import target as targets
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
 from kmpjax.runtime.options import run_options

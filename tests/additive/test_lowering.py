@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import kmpjax as kmp
-from kmpjax.additive import target
+from kmpjax.additive.sweep import target
 from kmpjax.families.base import FAMILIES
 from kmpjax.runtime import devices, vectorised
 from kmpjax.runtime.programs import Program

@@ -9,7 +9,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import kmpjax as kmp
-from kmpjax.additive import target
+from kmpjax.additive.sweep import target
 from kmpjax.runtime.options import run_options
 from tests.additive import cases, dense, laws
 

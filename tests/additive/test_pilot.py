@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from kmpjax.additive import model as host
-from kmpjax.additive.design import HostDesign
+from kmpjax.additive.design.matrix import HostDesign
+from kmpjax.additive.stages import model as host
 from tests import engine
 from tests.additive import dense
 

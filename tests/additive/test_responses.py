@@ -8,7 +8,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import expit
 
 import kmpjax as kmp
-from kmpjax.additive.adjustments.cone import Cone
+from kmpjax.additive.draws.cone import Cone
 from kmpjax.model.splines import Cells
 from kmpjax.sklearn import GAMRegressor
 from kmpjax.terms.smooth import shapes

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import kmpjax as kmp
-from kmpjax.additive import search
+from kmpjax.additive.sweep import search
 from tests import engine
 from tests.additive import cases
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import kmpjax as kmp
-from kmpjax.additive import search
+from kmpjax.additive.sweep import search
 from kmpjax.runtime import driver
 from kmpjax.runtime.progress import Progress
 from tests import engine

@@ -15,7 +15,7 @@ import pytest
 from scipy.integrate import simpson
 
 import kmpjax as kmp
-from kmpjax.additive.model import Model
+from kmpjax.additive.stages.model import Model
 from kmpjax.api.gam import additive_estimator
 from kmpjax.runtime import devices
 from tests import engine

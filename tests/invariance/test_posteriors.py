@@ -5,8 +5,8 @@ import numpyro.distributions as dist
 import pytest
 
 import kmpjax as kmp
-from kmpjax.additive import model as additive
-from kmpjax.additive import target
+from kmpjax.additive.stages import model as additive
+from kmpjax.additive.sweep import target
 from tests.invariance import changes, models
 from tests.invariance.test_models import SEED
 

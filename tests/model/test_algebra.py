@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from kmpjax.additive.sweep.layout import TermRows
+from kmpjax.additive.design.layout import TermRows
 from kmpjax.mcmc.evidence import evidence
 from kmpjax.model import linalg
 from kmpjax.model.groups import Groups

@@ -7,8 +7,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from kmpjax.additive.draws.sample import AdditiveSample
 from kmpjax.additive.results.covariates import Covariates
-from kmpjax.additive.sample import AdditiveSample
 from kmpjax.formula.frame import Values
 from kmpjax.runtime.blocks import in_blocks
 from kmpjax.terms.base import Term

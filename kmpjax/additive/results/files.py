@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from kmpjax.additive.data import Response
+from kmpjax.additive.ar1.series import Series
+from kmpjax.additive.draws.sample import AdditiveSample, PredictorSample
+from kmpjax.additive.inputs.data import Response
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
-from kmpjax.additive.sample import AdditiveSample, PredictorSample
-from kmpjax.additive.series import Series
 from kmpjax.families.base import Observations, saved_family
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.formula.frame import Covariate

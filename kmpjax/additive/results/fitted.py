@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from kmpjax.additive.data import Response, observations, side_tables, with_transformed_sides
-from kmpjax.additive.diagnosis import Diagnosis, diagnose
+from kmpjax.additive.ar1.series import FAR, Links, Series
+from kmpjax.additive.draws.sample import AdditiveSample
+from kmpjax.additive.inputs.data import Response, observations, side_tables, with_transformed_sides
 from kmpjax.additive.results.covariates import Covariates, Needs
 from kmpjax.additive.results.evaluator import Evaluator
-from kmpjax.additive.sample import AdditiveSample
-from kmpjax.additive.series import FAR, Links, Series
+from kmpjax.additive.sweep.diagnosis import Diagnosis, diagnose
 from kmpjax.data.columns import check_complete
 from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.families.bases import SerialFamily

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kmpjax._warnings import held
+from kmpjax.additive.draws.sample import AdditiveSample
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.curves import Question, typical_rows
 from kmpjax.additive.results.fitted import Fitted
 from kmpjax.additive.results.quantities import OnScale, Quantity
-from kmpjax.additive.sample import AdditiveSample
 from kmpjax.data.rows import padded_size
 from kmpjax.model.arrays import Leaf
 from kmpjax.results.bands import TYPICAL, Band, BandRequest, credible

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from kmpjax.additive.ar1.series import FAR, Links
 from kmpjax.additive.results.fitted import Cases, Fitted
-from kmpjax.additive.series import FAR, Links
 from kmpjax.families.bases import SerialFamily
 from kmpjax.results.curves import by_draw
 from kmpjax.runtime.options import RunOptions

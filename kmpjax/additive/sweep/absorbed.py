@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from kmpjax.additive.design.layout import PredictorState, TermRows
 from kmpjax.additive.sweep.correction import Fit, Held
-from kmpjax.additive.sweep.layout import PredictorState, TermRows
 from kmpjax.mcmc.surrogate import DenseEquations, LevelEquations, along_levels
 from kmpjax.model.stacks import Elimination
 from kmpjax.runtime.trees import entry

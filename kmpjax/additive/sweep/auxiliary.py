@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.additive.sweep.layout import PredictorLayout
+from kmpjax.additive.design.layout import PredictorLayout
 from kmpjax.additive.sweep.state import AdditiveState, AdditiveTarget
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.mcmc import hmc, moves, randomness

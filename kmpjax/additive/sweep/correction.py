@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kmpjax.additive.sweep.layout import PredictorLayout, PredictorState
+from kmpjax.additive.design.layout import PredictorLayout, PredictorState
 from kmpjax.additive.sweep.state import PredictorTarget
 from kmpjax.mcmc.hmc import HMCConfig
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from kmpjax.additive.design.layout import PredictorLayout, PredictorState
 from kmpjax.additive.sweep.auxiliary import log_posterior, with_free
-from kmpjax.additive.sweep.layout import PredictorLayout, PredictorState
 from kmpjax.additive.sweep.state import AdditiveState, AdditiveTarget, PredictorTarget
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.mcmc import hmc, moves

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kmpjax.additive.design.layout import PredictorLayout, PredictorState
 from kmpjax.additive.sweep.correction import Held, Moving, log_ratio
-from kmpjax.additive.sweep.layout import PredictorLayout, PredictorState
 from kmpjax.mcmc import moves, randomness
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.moves import PathInfo, PathInputs, Untuned

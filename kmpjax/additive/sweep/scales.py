@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kmpjax.additive.design.layout import Block, TermRows
 from kmpjax.additive.sweep.absorbed import Absorbed
 from kmpjax.additive.sweep.correction import Fit, Held, Moving, log_ratio
-from kmpjax.additive.sweep.layout import Block, TermRows
 from kmpjax.mcmc import hmc, moves, randomness
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.moves import PathInfo, PathInputs

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from kmpjax.additive.sweep.layout import Design, PredictorState
+from kmpjax.additive.design.layout import Design, PredictorState
 from kmpjax.families.base import Observations
 from kmpjax.families.likelihood import Likelihood, OwnPriors
 from kmpjax.mcmc.hmc import HMCConfig

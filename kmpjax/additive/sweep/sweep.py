@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kmpjax.additive.ar1.move import SerialMove
+from kmpjax.additive.design.layout import Block, PredictorLayout, PredictorState
 from kmpjax.additive.sweep.auxiliary import AuxiliaryMove, SigmaMove, SigmaWalk
 from kmpjax.additive.sweep.bulk import InBulk
 from kmpjax.additive.sweep.correction import Fit, Held, Moving
 from kmpjax.additive.sweep.interweave import Interweave
 from kmpjax.additive.sweep.joint import FreshDraw, SplitHMC
-from kmpjax.additive.sweep.layout import Block, PredictorLayout, PredictorState
 from kmpjax.additive.sweep.scales import ScalesMove
-from kmpjax.additive.sweep.serial import SerialMove
 from kmpjax.additive.sweep.state import (
     AdditiveRecord,
     AdditiveState,

@@ -15,8 +15,8 @@ from kmpjax.runtime.plans import Plan
 from kmpjax.terms.part import Part, TermDraws, Working
 from kmpjax.terms.smooth import resolution, shapes
 from kmpjax.terms.smooth.axes import choose_axis
-from kmpjax.terms.smooth.move import FLAT, SmoothPrior, SmoothProposer
 from kmpjax.terms.smooth.partial import Partial
+from kmpjax.terms.smooth.prior import FLAT, SmoothPrior, SmoothProposer
 
 if TYPE_CHECKING:
     from kmpjax.terms.smooth.term import Smooth

@@ -26,8 +26,8 @@ from kmpjax.terms.rows import SparseRows
 from kmpjax.terms.scope import Scope
 from kmpjax.terms.smooth import bias, by_levels, panels, shapes
 from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
-from kmpjax.terms.smooth.move import CURVED, FLAT, FORM_CHANCES
 from kmpjax.terms.smooth.part import CAPACITIES, SmoothPart
+from kmpjax.terms.smooth.prior import CURVED, FLAT, FORM_CHANCES
 from kmpjax.terms.smooth.resolution import NO_WINDOWS, choose_cells
 from kmpjax.terms.smooth.syntax import SmoothSyntax, has_mean_of, smooths_in
 

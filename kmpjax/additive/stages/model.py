@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from kmpjax.additive import own_priors
-from kmpjax.additive.data import AdditiveData
-from kmpjax.additive.design import HostDesign, LinearPart
-from kmpjax.additive.pilot import AdditivePilot, fit_pilot, quick_fit, serial_pilot
-from kmpjax.additive.response import HostLikelihood
+from kmpjax.additive.design.matrix import HostDesign, LinearPart
+from kmpjax.additive.inputs.data import AdditiveData
+from kmpjax.additive.pilot.fit import AdditivePilot, fit_pilot, quick_fit, serial_pilot
+from kmpjax.additive.pilot.likelihood import HostLikelihood
+from kmpjax.additive.stages import own_priors
 from kmpjax.data.dataset import canonical_order
 from kmpjax.families.base import Observations, Rescaling
 from kmpjax.families.bases import SerialFamily

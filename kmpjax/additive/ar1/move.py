@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kmpjax.additive.design.layout import Design, PredictorLayout, TermRows
 from kmpjax.additive.sweep.joint import SurrogatePosterior
-from kmpjax.additive.sweep.layout import Design, PredictorLayout, TermRows
 from kmpjax.additive.sweep.state import AdditiveState, AdditiveTarget
 from kmpjax.families.bases import SerialFamily
 from kmpjax.families.likelihood import Likelihood

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax.additive import own_priors
-from kmpjax.additive.adjustments.adjusted import adjusted
-from kmpjax.additive.data import AdditiveData
-from kmpjax.additive.model import Model
+from kmpjax.additive.draws.adjusted import adjusted
+from kmpjax.additive.inputs.data import AdditiveData
+from kmpjax.additive.stages import own_priors
+from kmpjax.additive.stages.model import Model
 from kmpjax.additive.sweep.state import PredictorDraw
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.formula.frame import Covariate

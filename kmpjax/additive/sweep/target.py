@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from kmpjax.additive import own_priors
-from kmpjax.additive.design import HostDesign
-from kmpjax.additive.model import Model
-from kmpjax.additive.pairs import pair
-from kmpjax.additive.pilot import whitened
-from kmpjax.additive.response import padded_rows
-from kmpjax.additive.sweep.layout import Design, TermRows
+from kmpjax.additive.ar1.pairs import pair
+from kmpjax.additive.design.layout import Design, TermRows
+from kmpjax.additive.design.matrix import HostDesign
+from kmpjax.additive.pilot.fit import whitened
+from kmpjax.additive.pilot.likelihood import padded_rows
+from kmpjax.additive.stages import own_priors
+from kmpjax.additive.stages.model import Model
 from kmpjax.additive.sweep.state import AdditiveRecord, AdditiveTarget, PredictorTarget
 from kmpjax.additive.sweep.sweep import Sweep
 from kmpjax.data.rows import bucket

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from kmpjax.additive import effort, target
-from kmpjax.additive.data import AdditiveData
-from kmpjax.additive.diagnosis import PARAMETERS, Diagnosis, diagnose
-from kmpjax.additive.effort import RHAT
-from kmpjax.additive.model import Model
-from kmpjax.additive.sample import AdditiveSample, in_user_units
+from kmpjax.additive.draws.sample import AdditiveSample, in_user_units
+from kmpjax.additive.inputs.data import AdditiveData
+from kmpjax.additive.stages.model import Model
+from kmpjax.additive.sweep import effort, target
+from kmpjax.additive.sweep.diagnosis import PARAMETERS, Diagnosis, diagnose
+from kmpjax.additive.sweep.effort import RHAT
 from kmpjax.additive.sweep.sweep import Sweep
 from kmpjax.data import limits
 from kmpjax.mcmc.chains import Forking, Independent, Schedule, Size

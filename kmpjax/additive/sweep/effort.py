@@ -1,6 +1,6 @@
 """Where a default fit spends its sweeps, once it has seen what its first draws lack."""
 
-from kmpjax.additive.diagnosis import Diagnosis
+from kmpjax.additive.sweep.diagnosis import Diagnosis
 from kmpjax.mcmc.stopping import ESS, shortfall
 
 RHAT = 1.02  # what a default fit runs until

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from kmpjax.additive.priors import Priors
-from kmpjax.additive.series import Series
+from kmpjax.additive.ar1.series import Series
+from kmpjax.additive.inputs.priors import Priors
 from kmpjax.data import limits
 from kmpjax.data.coding import check_numeric, read_weights
 from kmpjax.data.columns import Column, Table, check_aligned, is_number, single

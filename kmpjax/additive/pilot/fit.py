@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.additive.design import HostDesign
-from kmpjax.additive.response import Derivatives, HostLikelihood
-from kmpjax.additive.ridge import Ridge, RidgeFit, least_squares, newton
-from kmpjax.additive.series import Links
+from kmpjax.additive.ar1.series import Links
+from kmpjax.additive.design.matrix import HostDesign
+from kmpjax.additive.pilot.likelihood import Derivatives, HostLikelihood
+from kmpjax.additive.pilot.ridge import Ridge, RidgeFit, least_squares, newton
 from kmpjax.families.base import Observations
 from kmpjax.families.bases import SerialFamily
 from kmpjax.families.numerics import LEAST_VARIANCE

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax.additive.design import HostDesign
+from kmpjax.additive.design.matrix import HostDesign
 from kmpjax.families.base import Observations
 from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.mcmc.surrogate import Moments, Surrogate, along_levels

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from kmpjax.additive.sweep.layout import Block, PredictorLayout
+from kmpjax.additive.design.layout import Block, PredictorLayout
 from kmpjax.data import limits
 from kmpjax.data.rows import padded_size
 from kmpjax.families.base import Observations

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmpjax._warnings import held
-from kmpjax.batch import fingerprint
+from kmpjax.api import fingerprint
 from kmpjax.batch.table import Columns, Notes
 from kmpjax.data.columns import Table
 from kmpjax.runtime.options import RunOptions

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kmpjax.additive.design import LinearPart
-from kmpjax.additive.pilot import AdditivePilot
+from kmpjax.additive.design.matrix import LinearPart
+from kmpjax.additive.pilot.fit import AdditivePilot
 from kmpjax.families.likelihood import OwnPriors
 from kmpjax.families.parameters import LOG
 from kmpjax.model.tabulated import GRID
 
 if TYPE_CHECKING:
-    from kmpjax.additive.model import Model
+    from kmpjax.additive.stages.model import Model
 
 _ERRORS = 3.0  # standard errors on each side of a pilot's estimate, which the data may well allow
 _SLACK = 0.1  # more on a link's scale, since a pilot stops short of its optimum

@@ -9,7 +9,7 @@ from the few rows near the fit, so the variance grows as that of Student's t wou
 import numpy as np
 from scipy.special import ndtri
 
-from kmpjax.additive.adjustments.linearised import Linearised
+from kmpjax.additive.draws.linearised import Linearised
 from kmpjax.families.base import Sandwich
 
 _BIAS_SD = 0.7  # of a draw's step toward the unsmoothed estimate, or away from it, in whole steps

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from kmpjax.additive.model import Model
-from kmpjax.additive.pilot import whitened
+from kmpjax.additive.pilot.fit import whitened
+from kmpjax.additive.stages.model import Model
 from kmpjax.terms.part import Part
 from kmpjax.terms.rows import SparseRows
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kmpjax.additive.design import HostDesign
-from kmpjax.additive.series import Links
+from kmpjax.additive.ar1.series import Links
+from kmpjax.additive.design.matrix import HostDesign
 from kmpjax.additive.sweep.state import Pairs
 from kmpjax.data import limits
 from kmpjax.data.rows import padded_size

@@ -7,8 +7,8 @@ terms follow. They would otherwise go on making up for what the projection had r
 import numpy as np
 from scipy.linalg import block_diag
 
-from kmpjax.additive.adjustments.cone import Cone
-from kmpjax.additive.adjustments.linearised import Linearised
+from kmpjax.additive.draws.cone import Cone
+from kmpjax.additive.draws.linearised import Linearised
 from kmpjax.terms.part import Part
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from kmpjax.additive.adjustments.linearised import Linearised
-from kmpjax.additive.adjustments.sandwich import corrected
-from kmpjax.additive.adjustments.shapes import with_shapes
-from kmpjax.additive.model import Model
+from kmpjax.additive.draws.linearised import Linearised
+from kmpjax.additive.draws.sandwich import corrected
+from kmpjax.additive.draws.shapes import with_shapes
+from kmpjax.additive.stages.model import Model
 from kmpjax.additive.sweep.state import PredictorDraw
 from kmpjax.terms.part import Part
 

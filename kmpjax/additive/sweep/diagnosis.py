@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax.additive.sample import AdditiveSample
+from kmpjax.additive.draws.sample import AdditiveSample
 from kmpjax.mcmc.diagnostics import rhat_and_ess
 from kmpjax.mcmc.stopping import Convergence
 from kmpjax.model.arrays import AnyArray

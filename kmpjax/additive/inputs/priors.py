@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from kmpjax.data.columns import is_number
-from kmpjax.families.numpyro_laws import distributions, fingerprint
+from kmpjax.families.numpyro_distributions import distributions, fingerprint
 from kmpjax.families.parameters import Link
 from kmpjax.formula.syntax import nearest, spelling
 from kmpjax.model.tabulated import GRID, SCORES, Tabulated

@@ -1,0 +1,1 @@
+"""Normal noise that is correlated in time."""

@@ -1,0 +1,1 @@
+"""A predictor's design matrix, on the host and on a device."""

@@ -1,0 +1,1 @@
+"""From any algorithm's draws to the sample that a result holds."""

@@ -1,0 +1,1 @@
+"""From the user's formulas, priors and frame to checked data."""
