@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -28,23 +29,6 @@ from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["GAMClassifier", "GAMRegressor", "KMPRegressor"]
-
-_OPTIONS = (
-    "K",
-    "smoothness",
-    "degree",
-    "kernel",
-    "prior",
-    "domain",
-    "select",
-    "sampler",
-    "chains",
-    "warmup",
-    "draws",
-    "coef_bound",
-    "dtype",
-)
-
 
 _LEAST_DISTINCT = 10  # values in a column that is a smooth term by default
 
@@ -85,10 +69,12 @@ def _begin_fit(estimator: Any, y: Any) -> Any:
     return y if getattr(y, "ndim", None) == 1 else column_or_1d(y, warn=True)
 
 
-def _seed(random_state: Any) -> Any:
-    if isinstance(random_state, Integral):
-        return random_state
-    return check_random_state(random_state).randint(2**31)
+def _options(estimator: Any, *own: str) -> dict[str, Any]:
+    """Return the estimator's parameters that are set and are not its `own`, with a seed."""
+    given = {k: v for k, v in estimator.get_params(False).items() if k not in own and v is not None}
+    state = given.pop("random_state", None)
+    seed = state if isinstance(state, Integral) else check_random_state(state).randint(2**31)
+    return given | {"seed": seed}
 
 
 def _default_terms(table: Table) -> Iterator[str]:
@@ -108,6 +94,7 @@ def _default_terms(table: Table) -> Iterator[str]:
             yield f"s({quoted(name)})" if smooth else quoted(name)
 
 
+@dataclass(eq=False, repr=False)
 class KMPRegressor(RegressorMixin, BaseEstimator):
     """A kernel mixture of polynomials in up to three columns of X, plus a linear part.
 
@@ -123,44 +110,23 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
         coef_: The coefficients of the linear part.
     """
 
-    _names: list[str]
-
-    def __init__(
-        self,
-        method: str = "posterior",
-        linear: Any = None,
-        *,
-        K: Any = None,
-        smoothness: float | None = None,
-        degree: int = 2,
-        kernel: Any = "bump",
-        prior: Any = None,
-        domain: Any = None,
-        select: str | None = None,
-        sampler: str | None = None,
-        chains: int | None = None,
-        warmup: int | None = None,
-        draws: int | None = None,
-        coef_bound: float | None = None,
-        dtype: Any = None,
-        random_state: Any = 0,
-    ) -> None:
-        self.method = method
-        self.linear = linear
-        self.K = K
-        self.smoothness = smoothness
-        self.degree = degree
-        self.kernel = kernel
-        self.prior = prior
-        self.domain = domain
-        self.select = select
-        self.sampler = sampler
-        self.chains = chains
-        self.warmup = warmup
-        self.draws = draws
-        self.coef_bound = coef_bound
-        self.dtype = dtype
-        self.random_state = random_state
+    method: str = "posterior"
+    linear: Any = None
+    _: KW_ONLY
+    K: Any = None
+    smoothness: float | None = None
+    degree: int = 2
+    kernel: Any = "bump"
+    prior: Any = None
+    domain: Any = None
+    select: str | None = None
+    sampler: str | None = None
+    chains: int | None = None
+    warmup: int | None = None
+    draws: int | None = None
+    coef_bound: float | None = None
+    dtype: Any = None
+    random_state: Any = 0
 
     def _linear_columns(self, names: list[str]) -> list[int]:
         numbers = range(len(names))
@@ -197,8 +163,8 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` is a precision: Var(e_i) = sigma**2 / w_i."""
         y = _begin_fit(self, y)
-        options = {name: value for name in _OPTIONS if (value := getattr(self, name)) is not None}
-        estimator = estimator_for(self.method, options | {"seed": _seed(self.random_state)})
+        options = _options(self, "method", "linear")
+        estimator = estimator_for(self.method, options)
         x, z = self._split(X, fitting=True)
         self.result_ = result = estimator.fit(Data(x, y, z, sample_weight), progress=False)
         self.coef_ = result.beta if self.method == "sieve" else result.coefficients().mean
@@ -222,7 +188,6 @@ class _GAM(BaseEstimator):
 
     _names: list[str]
     formula: str | None
-    random_state: Any
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -230,7 +195,7 @@ class _GAM(BaseEstimator):
         return tags
 
     def _fit(self, X: Any, y: np.ndarray, sample_weight: Any, **options: Any) -> None:
-        table = _table(self, _dense(X), fitting=True)
+        table, options = _table(self, _dense(X), fitting=True), _options(self, "formula") | options
         response = "y"
         while response in self._names:
             response += "_"
@@ -241,14 +206,12 @@ class _GAM(BaseEstimator):
             right = parse(self.formula, False, Frame(table)).text.strip().removeprefix("~")
         # Rows pair by position, as scikit-learn's always do.
         data = {c.name: table._replace(columns=[c], labels=None) for c in table.columns}
-        shared = {name: getattr(self, name) for name in ("chains", "warmup", "draws", "dtype")}
         self.result_ = gam(
             f"{response} ~ {right}",
             data | {response: y},
             weights=None if sample_weight is None else np.asarray(sample_weight),
-            seed=_seed(self.random_state),
             progress=False,
-            **shared | options,
+            **options,
         )
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -259,6 +222,7 @@ class _GAM(BaseEstimator):
         return _table(self, _dense(X), fitting=False)
 
 
+@dataclass(eq=False, repr=False)
 class GAMRegressor(RegressorMixin, _GAM):
     """An additive model.
 
@@ -275,53 +239,27 @@ class GAMRegressor(RegressorMixin, _GAM):
         result_: The `AdditivePosterior`.
     """
 
-    def __init__(
-        self,
-        formula: str | None = None,
-        family: Any = "gaussian",
-        *,
-        sigma: str | None = None,
-        formulas: Any = None,
-        link: str | None = None,
-        quantile: float | None = None,
-        correlation: str | None = None,
-        priors: Any = None,
-        censored: str | None = None,
-        chains: int = 4,
-        warmup: int | None = None,
-        draws: int | None = None,
-        dtype: Any = None,
-        random_state: Any = 0,
-    ) -> None:
-        self.formula = formula
-        self.family = family
-        self.sigma = sigma
-        self.formulas = formulas
-        self.link = link
-        self.quantile = quantile
-        self.correlation = correlation
-        self.priors = priors
-        self.censored = censored
-        self.chains = chains
-        self.warmup = warmup
-        self.draws = draws
-        self.dtype = dtype
-        self.random_state = random_state
+    formula: str | None = None
+    family: Any = "gaussian"
+    _: KW_ONLY
+    sigma: str | None = None
+    formulas: Any = None
+    link: str | None = None
+    quantile: float | None = None
+    correlation: str | None = None
+    neighbours: Any = None
+    priors: Any = None
+    censored: str | None = None
+    chains: int = 4
+    warmup: int | None = None
+    draws: int | None = None
+    dtype: Any = None
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` is `gam`'s `weights`."""
         y = _begin_fit(self, y)
-        names = (
-            "family",
-            "sigma",
-            "formulas",
-            "link",
-            "quantile",
-            "correlation",
-            "priors",
-            "censored",
-        )
-        self._fit(X, np.asarray(y), sample_weight, **{name: getattr(self, name) for name in names})
+        self._fit(X, np.asarray(y), sample_weight)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -331,6 +269,7 @@ class GAMRegressor(RegressorMixin, _GAM):
         return (mean, self.result_._sd(rows)) if return_std else mean
 
 
+@dataclass(eq=False, repr=False)
 class GAMClassifier(ClassifierMixin, _GAM):
     """An additive logistic model for two classes. The arguments are those of `GAMRegressor`.
 
@@ -339,22 +278,14 @@ class GAMClassifier(ClassifierMixin, _GAM):
         result_: The `AdditivePosterior`, whose event is the second.
     """
 
-    def __init__(
-        self,
-        formula: str | None = None,
-        *,
-        chains: int = 4,
-        warmup: int | None = None,
-        draws: int | None = None,
-        dtype: Any = None,
-        random_state: Any = 0,
-    ) -> None:
-        self.formula = formula
-        self.chains = chains
-        self.warmup = warmup
-        self.draws = draws
-        self.dtype = dtype
-        self.random_state = random_state
+    formula: str | None = None
+    _: KW_ONLY
+    neighbours: Any = None
+    chains: int = 4
+    warmup: int | None = None
+    draws: int | None = None
+    dtype: Any = None
+    random_state: Any = 0
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

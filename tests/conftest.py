@@ -155,8 +155,8 @@ def fixed_paths(monkeypatch):
     def kernel(method, marginal, demands):
         return Collapsed(marginal, 1, 2)
 
-    def fixed(model, options, config):
-        sweep, arrays = build(model, options, config)
+    def fixed(*arguments):
+        sweep, arrays = build(*arguments)
         return dataclasses.replace(sweep, fixed_steps=2), arrays
 
     monkeypatch.setattr(CollapsedMethod, "kernel", kernel)

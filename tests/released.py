@@ -48,10 +48,8 @@ def interface():
 
 
 if __name__ == "__main__":
-    # What a Family inherits is for the engine. Only the members that were once released stay so.
-    before = json.loads(PATH.read_text())
-    kept = {
-        k: v for k, v in interface().items() if k in before or not k.startswith("kmpjax.Family.")
-    }
+    # A Family's members are for the engine. The manual shows only its `parameters`.
+    hidden = lambda name: name.startswith("kmpjax.Family.") and not name.endswith(".parameters")
+    kept = {name: value for name, value in interface().items() if not hidden(name)}
     lines = [f"{json.dumps(name)}: {json.dumps(v)}" for name, v in sorted(kept.items())]
     PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n")

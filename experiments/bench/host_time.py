@@ -28,7 +28,7 @@ _ONE_CHUNK: dict[str, Any] = dict.fromkeys(["replicates", "chunk"], _DISTINCT * 
     "progress": False,
 }
 _COSTLY, _WIDTH = ("advance", "descend"), 2
-_call, _build_problem = Program.__call__, CurveEstimator.prepare
+_call, _for_replicate = Program.__call__, CurveEstimator.for_replicate
 
 
 def _each_lane_once(program: Program, *arguments: Any) -> Any:
@@ -48,9 +48,9 @@ def _each_lane_once(program: Program, *arguments: Any) -> Any:
 
 def curve_study(options: dict[str, Any]) -> None:
     data = itertools.cycle([simulate(1000, seed) for seed in range(_DISTINCT)])
-    build = lambda self, one, r, *rest: _build_problem(self, one, r % _DISTINCT, *rest)
+    repeated = lambda self, replicate: _for_replicate(self, replicate % _DISTINCT)
     draw = lambda key: next(data)
-    with mock.patch.object(CurveEstimator, "prepare", build):
+    with mock.patch.object(CurveEstimator, "for_replicate", repeated):
         kmp.study(draw, volterra, grid=GRID, **_ONE_CHUNK | options)
 
 

@@ -20,8 +20,10 @@ from jax.scipy.linalg import solve_triangular
 from experiments import curves, surfaces
 from experiments.curves import Simulated
 from experiments.report import Report, estimate
-from kmpjax.additive.inputs.data import Specification, prepare
-from kmpjax.additive.stages.model import NOISE_SHARE, Model
+from kmpjax.additive.inputs.data import prepare
+from kmpjax.additive.inputs.specification import Specification
+from kmpjax.additive.stages.model import NOISE_SHARE, model_of, noise_variance
+from kmpjax.additive.stages.pilot import Piloted
 from kmpjax.families.custom import as_family
 from kmpjax.mcmc import adaptation, hmc
 from kmpjax.mcmc.evidence import evidence
@@ -103,15 +105,16 @@ def problem_of(drawn: Simulated) -> Problem:
         f"y ~ s({', '.join(by_name(drawn.x))})", as_family(drawn.family)
     )
     with devices.settings("float64"):
-        model = Model(prepare(specification, by_name(drawn.x) | {"y": drawn.y}), "float64")
-        driver.run(model.piloted(), driver.Route(False, "float64"), Progress())
-        (design,), (coefficients,) = model.designs, model.pilot.coefficients
+        plan = model_of(prepare(specification, by_name(drawn.x) | {"y": drawn.y}), "float64")
+        model = driver.run(plan, driver.Route(False, "float64"), Progress())
+        (design,), (coefficients,) = model.design.matrices, model.pilot.coefficients
         (part,), (fitted,) = design.parts.values(), design.by_part(coefficients).values()
         assert isinstance(part, SmoothPart)
-        points = dict(zip(part.term.axes, by_name(drawn.points).values(), strict=True))
-        basis = part.term.basis(points)._replace(size=part.rows.size)
+        ((term,),) = model.design.terms
+        points = dict(zip(term.axes, by_name(drawn.points).values(), strict=True))
+        basis = term.rows(points)._replace(size=part.rows.size)
     (scores, *_), (weights, *_) = model.pilot.slopes[1:]
-    X, (centre, factor) = part.rows.matrix.toarray(), model.rescalings[0]
+    X, (centre, factor) = part.rows.matrix.toarray(), model.design.rescalings[0]
     columns = np.column_stack([X, design.eta(coefficients) - design.offset + scores / weights])
     means = weights @ columns / weights.sum()
     weighted = np.sqrt(weights)[:, None] * (columns - means)
@@ -121,7 +124,7 @@ def problem_of(drawn: Simulated) -> Problem:
         root[:-1, :-1],
         root[:-1, -1],
         signal=np.mean((X @ fitted) ** 2),
-        noise=model.noise(0),
+        noise=noise_variance(Piloted(*model[:3]), 0),
         least_error=1 / weights.sum(),
         basis=basis.matrix.toarray() - means[:-1],
         truth=(drawn.truth - centre) / factor - means[-1],

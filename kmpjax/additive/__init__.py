@@ -1,1 +1,3 @@
-"""Additive models: the design, the pilot, the sweep and the result."""
+"""Additive models: what `gam` fits. Importing a noise model's file registers it."""
+
+from kmpjax.additive.ar1 import noise as _ar1  # noqa: F401

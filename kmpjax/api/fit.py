@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from kmpjax.api.estimator import options_among
 from kmpjax.api.paper import conjugate_estimator, posterior_estimator, sieve_estimator
 from kmpjax.data.dataset import Data
 from kmpjax.model.kernels import Profile
@@ -68,23 +69,7 @@ def fit(
     >>> fit(x, y, K=6).predict([0.25, 0.75]).round(1).tolist()
     [1.0, -1.0]
     """
-    estimator = posterior_estimator(
-        K=K,
-        degree=degree,
-        kernel=kernel,
-        prior=prior,
-        select=select,
-        sampler=sampler,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        domain=domain,
-        seed=seed,
-        exact=exact,
-        dtype=dtype,
-        missing=missing,
-        parallel=parallel,
-    )
+    estimator = posterior_estimator(**options_among(locals()))
     return estimator.fit(Data(x, y, z, weights), progress)
 
 
@@ -128,21 +113,7 @@ def fit_conjugate(
     >>> fit_conjugate(x, y, K=3).predict([0.5]).round(2).tolist()
     [0.25]
     """
-    estimator = conjugate_estimator(
-        K=K,
-        smoothness=smoothness,
-        degree=degree,
-        kernel=kernel,
-        prior=prior,
-        chains=chains,
-        draws=draws,
-        domain=domain,
-        seed=seed,
-        exact=exact,
-        dtype=dtype,
-        missing=missing,
-        parallel=parallel,
-    )
+    estimator = conjugate_estimator(**options_among(locals()))
     return estimator.fit(Data(x, y, z, weights), progress)
 
 
@@ -185,20 +156,5 @@ def sieve_mle(
     >>> sieve_mle(x, x**2, K=3).predict([0.5]).round(3).tolist()
     [0.25]
     """
-    estimator = sieve_estimator(
-        K=K,
-        smoothness=smoothness,
-        degree=degree,
-        kernel=kernel,
-        coef_bound=coef_bound,
-        bandwidth=bandwidth,
-        optimizer=optimizer,
-        starts=starts,
-        domain=domain,
-        seed=seed,
-        exact=exact,
-        dtype=dtype,
-        missing=missing,
-        parallel=parallel,
-    )
+    estimator = sieve_estimator(**options_among(locals()))
     return estimator.fit(Data(x, y, z, weights), progress)

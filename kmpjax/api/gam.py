@@ -1,89 +1,109 @@
 """Additive models from a formula."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from kmpjax.additive.draws.sample import AdditiveSample
-from kmpjax.additive.inputs.data import AdditiveData, Specification, prepare
+from kmpjax.additive.draws.sample import Findings
+from kmpjax.additive.inputs.data import AdditiveData, prepare
 from kmpjax.additive.inputs.priors import Priors
-from kmpjax.additive.results.covariates import Covariates
-from kmpjax.additive.results.fitted import Cases, Fitted
+from kmpjax.additive.inputs.response import SIDES
+from kmpjax.additive.inputs.specification import Specification
+from kmpjax.additive.results.fitted import Fitted
 from kmpjax.additive.results.posterior import AdditivePosterior
-from kmpjax.additive.sweep.diagnosis import Diagnosis
-from kmpjax.additive.sweep.search import Findings, sample_posterior
-from kmpjax.api.estimator import Estimator
+from kmpjax.additive.sweep.search import sample_posterior
+from kmpjax.api import fingerprint
+from kmpjax.api.estimator import BatchEstimator, options_among
 from kmpjax.data.arguments import one_of
+from kmpjax.data.columns import Table
+from kmpjax.data.containers import read, snapshot
+from kmpjax.data.graphs import read_graphs
 from kmpjax.families.custom import Family, as_family
 from kmpjax.formula.frame import Frame
-from kmpjax.runtime.options import RunOptions, run_options
+from kmpjax.runtime.options import run_options
 from kmpjax.runtime.plans import Plan
 
+_WIDTH = 100  # about the numbers that a design holds for each row
 
-@dataclass
-class AdditiveEstimator(Estimator[AdditiveData, Findings, AdditivePosterior]):
-    options: RunOptions
+
+class Framed(NamedTuple):
+    """One data set of an additive model."""
+
+    frame: Any
+    sides: Mapping[str, Any]  # the columns beside y, as names or as values
+
+
+@dataclasses.dataclass
+class AdditiveEstimator(BatchEstimator[AdditiveData, Findings, AdditivePosterior]):
+    """The estimator behind `gam`."""
+
     specify: Callable[..., Specification]  # from a frame, and the columns that a dot leaves out
     missing: str
     sides: Mapping[str, Any]  # the columns beside y
-    alone: bool = True  # and not in a batch
 
-    def specification(self, data: Any) -> Specification:
-        reserved = [name for name in self.sides.values() if isinstance(name, str)]
-        return self.specify(Frame(data), reserved)
+    def _specification(self, data: Framed) -> Specification:
+        reserved = [name for name in data.sides.values() if isinstance(name, str)]
+        return self.specify(Frame(data.frame), reserved)
 
-    def prepare(self, data: Any) -> AdditiveData:
-        return prepare(self.specification(data), data, self.missing, **self.sides)
+    def prepare(self, data: Framed) -> AdditiveData:
+        return prepare(self._specification(data), data.frame, self.missing, **data.sides)
 
     def plan(self, checked: AdditiveData) -> Plan[Findings]:
-        return sample_posterior(checked, self.options, self.alone)
-
-    def fitted(
-        self, checked: AdditiveData, sample: AdditiveSample, diagnosis: Diagnosis | None = None
-    ) -> Fitted:
-        cases = Cases(Covariates(checked.values, len(checked.rows.y)), checked.rows)
-        texts = tuple(formula.text for formula in checked.specification.formulas)
-        dtype = self.options.dtype
-        return Fitted(
-            texts,
-            checked.response,
-            cases,
-            sample,
-            dtype,
-            checked.positions,
-            checked.series,
-            diagnosis,
-        )
+        return sample_posterior(checked, self.options, not self.in_batch)
 
     def result(self, checked: AdditiveData, findings: Findings) -> AdditivePosterior:
-        return AdditivePosterior(self.fitted(checked, *findings))
+        return AdditivePosterior(Fitted.of(checked, *findings))
+
+    def data_set(self, simulated: Any) -> Framed:
+        if isinstance(simulated, tuple | list):
+            raise ValueError("With a formula, simulate must return a frame or a dictionary.")
+        return Framed(simulated, snapshot(self.sides))
+
+    def size(self, data: Framed) -> int:
+        return _WIDTH * Frame(data.frame).rows
+
+    def tables(self, data: Framed) -> list[Table]:
+        """Return the columns that the model names, and then the sides that are given as values."""
+        texts, sides = self._specification(data).texts, data.sides.items()
+        used = [name.name for text in texts for name in text.columns]
+        used += [value for _, value in sides if isinstance(value, str)]
+        given = (read(value, side) for side, value in sides if not isinstance(value, str | None))
+        return [Frame(data.frame).table(used), *given]
+
+    def settings(self, first: Framed) -> dict[str, Any]:
+        family, formulas, correlation, priors, graphs = self._specification(first)
+        checked = dataclasses.asdict(self.options) | {
+            "formula": [(name, formula.text) for name, formula in formulas.items()],
+            "family": family.name,
+            "family's options": family.options,
+            "correlation": correlation and correlation.text,
+            "priors": sorted(priors.texts.items()),
+            "family's values": family.fingerprint(),
+            "priors' values": priors.fingerprint(),
+            "family's priors": Priors(family.priors).fingerprint(),
+            "neighbours": sorted((name, graph.digest) for name, graph in graphs.items()),
+            "missing": self.missing,
+        }
+        checked["seed"] = checked.pop("key")
+        for side, value in first.sides.items():
+            checked[side] = value if isinstance(value, str | None) else "values"
+            if not isinstance(value, str | None):
+                checked |= fingerprint.of_table(read(value, side), side)
+        return checked | fingerprint.of_table(self.tables(first)[0], "simulate's")
 
 
-def additive_estimator(
-    *,
-    formula: Any,
-    family: Any,
-    sigma: Any,
-    formulas: Any,
-    link: Any,
-    quantile: Any,
-    correlation: Any,
-    priors: Any,
-    trials: Any,
-    weights: Any,
-    censored: Any,
-    missing: Any,
-    **options: Any,
-) -> AdditiveEstimator:
-    """From the arguments of `gam`."""
-    model = formula, as_family(family).configured(link, quantile), sigma, formulas
-    return AdditiveEstimator(
-        run_options(**options),
-        functools.partial(Specification.of, *model, correlation=correlation, priors=Priors(priors)),
-        one_of("missing", missing, ["raise", "drop"]),
-        {"weights": weights, "trials": trials, "censored": censored},
+def additive_estimator(**given: Any) -> AdditiveEstimator:
+    """Return the estimator for all the arguments of `gam`, but for `data` and `progress`."""
+    family = as_family(given.pop("family")).configured(given.pop("link"), given.pop("quantile"))
+    model = given.pop("formula"), family, given.pop("sigma"), given.pop("formulas")
+    rest = {"priors": Priors(given.pop("priors")), "graphs": read_graphs(given.pop("neighbours"))}
+    specify = functools.partial(
+        Specification.of, *model, correlation=given.pop("correlation"), **rest
     )
+    missing = one_of("missing", given.pop("missing"), ["raise", "drop"])
+    sides = {side: given.pop(side) for side in SIDES}
+    return AdditiveEstimator(run_options(**given), specify, missing, sides, method="gam")
 
 
 def gam(
@@ -96,6 +116,7 @@ def gam(
     link: str | None = None,
     quantile: float | None = None,
     correlation: str | None = None,
+    neighbours: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | None = None,
     trials: Any = None,
     weights: Any = None,
@@ -124,6 +145,8 @@ def gam(
         link: "probit" or "cloglog" for "binomial", and "log" for "gaussian" and "student".
         quantile: For "quantile": which one, such as 0.9. None is the median.
         correlation: For "gaussian": "ar1(day)" or "ar1(day | subject)".
+        neighbours: For each term `mrf(area)`: its graph, under the name of its column. A graph is a
+            dictionary from each area to a list of its neighbours, or a frame of pairs.
         priors: NumPyro distributions in the user's units, by the names in the summary. A linear
             coefficient's must be normal. A family's parameter or a random term's sd can have any.
             A number fixes a family's parameter.
@@ -147,21 +170,5 @@ def gam(
     >>> gam("y ~ s(x)", {"x": x, "y": y}).predict({"x": [0.25, 0.75]}).round(1).tolist()
     [1.0, -1.0]
     """
-    options = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed, "dtype": dtype}
-    estimator = additive_estimator(
-        formula=formula,
-        family=family,
-        sigma=sigma,
-        formulas=formulas,
-        link=link,
-        quantile=quantile,
-        correlation=correlation,
-        priors=priors,
-        trials=trials,
-        weights=weights,
-        censored=censored,
-        missing=missing,
-        parallel=parallel,
-        **options,
-    )
-    return estimator.fit(data, progress)
+    estimator = additive_estimator(**options_among(locals()), weights=weights)
+    return estimator.fit(Framed(data, estimator.sides), progress)

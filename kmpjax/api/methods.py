@@ -1,14 +1,14 @@
 """The estimators by the names that `method` takes, with the defaults of their public functions."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from kmpjax.api import fit, paper
+from kmpjax.api.estimator import options_among
 from kmpjax.api.paper import CurveEstimator
 from kmpjax.data.arguments import one_of
-
-_NOT_OPTIONS = ("x", "y", "z", "data", "weights", "progress")
 
 
 class _Method(NamedTuple):
@@ -26,17 +26,14 @@ _METHODS = {
 def completed(function: Callable[..., Any], name: str, options: dict[str, Any]) -> dict[str, Any]:
     """Some options of a function, with the defaults of the others."""
     parameters = inspect.signature(function).parameters
-    defaults = {key: p.default for key, p in parameters.items() if key not in _NOT_OPTIONS}
+    defaults = options_among({key: p.default for key, p in parameters.items()})
     if unknown := sorted(set(options) - set(defaults)):
         raise TypeError(f"{name} has no option {unknown[0]!r}. It has {list(defaults)}.")
     return defaults | options
 
 
-def with_defaults(method: str, options: dict[str, Any]) -> dict[str, Any]:
-    function = _METHODS[one_of("method", method, list(_METHODS))].function
-    return completed(function, f"method={method!r}", options)
-
-
 def estimator_for(method: str, options: dict[str, Any]) -> CurveEstimator[Any, Any]:
-    complete = with_defaults(method, options)
-    return _METHODS[method].estimator(**complete)
+    """Return the estimator with this name and these of its function's options."""
+    function, estimator = _METHODS[one_of("method", method, list(_METHODS))]
+    given = completed(function, f"method={method!r}", options)
+    return dataclasses.replace(estimator(**given), method=method, given=given)

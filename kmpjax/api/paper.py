@@ -6,8 +6,11 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
 
-from kmpjax.api.estimator import Estimator, Findings, Fit
+from kmpjax.api import fingerprint
+from kmpjax.api.estimator import BatchEstimator, Findings, Fit
 from kmpjax.data.arguments import integer
+from kmpjax.data.columns import Table
+from kmpjax.data.containers import shape_of
 from kmpjax.data.dataset import Data, dataset_of
 from kmpjax.model.prior import Prior, check_bandwidth, check_bound
 from kmpjax.paper import conjugate
@@ -17,6 +20,7 @@ from kmpjax.paper.posterior.search import Search, search
 from kmpjax.paper.problem import candidates
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.problem.problem import Problem
+from kmpjax.paper.results import schema
 from kmpjax.paper.results.average import AveragedPosterior
 from kmpjax.paper.results.conjugate import ConjugatePosterior
 from kmpjax.paper.results.posterior import Posterior
@@ -34,17 +38,16 @@ class Reading(NamedTuple):
 
 
 @dataclasses.dataclass
-class CurveEstimator(Estimator[Problem, Findings, Fit]):
+class CurveEstimator(BatchEstimator[Problem, Findings, Fit]):
     options: Options
     reading: Reading
     search: Callable[[Problem], Plan[Findings]]
     wrap: Callable[[Problem, Findings], Fit]
+    given: dict[str, Any] = dataclasses.field(default_factory=dict)  # the user's options
+    may_reside: bool = False  # whether a replicate may keep its arrays on the devices
 
-    def prepare(
-        self, data: Data, replicate: int | None = None, may_reside: bool = False
-    ) -> Problem:
-        """Check the data, and join them with the options. Only a batch numbers its replicates."""
-        options = dataclasses.replace(self.options, replicate=replicate or 0)
+    def prepare(self, data: Data) -> Problem:
+        options = self.options
         dataset = dataset_of(
             data,
             domain=self.reading.domain,
@@ -56,13 +59,32 @@ class CurveEstimator(Estimator[Problem, Findings, Fit]):
         if self.reading.smoothness is not None:
             K = candidates.theorem_K(dataset.n, dataset.p, self.reading.smoothness)
             options = dataclasses.replace(options, K=(K,))
-        return Problem(dataset, options, replicate is not None, may_reside)
+        return Problem(dataset, options, self.in_batch, self.may_reside)
 
     def plan(self, checked: Problem) -> Plan[Findings]:
         return self.search(checked)
 
     def result(self, checked: Problem, findings: Findings) -> Fit:
         return self.wrap(checked, findings)
+
+    def resides(self, checked: Problem) -> bool:
+        return checked.resident
+
+    def data_set(self, simulated: Any) -> Data:
+        if not isinstance(simulated, tuple | list) or len(simulated) not in (2, 3):
+            raise ValueError("simulate must return (x, y) or (x, y, z), or with a formula a frame.")
+        return Data(*simulated)
+
+    def size(self, data: Data) -> int:
+        return math.prod(shape_of(data.y))
+
+    def tables(self, data: Data) -> list[Table]:
+        return list(data.tables().values())
+
+    def settings(self, first: Data) -> dict[str, Any]:
+        checked = schema.pack_options(self.options)
+        checked["seed"] = checked.pop("key")
+        return fingerprint.of_options(checked, self.given) | fingerprint.of_data(first)
 
 
 def _check_smoothness(smoothness: Any, K: Any) -> float | None:

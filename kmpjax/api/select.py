@@ -19,7 +19,7 @@ from kmpjax.runtime.plans import Plan
 @dataclass
 class _Selector(Estimator[Dataset, SubsetPosterior, Selection]):
     options: Options
-    settings: Settings
+    search: Settings
     domain: Any
     missing: str
 
@@ -29,7 +29,7 @@ class _Selector(Estimator[Dataset, SubsetPosterior, Selection]):
         )
 
     def plan(self, checked: Dataset) -> Plan[SubsetPosterior]:
-        return select(checked, self.options, self.settings)
+        return select(checked, self.options, self.search)
 
     def result(self, checked: Dataset, findings: SubsetPosterior) -> Selection:
         return Selection(checked.coding, self.options, checked.n, findings)

@@ -29,31 +29,37 @@ class Replicates(Result, kind=None):
         converged: Whether a single fit would have given no convergence warning.
     """
 
+    # A pickle of format 1 has none of these.
     names: Sequence[str] = ()
     terms: Sequence[str] = ()
+    _axis = "x"
 
     def __init__(
         self, method: str, level: float, table: Columns, errors: dict[int, str], names: Names
     ) -> None:
-        self.names, self.terms = map(list, names)
-        self.not_flat, self.not_straight = (
-            table.get(name, np.empty((len(table["K"]), 0))) for name in ("not_flat", "not_straight")
-        )
         self.method, self.level, self._table, self.errors = method, level, table, errors
-        self.K, self.sigma, self.beta = table["K"], table["sigma"], table["beta"]
+        self.names, self.terms, self._axis = list(names.coefficients), list(names.terms), names.axis
         self.converged = table["converged"]
-        self.ok = ~np.isin(np.arange(len(self.K)), list(errors))
+        count = len(self.converged)
+        self.K = table.get("K", np.zeros(count, int))
+        self.sigma = table.get("sigma", np.full(count, np.nan))
+        self.beta, self.not_flat, self.not_straight = (
+            table.get(name, np.empty((count, 0))) for name in ("beta", "not_flat", "not_straight")
+        )
+        self.ok = ~np.isin(np.arange(count), list(errors))
 
     def _headline(self, title: str) -> list[str]:
         unconverged = int((self.ok & ~self.converged).sum())
         counts = f"{len(self.errors)} failed, {unconverged} did not converge"
         return [f"{title} of {len(self.ok)} replicates, method {self.method}: {counts}"]
 
-    def _K_table(self) -> Grid:
+    def _K_table(self) -> list[Grid]:
+        """Return a table of how often each K was chosen, or no table if the fits have no K."""
         Ks, counts = np.unique(self.K[self.ok], return_counts=True)
         shares = counts / counts.sum()
         errors = np.sqrt(shares * (1 - shares) / counts.sum())
-        return [("K", "share", "MC error"), *zip(Ks, shares, errors, strict=True)]
+        table: Grid = [("K", "share", "MC error"), *zip(Ks, shares, errors, strict=True)]
+        return [table] if Ks.any() else []
 
     def _by_replicate(self) -> dict[str, np.ndarray]:
         named = {"ok": self.ok, "converged": self.converged, "K": self.K, "sigma": self.sigma}
@@ -64,11 +70,11 @@ class Replicates(Result, kind=None):
 
     def _pack(self) -> tuple[Fields, Arrays]:
         fields = {"method": self.method, "level": self.level, "errors": list(self.errors.items())}
-        return fields | {"names": self.names, "terms": self.terms}, self._table
+        return fields | {"names": self.names, "terms": self.terms, "axis": self._axis}, self._table
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
-        names = Names(fields["names"], fields["terms"])
+        names = Names(fields["names"], fields["terms"], fields["axis"])
         return cls(fields["method"], fields["level"], dict(arrays), dict(fields["errors"]), names)
 
 
@@ -102,4 +108,4 @@ class Batch(Replicates, kind="batch"):
 
     def summary(self) -> Summary:
         """The counts of failures and of each chosen K, as a string."""
-        return Summary.of(self._headline("Batch"), self._K_table())
+        return Summary.of(self._headline("Batch"), *self._K_table())

@@ -1,5 +1,6 @@
 """`fit_many` and `study`: many data sets in one call."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,32 +8,46 @@ import jax
 import numpy as np
 
 from kmpjax._warnings import ConvergenceWarning, DataWarning, warn, warn_for_batch
-from kmpjax.additive.inputs.data import SIDES
+from kmpjax.additive.inputs.response import SIDES
+from kmpjax.additive.results.curves import Question
 from kmpjax.api import fingerprint
-from kmpjax.batch.additive import AdditiveRecipe
+from kmpjax.api.estimator import AnyEstimator
+from kmpjax.api.gam import additive_estimator, gam
+from kmpjax.api.methods import completed, estimator_for
+from kmpjax.batch.additive import AdditiveMeasure
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.checkpoint import Checkpoint
-from kmpjax.batch.curves import CurveRecipe, numbers
-from kmpjax.batch.measure import Names, Recipe
+from kmpjax.batch.curves import CurveMeasure, numbers
+from kmpjax.batch.measure import Measure, Names
 from kmpjax.batch.replicates import Work, from_all_processes
-from kmpjax.batch.sources import Frames, Simulated, Source, Stacked, snapshot
+from kmpjax.batch.sources import Frames, Simulated, Source, Stacked
 from kmpjax.batch.study import Study, judge
 from kmpjax.batch.table import Columns, ReplicateSummary, SummaryTable
 from kmpjax.data.arguments import check_level, integer, one_of
+from kmpjax.data.containers import snapshot
 from kmpjax.data.dataset import Data
 from kmpjax.results.bands import KINDS, BandRequest
 from kmpjax.results.storage import PathLike
 from kmpjax.runtime import devices
 
+_MOST_RESIDENT = 4096  # points in a grid on the devices. The host takes a finer one in blocks.
 _COMPARED = 3  # replicates, to tell whether simulate uses its key
 
 
-def _recipe(method: str, grid: Any, bands: BandRequest, options: dict[str, Any]) -> Recipe:
+def _method(
+    method: str, grid: Any, bands: BandRequest, options: dict[str, Any]
+) -> tuple[AnyEstimator, Measure]:
+    """Return the estimator that the user's options ask for, and what is kept of its fits."""
     if "formula" not in options:
-        return CurveRecipe(method, grid, bands, options)
+        paper, curves = estimator_for(method, options), CurveMeasure(grid, bands)
+        return dataclasses.replace(paper, may_reside=curves.points <= _MOST_RESIDENT), curves
     if method not in ("posterior", "gam"):
         raise ValueError(f"A formula selects gam, so it cannot go with method={method!r}.")
-    return AdditiveRecipe(grid, bands, options)
+    asked = {name: options.pop(name) for name in ("scale", "term", "exclude") if name in options}
+    weights = options.pop("weights", None)
+    additive = additive_estimator(**completed(gam, "gam", options), weights=weights)
+    additive.specify()  # a formula that no data could mend fails now
+    return additive, AdditiveMeasure(grid, bands, Question.of(**asked))
 
 
 def _table(done: dict[int, ReplicateSummary]) -> SummaryTable:
@@ -98,25 +113,25 @@ def fit_many(
         source = Frames(x, {side: options.get(side) for side in SIDES})
     else:
         source = Stacked(Data(x, y, z, weights))
-    recipe = _recipe(method, grid, bands, options)
-    parts = Work(recipe, source).run(range(source.count), chunk, progress)
+    estimator, measure = _method(method, grid, bands, options)
+    parts = Work(estimator, measure, source).run(range(source.count), chunk, progress)
     table = _table({r: summary for part in parts for r, summary in part.items()})
-    columns, names = recipe.assemble(table.columns)
-    return Batch(recipe.method, bands.level, columns, table.errors, names)
+    columns, names = measure.assemble(table.columns)
+    return Batch(estimator.method, bands.level, columns, table.errors, names)
 
 
-def _known(truth: Callable[[Any], Any], grid: Any, recipe: Recipe) -> Columns:
+def _known(truth: Callable[[Any], Any], grid: Any, measure: Measure, dtype: str) -> Columns:
     """The true curve that a study is judged by, and the axis of its plot."""
-    with devices.settings(recipe.options.dtype):
+    with devices.settings(dtype):
         values = np.asarray(
             truth(np.asarray(grid) if isinstance(grid, list | tuple) else grid), float
         )
-    if values.shape != (recipe.points,) or not np.isfinite(values).all():
+    if values.shape != (measure.points,) or not np.isfinite(values).all():
         raise ValueError(
-            f"truth must return {recipe.points} finite values, one for each grid point, but gave "
+            f"truth must return {measure.points} finite values, one for each grid point, but gave "
             f"shape {values.shape}."
         )
-    return {"truth": recipe.truth(values)} | ({} if recipe.axis is None else {"grid": recipe.axis})
+    return {"truth": measure.truth(values)} | ({"grid": measure.axis[1]} if measure.axis else {})
 
 
 def _true_beta(beta: Any, count: int, names: Sequence[str]) -> np.ndarray:
@@ -142,12 +157,12 @@ def _labelled(beta: Any) -> Any:
     return beta
 
 
-def _source(simulate: Callable[[Any], Any], recipe: Recipe, replicates: int) -> Source:
+def _source(simulate: Callable[[Any], Any], estimator: AnyEstimator, replicates: int) -> Source:
     """Return the map from a replicate to its data, and warn if the first few are the same."""
-    simulated = Simulated(simulate, recipe.options)
-    fresh = lambda replicate: recipe.data_set(simulated(replicate))
+    simulated = Simulated(simulate, estimator.options)
+    fresh = lambda replicate: estimator.data_set(simulated(replicate))
     first = list(map(fresh, range(min(replicates, _COMPARED))))
-    one, *others = map(recipe.fingerprint, first)
+    one, *others = map(estimator.fingerprint, first)
     if others and one[1:] and all(fingerprint.same_replicate(one, other) for other in others):
         warn(
             f"simulate ignores its key: the first {len(first)} replicates have the same data. Take "
@@ -199,12 +214,13 @@ def study(
     True
     """
     bands, replicates = BandRequest(check_level(level), KINDS), integer("replicates", replicates, 1)
-    recipe = _recipe(method, snapshot(grid), bands, options)
-    known, beta = _known(truth, grid, recipe), None if beta is None else _labelled(beta)
-    source = _source(simulate, recipe, replicates)
+    estimator, measure = _method(method, snapshot(grid), bands, options)
+    known = _known(truth, grid, measure, estimator.options.dtype)
+    beta = None if beta is None else _labelled(beta)
+    source = _source(simulate, estimator, replicates)
 
     def assembled(table: SummaryTable) -> tuple[Columns, Names]:
-        columns, names = recipe.assemble(table.columns)
+        columns, names = measure.assemble(table.columns)
         if beta is None:
             return columns, names
         z = next((n.z for i, n in enumerate(table.notes) if n.z and i not in table.errors), ())
@@ -214,23 +230,21 @@ def study(
     done: dict[int, ReplicateSummary] = {}
     saved = None
     if checkpoint is not None:
-        arguments = {"method": recipe.method, "level": bands.level}
-        saved = Checkpoint(
-            checkpoint, recipe.settings(source(0), arguments | {"truth": known["truth"]})
-        )
+        own = {"method": estimator.method, "level": bands.level, "truth": known["truth"].tolist()}
+        saved = Checkpoint(checkpoint, own | measure.settings() | estimator.settings(source(0)))
         done = {r: row for r, row in from_all_processes(saved.read())[0].items() if r < replicates}
-        saved.check(done, lambda replicate: recipe.fingerprint(source(replicate)))
+        saved.check(done, lambda replicate: estimator.fingerprint(source(replicate)))
         if not done and jax.process_index() == 0:
             saved.write(done)  # a path that cannot be written fails now, before any work
 
     left = [replicate for replicate in range(replicates) if replicate not in done]
-    for count, part in enumerate(
-        Work(recipe, source, saved is not None).run(left, chunk, progress)
-    ):
+    work = Work(estimator, measure, source, saved is not None)
+    for count, part in enumerate(work.run(left, chunk, progress)):
         done |= {replicate: judge(summary, known["truth"]) for replicate, summary in part.items()}
         if saved is not None and jax.process_index() == 0:
             saved.write(done)
         if not count and (early := SummaryTable.of(list(done.values()))).columns:
             assembled(early)  # a wrong beta fails now
     columns, names = assembled(table := _table(done))
-    return Study(recipe.method, bands.level, columns | known, table.errors, names)
+    names = names._replace(axis=measure.axis[0] if measure.axis else "")
+    return Study(estimator.method, bands.level, columns | known, table.errors, names)

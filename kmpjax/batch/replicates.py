@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kmpjax.batch.measure import Recipe
+from kmpjax._warnings import held
+from kmpjax.api.estimator import AnyEstimator
+from kmpjax.batch.measure import Measure
 from kmpjax.batch.sources import Source
-from kmpjax.batch.table import Notes, ReplicateSummary
+from kmpjax.batch.table import Columns, Notes, ReplicateSummary
 from kmpjax.data.arguments import integer
 from kmpjax.runtime import driver
-from kmpjax.runtime.plans import Plan
+from kmpjax.runtime.plans import Plan, on_host
 from kmpjax.runtime.progress import Progress
 
 
@@ -32,14 +34,23 @@ def from_all_processes(value: Any) -> list[Any]:
 class Work(NamedTuple):
     """What is done with each replicate."""
 
-    recipe: Recipe
+    estimator: AnyEstimator
+    measure: Measure
     source: Source
     fingerprinted: bool = False
 
+    def _measured(self, estimator: AnyEstimator, checked: Any) -> Plan[Columns]:
+        findings = yield from estimator.plan(checked)
+        return (yield from self.measure.columns(checked, findings))
+
     def _plan(self, data: Any, replicate: int) -> Plan[ReplicateSummary]:
-        notes = Notes(data=self.recipe.fingerprint(data) if self.fingerprinted else None)
+        estimator = self.estimator.for_replicate(replicate)
+        notes = Notes(data=estimator.fingerprint(data) if self.fingerprinted else None)
         try:
-            columns = yield from self.recipe.plan(data, replicate, notes)
+            with held(notes.warnings):
+                self.measure.check(checked := estimator.prepare(data), notes)
+            plan = self._measured(estimator, checked)
+            columns = yield from plan if estimator.resides(checked) else on_host(plan)
             return ReplicateSummary(columns, None, notes)
         except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
             return ReplicateSummary({}, str(error) or type(error).__name__, notes)
@@ -52,11 +63,11 @@ class Work(NamedTuple):
         assigned = replicates[jax.process_index() :: jax.process_count()]
         given = map(self.source, assigned)
         first = list(itertools.islice(given, 1))
-        rows = self.recipe.rows(first[0]) if first else 1
+        rows = self.estimator.size(first[0]) if first else 1
         plans = zip(assigned, map(self._plan, itertools.chain(first, given), assigned), strict=True)
         with Progress(progress if jax.process_index() == 0 else False, "replicate") as bar:
             bar.expect(len(replicates))
-            parts = driver.run_many(plans, self.recipe.options.route, chunk, rows, bar)
+            parts = driver.run_many(plans, self.estimator.options.route, chunk, rows, bar)
             while True:
                 mine = next(parts, {})
                 shares = from_all_processes(mine)

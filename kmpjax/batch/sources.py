@@ -3,14 +3,14 @@
 A source only picks one replicate's part out of each argument. It is read like any single fit's.
 """
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from kmpjax.data.containers import is_instance, labels_of
+from kmpjax.api.gam import Framed
+from kmpjax.data.containers import is_instance, labels_of, shape_of, snapshot
 from kmpjax.data.dataset import Data
 from kmpjax.mcmc.sampler import wrap_key
 from kmpjax.runtime import devices
@@ -18,17 +18,6 @@ from kmpjax.runtime.options import RunOptions
 from kmpjax.runtime.programs import compiled
 
 Source = Callable[[int], Any]
-
-
-def shape_of(value: Any) -> tuple[int, ...]:
-    """The shape of a container. That of a list is taken from its first entry."""
-    if isinstance(value, Mapping):
-        return (*shape_of(next(iter(value.values()), ()))[:1], len(value))
-    if hasattr(value, "shape"):
-        return tuple(value.shape)
-    if isinstance(value, list | tuple) and value:
-        return len(value), *shape_of(value[0])
-    return (len(value),) if hasattr(value, "__len__") and not isinstance(value, str | bytes) else ()
 
 
 def _picker(role: str, value: Any, shape: tuple[int, ...]) -> Callable[[int], Any]:
@@ -69,13 +58,6 @@ class Stacked:
         return Data(*(pick(replicate) for pick in self._pickers))
 
 
-class Framed(NamedTuple):
-    """One replicate of an additive model."""
-
-    frame: Any
-    sides: Mapping[str, Any]  # the columns beside y
-
-
 class Frames:
     """A sequence of frames, or a dictionary of columns that are led by the replicate or shared."""
 
@@ -100,16 +82,6 @@ class Frames:
     def __call__(self, replicate: int) -> Framed:
         pick = lambda value: value[replicate] if len(shape_of(value)) > 1 else value
         return Framed(self._frame(replicate), {role: pick(v) for role, v in self._sides.items()})
-
-
-def snapshot(value: Any) -> Any:
-    """Return a copy of some data that no later change to them can reach."""
-    if isinstance(value, Mapping) and not is_instance(value, "xarray", "Dataset"):
-        return {name: snapshot(part) for name, part in value.items()}
-    if isinstance(value, tuple | list) and len(value) <= 3:
-        return (tuple if isinstance(value, tuple) else list)(map(snapshot, value))
-    # On a CPU, a JAX array can share its memory with the NumPy array that it was made from.
-    return np.array(value) if isinstance(value, jax.Array) else copy.deepcopy(value)
 
 
 def _data_key(root: jax.Array, replicate: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ from kmpjax.batch.measure import Names
 from kmpjax.batch.table import Columns, ReplicateSummary
 from kmpjax.results import frames, plots
 from kmpjax.results.bands import KINDS
-from kmpjax.results.text import Grid, Summary
+from kmpjax.results.text import Summary
 
 _MATTERS = 0.95  # the probability above which a term is said to have an effect
 
@@ -130,8 +130,7 @@ class Study(Replicates, kind="study"):
         lines = self._headline("Study")
         if self.width:
             lines.append(f"bands and intervals at {self.level:g}")
-        tables: list[Grid] = [rows, self._K_table()]
-        return Summary.of(lines, *tables)
+        return Summary.of(lines, rows, *self._K_table())
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the average estimate, the coverage and the width on three axes, and return them.

@@ -22,7 +22,7 @@ from kmpjax.paper.problem.sample import Sample
 from kmpjax.paper.sieve.search import Estimate
 from kmpjax.results import bands
 from kmpjax.results.bands import Band, BandRequest
-from kmpjax.runtime.plans import Plan
+from kmpjax.runtime.plans import Plan, compute
 
 
 class Request(NamedTuple):
@@ -117,7 +117,7 @@ def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Pl
     origin = -np.divide(coding.z_centre, coding.z_scale)
     places = _Places(coding.new_x(request.grid), bands.typical_points(problem.data), origin)
     static = problem.evaluation, request.bands
-    _, figures = yield from problem.compute(program, static, (draws, places))
+    _, figures = yield from compute(program, static, (draws, places))
     curve = lambda values: coding.y_centre + coding.y_scale * np.asarray(values)
     slope = coding.y_scale / np.array(coding.z_scale)
     columns = {
@@ -148,10 +148,8 @@ def summarise(findings: Any, problem: Problem, request: Request) -> Plan[Columns
 def _(findings: Search, problem: Problem, request: Request) -> Plan[Columns]:
     Ks, samples = [findings.best], [findings.finished[findings.best].sample]
     if problem.options.select == "average":
-        Ks, samples = (
-            criteria.likely(findings.scores),
-            mixture(findings, problem.options.key).samples,
-        )
+        Ks = criteria.likely(findings.scores)
+        samples = mixture(findings, problem.options.key).samples
     columns = yield from _compute(problem, request, summarise_draws, samples)
     return columns | {"K": findings.best, "converged": not findings.convergence(problem, Ks).poor}
 

@@ -4,6 +4,7 @@ Narwhals reads polars, Arrow and their like. pandas and xarray are read directly
 None of those libraries is imported.
 """
 
+import copy
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -164,3 +165,24 @@ def read(value: Any, role: str) -> Table:
         columns = [_from_narwhals(series.name, series) for series in wrapped.iter_columns()]
         return _frame(role, columns, len(wrapped), None)
     return _from_array(value, role)._replace(labels=labels_of(value))
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    """The shape of a container. That of a list is taken from its first entry."""
+    if isinstance(value, Mapping):
+        return (*shape_of(next(iter(value.values()), ()))[:1], len(value))
+    if hasattr(value, "shape"):
+        return tuple(value.shape)
+    if isinstance(value, list | tuple) and value:
+        return len(value), *shape_of(value[0])
+    return (len(value),) if hasattr(value, "__len__") and not isinstance(value, str | bytes) else ()
+
+
+def snapshot(value: Any) -> Any:
+    """Return a copy of some data that no later change to them can reach."""
+    if isinstance(value, Mapping) and not is_instance(value, "xarray", "Dataset"):
+        return {name: snapshot(part) for name, part in value.items()}
+    if isinstance(value, tuple | list) and len(value) <= 3:
+        return (tuple if isinstance(value, tuple) else list)(map(snapshot, value))
+    # On a CPU, a JAX array can share its memory with the NumPy array that it was made from.
+    return np.array(value) if isinstance(value, jax.Array) else copy.deepcopy(value)

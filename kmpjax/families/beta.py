@@ -11,23 +11,21 @@ from jax import Array
 from scipy.special import digamma, expit, logit
 
 from kmpjax.data.dataset import mean_and_sd
-from kmpjax.families.base import AbstractFamily, Observations, Standardised
-from kmpjax.families.numerics import LEAST_VARIANCE, scipy_laws, stirling_error
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.checks import Checks
+from kmpjax.families.coding import Coding
+from kmpjax.families.numerics import LEAST_VARIANCE, scipy_stats, stirling_error
+from kmpjax.families.observations import Observations, Standardised
 from kmpjax.families.parameters import LOG, LOGIT, Parameter, normal_prior
 
 
-@dataclass(frozen=True)
-class Beta(AbstractFamily, name="beta"):
-    arguments = Parameter("mean", LOGIT), Parameter("precision", LOG, normal_prior(2.5, 3))
+class _Coding(Coding):
     needs = "shares strictly between 0 and 1"
-    advice: ClassVar[Mapping[str, str]] = {
-        "uneven": 'Give the precision a formula, such as formulas={{"precision": "~ {}"}}.'
-    }
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return (y > 0) & (y < 1)
 
-    def check(self, rows: Observations, name: str) -> None:
+    def refuse(self, rows: Observations, name: str) -> None:
         ends = int(np.isin(rows.y, (0, 1)).sum())
         if 0 < ends == (~self.admits(rows.y, 1)).sum() < len(rows.y):
             raise ValueError(
@@ -40,11 +38,31 @@ class Beta(AbstractFamily, name="beta"):
                 f"The beta family needs {self.needs}, but {name} goes up to {rows.y.max():g}. If "
                 f"these are percentages, divide by 100, as in I({name} / 100)."
             )
-        super().check(rows, name)
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
         """The sampler sees logits, since float32 would round a share that is near one to one."""
         return super().standardise(rows._replace(y=logit(rows.y)), offset)
+
+
+class _Checks(Checks):
+    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
+        """At a low precision, a share is likeliest under a mean that is far nearer to a half."""
+        from scipy.optimize import elementwise  # slow to import
+
+        def score(eta: np.ndarray, precision: np.ndarray, odds: np.ndarray) -> np.ndarray:
+            return digamma(precision * expit(eta)) - digamma(precision * expit(-eta)) - odds
+
+        odds = logit(rows.y)
+        bracket = -1 - abs(odds), 1 + abs(odds)
+        return elementwise.find_root(score, bracket, args=(np.exp(others[0]), odds)).x
+
+
+@dataclass(frozen=True)
+class Beta(AbstractFamily, name="beta", coding=_Coding, checks=_Checks):
+    arguments = Parameter("mean", LOGIT), Parameter("precision", LOG, normal_prior(2.5, 3))
+    advice: ClassVar[Mapping[str, str]] = {
+        "uneven": 'Give the precision a formula, such as formulas={{"precision": "~ {}"}}.'
+    }
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         """By the moments of the shares."""
@@ -57,26 +75,13 @@ class Beta(AbstractFamily, name="beta"):
         precision, total = jnp.exp(others[0]), others[0] / 2 + stirling_error(jnp.exp(others[0]))
         for side in (1, -1):
             log_mean = jax.nn.log_sigmoid(side * eta)
-            shape, excess = (
-                precision * jnp.exp(log_mean),
-                jax.nn.log_sigmoid(side * rows.y) - log_mean,
-            )
+            shape = precision * jnp.exp(log_mean)
+            excess = jax.nn.log_sigmoid(side * rows.y) - log_mean
             # The two sides' expm1 add up to zero. With them, neither term is large near the fit.
             miss = jnp.expm1(excess) - excess + LEAST_VARIANCE
             total += log_mean / 2 - stirling_error(shape) - shape * miss
         return rows.weights * total
 
-    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
-        """At a low precision, a share is likeliest under a mean that is far nearer to a half."""
-        from scipy.optimize import elementwise  # slow to import
-
-        def score(eta: np.ndarray, precision: np.ndarray, odds: np.ndarray) -> np.ndarray:
-            return digamma(precision * expit(eta)) - digamma(precision * expit(-eta)) - odds
-
-        odds = logit(rows.y)
-        bracket = -1 - abs(odds), 1 + abs(odds)
-        return elementwise.find_root(score, bracket, args=(np.exp(others[0]), odds)).x
-
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         precision = np.exp(others[0])
-        return scipy_laws().beta(precision * expit(eta), precision * expit(-eta))
+        return scipy_stats().beta(precision * expit(eta), precision * expit(-eta))

@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from kmpjax.families.base import AbstractFamily, Observations
-from kmpjax.families.numerics import scipy_laws
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.checks import Checks
+from kmpjax.families.coding import Coding
+from kmpjax.families.numerics import scipy_stats
+from kmpjax.families.observations import Observations
 from kmpjax.families.parameters import CLOGLOG, LOGIT, PROBIT, Parameter
 from kmpjax.formula.frame import Columns, Covariate, evaluate
 from kmpjax.formula.syntax import Expression
@@ -20,27 +23,16 @@ from kmpjax.formula.syntax import Expression
 _LINKS = {link.name: link for link in (LOGIT, PROBIT, CLOGLOG)}
 
 
-@dataclass(frozen=True)
-class Binomial(AbstractFamily, name="binomial"):
-    links = tuple(_LINKS)
+class _Coding(Coding):
     needs = "0 or 1, or whole numbers up to those given as trials="
     for_fractions = "If it is a share of some trials, fit the count of events, with trials=."
     sides, discrete = ("weights", "trials"), True
-    advice: ClassVar[Mapping[str, str]] = {
-        "overdispersion": "Add a random intercept for each row or group, as in (1 | row)."
-    }
 
-    link_name: str = "logit"
-
-    @property
-    def arguments(self) -> tuple[Parameter, ...]:
-        return (Parameter("mean", _LINKS[self.link_name]),)
-
-    def read_response(self, expression: Expression, columns: Columns) -> Covariate:
+    def read(self, expression: Expression, columns: Columns) -> Covariate:
         """Of two labels, the second is the event."""
         column = evaluate(expression, columns)
         if column.kind != "text" and column.levels is None:
-            return super().read_response(expression, columns)
+            return super().read(expression, columns)
         response = Covariate.of(expression, columns)
         if len(response.levels) != 2:
             raise ValueError(
@@ -54,6 +46,43 @@ class Binomial(AbstractFamily, name="binomial"):
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return (y >= 0) & (y <= trials) & (y % 1 == 0)
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        event = response.levels[1] if response.levels else "1 (True)"
+        binary = bool((rows.trials == 1).all())
+        return (
+            super().describe(response, rows) + f"; the event is {response.text} = {event}" * binary
+        )
+
+
+class _Checks(Checks):
+    def degeneracy(
+        self, rows: Observations, eta: Callable[[], np.ndarray], name: str
+    ) -> str | None:
+        some_events, some_failures = rows.y > 0, rows.y < rows.trials
+        if not (some_events.any() and some_failures.any()):
+            return f"{name} is the same in every row"
+        if not (some_events & some_failures).any():
+            fitted = eta()
+            if fitted[some_failures].max() < fitted[some_events].min():
+                return (
+                    f"There is perfect separation: the terms tell every row's {name} without error"
+                )
+        return None
+
+
+@dataclass(frozen=True)
+class Binomial(AbstractFamily, name="binomial", coding=_Coding, checks=_Checks):
+    links = tuple(_LINKS)
+    advice: ClassVar[Mapping[str, str]] = {
+        "overdispersion": "Add a random intercept for each row or group, as in (1 | row)."
+    }
+
+    link_name: str = "logit"
+
+    @property
+    def arguments(self) -> tuple[Parameter, ...]:
+        return (Parameter("mean", _LINKS[self.link_name]),)
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         share = (rows.weights @ rows.y + 0.5) / (rows.weights @ rows.trials + 1)
@@ -69,28 +98,7 @@ class Binomial(AbstractFamily, name="binomial"):
             event = jnp.where(eta < -20, eta, jnp.log(-jnp.expm1(jnp.minimum(failure, -1e-9))))
         return rows.weights * (rows.y * event + (rows.trials - rows.y) * failure)
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
-        return scipy_laws().binom(
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+        return scipy_stats().binom(
             rows.trials.astype(np.int64), self.mean(eta).clip(1e-300, 1 - 2e-16)
         )
-
-    def describe(self, response: Covariate, rows: Observations) -> str:
-        event = response.levels[1] if response.levels else "1 (True)"
-        binary = bool((rows.trials == 1).all())
-        return (
-            super().describe(response, rows) + f"; the event is {response.text} = {event}" * binary
-        )
-
-    def degeneracy(
-        self, rows: Observations, eta: Callable[[], np.ndarray], name: str
-    ) -> str | None:
-        some_events, some_failures = rows.y > 0, rows.y < rows.trials
-        if not (some_events.any() and some_failures.any()):
-            return f"{name} is the same in every row"
-        if not (some_events & some_failures).any():
-            fitted = eta()
-            if fitted[some_failures].max() < fitted[some_events].min():
-                return (
-                    f"There is perfect separation: the terms tell every row's {name} without error"
-                )
-        return None

@@ -13,16 +13,57 @@ from scipy.special import ndtri
 
 from kmpjax.data.arguments import one_of
 from kmpjax.families import numpyro_distributions
-from kmpjax.families.base import FAMILIES, AbstractFamily, Arguments, Observations
+from kmpjax.families.base import FAMILIES, AbstractFamily
+from kmpjax.families.checks import Checks
+from kmpjax.families.coding import Coding
 from kmpjax.families.numpyro_distributions import Laws, NumPyroLaw, constrained, log_prior
+from kmpjax.families.observations import Arguments, Observations
 from kmpjax.families.parameters import Link, Parameter
 from kmpjax.formula.frame import Covariate
+from kmpjax.results.fields import CodeNeeded
 
 _MOST_PARAMETERS = 8  # they share one path, whose length grows with their number
 _RIVALS = 100  # simulated responses, among which a residual is ranked if there is no cdf
 
 
-class Family(AbstractFamily):
+class _Coding(Coding):
+    needs = "values that have a finite log density at eta = 0"
+
+    @property
+    def discrete(self) -> bool:  # type: ignore[override]
+        return self.family._laws.discrete
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return self.family._laws.ask(
+            numpyro_distributions.admits, y, [0] * len(self.family.arguments)
+        )
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        return f"{self.family.name} family"
+
+
+class _Checks(Checks):
+    def working_residuals(
+        self, rows: Observations, arguments: Arguments, argument: int
+    ) -> np.ndarray | None:
+        with contextlib.suppress(ValueError):  # it has no mean
+            return super().working_residuals(rows, arguments, argument)
+        return None
+
+    def quantile_residuals(
+        self, rows: Observations, arguments: Arguments, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A response's rank among simulated ones is uniform, once ties are broken at random."""
+        law = self.family.distribution(rows, *arguments)
+        if not self.family._laws.discrete and law.exact_cdf(rows.y) is not None:
+            return super().quantile_residuals(rows, arguments, rng)
+        rivals = law.rvs(size=(_RIVALS, *arguments[0].shape), random_state=rng)
+        below, tied = (compare(rivals, rows.y).sum((0, 2)) for compare in (np.less, np.equal))
+        rank = below + rng.uniform(size=len(below)) * (tied + 1)
+        return ndtri(rank / (rivals[:, 0].size + 1))
+
+
+class Family(AbstractFamily, coding=_Coding, checks=_Checks):
     """A likelihood for `gam`, from a function that returns a NumPyro distribution.
 
     Args:
@@ -40,9 +81,7 @@ class Family(AbstractFamily):
     ('shape',)
     """
 
-    needs = "values that have a finite log density at eta = 0"
-    # These are released, so they stay. Nothing in the library reads them.
-    located, quadratic, weights_are_counts = False, False, True
+    is_custom = True
 
     def __init__(
         self,
@@ -94,10 +133,6 @@ class Family(AbstractFamily):
         self._laws = Laws(self._function, self._priors)
 
     @property
-    def discrete(self) -> bool:
-        return self._laws.discrete
-
-    @property
     def arguments(self) -> tuple[Parameter, ...]:
         def parameter(name: str, prior: Any) -> Parameter:
             link = Link("own", functools.partial(constrained, prior))
@@ -108,52 +143,22 @@ class Family(AbstractFamily):
 
     @property
     def sigma(self) -> int | None:
-        return 1 if self.takes_sigma else None
+        return 1 if self.parameters else None
 
     @property
-    def custom_code(self) -> "Family":
-        return self
+    def priors(self) -> Mapping[str, Any]:  # type: ignore[override]
+        return dict(zip(self.parameters, self._priors, strict=True))
 
     def fingerprint(self) -> list[float]:
-        return self.probe().tolist()
-
-    def prior_fingerprints(self) -> dict[str, Any]:
-        return dict(
-            zip(self.parameters, map(numpyro_distributions.fingerprint, self._priors), strict=True)
-        )
-
-    def describe(self, response: Covariate, rows: Observations) -> str:
-        return f"{self.name} family"
-
-    @property
-    def takes_sigma(self) -> bool:
-        return bool(self.parameters)
-
-    def probe(self) -> np.ndarray:
-        """Log densities at fixed points, which identify the family in a saved file."""
+        """Return log densities at fixed points, which identify the family in a saved file."""
         arguments = np.linspace(-1, 1, 5 * (1 + len(self.parameters))).reshape(-1, 5)
-        y = np.array([[0.0], [1.0], [3.0]] if self.discrete else [[0.3], [0.7], [2.5]])
-        return np.nan_to_num(self.log_density(Observations(y, 1, 1), *arguments), False, 0, 0, 0)
-
-    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return self._laws.ask(numpyro_distributions.admits, y, [0] * len(self.arguments))
+        y = np.array([[0.0], [1.0], [3.0]] if self._laws.discrete else [[0.3], [0.7], [2.5]])
+        values = self.log_density(Observations(y, 1, 1), *arguments)
+        return np.nan_to_num(values, False, 0, 0, 0).tolist()
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         by_row = self._laws.elementwise(numpyro_distributions.log_density)(rows.y, eta, *others)
         return (rows.weights * by_row).astype(eta.dtype)
-
-    def log_prior(self, *others: Array) -> list[Array]:
-        return list(map(log_prior, self._priors, others))
-
-    def natural(self, *others: np.ndarray) -> list[np.ndarray]:
-        return list(map(constrained, self._priors, others))
-
-    def working_residuals(
-        self, rows: Observations, arguments: Arguments, argument: int
-    ) -> np.ndarray | None:
-        with contextlib.suppress(ValueError):  # it has no mean
-            return super().working_residuals(rows, arguments, argument)
-        return None
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         try:
@@ -164,25 +169,13 @@ class Family(AbstractFamily):
             raise ValueError(f'The {self.name} family has no mean. Use scale="link", or simulate.')
         return mean
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> NumPyroLaw:
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> NumPyroLaw:
         return NumPyroLaw(self._laws, (eta, *others))
 
     def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         return self._laws.ask(numpyro_distributions.log_density, rows.y, (eta, *others)).astype(
             float
         )
-
-    def quantile_residuals(
-        self, rows: Observations, arguments: Arguments, rng: np.random.Generator
-    ) -> np.ndarray:
-        """A response's rank among simulated ones is uniform, once ties are broken at random."""
-        law = self.law(rows, *arguments)
-        if not self.discrete and law.exact_cdf(rows.y) is not None:
-            return super().quantile_residuals(rows, arguments, rng)
-        rivals = law.rvs(size=(_RIVALS, *arguments[0].shape), random_state=rng)
-        below, tied = (compare(rivals, rows.y).sum((0, 2)) for compare in (np.less, np.equal))
-        rank = below + rng.uniform(size=len(below)) * (tied + 1)
-        return ndtri(rank / (rivals[:, 0].size + 1))
 
 
 def as_family(family: Any) -> AbstractFamily:
@@ -192,3 +185,16 @@ def as_family(family: Any) -> AbstractFamily:
     if isinstance(family, str) and family in FAMILIES:
         return FAMILIES[family]
     raise ValueError(f"family must be one of {sorted(FAMILIES)} or a kmp.Family, not {family!r}.")
+
+
+def saved_family(fingerprint: list[float], given: Any) -> Family:
+    """Return the family that was given to `load`, if it has the fingerprint in the file."""
+    if not isinstance(given, Family):
+        raise CodeNeeded(
+            "This model was fitted with a kmp.Family, and a file holds no code. Supply the same "
+            "one: kmp.load(path, family=my_family)."
+        )
+    values = given.fingerprint()
+    if len(values) != len(fingerprint) or not np.allclose(values, fingerprint, 1e-3, 1e-4):
+        raise CodeNeeded("family= differs from the family with which this model was fitted.")
+    return given

@@ -8,7 +8,7 @@ _GAP = 1e-7  # in probability, between a continuous quantile and the one that is
 _MOST_STEPS = 80  # doublings of a bracket that does not hold the quantile
 
 
-class Law(Protocol):
+class Distribution(Protocol):
     """Some of the methods of a frozen SciPy distribution."""
 
     def cdf(self, y: np.ndarray) -> np.ndarray: ...
@@ -17,7 +17,7 @@ class Law(Protocol):
 
 
 def mixture_quantile(
-    law: Law, probability: float, simulated: np.ndarray, discrete: bool
+    law: Distribution, probability: float, simulated: np.ndarray, discrete: bool
 ) -> np.ndarray:
     """The least value at which each row's mixture reaches a probability."""
     from scipy.optimize.elementwise import find_root  # slow to import

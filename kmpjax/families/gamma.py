@@ -8,23 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.families.base import Observations, Rescaling, Standardised
-from kmpjax.families.bases import (
-    PrecisionWeighted,
-    log_rate,
-)
-from kmpjax.families.numerics import LEAST_VARIANCE, scipy_laws, stirling_error
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.coding import Coding
+from kmpjax.families.counts import log_rate
+from kmpjax.families.numerics import LEAST_VARIANCE, scipy_stats, stirling_error
+from kmpjax.families.observations import Observations, Rescaling, Standardised
 from kmpjax.families.parameters import LOG, Parameter, normal_prior
 
 
-@dataclass(frozen=True)
-class Gamma(PrecisionWeighted, name="gamma"):
-    arguments = Parameter("mean", LOG), Parameter("shape", LOG, normal_prior(1, 5))
-    needs = "positive numbers"
-    advice: ClassVar[Mapping[str, str]] = {
-        "uneven": 'Give the shape a formula, such as formulas={{"shape": "~ {}"}}.',
-        "tails": 'Fit log(y) with family="student".',
-    }
+class _Coding(Coding):
+    needs, weights_divide_variance = "positive numbers", True
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return y > 0
@@ -34,6 +27,15 @@ class Gamma(PrecisionWeighted, name="gamma"):
         rescalings = [Rescaling(), Rescaling(-np.log(typical))]
         return Standardised(rows._replace(weights=rows.weights / typical), offset, rescalings)
 
+
+@dataclass(frozen=True)
+class Gamma(AbstractFamily, name="gamma", coding=_Coding):
+    arguments = Parameter("mean", LOG), Parameter("shape", LOG, normal_prior(1, 5))
+    advice: ClassVar[Mapping[str, str]] = {
+        "uneven": 'Give the shape a formula, such as formulas={{"shape": "~ {}"}}.',
+        "tails": 'Fit log(y) with family="student".',
+    }
+
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         return [log_rate(rows, offset), 0.0]
 
@@ -42,6 +44,6 @@ class Gamma(PrecisionWeighted, name="gamma"):
         miss = jnp.expm1(excess) - excess + LEAST_VARIANCE
         return others[0] / 2 - stirling_error(shape) - shape * miss
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         shape = rows.weights * np.exp(others[0])
-        return scipy_laws().gamma(shape, scale=self.mean(eta) / shape)
+        return scipy_stats().gamma(shape, scale=self.mean(eta) / shape)

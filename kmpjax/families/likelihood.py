@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kmpjax.families.base import AbstractFamily, Observations, Rescaling
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.observations import Observations, Rescaling
 from kmpjax.model.tabulated import Tabulated
 
 
@@ -58,7 +59,7 @@ class Likelihood(NamedTuple):
         ]
         if own is not None:
             arguments = self.arguments([0 * auxiliary[0]] * len(self.modelled), auxiliary)
-            as_given = self.family.unstandardise(arguments, own.rescalings)
+            as_given = self.family.coding.unstandardise(arguments, own.rescalings)
             for i, table in own.tables.items():
                 priors[self.auxiliary.index(i)] = table.log_density(as_given[i])
         return jnp.stack(priors).sum()

@@ -1,9 +1,9 @@
 """Families in which y is its mean plus noise, whose log scale is the next argument."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,12 @@ import numpy as np
 from jax import Array
 
 from kmpjax.data.dataset import influence_of, mean_and_sd, typical_weight
-from kmpjax.families.base import Arguments, Observations, Rescaling, Standardised
-from kmpjax.families.bases import PrecisionWeighted, log_rate
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.checks import Checks
+from kmpjax.families.coding import Coding
+from kmpjax.families.counts import log_rate
 from kmpjax.families.numerics import LEAST_VARIANCE
+from kmpjax.families.observations import Arguments, Observations, Rescaling, Standardised
 from kmpjax.families.parameters import IDENTITY, LOG, Parameter
 from kmpjax.formula.frame import Covariate
 
@@ -38,17 +41,69 @@ def robust_units(y: np.ndarray, weights: np.ndarray) -> Rescaling:
     return Rescaling(*mean_and_sd(y, influence_of(weights)))
 
 
+class LocationCoding(Coding):
+    """The coding of a response that is centred and scaled, and may be censored."""
+
+    sides, weights_divide_variance = ("weights", "censored"), True
+
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        seen = rows.censored == 0  # limits say little of the spread
+        if self.family.link_name == "log":
+            spread = self.family.units(rows.y[seen], rows.weights[seen]).factor
+            mean, y = Rescaling(np.log(spread)), rows.y / spread
+        else:
+            centre, spread = mean = self.family.units((rows.y - offset)[seen], rows.weights[seen])
+            y, offset = (rows.y - offset - centre) / spread, 0 * offset
+        typical = typical_weight(rows.weights)
+        sigma = Rescaling(np.log(spread * typical**0.5))
+        rescalings = [mean, sigma, *[Rescaling()] * len(self.family.arguments[2:])]
+        return Standardised(rows._replace(y=y, weights=rows.weights / typical), offset, rescalings)
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        count = np.count_nonzero(rows.censored)
+        return super().describe(response, rows) + f"; {count} rows are censored" * bool(count)
+
+
+class LocationChecks(Checks):
+    """The checks of noise that has a scale, and may be censored."""
+
+    def refuse_row_effects(self, term: str) -> None:
+        raise ValueError(
+            f"{term} has a level for each row, so it cannot be told apart from the noise. If the "
+            'weights are one over known variances, as in a meta-analysis, pass priors={"sigma": 1}.'
+        )
+
+    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray | None:
+        if self.family.link_name == "log":
+            rows = rows._replace(y=rows.y.clip(0))
+        return None if self.family.censoring else super().saturated(rows)
+
+    def working_residuals(
+        self, rows: Observations, arguments: Arguments, argument: int
+    ) -> np.ndarray | None:
+        if argument == 1:  # for a normal law, log |residual| has the mean log sigma - 0.635
+            z = self.quantile_residuals(rows, arguments, np.random.default_rng(0))
+            return np.log(abs(z) + 1e-12) + 0.635
+        misses = super().working_residuals(rows, arguments, argument)
+        return None if misses is None else np.where(np.ravel(rows.censored), np.nan, misses)
+
+    def remedies(self, rows: Observations) -> list[str]:
+        nearly_all = np.mean(rows.censored != 0) > 0.9
+        return ["use fewer terms, since nearly all rows are censored"] if nearly_all else []
+
+
 @dataclass(frozen=True)
-class LocationScale(PrecisionWeighted):
+class LocationScale(AbstractFamily, coding=LocationCoding, checks=LocationChecks):
     """The noise is symmetric. Its functions take it in units of its scale."""
 
-    links, sides = ("identity", "log"), ("weights", "censored")
+    links = "identity", "log"
 
     link_name: str = "identity"
     censoring: bool = False
 
     @abc.abstractmethod
-    def _units(self, y: np.ndarray, weights: np.ndarray) -> Rescaling: ...
+    def units(self, y: np.ndarray, weights: np.ndarray) -> Rescaling:
+        """Return the centre and the scale by which a response with these weights is standardised."""
 
     @abc.abstractmethod
     def _log_noise(self, squares: Array, *shape: Array) -> Array:
@@ -62,10 +117,11 @@ class LocationScale(PrecisionWeighted):
     def _location(self) -> Parameter:
         return LOCATION if self.link_name == "identity" else Parameter("mean", LOG)
 
-    def _scale(self, rows: Observations, log_sigma: np.ndarray) -> np.ndarray:
+    def scale(self, rows: Observations, log_sigma: np.ndarray) -> np.ndarray:
+        """Return the scale of each row's noise, given its weight."""
         return np.exp(log_sigma) / np.sqrt(rows.weights)
 
-    def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
+    def suited_to(self, response: Covariate, rows: Observations, modelled: Collection[str]) -> Self:
         if (seen := np.count_nonzero(rows.censored == 0)) < _LEAST_SEEN:
             raise ValueError(
                 f"Only {seen} of {len(rows.y)} rows are not censored, and a fit needs "
@@ -75,25 +131,6 @@ class LocationScale(PrecisionWeighted):
         if self.link_name == "log" and rows.weights @ rows.y <= 0:
             raise ValueError(f"The log link needs a positive mean, and {response.text} has none.")
         return self.changed(censoring=bool(rows.censored.any()))
-
-    def check_saturated(self, term: str) -> None:
-        raise ValueError(
-            f"{term} has a level for each row, so it cannot be told apart from the noise. If the "
-            'weights are one over known variances, as in a meta-analysis, pass priors={"sigma": 1}.'
-        )
-
-    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
-        seen = rows.censored == 0  # limits say little of the spread
-        if self.link_name == "log":
-            spread = self._units(rows.y[seen], rows.weights[seen]).factor
-            mean, y = Rescaling(np.log(spread)), rows.y / spread
-        else:
-            centre, spread = mean = self._units((rows.y - offset)[seen], rows.weights[seen])
-            y, offset = (rows.y - offset - centre) / spread, 0 * offset
-        typical = typical_weight(rows.weights)
-        sigma = Rescaling(np.log(spread * typical**0.5))
-        rescalings = [mean, sigma, *[Rescaling()] * len(self.arguments[2:])]
-        return Standardised(rows._replace(y=y, weights=rows.weights / typical), offset, rescalings)
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         return [log_rate(rows, offset) if self.link_name == "log" else 0.0, 0.0]
@@ -108,30 +145,8 @@ class LocationScale(PrecisionWeighted):
         return jnp.where(rows.censored == 0, seen, self._log_tail(z, *shape))
 
     def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        law: Any = self.law(rows, eta, *others)
+        law = self.distribution(rows, eta, *others)
         if not np.any(rows.censored):
             return law.logpdf(rows.y)
         mirrored = np.where(rows.censored > 0, 2 * self.mean(eta) - rows.y, rows.y)
         return np.where(rows.censored == 0, law.logpdf(rows.y), law.logcdf(mirrored))
-
-    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray | None:
-        if self.link_name == "log":
-            rows = rows._replace(y=rows.y.clip(0))
-        return None if self.censoring else super().saturated(rows)
-
-    def working_residuals(
-        self, rows: Observations, arguments: Arguments, argument: int
-    ) -> np.ndarray | None:
-        if argument == 1:  # for a normal law, log |residual| has the mean log sigma - 0.635
-            z = self.quantile_residuals(rows, arguments, np.random.default_rng(0))
-            return np.log(abs(z) + 1e-12) + 0.635
-        misses = super().working_residuals(rows, arguments, argument)
-        return None if misses is None else np.where(np.ravel(rows.censored), np.nan, misses)
-
-    def describe(self, response: Covariate, rows: Observations) -> str:
-        count = np.count_nonzero(rows.censored)
-        return super().describe(response, rows) + f"; {count} rows are censored" * bool(count)
-
-    def remedies(self, rows: Observations) -> list[str]:
-        nearly_all = np.mean(rows.censored != 0) > 0.9
-        return ["use fewer terms, since nearly all rows are censored"] if nearly_all else []

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.families.base import Observations
-from kmpjax.families.bases import (
-    Counts,
-)
-from kmpjax.families.numerics import scipy_laws, stirling_error
+from kmpjax.families.counts import Counts
+from kmpjax.families.numerics import scipy_stats, stirling_error
+from kmpjax.families.observations import Observations
 from kmpjax.families.parameters import LOG, Parameter, normal_prior
 
 
@@ -31,7 +29,7 @@ class NegativeBinomial(Counts, name="negative_binomial"):
         saturated = stirling_error(y + r) - stirling_error(r) - jnp.log1p(y / r) / 2
         return rows.weights * (saturated - y * jnp.log1p(-ratio) - r * jnp.log1p(excess))
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         r = np.exp(others[0])
         chance = r / (r + self.mean(eta.clip(None, 30)))
-        return scipy_laws().nbinom(r, chance.clip(None, 1 - 1e-16))
+        return scipy_stats().nbinom(r, chance.clip(None, 1 - 1e-16))

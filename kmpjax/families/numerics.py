@@ -14,7 +14,7 @@ from jax import Array
 LEAST_VARIANCE = 1e-14  # added to each squared residual, so that noise-free data leave sigma finite
 
 
-def scipy_laws() -> ModuleType:
+def scipy_stats() -> ModuleType:
     from scipy import stats  # slow to import
 
     return stats

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +16,10 @@ from scipy.special import expit, log_expit, logit
 from kmpjax._warnings import DataWarning, warn
 from kmpjax.data import limits
 from kmpjax.data.levels import label
-from kmpjax.families.base import AbstractFamily, Arguments, Observations, Standardised
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.checks import Checks
+from kmpjax.families.coding import Coding
+from kmpjax.families.observations import Arguments, Observations, Standardised
 from kmpjax.families.parameters import IDENTITY, LOG, LOGIT, Parameter, normal_prior
 from kmpjax.formula.frame import Columns, Covariate, evaluate
 from kmpjax.formula.syntax import Expression
@@ -48,14 +51,75 @@ class _OrdinalLaw(NamedTuple):
         return self.values[sum(latent > edge for edge in self.edges[1:-1])]
 
 
+class _Coding(Coding):
+    needs, discrete, suggested = "one of the levels that were fitted", True, False
+
+    def read(self, expression: Expression, columns: Columns) -> Covariate:
+        """A declared level keeps its place, even with no rows."""
+        column = evaluate(expression, columns)
+        if column.kind != "text" and column.levels is None:
+            return super().read(expression, columns)
+        if not column.levels or (column.kind == "text" and column.order == "arbitrary"):
+            raise ValueError(
+                f"The ordinal family needs the order of the labels in {column.name}. Make it an "
+                "ordered categorical column, or use numbers."
+            )
+        in_order = sorted(column.levels) if column.order == "arbitrary" else column.levels
+        response, declared = Covariate.of(expression, columns), map(label, in_order)
+        return response._replace(
+            variable=dataclasses.replace(response.variable, levels=(*declared,))
+        )
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return np.isin(y, self.family.values) if self.family.values else np.ones(y.shape, bool)
+
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        ranks = 1.0 * np.searchsorted(self.family.values, rows.y)
+        return super().standardise(rows._replace(y=ranks), offset)
+
+    def identified(self, constants: list[np.ndarray]) -> tuple[Any, list[np.ndarray]]:
+        intercept, *gaps = constants
+        return self.family.changed(anchored=False), [np.zeros_like(intercept), *gaps, -intercept]
+
+    @property
+    def levels(self) -> np.ndarray:
+        with contextlib.suppress(ValueError, OverflowError):
+            numbers = np.array(self.family.labels, float)
+            if tuple(map(label, numbers)) == self.family.labels:
+                return numbers if (numbers % 1).any() else numbers.astype(np.int64)
+        return np.array(self.family.labels, object)
+
+    def as_given(self, y: np.ndarray) -> np.ndarray:
+        return self.levels[np.searchsorted(self.family.values, y)]
+
+    def exported(self, y: np.ndarray) -> np.ndarray:
+        numbers = self.family.numbers[np.searchsorted(self.family.values, y)]
+        return numbers if (self.family.numbers % 1).any() else super().exported(numbers)
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        return f"ordinal family, cumulative logit link; the levels are {' < '.join(self.family.labels)}"
+
+
+class _Checks(Checks):
+    def ranks(self, rows: Observations, law: Any) -> tuple[np.ndarray, np.ndarray]:
+        return law.cdf(np.nextafter(rows.y, -np.inf)), law.cdf(rows.y)
+
+    def saturated(self, rows: Observations, *others: np.ndarray) -> None:
+        return None
+
+    def working_residuals(self, rows: Observations, arguments: Arguments, argument: int) -> None:
+        return None
+
+    def remedies(self, rows: Observations) -> list[str]:
+        return []
+
+
 @dataclass(frozen=True)
-class Ordinal(AbstractFamily, name="ordinal"):
+class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
     """The arguments after eta are the log gaps between the thresholds, and then the middle one.
 
     The sampler holds that at zero, and has an intercept, which moves together with the terms.
     """
-
-    needs, discrete, suggested = "one of the levels that were fitted", True, False
 
     predicts = "chance of each level"
 
@@ -80,26 +144,7 @@ class Ordinal(AbstractFamily, name="ordinal"):
         """The thresholds are one vector, for which nothing can be asked."""
         return ()
 
-    def read_response(self, expression: Expression, columns: Columns) -> Covariate:
-        """A declared level keeps its place, even with no rows."""
-        column = evaluate(expression, columns)
-        if column.kind != "text" and column.levels is None:
-            return super().read_response(expression, columns)
-        if not column.levels or (column.kind == "text" and column.order == "arbitrary"):
-            raise ValueError(
-                f"The ordinal family needs the order of the labels in {column.name}. Make it an "
-                "ordered categorical column, or use numbers."
-            )
-        in_order = sorted(column.levels) if column.order == "arbitrary" else column.levels
-        response, declared = Covariate.of(expression, columns), map(label, in_order)
-        return response._replace(
-            variable=dataclasses.replace(response.variable, levels=(*declared,))
-        )
-
-    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return np.isin(y, self.values) if self.values else np.ones(y.shape, bool)
-
-    def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
+    def suited_to(self, response: Covariate, rows: Observations, modelled: Collection[str]) -> Self:
         seen = np.unique(rows.y)
         if len(seen) < 2:
             raise ValueError(
@@ -117,10 +162,6 @@ class Ordinal(AbstractFamily, name="ordinal"):
             )
         return self.changed(count=len(values), values=tuple(map(float, values)), labels=labels)
 
-    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
-        ranks = 1.0 * np.searchsorted(self.values, rows.y)
-        return super().standardise(rows._replace(y=ranks), offset)
-
     @property
     def _middle(self) -> int:
         return (self.count - 1) // 2
@@ -129,10 +170,6 @@ class Ordinal(AbstractFamily, name="ordinal"):
         counts = np.bincount(rows.y.astype(int), rows.weights, self.count) + 0.5
         thresholds = logit(np.cumsum(counts)[:-1] / counts.sum())
         return [-thresholds[self._middle] - offset.mean(), *np.log(np.diff(thresholds))]
-
-    def identified(self, constants: list[np.ndarray]) -> tuple[Self, list[np.ndarray]]:
-        intercept, *gaps = constants
-        return self.changed(anchored=False), [np.zeros_like(intercept), *gaps, -intercept]
 
     def _thresholds(self, xp: Any, others: Sequence[Any]) -> list[Any]:
         sums = [0.0]
@@ -151,7 +188,7 @@ class Ordinal(AbstractFamily, name="ordinal"):
             ((rows.y == k) * a for k, a in enumerate(widths, 1)), -below - above
         )
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> _OrdinalLaw:
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> _OrdinalLaw:
         edges = np.broadcast_arrays(np.full((1, 1), -np.inf), *self._thresholds(np, others), np.inf)
         return _OrdinalLaw(np.array(self.values), np.array(edges), eta)
 
@@ -164,51 +201,22 @@ class Ordinal(AbstractFamily, name="ordinal"):
         return {name: functools.partial(self._chance, k) for k, name in enumerate(self.labels)}
 
     @property
-    def levels(self) -> np.ndarray:
-        with contextlib.suppress(ValueError, OverflowError):
-            numbers = np.array(self.labels, float)
-            if tuple(map(label, numbers)) == self.labels:
-                return numbers if (numbers % 1).any() else numbers.astype(np.int64)
-        return np.array(self.labels, object)
-
-    @property
-    def _numbers(self) -> np.ndarray:
+    def numbers(self) -> np.ndarray:
         """The levels themselves if they are rising numbers, and otherwise their places."""
-        rising = self.labels and self.levels.dtype != object and (np.diff(self.levels) > 0).all()
-        return np.array(self.levels if rising else self.values, float)
-
-    def as_given(self, y: np.ndarray) -> np.ndarray:
-        return self.levels[np.searchsorted(self.values, y)]
-
-    def exported(self, y: np.ndarray) -> np.ndarray:
-        numbers = self._numbers[np.searchsorted(self.values, y)]
-        return numbers if (self._numbers % 1).any() else super().exported(numbers)
+        levels = self.coding.levels
+        rising = self.labels and levels.dtype != object and (np.diff(levels) > 0).all()
+        return np.array(levels if rising else self.values, float)
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         """Return the mean of the levels' numbers."""
-        steps = zip(np.diff(self._numbers), self._thresholds(numpy_for(eta), others), strict=True)
-        return sum((step * LOGIT.inverse(eta - at) for step, at in steps), self._numbers[:1])
+        steps = zip(np.diff(self.numbers), self._thresholds(numpy_for(eta), others), strict=True)
+        return sum((step * LOGIT.inverse(eta - at) for step, at in steps), self.numbers[:1])
 
     def interval(self, rows: Observations, arguments: Arguments, level: float) -> Band:
         eta, *others = arguments
         at_most = np.array([expit(at - eta).mean(1) for at in self._thresholds(np, others)])
-        ends = (self._numbers[(at_most < (1 + side * level) / 2).sum(0)] for side in (-1, 1))
+        ends = (self.numbers[(at_most < (1 + side * level) / 2).sum(0)] for side in (-1, 1))
         return Band(self.mean(*arguments).mean(1), *ends)
-
-    def ranks(self, rows: Observations, law: Any) -> tuple[np.ndarray, np.ndarray]:
-        return law.cdf(np.nextafter(rows.y, -np.inf)), law.cdf(rows.y)
-
-    def saturated(self, rows: Observations, *others: np.ndarray) -> None:
-        return None
-
-    def working_residuals(self, rows: Observations, arguments: Arguments, argument: int) -> None:
-        return None
 
     def reported(self, auxiliary: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
         return {"thresholds": np.dstack(self._thresholds(np, list(auxiliary.values())))}
-
-    def describe(self, response: Covariate, rows: Observations) -> str:
-        return f"ordinal family, cumulative logit link; the levels are {' < '.join(self.labels)}"
-
-    def remedies(self, rows: Observations) -> list[str]:
-        return []

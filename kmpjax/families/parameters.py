@@ -53,4 +53,5 @@ class Parameter(NamedTuple):
     largest_unit: float = 3.0  # of its terms' priors, since a pilot may run off to infinity
     edf_score: float = 0.0  # what each of the mean's degrees of freedom adds to the pilot's score
     coupled: bool = False  # whether its intercept, as the user sees it, depends on other parameters
+    follows_mean: bool = False  # whether it has the formula of eta, unless it is given another
     intercept_sd: float = 10.0  # as a predictor: wide for a standardised response, and on any link

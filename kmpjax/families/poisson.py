@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.families.base import Observations
-from kmpjax.families.bases import (
-    Counts,
-)
-from kmpjax.families.numerics import scipy_laws
+from kmpjax.families.counts import Counts
+from kmpjax.families.numerics import scipy_stats
+from kmpjax.families.observations import Observations
 from kmpjax.families.parameters import LOG, Parameter
 
 
@@ -29,5 +27,5 @@ class Poisson(Counts, name="poisson"):
         excess = eta - jnp.log(size)
         return rows.weights * (rows.y * excess - size * jnp.expm1(excess) - (rows.y == 0))
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
-        return scipy_laws().poisson(self.mean(eta.clip(None, 41)))  # NumPy draws no larger counts
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+        return scipy_stats().poisson(self.mean(eta.clip(None, 41)))  # NumPy draws no larger counts

@@ -4,7 +4,7 @@ The posterior is a Gibbs posterior under a smoothed check loss, as in Fasiolo an
 first fit of the centre and the spread sets how far each row's loss is smoothed, and its weight.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -14,15 +14,12 @@ from jax import Array
 from scipy.special import expit, ndtri
 
 from kmpjax.data.columns import is_number
-from kmpjax.families.base import (
-    AbstractFamily,
-    Arguments,
-    Observations,
-    QuickFit,
-    Sandwich,
-    Standardised,
-)
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.calibration import Calibration, QuickFit, Sandwich
+from kmpjax.families.checks import Checks
+from kmpjax.families.coding import Coding
 from kmpjax.families.location_scale import LOCATION, robust_units
+from kmpjax.families.observations import Arguments, Observations, Standardised
 from kmpjax.formula.frame import Covariate
 from kmpjax.model.arrays import Leaf
 
@@ -83,46 +80,8 @@ def _sparsity(z: np.ndarray, share: float, weights: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Quantile(AbstractFamily, name="quantile"):
-    arguments, suggested, has_law = (LOCATION,), False, False
-    predicts = "quantile"
-
-    quantile: float = field(default=0.5, compare=False)  # the sampler has it in its rows
-
-    def configured(self, link: Any = None, quantile: Any = None) -> Self:
-        quantile = self.quantile if quantile is None else quantile
-        if not (is_number(quantile) and 0 < quantile < 1):
-            raise ValueError(f"quantile must be one number between 0 and 1, not {quantile!r}.")
-        return super().configured(link).changed(quantile=float(quantile))
-
-    @property
-    def _thinner(self) -> float:
-        return min(self.quantile, 1 - self.quantile)
-
-    def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
-        n = self.repeats(rows.weights).sum()
-        if (beyond := n * self._thinner) < _LEAST_BEYOND - 1e-9:
-            raise ValueError(
-                f"Of {n:.0f} rows, about {beyond:.2g} lie beyond the {self.quantile:g} "
-                f"quantile, and a fit needs {_LEAST_BEYOND}. Use a less extreme quantile, or "
-                "assume a law, and take its predict_interval."
-            )
-        return self
-
-    def check_saturated(self, term: str) -> None:
-        raise ValueError(f"{term} has a level for each row, so it would fit every row exactly.")
-
-    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
-        units = robust_units(rows.y - offset, rows.weights)
-        y = (rows.y - offset - units.centre) / units.factor
-        return Standardised(rows._replace(y=y), 0 * y, [units])
-
-    def repeats(self, weights: np.ndarray) -> np.ndarray:
-        """Whole numbers count rows. Any others are sampling weights, whose size means nothing."""
-        return np.ones_like(weights) if (weights % 1).any() else weights
-
-    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
-        return [_quantile(rows.y, self.quantile, rows.weights)]
+class _Calibration(Calibration):
+    family: Any
 
     def _balanced(self, rows: _Losses, z: np.ndarray) -> _Losses:
         """Return the losses with their share and weight, from residuals in widths of smoothing.
@@ -133,34 +92,32 @@ class Quantile(AbstractFamily, name="quantile"):
         """
         n = rows.counts.sum()
         weights = rows.weights * n / rows.weights.sum()
-        below = expit((place := _quantile(z, self.quantile, weights)) - z)
+        below = expit((place := _quantile(z, self.family.quantile, weights)) - z)
         share, curvature = weights @ below / n, weights @ (below * (1 - below))
         variance = weights**2 / rows.counts @ (below - share) ** 2
         weight = curvature / (variance + curvature / n)  # the last is for data with no noise
         first_fit = rows.first_fit + place / rows.sharpness
         return rows._replace(weights=weight * weights, share=0 * z + share, first_fit=first_fit)
 
-    def calibrated(self, rows: Observations, fit: QuickFit) -> _Losses:
-        n = (counts := self.repeats(rows.weights)).sum()
+    def first(self, rows: Observations, fit: QuickFit) -> _Losses:
+        n = (counts := self.family.coding.repeats(rows.weights)).sum()
         weights = rows.weights * n / rows.weights.sum()
         z, centre, spread, edf = _standard_residuals(rows.y, weights, fit)
-        sparsity = _sparsity(z, self.quantile, weights)
-        width = _SMOOTHING * (edf / n) ** (1 / 3) * self._thinner * sparsity
+        sparsity = _sparsity(z, self.family.quantile, weights)
+        width = _SMOOTHING * (edf / n) ** (1 / 3) * self.family.thinner * sparsity
         losses = _Losses(rows.y, weights, 1 / (width * spread), None, centre, counts, 0 * z)
         return self._balanced(losses, z / width)
 
-    def recalibrated(
-        self, rows: _Losses, eta: Callable[[], np.ndarray], fit: QuickFit
-    ) -> _Losses | None:
+    def again(self, rows: _Losses, eta: Callable[[], np.ndarray], fit: QuickFit) -> _Losses | None:
         """Return narrower losses, if the smoothing is seen to bias the slope or the curvature.
 
         It does where it reaches an atom of y, or where the noise changes its shape.
         """
-        curvature, _, bias = rows.slopes(fitted := eta(), self.quantile)
+        curvature, _, bias = rows.slopes(fitted := eta(), self.family.quantile)
         narrower = rows._replace(
             sharpness=_NARROWING * rows.sharpness, first_fit=fitted, narrowings=rows.narrowings + 1
         )
-        gap = curvature - _NARROWING * narrower.slopes(fitted, self.quantile)[0]
+        gap = curvature - _NARROWING * narrower.slopes(fitted, self.family.quantile)[0]
         weights = rows.weights * rows.counts.sum() / rows.weights.sum()
         variance = lambda values: weights**2 / rows.counts @ values**2
         explained, edf = fit(bias / (bias.std() or 1), weights)
@@ -175,7 +132,7 @@ class Quantile(AbstractFamily, name="quantile"):
         """The variance is the check loss's, since the share is set by the residuals' quantile."""
         totals, count = np.zeros((3, len(rows.y))), 0
         for eta in etas:
-            curvature, slope, bias = rows.slopes(eta, self.quantile)
+            curvature, slope, bias = rows.slopes(eta, self.family.quantile)
             totals, count = totals + [curvature, (slope + bias) ** 2, bias], count + 1  # noqa: RUF005
         gain = rows.weights * rows.sharpness
         scales = [gain * rows.sharpness, gain**2 / rows.counts, gain]
@@ -187,15 +144,26 @@ class Quantile(AbstractFamily, name="quantile"):
         """Far from it, the loss has no curvature."""
         return rows.first_fit
 
-    def log_likelihood(self, rows: Any, eta: Array, *others: Array) -> Array:
-        u = (rows.y - eta) * rows.sharpness
-        return -rows.weights * (rows.share * u + jax.nn.softplus(-u))
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> NoReturn:
-        raise ValueError(
-            "A quantile fit has no law for a new response. For an interval, fit two quantiles. "
-            "To compare fits, take the check loss on rows that were held out."
-        )
+class _Coding(Coding):
+    suggested = False
+
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        units = robust_units(rows.y - offset, rows.weights)
+        y = (rows.y - offset - units.centre) / units.factor
+        return Standardised(rows._replace(y=y), 0 * y, [units])
+
+    def repeats(self, weights: np.ndarray) -> np.ndarray:
+        """Whole numbers count rows. Any others are sampling weights, whose size means nothing."""
+        return np.ones_like(weights) if (weights % 1).any() else weights
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        return f"the {self.family.quantile:g} quantile"
+
+
+class _Checks(Checks):
+    def refuse_row_effects(self, term: str) -> None:
+        raise ValueError(f"{term} has a level for each row, so it would fit every row exactly.")
 
     def saturated(self, rows: Observations, *others: np.ndarray) -> None:
         return None
@@ -204,5 +172,47 @@ class Quantile(AbstractFamily, name="quantile"):
         share = np.average(rows.y < arguments[0], weights=rows.weights)
         return [f"rows below the fit: {100 * share:.1f}%"]
 
-    def describe(self, response: Covariate, rows: Observations) -> str:
-        return f"the {self.quantile:g} quantile"
+
+@dataclass(frozen=True)
+class Quantile(AbstractFamily, name="quantile", coding=_Coding, checks=_Checks):
+    arguments, has_distribution, predicts = (LOCATION,), False, "quantile"
+
+    quantile: float = field(default=0.5, compare=False)  # the sampler has it in its rows
+
+    def configured(self, link: Any = None, quantile: Any = None) -> Self:
+        quantile = self.quantile if quantile is None else quantile
+        if not (is_number(quantile) and 0 < quantile < 1):
+            raise ValueError(f"quantile must be one number between 0 and 1, not {quantile!r}.")
+        return super().configured(link).changed(quantile=float(quantile))
+
+    @property
+    def calibration(self) -> Calibration:
+        return _Calibration(self)
+
+    @property
+    def thinner(self) -> float:
+        """The share of the rows that lie on the thinner side of the quantile."""
+        return min(self.quantile, 1 - self.quantile)
+
+    def suited_to(self, response: Covariate, rows: Observations, modelled: Collection[str]) -> Self:
+        n = self.coding.repeats(rows.weights).sum()
+        if (beyond := n * self.thinner) < _LEAST_BEYOND - 1e-9:
+            raise ValueError(
+                f"Of {n:.0f} rows, about {beyond:.2g} lie beyond the {self.quantile:g} "
+                f"quantile, and a fit needs {_LEAST_BEYOND}. Use a less extreme quantile, or "
+                "assume a law, and take its predict_interval."
+            )
+        return self
+
+    def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        return [_quantile(rows.y, self.quantile, rows.weights)]
+
+    def log_likelihood(self, rows: Any, eta: Array, *others: Array) -> Array:
+        u = (rows.y - eta) * rows.sharpness
+        return -rows.weights * (rows.share * u + jax.nn.softplus(-u))
+
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> NoReturn:
+        raise ValueError(
+            "A quantile fit has no law for a new response. For an interval, fit two quantiles. "
+            "To compare fits, take the check loss on rows that were held out."
+        )

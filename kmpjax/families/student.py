@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.families.base import Observations, Rescaling
 from kmpjax.families.location_scale import SIGMA, UNEVEN, LocationScale, robust_units
-from kmpjax.families.numerics import scipy_laws, stirling_error
+from kmpjax.families.numerics import scipy_stats, stirling_error
+from kmpjax.families.observations import Observations, Rescaling
 from kmpjax.families.parameters import LOG, Link, Parameter, normal_prior
 
 # With more than one degree of freedom, the mean exists. The prior's median is 7. The likelihood is
@@ -36,7 +36,7 @@ class Student(LocationScale, name="student"):
     def arguments(self) -> tuple[Parameter, ...]:
         return self._location, SIGMA, _DF
 
-    def _units(self, y: np.ndarray, weights: np.ndarray) -> Rescaling:
+    def units(self, y: np.ndarray, weights: np.ndarray) -> Rescaling:
         return robust_units(y, weights)
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
@@ -61,6 +61,6 @@ class Student(LocationScale, name="student"):
         far = self._log_noise(t**2, *shape) + jnp.log(area / (2 * math.pi * math.e) ** 0.5)
         return jnp.where(z < 0, jnp.log1p(-jnp.exp(far)), far)
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         df = _DF.link.inverse(others[1])
-        return scipy_laws().t(df, self.mean(eta), self._scale(rows, others[0]))
+        return scipy_stats().t(df, self.mean(eta), self.scale(rows, others[0]))

@@ -3,7 +3,7 @@
 The variance is dispersion * mean**power / weight. The density is Dunn and Smyth's series (2005).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,9 +13,12 @@ import numpy as np
 from jax import Array
 from scipy.special import gammainc, gammaln
 
-from kmpjax.families.base import Arguments, Observations, Rescaling, Standardised, Value
-from kmpjax.families.bases import PrecisionWeighted, log_rate
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.checks import Checks
+from kmpjax.families.coding import Coding, Value
+from kmpjax.families.counts import log_rate
 from kmpjax.families.numerics import stirling_error
+from kmpjax.families.observations import Arguments, Observations, Rescaling, Standardised
 from kmpjax.families.parameters import LOG, LOGIT, Link, Parameter, normal_prior
 from kmpjax.formula.frame import Covariate
 from kmpjax.results.bands import Band
@@ -104,33 +107,14 @@ class _CompoundLaw(NamedTuple):
         return random_state.gamma(counts * self.shape, self.scale)
 
 
-@dataclass(frozen=True)
-class Tweedie(PrecisionWeighted, name="tweedie"):
-    """The sampler's y has a mean of one, or else the dispersion would swing with the power."""
-
-    arguments = (
-        Parameter("mean", LOG),
-        Parameter("dispersion", LOG, normal_prior(0, 5), edf_score=0.5, coupled=True),
-        Parameter("power", Link("logit(power - 1)", _power), normal_prior(0, 1.5), linear_sd=1.0),
-    )
-    needs = "numbers of at least 0"
-    advice: ClassVar[Mapping[str, str]] = {
-        "uneven": 'Give the dispersion a formula, such as formulas={{"dispersion": "~ {}"}}.'
-    }
-    interval_draws = 100
-
-    one_power: bool = field(default=True, compare=False)  # if not, y must keep its units
-
-    def suited_to(self, response: Covariate, rows: Observations, modelled: Sequence[int]) -> Self:
-        if not rows.y.any():
-            raise ValueError(f"{response.text} is zero in every row, so it has no amounts to fit.")
-        return self.changed(one_power=2 not in modelled)
+class _Coding(Coding):
+    needs, weights_divide_variance = "numbers of at least 0", True
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return y >= 0
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
-        unit = np.average(rows.y, weights=rows.weights) if self.one_power else 1.0
+        unit = np.average(rows.y, weights=rows.weights) if self.family.one_power else 1.0
         typical = np.median(rows.weights)
         rescalings = [Rescaling(np.log(unit)), Rescaling(np.log(typical)), Rescaling()]
         rows = rows._replace(y=rows.y / unit, weights=rows.weights / typical)
@@ -139,6 +123,37 @@ class Tweedie(PrecisionWeighted, name="tweedie"):
     def unstandardise(self, constants: list[Value], rescalings: Sequence[Rescaling]) -> list[Value]:
         eta, log_dispersion, power = super().unstandardise(constants, rescalings)
         return [eta, log_dispersion + (2 - _power(power)) * rescalings[0].centre, power]
+
+
+class _Checks(Checks):
+    def ranks(self, rows: Observations, law: Any) -> tuple[np.ndarray, np.ndarray]:
+        high = law.cdf(rows.y)
+        return np.where(rows.y > 0, high, 0), high
+
+    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
+        return np.log(rows.y + 1e-300)
+
+
+@dataclass(frozen=True)
+class Tweedie(AbstractFamily, name="tweedie", coding=_Coding, checks=_Checks):
+    """The sampler's y has a mean of one, or else the dispersion would swing with the power."""
+
+    arguments = (
+        Parameter("mean", LOG),
+        Parameter("dispersion", LOG, normal_prior(0, 5), edf_score=0.5, coupled=True),
+        Parameter("power", Link("logit(power - 1)", _power), normal_prior(0, 1.5), linear_sd=1.0),
+    )
+    advice: ClassVar[Mapping[str, str]] = {
+        "uneven": 'Give the dispersion a formula, such as formulas={{"dispersion": "~ {}"}}.'
+    }
+    interval_draws = 100
+
+    one_power: bool = field(default=True, compare=False)  # if not, y must keep its units
+
+    def suited_to(self, response: Covariate, rows: Observations, modelled: Collection[str]) -> Self:
+        if not rows.y.any():
+            raise ValueError(f"{response.text} is zero in every row, so it has no amounts to fit.")
+        return self.changed(one_power="power" not in modelled)
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         return [log_rate(rows, offset), np.log(rows.y.mean()) / 2, 0.0]
@@ -153,7 +168,9 @@ class Tweedie(PrecisionWeighted, name="tweedie"):
         series = _log_series(rows, *map(np.asarray, others))
         return series - np.log(np.where(rows.y > 0, rows.y, 1)) - _half_deviance(rows, eta, *others)
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> _CompoundLaw:
+    def distribution(
+        self, rows: Observations, eta: np.ndarray, *others: np.ndarray
+    ) -> _CompoundLaw:
         mean, power = self.mean(eta), _power(others[1])
         rate = rows.weights * mean ** (2 - power) * np.exp(-others[0]) / (2 - power)
         shape = (2 - power) / (power - 1)
@@ -161,10 +178,3 @@ class Tweedie(PrecisionWeighted, name="tweedie"):
 
     def interval(self, rows: Observations, arguments: Arguments, level: float) -> Band:
         return Band(*(a.clip(0) for a in super().interval(rows, arguments, level)))
-
-    def ranks(self, rows: Observations, law: Any) -> tuple[np.ndarray, np.ndarray]:
-        high = law.cdf(rows.y)
-        return np.where(rows.y > 0, high, 0), high
-
-    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
-        return np.log(rows.y + 1e-300)

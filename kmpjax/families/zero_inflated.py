@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from scipy.special import expit, log_expit
 
-from kmpjax.families.base import FAMILIES, AbstractFamily, Observations
-from kmpjax.families.bases import Counts
+from kmpjax.families.base import FAMILIES, AbstractFamily
+from kmpjax.families.counts import Counts
+from kmpjax.families.observations import Observations
 from kmpjax.families.parameters import LOGIT, Parameter, normal_prior
 
 # Its median is a fifth, and it has a twentieth of its mass below a hundredth.
@@ -51,8 +52,8 @@ class _ZeroInflated(Counts):
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         return LOGIT.inverse(-others[-1]) * self.counts.mean(eta, *others[:-1])
 
-    def law(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
-        return _Inflated(self.counts.law(rows, eta, *others[:-1]), others[-1])
+    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
+        return _Inflated(self.counts.distribution(rows, eta, *others[:-1]), others[-1])
 
 
 @dataclass(frozen=True)

@@ -191,6 +191,11 @@ class Covariate(NamedTuple):
             raise refuse_text("data", column)
         return cls(expression, Variable.of(column, "x" if numeric else "z"))
 
+    @classmethod
+    def stacked(cls, expressions: Iterable[Expression], text: str) -> "Covariate":
+        """Return one covariate with a column for each of some numeric expressions, as a history has."""
+        return cls(Call("columns", tuple(expressions), text), Variable(text, "columns"))
+
     @property
     def text(self) -> str:
         return self.expression.text
@@ -205,6 +210,9 @@ class Covariate(NamedTuple):
 
     def encode(self, columns: Columns, open_ended: bool = False) -> np.ndarray:
         """Numbers, or the numbers of levels. If `open_ended`, a new label gets a negative one."""
+        if isinstance(self.expression, Call) and self.expression.function == "columns":
+            each = (numbers_in(evaluate(part, columns)) for part in self.expression.operands)
+            return np.column_stack(list(each))
         column = evaluate(self.expression, columns)
         if not self.levels:
             return self.variable.encode(column, "data")[:, 0]
@@ -218,4 +226,4 @@ class Covariate(NamedTuple):
             return _numbers(self.expression, columns, along).imag / _STEP
 
 
-Values = Mapping[Covariate, np.ndarray]  # each of shape (m,)
+Values = Mapping[Covariate, np.ndarray]  # each of shape (m,), or (m, k) if it is stacked

@@ -34,6 +34,7 @@ class Vocabulary(NamedTuple):
     identity: Callable[[TermSyntax], Hashable]  # of a term. It refuses one that has no meaning.
     names: Collection[str] | None = None  # the data's columns, if they are known
     reserved: Collection[str] = ()  # those of them that a dot leaves out
+    left_sides: Collection[str] = ("cbind",)  # the functions that name several response columns
 
 
 class _Parser(ExpressionParser):
@@ -236,21 +237,25 @@ class _Parser(ExpressionParser):
             for key, term in terms.items()
         ]
 
-    def left_side(self) -> tuple[Expression, Expression | None]:
-        """The response, and the trials if it is `cbind(events, others)`."""
-        if not self.next_is_call("cbind"):
-            return self.varying(self.condition), None
+    def left_side(self) -> Formula:
+        """Return a formula with no terms: a response, `cbind(events, others)`, or a family's call."""
+        if not (function := next(filter(self.next_is_call, self.vocabulary.left_sides), None)):
+            return Formula(self.text, self.varying(self.condition), (), ())
         start, self.at = self.token, self.at + 2
-        events = self.varying(self.arithmetic)
+        first = self.varying(self.arithmetic)
         self.expect(",")
-        others = self.varying(self.arithmetic)
+        rest = [self.varying(self.arithmetic)]
+        while function != "cbind" and self.take(","):
+            rest.append(self.varying(self.arithmetic))
         self.expect(")")
-        return events, self.call("+", start, events, others)
+        if function == "cbind":
+            return Formula(self.text, first, (), (), self.call("+", start, first, *rest))
+        return Formula(self.text, first, (), (), None, function, tuple(rest))
 
     def formula(self, response: bool) -> Formula:
-        left, trials = self.left_side() if response else (None, None)
-        if left:
-            self.reserved |= {name.name for name in columns_of(trials or left)}
+        left = self.left_side() if response else Formula(self.text, None, (), ())
+        if response:
+            self.reserved |= {name.name for name in left.columns}
             self.expect("~")
         elif not self.take("~") and any(token.text == "~" for token in self.tokens):
             raise self.error("This formula has no left side. Write it like '~ s(x)'.")
@@ -258,7 +263,7 @@ class _Parser(ExpressionParser):
         self.check_terms(len(terms))
         if self.token.kind != "end":
             raise self.unexpected("'+'")
-        return Formula(self.text, left, tuple(terms), tuple(self.offsets), trials)
+        return left._replace(terms=tuple(terms), offsets=tuple(self.offsets))
 
     def correlation(self) -> Correlation:
         if not self.next_is_call("ar1"):
@@ -269,7 +274,7 @@ class _Parser(ExpressionParser):
         self.expect(")")
         if self.token.kind != "end":
             raise self.unexpected("the end")
-        return Correlation(self.text, time, subject)
+        return Correlation(self.text, "ar1", time, subject)
 
 
 def parse_correlation(text: Any, names: Collection[str] | None) -> Correlation:

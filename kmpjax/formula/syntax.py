@@ -155,12 +155,15 @@ class Formula(NamedTuple):
     terms: tuple[TermSyntax, ...]
     offsets: tuple[Expression, ...]
     trials: Expression | None = None  # the sum of the two sides of cbind(...)
+    function: str | None = None  # a family's own left side, such as Surv(time, event)
+    beside: tuple[Expression, ...] = ()  # the arguments of that function after the response
 
     @property
     def columns(self) -> list[Name]:
         """Every mention of a column."""
         parts = [
             self.trials or self.response,
+            *self.beside,
             *self.offsets,
             *(e for term in self.terms for e in term.expressions),
         ]
@@ -172,6 +175,7 @@ class Correlation(NamedTuple):
     """`ar1(time | subject)`."""
 
     text: str
+    function: str
     time: Expression
     subject: Expression | None
 

@@ -70,8 +70,8 @@ class Chains(abc.ABC):
         self._records: dict[int, list[Any]] = {}
 
     def set_target(self, target: Any) -> Plan[None]:
-        """Under vmap it stays on the devices, which spares an upload for each chain and stage."""
-        self.target = (yield from placed(target)) if self.options.vectorised else target
+        """Set the target, and keep it on the devices. That spares an upload for each chain."""
+        self.target = yield from placed(target)
 
     def _seed(self, number: int) -> Seed:
         options, schedule = self.options, self.schedule

@@ -21,6 +21,11 @@ class LinearEvidence(NamedTuple):
     squares: Array  # of the whitened y
     factors: Factors
 
+    def gradient(self, y: Array) -> Array:
+        """Return the gradient of the log density of y in the entries of W."""
+        (Q, R), white = self.factors, whiten(self.factors.R, y)
+        return linalg.solve_triangular(R, jnp.outer(white, white @ Q) - Q, left_side=True)
+
 
 def whiten(R: Array, y: Array) -> Array:
     return linalg.solve_triangular(R, y[None], left_side=False)[0]

@@ -47,7 +47,7 @@ class Sampler(Protocol[Model, State, Tuning]):
     """A pure Markov kernel. It is hashable, and is a static argument of the compiled program."""
 
     @property
-    def vectorised(self) -> bool:
+    def branchless(self) -> bool:
         """Whether it runs under vmap."""
 
     def start_inputs(self, target: Model) -> Any:
@@ -119,7 +119,7 @@ def advance(
         state, info = sampler.step(randomness.deal(supply, requests), target, state, tuning)
         record = sampler.record(state, tuning, info)
         adapted = lambda: sampler.adapt(target, state, tuning, info, Clock(t, warmup))
-        if sampler.vectorised:  # a branch would make a GPU wait for the host
+        if sampler.branchless:  # a branch would make a GPU wait for the host
             return choose(t < warmup, adapted(), (state, tuning)), record
         return lax.cond(t < warmup, adapted, lambda: (state, tuning)), record
 

@@ -119,11 +119,9 @@ def _penalty(problem: Problem, K: int, xi: np.ndarray, beta: np.ndarray) -> np.n
 
 def _law(problem: Problem, K: int, prepared: Prepared, whole: bool) -> Plan[NormalInverseGamma]:
     """The posterior for one K. Unless `whole`, the root may lack columns."""
-    data, (shape, scale), (layout, target, units) = (
-        problem.data,
-        problem.options.prior.noise,
-        prepared,
-    )
+    data = problem.data
+    shape, scale = problem.options.prior.noise
+    layout, target, units = prepared
     size = K**data.p * problem.basis.terms + data.z.shape[1]
     # A fit on the host takes the first columns anyway, to need only one program.
     static = dataclasses.replace(layout, stable=True), _COLUMNS * (whole or not problem.resident)
@@ -202,7 +200,7 @@ def finish(
     problem: Problem, K: int, scores: dict[int, float], law: NormalInverseGamma | None = None
 ) -> Plan[ConjugateFit]:
     """The whole posterior for one K, on rows that are measured to be fine enough."""
-    parts, largest = _PARTS, problem.room(max(K, *scores) if problem.options.vectorised else K)
+    parts, largest = _PARTS, problem.room(max(K, *scores) if problem.tactics.branchless else K)
     room = problem.layout(K, largest).cells
     while True:
         if law is None or law.root.size < law.mean.xi.size + law.mean.beta.size:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-from kmpjax._warnings import ConvergenceWarning, warn
 from kmpjax.mcmc.diagnostics import Diagnostics
 from kmpjax.mcmc.stopping import Convergence
 
@@ -18,16 +17,15 @@ def describe_chains(
     return f"{chains} x {draws} draws{nested} {figures}"
 
 
-def warn_unconverged(
+def unconverged(
     convergence: Convergence, draws: int, dtype: str, detail: str, remedies: Iterable[str]
-) -> None:
-    """Give the figures, some sentences of `detail`, and the usual remedies before the others."""
+) -> str:
+    """Return a warning's text: the figures, some sentences of `detail`, and the usual remedies before the others."""
     usual = [f"raise warmup and draws (now {draws} draws for each chain)"]
     usual += ['use dtype="float64"'] * (dtype == "float32")
     rhat, ess, divergences = convergence.diagnostics
-    warn(
+    return (
         f"The chains have not converged: R-hat is {rhat:.3f}, the least ESS is {ess:.0f}, and "
         f"there are {divergences} divergences.{detail} To mend it, "
-        f"{'; or '.join([*usual, *remedies])}.",
-        ConvergenceWarning,
+        f"{'; or '.join([*usual, *remedies])}."
     )

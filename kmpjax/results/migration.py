@@ -85,9 +85,14 @@ def _from_version_2(
 def _from_version_3(
     kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> Contents:
-    """Version 4 has fixed parameters, calendar steps, conjugate mixtures and replicates' notes."""
+    """Return the contents in version 4, which adds noise models, reports, mixtures and notes."""
+    if kind in ("batch", "study"):
+        fields["axis"] = "x"
     if kind == "additive":
-        fields |= {"fixed": [], "series": fields["series"] and fields["series"] | {"grain": 0.0}}
+        series = fields.pop("series")
+        noise = {"kind": "ar1", "grain": 0.0} | series if series else {"kind": "independent"}
+        fields |= {"fixed": [], "noise": noise, "report": None}
+        fields["response"]["beside"] = []
     if kind == "conjugate":
         fields["laws"] = [fields.pop("law")]
         arrays = {re.sub("^(mean|root)/", r"\g<1>0/", name): a for name, a in arrays.items()}

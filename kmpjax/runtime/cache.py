@@ -51,7 +51,7 @@ def _describe(value: Any) -> Any:
         return value
     if isinstance(value, tuple):
         return type(value).__name__, *map(_describe, value)
-    named = value if inspect.isfunction(value) else type(value)
+    named = value if inspect.isfunction(value) or inspect.isclass(value) else type(value)
     if str(named.__module__).partition(".")[0] != "kmpjax" or "<" in named.__qualname__:
         raise _Foreign
     if named is value:

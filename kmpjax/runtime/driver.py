@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from kmpjax.runtime import devices
-from kmpjax.runtime.plans import Job, Outcome, Plan, on_host
+from kmpjax.runtime.plans import Job, Outcome, Plan, keep, on_host
 from kmpjax.runtime.pool import Pool
 from kmpjax.runtime.programs import compiled
 from kmpjax.runtime.progress import PlanMeter, Progress, RoundMeter
@@ -28,6 +28,8 @@ class Route(NamedTuple):
 
 
 def _repeat(dtype: str, progress: Progress, job: Job) -> Outcome:
+    if job.program is keep:  # on threads nothing stays on a device
+        return Outcome(job.data, [None])
     program = compiled(job.program, len(job.static))
     with devices.settings(dtype):
         data, carry = jax.device_put((job.data, job.carry))
@@ -71,8 +73,6 @@ def run_many(
     """
     quiet, plans = Progress(stop=progress.stop), iter(plans)
     if route.vectorised:
-        if route.dtype != "float64":
-            plans = ((number, on_host(plan)) for number, plan in plans)
         most = max(min(_MOST_PLANS * len(devices.in_use()), _MOST_ROWS // max(rows, 1)), 1)
         pool = iter(Pool(plans, chunk or most, chunk is not None, PlanMeter(progress)))
         while True:

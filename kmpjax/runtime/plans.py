@@ -7,6 +7,11 @@ plans can share one compiled call.
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
+from kmpjax.runtime.lanes import fetch
+from kmpjax.runtime.trees import cast
+
 T = TypeVar("T")
 
 
@@ -61,6 +66,17 @@ def placed(value: Any) -> Plan[Any]:
 def portable(program: Callable[..., tuple[Any, Any]], static: tuple[Any, ...], *rest: Any) -> Job:
     """A little algebra in float64, which is worth a device's while only for many plans at once."""
     return Job(program, static, *rest)._replace(quick=True, portable=True)
+
+
+def compute(
+    program: Callable[..., tuple[T, Any]], static: tuple[Any, ...], data: Any
+) -> Plan[tuple[T, Any]]:
+    """Run one portable job, and return both parts of its result.
+
+    The first part stays where the job ran, and the second comes to the host in float64.
+    """
+    (outcome,) = yield [portable(program, static, data)._replace(resident=True)]
+    return outcome.carry, cast(fetch(outcome.outputs[0]), np.float64)
 
 
 def _with_numpy(job: Job) -> Outcome:

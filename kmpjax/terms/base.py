@@ -11,8 +11,9 @@ from kmpjax.formula.syntax import (
     TermSyntax,
 )
 from kmpjax.results.storage import Fields
+from kmpjax.runtime.plans import Plan
 from kmpjax.terms.panel import Panel
-from kmpjax.terms.part import Part, TermDraws
+from kmpjax.terms.part import Part, TermDraws, Working
 from kmpjax.terms.rows import SparseRows
 from kmpjax.terms.scope import Scope
 
@@ -33,7 +34,7 @@ class Evidence(NamedTuple):
     edf: float
     not_flat: float
     not_straight: float
-    K: str
+    cells: tuple[int, ...]  # K, along each axis
     axis: str
 
 
@@ -54,6 +55,7 @@ class Term(abc.ABC):
     kind: ClassVar[str]  # in a file
     example: ClassVar[str]  # of how it is written
     functions: ClassVar[tuple[str, ...]] = ()  # that make it in a formula
+    is_random: ClassVar[bool] = False  # whether it is an exchangeable effect for each of its groups
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
@@ -148,6 +150,16 @@ class Term(abc.ABC):
         """
         return None
 
+    def suited(
+        self, part: Any, fitted: np.ndarray, working: Working, values: Values
+    ) -> Plan["Term"]:
+        """Return the term with a basis that suits a pilot fit, or this very term if that one does.
+
+        The pilot gave the term's `part` the values `fitted`, and left the `working` residuals.
+        """
+        yield from ()
+        return self
+
     def settle(self, draws: dict[str, TermDraws]) -> None:  # noqa: B027
         """Take over the draws of any term that only stood in for a piece of this one."""
 
@@ -208,7 +220,10 @@ class Term(abc.ABC):
 
     @abc.abstractmethod
     def pack(self, number: Callable[[Covariate], int]) -> Fields:
-        """Its fields in a file, which refers to covariates by number."""
+        """Return the term's fields for a file: plain values, or arrays at the top level.
+
+        `number` gives the number by which the file refers to a covariate.
+        """
 
     @classmethod
     @abc.abstractmethod

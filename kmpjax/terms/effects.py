@@ -19,7 +19,7 @@ from kmpjax.results import plots
 from kmpjax.results.bands import Band
 from kmpjax.results.plots import plain
 from kmpjax.terms.base import WATCHED, Report, Term
-from kmpjax.terms.effects_prior import EffectsPrior, EffectsProposer
+from kmpjax.terms.effects_prior import EffectsConstants, EffectsPrior
 from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import Part, TermDraws
 from kmpjax.terms.rows import SparseRows
@@ -36,7 +36,7 @@ def by_level(codes: np.ndarray, columns: np.ndarray, levels: int) -> SparseRows:
 
 @dataclass(frozen=True, eq=False)
 class EffectsPart(Part):
-    proposer: EffectsProposer
+    prior: EffectsPrior
     levels: int
     change: np.ndarray  # (d, d): from a level's coefficients to the user's
     log_frequencies: np.ndarray | None = None
@@ -54,16 +54,14 @@ class EffectsPart(Part):
         levels, d = int(codes.max()) + 1, len(change)
         rows = by_level(codes, columns @ change, padded_size(levels, 16))
         correlated = d if log_frequencies is None else d - len(log_frequencies)
-        return cls(
-            rows, EffectsProposer(rows.size, d, correlated), 1.0, levels, change, log_frequencies
-        )
+        return cls(rows, EffectsPrior(rows.size, d, correlated), levels, change, log_frequencies)
 
     def _sd_scales(self) -> np.ndarray:
         """The user's sds, over those of the sampler."""
         scales = np.linalg.norm(self.change, axis=1)
-        return scales[: self.proposer.correlated + 1]
+        return scales[: self.prior.correlated + 1]
 
-    def given(self, tables: Mapping[int, np.ndarray]) -> Self:
+    def with_priors(self, tables: Mapping[int, np.ndarray]) -> Self:
         """Return this part with priors for some of the user's sds.
 
         The effects that have those are no longer mixed with others. The rest keep the prior that
@@ -71,7 +69,7 @@ class EffectsPart(Part):
         """
         scales, own = self._sd_scales(), list(tables)
         precision, change = np.linalg.inv(self.change), np.diag(np.linalg.norm(self.change, axis=1))
-        if rest := [i for i in range(self.proposer.correlated) if i not in own]:
+        if rest := [i for i in range(self.prior.correlated) if i not in own]:
             triangle = np.linalg.qr(precision[:, rest], mode="r")
             triangle *= np.sign(np.diagonal(triangle))[:, None]
             change[np.ix_(rest, rest)] = np.linalg.inv(triangle)
@@ -81,28 +79,26 @@ class EffectsPart(Part):
         return dataclasses.replace(
             self,
             rows=self.rows._replace(values=values),
-            proposer=dataclasses.replace(self.proposer, own=tuple(tables)),
+            prior=dataclasses.replace(self.prior, own=tuple(tables)),
             change=change,
             tables=tuple(table - np.log(scales[i]) for i, table in tables.items()),
         )
 
     def sd_ranges(self, coefficients: np.ndarray, edf: float) -> np.ndarray:
         effects = self.change @ coefficients.reshape(len(self.change), -1)[:, : self.levels]
-        c, share = self.proposer.correlated, max(edf / effects.size, 1e-3)
+        c, share = self.prior.correlated, max(edf / effects.size, 1e-3)
         variances = np.add.reduceat((effects**2).mean(1), range(len(self._sd_scales()))) / share
         reach = np.where(
             np.arange(len(variances)) < c, 3 * (2 / self.levels) ** 0.5 / share, np.inf
         )
         return np.sqrt([variances / (1 + reach) ** 2 * (reach < 3), variances * (1 + reach) ** 2]).T
 
-    def in_series(self, previous: np.ndarray) -> Self:
-        entangled = bool((self.rows.places != self.rows.places[previous]).any())
-        return dataclasses.replace(
-            self, proposer=dataclasses.replace(self.proposer, entangled=entangled)
-        )
+    def with_linked_rows(self, linked: np.ndarray) -> Self:
+        entangled = bool((self.rows.places != self.rows.places[linked]).any())
+        return dataclasses.replace(self, prior=dataclasses.replace(self.prior, entangled=entangled))
 
-    def prior(self, unit: float, columns: np.ndarray) -> EffectsPrior:
-        return EffectsPrior(np.float64(unit), self.log_frequencies, self.tables)
+    def constants(self, unit: float, columns: np.ndarray) -> EffectsConstants:
+        return EffectsConstants(np.float64(unit), self.log_frequencies, self.tables)
 
     def pilot_root(self) -> tuple[np.ndarray, np.ndarray]:
         return np.diag(self.pilot_sds().repeat(self.rows.size // len(self.change))), np.ones(
@@ -111,7 +107,7 @@ class EffectsPart(Part):
 
     def pilot_sds(self) -> np.ndarray:
         modes = () if self.log_frequencies is None else np.exp(-1.5 * self.log_frequencies)
-        return np.r_[np.ones(self.proposer.correlated), modes]
+        return np.r_[np.ones(self.prior.correlated), modes]
 
     def typical_root(self, draws: np.ndarray) -> Any:
         """Return a sparse root, with one covariance for all the levels."""
@@ -119,10 +115,14 @@ class EffectsPart(Part):
         root = super().typical_root(by_level.swapaxes(1, 2).reshape(-1, d))
         return sparse.kron(root, sparse.eye_array(self.rows.size // d))
 
-    def draws(self, coefficients: np.ndarray, kept: TermDraws, factor: float) -> TermDraws:
+    def draws(self, coefficients: np.ndarray, recorded: TermDraws, factor: float) -> TermDraws:
         shape, change = coefficients.shape[:2], factor * self.change
         effects = change @ coefficients.reshape(*shape, len(change), -1)[..., : self.levels]
-        return {**kept, "coefficients": effects.reshape(*shape, -1), "root": change @ kept["root"]}
+        return {
+            **recorded,
+            "coefficients": effects.reshape(*shape, -1),
+            "root": change @ recorded["root"],
+        }
 
 
 def same_groups(a: np.ndarray, b: np.ndarray) -> bool:
@@ -132,6 +132,8 @@ def same_groups(a: np.ndarray, b: np.ndarray) -> bool:
 @dataclass(frozen=True, eq=False)
 class ByGroup(Term):
     """A term whose coefficients belong to the levels of a factor, and are exchangeable."""
+
+    is_random = True
 
     group: Covariate
 
@@ -154,8 +156,11 @@ class ByGroup(Term):
 
     def check_saturated(self, scope: Scope) -> None:
         """With a level for each row, its intercepts may be the family's own noise."""
-        if len(self.group.levels) == len(scope.values[self.group]) and not scope.known_noise:
-            scope.family.check_saturated(self.name)
+        if (
+            len(self.group.levels) == len(scope.values[self.group])
+            and not scope.context.known_noise
+        ):
+            scope.context.family.checks.refuse_row_effects(self.name)
 
     @property
     def groups(self) -> tuple[Covariate, ...]:
@@ -209,10 +214,8 @@ class ByGroup(Term):
             return None
         codes, places = np.unique(values[self.group].clip(None, 0), return_inverse=True)
         roots = draws["root"].reshape(-1, self.entries, self.entries)
-        stream, scores = (
-            zlib.crc32(roots.tobytes()),
-            ndtri((np.arange(len(roots)) + 0.5) / len(roots)),
-        )
+        stream = zlib.crc32(roots.tobytes())
+        scores = ndtri((np.arange(len(roots)) + 0.5) / len(roots))
         scores = np.broadcast_to(scores[:, None] / (scores.std() or 1), roots.shape[:2])
         # Each effect takes every normal score once, which steadies quantiles and means.
         normal = lambda code: np.random.default_rng([-code, stream]).permuted(scores, axis=0)

@@ -28,7 +28,7 @@ from kmpjax.terms.scope import Scope
 
 def _as_factor(covariate: Covariate, scope: Scope) -> Covariate:
     """A Boolean that varies, with its two levels. Any other covariate is let be."""
-    column = evaluate(covariate.expression, scope.columns)
+    column = evaluate(covariate.expression, scope.context.columns)
     if covariate.levels or not (column.logical and np.ptp(column.values)):
         return covariate
     return covariate._replace(variable=Variable(column.name, "category", levels=TRUTH))

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmpjax.data import limits
-from kmpjax.families.base import AbstractFamily
+from kmpjax.families.base import FAMILIES
 from kmpjax.formula import parser
 from kmpjax.formula.dialects import refuse_foreign
-from kmpjax.formula.frame import Columns, Covariate, Frame, Values, evaluate, numbers_in
+from kmpjax.formula.frame import Covariate, Frame, Values, evaluate, numbers_in
 from kmpjax.formula.parser import Vocabulary
 from kmpjax.formula.syntax import Formula, TermSyntax
 from kmpjax.terms.base import KINDS, Term, confounded
-from kmpjax.terms.scope import Scope
+from kmpjax.terms.scope import Context, Scope
 
 
 def _kind_and_identity(syntax: TermSyntax) -> tuple[type[Term], Hashable]:
@@ -40,7 +40,9 @@ def parse(
     refuse_foreign(text, frame)
     functions = [function for kind in KINDS.values() for function in kind.functions]
     names = frame.names if frame else None
-    return parser.parse(text, response, Vocabulary(functions, _kind_and_identity, names, reserved))
+    left_sides = ["cbind", *filter(None, (family.coding.left_side for family in FAMILIES.values()))]
+    vocabulary = Vocabulary(functions, _kind_and_identity, names, reserved, left_sides)
+    return parser.parse(text, response, vocabulary)
 
 
 class Predictor(NamedTuple):
@@ -75,13 +77,7 @@ def check_identified(terms: Sequence[Term], values: Values) -> None:
         _check_independent(named)
 
 
-def expand(
-    formula: Formula,
-    columns: Columns,
-    family: AbstractFamily,
-    formulas: Sequence[Formula],
-    known_noise: bool = False,
-) -> tuple[Predictor, Values]:
+def expand(formula: Formula, context: Context) -> tuple[Predictor, Values]:
     """Code the covariates of one of a model's formulas, and make its terms."""
     kind_of = lambda syntax: _kind_and_identity(syntax)[0]
     implied: dict[TermSyntax, TermSyntax] = {}
@@ -90,13 +86,13 @@ def expand(
             kind_of(syntax).implies(syntax, [*formula.terms, *implied]), syntax
         )
     written = [(kind_of(syntax), syntax) for syntax in (*formula.terms, *implied)]
-    scope = Scope(columns, family, formulas, implied, known_noise)
+    scope = Scope(context, implied)
     scope.held += [product for kind, syntax in written for product in kind.holds(syntax, scope)]
     terms: list[Term] = []
     for kind in KINDS.values():
         if of_kind := [syntax for claimant, syntax in written if claimant is kind]:
             terms += kind.expand(of_kind, scope)
     for offset in formula.offsets:
-        numbers_in(evaluate(offset, columns))
+        numbers_in(evaluate(offset, scope.context.columns))
     offsets = tuple(scope.covariate(offset, numeric=True) for offset in formula.offsets)
     return Predictor(tuple(terms), offsets), scope.values

@@ -6,9 +6,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from kmpjax.additive.inputs.data import Specification, prepare
+from kmpjax.additive.inputs.data import prepare
 from kmpjax.additive.inputs.priors import Priors
-from kmpjax.additive.stages.model import Model
+from kmpjax.additive.inputs.specification import Specification
+from kmpjax.additive.stages.model import model_of
+from kmpjax.data.graphs import read_graphs
 from kmpjax.families.custom import as_family
 from kmpjax.model.adaptive import SIZE
 from kmpjax.model.surface import log_ceilings, log_scales
@@ -17,18 +19,17 @@ from kmpjax.terms.smooth.prior import FORM_CHANCES, STRAIGHT_SD
 from tests import engine
 
 
-def unpiloted(formula, data, family="gaussian", link=None, quantile=None, **options):
+def prepared(formula, data, family="gaussian", link=None, quantile=None, **options):
     family = as_family(family).configured(link, quantile)
     sides = {"censored": options.pop("censored", None)}
     options["priors"] = Priors(options.get("priors"))
+    options["graphs"] = read_graphs(options.pop("neighbours", None))
     with devices.settings("float64"):
-        return Model(
-            prepare(Specification.of(formula, family, **options), data, **sides), "float64"
-        )
+        return prepare(Specification.of(formula, family, **options), data, **sides)
 
 
 def host_model(*arguments, **options):
-    return engine.run(unpiloted(*arguments, **options).piloted())
+    return engine.run(model_of(prepared(*arguments, **options), "float64"))
 
 
 def scales(dictionary, ceilings, position, form):
@@ -67,8 +68,8 @@ def predictor(design, units, weights, prefix, given):
     for name, part in design.parts.items():
         columns, unit = part.rows.matrix.toarray(), units[name]
         if not hasattr(part, "dictionary"):
-            position = normal(f"covariance {name}", part.proposer.coordinates)
-            root = effects_root(part.proposer, part.prior(unit, None), position)
+            position = normal(f"covariance {name}", part.prior.coordinates)
+            root = effects_root(part.prior, part.constants(unit, None), position)
             eta += columns @ (root @ normal(name, part.rows.size).reshape(len(root), -1)).ravel()
             continue
         features = unit * part.dictionary.features
@@ -86,10 +87,12 @@ def predictor(design, units, weights, prefix, given):
 
 def numpyro_model(model, law, ceilings=None):
     """The model in the sampler's units, with the terms' forms summed out."""
-    modelled, arguments, odds = model.likelihood.modelled, {}, jnp.zeros(1)
+    modelled, arguments, odds = model.design.likelihood.modelled, {}, jnp.zeros(1)
     for k, i in enumerate(modelled):
         weights = model.pilot.slopes.weights[k]
-        values, its_odds = predictor(model.designs[k], model.units[k], weights, f"{k} ", ceilings)
+        values, its_odds = predictor(
+            model.design.matrices[k], model.units[k], weights, f"{k} ", ceilings
+        )
         arguments = {j: a.repeat(len(its_odds), 0) for j, a in arguments.items()}
         arguments[i] = arguments.get(i, 0) + jnp.tile(values, (len(odds), 1))
         odds = (odds[:, None] + its_odds).ravel()

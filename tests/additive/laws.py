@@ -140,8 +140,8 @@ def _smoothed_check(rows):
 
 def _serial(model):
     """With the whole covariance matrix. sigma is the sd of one usual step."""
-    series, signed = model.data.series, model.likelihood.family.signed
-    times, subjects = series.places(model.values)
+    series, signed = model.design.noise.series, model.design.likelihood.family.signed
+    times, subjects = series.places(model.design.values)
     lags, linked = abs(times - times[:, None]) / series.spacing, subjects == subjects[:, None]
 
     def root(s, u, xp):
@@ -163,12 +163,12 @@ def _serial(model):
 
 
 def law_of(case, model):
-    if model.links:
+    if model.design.noise.linked is not None:
         return _serial(model)
     if case == "priors":
-        prior = dist.Normal(-0.5 - model.rescalings[1].centre, 0.3)
+        prior = dist.Normal(-0.5 - model.design.rescalings[1].centre, 0.3)
         return LAWS["gaussian"]._replace(priors=[prior])
     if case in ("censored", "quantile"):
         rows = model.response.rows
         return _censored(rows.y.max()) if case == "censored" else _smoothed_check(rows)
-    return LAWS.get(case) or LAWS[model.likelihood.family.name]
+    return LAWS.get(case) or LAWS[model.design.likelihood.family.name]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from kmpjax.additive.inputs.data import Specification, prepare
+from kmpjax.additive.inputs.data import prepare
+from kmpjax.additive.inputs.specification import Specification
 from kmpjax.families.custom import as_family
 from kmpjax.formula.frame import Frame
 

@@ -13,7 +13,7 @@ from scipy import stats
 from sklearn.base import clone
 
 import kmpjax as kmp
-from kmpjax.families.base import Observations
+from kmpjax.families.observations import Observations
 from kmpjax.sklearn import GAMRegressor
 
 POSITIVE, SHARE = dist.LogNormal(0, 1), dist.Beta(1, 3)
@@ -83,10 +83,10 @@ def test_integers_with_no_cdf_have_normal_residuals():
     family, data, value = simulated("ordered logistic", 500)
     rows = Observations(1.0 * data["y"][:, None], 1, 1)
     arguments = [np.sin(6 * data["x"])[:, None], np.log([[value]])]
-    assert family.admits(np.array([0, 3, 4, 0.5]), 1).tolist() == [True, True, False, False]
+    assert family.coding.admits(np.array([0, 3, 4, 0.5]), 1).tolist() == [True, True, False, False]
     assert (
         stats.kstest(
-            family.quantile_residuals(rows, arguments, np.random.default_rng(0)), "norm"
+            family.checks.quantile_residuals(rows, arguments, np.random.default_rng(0)), "norm"
         ).pvalue
         > 1e-3
     )

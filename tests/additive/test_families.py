@@ -13,14 +13,15 @@ from scipy.special import logit
 
 import kmpjax as kmp
 from kmpjax.additive.sweep import target
-from kmpjax.families.base import FAMILIES, Observations
+from kmpjax.families.base import FAMILIES
+from kmpjax.families.observations import Observations
 from kmpjax.sklearn import GAMClassifier
 from tests.additive import cases, dense, laws
 
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 
 
-LAWFUL = {name: family for name, family in FAMILIES.items() if family.has_law} | {
+LAWFUL = {name: family for name, family in FAMILIES.items() if family.has_distribution} | {
     "ordinal": FAMILIES["ordinal"].changed(count=4, values=(0.0, 1.0, 2.0, 3.0)),
     "probit": FAMILIES["binomial"].configured("probit"),
     "cloglog": FAMILIES["binomial"].configured("cloglog"),
@@ -34,8 +35,17 @@ def simulated(name, size=1.0):
     eta = np.log(size) + rng.normal(size=(50, 40)) / 3
     arguments = [eta, *(1 + rng.normal(size=(len(family.arguments) - 1, 1, 40)) / 3)]
     weights, trials = rng.uniform(0.5, 2, (50, 1)), rng.integers(1, 9, (50, 1))
-    rows = Observations(0, weights / family.repeats(weights), trials ** ("trials" in family.sides))
-    return family, rows._replace(y=family.simulate(rows, arguments, rng)[:, :1]), arguments
+    rows = Observations(
+        0, weights / family.coding.repeats(weights), trials ** ("trials" in family.coding.sides)
+    )
+    return (
+        family,
+        rows._replace(
+            y=1.0
+            * family.distribution(rows, *arguments).rvs(size=eta.shape, random_state=rng)[:, :1]
+        ),
+        arguments,
+    )
 
 
 @pytest.mark.brief
@@ -57,7 +67,7 @@ def test_a_censored_row_has_the_chance_of_its_tail(name, x64):
     family, rows, arguments = simulated(name)
     side = np.resize([1.0, -1.0], (50, 1))
     rows = rows._replace(y=rows.y * np.geomspace(0.1, 8, 50)[:, None], censored=side)
-    law = family.law(rows, *arguments)
+    law = family.distribution(rows, *arguments)
     expected, family = (
         np.where(side > 0, law.logsf(rows.y), law.logcdf(rows.y)),
         family.changed(censoring=True),
@@ -98,15 +108,15 @@ def test_float32_holds_the_likelihood_of_counts_near_a_million(name):
 @pytest.mark.parametrize("name", LAWFUL)
 def test_intervals_are_quantiles_of_the_mixture(name):
     family, rows, arguments = simulated(name, 4)
-    cdf = lambda y: family.law(rows, *arguments).cdf(y[:, None]).mean(1)
+    cdf = lambda y: family.distribution(rows, *arguments).cdf(y[:, None]).mean(1)
     for end, share in zip(family.interval(rows, arguments, 0.9)[1:], (0.05, 0.95), strict=True):
-        if family.discrete:
+        if family.coding.discrete:
             assert ((cdf(end - 1) < share) & (share <= cdf(end))).all()
         else:
             # Just above zero, Tweedie's cdf is too steep for the search's tolerance.
             np.testing.assert_allclose(cdf(end)[abs(end) > 0.01], share, atol=1e-7)
             assert (cdf(end + 1e-6) > share - 1e-7).all()
-    z = family.quantile_residuals(rows, arguments, np.random.default_rng(1))
+    z = family.checks.quantile_residuals(rows, arguments, np.random.default_rng(1))
     assert stats.kstest(z, "norm").pvalue > 1e-3
 
 
@@ -250,7 +260,7 @@ def test_new_levels_of_counts_have_one_sane_mean():
 
 def test_the_pilot_does_not_interpolate_a_few_heavy_tailed_rows():
     model = dense.host_model(data=cases.data(30, "student"), **cases.SHAPES["student"])
-    assert 0.1 < np.exp(model.pilot.auxiliary[0] + model.rescalings[1].centre) < 0.9
+    assert 0.1 < np.exp(model.pilot.auxiliary[0] + model.design.rescalings[1].centre) < 0.9
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ import kmpjax as kmp
 from kmpjax.families.base import FAMILIES
 from kmpjax.formula.frame import Frame, evaluate
 from kmpjax.terms.predictor import expand, parse
+from kmpjax.terms.scope import Context
 
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -74,7 +75,7 @@ def test_expressions_have_their_usual_values(text, expected):
 )
 def test_terms_are_coded_and_named(right, linear, smooths):
     formula = parse(f"y ~ {right}")
-    terms = expand(formula, columns(formula), FAMILIES["gaussian"], [formula])[0].terms
+    terms = expand(formula, Context(columns(formula), FAMILIES["gaussian"], [formula]))[0].terms
     assert [name for term in terms if term.kind == "linear" for name in term.fixed_names] == linear
     assert [term.name for term in terms if term.kind == "smooth"] == smooths
 

@@ -12,7 +12,6 @@ from experiments import contests
 from experiments.data import from_key
 from kmpjax.additive.ar1.move import SerialMove
 from kmpjax.additive.sweep.target import build
-from kmpjax.runtime.options import run_options
 from tests.additive import cases, dense
 
 DATA = cases.data(120)
@@ -41,7 +40,7 @@ def test_what_cannot_be_fitted_is_named(formula, options, message):
 
 
 def test_an_interaction_holds_no_curve_of_either_covariate():
-    (design,) = dense.host_model("y ~ s(a) + s(b) + ti(a, b)", DATA).designs
+    (design,) = dense.host_model("y ~ s(a) + s(b) + ti(a, b)", DATA).design.matrices
     part = design.parts["ti(a, b)"]
     surfaces, means = part.dictionary.features.reshape(-1, 8, 8), part.means.reshape(8, 8)
     assert np.linalg.matrix_rank(part.dictionary.features) == 7 * 7
@@ -55,15 +54,15 @@ def test_whitened_sums_of_squares_are_those_of_the_dense_covariance(correlation,
     """There are enough rows for those with one gap to be rotated into fewer."""
     data = cases.data(400)
     model = dense.host_model("y ~ a + g", data, correlation=correlation)
-    sweep, target = build(model, run_options(), None)
-    move, u = SerialMove(sweep.likelihood, *sweep.layouts, False, None), 0.9
+    sweep, target = build(model, "float64", None, False)
+    move, u = SerialMove(None, sweep.likelihood, *sweep.layouts, False, ()), 0.9
     whitened, log_determinant = move._whitened(target, jnp.array(u))
-    times, subjects = model.data.series.places(model.values)
+    times, subjects = model.design.noise.series.places(model.design.values)
     rho = np.tanh(u) if sweep.likelihood.family.signed else np.exp(-np.exp(-u))
-    lags = abs(times - times[:, None]) / model.data.series.spacing
+    lags = abs(times - times[:, None]) / model.design.noise.series.spacing
     covariance = (subjects == subjects[:, None]) * rho**lags / (1 - rho**2)
     coefficients = np.random.default_rng(0).normal(size=sweep.layouts[0].size) / 10
-    residual = model.response.rows.y - model.designs[0].eta(coefficients)
+    residual = model.response.rows.y - model.design.matrices[0].eta(coefficients)
     squares = whitened.predictors[0].surrogate.squares(coefficients) + whitened.floor
     assert squares == pytest.approx(residual @ np.linalg.solve(covariance, residual))
     assert -2 * log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])

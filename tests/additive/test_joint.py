@@ -10,17 +10,14 @@ import jax
 import numpy as np
 import pytest
 
-from kmpjax.additive.ar1.pairs import pair
-from kmpjax.additive.design.layout import PredictorState
+from kmpjax.additive.design.layout import PredictorState, TermState
 from kmpjax.additive.pilot.fit import fit_pilot
 from kmpjax.additive.pilot.likelihood import HostLikelihood, padded_rows
 from kmpjax.additive.sweep import target as targets
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
-from kmpjax.runtime.options import run_options
 from kmpjax.runtime.plans import Job
 from kmpjax.runtime.trees import cast, stack
-from kmpjax.terms.part import TermState
 from tests import engine
 from tests.additive import cases, dense, laws
 from tests.geweke import Breakable, Switched, assert_invariant
@@ -31,9 +28,9 @@ SCALES = jax.jit(dense.scales)
 
 def tamed(model):
     """Narrower priors, under which simulated responses stay of ordinary size."""
-    for k, design in enumerate(model.designs):
+    for k, design in enumerate(model.design.matrices):
         linear = design.linear._replace(columns=design.linear.columns / (40 if k else 20))
-        model.designs[k] = type(design)(linear, design.parts, design.offset)
+        model.design.matrices[k] = type(design)(linear, design.parts, design.offset)
         model.units[k] = dict.fromkeys(design.parts, 0.2 if k else 0.4)
         model.pilot.coefficients[k][:] = 0
     return model
@@ -57,10 +54,10 @@ def from_prior(target, layout, rng):
         )
 
     def terms(block, prior):
-        return stack(term(block.proposer, engine.lane(prior, i)) for i in range(block.terms))
+        return stack(term(block.prior, engine.lane(prior, i)) for i in range(block.terms))
 
     return PredictorState(
-        rng.normal(size=layout.linear), tuple(map(terms, layout.blocks, target.priors))
+        rng.normal(size=layout.linear), tuple(map(terms, layout.blocks, target.constants))
     )
 
 
@@ -74,24 +71,31 @@ def eta_of(design, state):
 
 
 def with_response(model, base, y):
-    if model.links:
+    if model.design.noise.linked is not None:
         rows, reference = model.response.rows._replace(y=y), base.predictors[0].reference
-        return base._replace(pairs=pair(*model.designs, rows, model.links, reference))
+        return base._replace(
+            noise=model.design.noise.arrays(rows, *model.design.matrices, reference)
+        )
     if base.rows is None:
-        (design,), (predictor,) = model.designs, base.predictors
+        (design,), (predictor,) = model.design.matrices, base.predictors
         surrogate = design.surrogate(np.ones(N), y - design.offset, predictor.reference)
         floor = max(((y - design.offset) ** 2).sum() - surrogate.y @ surrogate.y, 0)
         return base._replace(
             predictors=(predictor._replace(surrogate=surrogate),), floor=np.float64(floor)
         )
     rows = model.response.rows._replace(y=y)
-    if getattr(model.likelihood.family, "censoring", False):
+    if getattr(model.design.likelihood.family, "censoring", False):
         rows = rows._replace(censored=1.0 * (y == model.response.rows.y.max()))
-    response = HostLikelihood(model.likelihood, rows, "float64")
-    pilot = engine.run(fit_pilot(response, model.designs, base.auxiliary))
+    response = HostLikelihood(model.design.likelihood, rows, "float64")
+    pilot = engine.run(fit_pilot(response, model.design.matrices, base.auxiliary))
     coefficients, slopes = pilot.coefficients, pilot.slopes
     parts = zip(
-        base.predictors, model.designs, slopes.weights, slopes.scores, coefficients, strict=False
+        base.predictors,
+        model.design.matrices,
+        slopes.weights,
+        slopes.scores,
+        coefficients,
+        strict=False,
     )
     predictors = (
         predictor._replace(surrogate=design.surrogate(0.3 * weights, scores, at), reference=at)
@@ -115,11 +119,10 @@ def representable(name, y):
 def replicate(case, vectorised=False, at_once=False, interweaves=False):
     arguments = cases.SHAPES[case]
     model = tamed(dense.host_model(data=cases.data_of(case, N), **arguments))
-    options = run_options(parallel="vmap" if vectorised else "threads")
-    sweep, base = targets.build(model, options, HMCConfig(0.75, 12.0))
+    sweep, base = targets.build(model, "float64", HMCConfig(0.75, 12.0), vectorised)
     resting = (p._replace(visits=tuple(0.8 * v for v in p.visits)) for p in base.predictors)
     base = base._replace(predictors=tuple(resting))
-    likelihood, name = model.likelihood, model.likelihood.family.name
+    likelihood, name = model.design.likelihood, model.design.likelihood.family.name
     # Where there is a correction, the control lacks that alone.
     sweep = dataclasses.replace(sweep, fixed_steps=4) if at_once else sweep
     sweep = dataclasses.replace(sweep, interweaves=interweaves)
@@ -133,7 +136,7 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
     by_row = jax.jit(likelihood.__call__)
 
     def features(predictors, auxiliary, y):
-        etas = list(map(eta_of, model.designs, predictors))
+        etas = list(map(eta_of, model.design.matrices, predictors))
         values = [
             np.mean(np.asarray(log_prob(y, *likelihood.arguments(etas, auxiliary)))),
             *auxiliary,
@@ -150,7 +153,7 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
                     (block.position**2).mean(),
                     (block.white**2).sum(),
                 ]
-                values += [np.sum(block.kept.get("form", 0))]
+                values += [np.sum(block.recorded.get("form", 0))]
         return np.arcsinh(values).clip(-8, 8)  # so that no wild replicate swamps the rest
 
     drawn = {}
@@ -160,7 +163,9 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
             from_prior(*each, rng) for each in zip(base.predictors, sweep.layouts, strict=True)
         )
         auxiliary = np.array([pools[i][number] for i in likelihood.auxiliary])
-        eta, *others = likelihood.arguments(map(eta_of, model.designs, predictors), auxiliary)
+        eta, *others = likelihood.arguments(
+            map(eta_of, model.design.matrices, predictors), auxiliary
+        )
         with np.errstate(all="ignore"):
             y = 1.0 * law.draw(rng, eta.clip(None, 30), *others)
         if not representable(name, y):
@@ -182,7 +187,8 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
         state = begun.carry.state._replace(predictors=predictors, auxiliary=auxiliary)
         if base.rows is not None:
             etas = tuple(
-                padded_rows(eta_of(*each)) for each in zip(model.designs, predictors, strict=True)
+                padded_rows(eta_of(*each))
+                for each in zip(model.design.matrices, predictors, strict=True)
             )
             state = state._replace(
                 etas=etas,
@@ -215,26 +221,26 @@ def test_the_joint_law_is_invariant(case, at_once):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.SHAPES)
 def test_it_is_on_many_replicates(case, crossed_apart):
-    assert_invariant(replicate(case), 600, control=False)
+    assert_invariant(replicate(case), 600)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["gaussian", "binomial"])
 def test_it_is_where_terms_follow_their_paths_at_once(case):
-    assert_invariant(replicate(case, at_once=True), 600, control=False)
+    assert_invariant(replicate(case, at_once=True), 600)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["crossed"])
 def test_it_is_for_crossed_factors_with_many_rows(case, crossed_apart, monkeypatch):
     monkeypatch.setattr(targets, "_MOST_DENSE", 0)
-    assert_invariant(replicate(case), 600, control=False)
+    assert_invariant(replicate(case), 600)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["gaussian", "binomial"])
 def test_it_is_under_vmap(case):
-    assert_invariant(replicate(case, vectorised=True), 256, vectorised=True, control=False)
+    assert_invariant(replicate(case, vectorised=True), 256, vectorised=True)
 
 
 @pytest.mark.slow
@@ -246,4 +252,4 @@ def test_the_moves_for_many_rows_leave_it_invariant(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["binomial", "censored", "correlated", "crossed", "sigma"])
 def test_it_is_with_interweaving(case, crossed_apart):
-    assert_invariant(replicate(case, interweaves=True), 400, control=case == "binomial")
+    assert_invariant(replicate(case, interweaves=True), 400)

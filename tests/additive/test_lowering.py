@@ -52,7 +52,7 @@ def test_a_batch_suits_accelerators(case, dtype, design, monkeypatch, crossed_ap
     monkeypatch.setattr(Program, "__call__", lower)
     monkeypatch.setattr(vectorised, "_footprint", lambda *_: vectorised.Footprint(1, 1))
     if design == "sparse":
-        monkeypatch.setattr(target, "_MOST_DENSE_VECTORISED", 0)
+        monkeypatch.setattr(target, "_MOST_DENSE_BRANCHLESS", 0)
     data, options = cases.columns(128, SHAPES[case].get("family")), SHAPES[case] | {"dtype": dtype}
     data["side"] = data["y"] > 0.8
     kmp.fit_many([data], grid=data, parallel="vmap", warmup=0, draws=4, **options)
@@ -63,8 +63,8 @@ def test_the_cases_hold_every_kind_of_term_and_every_family():
     assert {shape.get("family", "gaussian") for shape in cases.SHAPES.values()} == set(FAMILIES)
     kinds = set()
     for shape in cases.SHAPES.values():
-        model = dense.unpiloted(shape["formula"], cases.columns(128), "gaussian")
-        kinds |= {term.kind for term in model.data.predictors[0].terms}
+        model = dense.prepared(shape["formula"], cases.columns(128), "gaussian")
+        kinds |= {term.kind for term in model.predictors[0].terms}
     assert kinds == set(KINDS)
 
 

@@ -100,16 +100,16 @@ def test_ordered_levels_come_back_as_the_users(levels):
 @pytest.mark.parametrize("labels", [("no", "Yes"), ("No", "yes"), ("NO", "YES")])
 def test_case_does_not_decide_the_event(labels):
     rows = cases.data(N, "binomial")
-    model = dense.unpiloted(CURVE, rows.assign(y=np.take(labels, 1 * rows.y)), "binomial")
-    np.testing.assert_array_equal(model.data.rows.y, rows.y)
+    model = dense.prepared(CURVE, rows.assign(y=np.take(labels, 1 * rows.y)), "binomial")
+    np.testing.assert_array_equal(model.rows.y, rows.y)
 
 
 @pytest.mark.parametrize(("left", "side"), [("I(-log(y))", 1), ("I(1 / y)", 1), ("log(y)", -1)])
 def test_the_censored_side_follows_a_falling_transform(left, side):
     rows = cases.data(N).eval("y = exp(y)")
     rows = rows.assign(side=np.where(rows.y < 0.8, "left", "none"), y=rows.y.clip(0.8))
-    model = dense.unpiloted(f"{left} ~ b", rows, censored="side")
-    np.testing.assert_array_equal(model.data.rows.censored, side * (rows.side == "left"))
+    model = dense.prepared(f"{left} ~ b", rows, censored="side")
+    np.testing.assert_array_equal(model.rows.censored, side * (rows.side == "left"))
 
 
 @slow
@@ -154,7 +154,7 @@ def test_a_prior_goes_to_one_parameter():
     with pytest.raises(ValueError, match="sigma"):
         kmp.gam("y ~ sigma", rows, priors={"sigma": dist.Normal(1, 1)})
     model = dense.host_model("y ~ `a b` + ab", rows, priors={"ab": dist.Normal(0, 1e-3)})
-    assert list(model.data.specification.priors.texts) == ["ab"]
+    assert list(model.design.data.priors.texts) == ["ab"]
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,6 @@ from numpyro.infer import MCMC, NUTS
 
 import kmpjax as kmp
 from kmpjax.additive.sweep import target
-from kmpjax.runtime.options import run_options
 from tests.additive import cases, dense, laws
 
 pytestmark = pytest.mark.slow
@@ -38,15 +37,15 @@ def test_matches_nuts(case, x64, crossed_apart):
         data["y"] += np.random.default_rng(1).normal(0, 0.7, 40)  # or NUTS would need hours
     model = dense.host_model(data=data, **arguments)
     law, ceilings = laws.law_of(case, model), None
-    if model.links:
-        priors = target.build(model, run_options(), None)[1].predictors[0].priors
-        ceilings = {"s(a)": priors[model.designs[0].groups.index(["s(a)"])].log_ceilings[0]}
+    if model.design.noise.linked is not None:
+        priors = target.build(model, "float64", None, False)[1].predictors[0].constants
+        ceilings = {"s(a)": priors[model.design.matrices[0].groups.index(["s(a)"])].log_ceilings[0]}
     found = nuts(lambda: dense.numpyro_model(model, law, ceilings))
     eta, chances = (np.asarray(found[name]) for name in ("eta", "forms"))
-    eta = model.rescalings[0].centre + model.rescalings[0].factor * eta
+    eta = model.design.rescalings[0].centre + model.design.rescalings[0].factor * eta
 
     fit = kmp.gam(data=data, draws=1500, **arguments)
-    ours = fit.curves(scale="link")[..., model.order]
+    ours = fit.curves(scale="link")[..., model.design.order]
     if case == "ordinal":  # the dense model's middle threshold is zero
         ours = ours - fit.draws["thresholds"][..., 1:2]
     middle = ours.mean((0, 1))

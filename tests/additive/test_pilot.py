@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from kmpjax.additive.design.matrix import HostDesign
-from kmpjax.additive.stages import model as host
+from kmpjax.additive import noise
+from kmpjax.additive.design.matrix import DesignMatrix
+from kmpjax.additive.stages.model import model_of
 from tests import engine
 from tests.additive import dense
 
@@ -19,27 +20,27 @@ def data(jump):
 
 @pytest.mark.parametrize(("jump", "pilots"), [(0, 1), (2, 2)])
 def test_only_a_basis_that_changes_is_made_and_fitted_again(jump, pilots, monkeypatch):
-    seen, fit = [], host.fit_pilot
+    seen, fit = [], noise.fit_pilot
 
     def watched(response, designs, start):
         seen.append(designs[0].parts)
         return fit(response, designs, start)
 
-    monkeypatch.setattr(host, "fit_pilot", watched)
+    monkeypatch.setattr(noise, "fit_pilot", watched)
     model = dense.host_model(FORMULA, data(jump))
     assert len(seen) == pilots
     assert seen[-1]["s(a)"] is seen[0]["s(a)"]
-    (design,), terms = model.designs, model.predictors[0].terms
-    parts = {t.name: t.part(model.values, model.counts) for t in terms}
-    anew = HostDesign(design.linear, parts, design.offset)
+    (design,), terms = model.design.matrices, model.design.terms[0]
+    parts = {t.name: t.part(model.design.values, model.design.counts) for t in terms}
+    anew = DesignMatrix(design.linear, parts, design.offset)
     again = engine.run(fit(model.response, [anew], np.zeros(1)))
     np.testing.assert_array_equal(*(p.coefficients for p in (again, model.pilot)))
 
 
 def test_under_vmap_curves_share_a_block_and_keep_their_priors():
-    plain, padded = (dense.unpiloted(FORMULA, data(2)) for _ in range(2))
-    padded.vectorised = True
-    (apart,), (shared,) = (engine.run(model.piloted()).designs for model in (plain, padded))
+    checked = dense.prepared(FORMULA, data(2))
+    plain, padded = (engine.run(model_of(checked, "float64", each)) for each in (False, True))
+    (apart,), (shared,) = plain.design.matrices, padded.design.matrices
     assert (apart.groups, shared.groups) == ([["s(a)"], ["s(b)"]], [["s(a)", "s(b)"]])
     np.testing.assert_allclose(
         shared.eta(*padded.pilot.coefficients), apart.eta(*plain.pilot.coefficients), atol=1e-8

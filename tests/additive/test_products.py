@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import kmpjax as kmp
+from kmpjax.additive.ar1.family import Autoregressive
 from kmpjax.additive.results import products
 from kmpjax.additive.results.curves import Question
 from kmpjax.additive.results.quantities import OnScale
@@ -70,10 +71,10 @@ def test_so_they_do_for_every_model(case, crossed_apart):
     [
         *(family for name, family in FAMILIES.items() if name != "ordinal"),
         *(FAMILIES["binomial"].configured(link) for link in ("probit", "cloglog")),
-        *(FAMILIES["gaussian"].correlated(signed) for signed in (False, True)),
+        *(Autoregressive(signed=signed) for signed in (False, True)),
         ORDINAL,
     ],
-    ids=lambda family: f"{family.name}, {family.link}",
+    ids=lambda family: f"{family.name}, {family.arguments[0].link.name}",
 )
 def test_every_scale_can_be_traced(family, x64):
     sums = np.random.default_rng(0).normal(size=(len(family.arguments), 3, 5))

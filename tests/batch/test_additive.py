@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import kmpjax as kmp
+from kmpjax.additive.stages.model import model_of
 from kmpjax.additive.sweep import search
 from kmpjax.runtime import driver
 from kmpjax.runtime.progress import Progress
@@ -140,8 +141,8 @@ def test_the_devices_find_the_pilot_the_axis_and_the_cells_that_the_host_does(fa
     def pilot(seed):
         data = cases.data(300 + seed, None if family == "gaussian" else family, seed)
         skewed = data.assign(a=np.exp(12 * data.a), y=data.y + 12 * (data.b > 0.7))
-        model = yield from dense.unpiloted(formula, skewed, family).piloted()
-        bent, rough = (term.margins[0] for term in model.predictors[0].terms if term.axes)
+        model = yield from model_of(dense.prepared(formula, skewed, family), "float64")
+        bent, rough = (term.margins[0] for term in model.design.terms[0] if term.axes)
         return bent.axis, rough.cells.widths, *model.pilot.coefficients
 
     plans = enumerate(map(pilot, range(2)))

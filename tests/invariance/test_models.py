@@ -15,8 +15,8 @@ import pytest
 from scipy.integrate import simpson
 
 import kmpjax as kmp
-from kmpjax.additive.stages.model import Model
-from kmpjax.api.gam import additive_estimator
+from kmpjax.additive.stages.model import model_of
+from kmpjax.api.gam import Framed, additive_estimator
 from kmpjax.runtime import devices
 from tests import engine
 from tests.invariance import changes, models
@@ -72,11 +72,11 @@ def pilot(call, index):
     del arguments.arguments["data"], arguments.arguments["progress"]
     estimator = additive_estimator(**arguments.arguments)
     with devices.settings("float64"):
-        checked = estimator.prepare(call.data)
-        model = engine.run(Model(checked, "float64").piloted())
-    labels = getattr(call.data, "index", index).to_numpy()[checked.positions][model.order]
+        checked = estimator.prepare(Framed(call.data, estimator.sides))
+        model = engine.run(model_of(checked, "float64"))
+    labels = getattr(call.data, "index", index).to_numpy()[checked.positions][model.design.order]
     rows = np.unique(labels, return_index=True)[1]
-    etas = zip(model.designs, model.pilot.coefficients, strict=True)
+    etas = zip(model.design.matrices, model.pilot.coefficients, strict=True)
     fitted = [(design.eta(at) - design.offset)[rows] for design, at in etas]
     return {
         "predictors": np.array(fitted),

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 
 import kmpjax as kmp
-from kmpjax.additive.stages import model as additive
+from kmpjax.additive.stages import design
 from kmpjax.additive.sweep import target
 from tests.invariance import changes, models
 from tests.invariance.test_models import SEED
@@ -65,7 +65,7 @@ def test_units_do_not_matter_to_an_interaction(model):
 def test_no_limit_of_the_engine_matters(model, monkeypatch):
     call = model.call(SEED)
     within = predictor(call, call.data.index)
-    monkeypatch.setattr(additive, "_MOST_TOGETHER", 0)
+    monkeypatch.setattr(design, "_MOST_TOGETHER", 0)
     monkeypatch.setattr(target, "_MOST_DENSE", 0)
     assert_agree(within, predictor(call, call.data.index, 1))
 

@@ -22,7 +22,7 @@ class Target(NamedTuple):
 class Climb:
     """It starts far from any other chain, and rises by less than one at each step."""
 
-    vectorised = False
+    branchless = False
     start_inputs = random_inputs = staticmethod(lambda target: randomness.uniform())
     init = staticmethod(lambda random, target, seed: (1e6 * random, None))
     step = staticmethod(lambda random, target, state, tuning: (state + random, None))

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kmpjax.additive.design.layout import Design, PredictorLayout, TermRows
+from kmpjax.additive.ar1.family import Autoregressive
+from kmpjax.additive.design.layout import PredictorLayout, PredictorRows, TermRows
 from kmpjax.additive.sweep.joint import SurrogatePosterior
 from kmpjax.additive.sweep.state import AdditiveState, AdditiveTarget
-from kmpjax.families.bases import SerialFamily
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.mcmc.moves import Move
@@ -27,11 +27,11 @@ from kmpjax.runtime.trees import stack
 class SerialMove:
     """It then runs the other moves on the whitened rows. Those must begin with a fresh draw."""
 
+    rest: Move
     likelihood: Likelihood
     layout: PredictorLayout
     stable: bool
-    rest: Move
-    moves: bool = True  # unless the user has fixed the correlation
+    free: tuple[int, ...]  # the places of the auxiliary parameters that are not fixed
 
     def random_inputs(self) -> Any:
         return Walk().random_inputs(), self.rest.random_inputs()
@@ -41,17 +41,14 @@ class SerialMove:
 
     def _whitened(self, target: AdditiveTarget, argument: Array) -> tuple[AdditiveTarget, Array]:
         """The target with independent noise, and the log determinant of the change."""
-        family, pairs, (predictor,) = self.likelihood.family, target.pairs, target.predictors
-        assert isinstance(family, SerialFamily)
-        assert pairs is not None
+        family, pairs, (predictor,) = self.likelihood.family, target.noise, target.predictors
+        assert isinstance(family, Autoregressive)
         correlation, fresh = family.decay(argument, pairs.gaps)
         gain = jnp.sqrt(family.decay(argument, 1.0)[1] / fresh)
-        rows, P = (
-            gain * (pairs.rows[0] - correlation * pairs.rows[1]),
-            len(predictor.surrogate.columns),
-        )
+        rows = gain * (pairs.rows[0] - correlation * pairs.rows[1])
+        P = len(predictor.surrogate.columns)
         absorbed = (stack([TermRows(rows[P:-1], None, pairs.groups)]),) if pairs.groups else ()
-        design, residual = Design(rows[:P], absorbed, None), rows[-1]
+        design, residual = PredictorRows(rows[:P], absorbed, None), rows[-1]
         surrogate = self.layout.surrogate(
             design, jnp.ones_like(gain), residual, predictor.reference
         )
@@ -79,7 +76,7 @@ class SerialMove:
             return prior + log_determinant - pivots - squares / 2
 
         new, info = Walk().walk(log_density, old, random[0], tuning[0], target.n)
-        new = jnp.where((state.uncorrected > 0) | (not self.moves), old, new)
+        new = jnp.where((state.uncorrected > 0) | (1 not in self.free), old, new)
         state = state._replace(auxiliary=jnp.stack([log_sigma, new]))
         state, rest = self.rest.step(random[1], self._whitened(target, new)[0], state, tuning[1])
         return state, (info, rest)

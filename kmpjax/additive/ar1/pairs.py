@@ -1,20 +1,31 @@
 """Rows beside their predecessors, in as few numbers as keep every whitened sum of squares."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kmpjax.additive.ar1.series import Links
-from kmpjax.additive.design.matrix import HostDesign
-from kmpjax.additive.sweep.state import Pairs
+from kmpjax.additive.design.matrix import DesignMatrix
 from kmpjax.data import limits
 from kmpjax.data.rows import padded_size
-from kmpjax.families.base import Observations
+from kmpjax.families.observations import Observations
+from kmpjax.model.arrays import Leaf
 from kmpjax.model.groups import Groups
 from kmpjax.terms.rows import SparseRows
 
 _CHUNK = 4096  # rows that are dense at a time
 
 
-def pair(design: HostDesign, rows: Observations, links: Links, reference: np.ndarray) -> Pairs:
+class Pairs(NamedTuple):
+    """Rows beside their predecessors. Those of one gap and level may be rotated into fewer."""
+
+    rows: Leaf  # (2, P + d + 1, m): the columns, the absorbed ones, and the reference's residual
+    groups: Groups | None  # of the (d, m) entries of the absorbed columns, by their coefficients
+    gaps: Leaf  # (m,)
+    counts: Leaf  # (m,): which sum to the number of rows with each gap
+
+
+def pair(design: DesignMatrix, rows: Observations, links: Links, reference: np.ndarray) -> Pairs:
     (terms, absorbed), n = design.sparse_rows(), len(rows.y)
     values, places = (
         (np.zeros((n, 0)), np.zeros((n, 0), np.int32))

@@ -1,11 +1,9 @@
 """The order in time of rows whose noise is correlated."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax.families.base import AbstractFamily
-from kmpjax.families.bases import SerialFamily
 from kmpjax.formula.frame import Columns, Covariate, Values
 from kmpjax.formula.syntax import Correlation
 
@@ -30,15 +28,6 @@ class Links(NamedTuple):
         linked = np.diff(subjects[order]) == 0
         rows[order[1:][linked]] = order[:-1][linked]
         return cls(rows, np.where(rows == np.arange(len(rows)), FAR, times - times[rows]))
-
-    def take(self, rows: Any) -> "Links":
-        return Links(self.rows[rows], self.gaps[rows])
-
-    def factors(self, family: SerialFamily, argument: float) -> tuple[np.ndarray, np.ndarray]:
-        """Those of a row's noise and of its neighbour's, whose sum is as large as a usual step."""
-        correlation, fresh = family.decay(argument, self.gaps)
-        gain = np.sqrt(family.decay(argument, 1.0)[1] / fresh)
-        return gain, -gain * correlation
 
 
 def _snapped(gaps: np.ndarray, grain: float) -> np.ndarray:
@@ -110,10 +99,6 @@ class Series(NamedTuple):
         unit = spacing if dated or _are_whole(gaps, spacing) else 1.0
         return cls(time, subject, spacing, unit, grain), values
 
-    @property
-    def covariates(self) -> list[Covariate]:
-        return [c for c in (self.time, self.subject) if c]
-
     def places(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Each row's time and subject."""
         times = values[self.time]
@@ -128,13 +113,10 @@ class Series(NamedTuple):
         rows, gaps = Links.backward(-times if forward else times, subjects)
         return Links(rows, self.steps(gaps, unit))
 
-    def correlated(self, family: AbstractFamily, values: Values) -> AbstractFamily:
-        """Return the family with AR(1) noise, whose rho may be negative if the steps are whole."""
+    def has_whole_steps(self, values: Values) -> bool:
+        """Return whether every gap is a whole number of usual ones, so that rho may be negative."""
         gaps = self.links(values, 1.0).gaps
-        in_numbers = self.time.variable.kind == "number"  # then the user's rho is for a gap of one
-        return family.correlated(
-            _are_whole(gaps[gaps < FAR], self.spacing), self.unit if in_numbers else 1.0
-        )
+        return _are_whole(gaps[gaps < FAR], self.spacing)
 
     def describe(self) -> str:
         step = "1"

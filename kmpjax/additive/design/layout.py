@@ -13,7 +13,7 @@ from kmpjax.mcmc.surrogate import Moments, Surrogate
 from kmpjax.model.arrays import Leaf
 from kmpjax.model.groups import Groups
 from kmpjax.runtime.trees import entry, lookup
-from kmpjax.terms.part import Proposer, TermState
+from kmpjax.terms.prior import TermPrior, times
 
 
 class TermRows(NamedTuple):
@@ -53,12 +53,21 @@ _sparse_product = jax.custom_vjp(_row_sums)
 _sparse_product.defvjp(lambda rows, at: (_row_sums(rows, at), rows), _column_sums)
 
 
-class Design(NamedTuple):
+class PredictorRows(NamedTuple):
     """A predictor on the real rows."""
 
     linear: Leaf  # (q, n)
     blocks: tuple[TermRows, ...]
     offset: Leaf  # (n,)
+
+
+class TermState(NamedTuple):
+    """A term's position, the root of its prior there, and its white coefficients."""
+
+    position: Array
+    root: Array
+    white: Array
+    recorded: dict[str, Array]  # beside the coefficients, with their "edf"
 
 
 class PredictorState(NamedTuple):
@@ -67,15 +76,15 @@ class PredictorState(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Some terms that share a proposer, and so one compiled loop."""
+    """Some terms that share the form of their prior, and so one compiled loop."""
 
-    proposer: Proposer
+    prior: TermPrior
     terms: int
     absorbed: bool = False
 
     @property
     def size(self) -> int:
-        return self.terms * self.proposer.size
+        return self.terms * self.prior.size
 
 
 @dataclass(frozen=True)
@@ -93,7 +102,7 @@ class PredictorLayout:
     @property
     def width(self) -> int:
         """How many of them belong to one level."""
-        return self.blocks[-1].proposer.width if self.absorbed else 1
+        return self.blocks[-1].prior.width if self.absorbed else 1
 
     @property
     def size(self) -> int:
@@ -120,31 +129,30 @@ class PredictorLayout:
         return PredictorState(linear, tuple(blocks))
 
     def coefficients(self, state: PredictorState) -> Array:
-        pairs = zip(self.blocks, state.blocks, strict=True)
-        blocks = (jax.vmap(block.proposer.times)(terms.root, terms.white) for block, terms in pairs)
+        blocks = (jax.vmap(times)(terms.root, terms.white) for terms in state.blocks)
         return jnp.concatenate([state.linear, *(block.ravel() for block in blocks)])
 
     def whiten(self, state: PredictorState, surrogate: Surrogate) -> tuple[Array, Array]:
         """The surrogate's `columns` and `levels`, for the white coefficients."""
         linear, *rest = self.split(surrogate.columns)
         blocks = (
-            lax.collapse(jax.vmap(block.proposer.whiten)(terms.root, columns), 0, 2)
-            for block, terms, columns in zip(self.blocks, state.blocks, rest, strict=False)
+            lax.collapse(jax.vmap(times)(terms.root.mT, columns), 0, 2)
+            for terms, columns in zip(state.blocks, rest, strict=False)
         )
         return jnp.vstack([linear, *blocks]), self.white_levels(state, surrogate)
 
     def white_levels(self, state: PredictorState, surrogate: Surrogate) -> Array:
         if not self.absorbed:
             return surrogate.levels
-        return self.blocks[-1].proposer.whiten(entry(state.blocks[-1].root, 0), surrogate.levels)
+        return times(entry(state.blocks[-1].root, 0).T, surrogate.levels)
 
-    def eta(self, design: Design, coefficients: Array) -> Array:
+    def eta(self, design: PredictorRows, coefficients: Array) -> Array:
         linear, *rest = self.split(coefficients)
         terms = (rows.total(block) for rows, block in zip(design.blocks, rest, strict=True))
         return sum(terms, design.offset + linear @ design.linear)
 
     def surrogate(
-        self, design: Design, weights: Array, scores: Array, reference: Array
+        self, design: PredictorRows, weights: Array, scores: Array, reference: Array
     ) -> Surrogate:
         """The surrogate with these weights and scores for the rows of a dense design."""
         dense = (jnp.concatenate(rows.values) for rows in design.blocks if rows.groups is None)

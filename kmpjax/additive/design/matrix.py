@@ -12,7 +12,8 @@ from scipy.linalg import block_diag, solve_triangular
 from kmpjax.additive.design.layout import Block, PredictorLayout
 from kmpjax.data import limits
 from kmpjax.data.rows import padded_size
-from kmpjax.families.base import Observations
+from kmpjax.families.observations import Observations
+from kmpjax.families.parameters import Parameter
 from kmpjax.mcmc.surrogate import Moments, Surrogate
 from kmpjax.runtime.threads import in_threads
 from kmpjax.terms.part import Part
@@ -32,9 +33,9 @@ class LinearPart(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Mapping[str, np.ndarray], counts: np.ndarray, sd: float, intercept_sd: float
+        cls, terms: Mapping[str, np.ndarray], counts: np.ndarray, parameter: Parameter
     ) -> "LinearPart":
-        """Each column, less what the earlier ones explain of it, has an effect of prior sd `sd`.
+        """Each column, less what the earlier ones explain of it, has the parameter's `linear_sd`.
 
         Each row stands for `counts` like ones.
         """
@@ -52,18 +53,18 @@ class LinearPart(NamedTuple):
         # The effect is that of an indicator's step, or of one sd of the bulk of a number's values.
         bulk = 3 * median(abs(few - median(few)))
         indicator = ((raw == raw.min(0)) | (raw == raw.max(0))).all(0)
-        scales = sd * np.where(
+        scales = parameter.linear_sd * np.where(
             indicator,
             2 * np.linalg.norm(weighted, axis=0),
             1 / np.where(bulk > 1e-3, bulk, 1).clip(None, 1),
         )
-        scales[0] = intercept_sd
+        scales[0] = parameter.intercept_sd
         inverse = np.pad(inverse * scales, ((0, 0), (0, padded_size(q, 8) - q)))
         change = inverse / span[:, None]
         change[0] -= centre @ change
         return cls(shifted @ inverse, change, {name: a.shape[1] for name, a in terms.items()})
 
-    def given(self, places: list[int], means: np.ndarray, sds: np.ndarray) -> "LinearPart":
+    def with_priors(self, places: list[int], means: np.ndarray, sds: np.ndarray) -> "LinearPart":
         """With those normal priors for some of the user's. The rest keep theirs, given those."""
         rotation, triangle = np.linalg.qr(self.change[places].T, mode="complete")
         solved = solve_triangular(triangle[: len(places)], rotation[:, : len(places)].T).T
@@ -73,6 +74,8 @@ class LinearPart(NamedTuple):
 
     def shared(self, count: int) -> "LinearPart":
         """One of so many copies, whose sum has its prior."""
+        if count == 1:
+            return self
         columns, change = self.columns / count**0.5, self.change / count**0.5
         return LinearPart(columns, change, self.sizes, self.mean / count, self.offset / count)
 
@@ -83,23 +86,23 @@ class LinearPart(NamedTuple):
         return intercept[..., 0], dict(zip(self.sizes, terms, strict=True))
 
 
-class HostDesign:
+class DesignMatrix:
     """Parts are known by the names of their terms."""
 
     def __init__(self, linear: LinearPart, parts: Mapping[str, Part], offset: np.ndarray) -> None:
         self.linear, self.offset = linear, offset + linear.offset
-        levelled = [part for part in parts.values() if part.proposer.width]
+        levelled = [part for part in parts.values() if part.prior.width]
         absorbed = max(levelled, key=lambda part: part.rows.size, default=None)
         # Formulas that list like terms in another order then have one layout, and so one program.
         key = lambda name: (
             parts[name] is absorbed,
             parts[name].rows.size,
-            repr(parts[name].proposer),
+            repr(parts[name].prior),
         )
         self.groups = [list(names) for _, names in itertools.groupby(sorted(parts, key=key), key)]
         self.parts = {name: parts[name] for names in self.groups for name in names}
         firsts = ((parts[names[0]], len(names)) for names in self.groups)
-        blocks = (Block(part.proposer, count, part is absorbed) for part, count in firsts)
+        blocks = (Block(part.prior, count, part is absorbed) for part, count in firsts)
         self.layout = PredictorLayout(linear.columns.shape[1], tuple(blocks))
         self.dense = self.layout.size - self.layout.absorbed
         limits.check_count(
@@ -136,20 +139,20 @@ class HostDesign:
         """The gradient in the coefficients, from that in each row's eta."""
         return np.concatenate([scores @ matrix for matrix in self._matrices])
 
-    def filtered(self, previous: np.ndarray, own: np.ndarray, theirs: np.ndarray) -> "HostDesign":
+    def filtered(self, previous: np.ndarray, own: np.ndarray, theirs: np.ndarray) -> "DesignMatrix":
         """Each row is `own` times itself, plus `theirs` times a previous one."""
         mixed = lambda a: (own * a.T + theirs * a[previous].T).T
 
         def part(part: Part) -> Part:
             rows = part.rows
-            if part.proposer.width:  # then the two rows have one level
+            if part.prior.width:  # then the two rows have one level
                 return dataclasses.replace(part, rows=rows._replace(values=mixed(rows.values)))
             rows = rows.times(own).plus(rows.take(previous).times(theirs))
             return dataclasses.replace(part, rows=rows)
 
         linear = self.linear._replace(columns=mixed(self.linear.columns), offset=0.0)
         parts = dict(zip(self.parts, map(part, self.parts.values()), strict=True))
-        return HostDesign(linear, parts, mixed(self.offset))
+        return DesignMatrix(linear, parts, mixed(self.offset))
 
     @property
     def rows(self) -> list[SparseRows]:

@@ -1,4 +1,4 @@
-"""Apply the adjustments that a model needs to the record of its chains."""
+"""Apply the adjustments that a model needs to an algorithm's draws."""
 
 import numpy as np
 
@@ -6,28 +6,27 @@ from kmpjax.additive.draws.linearised import Linearised
 from kmpjax.additive.draws.sandwich import corrected
 from kmpjax.additive.draws.shapes import with_shapes
 from kmpjax.additive.stages.model import Model
-from kmpjax.additive.sweep.state import PredictorDraw
 from kmpjax.terms.part import Part
 
 _DRAWS = 32  # over which a loss's slopes and curvatures are averaged
 
 
 def adjusted(
-    model: Model, k: int, record: tuple[PredictorDraw, ...]
+    model: Model, k: int, each: list[np.ndarray]
 ) -> tuple[list[np.ndarray], dict[Part, np.ndarray]]:
     """Return the coefficients of each copy of the user's predictor k, and the strains of shapes."""
-    family, designs = model.likelihood.family, [model.designs[j] for j in model.copies(k)]
-    each = [np.asarray(record[j].coefficients) for j in model.copies(k)]
+    family = model.design.likelihood.family
+    designs = [model.design.matrices[j] for j in model.design.copies(k)]
     shaped = any(part.generators() is not None for d in designs for part in d.parts.values())
-    if family.has_law and not shaped:
+    if family.has_distribution and not shaped:
         return each, {}
 
     linear, shape = Linearised(model, k), each[0].shape[:2]
     draws, strains = np.dstack(each).reshape(np.prod(shape), -1), dict[Part, np.ndarray]()
-    if not family.has_law:
+    if not family.has_distribution:
         offset, few = sum(design.offset for design in designs), draws[:: -(-len(draws) // _DRAWS)]
         etas = (offset + linear.matrix @ draw for draw in few)
-        draws = corrected(linear, draws, family.sandwich(model.response.rows, etas))
+        draws = corrected(linear, draws, family.calibration.sandwich(model.response.rows, etas))
     if shaped:
         draws, strains = with_shapes(linear, draws)
     ends = np.cumsum([design.layout.size for design in designs])[:-1]

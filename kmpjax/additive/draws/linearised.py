@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from kmpjax.additive.pilot.fit import whitened
 from kmpjax.additive.stages.model import Model
 from kmpjax.terms.part import Part
 from kmpjax.terms.rows import SparseRows
@@ -15,27 +14,24 @@ class Linearised:
     """The coefficients are those of all the sampler's predictors that add up to it, side by side.
 
     Attributes:
-        matrix: The design, as a sparse array. Under AR(1) noise its rows are whitened.
+        matrix: The design, as a sparse array. Under correlated noise its rows are whitened.
         weights: The rows' precisions at the pilot.
         blocks: The places of some coefficients and their part, or None for the linear ones.
     """
 
     def __init__(self, model: Model, k: int) -> None:
-        designs, self.weights = (
-            [model.designs[j] for j in model.copies(k)],
-            model.pilot.slopes.weights[k],
-        )
+        design, response, pilot, *_ = model
+        designs = [design.matrices[j] for j in design.copies(k)]
+        self.weights = pilot.slopes.weights[k]
         self.blocks: list[tuple[np.ndarray, Part | None]] = []
         start = 0
-        for part in (part for design in designs for part in (None, *design.parts.values())):
+        for part in (part for each in designs for part in (None, *each.parts.values())):
             size = part.rows.size if part else designs[0].layout.linear
             self.blocks.append((np.arange(start, start := start + size), part))
-        if model.links:
-            log_sigma, argument = model.pilot.auxiliary
-            designs = [whitened(model.response, designs[0], model.links, argument)[1]]
-            self.weights = np.full(model.n, np.exp(-2 * log_sigma))
-        rows = (rows for design in designs for rows in design.rows)
-        self.matrix = SparseRows.joined(list(rows)).matrix
+        if response.is_own_surrogate:
+            white, designs[0] = design.noise.whitened(response.rows, designs[0], pilot.auxiliary)
+            self.weights = white.weights * np.exp(-2 * pilot.auxiliary[0])
+        self.matrix = SparseRows.joined([rows for each in designs for rows in each.rows]).matrix
 
     def gram(self, weights: np.ndarray) -> Any:
         """Return X' diag(weights) X, as a sparse array."""

@@ -7,17 +7,29 @@ from typing import NamedTuple
 import numpy as np
 
 from kmpjax.additive.draws.adjusted import adjusted
+from kmpjax.additive.draws.report import AlgorithmReport
 from kmpjax.additive.inputs.data import AdditiveData
-from kmpjax.additive.stages import own_priors
 from kmpjax.additive.stages.model import Model
-from kmpjax.additive.sweep.state import PredictorDraw
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.formula.frame import Covariate
-from kmpjax.mcmc.chains import Chains
+from kmpjax.model.arrays import Leaf
 from kmpjax.runtime.trees import cast
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
 from kmpjax.terms.predictor import Predictor
+
+
+class PredictorDraw(NamedTuple):
+    coefficients: Leaf
+    recorded: tuple[dict[str, Leaf], ...]  # for each block, and by term
+
+
+class PlainDraws(NamedTuple):
+    """What any algorithm returns, in its own units. Every array is led by (chains, draws)."""
+
+    predictors: tuple[PredictorDraw, ...]
+    auxiliary: Leaf
+    divergent: Leaf
 
 
 class PredictorSample(NamedTuple):
@@ -40,7 +52,6 @@ class AdditiveSample(NamedTuple):
     auxiliary: np.ndarray  # on the parameters' unbounded scales
     divergent: np.ndarray
     remarks: tuple[str, ...] = ()  # for a summary
-    subchain_draws: int | None = None  # if each chain is several subchains, laid end to end
     fixed: tuple[int, ...] = ()  # the places of the auxiliary parameters that the user fixed
 
     def keeping(
@@ -61,69 +72,67 @@ class AdditiveSample(NamedTuple):
         return self._replace(predictors=predictors, auxiliary=constants * self.auxiliary)
 
 
+class Findings(NamedTuple):
+    """What the plan of `gam` returns."""
+
+    sample: AdditiveSample
+    report: AlgorithmReport
+
+
 def unfitted(data: AdditiveData) -> AdditiveSample:
     """A sample with the model's terms and no draws, which can tell whether a question is sound."""
-    likelihood, names, *_ = data.specification
     none = np.empty((0, 0))
     predictors = (
         PredictorSample(name, predictor, none, {term.name: {} for term in predictor.terms})
-        for name, predictor in zip(names, data.predictors, strict=True)
+        for name, predictor in zip(data.names, data.predictors, strict=True)
     )
-    return AdditiveSample(likelihood, tuple(predictors), none, none)
+    return AdditiveSample(data.likelihood, tuple(predictors), none, none)
 
 
 def _predictor(model: Model, k: int, draws: tuple[PredictorDraw, ...]) -> PredictorSample:
-    """Its intercept is still in the sampler's units."""
-    factor, copies = model.rescaling(k).factor, model.copies(k)
-    each, strains = adjusted(model, k, draws)
-    mean = sum(a[..., : model.designs[k].layout.linear] for a in each) / len(copies)
-    intercept, linear = model.designs[k].linear.in_user_units(np.asarray(mean))
+    """Return the user's predictor k in the user's units, but for its intercept."""
+    design = model.design
+    factor, copies = design.rescaling(k).factor, design.copies(k)
+    each, strains = adjusted(model, k, [draws[j].coefficients for j in copies])
+    mean = sum(a[..., : design.matrices[k].layout.linear] for a in each) / len(copies)
+    intercept, linear = design.matrices[k].linear.in_user_units(np.asarray(mean))
     terms: dict[str, TermDraws] = {
         name: {"coefficients": len(copies) * factor * a} for name, a in linear.items()
     }
     for j, together in zip(copies, each, strict=True):
-        design = model.designs[j]
-        coefficients = design.by_part(together)
-        for names, block in zip(design.groups, draws[j].kept, strict=True):
+        matrix = design.matrices[j]
+        coefficients = matrix.by_part(together)
+        for names, block in zip(matrix.groups, draws[j].recorded, strict=True):
             for i, name in enumerate(names):
-                part, kept = design.parts[name], {key: a[:, :, i] for key, a in block.items()}
-                kept |= {"strain": strains[part]} if part in strains else {}
-                terms[name] = part.draws(coefficients[name], kept, factor)
-    learned = {term.name: term for j in copies for term in model.predictors[j].terms}
-    for term in learned.values():
+                part, recorded = matrix.parts[name], {key: a[:, :, i] for key, a in block.items()}
+                recorded |= {"strain": strains[part]} if part in strains else {}
+                terms[name] = part.draws(coefficients[name], recorded, factor)
+    suited = {term.name: term for j in copies for term in design.terms[j]}
+    for term in suited.values():
         term.settle(terms)
-    predictor = model.data.predictors[k]
-    kept_terms = tuple(learned[term.name] for term in predictor.terms if term.name in terms)
-    name, intercept = model.data.specification.names[k], len(copies) * intercept + model.origins[k]
-    return PredictorSample(name, predictor._replace(terms=kept_terms), intercept, terms)
+    written, offsets = design.data.predictors[k]
+    predictor = Predictor(tuple(suited[t.name] for t in written if t.name in terms), offsets)
+    intercept = len(copies) * intercept + design.origins[k]
+    return PredictorSample(design.data.names[k], predictor, intercept, terms)
 
 
-def in_user_units(model: Model, chains: Chains) -> AdditiveSample:
-    record, likelihood = cast(chains.draws, np.float64), model.data.specification.likelihood
-    if not all(
-        np.isfinite(a).all()
-        for a in (record.auxiliary, *(p.coefficients for p in record.predictors))
-    ):
+def in_user_units(model: Model, draws: PlainDraws) -> AdditiveSample:
+    """Return the sample that a result holds, from any algorithm's draws of a model."""
+    draws, likelihood = cast(draws, np.float64), model.design.data.likelihood
+    coding, modelled = likelihood.family.coding, likelihood.modelled
+    arrays = draws.auxiliary, *(p.coefficients for p in draws.predictors)
+    if not all(np.isfinite(a).all() for a in arrays):
         raise FloatingPointError(
             "The sampler found no finite posterior. Look for extreme values in the data."
         )
-    predictors = [_predictor(model, k, record.predictors) for k in range(len(likelihood.modelled))]
-    constants = likelihood.arguments(
-        [p.intercept for p in predictors], np.moveaxis(record.auxiliary, 2, 0)
+    found = [_predictor(model, k, draws.predictors) for k in range(len(modelled))]
+    own = likelihood.arguments([p.intercept for p in found], np.moveaxis(draws.auxiliary, 2, 0))
+    family, constants = coding.identified(coding.unstandardise(own, model.design.rescalings))
+    likelihood = likelihood._replace(family=family)
+    predictors = tuple(
+        p._replace(intercept=constants[i]) for p, i in zip(found, modelled, strict=True)
     )
-    family, constants = likelihood.family.identified(
-        likelihood.family.unstandardise(constants, model.rescalings)
-    )
-    likelihood, divergent = likelihood._replace(family=family), np.asarray(record.divergent)
+    auxiliary = np.dstack([draws.auxiliary[..., :0], *(constants[i] for i in likelihood.auxiliary)])
     return AdditiveSample(
-        likelihood,
-        tuple(
-            p._replace(intercept=constants[i])
-            for p, i in zip(predictors, likelihood.modelled, strict=True)
-        ),
-        np.dstack([record.auxiliary[..., :0], *(constants[i] for i in likelihood.auxiliary)]),
-        divergent,
-        tuple(model.remarks),
-        chains.window.subchain_draws,
-        own_priors.fixed_places(model),
+        likelihood, predictors, auxiliary, draws.divergent, model.remarks, model.fixed
     )

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from kmpjax.additive.draws.linearised import Linearised
-from kmpjax.families.base import Sandwich
+from kmpjax.families.calibration import Sandwich
 
 _BIAS_SD = 0.7  # of a draw's step toward the unsmoothed estimate, or away from it, in whole steps
 # A curvature with a relative variance of r gives t on 1 / (2 r) degrees of freedom. To first order,
@@ -25,7 +25,7 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 def corrected(linear: Linearised, draws: np.ndarray, rows: Sandwich) -> np.ndarray:
     """Return the draws with the sandwich's covariance, and with room for the bias of smoothing."""
-    leaders = np.concatenate([at for at, p in linear.blocks if not (p and p.proposer.width)])
+    leaders = np.concatenate([at for at, p in linear.blocks if not (p and p.prior.width)])
     curvature, variance = linear.gram(rows.curvature), linear.gram(rows.variance)
     changes, prior = linear.following(curvature, leaders, draws)
     scaled = (draws - draws.mean(0))[:, leaders] / (len(draws) - 1) ** 0.5

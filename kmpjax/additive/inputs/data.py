@@ -1,184 +1,46 @@
-"""Check the formulas of an additive model, and code its data."""
+"""Check and code the data of an additive model."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from kmpjax.additive.ar1.series import Series
 from kmpjax.additive.inputs.priors import Priors
+from kmpjax.additive.inputs.response import Response, observations, side_tables
+from kmpjax.additive.inputs.specification import Specification
+from kmpjax.additive.noise import Noise
 from kmpjax.data import limits
-from kmpjax.data.coding import check_numeric, read_weights
-from kmpjax.data.columns import Column, Table, check_aligned, is_number, single
 from kmpjax.data.containers import read
 from kmpjax.data.dataset import usable
-from kmpjax.data.levels import factorise
-from kmpjax.families.base import AbstractFamily, Observations
 from kmpjax.families.likelihood import Likelihood
+from kmpjax.families.observations import Observations
+from kmpjax.families.refusals import check_sides, warn_of_offset
 from kmpjax.formula.frame import Columns, Covariate, Frame, Values, evaluate
-from kmpjax.formula.parser import parse_correlation
-from kmpjax.formula.syntax import Correlation, Expression, Formula, Place, columns_of
-from kmpjax.terms.predictor import Predictor, check_identified, expand, parse
+from kmpjax.formula.syntax import Place, columns_of
+from kmpjax.terms.predictor import Predictor, check_identified, expand
+from kmpjax.terms.scope import Context
 
-SIDES = ("weights", "trials", "censored")  # the columns beside y
 _BY_CHANCE = 1e-9  # the chance below which a pattern in the responses is no accident
-_CENSORED = {"none": 0.0, "right": 1.0, "left": -1.0, "false": 0.0, "true": 1.0}
-
-
-class Specification(NamedTuple):
-    """A model, before it has any data."""
-
-    likelihood: Likelihood
-    names: tuple[str, ...]  # of the predictors. The mean's is empty.
-    formulas: tuple[Formula, ...]
-    correlation: Correlation | None
-    priors: Priors
-
-    @classmethod
-    def of(
-        cls,
-        formula: Any,
-        family: AbstractFamily,
-        sigma: Any = None,
-        formulas: Any = None,
-        frame: Frame | None = None,
-        reserved: Collection[str] = (),
-        correlation: Any = None,
-        priors: Priors | None = None,
-    ) -> "Specification":
-        """A dot in a formula stands for the frame's columns that are not `reserved`."""
-        if not isinstance(formulas, Mapping | None):
-            raise TypeError(
-                f'formulas must be a dictionary, such as {{"sigma": "~ s(x)"}}, not {formulas!r}.'
-            )
-        numbers = {"sigma": family.sigma} | {name: i for i, name in enumerate(family.parameters, 1)}
-        asked = [(name, numbers.get(name), text) for name, text in (formulas or {}).items()]
-        asked += [("sigma", family.sigma, sigma)]
-        predictors = {0: ("", first := parse(formula, True, frame, reserved))}
-        reserved = [
-            *reserved,
-            *(name.name for name in first._replace(terms=(), offsets=()).columns),
-        ]
-        for name, number, text in asked:
-            if text is None:
-                continue
-            if number is None:
-                others = (
-                    f"formulas= takes {list(family.parameters)}"
-                    if family.parameters
-                    else "It has only a mean"
-                )
-                raise ValueError(
-                    f"The {family.name} family has no {name} to give a formula to. {others}."
-                )
-            if number in predictors:
-                raise ValueError(
-                    f"{name} is given two formulas. Use sigma= or formulas=, not both."
-                )
-            predictors[number] = name, parse(text, False, frame, reserved)
-        modelled = tuple(sorted(predictors))
-        names, parsed = zip(*map(predictors.__getitem__, modelled), strict=True)
-        if correlation is not None:
-            family.correlated(True)  # which most families refuse
-            if len(modelled) > 1:
-                raise ValueError(
-                    f"correlation cannot go with a formula for {names[1]}. Give known differences "
-                    "in the noise's size as weights."
-                )
-            correlation = parse_correlation(correlation, frame.names if frame else None)
-        return cls(Likelihood(family, modelled), names, parsed, correlation, priors or Priors())
-
-    @property
-    def texts(self) -> list[Formula | Correlation]:
-        """All that names columns."""
-        return [*self.formulas, *[self.correlation] * bool(self.correlation)]  # type: ignore[list-item]
-
-    def prefix(self, k: int) -> str:
-        """What the names in predictor k begin with."""
-        return f"{self.names[k]}:" if k else ""
-
-
-class Response(NamedTuple):
-    """How the response, its weights and its trials are found in a frame."""
-
-    covariate: Covariate  # with levels if y has labels
-    weights: str | None = None  # a column's name
-    trials: str | None = None
-    needs_trials: bool = False
-    censored: str | None = None
-    total: Expression | None = None  # the trials, where the formula gives them
 
 
 class AdditiveData(NamedTuple):
     """The rows that count, in the user's order."""
 
-    specification: Specification
+    likelihood: Likelihood
+    names: tuple[str, ...]  # of the predictors. The mean's is empty.
+    formulas: tuple[str, ...]
+    priors: Priors
     response: Response
     rows: Observations
     predictors: tuple[Predictor, ...]
     values: Values  # of the covariates, and of the numeric columns within them
     positions: np.ndarray  # of the rows, in the user's frame
-    series: Series | None
+    noise: Noise
 
-
-def side_tables(frame: Frame, given: Mapping[str, Any]) -> dict[str, Table]:
-    """The columns beside y, each given as a column's name, as values, or as one number."""
-    tables, rows = {}, frame.table([]).rows
-    for role, value in given.items():
-        if isinstance(value, str):
-            tables[role] = frame.table([value])._replace(role=role)
-        elif value is not None:
-            tables[role] = read(np.full(rows, value) if is_number(value) else value, role)
-    check_aligned([frame.table([]), *tables.values()])
-    for role, table in tables.items():
-        if role != "censored":
-            check_numeric(table)
-    return tables
-
-
-def _censoring(column: Column) -> np.ndarray:
-    """Numbers are refused, since R's 1 means an event that was seen, and others' the opposite."""
-    if column.logical:
-        return 1.0 * column.values
-    labels, places = factorise(column)
-    if unknown := [label for label in labels if label.strip().lower() not in _CENSORED]:
-        raise ValueError(
-            'censored must hold "left", "right" or "none", or Booleans that are True where the '
-            f"response lies above y, but it holds {unknown[0]!r}. For a status of 0 and 1, "
-            "compare it with the value that means censored."
-        )
-    return np.array([_CENSORED[label.strip().lower()] for label in labels])[places]
-
-
-def observations(y: np.ndarray, tables: Mapping[str, Table]) -> Observations:
-    n = len(y)
-    weights = read_weights(tables["weights"]) if "weights" in tables else np.ones(n)
-    trials = single(tables["trials"]).values if "trials" in tables else np.ones(n)
-    if (bad := (trials < 0) | (trials % 1 != 0)).any():
-        raise ValueError(f"trials must be whole numbers of at least 0, not {trials[bad][0]:g}.")
-    censored = _censoring(single(tables["censored"])) if "censored" in tables else np.zeros(n)
-    return Observations(y, weights.copy(), trials.copy(), censored)
-
-
-def with_transformed_sides(
-    rows: Observations, response: Covariate, columns: Columns
-) -> Observations:
-    """Return the rows with the sides of their censoring swapped, if the response's transform falls.
-
-    The user's sides are those of the response's first column.
-    """
-    if not rows.censored.any():
-        return rows
-    first, *others = dict.fromkeys(response.columns)
-    slopes = response.slope(columns, first, len(rows.y))
-    falls = bool((slopes < 0).any())
-    if falls and (others or (slopes > 0).any()):
-        raise ValueError(
-            f"{response.text} does not simply rise or fall with one column, so the sides in "
-            "censored are ambiguous. Compute it as a column, and give the sides of that."
-        )
-    return rows._replace(censored=-rows.censored) if falls else rows
+    def prefix(self, k: int) -> str:
+        """Return what the names in predictor k begin with."""
+        return f"{self.names[k]}:" if k else ""
 
 
 def _check_varies_within_groups(
@@ -189,7 +51,7 @@ def _check_varies_within_groups(
     A discrete one may be constant within small groups by chance.
     """
     for term in predictor.terms:
-        if not term.groups or (group := term.partition(values)) is None:
+        if not term.is_random or (group := term.partition(values)) is None:
             continue
         sizes, one = np.bincount(group), np.empty(group.max() + 1)
         one[group] = y
@@ -205,16 +67,16 @@ def _check_varies_within_groups(
             )
 
 
-def _matched_priors(specification: Specification, predictors: list[Predictor]) -> Priors:
-    family, modelled = specification.likelihood
+def _matched_priors(data: AdditiveData) -> Priors:
+    family, modelled = data.likelihood
     linear, sds = [], []
-    for k, (i, (terms, _)) in enumerate(zip(modelled, predictors, strict=True)):
+    for k, (i, (terms, _)) in enumerate(zip(modelled, data.predictors, strict=True)):
         names = ["intercept"] * (not family.arguments[i].coupled)
         names += [name for term in terms for name in term.fixed_names]
-        linear += [specification.prefix(k) + name for name in names]
-        sds += [specification.prefix(k) + name for term in terms for name in term.sd_names]
+        linear += [data.prefix(k) + name for name in names]
+        sds += [data.prefix(k) + name for term in terms for name in term.sd_names]
     own = [name for i, name in enumerate(family.parameters, 1) if i not in modelled]
-    return specification.priors.matched(linear, sds, own)
+    return data.priors.matched(linear, sds, own)
 
 
 def _inner_columns(covariates: Collection[Covariate], columns: Columns) -> Values:
@@ -230,8 +92,8 @@ def prepare(
     specification: Specification, data: Any, missing: str = "raise", **sides: Any
 ) -> AdditiveData:
     """Read the columns that the formulas use. `sides` are those beside y."""
-    family, formulas, frame = specification.likelihood.family, specification.formulas, Frame(data)
-    family.check_sides(sides)
+    family, mean, frame = specification.family, specification.formulas[""], Frame(data)
+    check_sides(family, sides)
     for text in specification.texts:
         for name in text.columns:
             if name.name not in frame.names:
@@ -243,44 +105,40 @@ def prepare(
     tables, kept = usable(tables | side_tables(frame, sides), missing)
     columns = {column.name: column for column in tables["data"].columns}
 
-    assert formulas[0].response is not None
-    covariate = family.read_response(formulas[0].response, columns)
-    y = covariate.encode(columns).astype(float)
-    if total := formulas[0].trials:
-        if "trials" in tables or "trials" not in family.sides:
+    assert mean.response is not None
+    covariate = family.coding.read(mean.response, columns)
+    if total := mean.trials:
+        if "trials" in tables or "trials" not in family.coding.sides:
             raise ValueError(f'{total.text} needs family="binomial", and no trials= beside it.')
         tables["trials"] = read(evaluate(total, columns).values, "trials")
-    rows = with_transformed_sides(observations(y, tables), covariate, columns)
-    family.check(rows, covariate.text)
-    series, times = None, dict[Covariate, np.ndarray]()
-    if specification.correlation:
-        if rows.censored.any():
-            raise ValueError("correlation cannot go with censored rows. Use (1 | subject).")
-        series, times = Series.of(specification.correlation, columns)
-        family = series.correlated(family, times)
-    family = family.suited_to(covariate, rows, modelled := specification.likelihood.modelled)
-    specification = specification._replace(likelihood=Likelihood(family, modelled))
+    named = {role: value for role, value in sides.items() if isinstance(value, str)}
+    beside = tuple(Covariate.of(each, columns, numeric=True) for each in mean.beside)
+    rows = observations(np.zeros(tables["data"].rows), tables)
+    response = Response(covariate, beside, total, bool((rows.trials != 1).any()), **named)
+    rows = response.observed(family, rows, columns)
+    noise, family = specification.noise.read(specification.correlation, columns, family, rows)
+    family = family.suited_to(covariate, rows, specification.formulas)
+    names, formulas = zip(*(bound := specification.bound(family)).values(), strict=True)
 
     predictors, values = [], dict[Covariate, np.ndarray]()
-    known_noise = "sigma" in specification.priors
+    priors = specification.priors
+    context = Context(columns, family, formulas, "sigma" in priors, specification.graphs)
     for formula in formulas:
-        predictor, used = expand(formula, columns, family, formulas, known_noise)
+        predictor, used = expand(formula, context)
         if any(other.expression == covariate.expression for other in used):
             raise ValueError(f"{covariate.text} is the response, so it cannot also be a term.")
-        entries = len(y) * sum(term.entries for term in predictor.terms)
+        entries = len(rows.y) * sum(term.entries for term in predictor.terms)
         limits.check_values(entries, "The design", "Use fewer rows or terms.")
         check_identified(predictor.terms, used)
         predictors.append(predictor)
         values |= used
-    if not known_noise:
-        _check_varies_within_groups(y, covariate.text, predictors[0], values)
+    if not context.known_noise:
+        _check_varies_within_groups(rows.y, covariate.text, predictors[0], values)
     for offset in predictors[0].offsets:
-        family.warn_of_offset(rows, values[offset], offset.text)
-    named = {role: value for role, value in sides.items() if isinstance(value, str)}
-    response = Response(
-        covariate, **named, needs_trials=bool((rows.trials != 1).any()), total=total
+        warn_of_offset(family, rows, values[offset], offset.text)
+    values |= {**_inner_columns(values, columns), **noise.values}
+    model = Likelihood(family, tuple(bound)), names, tuple(f.text for f in formulas), priors
+    coded = AdditiveData(
+        *model, response, rows, (*predictors,), values, np.flatnonzero(kept), noise
     )
-    specification = specification._replace(priors=_matched_priors(specification, predictors))
-    values |= {**_inner_columns(values, columns), **times}
-    positions = np.flatnonzero(kept)
-    return AdditiveData(specification, response, rows, tuple(predictors), values, positions, series)
+    return coded._replace(priors=_matched_priors(coded))

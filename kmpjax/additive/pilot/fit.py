@@ -8,18 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.additive.ar1.series import Links
-from kmpjax.additive.design.matrix import HostDesign
+from kmpjax.additive.design.matrix import DesignMatrix
 from kmpjax.additive.pilot.likelihood import Derivatives, HostLikelihood
 from kmpjax.additive.pilot.ridge import Ridge, RidgeFit, least_squares, newton
-from kmpjax.families.base import Observations
-from kmpjax.families.bases import SerialFamily
-from kmpjax.families.numerics import LEAST_VARIANCE
+from kmpjax.families.observations import Observations
 from kmpjax.runtime.plans import Plan, result_of
 
 _MOST_ROUNDS, _MOST_HALVINGS = 40, 20  # bound its time where the fit runs off to infinity
 _BACKFITS = 3  # rounds in which large random terms are fitted in turn
-_SERIAL_ROUNDS = 3  # more would let the curves and the correlation creep toward an overfit
 
 
 class AdditivePilot(NamedTuple):
@@ -29,6 +25,7 @@ class AdditivePilot(NamedTuple):
     auxiliary: np.ndarray
     slopes: Derivatives
     errors: np.ndarray  # about the standard errors of the auxiliary parameters
+    dispersion: tuple[float, float] = (1.0, np.inf)  # the range that a curve may estimate for it
     inflation: float = 1.0  # by which correlated noise has divided the weights
 
     @classmethod
@@ -40,7 +37,7 @@ class AdditivePilot(NamedTuple):
 
 
 def quick_fit(
-    designs: list[HostDesign], n: float, y: np.ndarray, weights: np.ndarray
+    designs: list[DesignMatrix], n: float, y: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Return a `QuickFit` of some designs' sum, with no offset, to rows that stand for n."""
     fits, edfs = np.zeros((len(designs), len(y))), np.zeros(len(designs))
@@ -54,56 +51,16 @@ def quick_fit(
     return fits.sum(0), edfs.sum()
 
 
-def _normal_slopes(rows: Observations, eta: np.ndarray, log_sigma: float) -> Derivatives:
+def normal_slopes(rows: Observations, eta: np.ndarray, log_sigma: float) -> Derivatives:
     weights, residual = rows.weights * np.exp(-2 * log_sigma), rows.y - eta
     return Derivatives(-weights * residual**2 / 2, (weights * residual)[None], weights[None])
 
 
-def _normal_pilot(response: HostLikelihood, design: HostDesign) -> Plan[AdditivePilot]:
+def _normal_pilot(response: HostLikelihood, design: DesignMatrix) -> Plan[AdditivePilot]:
     fit, log_sigma = yield from least_squares(ridge := Ridge.of(design), design, response.rows)
     auxiliary, errors = np.array([log_sigma]), np.array([(2 * response.n) ** -0.5])
-    slopes = _normal_slopes(response.rows, design.eta(ridge.coefficients(fit.values)), log_sigma)
-    return AdditivePilot.of([ridge], [fit], auxiliary, slopes, errors)
-
-
-def whitened(
-    response: HostLikelihood, design: HostDesign, links: Links, argument: float
-) -> tuple[Observations, HostDesign]:
-    """Rows whose noise is independent, if the correlation has that argument."""
-    family, (y, weights, *_) = response.likelihood.family, response.rows
-    assert isinstance(family, SerialFamily)
-    own, theirs = links.factors(family, argument) * np.sqrt([weights, weights[links.rows]])
-    rows = Observations(own * y + theirs * y[links.rows], np.ones(len(y)), 1)
-    return rows, design.filtered(links.rows, own, theirs)
-
-
-def serial_pilot(
-    response: HostLikelihood, design: HostDesign, links: Links, start: np.ndarray
-) -> Plan[AdditivePilot]:
-    """Whitened fits, in turn with the likeliest correlation of their residuals."""
-    family, argument, n = response.likelihood.family, start[1], response.n
-    assert isinstance(family, SerialFamily)
-
-    def log_likelihood(noise: np.ndarray, argument: Any) -> float:
-        own, theirs = links.factors(family, argument)
-        squares = ((own * noise + theirs * noise[links.rows]) ** 2).sum() + LEAST_VARIANCE
-        return np.log(own).sum() - n * np.log(squares) / 2 + family.arguments[2].log_prior(argument)
-
-    ridge = Ridge.of(design)
-    for done in range(_SERIAL_ROUNDS):
-        rows, white = whitened(response, design, links, argument)
-        fit, log_sigma = yield from least_squares(ridge, white, rows)
-        eta = design.eta(ridge.coefficients(fit.values))
-        noise = (response.rows.y - eta) * np.sqrt(response.rows.weights)
-        if done + 1 < _SERIAL_ROUNDS:
-            for reach in (2.0, 0.5, 0.12):
-                tried = argument + np.linspace(-reach, reach, 7)
-                argument = tried[np.argmax([log_likelihood(noise, value) for value in tried])]
-    correlation, fresh = family.decay(argument, 1.0)
-    inflation = max((1 + correlation) / (1 - correlation + 1e-9), 1.0)
-    slopes = _normal_slopes(response.rows, eta, log_sigma + np.log(inflation / fresh) / 2)
-    auxiliary, errors = np.array([log_sigma, argument]), np.full(2, 2 * (inflation / n) ** 0.5)
-    return AdditivePilot.of([ridge], [fit], auxiliary, slopes, errors, inflation)
+    slopes = normal_slopes(response.rows, design.eta(ridge.coefficients(fit.values)), log_sigma)
+    return AdditivePilot.of([ridge], [fit], auxiliary, slopes, errors, (0.0, 1.0))
 
 
 class _Newton:
@@ -112,7 +69,7 @@ class _Newton:
     slopes: Derivatives
 
     def __init__(
-        self, response: HostLikelihood, designs: list[HostDesign], start: np.ndarray
+        self, response: HostLikelihood, designs: list[DesignMatrix], start: np.ndarray
     ) -> None:
         self.response, self.designs, self.start = response, designs, start
         self.ridges = list(map(Ridge.of, designs))
@@ -121,7 +78,9 @@ class _Newton:
         self.etas, self.auxiliary = [design.offset for design in designs], start
 
     def begin(self) -> Plan[None]:
-        if (eta := self.response.likelihood.family.first_fit(self.response.rows)) is not None:
+        if (
+            eta := self.response.likelihood.family.calibration.first_fit(self.response.rows)
+        ) is not None:
             yield from self._begin_near(eta)
         self.slopes = yield from self.response.slopes(self.etas, self.start)
         if not np.isfinite(self.slopes.value).all():
@@ -179,7 +138,7 @@ class _Newton:
 
 
 def fit_pilot(
-    response: HostLikelihood, designs: list[HostDesign], start: np.ndarray
+    response: HostLikelihood, designs: list[DesignMatrix], start: np.ndarray
 ) -> Plan[AdditivePilot]:
     """`start` is a guess at the auxiliary parameters."""
     if response.is_own_surrogate:

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from kmpjax.data.rows import padded_size
-from kmpjax.families.base import AbstractFamily, Observations
+from kmpjax.families.base import AbstractFamily
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.numerics import information
+from kmpjax.families.observations import Observations
 from kmpjax.runtime.plans import Job, Plan
 from kmpjax.runtime.programs import brief
 from kmpjax.runtime.trees import cast

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmpjax.additive.design.matrix import HostDesign
-from kmpjax.families.base import Observations
+from kmpjax.additive.design.matrix import DesignMatrix
 from kmpjax.families.numerics import LEAST_VARIANCE
+from kmpjax.families.observations import Observations
 from kmpjax.mcmc.surrogate import Moments, Surrogate, along_levels
 from kmpjax.model import linalg
 from kmpjax.model.arrays import AnyArray, Leaf
@@ -32,12 +32,12 @@ class Ridge(NamedTuple):
     effects: Leaf  # the sds of an absorbed term's effects, relative to its scale
 
     @classmethod
-    def of(cls, design: HostDesign) -> "Ridge":
+    def of(cls, design: DesignMatrix) -> "Ridge":
         (root, owners), parts = design.pilot_root(), [*design.parts.values()]
         effects = parts[-1].pilot_sds() if design.layout.absorbed else np.ones(1)
         return cls(root, 1.0 * (owners == np.arange(len(parts))[:, None]), effects)
 
-    def blank(self, design: HostDesign, scale: float) -> RidgeFit:
+    def blank(self, design: DesignMatrix, scale: float) -> RidgeFit:
         zeros, scales = np.zeros(self.members.shape[1]), np.full(len(self.members), scale)
         return RidgeFit(zeros, zeros, np.zeros((self.root.shape[1], design.layout.linear)), scales)
 
@@ -91,7 +91,7 @@ def _checked(fit: RidgeFit) -> RidgeFit:
 
 
 def newton(
-    ridge: Ridge, design: HostDesign, weights: np.ndarray, scores: np.ndarray, last: RidgeFit
+    ridge: Ridge, design: DesignMatrix, weights: np.ndarray, scores: np.ndarray, last: RidgeFit
 ) -> Plan[RidgeFit]:
     """A whole step from the last fit, where the rows have these weights and scores."""
     data = ridge, design.moments(weights), design.score(scores)
@@ -100,7 +100,7 @@ def newton(
 
 
 def least_squares(
-    ridge: Ridge, design: HostDesign, rows: Observations, count: float | None = None
+    ridge: Ridge, design: DesignMatrix, rows: Observations, count: float | None = None
 ) -> Plan[tuple[RidgeFit, float]]:
     """Return the fit under normal noise, and log sigma. The rows may stand for another `count`."""
     fit, variance, n = ridge.blank(design, 1.0), np.float64(0.1), np.float64(count or len(rows.y))

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kmpjax.additive.results.fitted import Cases, Fitted, Named, Predictive
+from kmpjax.additive.results.fitted import Cases, Fitted, Named
+from kmpjax.families.observations import Predictive
 from kmpjax.formula.frame import Covariate, Values
 from kmpjax.formula.syntax import Name, without_category
 from kmpjax.results import residuals
@@ -25,11 +26,11 @@ def checked_cases(fitted: Fitted) -> tuple[Cases, np.ndarray, np.ndarray]:
     A row that stands for several is that much likelier to be among them.
     """
     rows, rng = residuals.rows_to_check(fitted.cases.at.size), np.random.default_rng(0)
-    if np.ptp(repeats := fitted.family.repeats(fitted.cases.rows.weights[rows])):
+    if np.ptp(repeats := fitted.family.coding.repeats(fitted.cases.rows.weights[rows])):
         rows = rows[rng.uniform(size=len(rows)) * repeats.max() < repeats]
     cases = fitted.among_neighbours(False).take(rows)
     law = fitted.predictive(cases, fitted.evaluator.mean)
-    return cases, rows, fitted.family.quantile_residuals(*law, rng)
+    return cases, rows, fitted.family.checks.quantile_residuals(*law, rng)
 
 
 def _as_term(covariate: Covariate) -> str:
@@ -51,20 +52,23 @@ def _orders(used: Values) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _misfit(fitted: Fitted) -> list[str]:
-    if not fitted.family.has_law:
+    if not fitted.family.has_distribution:
         cases = fitted.cases.take(residuals.rows_to_check(fitted.cases.at.size))
-        return fitted.family.remarks(*fitted.predictive(cases, fitted.evaluator.mean))
+        return fitted.family.checks.remarks(*fitted.predictive(cases, fitted.evaluator.mean))
     (cases, _, z), family = checked_cases(fitted), fitted.family
-    could_be_serial = fitted.sample.likelihood.is_own_surrogate and not fitted.series
+    could_be_serial = fitted.sample.likelihood.is_own_surrogate and fitted.noise.linked is None
     used = {c: cases.at.values[c] for named in fitted.terms for c in named.term.covariates}
     covariates = {_as_term(c): x for c, x in used.items() if len(c.levels) < _MOST_LEVELS}
-    chances = family.zero_chances(*fitted.predictive(cases, fitted.evaluator.mean))
+    (rows, arguments), zeros = fitted.predictive(cases, fitted.evaluator.mean), None
+    if "zeros" in family.advice:
+        chances = np.exp(family.log_density(rows._replace(y=0 * rows.y), *arguments))
+        zeros = cases.rows.y == 0, chances[:, 0]
     return residuals.remarks(
         z,
         covariates,
         {**family.advice, "autocorrelation": _SERIAL},
         unordered={_as_term(c) for c in used if c.levels},
-        zeros=None if chances is None else (cases.rows.y == 0, chances),
+        zeros=zeros,
         orders=dict(_orders(used)) if could_be_serial else None,
     )
 
@@ -73,7 +77,7 @@ def deviance_explained(fitted: Fitted) -> float | None:
     """At the posterior means, against an intercept and the offsets. Other parameters are held."""
     cases = fitted.cases.take(residuals.rows_to_check(fitted.cases.at.size))
     rows, (eta, *others) = fitted.predictive(cases, fitted.evaluator.mean)
-    if (saturated := fitted.family.saturated(rows, *others)) is None:
+    if (saturated := fitted.family.checks.saturated(rows, *others)) is None:
         return None
     at = lambda eta: fitted.log_likelihood(Predictive(rows, [eta, *others]))
     offset = fitted.sample.predictors[0].predictor.offset(cases.at.values, cases.at.size)[:, None]
@@ -95,13 +99,13 @@ def _concurvity(fitted: Fitted) -> Iterator[tuple[float, Named, Named]]:
         (named, curve - curve.mean())
         for named in fitted.terms
         if named.term.axes
-        and not named.term.groups
+        and not named.term.is_random
         and np.ptp(curve := fitted.evaluator.mean.term(named.k, named.term, at.values)[:, 0])
     ]
     for other in fitted.terms:
         rivals = [(n, f) for n, f in curves if n.k == other.k and not columns(n) & columns(other)]
         # A random term's prior tells it from a curve, and dropping it would narrow the intervals.
-        if not rivals or other.term.groups:
+        if not rivals or other.term.is_random:
             continue
         basis = other.term.rows(at.values).matrix
         basis = basis[:, np.flatnonzero(abs(basis).sum(0))].toarray()

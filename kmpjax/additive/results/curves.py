@@ -98,7 +98,7 @@ class Question(NamedTuple):
         """Whether the answer holds what is left of the last noise in a series."""
         whole = self.term is None and self.exclude is None and self.over is None
         plain = whole and self.scale == "response" and not np.any(self.derivative)
-        return plain and bool(fitted.forecasts(data))
+        return plain and bool(fitted.given_past(data))
 
     def answer(self, fitted: Fitted, data: Any, for_mean: bool = False) -> CurveDraws:
         quantity = self.quantity(fitted, data)

@@ -2,22 +2,29 @@
 
 from typing import Any
 
-from kmpjax.additive.ar1.series import Series
+import numpy as np
+
+from kmpjax.additive.draws.report import AlgorithmReport
 from kmpjax.additive.draws.sample import AdditiveSample, PredictorSample
-from kmpjax.additive.inputs.data import Response
+from kmpjax.additive.inputs.response import Response
+from kmpjax.additive.noise import NOISES
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
-from kmpjax.families.base import Observations, saved_family
+from kmpjax.additive.sweep.diagnosis import diagnose
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.custom import saved_family
 from kmpjax.families.likelihood import Likelihood
+from kmpjax.families.observations import Observations
 from kmpjax.formula.frame import Covariate
 from kmpjax.formula.syntax import Call, Expression, Label, Name, Number
-from kmpjax.results.fields import pack_variable, unpack_variable
+from kmpjax.mcmc.diagnostics import Diagnostics
+from kmpjax.results.fields import CodeNeeded, pack_variable, unpack_variable
 from kmpjax.results.storage import Arrays, Fields
+from kmpjax.runtime.plans import result_of
 from kmpjax.terms.base import KINDS
 from kmpjax.terms.part import TermDraws
 from kmpjax.terms.predictor import Predictor
 
-# In the order of the named tuples that they fill.
 _ROWS = ("y", "weights", "trials", "censored")
 _RESPONSE = ("weights", "trials", "needs_trials", "censored")
 
@@ -48,36 +55,33 @@ def _unpack_expression(saved: Fields) -> Expression:
     return Number(float(saved["number"]), saved["text"])
 
 
-def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
-    (at, rows, _), sample, family, series = (
-        fitted.cases,
-        fitted.sample,
-        fitted.family,
-        fitted.series,
+def _pack_covariate(covariate: Covariate) -> Fields:
+    return {"expression": _pack_expression(covariate.expression)} | pack_variable(
+        covariate.variable
     )
-    covariates, total = [*at.values, fitted.response.covariate], fitted.response.total
-    fields = {
+
+
+def _unpack_covariate(saved: Fields) -> Covariate:
+    return Covariate(_unpack_expression(saved["expression"]), unpack_variable(saved))
+
+
+def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
+    """Return the fields and the arrays of a fit's file."""
+    (at, rows, _), sample, response = fitted.cases, fitted.sample, fitted.response
+    covariates = [*at.values, response.covariate]
+    fields: Fields = {
         "formulas": fitted.formulas,
-        "family": family.name,
-        "family_values": family.fingerprint(),
-        "family_options": family.options,
-        "series": series
-        and {
-            "covariates": list(map(covariates.index, series.covariates)),
-            "spacing": series.spacing,
-            "unit": series.unit,
-            "grain": series.grain,
-        },
+        "family": fitted.family.name,
+        "family_values": fitted.family.fingerprint(),
+        "family_options": fitted.family.options,
+        "noise": {"kind": fitted.noise.kind} | fitted.noise.pack(covariates.index),
         "remarks": sample.remarks,
-        "subchain_draws": sample.subchain_draws,
         "fixed": sample.fixed,
-        "dtype": fitted.dtype,
-        "covariates": [
-            {"expression": _pack_expression(expression)} | pack_variable(variable)
-            for expression, variable in covariates
-        ],
-        "response": dict(zip(_RESPONSE, fitted.response[1:-1], strict=True))
-        | {"total": total and _pack_expression(total)},
+        "report": fitted.report._asdict() | {"diagnostics": fitted.report.diagnostics._asdict()},
+        "covariates": list(map(_pack_covariate, covariates)),
+        "response": {name: getattr(response, name) for name in _RESPONSE}
+        | {"total": response.total and _pack_expression(response.total)}
+        | {"beside": list(map(_pack_covariate, response.beside))},
         "predictors": [
             {
                 "name": name,
@@ -91,13 +95,17 @@ def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
         ],
     }
     arrays = {f"data/{i}": values for i, values in enumerate(at.values.values())}
-    arrays |= {f"data/{name}": values for name, values in zip(_ROWS, rows, strict=True)}
+    arrays |= {f"data/{name}": values for name, values in zip(_ROWS, rows[:-1], strict=True)}
+    arrays |= {f"data/beside{i}": values for i, values in enumerate(rows.beside)}
     arrays |= {"auxiliary": sample.auxiliary, "divergent": sample.divergent}
     if fitted.positions is not None:
         arrays["data/positions"] = fitted.positions
     for k, (_, predictor, intercept, draws) in enumerate(sample.predictors):
         arrays[f"predictor{k}/intercept"] = intercept
         for i, term in enumerate(predictor.terms):
+            saved = fields["predictors"][k]["terms"][i]
+            large = [name for name, value in saved.items() if isinstance(value, np.ndarray)]
+            arrays |= {f"term{k}/{i}/{name}": saved.pop(name) for name in large}
             arrays |= {f"predictor{k}/{i}/{name}": a for name, a in draws[term.name].items()}
     return fields, arrays
 
@@ -105,51 +113,59 @@ def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
 def _unpack_predictor(
     k: int, saved: Fields, arrays: Arrays, covariates: list[Covariate]
 ) -> PredictorSample:
-    terms = tuple(KINDS[term["kind"]].unpack(term, covariates) for term in saved["terms"])
-    draws: dict[str, TermDraws] = {}
-    for i, term in enumerate(terms):
-        folder = f"predictor{k}/{i}/"
-        draws[term.name] = {
-            key.removeprefix(folder): a for key, a in arrays.items() if key.startswith(folder)
-        }
+    under = lambda top: {
+        key.removeprefix(top): a for key, a in arrays.items() if key.startswith(top)
+    }
+    terms, draws = [], dict[str, TermDraws]()
+    for i, fields in enumerate(saved["terms"]):
+        terms.append(
+            term := KINDS[fields["kind"]].unpack(fields | under(f"term{k}/{i}/"), covariates)
+        )
+        draws[term.name] = under(f"predictor{k}/{i}/")
         term.report(draws[term.name])  # which fails if an array is missing
         if draws[term.name]["coefficients"].shape != (*arrays["divergent"].shape, term.size):
             raise ValueError(term.name)
-    predictor = Predictor(terms, tuple(covariates[i] for i in saved["offsets"]))
+    predictor = Predictor(tuple(terms), tuple(covariates[i] for i in saved["offsets"]))
     return PredictorSample(saved["name"], predictor, arrays[f"predictor{k}/intercept"], draws)
 
 
+def _unpack_family(fields: Fields, code: Any) -> AbstractFamily:
+    if fields["family_values"] is not None:
+        return saved_family(fields["family_values"], code)
+    if code is not None:
+        raise CodeNeeded(f"The file uses the {fields['family']!r} family, so load needs no code.")
+    options = {
+        key: tuple(v) if type(v) is list else v for key, v in fields["family_options"].items()
+    }
+    return NOISES[fields["noise"]["kind"]].families[fields["family"]].changed(**options)
+
+
+def _unpack_report(fields: Fields, sample: AdditiveSample) -> AlgorithmReport:
+    """Return the report in a file. One of format 3 or earlier has none, and its draws are MCMC's."""
+    if saved := fields["report"]:
+        return AlgorithmReport(**saved | {"diagnostics": Diagnostics(**saved["diagnostics"])})
+    return result_of(diagnose(sample, fields.get("subchain_draws"))).report(fields["dtype"], [])
+
+
 def unpack(fields: Fields, arrays: Arrays, code: Any) -> Fitted:
-    *covariates, response = (
-        Covariate(_unpack_expression(saved["expression"]), unpack_variable(saved))
-        for saved in fields["covariates"]
+    """Return the fit in a file. `code` is the user's own family, if the fit had one."""
+    *covariates, y = map(_unpack_covariate, fields["covariates"])
+    saved, family, each = fields["response"], _unpack_family(fields, code), fields["predictors"]
+    beside = tuple(map(_unpack_covariate, saved["beside"]))
+    total = saved["total"] and _unpack_expression(saved["total"])
+    response = Response(y, beside, total, **{name: saved[name] for name in _RESPONSE})
+    more = tuple(arrays[f"data/beside{i}"] for i in range(len(beside)))
+    rows = Observations(**{name: arrays[f"data/{name}"] for name in _ROWS}, beside=more)
+    values = {c: arrays[f"data/{i}"] for i, c in enumerate(covariates)}
+    sample = AdditiveSample(
+        Likelihood(family, tuple(predictor["argument"] for predictor in each)),
+        tuple(_unpack_predictor(k, one, arrays, covariates) for k, one in enumerate(each)),
+        arrays["auxiliary"],
+        arrays["divergent"],
+        tuple(fields["remarks"]),
+        tuple(fields["fixed"]),
     )
-    family = saved_family(fields["family"], fields["family_options"], fields["family_values"], code)
-    likelihood = Likelihood(family, tuple(saved["argument"] for saved in fields["predictors"]))
-    predictors = (
-        _unpack_predictor(k, saved, arrays, covariates)
-        for k, saved in enumerate(fields["predictors"])
-    )
-    rows = Observations(*(arrays[f"data/{name}"] for name in _ROWS))
-    at = Covariates({c: arrays[f"data/{i}"] for i, c in enumerate(covariates)}, len(rows.y))
-    total = fields["response"]["total"] and _unpack_expression(fields["response"]["total"])
-    if series := fields["series"]:
-        time, subject, *_ = *(covariates[i] for i in series["covariates"]), None
-        series = Series(time, subject, series["spacing"], series["unit"], series["grain"])
-    return Fitted(
-        tuple(fields["formulas"]),
-        Response(response, *(fields["response"][name] for name in _RESPONSE))._replace(total=total),
-        Cases(at, rows),
-        AdditiveSample(
-            likelihood,
-            tuple(predictors),
-            arrays["auxiliary"],
-            arrays["divergent"],
-            tuple(fields["remarks"]),
-            fields.get("subchain_draws"),
-            tuple(fields["fixed"]),
-        ),
-        fields["dtype"],
-        arrays.get("data/positions"),
-        series,
-    )
+    noise = NOISES[fields["noise"]["kind"]].unpack(fields["noise"], values, family)
+    cases, positions = Cases(Covariates(values, len(rows.y)), rows), arrays.get("data/positions")
+    report = _unpack_report(fields, sample)
+    return Fitted(tuple(fields["formulas"]), response, cases, sample, positions, noise, report)

@@ -6,20 +6,22 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
-from kmpjax.additive.ar1.series import FAR, Links, Series
+from kmpjax.additive.draws.report import AlgorithmReport
 from kmpjax.additive.draws.sample import AdditiveSample
-from kmpjax.additive.inputs.data import Response, observations, side_tables, with_transformed_sides
+from kmpjax.additive.inputs.data import AdditiveData
+from kmpjax.additive.inputs.response import Response, observations, side_tables
+from kmpjax.additive.noise import Given, Noise
 from kmpjax.additive.results.covariates import Covariates, Needs
 from kmpjax.additive.results.evaluator import Evaluator
-from kmpjax.additive.sweep.diagnosis import Diagnosis, diagnose
 from kmpjax.data.columns import check_complete
-from kmpjax.families.base import AbstractFamily, Observations
-from kmpjax.families.bases import SerialFamily
-from kmpjax.formula.frame import Frame, Values, evaluate
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.observations import Observations, Predictive
+from kmpjax.families.refusals import check_sides
+from kmpjax.formula.frame import Frame, evaluate
 from kmpjax.formula.syntax import columns_of, nearest, spelling
-from kmpjax.runtime.plans import result_of
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
 
@@ -39,22 +41,15 @@ class Cases(NamedTuple):
 
     at: Covariates
     rows: Observations
-    given: tuple[Links, ...] = ()  # fitted rows, before and after, whose noise bears on theirs
+    given: Given = ()  # the fitted rows whose noise bears on theirs
 
     def take(self, rows: Any) -> "Cases":
-        observed = Observations(*(column[rows] for column in self.rows))
-        return Cases(self.at.take(rows), observed, tuple(links.take(rows) for links in self.given))
+        given = jax.tree.map(lambda column: column[rows], self.given)
+        return Cases(self.at.take(rows), self.rows.take(rows), given)
 
     def alone(self) -> "Cases":
         """Return these cases for questions about one row at a time."""
         return self._replace(at=self.at.alone())
-
-
-class Predictive(NamedTuple):
-    """What the family needs for the law of m responses under S draws."""
-
-    rows: Observations  # each (m, 1)
-    arguments: list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +58,16 @@ class Fitted:
     response: Response
     cases: Cases  # the rows that were fitted
     sample: AdditiveSample
-    dtype: str
     positions: np.ndarray | None  # of the rows in the user's frame, which format 2 did not keep
-    series: Series | None = None
-    known_diagnosis: Diagnosis | None = None  # a file has none
+    noise: Noise
+    report: AlgorithmReport
     whole: bool = True  # whether it has all its terms
+
+    @classmethod
+    def of(cls, data: AdditiveData, sample: AdditiveSample, report: Any = None) -> "Fitted":
+        """Return the fit of some checked data, from a sample and its algorithm's report."""
+        cases = Cases(Covariates(data.values, len(data.rows.y)), data.rows)
+        return cls(data.formulas, data.response, cases, sample, data.positions, data.noise, report)
 
     @property
     def family(self) -> AbstractFamily:
@@ -76,10 +76,6 @@ class Fitted:
     @functools.cached_property
     def evaluator(self) -> Evaluator:
         return Evaluator(self.sample)
-
-    @functools.cached_property
-    def diagnosis(self) -> Diagnosis:
-        return self.known_diagnosis or result_of(diagnose(self.sample))
 
     @property
     def terms(self) -> list[Named]:
@@ -120,7 +116,7 @@ class Fitted:
             return self
         if not isinstance(exclude, Iterable):
             raise TypeError(f'exclude must be "random" or names of terms, not {exclude!r}.')
-        random = [named for named in self.terms if named.term.groups]
+        random = [named for named in self.terms if named.term.is_random]
         gone = {
             (named.k, named.term.name)
             for name in ([exclude] if isinstance(exclude, str) else exclude)
@@ -176,7 +172,7 @@ class Fitted:
                 )
             return self.cases
         frame, response = Frame(data), self.response
-        self.family.check_sides(sides)
+        check_sides(self.family, sides)
         if weights is None and response.weights in frame.names:
             sides["weights"] = response.weights
         if trials is None:
@@ -184,71 +180,36 @@ class Fitted:
         if observed and censored is None:
             sides["censored"] = self._censored(frame)
         check_complete(list((tables := side_tables(frame, sides)).values()))
-        at, given = self.read(self.needs(), data), self.forecasts(data)
+        at, given = self.read(self.needs(), data), self.given_past(data)
         rows = observations(np.zeros(at.size), tables)
-        if given and "weights" not in tables:  # a series goes on with noise of the same size
-            last = self.cases.rows.weights[given[0].rows]
-            rows = rows._replace(weights=np.where(given[0].gaps < FAR, last, 1))
-        self.family.check_new_weights(rows.weights)
+        if "weights" not in tables:
+            usual = self.noise.new_weights(given, self.cases.rows.weights)
+            rows = rows._replace(weights=usual * rows.weights)
+        if self.family.coding.weights_divide_variance and not rows.weights.all():
+            raise ValueError("The weights of new observations must be positive, not zero.")
         if observed:
-            columns, _ = frame.columns(response.covariate.columns)
-            rows = rows._replace(y=response.covariate.encode(columns).astype(float))
-            rows = with_transformed_sides(rows, response.covariate, columns)
-            self.family.check(rows, response.covariate.text)
+            rows = response.observed(self.family, rows, frame.columns(response.columns)[0])
         return Cases(at, rows, given)
 
-    def times(self, data: Any) -> Values | None:
-        """The times and the subjects of some rows, if they are given and the noise needs them."""
-        if self.series is None or data is None:
-            return self.series and self.cases.at.values
-        covariates, frame = self.series.covariates, Frame(data)
-        if not set(names := [name for c in covariates for name in c.columns]) <= set(frame.names):
-            return None
-        return {c: c.encode(frame.columns(names)[0], open_ended=True) for c in covariates}
-
-    def forecasts(self, data: Any) -> tuple[Links, ...]:
-        """Links from rows that lie past the end of their series to its last row, if any do."""
-        if not (self.series and self.whole and (values := self.times(data))):
-            return ()
-        times, subjects = self.series.places(self.cases.at.values)
-        order = np.lexsort([times, subjects])
-        ends = order[np.r_[np.diff(subjects[order]) != 0, True]]
-        new_times, new_subjects = self.series.places(values)
-        last = ends[new_subjects.clip(0)]
-        gaps = self.series.steps(new_times - times[last], self.series.unit)
-        later = (gaps > 0) & (new_subjects >= 0)
-        return (Links(last, np.where(later, gaps, FAR)),) if later.any() else ()
+    def given_past(self, data: Any) -> Given:
+        """Return the fitted rows whose noise bears on each row of a frame, if no term is left out."""
+        return self.noise.given_past(data) if self.whole else ()
 
     def among_neighbours(self, both_sides: bool) -> Cases:
-        """The fitted rows, each given the one before it, and perhaps the one after."""
-        series, directions = self.series, [False, True][: 1 + both_sides]
-        given = (
-            (series.links(self.cases.at.values, series.unit, d) for d in directions)
-            if series
-            else ()
-        )
-        return self.cases._replace(given=tuple(given))
+        """Return the fitted rows, each given the noise before it, and perhaps the noise after."""
+        return self.cases._replace(given=self.noise.given_neighbours(both_sides))
 
-    def noise(self, rows: np.ndarray, evaluator: Evaluator) -> np.ndarray:
-        """That of some fitted rows, in its own sds: (m, S)."""
-        (y, weights, *_), (eta, log_sigma, _) = self.predictive(self.cases.take(rows), evaluator)
+    def residuals(self, evaluator: Evaluator, rows: np.ndarray) -> np.ndarray:
+        """Return the normal noise of some fitted rows, in its own sds: (m, S)."""
+        (y, weights, *_), (eta, log_sigma, *_) = self.predictive(self.cases.take(rows), evaluator)
         return (y - eta) * np.sqrt(weights) * np.exp(-log_sigma)
 
     def predictive(self, cases: Cases, evaluator: Evaluator | None = None) -> Predictive:
-        evaluator, rows = (
-            evaluator or self.evaluator,
-            Observations(*(a[:, None] for a in cases.rows)),
-        )
-        arguments = evaluator.arguments(cases.at)
-        if not (cases.given and isinstance(self.family, SerialFamily)):
-            return Predictive(rows, arguments)
-        (eta, log_sigma, rho), precision, pull = arguments, np.ones((1, 1)), 0.0
-        for links in cases.given:
-            correlation, fresh = self.family.decay(rho, links.gaps[:, None])
-            precision = precision + correlation**2 / fresh
-            pull = pull + correlation / fresh * self.noise(links.rows, evaluator)
-        eta = eta + np.exp(log_sigma) / np.sqrt(rows.weights) * pull / precision
-        return Predictive(rows, [eta, log_sigma - np.log(precision) / 2, rho])
+        """Return the distribution of some cases' responses, under each of the evaluator's draws."""
+        evaluator = evaluator or self.evaluator
+        marginal = Predictive(cases.rows.take(np.s_[:, None]), evaluator.arguments(cases.at))
+        residuals = functools.partial(self.residuals, evaluator)
+        return self.noise.conditional(marginal, cases.given, residuals) if cases.given else marginal
 
     def each_block(
         self,
@@ -262,6 +223,6 @@ class Fitted:
 
     def log_likelihood(self, law: Predictive, _: slice | None = None) -> np.ndarray:
         """Each row's share of the likelihood that was fitted: (m, S)."""
-        return self.family.log_density(law.rows, *law.arguments) * self.family.repeats(
+        return self.family.log_density(law.rows, *law.arguments) * self.family.coding.repeats(
             law.rows.weights
         )

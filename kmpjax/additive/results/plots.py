@@ -47,7 +47,9 @@ def terms(fitted: Fitted, chosen: list[Named], ax: Axes, level: float) -> np.nda
         raise ValueError("The model has no term to draw.")
     axes, shown = plots.grid_of_axes(ax, len(chosen)), _some(fitted.cases, MOST_POINTS)
     law = fitted.predictive(shown, fitted.evaluator.mean)
-    working = [fitted.family.working_residuals(*law, i) for i in fitted.sample.likelihood.modelled]
+    working = [
+        fitted.family.checks.working_residuals(*law, i) for i in fitted.sample.likelihood.modelled
+    ]
     for panel, named in zip(axes, chosen, strict=True):
         _draw(fitted, named, panel, level, shown, working=working[named.k])
     return axes

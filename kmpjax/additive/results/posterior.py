@@ -12,11 +12,12 @@ from scipy.special import logsumexp
 from kmpjax._warnings import SelectionWarning, warn
 from kmpjax.additive.results import files, plots, simulation, summary, tables
 from kmpjax.additive.results.curves import Question
-from kmpjax.additive.results.fitted import Fitted, Predictive
+from kmpjax.additive.results.fitted import Fitted
 from kmpjax.additive.results.tables import Terms
 from kmpjax.data import limits
 from kmpjax.data.arguments import check_level
 from kmpjax.families.base import AbstractFamily
+from kmpjax.families.observations import Predictive
 from kmpjax.mcmc.diagnostics import Diagnostics
 from kmpjax.results import export
 from kmpjax.results.bands import Band, LevelBands
@@ -55,7 +56,7 @@ class AdditivePosterior(Result, kind="additive"):
     @property
     def diagnostics(self) -> Diagnostics:
         """The worst R-hat and the least ESS over every term and parameter; and divergences."""
-        return self._fitted.diagnosis.overall.diagnostics
+        return self._fitted.report.diagnostics
 
     def _warn(self) -> None:
         summary.warn_of_faults(self._fitted)
@@ -89,7 +90,11 @@ class AdditivePosterior(Result, kind="additive"):
             return ask(question)
         answers = (ask(question._replace(outcome=outcome)) for outcome in outcomes)
         answer = jax.tree.map(lambda *arrays: np.stack(arrays, -1), *answers)
-        return LevelBands.of(answer, self._fitted.family.levels) if type(answer) is Band else answer
+        return (
+            LevelBands.of(answer, self._fitted.family.coding.levels)
+            if type(answer) is Band
+            else answer
+        )
 
     def _mean(self, data: Any) -> np.ndarray:
         return Question().answer(self._fitted, data, for_mean=True).mean()
@@ -200,11 +205,9 @@ class AdditivePosterior(Result, kind="additive"):
             trials: Likewise, for "binomial".
             exclude: As in `curves`.
         """
-        fitted, family, level = (
-            self._fitted.without(exclude),
-            self._fitted.family,
-            check_level(level),
-        )
+        fitted = self._fitted.without(exclude)
+        family = self._fitted.family
+        level = check_level(level)
         cases = fitted.new_cases(data, weights, trials).alone()
         if not cases.at.size:
             return Band(*np.zeros((3, 0)))
@@ -234,7 +237,7 @@ class AdditivePosterior(Result, kind="additive"):
         options, fitted = run_options(seed=seed), self._fitted.without(exclude)
         cases = fitted.new_cases(data, weights, trials)
         limits.check_values(cases.at.size * self._evaluator.size, "The draws", "Use fewer rows.")
-        return fitted.family.as_given(simulation.simulate(fitted, cases, data, options))
+        return fitted.family.coding.as_given(simulation.simulate(fitted, cases, data, options))
 
     def log_density(
         self, data: Any, *, weights: Any = None, trials: Any = None, censored: Any = None
@@ -353,14 +356,16 @@ class AdditivePosterior(Result, kind="additive"):
             curve=by_draw([self._evaluator.predictor(0, fitted.cases.at.take(rows))], shape),
             curve_rows=rows,
             divergent=fitted.sample.divergent,
-            y=fitted.family.exported(fitted.cases.rows.y),
-            log_likelihood=by_draw(blocks, shape) if fitted.family.has_law else None,
-            simulated=fitted.family.exported(simulated()) if fitted.family.has_law else None,
+            y=fitted.family.coding.exported(fitted.cases.rows.y),
+            log_likelihood=by_draw(blocks, shape) if fitted.family.has_distribution else None,
+            simulated=fitted.family.coding.exported(simulated())
+            if fitted.family.has_distribution
+            else None,
         ).to_arviz()
 
     @property
     def _custom_code(self) -> AbstractFamily | None:
-        return self._fitted.family.custom_code
+        return self._fitted.family if self._fitted.family.is_custom else None
 
     def _pack(self) -> tuple[Fields, Arrays]:
         return files.pack(self._fitted)

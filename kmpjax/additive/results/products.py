@@ -75,7 +75,7 @@ def _suits_devices(quantity: Quantity, grid: Covariates, rows: int) -> bool:
     terms = quantity.needs.terms
     unseen = sum((grid.values[group] < 0).sum() for term in terms for group in term.groups)
     small = rows <= _MOST_ROWS and rows * (unseen + sum(t.size for t in terms)) <= _MOST_VALUES
-    return small and not (quantity.function and quantity.fitted.family.custom_code)
+    return small and not (quantity.function and quantity.fitted.family.is_custom)
 
 
 def grid_bands(

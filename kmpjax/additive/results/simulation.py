@@ -1,37 +1,14 @@
 """New responses, one for each draw and row."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from kmpjax.additive.ar1.series import FAR, Links
 from kmpjax.additive.results.fitted import Cases, Fitted
-from kmpjax.families.bases import SerialFamily
+from kmpjax.families.observations import Predictive
 from kmpjax.results.curves import by_draw
 from kmpjax.runtime.options import RunOptions
-
-
-def _series_noise(
-    fitted: Fitted, cases: Cases, values: Any, rng: np.random.Generator
-) -> np.ndarray:
-    """Standard normal, and correlated. A forecast goes on from the last noise of its series."""
-    series, family, evaluator = fitted.series, fitted.family, fitted.evaluator
-    assert series is not None
-    assert isinstance(family, SerialFamily)
-    times, subjects = series.places(values)
-    (ends,) = cases.given or [Links(np.zeros(len(times), int), np.full(len(times), FAR))]
-    previous, gaps = Links.backward(times, 2 * subjects + (ends.gaps < FAR))
-    rho, gaps = evaluator.argument(2, cases.at)[0], series.steps(gaps, series.unit)
-    normal = lambda *shape: rng.normal(size=(*shape, evaluator.size, 2)) @ [1, 1j]
-    noise = normal(len(times))
-    for row in np.argsort(times, kind="stable"):
-        gap, before = gaps[row], noise[previous[row]]
-        if gap == FAR and ends.gaps[row] < FAR:  # whole steps tell nothing of the imaginary part
-            gap = ends.gaps[row]
-            before = fitted.noise(ends.rows[[row]], evaluator)[0] + 1j * normal().imag
-        factor = family.turn(rho, gap)
-        noise[row] = factor * before + np.sqrt((1 - abs(factor) ** 2).clip(0)) * noise[row]
-    return noise.real
 
 
 def _with_fresh_levels(fitted: Fitted, cases: Cases, options: RunOptions) -> Cases:
@@ -45,11 +22,13 @@ def _with_fresh_levels(fitted: Fitted, cases: Cases, options: RunOptions) -> Cas
 def simulate(fitted: Fitted, cases: Cases, data: Any, options: RunOptions) -> np.ndarray:
     """Return responses as the fit codes them: (chains, draws, m)."""
     cases = _with_fresh_levels(fitted, cases, options)
-    if values := fitted.times(data):
-        noise = _series_noise(fitted, cases, values, options.generator(0))
-        sd = lambda law: np.exp(law.arguments[1]) / np.sqrt(law.rows.weights)
-        block = lambda law, rows: law.arguments[0] + sd(law) * noise[rows]
-    else:
-        draw = fitted.family.simulate
-        block = lambda law, rows: draw(law.rows, law.arguments, options.generator(rows.start))
+    residuals = functools.partial(fitted.residuals, fitted.evaluator)
+    auxiliary, rng = fitted.sample.auxiliary, options.generator(0)
+
+    def alone(marginal: Predictive, rows: slice) -> np.ndarray:
+        frozen = fitted.family.distribution(marginal.rows, *marginal.arguments)
+        size, rng = marginal.arguments[0].shape, options.generator(rows.start)
+        return np.asarray(frozen.rvs(size=size, random_state=rng), float)
+
+    block = fitted.noise.simulator(data, cases.given, auxiliary, residuals, rng) or alone
     return by_draw(fitted.each_block(cases._replace(given=()), block), fitted.evaluator.shape)

@@ -2,18 +2,24 @@
 
 from collections.abc import Iterator
 
-from kmpjax._warnings import DataWarning, warn
+from kmpjax._warnings import ConvergenceWarning, DataWarning, warn
 from kmpjax.additive.results import checks, tables
 from kmpjax.additive.results.fitted import Fitted
-from kmpjax.results.convergence import describe_chains, warn_unconverged
 from kmpjax.results.tables import Coefficients, parameter_table
 from kmpjax.results.text import Grid, Summary
 
 
 def _tables(fitted: Fitted) -> Iterator[Grid]:
     smooths = [
-        (name, f"{edf:.1f}", f"{not_flat:.3f}", f"{not_straight:.3f}", *basis)
-        for name, (edf, not_flat, not_straight, *basis) in tables.evidence(fitted).items()
+        (
+            name,
+            f"{edf:.1f}",
+            f"{not_flat:.3f}",
+            f"{not_straight:.3f}",
+            " x ".join(map(str, K)),
+            axis,
+        )
+        for name, (edf, not_flat, not_straight, K, axis) in tables.evidence(fitted).items()
     ]
     if smooths:
         yield [("", "edf", "P(not flat)", "P(not straight)", "K", "axis"), *smooths]
@@ -30,16 +36,12 @@ def _tables(fitted: Fitted) -> Iterator[Grid]:
 def summarise(fitted: Fitted) -> Summary:
     pairs = zip(fitted.sample.predictors, fitted.formulas, strict=True)
     formulas = "; ".join(" ".join([*sample.name.split(), *text.split()]) for sample, text in pairs)
-    family = fitted.family.describe(fitted.response.covariate, fitted.cases.rows)
+    family = fitted.family.coding.describe(fitted.response.covariate, fitted.cases.rows)
     lines = [
         f"Posterior of {formulas}",
         f"{family}; n = {fitted.cases.at.size}",
-        *([fitted.series.describe()] if fitted.series else []),
-        describe_chains(
-            fitted.evaluator.shape,
-            fitted.diagnosis.overall.diagnostics,
-            fitted.sample.subchain_draws,
-        ),
+        *fitted.noise.describe(),
+        fitted.report.headline,
         *checks.remarks(fitted),
         *(remark for _, _, report in tables.reports(fitted) for remark in report.remarks),
         *fitted.sample.remarks,
@@ -50,12 +52,10 @@ def summarise(fitted: Fitted) -> Summary:
 def warn_of_faults(fitted: Fitted) -> None:
     family, (at, rows, _) = fitted.family, fitted.cases
     eta = lambda: fitted.evaluator.mean.predictor(0, at)[:, 0]
-    if cause := family.degeneracy(rows, eta, fitted.response.covariate.text):
+    if cause := family.checks.degeneracy(rows, eta, fitted.response.covariate.text):
         warn(
             f"{cause}. So only the prior keeps the predictor finite, and it sets the bands.",
             DataWarning,
         )
-    convergence, worst = fitted.diagnosis.overall, fitted.diagnosis.worst
-    if convergence.poor:
-        draws, detail = fitted.evaluator.shape[1], f" The worst is {worst}."
-        warn_unconverged(convergence, draws, fitted.dtype, detail, family.remedies(rows))
+    if fitted.report.warning:
+        warn(fitted.report.warning, ConvergenceWarning)

@@ -13,11 +13,10 @@ from kmpjax.additive.sweep.correction import Fit, Held
 from kmpjax.mcmc.surrogate import DenseEquations, LevelEquations, along_levels
 from kmpjax.model.stacks import Elimination
 from kmpjax.runtime.trees import entry
-from kmpjax.terms.part import Proposer
+from kmpjax.terms.prior import times
 
 
 class Absorbed(NamedTuple):
-    proposer: Proposer
     root: Array
     columns: Array  # (d, d, L), of its white coefficients
     law: Elimination
@@ -26,9 +25,9 @@ class Absorbed(NamedTuple):
     @classmethod
     def of(cls, held: Held, state: PredictorState) -> "Absorbed":
         columns, design = held.layout.white_levels(state, held.target.surrogate), held.target.design
-        proposer, root = held.layout.blocks[-1].proposer, state.blocks[-1].root[0]
+        root = state.blocks[-1].root[0]
         rows = entry(design.blocks[-1], 0) if design else None
-        return cls(proposer, root, columns, Elimination.of(columns), rows)
+        return cls(root, columns, Elimination.of(columns), rows)
 
     def explained(self, white: Array, residual: Array) -> Array:
         return LevelEquations(self.columns, residual).explained(white)
@@ -47,6 +46,4 @@ class Absorbed(NamedTuple):
         residual = fit.residual - self.explained(shift, fit.residual)
         if self.rows is None:
             return white + shift, Fit(residual)
-        return white + shift, Fit(
-            residual, fit.eta + self.rows.times(self.proposer.times(self.root, shift))
-        )
+        return white + shift, Fit(residual, fit.eta + self.rows.times(times(self.root, shift)))

@@ -109,7 +109,7 @@ class AuxiliaryMove:
 
     likelihood: Likelihood
     free: tuple[int, ...]  # the places of the parameters that move
-    vectorised: bool
+    branchless: bool
 
     @property
     def _count(self) -> int:
@@ -138,7 +138,7 @@ class AuxiliaryMove:
             gradient, (value, rows) = differentiate(log_density, has_aux=True)(position)
             return hmc.HMCState(position, value, gradient, rows)
 
-        fixed = 2 + self._count if self.vectorised else None
+        fixed = 2 + self._count if self.branchless else None
         trajectory = random.trajectory(tuning, 1.0 + self._count, fixed)
         start = state.auxiliary[np.array(self.free)]
         end, path = hmc.transition_from(density, start, trajectory, random.hmc)

@@ -42,10 +42,8 @@ class InBulk:
         return InTurn((self.joint, *self.blocks)).init(n)
 
     def step(self, random: Any, held: Held, moving: Moving, tuning: Any) -> tuple[Moving, Any]:
-        free, draw = (
-            held._replace(target=held.target._replace(design=None)),
-            FreshDraw(self.joint.size),
-        )
+        free = held._replace(target=held.target._replace(design=None))
+        draw = FreshDraw(self.joint.size)
         infos = []
         for move, numbers, tuned in zip(self.blocks, random, tuning[1:], strict=True):
             moved, _ = draw.step(

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from kmpjax.additive.design.layout import PredictorLayout, PredictorState
+from kmpjax.additive.design.layout import PredictorLayout, PredictorState, TermState
 from kmpjax.additive.sweep.auxiliary import log_posterior, with_free
 from kmpjax.additive.sweep.state import AdditiveState, AdditiveTarget, PredictorTarget
 from kmpjax.families.likelihood import Likelihood
@@ -40,7 +40,7 @@ class _Point(NamedTuple):
 
 
 def _smooth(layout: PredictorLayout) -> list[int]:
-    return [i for i, block in enumerate(layout.blocks) if block.proposer.smooth_root]
+    return [i for i, block in enumerate(layout.blocks) if block.prior.smooth_root]
 
 
 def _held_size(layout: PredictorLayout) -> int:
@@ -57,7 +57,7 @@ class Interweave:
     @property
     def _tuned(self) -> int:
         blocks = (layout.blocks[i] for layout in self.layouts for i in _smooth(layout))
-        return len(self.free) + sum(block.terms * block.proposer.coordinates for block in blocks)
+        return len(self.free) + sum(block.terms * block.prior.coordinates for block in blocks)
 
     def random_inputs(self) -> PathInputs:
         return PathInputs.request(self._tuned + sum(layout.size for layout in self.layouts))
@@ -84,15 +84,16 @@ class Interweave:
     ) -> PredictorState:
         layout, moving = self.layouts[k], zip(point.positions[k], point.whites[k], strict=True)
         linear, shift, blocks = old.linear + shift[: layout.linear], shift[layout.linear :], []
-        for block, prior, terms in zip(layout.blocks, target.priors, old.blocks, strict=True):
-            if block.proposer.smooth_root:
+        for block, constants, terms in zip(
+            layout.blocks, target.constants, old.blocks, strict=True
+        ):
+            if block.prior.smooth_root:
                 position, white = next(moving)
-                terms = jax.vmap(block.proposer.moved)(prior, terms, position)
+                root, recorded = jax.vmap(block.prior.root)(constants, position)
+                terms = TermState(position, root, white, terms.recorded | recorded)
             else:
-                white, shift = (
-                    terms.white + shift[: block.size].reshape(terms.white.shape),
-                    shift[block.size :],
-                )
+                white = terms.white + shift[: block.size].reshape(terms.white.shape)
+                shift = shift[block.size :]
             blocks.append(terms._replace(white=white))
         return PredictorState(linear, tuple(blocks))
 

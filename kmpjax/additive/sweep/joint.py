@@ -123,7 +123,7 @@ class SplitHMC:
     """Near a quarter turn. Where the surrogate is good the step is long, and kicks are rare."""
 
     size: int
-    vectorised: bool
+    branchless: bool
 
     def random_inputs(self) -> PathInputs:
         return PathInputs.request(self.size)
@@ -135,12 +135,10 @@ class SplitHMC:
         self, random: PathInputs, held: Held, moving: Moving, tuning: AdaptationState
     ) -> tuple[Moving, PathInfo]:
         (state, fit), (momentum, accept), layout = moving, random.hmc, held.layout
-        step, most = (
-            _MOST_KICKS * tuning.step_size,
-            _FIXED_KICKS if self.vectorised else _MOST_KICKS,
-        )
+        step = _MOST_KICKS * tuning.step_size
+        most = _FIXED_KICKS if self.branchless else _MOST_KICKS
         angle = jnp.minimum(np.pi / 2, most * step) * (0.8 + 0.4 * random.step_size)
-        kicks = most if self.vectorised else (angle / step + random.length).astype(jnp.int32)
+        kicks = most if self.branchless else (angle / step + random.length).astype(jnp.int32)
 
         law = SurrogatePosterior.of(held, state)
         excess = lambda white: log_ratio(held.fit(layout.with_white(state, white)), fit)

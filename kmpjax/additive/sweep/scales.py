@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kmpjax.additive.design.layout import Block, TermRows
+from kmpjax.additive.design.layout import Block, TermRows, TermState
 from kmpjax.additive.sweep.absorbed import Absorbed
 from kmpjax.additive.sweep.correction import Fit, Held, Moving, log_ratio
 from kmpjax.mcmc import hmc, moves, randomness
@@ -22,14 +22,14 @@ from kmpjax.mcmc.moves import PathInfo, PathInputs
 from kmpjax.mcmc.sampler import Clock
 from kmpjax.mcmc.surrogate import DenseEquations, Equations, LevelEquations
 from kmpjax.runtime.trees import choose, entry, lookup, replaced
-from kmpjax.terms.part import Proposal, TermState
+from kmpjax.terms.prior import TermPrior, times
 
 _DIVERGENCE_COST = 4  # to the warm-up, in rejections
 
 
 class _TermInputs(NamedTuple):
     path: PathInputs
-    proposer: Any
+    choice: Any
     keep: Array
     turn: Array  # whether the term rests in this sweep, or its place in the order
 
@@ -40,16 +40,42 @@ class _Term(NamedTuple):
     random: _TermInputs
     tuning: AdaptationState
     visits: Array
-    prior: Any
+    constants: Any
     state: TermState
     columns: Array  # in the surrogate
     rows: TermRows | None
 
 
+class _Proposal(NamedTuple):
+    state: TermState
+    gradient: Array
+    path: hmc.HMCInfo
+
+
+def _propose(
+    prior: TermPrior, term: _Term, equations: Equations, trajectory: hmc.Trajectory, stable: bool
+) -> _Proposal:
+    """Move a term's position, with its coefficients integrated out under the surrogate.
+
+    The coefficients then go to the same quantile of their new conditional distribution. That is
+    reversible under the surrogate, as a fresh draw would be, but changes the true likelihood far
+    less.
+    """
+    constants, old, random = term.constants, term.state, term.random
+    seen = prior.observe(constants, equations, times(old.root, old.white), stable)
+    density = lambda position: prior.log_posterior(constants, seen, position, stable)
+    end, path = hmc.transition_from(density, old.position, trajectory, random.path.hmc)
+    root, recorded = prior.choose(constants, seen, end, random.choice, stable)
+    before, after = (prior.conditional(seen, each, stable) for each in (old.root, root))
+    recorded |= {"edf": prior.size - (after.spread**2).sum()}
+    state = TermState(end.position, root, after.white(before.normal(old.white)), recorded)
+    return _Proposal(state, end.gradient, path)
+
+
 class _Offer(NamedTuple):
     """The end of a term's path, and what it would change."""
 
-    proposal: Proposal
+    proposal: _Proposal
     explained: Array  # of the surrogate's residual
     eta: Any
     seen: Array  # the residual under which the path ran,
@@ -67,7 +93,7 @@ _Outcome = tuple[TermState, PathInfo]
 
 
 def _outcome(
-    held: Held, old: TermState, proposal: Proposal, kept: Array, chance: Array
+    held: Held, old: TermState, proposal: _Proposal, kept: Array, chance: Array
 ) -> _Outcome:
     new, gradient, path = proposal
     # Where the surrogate is poor, shorter paths are kept more often.
@@ -84,13 +110,12 @@ class ScalesMove:
     at_once: bool
 
     def random_inputs(self) -> Any:
-        proposer = self.block.proposer
-        path = PathInputs.request(proposer.coordinates)
-        one = _TermInputs(path, proposer.random_inputs(), *[randomness.uniform()] * 2)
+        path = PathInputs.request(self.block.prior.coordinates)
+        one = _TermInputs(path, self.block.prior.random_inputs(), *[randomness.uniform()] * 2)
         return randomness.repeated(one, self.block.terms)
 
     def init(self, n: Array) -> AdaptationState:
-        shape = self.block.terms, self.block.proposer.coordinates
+        shape = self.block.terms, self.block.prior.coordinates
         return jax.vmap(moves.begin_tuning)(jnp.full(shape, 0.5, n.dtype))
 
     def _whole(self, term: _Term, residual: Array) -> Equations:
@@ -101,17 +126,11 @@ class ScalesMove:
         return absorbed.without(DenseEquations(*whole), now.white) if absorbed else whole
 
     def _offer(self, held: Held, absorbed: Absorbed | None, now: _Running, term: _Term) -> _Offer:
-        proposer, random, old = self.block.proposer, term.random, term.state
         equations, most = self._equations(absorbed, now, term), held.config.num_integration_steps
-        trajectory = random.path.trajectory(term.tuning, most, self.fixed_steps)
-        follow = lambda density: hmc.transition_from(
-            density, old.position, trajectory, random.path.hmc
-        )
-        proposal = proposer.propose(
-            term.prior, old, equations, follow, random.proposer, held.stable
-        )
-        new = proposal.state
-        change = proposer.times(new.root, new.white) - proposer.times(old.root, old.white)
+        trajectory = term.random.path.trajectory(term.tuning, most, self.fixed_steps)
+        proposal = _propose(self.block.prior, term, equations, trajectory, held.stable)
+        new, old = proposal.state, term.state
+        change = times(new.root, new.white) - times(old.root, old.white)
         explained = self._whole(term, now.fit.residual).explained(change)
         eta = term.rows and term.rows.times(change)
         return _Offer(proposal, explained, eta, equations.residual, equations.explained(change))
@@ -153,7 +172,7 @@ class ScalesMove:
         order = jnp.argsort(terms.random.turn)
         places = jnp.argsort(order)
         _, *references = held.layout.split(held.target.reference)
-        coefficients = jax.vmap(self.block.proposer.times)(terms.state.root, terms.state.white)
+        coefficients = jax.vmap(times)(terms.state.root, terms.state.white)
         drifts = jnp.vecmat(coefficients - references[self.number], terms.columns)
         earlier = (places < places[:, None]).astype(drifts.dtype)
 
@@ -179,10 +198,12 @@ class ScalesMove:
                 return tree
             return choose(backward, jax.tree.map(lambda a: a[::-1], tree), tree)
 
-        i, (state, fit), (priors, visits, surrogate, _, design) = self.number, moving, held.target
+        i = self.number
+        state, fit = moving
+        constants, visits, surrogate, _, design = held.target
         _, *columns = *held.layout.split(surrogate.columns), surrogate.levels[None]
         rows = design.blocks[i] if design else None
-        terms = _Term(random, tuning, visits[i], priors[i], state.blocks[i], columns[i], rows)
+        terms = _Term(random, tuning, visits[i], constants[i], state.blocks[i], columns[i], rows)
         absorbed, white = None, None
         if held.layout.absorbed and not self.block.absorbed:
             absorbed, white = Absorbed.of(held, state), state.blocks[-1].white[0]

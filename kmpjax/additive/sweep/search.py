@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from kmpjax.additive.draws.sample import AdditiveSample, in_user_units
+from kmpjax.additive.draws.sample import Findings, in_user_units
 from kmpjax.additive.inputs.data import AdditiveData
-from kmpjax.additive.stages.model import Model
+from kmpjax.additive.stages.model import Model, model_of
 from kmpjax.additive.sweep import effort, target
 from kmpjax.additive.sweep.diagnosis import PARAMETERS, Diagnosis, diagnose
 from kmpjax.additive.sweep.effort import RHAT
@@ -34,11 +33,6 @@ _STUCK = 0.06  # effective draws for each draw, below which the chains begin aga
 _USUAL, _SHARP = HMCConfig(0.75, 18.0), HMCConfig(0.8, 24.0)  # a narrow posterior needs finer steps
 
 
-class Findings(NamedTuple):
-    sample: AdditiveSample
-    diagnosis: Diagnosis
-
-
 def _warmup_length(options: RunOptions, least: int) -> int:
     earned = max(min((options.draws or 0) // 3, 1000), least)
     return _STEPS * math.ceil((earned if options.warmup is None else options.warmup) / _STEPS)
@@ -54,8 +48,10 @@ def _chains(
     model: Model, options: RunOptions, alone: bool, interweaves: bool
 ) -> tuple[Independent, int, StoppingRule]:
     """Also their first count of draws, and how they go on from there."""
-    sharp = any(part.sharp for design in model.designs for part in design.parts.values())
-    sweep, first = target.build(model, options, _SHARP if sharp else _USUAL)
+    sharp = any(part.sharp for each in model.design.matrices for part in each.parts.values())
+    sweep, first = target.build(
+        model, options.dtype, _SHARP if sharp else _USUAL, options.vectorised
+    )
     sweep = dataclasses.replace(sweep, interweaves=interweaves)
     stretch, size = 3 if sharp or interweaves else 1, sum(layout.size for layout in sweep.layouts)
     warmup, subchains = _warmup_length(options, stretch * _WARMUP), 1
@@ -100,10 +96,10 @@ def _warm_up(model: Model, chains: Independent) -> Plan[None]:
 
 def _is_stuck(model: Model, diagnosis: Diagnosis, draws: int) -> bool:
     """Return whether a random term or a parameter is slow enough to restart and interweave."""
-    specification, slow = model.data.specification, [PARAMETERS]
-    for owner, design in zip(model.owners, model.designs, strict=True):
-        smooth = (name for name, part in design.parts.items() if part.proposer.smooth_root)
-        slow += (specification.prefix(owner) + name for name in smooth)
+    design, slow = model.design, [PARAMETERS]
+    for owner, matrix in zip(design.owners, design.matrices, strict=True):
+        smooth = (name for name, part in matrix.parts.items() if part.prior.smooth_root)
+        slow += (design.data.prefix(owner) + name for name in smooth)
     least = min(diagnosis.ess.get(name, np.inf) for name in slow)
     judged = draws >= 4 * _LEAST and not model.response.is_own_surrogate
     return judged and least < _STUCK * draws
@@ -115,12 +111,14 @@ def _sample(model: Model, options: RunOptions, alone: bool, interweaves: bool) -
     yield from _warm_up(model, chains)
     while True:
         yield from chains.extend(Size(options.chains, draws))
-        diagnosis = yield from diagnose(sample := in_user_units(model, chains))
+        sample = in_user_units(model, chains.draws)
+        diagnosis = yield from diagnose(sample, chains.window.subchain_draws)
         done = not diagnosis.overall.poor and (options.draws or diagnosis.overall.ess >= ESS)
         if not (interweaves or done) and _is_stuck(model, diagnosis, options.chains * draws):
             return (yield from _sample(model, options, alone, interweaves=True))
         if options.draws or not (more := rule.next_draws(diagnosis.overall, draws)):
-            return Findings(sample, diagnosis)
+            remedies = sample.likelihood.family.checks.remedies(model.design.data.rows)
+            return Findings(sample, diagnosis.report(options.dtype, remedies))
         if not options.vectorised:  # lanes would gain nothing by resting
             visits = effort.visits(diagnosis, options.chains * draws)
             chains.target = target.paced(model, chains.target, visits)
@@ -129,5 +127,5 @@ def _sample(model: Model, options: RunOptions, alone: bool, interweaves: bool) -
 
 def sample_posterior(data: AdditiveData, options: RunOptions, alone: bool) -> Plan[Findings]:
     """On an accelerator, a fit that is `alone` is wide at once. One in a batch forks if it must."""
-    model = yield from Model(data, options.dtype, options.vectorised).piloted()
+    model = yield from model_of(data, options.dtype, matched=options.vectorised)
     return (yield from _sample(model, options, alone, interweaves=False))

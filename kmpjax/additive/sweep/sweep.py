@@ -1,6 +1,7 @@
 """The sampler of additive models. A sweep moves each predictor, and then the other parameters."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kmpjax.additive.ar1.move import SerialMove
-from kmpjax.additive.design.layout import Block, PredictorLayout, PredictorState
+from kmpjax.additive.design.layout import Block, PredictorLayout, PredictorState, TermState
+from kmpjax.additive.draws.sample import PlainDraws, PredictorDraw
+from kmpjax.additive.noise import Noise
 from kmpjax.additive.sweep.auxiliary import AuxiliaryMove, SigmaMove, SigmaWalk
 from kmpjax.additive.sweep.bulk import InBulk
 from kmpjax.additive.sweep.correction import Fit, Held, Moving
@@ -17,20 +19,16 @@ from kmpjax.additive.sweep.interweave import Interweave
 from kmpjax.additive.sweep.joint import FreshDraw, SplitHMC
 from kmpjax.additive.sweep.scales import ScalesMove
 from kmpjax.additive.sweep.state import (
-    AdditiveRecord,
     AdditiveState,
     AdditiveTarget,
-    PredictorDraw,
     PredictorTarget,
 )
-from kmpjax.families.bases import SerialFamily
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.numerics import information
 from kmpjax.mcmc import randomness
 from kmpjax.mcmc.moves import InTurn, Move, any_divergent, shared
 from kmpjax.mcmc.sampler import Clock, Seed
 from kmpjax.runtime.trees import choose, replaced
-from kmpjax.terms.part import TermState
 
 # The first sweeps of a warm-up take the surrogate for the likelihood, and hold the other
 # parameters. That brings scattered scales to the pilot's fit, where no correction can trap them.
@@ -50,22 +48,23 @@ class Sweep:
     interweaves: bool = False  # end with a non-centred move under the true likelihood
     in_bulk: bool = False  # correct once for each block
     fixed_steps: int | None = None  # of every path, under vmap
+    noise: Callable[..., Move] = Noise.move
 
     optimisation = 1  # XLA's level: it compiles in half the time of the usual one, and runs as fast
 
     @property
-    def vectorised(self) -> bool:
+    def branchless(self) -> bool:
         return self.fixed_steps is not None
 
     def _predictor_moves(self, layout: PredictorLayout) -> Move:
-        at_once = self.vectorised and not self.in_bulk  # which must be able to reverse their order
+        at_once = self.branchless and not self.in_bulk  # which must be able to reverse their order
         blocks = tuple(
             ScalesMove(block, i, self.fixed_steps, at_once and block.terms > 1)
             for i, block in enumerate(layout.blocks)
         )
         if self.likelihood.is_own_surrogate:
             return InTurn((FreshDraw(layout.size), *blocks))
-        joint = SplitHMC(layout.size, self.vectorised)
+        joint = SplitHMC(layout.size, self.branchless)
         return InBulk(joint, blocks) if self.in_bulk and blocks else InTurn((joint, *blocks))
 
     @property
@@ -79,16 +78,13 @@ class Sweep:
             moves.append(SigmaMove(self.likelihood, *self.layouts))
             moves += [SigmaWalk(self.likelihood, *self.layouts)] * self.own_priors
         elif free and not self.likelihood.is_own_surrogate:
-            moves.append(AuxiliaryMove(self.likelihood, free, self.vectorised))
+            moves.append(AuxiliaryMove(self.likelihood, free, self.branchless))
         if self.interweaves:
             moves.append(Interweave(self.likelihood, self.layouts, free, self.stable))
-        if isinstance(self.likelihood.family, SerialFamily):
-            rest = InTurn(tuple(moves))
-            return SerialMove(self.likelihood, self.layouts[0], self.stable, rest, 1 in free)
-        return InTurn(tuple(moves))
+        return self.noise(InTurn(tuple(moves)), self.likelihood, self.layouts[0], self.stable, free)
 
     def start_inputs(self, target: AdditiveTarget) -> Any:
-        position = lambda block: randomness.normal(block.terms, block.proposer.coordinates)
+        position = lambda block: randomness.normal(block.terms, block.prior.coordinates)
         return [list(map(position, layout.blocks)) for layout in self.layouts]
 
     def random_inputs(self, target: AdditiveTarget) -> Any:
@@ -97,15 +93,16 @@ class Sweep:
     def init(self, random: Any, target: AdditiveTarget, seed: Seed) -> tuple[AdditiveState, Any]:
         zeros = functools.partial(jnp.zeros, dtype=target.n.dtype)
 
-        def terms(block: Block, prior: Any, normal: Array) -> TermState:
-            state = jax.vmap(block.proposer.start)(prior, _SCATTER * normal)
-            return state._replace(kept=state.kept | {"edf": zeros(block.terms)})
+        def terms(block: Block, constants: Any, normal: Array) -> TermState:
+            root, recorded = jax.vmap(block.prior.start)(constants, _SCATTER * normal)
+            white = zeros((block.terms, block.prior.size))
+            return TermState(_SCATTER * normal, root, white, recorded | {"edf": white[:, 0]})
 
         def predictor(
             layout: PredictorLayout, target: PredictorTarget, normal: Any
         ) -> PredictorState:
             return PredictorState(
-                zeros(layout.linear), tuple(map(terms, layout.blocks, target.priors, normal))
+                zeros(layout.linear), tuple(map(terms, layout.blocks, target.constants, normal))
             )
 
         predictors = tuple(map(predictor, self.layouts, target.predictors, random))
@@ -126,14 +123,14 @@ class Sweep:
     ) -> tuple[AdditiveState, Any]:
         return state, self._moves.adapt(tuning, info, clock)
 
-    def record(self, state: AdditiveState, tuning: Any, info: Any) -> AdditiveRecord:
+    def record(self, state: AdditiveState, tuning: Any, info: Any) -> PlainDraws:
         draws = (
             PredictorDraw(
-                layout.coefficients(predictor), tuple(terms.kept for terms in predictor.blocks)
+                layout.coefficients(predictor), tuple(terms.recorded for terms in predictor.blocks)
             )
             for layout, predictor in zip(self.layouts, state.predictors, strict=True)
         )
-        return AdditiveRecord(tuple(draws), state.auxiliary, any_divergent(info))
+        return PlainDraws(tuple(draws), state.auxiliary, any_divergent(info))
 
     def share(self, tunings: list[Any]) -> list[Any]:
         return [shared(tunings)] * len(tunings)
@@ -176,10 +173,8 @@ class _PredictorMove:
         if design is None:
             surrogate = jax.tree.map(lambda a: a * jnp.exp(-state.auxiliary[0]), surrogate)
         elif sweep.rebuilds:
-            score, eta = (
-                jax.grad(lambda eta: log_likelihood(eta).sum()),
-                layout.eta(design, reference),
-            )
+            score = jax.grad(lambda eta: log_likelihood(eta).sum())
+            eta = layout.eta(design, reference)
             scores, curvature = jax.jvp(score, (eta,), (jnp.ones_like(eta),))
             rebuilt = layout.surrogate(design, information(scores, curvature), scores, reference)
             surrogate = choose(uncorrected, surrogate, rebuilt)

@@ -22,7 +22,7 @@ def sweep(
     reverse: bool = False,
 ) -> tuple[Tree, Any]:
     """`lax.scan`, for a step to which only the first `used` entries of `xs` matter."""
-    if layout.vectorised:
+    if layout.branchless:
         return lax.scan(step, carry, xs, reverse=reverse)
 
     traced = jax.jit(step)  # so that finding the shapes does not trace the step a second time
@@ -40,7 +40,7 @@ def sweep(
 
 def each_tile(layout: Layout, function: Callable[[Any], Array], xs: Any, used: Array) -> Array:
     """Map over tiles that do not depend on each other. Under vmap, a band's go all at once."""
-    if layout.vectorised and layout.banded:
+    if layout.branchless and layout.banded:
         return jax.vmap(function)(xs)
     return sweep(layout, lambda _, x: (None, function(x)), None, xs, used)[1]
 

@@ -55,7 +55,7 @@ def _in_blocks(layout: Layout, xi: Array) -> Array:
 
 def _last(layout: Layout, tiles: Tiles, values: Unknowns) -> Array:
     """The entries of the last block, and then those of beta."""
-    index = tiles.used if layout.banded and not layout.vectorised else -1
+    index = tiles.used if layout.banded and not layout.branchless else -1
     return jnp.concatenate([_in_blocks(layout, values.xi)[index], values.beta])
 
 
@@ -193,7 +193,7 @@ def _draw_densely(layout: Layout, forms: Array, system: System, normal: Unknowns
     # The last entry need only leave the matrix definite.
     last = np.arange(len(whole)) == len(whole) - 1
     whole += np.outer(last, last) * (forms[:, -1, -1].sum() + 1)
-    if layout.vectorised:
+    if layout.branchless:
         whole += _assemble(layout, forms, lead)
     else:
         whole = _add_tiles(layout, whole, forms)

@@ -27,7 +27,7 @@ class Layout:
     basis: Basis
     capacity: int  # the largest K that fits
     stable: bool = False  # factorise by QR, which does not square the condition number
-    vectorised: bool = False  # run under vmap, where every loop must have a fixed length
+    branchless: bool = False  # every loop has a fixed length, as a GPU needs
 
     @property
     def banded(self) -> bool:
@@ -37,7 +37,7 @@ class Layout:
     def blockwise(self) -> bool:
         """Whether xi is eliminated tile by tile. One dense solve takes a GPU far fewer launches."""
         small = self.slots * self.basis.terms <= _MOST_DENSE
-        return self.banded and not (self.vectorised and small)
+        return self.banded and not (self.branchless and small)
 
     @property
     def block(self) -> int:

@@ -19,7 +19,7 @@ from kmpjax.paper.posterior.knots import SIZES, latent_knots, reduce_rows
 from kmpjax.paper.problem.curves import Curves, Evaluation
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.samplers.adaptive import AdaptiveTarget
-from kmpjax.runtime.plans import Plan
+from kmpjax.runtime.plans import Plan, compute
 
 _LATENT_SIZES = (60, 80, 120, 160, 240, 320)  # capacities, where only some edges are knots
 _WORST_CONDITION = 1e11  # past it, QR takes over from the faster Cholesky
@@ -94,7 +94,7 @@ def _capacity(K: int, p: int) -> int:
 
 def _layout(problem: Problem, K: int) -> Layout:
     return Layout(
-        problem.basis, _capacity(K, problem.data.p), vectorised=problem.options.vectorised
+        problem.basis, _capacity(K, problem.data.p), branchless=problem.tactics.branchless
     )
 
 
@@ -156,7 +156,7 @@ def prepare(problem: Problem, K: int, parts: int) -> Plan[PreparedAdaptive]:
     pilot_K = np.int32(max(min(K, (problem.data.n / (12 * p)) ** (1 / p)), 1))
     dictionary = _dictionary(evaluation, K, tuple((yield from latent_knots(problem, K))))
     inputs = _Inputs(problem.target_inputs(rows, K), pilot_K, dictionary)
-    target, units = yield from problem.compute(build_adaptive_target, (evaluation, layout), inputs)
+    target, units = yield from compute(build_adaptive_target, (evaluation, layout), inputs)
     by_qr = evaluation.dtype == "float32" or bool(_is_ill_conditioned(K, units))
     layout = dataclasses.replace(layout, stable=by_qr)
     equations = len(dictionary.projection) + problem.data.z.shape[1]

@@ -19,7 +19,7 @@ from kmpjax.paper.problem.sample import Sample
 from kmpjax.paper.samplers.methods import Demands
 from kmpjax.paper.samplers.record import Record
 from kmpjax.runtime.lanes import fetch
-from kmpjax.runtime.plans import Plan
+from kmpjax.runtime.plans import Plan, compute
 from kmpjax.runtime.trees import stack
 
 WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
@@ -63,17 +63,6 @@ def _warmup_length(options: Options, hard: bool, wide: bool) -> int:
     return batch * max(earned, 3 if hard else 1)
 
 
-def goes_wide(problem: Problem) -> bool:
-    """Whether chains run as populations. A batch is wide already, by its replicates."""
-    options = problem.options
-    return options.vectorised and options.sampler.can_go_wide and not problem.in_batch
-
-
-def takes_short_paths(options: Options) -> bool:
-    """They are the more efficient, but a user who sets the draws wants each one to count."""
-    return options.draws is None and options.sampler.has_paths and not options.vectorised
-
-
 def _warm_up(chains: Independent, count: int) -> Plan[None]:
     """A chain that ends it in a mode of no mass starts afresh. They then share their tuning."""
     yield from chains.run_to(count, chains.schedule.warmup)
@@ -107,13 +96,13 @@ class Candidate:
         if parts != self.parts:
             self.model = yield from family.prepare(problem, self.K, self.largest, parts)
         self.parts, self.tempered = parts, tempered
-        wide = goes_wide(problem)
+        wide = problem.tactics.wide
         demands = Demands(tempered, self._bounded, wide, self.model.num_integration_steps)
         warmup = _warmup_length(options, tempered or self.model.sharp, wide)
         steps = options.sampler.steps_in_a_call(self.model.work, demands)
         self._demands, sampler = demands, options.sampler.kernel(self.model.marginal, demands)
         schedule = Schedule(
-            warmup, steps, self.K, takes_short_paths(options), resident=problem.resident
+            warmup, steps, self.K, problem.tactics.short_paths, resident=problem.resident
         )
         self.chains = (Population if wide else Independent)(
             sampler, self.model.target, options, schedule
@@ -145,7 +134,7 @@ class Candidate:
         self._convergence: Convergence | None = None
         data = _Recorded(self.chains.records, np.int32(self.K), self.model.units)
         static = self.layout, self.chains.window
-        self.sample, self.tally = yield from self.problem.compute(collect, static, data)
+        self.sample, self.tally = yield from compute(collect, static, data)
         if self.tally.active > 0 and not self._bounded:
             self._bounded, method = True, self.problem.options.sampler
             able = method.kernel(self.model.marginal, self._demands._replace(bounded=True))
@@ -174,7 +163,7 @@ class Candidate:
         if self._convergence is None:
             problem = self.problem
             monitor = Monitor.of(problem.evaluation, self.K, self.chains.window.subchain_draws)
-            _, self._convergence = yield from problem.compute(diagnose, (monitor,), self.sample)
+            _, self._convergence = yield from compute(diagnose, (monitor,), self.sample)
         return self._convergence
 
     @property

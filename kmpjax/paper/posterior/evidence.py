@@ -46,7 +46,7 @@ def _weigh(
         xi = marginal.complete(target, active, state, point[1]).xi
         return state.log_density, (abs(xi) <= target.xi_bound[None]).all()
 
-    return None, lax.map(one, points, batch_size=32 if marginal.layout.vectorised else None)
+    return None, lax.map(one, points, batch_size=32 if marginal.layout.branchless else None)
 
 
 def _log_constant(candidate: Candidate, active: np.ndarray, moving: int) -> float:

@@ -15,7 +15,7 @@ from kmpjax.model import cells, linalg, surface
 from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.paper.gaussian.target import TargetInputs
 from kmpjax.paper.problem.problem import Problem
-from kmpjax.runtime.plans import Plan
+from kmpjax.runtime.plans import Plan, compute
 
 SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
 _ROUGH = 11.0  # a chi-square on three cells, which noise passes once in a hundred
@@ -63,7 +63,7 @@ def _unpenalised(capacity: int, inputs: TargetInputs, _: None) -> tuple[None, _F
 def _fit(problem: Problem, K: int, finest: int) -> Plan[_Fitted]:
     """The spline on K cells, from the rows as they are compressed for `finest`."""
     rows = yield from problem.rows(finest, 1, finest)
-    return (yield from problem.compute(_unpenalised, (K,), problem.target_inputs(rows, K)))[1]
+    return (yield from compute(_unpenalised, (K,), problem.target_inputs(rows, K)))[1]
 
 
 def _noise(problem: Problem, spline: _Spline) -> float:

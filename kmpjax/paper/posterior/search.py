@@ -11,7 +11,7 @@ from kmpjax.data import limits
 from kmpjax.mcmc.chains import Size
 from kmpjax.mcmc.stopping import Convergence, StoppingRule, for_each_chain
 from kmpjax.paper.posterior import criteria
-from kmpjax.paper.posterior.candidate import WIDEST_BRIDGE, Candidate, goes_wide, takes_short_paths
+from kmpjax.paper.posterior.candidate import WIDEST_BRIDGE, Candidate
 from kmpjax.paper.posterior.criteria import Score
 from kmpjax.paper.posterior.evidence import evidence
 from kmpjax.paper.posterior.priors import family_of
@@ -73,7 +73,7 @@ def _is_costly(candidate: Candidate) -> bool:
 
 def _stopping_rule(candidate: Candidate, convergence: Convergence) -> StoppingRule:
     options, costly = candidate.problem.options, _is_costly(candidate)
-    most = _MOST_SHORT if takes_short_paths(options) and not costly else _MOST
+    most = _MOST_SHORT if candidate.problem.tactics.short_paths and not costly else _MOST
     most = _MOST_TEMPERED if candidate.tempered else most
     patience = min(most, _PATIENCE) if costly or convergence.same_curve else most
     unit = _unit(options)
@@ -100,7 +100,7 @@ def _more_draws(candidate: Candidate) -> Plan[Size | None]:
 def _fails_early(candidate: Candidate) -> Plan[bool]:
     """Whether a first look at all its chains shows that costly draws would be in vain."""
     options = candidate.problem.options
-    looked = takes_short_paths(options) and candidate.size.chains == options.chains > 1
+    looked = candidate.problem.tactics.short_paths and candidate.size.chains == options.chains > 1
     return looked and _is_costly(candidate) and (yield from _is_hopeless(candidate))
 
 
@@ -223,9 +223,10 @@ class _Race:
         candidate, options = self.candidates[K], self.options
         if candidate.size >= base:
             return None
-        if not options.vectorised:  # a check before the costly draws may save taking them twice
+        # A check before the costly draws may save taking them twice.
+        if not candidate.problem.tactics.few_jobs:
             yield from candidate.refine()
-        if not takes_short_paths(options):
+        if not candidate.problem.tactics.short_paths:
             return base
         if candidate.size.chains < base.chains:  # a lead often goes once there are further chains
             return base._replace(draws=options.sampler.batch)
@@ -264,7 +265,7 @@ class _Race:
 
 def search(problem: Problem) -> Plan[Search]:
     options, race, unit = problem.options, _Race(problem), problem.options.sampler.batch
-    family, wide = family_of(options), goes_wide(problem)
+    family, wide = family_of(options), problem.tactics.wide
     base = Size(options.chains, options.draws or family.least_batches * unit)
     racing = options.draws is None and options.select != "average"
     Ks = yield from family.first_candidates(problem)

@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,8 +27,8 @@ from kmpjax.paper.problem import candidates
 from kmpjax.paper.problem.curves import Evaluation
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.problem.sample import Sample
-from kmpjax.runtime.lanes import fetch
-from kmpjax.runtime.plans import Job, Plan
+from kmpjax.paper.problem.tactics import Tactics
+from kmpjax.runtime.plans import Plan, compute
 from kmpjax.runtime.trees import cast
 
 TOLERANCE = 0.15  # the sd over the posterior of the log likelihood's error, in nats
@@ -41,7 +40,6 @@ _ROUNDING = 1e-11  # a residual below this share of y's spread counts as none
 _FLOAT32_WEIGHTS = 1e4  # the widest ratio of weights that can be compressed in float32
 
 Kept = TypeVar("Kept")
-Read = TypeVar("Read")
 
 
 class Prepared(NamedTuple):
@@ -86,7 +84,7 @@ class Problem:
         self.basis, self.evaluation = options.basis(data.p), options.evaluation(data.p)
         self.compressible = data.p == 1 and not options.exact
         self.nodes = options.sampler.nodes(data.n)
-        self.resident = may_reside and options.vectorised and self._suits_devices()
+        self.resident = may_reside and self.tactics.branchless and self._suits_devices()
         for K in options.K or ():
             limits.check_K(K, data.p, options.degree)
         self._condensed: dict[int, Rows] = {}
@@ -98,17 +96,10 @@ class Problem:
         small = self.data.n <= _MOST_RESIDENT_ROWS
         return bool(self.compressible and options.select == "dic" and small and precise)
 
-    def compute(
-        self, program: Callable[..., tuple[Kept, Read]], static: tuple[Any, ...], data: Any
-    ) -> Plan[tuple[Kept, Read]]:
-        """Run a program that takes NumPy or JAX arrays, where this problem resides.
-
-        The first part of its result stays there, and the second comes to the host.
-        """
-        if not self.resident:
-            return program(*static, data, None)
-        (outcome,) = yield [Job(program, static, data, resident=True, quick=True)]
-        return outcome.carry, cast(fetch(outcome.outputs[0]), np.float64)
+    @property
+    def tactics(self) -> Tactics:
+        """The choices that depend on whether the fit runs on threads or under `vmap`."""
+        return Tactics.of(self.options, self.in_batch)
 
     @functools.cached_property
     def distinct(self) -> int:
@@ -187,7 +178,7 @@ class Problem:
             rows = compress(rows, intervals, self.nodes)
             rows, real = rows.padded(), len(rows.x)
         data = Intervals(rows, np.float64(intervals), starts.astype(np.int32))
-        return (yield from self.compute(compress_padded, (length, self.nodes), data))[0]
+        return (yield from compute(compress_padded, (length, self.nodes), data))[0]
 
     def rows(self, K: int, parts: int, room: int) -> Plan[Rows]:
         """The rows that the engine sees, with each cell compressed in `parts` pieces.
@@ -206,7 +197,7 @@ class Problem:
 
     def room(self, largest: int, choices: tuple[int, ...] = (32,)) -> int:
         """The K to pad for, where loops skip the padding: it costs far less than a new program."""
-        if self.options.vectorised or not (
+        if self.tactics.branchless or not (
             self.compressible and self.options.sampler.skips_padding
         ):
             return largest
@@ -215,13 +206,13 @@ class Problem:
     def layout(self, K: int, largest: int) -> Layout:
         """The layout in which K runs beside candidates up to `largest`."""
         options, p = self.options, self.data.p
-        if options.vectorised:
+        if self.tactics.branchless:
             size = capacity(K, largest, p, 8)
         elif self.in_batch and p == 1 and K <= 8 and not options.sampler.skips_padding:
             size = 8  # it takes a batch to repay a further program
         else:
             size = capacity(K, largest, p)
-        return Layout(self.basis, size, vectorised=options.vectorised)
+        return Layout(self.basis, size, branchless=self.tactics.branchless)
 
     def target_inputs(self, rows: Rows, K: int) -> TargetInputs:
         return TargetInputs(rows, self._hyper, np.float64(self.data.n), np.int32(K))
@@ -246,7 +237,7 @@ class Problem:
                 "Use exact=False.",
             )
         how = Arrangement(layout, length, self.options.sampler.strips)
-        target, units = yield from self.compute(build_target, (how,), self.target_inputs(rows, K))
+        target, units = yield from compute(build_target, (how,), self.target_inputs(rows, K))
         stable = self.options.dtype == "float32" or bool(units.condition > _WORST_CONDITION)
         layout = dataclasses.replace(layout, stable=True) if stable else layout
         return Prepared(layout, self.in_engine_precision(target), units)
@@ -254,7 +245,7 @@ class Problem:
     def squares(self, sample: Sample, K: int) -> Plan[np.ndarray]:
         """Each draw's sum of squared residuals over sigma**2, on the uncompressed rows."""
         data = sample, self.condensed(K)
-        return (yield from self.compute(_squares, (self.evaluation,), data))[1]
+        return (yield from compute(_squares, (self.evaluation,), data))[1]
 
     def parts_needed(
         self, sample: Sample, K: int, parts: int, room: int, finer: int = 4
@@ -267,7 +258,7 @@ class Problem:
         while self.compressible:
             coarse = yield from self.rows(K, parts, room)
             data = _Comparison(sample, coarse, self._source(K, finer * parts))
-            _, error = yield from self.compute(_compression_error, (self.evaluation,), data)
+            _, error = yield from compute(_compression_error, (self.evaluation,), data)
             if error <= TOLERANCE or parts == MOST_PARTS:
                 return Compression(parts, float(error))
             parts *= 2

@@ -24,10 +24,8 @@ def _shown(data: Dataset) -> np.ndarray:
 
 def _line(ax: Axes, data: Dataset, beta: np.ndarray, band: Band, labels: tuple[str, ...]) -> Axes:
     coding, rows = data.coding, _shown(data)
-    x, y = (
-        coding.x[0].decode(_numbers(coding, 0, data.x[rows, 0])),
-        data.y[rows] - data.z[rows] @ beta,
-    )
+    x = coding.x[0].decode(_numbers(coding, 0, data.x[rows, 0]))
+    y = data.y[rows] - data.z[rows] @ beta
     plots.dots(ax, x, y, label="partial residuals" if coding.z else "data")
     plots.line(
         ax, coding.x[0], _numbers(coding, 0, np.linspace(0, 1, len(band.mean))), band, labels

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from kmpjax._warnings import CompressionWarning, SelectionWarning, warn
+from kmpjax._warnings import CompressionWarning, ConvergenceWarning, SelectionWarning, warn
 from kmpjax.mcmc.stopping import POOR_NUISANCE_RHAT, POOR_RHAT, Convergence
 from kmpjax.paper.posterior.priors import family_of
 from kmpjax.paper.problem.problem import TOLERANCE
 from kmpjax.paper.results.ensemble import Ensemble
-from kmpjax.results.convergence import warn_unconverged
+from kmpjax.results.convergence import unconverged
 from kmpjax.results.loo import RELIABLE_K
 
 
@@ -33,7 +33,10 @@ def on_convergence(convergence: Convergence, ensemble: Ensemble) -> None:
         )
         if convergence.same_curve:
             detail += " So the mean is sound, and only the band is in doubt."
-    warn_unconverged(convergence, ensemble.shape[1], options.dtype, detail, remedies)
+    warn(
+        unconverged(convergence, ensemble.shape[1], options.dtype, detail, remedies),
+        ConvergenceWarning,
+    )
 
 
 def on_compression(error: float) -> None:

@@ -116,8 +116,8 @@ class Collapsed(Generic[MarginalModel]):
     axis: str | None = None  # of the chains that adapt together
 
     @property
-    def vectorised(self) -> bool:
-        return self.marginal.layout.vectorised
+    def branchless(self) -> bool:
+        return self.marginal.layout.branchless
 
     def random_inputs(self, target: MarginalModel) -> CollapsedInputs:
         normal = randomness.normal(self.marginal.normals(target), self.levels)
@@ -222,7 +222,7 @@ class Collapsed(Generic[MarginalModel]):
         if self.levels == 1:
             moves = jax.tree.map(lambda a: a[None], move(0))
         else:
-            moves = jax.vmap(move)(levels) if self.vectorised else lax.map(move, levels)
+            moves = jax.vmap(move)(levels) if self.branchless else lax.map(move, levels)
         first = entry(moves, 0)
         state = CollapsedState(moves.state, moves.momentum, first.draw, state.parity)
         if self.levels == 1:

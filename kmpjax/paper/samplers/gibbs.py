@@ -96,8 +96,8 @@ class Gibbs:
     moves_active: bool = True
 
     @property
-    def vectorised(self) -> bool:
-        return self.layout.vectorised
+    def branchless(self) -> bool:
+        return self.layout.branchless
 
     def _scaled(self, target: Target, strips: Strips, shift: Array, width: Array) -> Array:
         """(x - mu) / h for each strip's kernels: (C, p, G, S)."""

@@ -41,7 +41,7 @@ class CollapsedMethod:
 
     def kernel(self, marginal: Marginal[Any, Any], demands: Demands) -> AnySampler:
         levels, share = (LEVELS, 2) if demands.tempered else (1, 1)  # swaps also mix
-        if not marginal.layout.vectorised:
+        if not marginal.layout.branchless:
             return Collapsed(marginal, levels)
         axis = population.AXIS if demands.wide else None
         return Collapsed(marginal, levels, demands.num_integration_steps // share, axis)
@@ -72,7 +72,7 @@ class GibbsMethod:
         return 16 if n <= 2000 else NODES
 
     def kernel(self, marginal: Marginal[Any, Any], demands: Demands) -> AnySampler:
-        return Gibbs(marginal.layout, demands.bounded or not marginal.layout.vectorised)
+        return Gibbs(marginal.layout, demands.bounded or not marginal.layout.branchless)
 
     def steps_in_a_call(self, work: int, demands: Demands) -> int:
         return next((steps for steps in (200, 50, 10, 2) if steps * work < 1.5e9), 1)

@@ -93,7 +93,7 @@ def descend(
         begin = angles, optimizer.init(angles), blank, blank, jnp.zeros_like(limit)
         return lax.while_loop(lambda carry: carry[-1] < limit, step, begin)[3]
 
-    return None, jax.vmap(one)((starts, steps)) if layout.vectorised else lax.map(
+    return None, jax.vmap(one)((starts, steps)) if layout.branchless else lax.map(
         one, (starts, steps)
     )
 

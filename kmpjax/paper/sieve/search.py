@@ -79,9 +79,9 @@ class _Search:
     def _descend(self, starts: np.ndarray, steps: int, rivals: Trial | None) -> Plan[None]:
         """Descend from each start, and keep the best few distinct minima, with the rivals'."""
         (layout, target, _), options = self.prepared, self.problem.options
-        # Threads share out small jobs. Under vmap a job has a fixed cost on the host.
-        size = len(starts) if options.vectorised and len(starts) % _ROUND == 0 else _BATCH
-        calls = max(-(-len(starts) // size), 1 + (len(starts) > 4 and not options.vectorised))
+        few_jobs = self.problem.tactics.few_jobs
+        size = len(starts) if few_jobs and len(starts) % _ROUND == 0 else _BATCH
+        calls = max(-(-len(starts) // size), 1 + (len(starts) > 4 and not few_jobs))
         jobs = []
         for batch in np.array_split(starts.astype(options.dtype), calls):
             place = np.arange(size)

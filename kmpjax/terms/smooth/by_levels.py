@@ -26,7 +26,7 @@ def are_differences(term: SmoothSyntax, terms: Sequence[SmoothSyntax], scope: Sc
     assert term.by is not None
     alike = _alike(term, terms)
     if any(other.by is None for other in alike):
-        ranked = evaluate(term.by, scope.columns).order == "ranked"
+        ranked = evaluate(term.by, scope.context.columns).order == "ranked"
         return ranked or len(scope.coded(term.by).levels) == 2
     earlier = alike[: alike.index(term)]
     return any(other.by and scope.coded(other.by).levels for other in earlier)

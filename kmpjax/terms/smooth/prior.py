@@ -1,4 +1,4 @@
-"""A smooth term's move. Its *form*, which is flat, straight or curved, is summed out too."""
+"""The prior of a smooth term, which is a mixture of three *forms*: flat, straight and curved."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,11 +11,11 @@ from jax import Array
 from kmpjax.mcmc import randomness
 from kmpjax.mcmc.evidence import evidence
 from kmpjax.mcmc.hmc import HMCState
-from kmpjax.mcmc.surrogate import Equations, triangulate, upper_root
+from kmpjax.mcmc.surrogate import Equations, upper_root
 from kmpjax.model import linalg, surface
 from kmpjax.model.adaptive import LINE_SD, SIZE, Dictionary, Kind
 from kmpjax.model.arrays import Leaf
-from kmpjax.terms.part import FollowPath, Proposal, Proposer, TermState
+from kmpjax.terms.prior import Choice, TermPrior
 
 FLAT, STRAIGHT, CURVED = range(3)
 FORM_CHANCES = 0.1, 0.07, 0.83  # a priori. They were tuned with the prior's other constants.
@@ -24,11 +24,20 @@ _LINES = 3  # features among which are all of a dictionary's lines
 _JITTER = 1e-12  # lets Cholesky's method take a covariance of low rank
 
 
-class SmoothPrior(NamedTuple):
+class SmoothConstants(NamedTuple):
     dictionary: Dictionary
     log_ceilings: Leaf  # of the features
     log_chances: Leaf  # (3,): of the forms
     start: Leaf  # the root with which a chain begins
+
+
+class _Seen(NamedTuple):
+    """The likelihood `|y - R coefficients|**2`, and what follows from it at any position."""
+
+    R: Array
+    y: Array
+    design: Array  # of the features
+    simple: Array  # the log evidence of the flat and the straight form, with their log chances
 
 
 class _Scales(NamedTuple):
@@ -55,61 +64,54 @@ def _root(scaled: Array, stable: bool) -> Array:
 
 
 @dataclass(frozen=True)
-class SmoothProposer(Proposer):
-    """The root is a triangle."""
+class SmoothPrior(TermPrior):
+    """The prior of a curve or a surface. Its root is a triangle, and depends on the form too."""
 
     size: int
     axes: int
-    coordinates = SIZE
+    coordinates, smooth_root = SIZE, False
+
+    def root(self, constants: SmoothConstants, position: Array) -> Choice:
+        """Return the root of the curved form."""
+        features, labels = constants.dictionary
+        scales = jnp.exp(surface.log_scales(position, labels, constants.log_ceilings))
+        return Choice(_root(scales[:, None] * features, True), {"form": jnp.int32(CURVED)})
+
+    def start(self, constants: SmoothConstants, position: Array) -> Choice:
+        return Choice(constants.start, {"form": jnp.int32(CURVED)})
+
+    def observe(
+        self, constants: SmoothConstants, equations: Equations, own: Array, stable: bool
+    ) -> _Seen:
+        R, y = super().observe(constants, equations, own, stable)
+        features, labels = constants.dictionary
+        simple = _flat_and_straight(design := R @ features.T, labels.kind == int(Kind.LINE), y)
+        return _Seen(R, y, design, constants.log_chances[:CURVED] + simple)
+
+    def log_posterior(
+        self, constants: SmoothConstants, seen: _Seen, position: Array, stable: bool
+    ) -> HMCState[_Scales]:
+        """Return it with the form summed out."""
+        capped = lambda at: surface.log_scales(
+            at, constants.dictionary.labels, constants.log_ceilings
+        )
+        log_scales, pullback = jax.vjp(capped, position)
+        scales = jnp.exp(log_scales)
+        curved = evidence(seen.design * scales[None], seen.y, stable)
+        log_odds = constants.log_chances[CURVED] + curved.log_density - jnp.logaddexp(*seen.simple)
+        gradient = pullback(curved.slope)[0] * jax.nn.sigmoid(log_odds) - position
+        log_density = jax.nn.softplus(log_odds) - position @ position / 2
+        return HMCState(position, log_density, gradient, _Scales(scales, log_odds))
 
     def random_inputs(self) -> Any:
         return randomness.uniform()  # to choose the form
 
-    def start(self, prior: SmoothPrior, position: Array) -> TermState:
-        white = jnp.zeros(self.size, position.dtype)
-        return TermState(position, prior.start, white, {"form": jnp.int32(CURVED)})
-
-    def times(self, root: Array, white: Array) -> Array:
-        return root @ white
-
-    def whiten(self, root: Array, columns: Array) -> Array:
-        return root.T @ columns
-
-    def propose(
-        self,
-        prior: SmoothPrior,
-        state: TermState,
-        equations: Equations,
-        follow: FollowPath,
-        random: Array,
-        stable: bool,
-    ) -> Proposal:
-        features, labels = prior.dictionary
-        partial = equations.residual + equations.explained(state.root @ state.white)
-        R, y = triangulate(equations.columns, partial, 0, stable)
-        design, lines = R @ features.T, labels.kind == int(Kind.LINE)
-        flat, straight = prior.log_chances[:CURVED] + _flat_and_straight(design, lines, y)
-        simple = jnp.logaddexp(flat, straight)
-
-        def density(position: Array) -> HMCState[_Scales]:
-            capped = lambda at: surface.log_scales(at, labels, prior.log_ceilings)
-            log_scales, pullback = jax.vjp(capped, position)
-            scales = jnp.exp(log_scales)
-            curved = evidence(design * scales[None], y, stable)
-            log_odds = prior.log_chances[CURVED] + curved.log_density - simple
-            gradient = pullback(curved.slope)[0] * jax.nn.sigmoid(log_odds) - position
-            log_density = jax.nn.softplus(log_odds) - position @ position / 2
-            return HMCState(position, log_density, gradient, _Scales(scales, log_odds))
-
-        end, path = follow(density)
-        not_curved = jax.nn.sigmoid(-end.extra.log_odds)
-        is_flat = random < not_curved * jnp.exp(flat - simple)
+    def choose(
+        self, constants: SmoothConstants, seen: _Seen, at: HMCState, random: Array, stable: bool
+    ) -> Choice:
+        (features, labels), not_curved = constants.dictionary, jax.nn.sigmoid(-at.extra.log_odds)
+        is_flat = random < not_curved * jax.nn.sigmoid(seen.simple[FLAT] - seen.simple[STRAIGHT])
         form = jnp.where(random >= not_curved, CURVED, STRAIGHT - is_flat).astype(jnp.int32)
-        line = (STRAIGHT_SD * lines * (form == STRAIGHT)).astype(y.dtype)
-        root = _root(jnp.where(form == CURVED, end.extra.scales, line)[:, None] * features, stable)
-
-        old, new = (triangulate((R @ a).T, y, 1, stable) for a in (state.root, root))
-        spread = linalg.solve_triangular(new.R, jnp.eye(self.size, dtype=y.dtype), left_side=True)
-        white = spread @ (new.y + old.R @ state.white - old.y)
-        kept = {"form": form, "edf": self.size - (spread**2).sum()}
-        return Proposal(TermState(end.position, root, white, kept), end.gradient, path)
+        line = STRAIGHT_SD * (labels.kind == int(Kind.LINE)) * (form == STRAIGHT)
+        scales = jnp.where(form == CURVED, at.extra.scales, line.astype(seen.y.dtype))
+        return Choice(_root(scales[:, None] * features, stable), {"form": form})

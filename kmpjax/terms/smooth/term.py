@@ -1,5 +1,6 @@
 """Smooth terms: kernel mixtures of polynomials along one axis or two."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
@@ -19,15 +20,17 @@ from kmpjax.model.adaptive import Dictionary
 from kmpjax.model.axis import Axis
 from kmpjax.model.splines import SEEN
 from kmpjax.results.storage import Fields
+from kmpjax.runtime.plans import Plan
 from kmpjax.terms.base import WATCHED, Evidence, Report, Term, confounded
 from kmpjax.terms.panel import Panel
-from kmpjax.terms.part import Part, TermDraws
+from kmpjax.terms.part import Part, TermDraws, Working
 from kmpjax.terms.rows import SparseRows
 from kmpjax.terms.scope import Scope
 from kmpjax.terms.smooth import bias, by_levels, panels, shapes
+from kmpjax.terms.smooth.learning import partial_residuals, suited_margin
 from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
-from kmpjax.terms.smooth.part import CAPACITIES, SmoothPart
-from kmpjax.terms.smooth.prior import CURVED, FLAT, FORM_CHANCES
+from kmpjax.terms.smooth.part import CAPACITIES, SmoothPart, scaled_features
+from kmpjax.terms.smooth.prior import CURVED, FLAT, FORM_CHANCES, SmoothPrior
 from kmpjax.terms.smooth.resolution import NO_WINDOWS, choose_cells
 from kmpjax.terms.smooth.syntax import SmoothSyntax, has_mean_of, smooths_in
 
@@ -149,7 +152,9 @@ class Smooth(Term, kind="smooth"):
         limits.check_count(
             count, limits.MOST_SMOOTHS, "smooth terms", "Use fewer, or merge levels of by."
         )
-        alone = count == sum(len(smooths_in(formula.terms)) for formula in scope.formulas) == 1
+        alone = (
+            count == sum(len(smooths_in(formula.terms)) for formula in scope.context.formulas) == 1
+        )
         names = [term.name() for term in terms]
         for syntax, term, by in zip(written, terms, bys, strict=True):
             name = term.name(with_period=names.count(term.name()) > 1)
@@ -248,7 +253,36 @@ class Smooth(Term, kind="smooth"):
         return Dictionary(features - (features @ means)[:, None], labels)
 
     def part(self, values: Values, counts: np.ndarray) -> Part | None:
-        return None if self.baseline else SmoothPart.of(self, values, counts)
+        if self.baseline:
+            return None
+        # Only the rows of other levels can lie outside, and they count for nothing.
+        within = {m.covariate: m.axis.nearest(values[m.covariate]) for m in self.margins}
+        basis, multiplier = self.basis(within), self.multiplier(values)
+        counted = counts if self.level is None else counts * multiplier
+        means = counted @ basis.matrix / counted.sum()
+        dictionary = scaled_features(self.dictionary(means), basis, counted)
+        scale = float(np.sqrt(counts @ multiplier**2 / counted.sum()))
+        rows = basis.times(multiplier / scale) if self.by else basis
+        (flat, straight, curved), cells = self.chances, self.margins[0].cells
+        chances = flat, 1e-30 if cells.periodic else straight, curved
+        cone = shapes.generators(self.shape, cells) if self.shape else None
+        prior = SmoothPrior(self.size, len(self.margins))
+        part = SmoothPart(rows, prior, scale, dictionary, means, chances, cone)
+        return part.padded(self.size) if prior.axes == 1 else part
+
+    def suited(self, part: Any, fitted: np.ndarray, working: Working, values: Values) -> Plan[Term]:
+        """Return a curve with the axis and the cells that its partial residuals ask for."""
+        if len(self.margins) > 1:
+            return self
+        (old,), multiplier = self.margins, self.multiplier(values) / part.scale
+        x = values[old.covariate] % old.axis.high if old.cells.periodic else values[old.covariate]
+        partial = partial_residuals(x, fitted, multiplier, working)
+        new, finest = yield from suited_margin(
+            old, partial, self.choices, not shapes.bends(self.shape)
+        )
+        if new == old and np.array_equal(finest, new.cells.widths):
+            return self
+        return dataclasses.replace(self, margins=(new,), finest=finest)
 
     def settle(self, draws: dict[str, TermDraws]) -> None:
         if self.carrier:  # the basis sums to one
@@ -301,7 +335,7 @@ class Smooth(Term, kind="smooth"):
         not_flat, first = 1 - odds[FLAT] / odds.sum(), self.margins[0]
         # A line along a bent axis is none in x.
         not_straight = odds[CURVED] / odds.sum() if first.axis.kind == "linear" else not_flat
-        K = " x ".join(str(len(margin.cells.widths)) for margin in self.margins)
+        K = tuple(len(margin.cells.widths) for margin in self.margins)
         evidence = Evidence(draws["edf"].mean(), not_flat, not_straight, K, first.describe_axis())
         means = [(f"mean({self.name})", draws["mean"])] if "mean" in draws else []
         strained = "strain" in draws and np.quantile(draws["strain"], 0.025) > _STRAINED

@@ -54,7 +54,7 @@ class Kernel(NamedTuple):
     @classmethod
     def named(cls, name, marginal=PaperMarginal, layout=LAYOUT):
         wide, tempered = name == "wide", name == "tempered"
-        layout = dataclasses.replace(layout, vectorised=wide)
+        layout = dataclasses.replace(layout, branchless=wide)
         method = METHODS["collapsed" if name in ("wide", "short") else name]
         sampler = method.kernel(marginal(layout), Demands(tempered, True, wide, 10))
         return cls(Breakable(sampler, ACCEPTS), wide, tempered, name == "short")

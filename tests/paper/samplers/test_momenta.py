@@ -22,7 +22,7 @@ CHAINS, STEPS = 20_000, 10
 class Toy:
     """One standard normal coordinate, which is also the one xi."""
 
-    layout = SimpleNamespace(vectorised=True)
+    layout = SimpleNamespace(branchless=True)
 
     def config(self, target):
         return HMCConfig()

@@ -1,0 +1,94 @@
+"""The part of a family that codes its response, from the user's column to an algorithm's units."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from jax import Array
+
+from kmpjax.data.coding import Variable
+from kmpjax.families.observations import Observations, Rescaling, Standardised
+from kmpjax.formula.frame import Columns, Covariate, evaluate, numbers_in
+from kmpjax.formula.syntax import Expression
+
+Value = TypeVar("Value", np.ndarray, Array)
+
+
+class Coding:
+    """The coding of a response that may be any number. A family overrides what differs."""
+
+    needs = "numbers"  # what `admits` asks of a response, in words
+    for_fractions = ""  # what to do with a response that is not whole
+    discrete = False
+    suggested = True  # whether an error may offer the family for a response that it admits
+    sides: tuple[str, ...] = ("weights",)  # the columns beside y that `gam` may be given
+    left_side: str | None = None  # a function that names several columns, as `Surv(t, event)` does
+    weights_divide_variance = False  # if not, they multiply the log likelihood
+
+    def __init__(self, family: Any) -> None:
+        self.family = family
+
+    def read(self, expression: Expression, columns: Columns) -> Covariate:
+        """Return the response as a covariate, from the formula's left side and the data."""
+        column = evaluate(expression, columns)
+        if column.kind == "text" and len(Variable.of(column, "z").levels) == 2:
+            raise ValueError(
+                f"{column.name} holds two labels, such as {column.values[0]!r}, and the "
+                f'{self.family.name} family needs numbers. Use family="binomial".'
+            )
+        numbers_in(column)
+        return Covariate.of(expression, columns, numeric=True)
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        """Return whether the family can give each response, out of so many trials."""
+        return np.ones(y.shape, bool)
+
+    def refuse(self, rows: Observations, name: str) -> None:
+        """Raise a better error than the general one, if there is one for the response `name`."""
+
+    def repeats(self, weights: np.ndarray) -> np.ndarray:
+        """Return the number of like rows that each row stands for, given the rows' weights."""
+        return np.ones_like(weights) if self.weights_divide_variance else weights
+
+    def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
+        """Return the rows and the mean's offset in an algorithm's units, with the way back."""
+        return Standardised(rows, offset, [Rescaling()] * len(self.family.arguments))
+
+    def unstandardise(self, constants: list[Value], rescalings: Sequence[Rescaling]) -> list[Value]:
+        """Return each argument, or the intercept of its formula, in the user's units.
+
+        The user's priors are applied through this too. So it may only shift an argument that has
+        no formula.
+        """
+        return [r.centre + r.factor * value for value, r in zip(constants, rescalings, strict=True)]
+
+    def identified(self, constants: list[np.ndarray]) -> tuple[Any, list[np.ndarray]]:
+        """Return the family and the draws of those constants, with the origin that users expect."""
+        return self.family, constants
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The user's own level for each of the family's `outcomes`."""
+        return np.array(list(self.family.outcomes), object)
+
+    def as_given(self, y: np.ndarray) -> np.ndarray:
+        """Return simulated responses as the user's own levels, if they are codes for those."""
+        return y
+
+    def exported(self, y: np.ndarray) -> np.ndarray:
+        """Return responses in the type that other libraries expect."""
+        return y.astype(np.int64) if self.discrete else y
+
+    def describe(self, response: Covariate, rows: Observations) -> str:
+        """Return a summary's words for the family, given the response that was fitted."""
+        return f"{self.family.name} family, {self.family.arguments[0].link.name} link"
+
+
+class CountCoding(Coding):
+    """The coding of counts."""
+
+    needs, discrete = "whole numbers of at least 0", True
+    for_fractions = "If it is a rate, fit the count, with the term offset(log(exposure))."
+
+    def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return (y >= 0) & (y % 1 == 0)

@@ -1,0 +1,47 @@
+"""The response of an additive model, and the units in which an algorithm sees it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from kmpjax.model.arrays import Leaf
+
+Arguments = Sequence[np.ndarray]  # a family's parameters on their link scales, as (rows, draws)
+
+
+class Observations(NamedTuple):
+    """The response. Each array has an entry for each row, and broadcasts against the predictor."""
+
+    y: Leaf
+    weights: Leaf
+    trials: Leaf
+    censored: Leaf = 0.0  # 1 where the response lies above y, -1 where it lies below, or else 0
+    beside: tuple[Leaf, ...] = ()  # any further columns that the formula's left side names
+
+    def take(self, index: Any) -> "Observations":
+        """Return the observations with this index applied to every array."""
+        return jax.tree.map(lambda column: column[index], self)
+
+
+class Rescaling(NamedTuple):
+    """The map from an algorithm's units to the user's, which is `centre + factor * value`."""
+
+    centre: float = 0.0
+    factor: float = 1.0
+
+
+class Standardised(NamedTuple):
+    """The response in an algorithm's units."""
+
+    rows: Observations
+    offset: np.ndarray  # of the mean's predictor
+    rescalings: list[Rescaling]  # for each argument
+
+
+class Predictive(NamedTuple):
+    """What a family needs for the distribution of m responses under S draws."""
+
+    rows: Observations  # each (m, 1)
+    arguments: list[np.ndarray]

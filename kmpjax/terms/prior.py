@@ -1,0 +1,109 @@
+"""The learned prior of a term, and the evidence for it under a normal likelihood.
+
+A term's coefficients are `times(root, white)`, where `white` is standard normal a priori. The root
+is a square matrix that depends on a *position*: some standard normal coordinates that set the
+prior's scales. Nothing here belongs to one algorithm.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kmpjax.mcmc.evidence import evidence
+from kmpjax.mcmc.hmc import HMCState
+from kmpjax.mcmc.surrogate import Equations, Triangle, triangulate
+from kmpjax.model import linalg
+from kmpjax.model.arrays import AnyArray
+
+
+def times(root: AnyArray, white: AnyArray) -> AnyArray:
+    """Return `root @ white`. A root that is smaller than the term applies to each level alike."""
+    if len(root) == len(white) > 1 and white.ndim < 3:
+        return root @ white
+    by_effect = white.reshape(len(root), -1)
+    return (root * by_effect if len(root) == 1 else root @ by_effect).reshape(white.shape)
+
+
+class Choice(NamedTuple):
+    """A root, with the values that a result records beside the coefficients."""
+
+    root: Array
+    recorded: dict[str, Array]
+
+
+class DenseConditional(NamedTuple):
+    """The normal distribution of a term's white coefficients, given its root and the data."""
+
+    precision: Triangle
+    spread: Array  # the inverse of that triangle
+
+    def white(self, normal: Array) -> Array:
+        """Return the coefficients that some standard normal numbers stand for."""
+        return self.spread @ (self.precision.y + normal)
+
+    def normal(self, white: Array) -> Array:
+        """Return the standard normal numbers that stand for some coefficients."""
+        return self.precision.R @ white - self.precision.y
+
+
+class TermPrior(abc.ABC):
+    """The form of a term's prior. It is a frozen dataclass, and equal ones share their programs.
+
+    A new prior gives `size`, `coordinates` and `root`. The other methods then work by dense algebra
+    and automatic differentiation. They all take `constants`, which are the arrays that
+    `Part.constants` returns, and some take `stable`, which asks for QR in place of Cholesky.
+    """
+
+    size: int  # of the coefficients, with their padding
+    coordinates: int  # of the position
+    # The coefficients of one level, where levels share no rows. Only such a term can be absorbed.
+    width: int = 0
+    smooth_root = True  # whether the position alone sets the root, as a smooth function
+
+    @abc.abstractmethod
+    def root(self, constants: Any, position: Array) -> Choice:
+        """Return the root of the coefficients' covariance at a position."""
+
+    def start(self, constants: Any, position: Array) -> Choice:
+        """Return the root with which a chain begins at a position."""
+        return self.root(constants, position)
+
+    def observe(self, constants: Any, equations: Equations, own: Array, stable: bool) -> Any:
+        """Return what the data say of the term, in the form that the methods below take as `seen`.
+
+        The residual of the `equations` is that of all the terms, with `own` as this one's
+        coefficients.
+        """
+        partial = equations.residual + equations.explained(own)
+        return triangulate(equations.columns, partial, 0, stable)
+
+    def log_posterior(self, constants: Any, seen: Any, position: Array, stable: bool) -> HMCState:
+        """Return the log evidence plus the log prior of a position, with its gradient.
+
+        The coefficients are integrated out, and a constant is left out.
+        """
+        design, pullback = jax.vjp(lambda at: seen.R @ self.root(constants, at).root, position)
+        found = evidence(design, seen.y, stable)
+        (gradient,) = pullback(found.gradient(seen.y))
+        return HMCState(
+            position, found.log_density - position @ position / 2, gradient - position, None
+        )
+
+    def random_inputs(self) -> Any:
+        """Return the requests for any random numbers that `choose` needs."""
+        return None
+
+    def choose(self, constants: Any, seen: Any, at: HMCState, random: Any, stable: bool) -> Choice:
+        """Return a draw of the root, given what `log_posterior` returned `at` a position."""
+        return self.root(constants, at.position)
+
+    def conditional(self, seen: Any, root: Array, stable: bool) -> Any:
+        """Return the distribution of the white coefficients under a root, as a `DenseConditional` is."""
+        precision = triangulate((seen.R @ root).T, seen.y, 1, stable)
+        eye = jnp.eye(self.size, dtype=root.dtype)
+        return DenseConditional(
+            precision, linalg.solve_triangular(precision.R, eye, left_side=True)
+        )
