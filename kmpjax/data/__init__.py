@@ -1,1 +1,1 @@
-"""From what the user gave to what the engine takes."""
+"""The reading, checking and coding that turn the user's data into arrays for a fit."""

@@ -1,4 +1,4 @@
-"""How the user's columns map to numbers. It is fixed at the fit, and reused at every prediction."""
+"""The map from the user's columns to numbers, fixed at the fit and reused at every prediction."""
 
 import zlib
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ from kmpjax.data.times import clock_offsets, split_seconds
 
 
 def refuse_text(role: str, column: Column) -> ValueError:
+    """Return the error to raise for a column that holds text where numbers are needed."""
+
     def parses(value: Any) -> bool:
         try:
             return bool(np.isfinite(float(value)))
@@ -45,7 +47,7 @@ def refuse_text(role: str, column: Column) -> ValueError:
 
 
 def check_numeric(table: Table) -> None:
-    """Refuse text, except in a column of z that holds nothing else."""
+    """Refuse text except in an all-text or categorical column of z, and times outside x and z."""
     for column in table.columns:
         if column.kind == "text":
             mixed = column.levels is None and any(map(is_number, column.values[~column.missing]))
@@ -57,7 +59,10 @@ def check_numeric(table: Table) -> None:
 
 @dataclass(frozen=True)
 class Variable:
-    """One column of x or z. Dates count seconds from `origin`, and durations count seconds."""
+    """The coding of one covariate column as numbers.
+
+    Dates are coded as seconds from `origin`, durations as seconds, and categories as indicators.
+    """
 
     name: str
     kind: str  # "number", "date", "duration" or "category"
@@ -68,6 +73,7 @@ class Variable:
 
     @classmethod
     def of(cls, column: Column, role: str) -> "Variable":
+        """Return the coding of a column. Only in the role "z" can it be a category."""
         if role == "z" and (column.kind == "text" or column.levels is not None):
             return cls(column.name, "category", column.zone, levels=levels_of(column))
         origin = split_seconds(column.values)[0].min() if column.kind == "date" else 0
@@ -75,13 +81,16 @@ class Variable:
 
     @property
     def names(self) -> list[str]:
-        """The names of its coded columns. The first level is the baseline."""
+        """The names of the coded columns. A category's first level is the baseline, with none."""
         if self.kind == "category":
             return [f"{self.name}[{level}]" for level in self.levels[1:]]
         return [self.name]
 
     def codes(self, column: Column, role: str, open_ended: bool = False) -> np.ndarray:
-        """The number of each row's level. If `open_ended`, a new level gets a negative one."""
+        """Return the index of each row's level.
+
+        A level that the fit did not see is refused, or gets a negative code if `open_ended`.
+        """
         truth = set(self.levels) <= set(TRUTH) and column.kind == "number"
         labels, places = factorise(column._replace(levels=[True]) if truth else column)
         pairs = list(zip(labels, positions(labels, self.levels), strict=True))
@@ -109,7 +118,7 @@ class Variable:
         return np.array(codes, np.int64)[places]
 
     def encode(self, column: Column, role: str) -> np.ndarray:
-        """The column as numbers: (m, len(names))."""
+        """Return the column coded as numbers: (m, len(names))."""
         where = describe(role, self.name)
         if self.kind == "category":
             return (self.codes(column, role)[:, None] == np.arange(1, len(self.levels))) * 1.0
@@ -131,20 +140,20 @@ class Variable:
         return ((whole - self.origin) + part)[:, None]
 
     def decode(self, numbers: np.ndarray) -> np.ndarray:
-        """Values for the axis of a plot. Durations stay in seconds."""
+        """Return coded numbers as values for a plot's axis. Durations stay in seconds."""
         if self.kind != "date":
             return numbers
         return np.datetime64(self.origin, "s") + np.round(numbers * 1e6).astype("m8[us]")
 
 
 def encode(variables: tuple[Variable, ...], table: Table) -> np.ndarray:
-    """The table's columns, already in the order of `variables`, as one matrix."""
+    """Return a table's columns, which must be in the order of `variables`, as one coded matrix."""
     parts = [v.encode(c, table.role) for v, c in zip(variables, table.columns, strict=True)]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def match(variables: tuple[Variable, ...], by_name: bool, table: Table) -> Table:
-    """Put new data's columns in the order of the fit."""
+    """Return new data with their columns in the fit's order, matched by name or by position."""
     names = [variable.name for variable in variables]
     if by_name and table.named:
         given = {column.name: column for column in table.columns}
@@ -159,6 +168,7 @@ def match(variables: tuple[Variable, ...], by_name: bool, table: Table) -> Table
 
 
 def read_weights(table: Table) -> np.ndarray:
+    """Return the one column of a table as weights, and refuse negative ones."""
     weights = single(table).values
     if count := int((weights < 0).sum()):
         raise ValueError(f"weights must not be negative, but {count} of them are.")
@@ -183,24 +193,26 @@ class Coding:
 
     @property
     def names(self) -> list[str]:
-        """The names of the coefficients."""
+        """The names of the linear coefficients, one for each coded column of z."""
         return [name for variable in self.z for name in variable.names]
 
     @property
     def span(self) -> np.ndarray:
+        """The length of the domain of each column of x."""
         return np.subtract(self.high, self.low)
 
     def unit(self, x: np.ndarray) -> np.ndarray:
+        """Return coded x, rescaled so that its domain is the unit cube."""
         return (x - self.low) / self.span
 
     def new_x(self, x: Any) -> np.ndarray:
-        """New x, on the scale of the unit cube: (m, p)."""
+        """Return new x, checked, coded and on the scale of the unit cube: (m, p)."""
         table = match(self.x, self.by_name[0], read(x, "x"))
         check_complete([table])
         return self.unit(encode(self.x, table))
 
     def new_rows(self, x: Any, z: Any, weights: Any = None) -> tuple[np.ndarray, ...]:
-        """New rows: x on the unit cube, z coded but not scaled, and the weights."""
+        """Return new x on the scale of the unit cube, z coded but not scaled, and the weights."""
         if self.z and z is None:
             raise ValueError(
                 f"The model has a linear part, so z is required, with the columns "

@@ -8,10 +8,12 @@ import numpy as np
 
 from kmpjax.data import times
 
-_EXACT = 2**53  # from here on, some integers are no floats
+_EXACT = 2**53  # beyond this, float64 cannot hold every integer
 
 
 class Column(NamedTuple):
+    """One column of the user's data, with a mask of its missing values and any declared levels."""
+
     name: str
     values: np.ndarray  # floats, datetime64 in UTC, timedelta64, or objects for text
     missing: np.ndarray  # true also where a number is infinite
@@ -23,15 +25,17 @@ class Column(NamedTuple):
 
     @property
     def kind(self) -> str:
+        """The type of the values: "number", "date", "duration" or "text"."""
         return {"f": "number", "M": "date", "m": "duration", "O": "text"}[self.values.dtype.kind]
 
     def select(self, rows: Any) -> "Column":
+        """Return the column at the rows given by a mask or by indices."""
         exact = None if self.integers is None else self.integers[rows]
         return self._replace(values=self.values[rows], missing=self.missing[rows], integers=exact)
 
 
 class Table(NamedTuple):
-    """One argument of a call."""
+    """The typed columns of one argument of a call, such as x or the weights."""
 
     role: str  # "x", "y", "z" or "weights"
     columns: list[Column]
@@ -41,18 +45,21 @@ class Table(NamedTuple):
 
     @property
     def rows(self) -> int:
+        """The number of rows in the argument as it was given."""
         return self.shape[0] if self.shape else 1
 
     def select(self, rows: Any) -> "Table":
+        """Return the table with only some of its rows. `shape` and `labels` stay as given."""
         return self._replace(columns=[column.select(rows) for column in self.columns])
 
 
 def describe(role: str, name: str) -> str:
-    """How an error message refers to a column."""
+    """Return the words by which an error message refers to a column."""
     return name if name == role or name.startswith(f"{role}[") else f"{role} column {name!r}"
 
 
 def is_number(value: Any) -> bool:
+    """Return whether a value is a real number, a decimal or a Boolean, and not a duration."""
     number = isinstance(value, numbers.Real | Decimal | np.bool_)
     return number and not isinstance(value, np.timedelta64)
 
@@ -94,7 +101,7 @@ def _from_objects(name: str, values: np.ndarray, missing: np.ndarray) -> Column:
 
 
 def typed(name: str, values: np.ndarray, missing: np.ndarray) -> Column:
-    """A column of numbers, dates, durations or text, from an array of any dtype."""
+    """Return a column of numbers, dates, durations or text, from an array of any dtype."""
     kind = values.dtype.kind
     if kind == "c":
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
@@ -111,7 +118,7 @@ def typed(name: str, values: np.ndarray, missing: np.ndarray) -> Column:
 
 
 def single(table: Table) -> Column:
-    """The one column of y or of the weights."""
+    """Return the only column of a table such as y or the weights, and refuse any other shape."""
     if len(table.columns) != 1:
         raise ValueError(f"{table.role} must have shape (n,) or (n, 1), not {table.shape}.")
     return table.columns[0]

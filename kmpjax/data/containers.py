@@ -1,4 +1,4 @@
-"""Read any container as a table of typed columns. Every argument of every estimator comes here.
+"""The readers that turn any array, series or frame given to an estimator into typed columns.
 
 Narwhals reads polars, Arrow and their like. pandas and xarray are read directly, for their indexes.
 None of those libraries is imported.
@@ -17,7 +17,7 @@ from kmpjax.data.columns import Column, Table, check_aligned, single, typed
 
 
 def is_instance(value: Any, library: str, *names: str) -> bool:
-    """`isinstance`, for classes of a library that the user may not have."""
+    """Return whether a value is an instance of a library's named classes, without importing it."""
     module = sys.modules.get(library)
     return isinstance(value, tuple(getattr(module, name) for name in names) if module else ())
 
@@ -28,7 +28,7 @@ def _from_pandas(name: str, series: Any) -> Column:
     missing, zone = series.isna().to_numpy(), getattr(series.dtype, "tz", None)
     if series.dtype.name == "category" and len(categories := series.cat.categories):
         column = _from_pandas(name, categories.to_series()).select(series.cat.codes.to_numpy())
-        # `astype("category")` sorts text by the alphabet, which declares nothing.
+        # `astype("category")` sorts text alphabetically, so that order has no meaning.
         by_alphabet = column.kind == "text" and categories.is_monotonic_increasing
         return column._replace(
             missing=column.missing | missing,
@@ -61,7 +61,7 @@ def _from_narwhals(name: str, series: Any) -> Column:
 
 
 def _wrapped(value: Any) -> Any:
-    """A Narwhals frame or series, or else the value itself."""
+    """Return the value as a Narwhals frame or series if it can be one, or else unchanged."""
     if is_instance(value, "pyarrow", "Array"):
         value = sys.modules["pyarrow"].chunked_array([value])
     elif is_instance(value, "pyarrow", "RecordBatch"):
@@ -106,7 +106,7 @@ def _is_scalar(value: Any) -> bool:
 
 
 def with_scalars_repeated(columns: Mapping[Any, Any]) -> Mapping[Any, Any]:
-    """Return a dictionary of columns in which each single value stands in every row."""
+    """Return a dictionary of columns in which each scalar is repeated for every row."""
     scalars = [name for name, column in columns.items() if _is_scalar(column)]
     others = (c for name, c in columns.items() if name not in scalars and c is not None)
     if not scalars or (first := next(others, None)) is None:
@@ -126,14 +126,14 @@ def _from_mapping(value: Mapping[Any, Any], role: str) -> Table:
 
 
 def labels_of(value: Any) -> Any:
-    """The coordinates along the first axis of an xarray object, if any, as a pandas index."""
+    """Return an xarray `DataArray`'s coordinates on its first axis as a pandas index, or None."""
     if is_instance(value, "xarray", "DataArray") and value.dims:
         return value.indexes.get(value.dims[0])
     return None
 
 
 def read(value: Any, role: str) -> Table:
-    """Split an argument into columns."""
+    """Return an argument as a table of typed columns. `role` names the argument in errors."""
     if value is None:
         raise ValueError(f"{role} is required, but is None.")
     if isinstance(value, Table):
@@ -168,7 +168,7 @@ def read(value: Any, role: str) -> Table:
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
-    """The shape of a container. That of a list is taken from its first entry."""
+    """Return the shape of a container. A list's inner axes are taken from its first entry."""
     if isinstance(value, Mapping):
         return (*shape_of(next(iter(value.values()), ()))[:1], len(value))
     if hasattr(value, "shape"):
@@ -179,7 +179,7 @@ def shape_of(value: Any) -> tuple[int, ...]:
 
 
 def snapshot(value: Any) -> Any:
-    """Return a copy of some data that no later change to them can reach."""
+    """Return a copy of some data that later changes to the original cannot affect."""
     if isinstance(value, Mapping) and not is_instance(value, "xarray", "Dataset"):
         return {name: snapshot(part) for name, part in value.items()}
     if isinstance(value, tuple | list) and len(value) <= 3:

@@ -1,4 +1,4 @@
-"""Check and code the data of a fit. Every estimator starts here."""
+"""The checks and coding that turn the x, y, z and weights of a fit into a `Dataset`."""
 
 import functools
 from dataclasses import dataclass
@@ -23,14 +23,14 @@ class Data(NamedTuple):
     weights: Any = None
 
     def tables(self) -> dict[str, Table]:
-        """Each argument that was given, by its role."""
+        """Return a table for each argument that was given, keyed by the argument's name."""
         given = self._asdict().items()
         return {role: read(v, role) for role, v in given if v is not None or role in ("x", "y")}
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """The rows that count, in the user's order. Only x has been rescaled."""
+    """The rows that enter a fit, in the user's order. Only x has been rescaled."""
 
     coding: Coding
     x: np.ndarray  # (n, p), on the unit cube
@@ -48,7 +48,7 @@ class Dataset:
         return self.x.shape[1]
 
     def rows(self, order: Any = None) -> Rows:
-        """The data in the model's units, sorted unless another order is given."""
+        """Return the rows in the model's units, sorted unless another `order` is given."""
         c, order = self.coding, self.order if order is None else order
         root = np.sqrt(self.weights[order] / c.weight_scale)
         columns = np.column_stack([self.z[order], self.y[order]])
@@ -59,20 +59,24 @@ class Dataset:
 
     @property
     def noise_scale(self) -> float:
-        """The sigma at which the noise would be all of y's variation."""
+        """The value of sigma at which noise would account for all the variation in y."""
         return (
             mean_and_sd(self.y, influence_of(self.weights))[1] * typical_weight(self.weights) ** 0.5
         )
 
     @property
     def log_jacobian(self) -> float:
-        """What to add to the log likelihood of the model's rows to get that of the user's y."""
+        """The constant that converts the log likelihood of the scaled rows to that of y itself."""
         c = self.coding
         return float(np.log(self.weights / c.weight_scale).sum() / 2 - self.n * np.log(c.y_scale))
 
 
 def usable(tables: dict[str, Table], missing: str) -> tuple[dict[str, Table], np.ndarray]:
-    """Drop the rows that do not count, from tables that are aligned, and mark those that do."""
+    """Return aligned tables without their unusable rows, and a mask of the rows that remain.
+
+    Rows of weight zero are dropped. Other rows with a missing value are dropped if `missing` is
+    "drop", and refused if it is "raise".
+    """
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be one of ['raise', 'drop'], not {missing!r}.")
     select = lambda rows: tables if rows.all() else {k: t.select(rows) for k, t in tables.items()}
@@ -92,7 +96,7 @@ def usable(tables: dict[str, Table], missing: str) -> tuple[dict[str, Table], np
 
 
 def _domain(domain: Any, variables: tuple[Variable, ...], x: np.ndarray) -> np.ndarray:
-    """The ends of each column of x: (2, p)."""
+    """Return the ends of each column of x, from `domain` or else from the data: (2, p)."""
     seen = np.stack([x.min(0), x.max(0)])
     for variable, (low, high) in zip(variables, seen.T, strict=True):
         if low == high:
@@ -123,6 +127,7 @@ def _domain(domain: Any, variables: tuple[Variable, ...], x: np.ndarray) -> np.n
 
 
 def canonical_order(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """Return the permutation that sorts the rows by x, with ties broken by the other columns."""
     order = np.argsort(x[:, 0])
     if (np.diff(x[order, 0]) > 0).all():
         return order
@@ -130,7 +135,10 @@ def canonical_order(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
 
 
 def mean_and_sd(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The weighted mean and sd, safe from overflow. A constant keeps its own size as its scale."""
+    """Return the weighted mean and sd, computed without overflow.
+
+    For constant values, the second result is their absolute value, or one if they are zero.
+    """
     if (span := np.ptp(values)) == 0:
         return float(values[0]), abs(float(values[0])) or 1.0
     centre = np.average(values, weights=weights)
@@ -139,12 +147,12 @@ def mean_and_sd(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 def influence_of(weights: np.ndarray) -> np.ndarray:
-    """Weights for centring and scaling. None is above the median, or a few could set the scale."""
+    """Return the weights capped at their median, so that a few cannot set a mean or an sd."""
     return weights if weights.min() == weights.max() else np.minimum(weights, np.median(weights))
 
 
 def typical_weight(weights: np.ndarray) -> float:
-    """The weight of a row of average variance, with the extreme tenths winsorised."""
+    """Return the harmonic mean of the weights, after the extreme tenths are winsorised."""
     if weights.min() == weights.max():
         return float(weights[0])
     ordered, tail = np.sort(weights), max(len(weights) // 10, 1)
@@ -187,7 +195,11 @@ def dataset_of(
     exact: bool = False,
     wide: bool = False,
 ) -> Dataset:
-    """Turn (x, y, z, weights) into a dataset. `wide` lifts the limit on the columns of x."""
+    """Return the checked and coded `Dataset` for (x, y, z, weights).
+
+    `wide` lifts the limit on the columns of x that the grid of cells sets. `exact` says that the
+    rows will not be compressed, which lowers the limit on their number.
+    """
     shape = getattr(data.x, "shape", ())
     if shape:  # refuse a huge array before reading it
         limits.check_rows(shape[0], not exact and shape[1:] in ((), (1,)))

@@ -1,16 +1,20 @@
-"""Tell which points lie far from every row of a fit."""
+"""A test for points that lie far from every row of a fit."""
 
 import numpy as np
 
-_SIDES = {1: 128, 2: 64, 3: 24}  # of the lattice that stands for the rows, for each dimension
-_SPACINGS = 5  # of evenly spread rows, so that few distinct values make no gaps
-REACH = 0.1  # of the range. A shorter one would speak in the tails of an ordinary sample.
+_SIDES = {1: 128, 2: 64, 3: 24}  # the side of the lattice on which rows are binned, for each p
+_SPACINGS = 5  # a gap exceeds this many even spacings, so a few distinct values make none
+REACH = 0.1  # of the range. A shorter reach would flag the tails of an ordinary sample.
 
 
 def far_from(
     rows: np.ndarray, points: np.ndarray, reach: float = REACH, periodic: bool = False
 ) -> np.ndarray:
-    """Mark the points with no row within `reach`. Both are (count, p), on the unit cube."""
+    """Return a mask of the points that lie far from every row.
+
+    Both arrays are (count, p), on the unit cube. Far means beyond `reach` times the cube's
+    diagonal, or farther still if there are few distinct rows. Distances are measured on a lattice.
+    """
     p = rows.shape[1]
     side = _SIDES[p]
     cells = lambda x: tuple((x.T * side).clip(0, side - 1).astype(np.uint8))

@@ -1,4 +1,4 @@
-"""Read which areas are neighbours."""
+"""The reading of graphs that say which areas are neighbours."""
 
 import hashlib
 from collections.abc import Iterable, Mapping

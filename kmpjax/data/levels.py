@@ -1,4 +1,4 @@
-"""The levels of a factor. They are labelled, and matched by value, here alone."""
+"""The levels of a factor: how they are labelled, and how new values are matched to them."""
 
 import re
 import unicodedata
@@ -23,13 +23,13 @@ _NUMERIC_SHARE = 0.8  # of the levels. The rest may be marks for a missing value
 
 
 def label(value: Any) -> str:
-    """A level's name, the same for 2 and 2.0."""
+    """Return the name of the level that a value stands for, which is the same for 2 and 2.0."""
     whole = is_number(value) and not isinstance(value, bool | np.bool_) and value == int(value)
     return str(int(value)) if whole else str(value)
 
 
 def distinct(column: Column) -> tuple[list[Any], np.ndarray]:
-    """A column's distinct values, sorted unless they are text, and each row's place among them."""
+    """Return a column's distinct values, sorted unless they are text, and each row's index."""
     values = column.values if column.integers is None else column.integers
     if column.levels and isinstance(column.levels[0], bool | np.bool_):
         values = values.astype(bool)
@@ -42,13 +42,13 @@ def distinct(column: Column) -> tuple[list[Any], np.ndarray]:
 
 
 def factorise(column: Column) -> tuple[list[str], np.ndarray]:
-    """The same with labels for the values."""
+    """Return the labels of a column's distinct values, and each row's index among them."""
     values, places = distinct(column)
     return list(map(label, values)), places
 
 
 def meaning(level: str) -> str:
-    """A label, with any date or duration in it written in one way whatever its unit."""
+    """Return a label with any date or duration in a standard form that is free of its unit."""
 
     def moment(match: re.Match[str]) -> str:
         time = match[2] + (match[3] or "").rstrip("0").rstrip(".")
@@ -63,7 +63,7 @@ def _rounded(level: str) -> str:
 
 
 def positions(labels: Sequence[str], levels: Sequence[str]) -> list[int | None]:
-    """The place of each label among the levels, or None for a new one."""
+    """Return the index of each label among the levels, or None for a label that is new."""
     known = {level: i for i, level in enumerate(levels)}
     if all(name in known for name in labels):
         return list(map(known.get, labels))
@@ -79,7 +79,10 @@ def positions(labels: Sequence[str], levels: Sequence[str]) -> list[int | None]:
 
 
 def _look(level: str) -> tuple[str | Decimal, ...]:
-    """Return what a label looks like. That of a combination, such as `g:h`, has several parts."""
+    """Return a key that is equal for labels that differ only in case, spaces or number format.
+
+    The key has a part for each factor of a combination such as `g:h`.
+    """
     plain = unicodedata.normalize("NFKC", level).casefold()
     parts = (" ".join(part.split()) for part in plain.split(":"))
     return tuple(Decimal(part) if _NUMBER.fullmatch(part) else part for part in parts)
@@ -92,7 +95,10 @@ def _in_float32(level: str) -> str:
 
 
 def _was_float32(names: Sequence[str]) -> bool:
-    """Return whether float32 holds them all. A few whole numbers may be so by chance."""
+    """Return whether the labels seem to have passed through float32.
+
+    A few whole numbers are no evidence, since float32 may hold them exactly by chance.
+    """
     telling = len(names) > 5 or any("." in name for name in names)
     return telling and all(_in_float32(name) == name for name in names)
 
@@ -106,7 +112,7 @@ def rounded_alikes(labels: Sequence[str], levels: Sequence[str]) -> list[tuple[s
 
 
 def look_alikes(labels: Sequence[str], levels: Sequence[str]) -> list[tuple[str, str]]:
-    """Pairs of a label and a level that differ only in case, spaces or the form of a number."""
+    """Return pairs of a label and a level that differ only in case, spaces or number format."""
     looks = {_look(level): level for level in levels}
     pairs = ((name, looks.get(_look(name), name)) for name in labels)
     return [(name, level) for name, level in pairs if name != level]
@@ -132,7 +138,10 @@ def _warn_of_slips(column: Column, levels: Sequence[str]) -> None:
 
 
 def levels_of(column: Column) -> tuple[str, ...]:
-    """Those that the column holds, in their declared order, or else sorted."""
+    """Return the levels that occur in a column, in their declared order or else sorted.
+
+    Text levels that look like numbers, or like each other, give a warning.
+    """
     seen = set(factorise(column)[0])
     declared = [level for level in map(label, column.levels or []) if level in seen]
     levels = tuple(declared if len(declared) == len(seen) else sorted(seen))

@@ -2,17 +2,17 @@
 
 import math
 
-LEAST_ROWS = 3  # two would leave nothing to the noise of a line
+LEAST_ROWS = 3  # a line through two rows would leave no residual to estimate the noise
 MOST_ROWS = 10**8  # a few copies of them must fit a workstation's memory
 MOST_UNCOMPRESSED_ROWS = 2 * 10**6  # for p > 1, and for exact=True
 MOST_P = 3  # there are K**p cells
-MOST_Q = 500  # a step costs their cube
+MOST_Q = 500  # a step's cost is cubic in q
 MOST_DEGREE = 6  # higher monomials are nearly collinear within a cell
 MOST_K = 1024  # a step's time and a draw's size grow with it
 MOST_SELECTION_K = 64  # every subset factorises a dense matrix of its cells
 MOST_ACTIVE = 6  # a subset's product basis grows exponentially with it
 MOST_SELECTION_P = 10**6  # each step scores every column
-MOST_ADAPTIVE_K = 320  # a step costs its cube
+MOST_ADAPTIVE_K = 320  # a step's cost is cubic in K
 MOST_COEFFICIENTS = 4000  # for p > 1, where the normal equations are dense
 MOST_VALUES = 2**29  # in one array of draws or of padded rows
 
@@ -21,20 +21,22 @@ MOST_FORMULA_LENGTH = 10_000
 MOST_NESTING = 32  # far within Python's limit on recursion
 MOST_TERMS = 200  # a product of k factors stands for 2**k of them
 MOST_CELLS = 10**5  # combinations of levels in one linear term, most of which may be empty
-MOST_SMOOTHS = 64  # at 24 coefficients each, well within those that are drawn together
-MOST_SURFACE_K = 20  # a step costs its sixth power
+MOST_SMOOTHS = 64  # at 24 coefficients each, well within MOST_JOINT_COEFFICIENTS
+MOST_SURFACE_K = 20  # a step's cost grows as K**6
 MOST_LEVELS = 20_000  # of the largest random factor
-MOST_JOINT_COEFFICIENTS = 2500  # all the others, which are drawn together
+MOST_JOINT_COEFFICIENTS = 2500  # all but that factor's, which are drawn in one block
 MOST_ADDITIVE_ROWS = 10**7  # each term keeps a few numbers for every row
 
 
 def largest_K(p: int, degree: int) -> int:
+    """Return the largest K that is allowed for p columns of x and polynomials of this degree."""
     if p == 1:
         return MOST_K
     return int((MOST_COEFFICIENTS / math.comb(degree + p, p)) ** (1 / p) + 1e-9)
 
 
 def check_p(p: int, wide: bool = False) -> None:
+    """Refuse too many columns of x. `wide` applies only the limit for variable selection."""
     if p > MOST_SELECTION_P:
         raise ValueError(
             f"x has p = {p:,} columns, and the limit is {MOST_SELECTION_P:,}. Screen them first."
@@ -48,6 +50,7 @@ def check_p(p: int, wide: bool = False) -> None:
 
 
 def check_q(q: int, widest: str) -> None:
+    """Refuse too many coded columns of z. `widest` names the variable that has the most."""
     if q > MOST_Q:
         raise ValueError(
             f"z codes to q = {q} columns, and the limit is {MOST_Q}. Drop columns, or merge levels "
@@ -56,6 +59,7 @@ def check_q(q: int, widest: str) -> None:
 
 
 def check_rows(n: int, compressed: bool) -> None:
+    """Refuse too many rows. The limit is higher if the rows will be compressed."""
     most = MOST_ROWS if compressed else MOST_UNCOMPRESSED_ROWS
     if n > most:
         case = "" if compressed else " with p > 1 or exact=True"
@@ -66,6 +70,7 @@ def check_rows(n: int, compressed: bool) -> None:
 
 
 def check_K(K: int, p: int, degree: int) -> None:
+    """Refuse a K above `largest_K(p, degree)`."""
     most = largest_K(p, degree)
     if K > most:
         raise ValueError(
@@ -75,6 +80,7 @@ def check_K(K: int, p: int, degree: int) -> None:
 
 
 def check_values(count: int, what: str, advice: str) -> None:
+    """Refuse an array of more than `MOST_VALUES` numbers. `what` names it in the error."""
     if count > MOST_VALUES:
         raise ValueError(
             f"{what} would take {count:,} numbers, and the limit is {MOST_VALUES:,}. {advice}"
@@ -82,5 +88,6 @@ def check_values(count: int, what: str, advice: str) -> None:
 
 
 def check_count(count: int, most: int, what: str, advice: str) -> None:
+    """Refuse a count above `most`. `what` names the things counted in the error."""
     if count > most:
         raise ValueError(f"There are {count:,} {what}, and the limit is {most:,}. {advice}")

@@ -1,10 +1,10 @@
-"""The size of the noise, from neighbouring rows and with no model of the curve."""
+"""An estimate of the noise sd from neighbouring rows, which needs no model of the curve."""
 
 import numpy as np
 
 
 def neighbour_sigma(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
-    """An estimate of sigma, for sorted x. A rough curve makes it too large, never too small.
+    """Return an estimate of sigma, for sorted x. A rough curve biases it upward, never downward.
 
     Rows of equal x are compared with their mean, and each mean with the line through its
     neighbours (Gasser, Sroka and Jennen-Steinmetz, 1986).

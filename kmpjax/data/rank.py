@@ -1,12 +1,12 @@
-"""Choose columns that are linearly independent."""
+"""The choice of linearly independent columns of a matrix."""
 
 import numpy as np
 
-_TOLERANCE = 1e-7  # of a column's length, below which what is left of it is rounding
+_TOLERANCE = 1e-7  # a residual below this fraction of a column's length is rounding error
 
 
 def independent(columns: np.ndarray) -> np.ndarray:
-    """Mark the columns that those before them do not span."""
+    """Return a mask of the columns that are not in the span of the columns before them."""
     basis, count = np.empty((min(columns.shape), len(columns))), 0
     kept = np.zeros(columns.shape[1], bool)
     for j, column in enumerate(columns.T):

@@ -9,10 +9,10 @@ from kmpjax.model.arrays import AnyArray, Leaf
 
 
 class Rows(NamedTuple):
-    """Stands for the sum of squares `|z beta + root * f(x) - y|**2 + |rest @ (beta, -1)|**2`.
+    """The data of the sum of squares `|z beta + root * f(x) - y|**2 + |rest @ (beta, -1)|**2`.
 
-    Raw data have `root = sqrt(weight)` and no rest. Compression moves into `rest` what f cannot
-    explain.
+    Raw data have `root = sqrt(weight)` and a `rest` of zero. Compression moves into `rest` the part
+    of z and y that f cannot explain.
     """
 
     x: Leaf  # (r, p)
@@ -21,7 +21,7 @@ class Rows(NamedTuple):
     rest: Leaf  # (q + 1, q + 1), upper triangular
 
     def batches(self, size: int) -> Iterator["Rows"]:
-        """Consecutive groups of at most `size` rows. Each carries the whole rest."""
+        """Yield consecutive groups of at most `size` rows, each with the whole of `rest`."""
         size = max(size, 1)
         for i in range(0, len(self.x), size):
             yield Rows(
@@ -29,26 +29,29 @@ class Rows(NamedTuple):
             )
 
     def padded(self) -> "Rows":
-        """The same, with rows that count for nothing up to a bucket's size."""
+        """Return the rows, padded with rows of weight zero to a power of two of at least 128."""
         index = np.arange(bucket(len(self.x), 128))
         return take(self, np.where(index < len(self.x), index, -1))
 
 
 def bucket(size: int, least: int = 1) -> int:
-    """Round up to a power of two, so that data of similar size share a compiled program."""
+    """Return `size` rounded up to a power of two, or `least` if that is larger.
+
+    Data of similar size then share a compiled program.
+    """
     return max(least, 1 << max(int(size) - 1, 0).bit_length())
 
 
 def padded_size(size: int, least_step: int = 1) -> int:
-    """Round up by at most a quarter or a step, where a bucket would waste too much."""
+    """Return `size` rounded up by at most a quarter or `least_step`, more finely than `bucket`."""
     step = max(bucket(size) // 8, least_step)
     return -(-size // step) * step
 
 
 def runs(groups: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cut each group of rows into runs of at most `length`.
+    """Return the row indices of runs that cut up each group, and the group of each run.
 
-    Returns the rows of each run, (runs, length) and padded with -1, and the group of each run.
+    A run has at most `length` rows. The indices are (runs, length), and are padded with -1.
     """
     order = np.argsort(groups, kind="stable")
     counts = np.bincount(groups)
@@ -61,7 +64,7 @@ def runs(groups: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def take(rows: Rows, index: AnyArray) -> Rows:
-    """The rows at `index`, of any shape. An index of -1 gives a row that counts for nothing."""
+    """Return the rows at an `index` of any shape. An index of -1 gives a row of weight zero."""
     real = index >= 0
     columns = rows.columns[index] * real[..., None]
     return Rows(rows.x[index], rows.root[index] * real, columns, rows.rest)

@@ -13,13 +13,13 @@ _PER_SECOND = {unit: 1000**i for i, unit in enumerate(["s", "ms", "us", "ns", "p
 
 
 def in_fixed_unit(values: np.ndarray) -> np.ndarray:
-    """The same times in seconds or finer, since months and years have no fixed length."""
+    """Return the times in seconds or a finer unit, since months and years have no fixed length."""
     unit = np.datetime_data(values.dtype)[0]
     return values.astype(f"{values.dtype.kind}8[{unit if unit in _PER_SECOND else 's'}]")
 
 
 def split_seconds(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whole seconds as integers, and the fractions that are left."""
+    """Return the times as whole seconds, in integers, and the remaining fractions of a second."""
     per_second = _PER_SECOND[np.datetime_data(values.dtype)[0]]
     whole, part = np.divmod(values.astype(np.int64), per_second)
     return whole, part / per_second
@@ -43,7 +43,10 @@ def _as_numpy(value: Any) -> Any:
 
 
 def as_array(values: np.ndarray) -> np.ndarray:
-    """Objects that are all dates or all durations, in the finest unit that holds them all."""
+    """Return objects that are all dates or all durations as one NumPy array of times.
+
+    The unit is nanoseconds if some value has that unit and all fit it, and otherwise microseconds.
+    """
     moments = list(map(_as_numpy, values))
     kind = moments[0].dtype.kind
     coarse = np.array([value.astype(f"{kind}8[us]") for value in moments])
@@ -58,7 +61,7 @@ def as_array(values: np.ndarray) -> np.ndarray:
 def _rules(zone: str) -> dt.tzinfo:
     """Return a zone's rules, from its name or from the path in dateutil's text for it.
 
-    Any other zone has a fixed offset, which no difference of times depends on.
+    Any other zone is taken as UTC: its offset is fixed, so no difference of times depends on it.
     """
     parts, known = zone.strip("')").split("/"), zoneinfo.available_timezones()
     names = (name for i in range(len(parts)) if (name := "/".join(parts[i:])) in known)

@@ -1,4 +1,4 @@
-"""Refuse forms of mgcv and patsy that are not ours, and give the formula to write."""
+"""Errors for mgcv and patsy syntax that kmpjax lacks, which give the formula to write instead."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ _SURFACES = ("te", "t2")
 _SPLINES = ("bs", "ns", "cr", "cc", "rcs", "pspline")
 _UNITS = ("scale", "center", "standardize")
 _BASIS_OPTIONS = ("k", "bs", "m", "xt", "d", "np")
-# mgcv's bases that one of our terms stands for, and its options that none does
+# mgcv's bases that have a counterpart here, and then its options that have none
 _BASES = ("", "tp", "ts", "cr", "cs", "ps", "bs", "ad", "ds", "gp", "cc", "cp", "fs", "sz")
 _CONSTRAINTS = ("fx", "sp", "id", "pc")
 _MOST_DEPTH = 4  # of calls within calls, past which the parser's own errors take over
@@ -23,13 +23,13 @@ _MOST_DEGREE = 12  # of a polynomial that is written out
 
 
 class _Piece(NamedTuple):
-    sign: str  # the one before it
+    sign: str  # the sign before the piece
     text: str
     place: int
 
 
 def _split(text: str, *signs: str) -> Iterator[_Piece]:
-    """At the signs that lie outside all brackets."""
+    """Yield the pieces of a text between those of the given signs that lie outside all brackets."""
     cuts = [token for token in tokenise(text) if token.depth == 0 and token.text in signs]
     starts = [("", 0), *((cut.text, cut.place + len(cut.text)) for cut in cuts)]
     for (sign, start), end in zip(starts, [*(cut.place for cut in cuts), len(text)], strict=True):
@@ -58,6 +58,8 @@ class _Call(NamedTuple):
 
 
 class _Translator:
+    """A rewriter of mgcv and patsy terms in kmpjax's syntax, which records its reasons."""
+
     def __init__(self, frame: Frame | None) -> None:
         self.frame, self.reasons = frame, list[str]()
 
@@ -72,7 +74,7 @@ class _Translator:
         return column.kind == "text" or column.levels is not None
 
     def span(self, name: str) -> float:
-        """The range of a column, which is the period that mgcv takes when it is given no knots."""
+        """Return a column's range, which is the period that mgcv takes when given no knots."""
         if self.frame is None or name.strip("`") not in self.frame.names or self.has_levels(name):
             return 1.0
         (column,) = self.frame.table([name.strip("`")]).columns
@@ -177,7 +179,10 @@ class _Translator:
 
 
 def refuse_foreign(formula: str, frame: Frame | None) -> None:
-    """The data, if they are at hand, tell a factor from a number."""
+    """Refuse a formula in mgcv's or patsy's syntax, with an error that gives its translation.
+
+    `frame`, if it is given, tells factors from numeric columns.
+    """
     *_, right = _split(formula, "~")
     translator, terms, first = _Translator(frame), "", None
     for sign, text, place in _split(right.text, "+", "-"):

@@ -1,4 +1,4 @@
-"""Read the columns that a formula names, and evaluate its expressions on them."""
+"""The reading of the columns that a formula names, and the evaluation of its expressions."""
 
 import functools
 import math
@@ -50,7 +50,7 @@ Columns = Mapping[str, Column]
 
 
 class Frame:
-    """The user's data. Only the columns that are asked for are ever read."""
+    """The user's data frame or dictionary, from which only the requested columns are read."""
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, Table):
@@ -75,22 +75,22 @@ class Frame:
 
     @property
     def rows(self) -> int:
-        """Counted without reading any column."""
+        """The number of rows, which is counted without reading any column."""
         first = self._data[self._keys[self.names[0]]] if self.names else ()
         return first.rows if isinstance(first, Table) else operator.length_hint(first, 1)
 
     def columns(self, names: Iterable[str]) -> tuple[Columns, int]:
-        """Some columns, in which nothing may be missing, and the number of rows."""
+        """Return the named columns and the number of rows, and refuse missing values."""
         check_complete([table := self.table(names)])
         return {column.name: column for column in table.columns}, table.rows
 
     def lacks(self, name: str) -> str:
-        """What to say of a column that is not there."""
+        """Return the error message for a column that the data do not have."""
         shown = self.names[:20] + ["..."] * (len(self.names) > 20)
         return f"data has no column {name!r}.{nearest(name, self.names)} It has {shown}."
 
     def table(self, names: Iterable[str]) -> Table:
-        """Some columns. With none named, any one gives the number of rows."""
+        """Return the named columns as a table, which has the number of rows even with no names."""
         names = list(dict.fromkeys(names))
         if absent := [name for name in names if name not in self._keys]:
             raise ValueError(self.lacks(absent[0]))
@@ -103,7 +103,10 @@ class Frame:
 
 
 def _numbers(expression: Expression, columns: Columns, along: str | None = None) -> Any:
-    """The column that is named `along` takes a small imaginary step."""
+    """Return the numeric values of an expression.
+
+    The column named `along` takes a small imaginary step, for complex-step differentiation.
+    """
     match expression:
         case Number(value):
             return np.float64(value)
@@ -131,7 +134,7 @@ def _is_logical(expression: Expression, columns: Columns) -> bool:
 
 
 def constant(expression: Expression | str) -> float:
-    """The value of arithmetic on numbers alone, and NaN for anything else."""
+    """Return the value of arithmetic on numbers alone, or NaN for anything else."""
     if isinstance(expression, str) or any(columns_of(expression)):
         return math.nan
     with np.errstate(all="ignore"):
@@ -139,6 +142,7 @@ def constant(expression: Expression | str) -> float:
 
 
 def numbers_in(column: Column) -> np.ndarray:
+    """Return a column's values, and refuse text, dates and durations."""
     if column.kind == "text":
         raise refuse_text("data", column)
     if column.kind != "number":
@@ -147,7 +151,7 @@ def numbers_in(column: Column) -> np.ndarray:
 
 
 def evaluate(expression: Expression, columns: Columns) -> Column:
-    """An expression as a column, on rows with nothing missing."""
+    """Return an expression's values as a column. `columns` must have no missing values."""
     if isinstance(expression, Name):
         return columns[expression.name]
     assert isinstance(expression, Call)
@@ -176,13 +180,18 @@ def evaluate(expression: Expression, columns: Columns) -> Column:
 
 
 class Covariate(NamedTuple):
-    """An expression, with the coding that the fit gave it."""
+    """An expression in the data's columns, with the coding that the fit gave it."""
 
     expression: Expression
     variable: Variable
 
     @classmethod
     def of(cls, expression: Expression, columns: Columns, numeric: bool = False) -> "Covariate":
+        """Return an expression with a coding learned from the data.
+
+        Text and categorical columns become factors. If `numeric` is true, text is refused and
+        nothing becomes a factor.
+        """
         column = evaluate(expression, columns)
         mixed = (
             column.levels is None and column.kind == "text" and any(map(is_number, column.values))
@@ -193,7 +202,7 @@ class Covariate(NamedTuple):
 
     @classmethod
     def stacked(cls, expressions: Iterable[Expression], text: str) -> "Covariate":
-        """Return one covariate with a column for each of some numeric expressions, as a history has."""
+        """Return a covariate with a column for each numeric expression, such as a set of lags."""
         return cls(Call("columns", tuple(expressions), text), Variable(text, "columns"))
 
     @property
@@ -206,10 +215,14 @@ class Covariate(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
+        """The names of the data's columns that the expression mentions."""
         return [name.name for name in columns_of(self.expression)]
 
     def encode(self, columns: Columns, open_ended: bool = False) -> np.ndarray:
-        """Numbers, or the numbers of levels. If `open_ended`, a new label gets a negative one."""
+        """Return the covariate's numeric values, or for a factor the index of each row's level.
+
+        A level that the fit did not see is refused, or gets a negative code if `open_ended`.
+        """
         if isinstance(self.expression, Call) and self.expression.function == "columns":
             each = (numbers_in(evaluate(part, columns)) for part in self.expression.operands)
             return np.column_stack(list(each))
@@ -219,7 +232,7 @@ class Covariate(NamedTuple):
         return self.variable.codes(column, "data", open_ended)
 
     def slope(self, columns: Columns, along: str, rows: int) -> np.ndarray:
-        """Its derivative in a column, which for dates is per second."""
+        """Return the covariate's derivative in the column `along`, per second for dates."""
         if isinstance(self.expression, Name):
             return np.ones(rows)
         with np.errstate(all="ignore"):

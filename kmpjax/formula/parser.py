@@ -28,16 +28,18 @@ Terms = list[TermSyntax]
 
 
 class Vocabulary(NamedTuple):
-    """What the grammar must be told."""
+    """The functions, columns and rule of equality for terms that the parser needs to know."""
 
     specials: Collection[str]  # the functions that make terms
-    identity: Callable[[TermSyntax], Hashable]  # of a term. It refuses one that has no meaning.
+    identity: Callable[[TermSyntax], Hashable]  # a key for equal terms. It refuses invalid ones.
     names: Collection[str] | None = None  # the data's columns, if they are known
-    reserved: Collection[str] = ()  # those of them that a dot leaves out
+    reserved: Collection[str] = ()  # the columns that a dot leaves out
     left_sides: Collection[str] = ("cbind",)  # the functions that name several response columns
 
 
 class _Parser(ExpressionParser):
+    """A recursive-descent parser of formulas. Each rule consumes tokens and returns a tree."""
+
     def __init__(self, text: str, vocabulary: Vocabulary) -> None:
         super().__init__(text, vocabulary.specials, vocabulary.names or ())
         self.vocabulary, self.reserved = vocabulary, set(vocabulary.reserved)
@@ -77,13 +79,13 @@ class _Parser(ExpressionParser):
         return Special(start.text, *parts, self.since(start), self.place(start))
 
     def has_bar(self) -> bool:
-        """Whether the bracket that opens here holds a random term."""
+        """Return whether the bracket that opens at the current token holds a random term."""
         depth, rest = self.token.depth + 1, self.tokens[self.at + 1 :]
         inside = itertools.takewhile(lambda token: token.depth >= depth, rest)
         return any(token.depth == depth and token.text in ("|", "||") for token in inside)
 
     def groups(self) -> list[Expression]:
-        """Those that `a / b:c / ...` stands for."""
+        """Parse a nested grouping, and return its factors: `a / b:c` gives `a` and `a:b:c`."""
         one = lambda: self.chain((":",), lambda: self.varying(self.column))
         start, groups = self.token, [one()]
         while self.take("/"):
@@ -92,7 +94,10 @@ class _Parser(ExpressionParser):
         return list(map(as_category, groups))
 
     def grouped(self) -> Terms:
-        """As in lme4, the effects have an intercept unless 0 or -1 takes it out."""
+        """Parse `(effects | group)` or `(effects || group)`, and return its random terms.
+
+        As in lme4, the effects include an intercept unless 0 or -1 removes it.
+        """
         start, self.at = self.token, self.at + 1
         intercept, effects, sign = True, [], self.take("-") or "+"
         while sign:
@@ -146,7 +151,7 @@ class _Parser(ExpressionParser):
         return list(known.values())
 
     def joined(self, terms: Iterable[TermSyntax], sign: Token) -> Product:
-        """The one term with the factors of them all."""
+        """Return the one linear term that has the factors of all the given terms."""
         terms = list(terms)
         if not all(isinstance(term, Product) for term in terms):
             raise self.error("Only linear terms interact. For a curve, use s(x, by=g).", sign)
@@ -157,7 +162,7 @@ class _Parser(ExpressionParser):
         return self.distinct(self.joined(pair, sign) for pair in itertools.product(left, right))
 
     def raised(self) -> Terms:
-        """`(a + b + c)^2` is those terms and their pairs."""
+        """Parse a power, and return its terms: `(a + b + c)^2` gives a, b, c and their pairs."""
         terms = base = self.atom()
         if (sign := self.token).text not in ("^", "**"):
             return terms
@@ -189,7 +194,7 @@ class _Parser(ExpressionParser):
         return terms
 
     def crossing(self) -> Terms:
-        """`a * b` is `a + b + a:b`, and `a / b` is `a + a:b`."""
+        """Parse and return crossed terms: `a * b` is `a + b + a:b`, and `a / b` is `a + a:b`."""
         terms = self.within()
         while (sign := self.token).text in ("*", "/"):
             self.at += 1
@@ -238,7 +243,10 @@ class _Parser(ExpressionParser):
         ]
 
     def left_side(self) -> Formula:
-        """Return a formula with no terms: a response, `cbind(events, others)`, or a family's call."""
+        """Parse the left side, and return it as a formula with no terms.
+
+        The left side is a response, `cbind(events, others)`, or a call that a family defines.
+        """
         if not (function := next(filter(self.next_is_call, self.vocabulary.left_sides), None)):
             return Formula(self.text, self.varying(self.condition), (), ())
         start, self.at = self.token, self.at + 2
@@ -278,6 +286,10 @@ class _Parser(ExpressionParser):
 
 
 def parse_correlation(text: Any, names: Collection[str] | None) -> Correlation:
+    """Return the syntax of a correlation structure such as "ar1(day | subject)".
+
+    `names` are the data's columns, if they are known.
+    """
     if not isinstance(text, str):
         raise TypeError(f'correlation must be text, such as "ar1(day)", not {text!r}.')
     limits.check_count(len(text), limits.MOST_FORMULA_LENGTH, "characters in it", "Shorten it.")
@@ -285,5 +297,5 @@ def parse_correlation(text: Any, names: Collection[str] | None) -> Correlation:
 
 
 def parse(text: str, response: bool, vocabulary: Vocabulary) -> Formula:
-    """A formula, with a left side or without."""
+    """Return the syntax of a formula, which has a left side only if `response` is true."""
     return _Parser(text, vocabulary).formula(response)

@@ -1,4 +1,4 @@
-"""What a formula says. Two nodes are equal if they mean the same, wherever they were written."""
+"""The syntax tree of a formula. Nodes are equal if they mean the same, wherever they stand."""
 
 import difflib
 import re
@@ -12,7 +12,7 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 @dataclass(frozen=True)
 class Name:
-    """A column."""
+    """A reference to a column of the data."""
 
     name: str
     text: str = field(compare=False)
@@ -21,6 +21,8 @@ class Name:
 
 @dataclass(frozen=True)
 class Number:
+    """A numeric constant in an expression."""
+
     value: float
     text: str = field(compare=False)
 
@@ -35,7 +37,11 @@ class Label:
 
 @dataclass(frozen=True)
 class Call:
-    """A transform, `C`, an operator, or ":" for the groups that several columns make together."""
+    """A function or an operator applied to expressions.
+
+    `function` is a transform, an operator, `C` for a factor, ":" for the groups that several
+    columns make together, or "columns" for a covariate with several columns.
+    """
 
     function: str
     operands: tuple["Expression", ...]
@@ -46,6 +52,7 @@ Expression = Name | Number | Label | Call
 
 
 def columns_of(expression: Expression) -> Iterator[Name]:
+    """Yield every mention of a column in an expression."""
     if isinstance(expression, Name):
         yield expression
     for operand in getattr(expression, "operands", ()):
@@ -53,21 +60,21 @@ def columns_of(expression: Expression) -> Iterator[Name]:
 
 
 def as_category(expression: Expression) -> Expression:
-    """The same column, taken as levels whatever it holds."""
+    """Return the expression wrapped in `C`, so that it is a factor whatever it holds."""
     if isinstance(expression, Call) and expression.function == "C":
         return expression
     return Call("C", (expression,), expression.text)
 
 
 def without_category(expression: Expression) -> Expression:
-    """An expression without any `C` around it."""
+    """Return the expression without the `C` around it, if there is one."""
     if isinstance(expression, Call) and expression.function == "C":
         return expression.operands[0]
     return expression
 
 
 def crossed(expression: Expression) -> tuple[Expression, ...]:
-    """The factors of groups such as `a:b`, or else the expression alone."""
+    """Return the factors of a grouping such as `a:b`, or else the expression alone."""
     inner = without_category(expression)
     if isinstance(inner, Call) and inner.function == ":":
         return tuple(as_category(part) for operand in inner.operands for part in crossed(operand))
@@ -81,7 +88,7 @@ class Place(NamedTuple):
     offset: int
 
     def error(self, message: str) -> ValueError:
-        """An error that shows this place."""
+        """Return an error that shows the message, and the formula with a caret at this position."""
         start = max(self.offset - 60, 0)
         line = "".join(
             c if c.isprintable() else " " for c in self.formula[start : self.offset + 40]
@@ -91,11 +98,11 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Product:
-    """`a` or `a:b`."""
+    """A linear term: one expression such as `a`, or an interaction such as `a:b`."""
 
     factors: tuple[Expression, ...]
     place: Place = field(compare=False)
-    alone: bool = field(compare=False, default=False)  # written out, and not got by expansion
+    alone: bool = field(compare=False, default=False)  # written out, not expanded from `a * b`
 
     @property
     def text(self) -> str:
@@ -103,11 +110,14 @@ class Product:
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
+        """The expressions that the term reads from the data, which are its factors."""
         return self.factors
 
 
 @dataclass(frozen=True)
 class Option:
+    """A named argument of a term's function, such as `K=9` in `s(x, K=9)`."""
+
     name: str
     value: Expression | str
     place: Place = field(compare=False)
@@ -116,7 +126,7 @@ class Option:
 
 @dataclass(frozen=True)
 class Special:
-    """A function that makes a term, such as `s(x, K=9)`."""
+    """A call of a function that makes a term, such as `s(x, K=9)`."""
 
     function: str
     arguments: tuple[Expression, ...]
@@ -126,13 +136,14 @@ class Special:
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
+        """The call's arguments, and the values of its options other than quoted text."""
         values = (option.value for option in self.options)
         return *self.arguments, *(value for value in values if not isinstance(value, str))
 
 
 @dataclass(frozen=True)
 class Grouped:
-    """`(effects | group)`."""
+    """A random term in lme4's notation, `(effects | group)`."""
 
     intercept: bool
     effects: tuple["TermSyntax", ...]
@@ -142,6 +153,7 @@ class Grouped:
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
+        """The expressions in the term's effects, and then its grouping factor."""
         return *(part for effect in self.effects for part in effect.expressions), self.group
 
 
@@ -150,6 +162,8 @@ TermSyntax = Product | Special | Grouped
 
 
 class Formula(NamedTuple):
+    """A parsed formula: its response, if it has one, its terms and its offsets."""
+
     text: str
     response: Expression | None
     terms: tuple[TermSyntax, ...]
@@ -160,7 +174,7 @@ class Formula(NamedTuple):
 
     @property
     def columns(self) -> list[Name]:
-        """Every mention of a column."""
+        """Every mention of a column in the formula, in the order of the text."""
         parts = [
             self.trials or self.response,
             *self.beside,
@@ -172,7 +186,7 @@ class Formula(NamedTuple):
 
 
 class Correlation(NamedTuple):
-    """`ar1(time | subject)`."""
+    """A parsed correlation structure for the noise, such as `ar1(time | subject)`."""
 
     text: str
     function: str
@@ -181,6 +195,7 @@ class Correlation(NamedTuple):
 
     @property
     def columns(self) -> list[Name]:
+        """Every mention of a column in the time and the subject."""
         return [name for part in (self.time, self.subject) if part for name in columns_of(part)]
 
 
@@ -193,7 +208,7 @@ def spelling(name: str) -> str:
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """A sentence that suggests the closest of some names, or nothing if none is close."""
+    """Return a sentence that suggests the known name closest to a word, or "" if none is close."""
     folded = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(word.casefold(), folded, 1, 0.5)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""

@@ -1,4 +1,4 @@
-"""The words and signs of a formula."""
+"""The tokens of a formula: numbers, names, operators and quoted strings."""
 
 import re
 from typing import NamedTuple
@@ -13,6 +13,8 @@ _TOKEN = re.compile(
 
 
 class Token(NamedTuple):
+    """One token of a formula, with its offset in the text and its depth in brackets."""
+
     kind: str
     text: str
     place: int
@@ -20,6 +22,7 @@ class Token(NamedTuple):
 
 
 def tokenise(text: str) -> list[Token]:
+    """Return a formula's tokens. A character that fits no token has the kind "stray"."""
     tokens, depth = [], 0
     for match in _TOKEN.finditer(text):
         depth -= match[0] == ")"
@@ -29,5 +32,5 @@ def tokenise(text: str) -> list[Token]:
 
 
 def quoted(name: str) -> str:
-    """A column's name as a formula has it."""
+    """Return a column's name as a formula writes it, in backticks if it needs them."""
     return name if re.fullmatch(_NAME, name) else f"`{name}`"

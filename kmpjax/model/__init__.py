@@ -1,1 +1,1 @@
-"""The mathematics: kernels, the grid of cells, the basis and the priors."""
+"""The mathematics of the models: kernels, grids of cells, bases, priors and linear algebra."""

@@ -1,4 +1,4 @@
-"""The adaptive prior: a prior on xi that links the cells, and learns where the curve is rough.
+"""The adaptive prior: a prior on a curve that links its cells, and learns where it is rough.
 
 A latent cubic spline is a sum of features with independent normal coefficients:
 
@@ -9,9 +9,9 @@ A latent cubic spline is a sum of features with independent normal coefficients:
 - exponential decays from each end.
 
 Each kind has a learned scale. One smooth random field, the *roughness*, moves the cut-off and the
-scales of the jumps and the steps. The spline then sets xi, with mu at the cell centres and Kh
-fixed. Everything here refers to standardised y on the unit interval. `surface` has the prior for
-two axes.
+scales of the jumps and the steps. The spline then sets the cells' polynomial coefficients xi, with
+the kernels at the cell centres and Kh fixed. Everything here refers to standardised y on the unit
+interval. The module `surface` has the prior for two axes.
 
 The constants were chosen on generated curves, with the experiment `tuning`.
 """
@@ -31,14 +31,16 @@ from kmpjax.model.axis import Axis
 from kmpjax.model.ceiling import Ceiling
 from kmpjax.model.splines import Cells
 
-WIDTH = 1.6  # Kh, in `fit`
-LINE_SD = 5.0  # about that of a line's coefficient
+WIDTH = 1.6  # the fixed Kh of `fit(prior="adaptive")`
+LINE_SD = 5.0  # roughly the prior sd of a line's coefficient
 _NODES, _GRID = 32, 45  # the field's noise terms, and the points between which it is linear
-_POINTS = 6  # in each cell, at which the features are matched
+_POINTS = 6  # the points in each cell at which splines are fitted to the features
 
 
 class Kind(enum.IntEnum):
-    LINE = 0  # a constant too. These come first.
+    """The kinds of feature whose sum is a curve or a surface under the adaptive prior."""
+
+    LINE = 0  # a line or a constant. These features come first.
     BEND = 1  # a smooth, global shape
     BUMP = 2
     JUMP = 3
@@ -48,7 +50,7 @@ class Kind(enum.IntEnum):
 
 
 class Scale(NamedTuple):
-    """The prior of a kind's log sd. Pairs are the mean and the sd of a normal law."""
+    """The prior of the log sd of one kind of feature. Each pair is a normal mean and sd."""
 
     level: tuple[float, float]
     shared: float = 0.0  # the sd of a further part of the level, which all kinds have in common
@@ -58,7 +60,9 @@ class Scale(NamedTuple):
 
 
 class Constants(NamedTuple):
-    scales: dict[Kind, Scale]  # the end has those of the start
+    """The hyperparameters of the adaptive prior on a curve."""
+
+    scales: dict[Kind, Scale]  # `Kind.END` uses the entry of `Kind.START`
     amplitude: float  # of the roughness
     cut: tuple[float, float]  # the mean and the sd of the cut-off's octave
     lift: float  # of the cut-off, for each unit of roughness
@@ -85,7 +89,11 @@ SIZE = _LEVELS + 3 + _NODES  # standard normal coordinates of the scales
 
 
 def scaling(kinds: AnyArray, octaves: AnyArray, constants: Constants = TUNED) -> AnyArray:
-    """Each feature's mean log sd, its gain, its fall, and its slope in each coordinate."""
+    """Return the coefficients that set each feature's log sd, with a row for each feature.
+
+    The columns are the mean log sd, the gain per unit of roughness, the fall past the cut-off, and
+    the slope in each standard normal coordinate of the levels and decays.
+    """
     xp, rows = kinds.__array_namespace__(), map(constants.scales.get, sorted(constants.scales))
     table = xp.asarray(list(map(jax.tree.leaves, rows)))[xp.minimum(kinds, int(Kind.START))]
     level, level_sd, shared, decay, decay_sd, gain, fall = table.T
@@ -97,7 +105,7 @@ def scaling(kinds: AnyArray, octaves: AnyArray, constants: Constants = TUNED) ->
 
 
 class Labels(NamedTuple):
-    """What each of J features is."""
+    """The kind, width and location of each of J features, which set its prior scale."""
 
     kind: Leaf  # (J,)
     octave: Leaf  # (J, p): how fine it is along each axis
@@ -106,13 +114,16 @@ class Labels(NamedTuple):
 
 
 class Dictionary(NamedTuple):
-    """The features of a prior."""
+    """The features of an adaptive prior, each as B-spline coefficients, with their labels."""
 
     features: Leaf  # (J, splines)
     labels: Labels
 
     def padded(self, count: int, splines: int) -> "Dictionary":
-        """With `count` features in `splines` coefficients. Any surplus is of the finest bumps."""
+        """Return a copy padded with zeros to `count` features of `splines` coefficients each.
+
+        Any features beyond `count` are dropped. Those come last because they are the finest.
+        """
 
         def fit(a: np.ndarray, *rest: int) -> np.ndarray:
             out = np.zeros((count, *(rest or a.shape[1:])), a.dtype)
@@ -123,25 +134,32 @@ class Dictionary(NamedTuple):
 
 
 def splines(x: AnyArray, K: int | AnyArray, capacity: int) -> AnyArray:
-    """The cubic B-splines with knots at the edges of K equal cells, padded: (m, capacity + 3)."""
+    """Return the cubic B-splines with knots at the edges of K equal cells: (m, capacity + 3).
+
+    The columns past K + 3 are padding, so that every K up to `capacity` gives the same shape.
+    """
     distance = abs(K * x[:, None] - np.arange(-1, capacity + 2, dtype=x.dtype))
     return ((2 - distance).clip(0) ** 3 - 4 * (1 - distance).clip(0) ** 3) / 6
 
 
 class _Features(NamedTuple):
-    """Features of one kind, with their values at some points."""
+    """The features of one kind, with their values at some points."""
 
     kind: Kind
     values: Leaf  # (points, count)
-    places: Leaf = np.nan  # where the roughness bears on them, if it does
+    places: Leaf = np.nan  # where each reads the roughness field, or NaN if it does not
     octaves: Leaf = 0.0
-    strain: Leaf = 0.0  # the least width there over their own
+    strain: Leaf = 0.0  # proportional to the least allowed width there over the feature's own
 
 
 def _lattice(
     cells: Cells, finest: np.ndarray, spacing: float, gap: float, strain: float, margin: float
 ) -> np.ndarray:
-    """The places, octaves and strains of features that halve in width from a `spacing` apart."""
+    """Return the locations, octaves and strains of local features of every width: (3, count).
+
+    The widest are `spacing` apart, and each further set is `gap` octaves finer. A feature is left
+    out where `finest` is at least `strain` times its spacing.
+    """
     rows = []
     for octave in np.arange(0, max(np.log2(strain * spacing / finest.min()), 0.1), gap):
         step = spacing * 2**-octave
@@ -173,7 +191,7 @@ def _local_features(
         jumps = np.hypot(t - edges, (finest - cells.widths)[1:]) / 2
     mass = np.sqrt(np.repeat(cells.widths, _POINTS))[:, None]
     jumps = jumps - line @ np.linalg.lstsq(mass * line, mass * jumps)[0]
-    jumps *= np.sqrt(40 * between)  # their sum is then free of the cells
+    jumps *= np.sqrt(40 * between)  # the prior of their sum then does not depend on the cells
     return [
         _Features(Kind.JUMP, jumps, edges),
         _Features(Kind.BUMP, bumps, places, octaves, strain),
@@ -181,7 +199,7 @@ def _local_features(
 
 
 def _one_sided_features(cells: Cells, finest: np.ndarray, t: np.ndarray) -> list[_Features]:
-    """Those that leave the curve level beyond them, which a periodic one cannot have."""
+    """Return the steps and the decays from each end, which a periodic curve cannot have."""
     places, octaves, strain = _lattice(cells, finest, 0.18, 1.0, 1.15, margin=-0.7)
     steps = ndtr((t - places) / (0.12 * 2**-octaves)) - (1 - places)
     features = [_Features(Kind.STEP, steps, places, octaves, strain)]
@@ -203,10 +221,10 @@ def _legendre(t: np.ndarray) -> np.ndarray:
 def curve_dictionary(
     cells: Cells, axis: Axis | None = None, finest: np.ndarray | None = None
 ) -> Dictionary:
-    """The features of a curve on these cells. Those that the cells can barely hold come last.
+    """Return the features of a curve on these cells, with the least well resolved ones last.
 
-    On a bent axis, a line and a quadratic in x itself are features too. `finest` is the least
-    width of a feature in each cell, and by default the cell's own.
+    On a log or asinh axis, a line and a quadratic in x itself are features too. `finest` is the
+    least width of a feature in each cell, which by default is the cell's width.
     """
     bent = axis if axis and axis.kind not in ("linear", "periodic") else None
     return _curve_dictionary(cells, bent, tuple(cells.widths if finest is None else finest))
@@ -237,7 +255,7 @@ def _curve_dictionary(cells: Cells, bent: Axis | None, least: tuple[float, ...])
 
     design, values = cells.splines(t[:, 0]), np.hstack([group.values for group in groups])[:, order]
     features = np.linalg.solve(design.T @ design, design.T @ values).T
-    # The field lives on the cells' own scale, so it is as local as they are.
+    # The field is indexed by cell, so it varies faster where the cells are narrow.
     where = np.asarray(np.interp(places, cells.edges, np.linspace(0, _GRID - 1, K + 1)))
     near = np.fmax(1 - abs(where[:, None] - np.arange(_GRID)), 0)
     kinds = kinds.astype(np.int32)
@@ -248,20 +266,22 @@ def _curve_dictionary(cells: Cells, bent: Axis | None, least: tuple[float, ...])
 
 
 def windows(points: np.ndarray, nodes: np.ndarray, width: float) -> np.ndarray:
-    """The matrix that smooths white noise at some nodes to a field of sd one at some points."""
+    """Return the matrix that smooths white noise at `nodes` to a field of sd one at `points`."""
     window = np.exp(-0.5 * ((points[:, None] - nodes) ** 2).sum(2) / width**2)
     return window / np.linalg.norm(window, axis=1, keepdims=True)
 
 
 def skewed(noise: Array) -> Array:
-    """Toward low values: in places a curve may be far smoother than its overall level."""
+    """Return normal noise skewed toward low values, so that parts of a curve can be very smooth."""
     return noise - 0.5 * (jnp.sqrt(1 + noise**2) - 1.35)
 
 
 def roughness(amplitude: Array, field: Array, typical: float) -> Array:
-    """A field, measured from its soft maximum so that its amplitude does not move the levels.
+    """Return the roughness: `field` times a random amplitude, less its soft maximum.
 
-    That amplitude is nearly half-normal. `abs` would give it a kink, which shortens HMC's steps.
+    Subtracting the soft maximum stops the amplitude from moving the levels of the scales. The
+    amplitude is a nearly half-normal function of the standard normal `amplitude`. `abs` would give
+    it a kink, which shortens HMC's steps.
     """
     field = typical * 0.7 * jax.nn.softplus(1.3 * amplitude + 0.5) * field
     field = field.clip(-80, 80)  # far out in the tails, where float32 would overflow
@@ -269,7 +289,7 @@ def roughness(amplitude: Array, field: Array, typical: float) -> Array:
 
 
 def curve_log_scales(position: Array, labels: Labels, constants: Constants = TUNED) -> Array:
-    """The log sd of each feature's coefficient, from standard normal coordinates."""
+    """Return the log sd of each curve feature's coefficient, from standard normal coordinates."""
     levels, (amplitude, width, cut), noise = jnp.split(position, [_LEVELS, _LEVELS + 3])
     points, nodes = np.linspace(0, 1, _GRID)[:, None], np.linspace(-0.02, 1.02, _NODES)[:, None]
     both = np.stack([windows(points, nodes, length) for length in (0.04, 0.13)]).astype(noise.dtype)

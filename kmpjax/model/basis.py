@@ -1,4 +1,4 @@
-"""The kernel mixture of polynomials: equations (2) to (5) of the paper."""
+"""The basis of the kernel mixture of polynomials, from equations (2) to (5) of Xie and Xu."""
 
 import functools
 import math
@@ -17,7 +17,10 @@ from kmpjax.model.kernels import Kernel, Profile, as_kernel
 
 @dataclass(frozen=True)
 class Basis:
-    """What is static about the basis. A point sees the kernels within `reach` cells of its own."""
+    """The settings of the basis that are fixed at compile time.
+
+    Only the kernels within `reach` cells of a point's own cell can be nonzero there.
+    """
 
     p: int
     degree: int
@@ -26,16 +29,17 @@ class Basis:
 
     @functools.cached_property
     def orders(self) -> np.ndarray:
-        """The total degree of each term."""
+        """The total degree of each monomial in a cell's polynomial."""
         return cells.exponents(self.degree, self.p).sum(1)
 
     @property
     def terms(self) -> int:
+        """The number of monomials in a cell's polynomial."""
         return math.comb(self.degree + self.p, self.p)
 
     @property
     def span(self) -> int:
-        """How many kernels can touch a point, along one axis."""
+        """The number of kernels that can be nonzero at a point, along one axis."""
         return 2 * self.reach + 1
 
 
@@ -43,14 +47,14 @@ _NOWHERE = 1e3  # a place from which no kernel reaches the unit cube
 
 
 def normalise(kernel: Kernel, u: Array) -> Array:
-    """Mixture weights from scaled offsets (x - mu) / h: (M, p, ...) -> (M, ...)."""
+    """Return the mixture weights, from scaled offsets (x - mu) / h: (M, p, ...) -> (M, ...)."""
     values = kernel.relative(u)
     total = values.sum(0, keepdims=True)
     return values * (1 / jnp.where(total > 0, total, 1))
 
 
 def monomials(offsets: AnyArray, degree: int) -> AnyArray:
-    """The monomials of offsets x - mu*: (M, p, ...) -> (M, terms, ...)."""
+    """Return the monomials of offsets from the cell centres: (M, p, ...) -> (M, terms, ...)."""
     xp = offsets.__array_namespace__()
     powers = cells.exponents(degree, offsets.shape[1])
     powers = powers.reshape(1, *powers.shape, *(1,) * (offsets.ndim - 2))
@@ -63,9 +67,9 @@ def monomials(offsets: AnyArray, degree: int) -> AnyArray:
 
 
 def _as_points(x: ArrayLike, mu: ArrayLike, h: ArrayLike) -> tuple[Array, Array, Array]:
-    """Check shapes. Returns x as (n, p), mu as (K**p, p), and the cell centres.
+    """Return x as (n, p), mu as (K**p, p) and the cell centres, after checking the shapes.
 
-    Zeros at the end of mu are padding, since a last cell never holds the origin.
+    Zeros at the end of mu are taken as padding, since the last cell never holds the origin.
     """
     x, mu = jnp.asarray(x), jnp.asarray(mu)
     if x.ndim not in (1, 2) or mu.ndim not in (1, 2):
@@ -92,7 +96,7 @@ def _as_points(x: ArrayLike, mu: ArrayLike, h: ArrayLike) -> tuple[Array, Array,
 def mixture_weights(
     x: ArrayLike, mu: ArrayLike, h: ArrayLike, kernel: str | Profile = "bump"
 ) -> Array:
-    """The weight of each kernel at each point of the unit cube: (n, K**p).
+    """Return the weight of each kernel at each point of the unit cube: (n, K**p).
 
     `mu` is (K,) or (K**p, p), with cells in C order. Each row sums to one, unless no kernel
     covers the point, which Kh > 1 rules out. Such a row is zero.
@@ -108,9 +112,10 @@ def mixture_weights(
 def design_matrix(
     x: ArrayLike, mu: ArrayLike, h: ArrayLike, degree: int, kernel: str | Profile = "bump"
 ) -> Array:
-    """The basis functions w_k(x) (x - mu*_k)**s: (n, K**p, terms).
+    """Return the basis functions w_k(x) (x - mu*_k)**s at each point: (n, K**p, terms).
 
-    Terms come in order of total degree. For p = 2 they are 1, x1, x2, x1^2, x1 x2, x2^2, ...
+    Here w_k is the weight of kernel k, and mu*_k is the centre of cell k. Terms come in order of
+    total degree. For p = 2 they are 1, x1, x2, x1^2, x1 x2, x2^2, ...
 
     >>> design_matrix([0.5], [0.25, 0.75], 0.8, degree=1).tolist()
     [[[0.5, 0.125], [0.5, -0.125]]]
@@ -125,7 +130,7 @@ def design_matrix(
 def evaluate(
     x: ArrayLike, mu: ArrayLike, h: ArrayLike, xi: ArrayLike, kernel: str | Profile = "bump"
 ) -> Array:
-    """The function f with coefficients `xi`, of shape (K**p, terms), at each point: (n,).
+    """Return the kernel mixture f with coefficients `xi`, (K**p, terms), at each point: (n,).
 
     A draw of a smaller K, which is padded with zeros, can be passed as it is.
 

@@ -1,8 +1,9 @@
-"""Sums by group, made of gathers alone.
+"""Sums by group, computed with gathers alone so that they are reproducible.
 
 A scatter-add with repeated indices adds in no fixed order on a GPU, so one seed could give
 different draws. Here each group's entries are summed in short runs, then those sums in runs, and so
-on. The shapes depend only on the counts of entries and groups, so like data share a program.
+on. The shapes depend only on the numbers of entries and groups, so data of the same size share a
+compiled program.
 """
 
 import math
@@ -18,7 +19,10 @@ _LONGEST = 32  # entries in a run. Longer runs need fewer passes, but pad small 
 
 
 class Groups(NamedTuple):
-    """A table for each pass, whose rows list what to add up. A place past the end adds zero."""
+    """The index tables that sum entries by group, one table for each pass.
+
+    Each row of a table lists the entries to add up. An index past the end adds zero.
+    """
 
     tables: tuple[Leaf, ...]
 
@@ -27,7 +31,7 @@ class Groups(NamedTuple):
         """Return the tables for entries whose groups are `labels`, from 0 to `count` - 1."""
         passes = max(math.ceil(math.log(len(labels), _LONGEST)), 1)
         length, size = math.ceil(len(labels) ** (1 / passes) + 1e-9), len(labels)
-        order = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")  # by radix
+        order = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")  # radix sort
         counts, tables = np.bincount(labels, minlength=count), []
         for left in reversed(range(passes)):
             runs = -(-counts // length) if left else np.ones(count, int)
@@ -41,7 +45,7 @@ class Groups(NamedTuple):
     def totals(self, values: Array) -> Array:
         """Return each group's sum of the values, whose first axis runs over the entries."""
         for table in self.tables:
-            # If the gather filled in the zeros, XLA would fuse the passes and repeat the early ones.
+            # If the gather filled in the zeros, XLA would fuse the passes and repeat early ones.
             padded = jnp.concatenate([values, jnp.zeros_like(values[:1])])
             values = padded.at[table].get(mode="promise_in_bounds").sum(1)
         return values

@@ -1,4 +1,4 @@
-"""Boxed kernels: functions that are positive on (-1, 1) and zero elsewhere."""
+"""Kernels of compact support: functions that are positive on (-1, 1) and zero elsewhere."""
 
 import functools
 from collections.abc import Callable
@@ -22,11 +22,14 @@ class Kernel:
 
     @property
     def custom(self) -> Profile | None:
-        """The user's own function, if that is what this is."""
+        """The user's kernel function, or None for a built-in kernel."""
         return self.profile if self.name == "custom" else None
 
     def relative(self, u: Array) -> Array:
-        """The product kernel up to a factor shared along axis 0: (M, p, ...) -> (M, ...)."""
+        """Return the values of M product kernels at scaled offsets: (M, p, ...) -> (M, ...).
+
+        The values are correct up to a factor that the M kernels share.
+        """
         inside = jnp.abs(u) < 1
         # Masking the argument too keeps the gradient finite at the edge of the support.
         values = self.profile(jnp.where(inside, u, 0.5))
@@ -37,7 +40,7 @@ class Kernel:
         return jnp.exp(logs - peak)
 
     def log_slope(self, u: Array) -> Array:
-        """The derivative of the kernel's logarithm, or zero where the kernel is zero."""
+        """Return the derivative of the kernel's logarithm, or zero where the kernel is zero."""
         inside = jnp.abs(u) < 1
         profile = lambda u: self.profile(u).astype(u.dtype)
         values, pullback = jax.vjp(profile, jnp.where(inside, u, 0.5))
@@ -71,7 +74,7 @@ KERNELS = {
 
 
 def as_kernel(kernel: str | Profile) -> Kernel:
-    """Look up a kernel by name, or wrap the user's own."""
+    """Return the built-in kernel of a given name, or a `Kernel` that wraps the user's function."""
     if callable(kernel):
         return Kernel("custom", kernel)
     if isinstance(kernel, str) and kernel in KERNELS:
@@ -80,7 +83,7 @@ def as_kernel(kernel: str | Profile) -> Kernel:
 
 
 def probe(kernel: Kernel) -> np.ndarray:
-    """The kernel's values at fixed points of (-1, 1), which identify it in a saved file."""
+    """Return the kernel's profile at fixed points of (-1, 1), to identify it in a saved file."""
     return np.asarray(kernel.profile(jnp.linspace(-0.99, 0.99, 199)), np.float64)
 
 

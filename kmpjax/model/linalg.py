@@ -1,4 +1,4 @@
-"""Matrix factorisations that are safe in a batch.
+"""Matrix factorisations that neither deadlock nor run slowly in a batch.
 
 On a CPU, jaxlib hands the matrices of a batched LAPACK call to its thread pool and blocks until
 they are done. When every thread of the pool makes such a call at once, it waits for ever. So on a
@@ -26,14 +26,17 @@ _BLOCK_ROWS = 256
 
 
 def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a function of single matrices safe under `vmap`. It cannot be differentiated."""
+    """Return a version of a function of single matrices that cannot deadlock under `vmap`.
+
+    The returned function cannot be differentiated.
+    """
     return functools.partial(
         lax.platform_dependent, cpu=sequential_vmap(function), default=function
     )
 
 
 def apply(name: str, *matrices: AnyArray, **options: Any) -> Any:
-    """`linalg.name` from NumPy or JAX, on matrices or on stacks of them."""
+    """Return the result of NumPy's or JAX's `linalg.<name>` on matrices, or on batches of them."""
     xp = matrices[0].__array_namespace__()
     function = functools.partial(getattr(xp.linalg, name), **options)
     if xp is np:
@@ -61,17 +64,17 @@ def triangle(matrix: AnyArray) -> AnyArray:
 
 @guarded
 def cholesky(matrix: Array) -> Array:
-    """The lower factor, from the lower triangle."""
+    """Return the lower Cholesky factor of a matrix, reading only its lower triangle."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def solve_triangular(matrix: Array, sides: Array, **options: bool) -> Array:
-    """`lax.linalg.triangular_solve`."""
+    """Return the result of `lax.linalg.triangular_solve`, computed safely under `vmap`."""
     return guarded(lambda a, b: lax.linalg.triangular_solve(a, b, **options))(matrix, sides)
 
 
 def inverse_root(matrix: AnyArray) -> AnyArray:
-    """The inverse of the lower Cholesky factor, for NumPy or JAX."""
+    """Return the inverse of the lower Cholesky factor of a NumPy or JAX matrix."""
     if isinstance(matrix, np.ndarray):
         return lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)

@@ -1,4 +1,4 @@
-"""The prior of Section 2.2 of the paper."""
+"""The prior of Xie and Xu (their Section 2.2) for the kernel mixture of polynomials."""
 
 import dataclasses
 import math
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-WIDEST = 8.0  # Kh: the work for each row grows with the kernels that it sees
+WIDEST = 8.0  # the largest Kh, since a row's cost grows with the kernels that reach it
 
 
 def _positive(name: str, value: Any, finite: bool = True) -> float:
@@ -26,7 +26,7 @@ def _pair(name: str, value: Any, meaning: str) -> tuple[float, float]:
 
 
 def check_bandwidth(value: Any) -> tuple[float, float]:
-    """The range of Kh, as a checked pair."""
+    """Return the range of Kh as a pair of floats, and refuse an invalid range."""
     low, high = _pair("bandwidth", value, "(low, high)")
     if not 1 < low <= high <= WIDEST:
         raise ValueError(
@@ -37,7 +37,7 @@ def check_bandwidth(value: Any) -> tuple[float, float]:
 
 
 def check_bound(value: Any) -> float:
-    """The bound B, where None means that there is none."""
+    """Return the checked bound B on the coefficients, which is infinite if `value` is None."""
     return math.inf if value is None else _positive("coef_bound", value, finite=False)
 
 
@@ -69,16 +69,16 @@ def _check_K_prior(value: Any) -> tuple[str, float]:
 
 @dataclass(frozen=True)
 class Prior:
-    """The paper's prior, applied to standardised y and z so that it is free of units.
+    """The prior of Xie and Xu, applied to standardised y and z so that it is free of units.
 
-    Each centre mu is uniform in its cell. `Prior.paper` applies the same fields to the data as
-    they are given.
+    Each kernel's centre mu is uniform in its cell. `Prior.paper` applies the same fields to the
+    data as they are given.
 
     Attributes:
-        coef_scale: The sd of each xi, before truncation.
-        coef_bound: B, with |xi| <= B. None or infinity removes the bound.
-        bandwidth: The range on which Kh is uniform.
-        beta_scale: The sd of each beta.
+        coef_scale: The sd of each polynomial coefficient xi, before truncation.
+        coef_bound: The bound B, with |xi| <= B. None or infinity removes the bound.
+        bandwidth: The range on which Kh, the kernels' bandwidth in cell widths, is uniform.
+        beta_scale: The sd of each linear coefficient beta.
         noise: The shape and scale of the inverse-gamma prior on sigma**2.
         sigma: A number fixes sigma, and a pair (low, high) truncates its prior.
         K_prior: The prior on the number of cells, for `select="average"`: "geometric",
@@ -124,23 +124,26 @@ class Prior:
         sigma: float | tuple[float, float] | None = None,
         K_prior: str | tuple[str, float] = "geometric",
     ) -> "Prior":
-        """The prior of the paper's experiments, in the units of y and z."""
+        """Return the prior of Xie and Xu's experiments, which is in the units of y and z."""
         return cls(coef_scale, coef_bound, bandwidth, beta_scale, noise, sigma, K_prior, False)
 
     def replace(self, **changes: Any) -> "Prior":
-        """A copy with some fields changed."""
+        """Return a copy with the given fields changed."""
         return dataclasses.replace(self, **changes)
 
 
 def sigma_range(prior: Prior) -> tuple[float, float]:
-    """The ends of sigma's support, which are equal if it is fixed."""
+    """Return the ends of sigma's support, which are equal if sigma is fixed."""
     if prior.sigma is None:
         return 0.0, math.inf
     return prior.sigma if isinstance(prior.sigma, tuple) else (prior.sigma, prior.sigma)
 
 
 def log_K_prior(prior: Prior, cells: int) -> float:
-    """The log prior of a grid with K**p cells, up to a constant. Both meet condition (6)."""
+    """Return the log prior probability of a grid with `cells` = K**p cells, up to a constant.
+
+    The geometric and the Poisson prior both meet Xie and Xu's condition (6) on the prior of K.
+    """
     family, value = _check_K_prior(prior.K_prior)
     if family == "geometric":
         return cells * math.log1p(-value)

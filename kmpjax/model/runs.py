@@ -11,19 +11,21 @@ from kmpjax.model.arrays import AnyArray, Leaf
 
 
 def running_minimum(values: AnyArray) -> AnyArray:
+    """Return the cumulative minimum along each row of a matrix."""
     if isinstance(values, np.ndarray):
         return np.minimum.accumulate(values, axis=1)
     return lax.cummin(values, axis=1)
 
 
 class Runs(NamedTuple):
-    """For each entry, the places at which its run begins and ends."""
+    """The first and the last column of the run of equal values that holds each matrix entry."""
 
     first: Leaf
     last: Leaf
 
     @classmethod
     def of(cls, values: AnyArray) -> "Runs":
+        """Return the runs of equal values along each row of a matrix."""
         xp, size = values.__array_namespace__(), values.shape[1]
         place, steps = xp.arange(size, dtype=xp.int32), values[:, 1:] != values[:, :-1]
         edge = xp.ones((len(values), 1), bool)
@@ -32,7 +34,10 @@ class Runs(NamedTuple):
         return cls(-running_minimum(xp.where(starts, -place, 0)), last)
 
     def totals(self, matrices: Iterable[Leaf], every: int = 1) -> Leaf:
-        """Each matrix's sum over the run of each entry, or of entries that are `every` apart."""
+        """Return each matrix's sum over the run that holds each entry: (matrices, rows, columns).
+
+        The result has only the columns 0, `every`, 2 * `every`, and so on.
+        """
         size = self.first.shape[1]
         if isinstance(self.first, np.ndarray):
             begins = self.first == np.arange(size)

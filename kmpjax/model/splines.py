@@ -2,7 +2,7 @@
 
 Each cell's polynomial is its own piece of a latent cubic spline, and the kernels sit at the cell
 centres. Neighbouring pieces agree to second order where they meet, so the mixture reproduces every
-cubic, and a point sees only six coefficients.
+cubic, and its value at a point depends on only six coefficients.
 """
 
 import functools
@@ -16,14 +16,14 @@ import numpy as np
 from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.kernels import KERNELS
 
-_WIDTH = 1.5  # Kh: the widest at which a point sees only the kernels of its cell and the next two
-_NEIGHBOURS = np.array([[0.0], [-1.0], [1.0]])  # the centres of those three, in cell widths
-SEEN = 6  # coefficients that a point sees
+_WIDTH = 1.5  # the largest Kh at which only a cell's own and two adjacent kernels reach it
+_NEIGHBOURS = np.array([[0.0], [-1.0], [1.0]])  # those three kernels' centres, in cell widths
+SEEN = 6  # the number of coefficients that affect the curve at one point
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A partition of the unit interval, or of the circle. It compares by value."""
+    """A partition of the unit interval, or of the circle, into K cells, compared by value."""
 
     edges: np.ndarray  # (K + 1,), from 0 to 1
     periodic: bool = False
@@ -38,6 +38,7 @@ class Cells:
 
     @classmethod
     def equal(cls, K: int) -> "Cells":
+        """Return the partition of the unit interval into K cells of equal width."""
         return cls(np.linspace(0, 1, K + 1))
 
     @functools.cached_property
@@ -46,20 +47,20 @@ class Cells:
 
     @property
     def size(self) -> int:
-        """The number of the spline's coefficients."""
+        """The number of coefficients of a cubic spline with knots at the cell edges."""
         return len(self.widths) + 3 * (not self.periodic)
 
     def locate(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cell of each point, and its offset from the centre in cell widths."""
+        """Return the cell of each point, and its offset from that cell's centre in cell widths."""
         cell = np.searchsorted(self.edges[1:-1], t, "right").astype(np.int32)
         return cell, (t - self.edges[cell]) / self.widths[cell] - 0.5
 
     def at(self, u: np.ndarray) -> np.ndarray:
-        """The points that have a share u of the cells before them."""
+        """Return the points below which a fraction u of the cells lie."""
         return np.interp(u, np.linspace(0, 1, len(self.edges)), self.edges)
 
     def seen_from(self, cell: np.ndarray) -> np.ndarray:
-        """The coefficients that points in these cells see: (m, SEEN)."""
+        """Return the indices of the coefficients that affect a point in each cell: (m, SEEN)."""
         index = np.arange(len(self.widths), dtype=cell.dtype)[:, None] + np.arange(
             -1, SEEN - 1, dtype=cell.dtype
         )
@@ -70,7 +71,10 @@ class Cells:
 
     @functools.cached_property
     def pieces(self) -> np.ndarray:
-        """Each cell's four B-splines as cubics in the offset, by de Boor: (K, power, spline)."""
+        """Each cell's four B-splines, as cubics in the offset from its centre: (K, power, spline).
+
+        They are computed by de Boor's recursion.
+        """
         knots, widths = np.cumsum(np.r_[0, self._padded_widths(3)]), self.widths[:, None]
         cell = np.arange(len(widths))[:, None] + 3
         cubics = np.zeros((len(widths), 4, 1))
@@ -85,12 +89,15 @@ class Cells:
         return cubics
 
     def cubics(self, cell: np.ndarray, offset: np.ndarray, order: int = 0) -> np.ndarray:
-        """The four latent B-splines that reach each point, or their derivative along the axis."""
+        """Return the four B-splines that are nonzero at each point: (m, 4).
+
+        A positive `order` gives their derivative of that order along the unit interval.
+        """
         values = np.einsum("pm,mps->ms", _powers(offset, order), self.pieces[cell])
         return values / self.widths[cell, None] ** order
 
     def splines(self, t: np.ndarray, order: int = 0) -> np.ndarray:
-        """All of them: (m, size)."""
+        """Return every B-spline at the points t, or its derivative of some order: (m, size)."""
         cell, offset = self.locate(t)
         places = self.seen_from(cell)[:, 1:5] + self.size * np.arange(len(t))[:, None]
         values = self.cubics(cell, offset, order)
@@ -100,6 +107,7 @@ class Cells:
 
     @functools.cached_property
     def mixture(self) -> "Mixture":
+        """The tables from which `blend` evaluates the kernel mixture on these cells."""
         K, widths = len(self.widths), self._padded_widths(1)
         pieces, present = np.zeros((K, 6, SEEN)), np.ones((3, K), bool)
         pieces[:, :4, 1:5] = self.pieces
@@ -113,24 +121,28 @@ class Cells:
 
 
 class Mixture(NamedTuple):
-    """Each cell's cubic, and those of its neighbours.
+    """The cubic of each cell and of its two neighbours, as linear maps of spline coefficients.
 
-    A neighbour's exceeds the cell's own by a multiple of the cubed distance from their edge.
+    A neighbour's cubic differs from the cell's by a multiple of the cubed distance from their
+    common edge.
     """
 
-    pieces: Leaf  # (K, 6, SEEN): for each power of the offset, and then those two multiples
+    pieces: Leaf  # (K, 6, SEEN): the offset's four powers, then the two neighbours' multiples
     present: Leaf  # (3, K): whether the cell and each neighbour exist
 
 
 def _powers(offset: AnyArray, order: int) -> AnyArray:
-    """A derivative of the powers from 0 to 3: (4, m)."""
+    """Return the powers 0 to 3 of the offset, or their derivative of some order: (4, m)."""
     xp, square = offset.__array_namespace__(), offset * offset
     plain = xp.ones_like(offset), offset, square, square * offset
     return xp.stack([math.perm(p, order) * plain[max(p - order, 0)] for p in range(4)])
 
 
 def _weights(offset: AnyArray, present: AnyArray, order: int) -> list[AnyArray]:
-    """The three kernels' weights, and their derivatives up to an order of two at most: (3, m)."""
+    """Return the mixture weights of a cell's kernel and its two neighbours, and their derivatives.
+
+    The list has a (3, m) array for each order from zero to `order`, which is at most two.
+    """
     xp, u = offset.__array_namespace__(), (offset - _NEIGHBOURS) / _WIDTH
     inside = present & (abs(u) < 1)
     log_bump = KERNELS["bump"].profile(xp.where(inside, u, 0))
@@ -147,7 +159,10 @@ def _weights(offset: AnyArray, present: AnyArray, order: int) -> list[AnyArray]:
 
 
 def blend(order: int, mixture: Mixture, cell: AnyArray, offset: AnyArray) -> AnyArray:
-    """The basis functions that each point sees, or their derivative in the offset: (m, SEEN)."""
+    """Return the basis functions that can be nonzero at each point: (m, SEEN).
+
+    An `order` of 1 or 2 gives their derivative of that order with respect to the offset.
+    """
     chex.assert_equal_shape([cell, offset])
     xp, past = offset.__array_namespace__(), offset - _NEIGHBOURS[1:] / 2
     weights = _weights(offset, mixture.present[:, cell], order)

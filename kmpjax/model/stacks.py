@@ -1,7 +1,7 @@
 """Algebra on many tiny matrices at once, for NumPy or JAX arrays.
 
-A stack is (d, d, count), and its vectors are (..., d, count). For a small d the loops are written
-out, so every operation runs along the long last axis. LAPACK would make a call for each matrix.
+A stack is (d, d, count), and its vectors are (..., d, count). For small d the loops are unrolled,
+so every operation runs along the long last axis. LAPACK would make a call for each matrix.
 """
 
 from typing import NamedTuple
@@ -14,18 +14,21 @@ from jax import lax
 from kmpjax.model import linalg
 from kmpjax.model.arrays import AnyArray, Leaf
 
-_WRITTEN_OUT = 4  # the largest such d. Beyond it, they are slow to compile and to run.
+_WRITTEN_OUT = 4  # the largest d whose loops are unrolled. Larger ones compile and run slowly.
 
 
 def transpose(stack: AnyArray) -> AnyArray:
+    """Return the transpose of each matrix in a stack."""
     return stack.swapaxes(0, 1)
 
 
 def identity(like: AnyArray) -> AnyArray:
+    """Return the identity matrix, in a shape that broadcasts against a stack: (d, d, 1)."""
     return like.__array_namespace__().eye(len(like), dtype=like.dtype)[..., None]
 
 
 def times(stack: AnyArray, vectors: AnyArray) -> AnyArray:
+    """Return the product of each matrix in a stack with its vectors: (..., d, count)."""
     if len(stack) > _WRITTEN_OUT:  # XLA would fuse a chain of these, and repeat the inner ones
         xp = jnp if isinstance(stack, jax.Array) or isinstance(vectors, jax.Array) else np
         return xp.einsum("ijl,...jl->...il", stack, vectors)
@@ -34,11 +37,15 @@ def times(stack: AnyArray, vectors: AnyArray) -> AnyArray:
 
 
 def product(left: AnyArray, right: AnyArray) -> AnyArray:
+    """Return the matrix products of two stacks, pair by pair."""
     return transpose(times(left, transpose(right)))
 
 
 def _eliminate(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Gaussian elimination turns [A | I] into [L' | inverse of L], one row at a time."""
+    """Return the lower Cholesky factors L and their inverses, by Gaussian elimination.
+
+    The elimination turns [A | I] into [L' | inverse of L], one row at a time.
+    """
     xp, d = stack.__array_namespace__(), len(stack)
 
     def step(rows: AnyArray, j: AnyArray | int) -> tuple[AnyArray, AnyArray]:
@@ -56,7 +63,7 @@ def _eliminate(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def cholesky(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The lower factors, and their inverses."""
+    """Return the lower Cholesky factors of a stack, and their inverses."""
     xp, eye = stack.__array_namespace__(), identity(stack)
     if len(stack) > _WRITTEN_OUT and stack.shape[2] == 1 and isinstance(stack, jax.Array):
         lower = linalg.cholesky(stack[..., 0])
@@ -75,7 +82,10 @@ def cholesky(stack: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def whitened(stack: AnyArray, vectors: AnyArray) -> AnyArray:
-    """The vectors over the lower factors, in a fraction of the work of inverting those."""
+    """Return the solution x of L x = v, for each lower Cholesky factor L and vector v.
+
+    This takes a fraction of the work of inverting the factors.
+    """
     xp = stack.__array_namespace__()
     rows, solved = xp.concat([stack, vectors[:, None]], axis=1), []
     for _ in range(len(stack)):
@@ -86,20 +96,21 @@ def whitened(stack: AnyArray, vectors: AnyArray) -> AnyArray:
 
 
 def precision_root(columns: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The `root` and the `spread` of an `Elimination`."""
+    """Return the lower Cholesky factors of I + columns @ columns', and their inverses."""
     return cholesky(identity(columns) + product(columns, transpose(columns)))
 
 
 class Elimination(NamedTuple):
-    """The law of standard normal a, given y = a @ columns + standard normal noise."""
+    """The posterior of a vector a, given y = a @ columns + e, with a and e standard normal."""
 
-    root: Leaf  # root @ root' is its precision
+    root: Leaf  # root @ root' is the posterior precision
     spread: Leaf  # the inverse of the root
-    gain: Leaf  # gain @ y is its mean
+    gain: Leaf  # gain @ y is the posterior mean
     whitening: Leaf  # whitening @ y is standard normal, with a integrated out
 
     @classmethod
     def of(cls, columns: AnyArray) -> "Elimination":
+        """Return the posterior of a for each matrix in the stack `columns`."""
         root, spread = precision_root(columns)
         _, whitening = precision_root(transpose(columns))
         return cls(root, spread, product(transpose(spread), product(spread, columns)), whitening)

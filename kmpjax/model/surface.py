@@ -1,4 +1,4 @@
-"""The adaptive prior on two axes, and the choice between it and a curve's.
+"""The adaptive prior on a surface, and functions that serve a curve and a surface alike.
 
 A latent bicubic spline is a sum of features with independent normal coefficients:
 
@@ -30,21 +30,24 @@ _FIELD = 9  # of the lattice between whose points it is linear
 
 
 class SurfaceConstants(NamedTuple):
-    """Pairs are the mean and the sd of a normal law, on the log scale."""
+    """The hyperparameters of the adaptive prior on a surface.
+
+    Each pair is the mean and the sd of a normal distribution, on the log scale.
+    """
 
     level: tuple[float, float]  # of the modes
     main: float  # the sd of a further part, for the modes of each axis alone
-    interaction: tuple[float, float]  # the same for the other modes
+    interaction: tuple[float, float]  # a further part, for the modes that vary along both axes
     length: tuple[float, float]  # the order of mode at which the spectrum begins to fall
-    anisotropy: float  # the sd of a further part of that, for each axis
-    log_power: tuple[float, float]  # of its fall
+    anisotropy: float  # the sd of a further part of the length, for each axis
+    log_power: tuple[float, float]  # of the spectrum's fall
     bump: tuple[float, float]  # the level of the bumps
-    decay: tuple[float, float]  # from the wide ones to the narrow
+    decay: tuple[float, float]  # of the level, from the wide bumps to the narrow
     amplitude: float  # of the roughness
     ceiling: Ceiling
 
 
-# The experiment `tuning` finds none that do better on fresh surfaces.
+# The experiment `tuning` finds no constants that do better on fresh surfaces.
 TUNED = SurfaceConstants(
     level=(-1.0, 0.8),
     main=0.9,
@@ -60,14 +63,14 @@ TUNED = SurfaceConstants(
 
 
 def _quadrature(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """Points, and the B-splines there, with the roots of the weights of the uniform law."""
+    """Return quadrature points for the uniform distribution, and their weights' square roots."""
     count = 8 * len(cells.widths)
     t = cells.at((np.arange(count) + 0.5) / count)
     return t, np.sqrt(np.repeat(cells.widths, 8) / 8)[:, None]
 
 
 def _modes(cells: Cells) -> np.ndarray:
-    """Orthonormal splines: a constant, a line, and then ever rougher ones. (modes, splines)."""
+    """Return orthonormal splines: a constant, a line, then ever rougher ones: (modes, splines)."""
     (features, labels), (t, mass) = adaptive.curve_dictionary(cells), _quadrature(cells)
     root = np.linalg.qr(mass * cells.splines(t), mode="r")
     sd = np.where(
@@ -79,7 +82,7 @@ def _modes(cells: Cells) -> np.ndarray:
 
 
 def _bumps(cells: Cells, count: int) -> np.ndarray:
-    """Evenly spread bumps along one axis: (count, splines)."""
+    """Return the spline coefficients of evenly spread bumps along one axis: (count, splines)."""
     t, _ = _quadrature(cells)
     u = (np.arange(len(t))[:, None] + 0.5) / len(t)
     values = np.exp(-0.5 * ((u * (count - 1) - np.arange(count)) / 0.7) ** 2)
@@ -111,6 +114,7 @@ def _surface_dictionary(first: Cells, second: Cells) -> Dictionary:
 def surface_log_scales(
     position: Array, labels: Labels, constants: SurfaceConstants = TUNED
 ) -> Array:
+    """Return the log sd of each surface feature's coefficient, from standard normal coordinates."""
     (level, length, tail, bump, decay, amplitude), lengths, levels, noise, _ = jnp.split(
         position, [6, 8, 11, 11 + _SIDE**2]
     )
@@ -136,7 +140,10 @@ def surface_log_scales(
 def dictionary(
     cells: Sequence[Cells], axis: Axis | None = None, finest: np.ndarray | None = None
 ) -> Dictionary:
-    """The features of a curve or of a surface. A surface's coefficients are in C order."""
+    """Return the features of a curve or of a surface, given the cells of each axis.
+
+    A surface's coefficients are in C order. `axis` and `finest` apply only to a curve.
+    """
     return (
         adaptive.curve_dictionary(cells[0], axis, finest)
         if len(cells) == 1
@@ -145,7 +152,10 @@ def dictionary(
 
 
 def log_ceilings(information: AnyArray, labels: Labels, ceiling: Ceiling | None = None) -> AnyArray:
-    """The ceiling on each feature's log sd. Every row bears on a line, so those need none."""
+    """Return the soft ceiling on each feature's log sd, given the data's information about it.
+
+    Every row informs a line, so lines get only the ceiling that guards against rounding.
+    """
     ceiling = ceiling or (adaptive.TUNED if labels.octave.shape[1] == 1 else TUNED).ceiling
     xp = information.__array_namespace__()
     return xp.where(
@@ -154,7 +164,7 @@ def log_ceilings(information: AnyArray, labels: Labels, ceiling: Ceiling | None 
 
 
 def log_scales(position: Array, labels: Labels, log_ceilings: Array) -> Array:
-    """The log sd of each feature's coefficient, from standard normal coordinates."""
+    """Return each feature's log sd under its ceiling, from standard normal coordinates."""
     curve = labels.octave.shape[1] == 1
     return under(
         log_ceilings, (adaptive.curve_log_scales if curve else surface_log_scales)(position, labels)
@@ -162,7 +172,10 @@ def log_scales(position: Array, labels: Labels, log_ceilings: Array) -> Array:
 
 
 def stiff_scales(labels: Labels) -> np.ndarray:
-    """The relative sds of a prior with one smoothing parameter, for a pilot. Lines have zero."""
+    """Return the features' relative sds under a prior with one smoothing parameter.
+
+    A pilot fit uses this prior. The lines get zero.
+    """
     if labels.octave.shape[1] == 1:
         return np.select([labels.kind == Kind.JUMP, labels.kind == Kind.BEND], [1.0, 0.3], 0.0)
     return np.where(labels.kind == Kind.BEND, 4 * (1 + (labels.octave**2).sum(1)) ** -1.25, 0)

@@ -1,4 +1,4 @@
-"""Any law of one number as a table, so that one compiled program serves them all."""
+"""Univariate distributions as tables of quantiles, so that one compiled program serves them all."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,18 +12,21 @@ from kmpjax.model.arrays import Leaf
 
 _REACH, _KNOTS = 25.0, 2049  # in normal scores. Between knots, a normal log density is off by 1e-4.
 SCORES = np.linspace(-_REACH, _REACH, _KNOTS)
-GRID = np.linspace(-60, 60, 12001)  # on a link's scale, where the search for the law's mass begins
+GRID = np.linspace(-60, 60, 12001)  # the first points searched for mass, on a link's scale
 
 
 class Tabulated(NamedTuple):
-    """A law on the unbounded scale of a link."""
+    """A distribution on the unbounded scale of a link, tabulated at fixed normal scores."""
 
     values: Leaf  # the quantiles at `SCORES`
-    log_densities: Leaf  # there
+    log_densities: Leaf  # at those quantiles, up to a constant
 
     @classmethod
     def of(cls, log_density: Callable[[np.ndarray], np.ndarray], hints: np.ndarray) -> "Tabulated":
-        """`hints` are some places where it has mass, or where its support ends."""
+        """Return the table of the distribution with a given log density, up to a constant.
+
+        `hints` are some points where the distribution has mass, or where its support ends.
+        """
         values = np.resize(hints, _KNOTS)
         for _ in range(4):
             grid = np.sort(np.r_[GRID, hints, values, (values[1:] + values[:-1]) / 2])
@@ -41,6 +44,7 @@ class Tabulated(NamedTuple):
         return cls(values, np.interp(values, grid, heights))
 
     def log_density(self, value: Array) -> Array:
+        """Return the interpolated log density up to a constant, or -inf outside the table."""
         place = (self.values[1:-1] < value).sum()
         (low, high), (first, second) = (jnp.asarray(a)[place + np.arange(2)] for a in self)
         inside = first + (second - first) * (value - low) / jnp.maximum(high - low, 1e-12)
@@ -48,7 +52,7 @@ class Tabulated(NamedTuple):
 
 
 def quantile(values: Array, score: Array) -> Array:
-    """From the `values` of a table, at a standard normal score."""
+    """Return the quantile at a standard normal score, interpolated from a table's `values`."""
     place = (score.clip(-_REACH, _REACH) + _REACH) * ((_KNOTS - 1) / (2 * _REACH))
     below = jnp.minimum(place.astype(jnp.int32), _KNOTS - 2)
     return values[below] + (place - below) * (values[below + 1] - values[below])
