@@ -5,7 +5,7 @@ from types import ModuleType
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import a module, or say what to install."""
+    """Import and return an optional module, or raise an `ImportError` that says what to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,6 +1,7 @@
-"""Let old pickles load, which name classes by the modules that held them then.
+"""Aliases that let old pickles load, since a pickle names each class by its module at the time.
 
-Since format version 2 a result pickles as its saved file does. What its methods return does not.
+Since format version 2, a result pickles as the contents of its saved file. The objects that its
+methods return still pickle by the names of their classes.
 """
 
 import sys
@@ -73,6 +74,7 @@ _MODULES: dict[str, dict[str, type]] = {
 
 
 def register() -> None:
+    """Add the old module paths to `sys.modules`, each with the classes that old pickles name."""
     for name, classes in _MODULES.items():
         sys.modules[f"kmpjax.{name}"] = module = ModuleType(f"kmpjax.{name}")
         vars(module).update(classes)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
-Held = dict[str, str]  # from a warning's class and the function that gave it, to its messages
+Held = dict[str, str]  # messages, keyed by the warning's class and the function that issued it
 _HELD = ContextVar[Held | None]("held", default=None)
 
 
@@ -37,7 +37,10 @@ class SelectionWarning(KMPWarning):
 
 @contextlib.contextmanager
 def held(into: Held | None = None) -> Iterator[None]:
-    """Keep this thread's warnings back. The filters of `warnings` are shared by all threads."""
+    """Suppress this thread's kmpjax warnings within a block, and collect them in `into` if given.
+
+    The filters of the `warnings` module cannot do this, since all threads share them.
+    """
     token = _HELD.set({} if into is None else into)
     try:
         yield
@@ -46,7 +49,7 @@ def held(into: Held | None = None) -> Iterator[None]:
 
 
 def warn(message: str, category: type[KMPWarning]) -> None:
-    """Warn, pointing at the first caller outside the package."""
+    """Issue a warning that points at the first caller outside the package, unless within `held`."""
     if (kept := _HELD.get()) is not None:
         cause = f"{category.__name__} {sys._getframe(1).f_code.co_qualname}"
         if message not in (earlier := kept.get(cause, "")):
@@ -59,7 +62,7 @@ def warn(message: str, category: type[KMPWarning]) -> None:
 
 
 def warn_for_batch(replicates: Sequence[Held]) -> None:
-    """Give one warning for each cause that was held back in any replicate, with a count."""
+    """Issue one warning for each cause that any replicate collected, with a count of replicates."""
     categories = {category.__name__: category for category in KMPWarning.__subclasses__()}
     for cause in dict.fromkeys(cause for kept in replicates for cause in kept):
         first, *rest = (r for r, kept in enumerate(replicates) if cause in kept)

@@ -1,4 +1,4 @@
-"""The warm-up of HMC's step size and diagonal metric, with NumPyro's estimators."""
+"""Adaptation of HMC's step size and diagonal metric in the warm-up, with NumPyro's estimators."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from kmpjax.mcmc.sampler import Clock
 from kmpjax.runtime.trees import choose
 
 _WINDOW_ENDS = (0.1, 0.25, 0.6)  # as shares of the warm-up
-_MOST_GROWTH = 1.5  # of a chain's steps, when it takes the tuning of others
+_MOST_GROWTH = 1.5  # the factor by which a chain's steps may grow when it takes a shared tuning
 
 
 class _Estimator(NamedTuple):
@@ -21,8 +21,8 @@ class _Estimator(NamedTuple):
 
 
 def _estimators() -> tuple[_Estimator, _Estimator]:
-    """Those of the step size and of the variances."""
-    # NumPyro is slow to import, and a kept program needs none of it. The import must not be traced.
+    """Return NumPyro's dual averaging for the step size, and Welford's estimator of variances."""
+    # NumPyro is slow to import, and a cached program does not need it. Do not trace the import.
     with jax.ensure_compile_time_eval():
         from numpyro.infer import hmc_util
 
@@ -32,6 +32,8 @@ def _estimators() -> tuple[_Estimator, _Estimator]:
 
 
 class AdaptationState(NamedTuple):
+    """HMC's step size and diagonal inverse metric, with the states of their estimators."""
+
     step_size: Array
     variance: Array
     averaging: tuple[Array, ...]
@@ -39,16 +41,17 @@ class AdaptationState(NamedTuple):
 
 
 def _like(state: tuple[Array, ...], like: Array) -> tuple[Array, ...]:
-    """NumPyro's state in our precision, with integer counts made floats."""
+    """Return NumPyro's state in the dtype of `like`, with its integer counts made floats."""
     return tuple(jnp.asarray(leaf, like.dtype) for leaf in state)
 
 
 def pooled(value: Array, axis: str | None) -> Array:
-    """The mean over the chains that adapt together, if any do."""
+    """Return the mean of `value` over the chains of a vmap `axis`, or `value` if that is None."""
     return value if axis is None else lax.pmean(value, axis)
 
 
 def begin(variance: Array, step_size: Array) -> AdaptationState:
+    """Return an adaptation state that starts from these variances and this step size."""
     steps, moments = _estimators()
     averaging = _like(steps.init(jnp.log(step_size)), variance)
     welford = _like(moments.init(2 * len(variance)), variance)
@@ -56,20 +59,26 @@ def begin(variance: Array, step_size: Array) -> AdaptationState:
 
 
 def shared(tunings: list[AdaptationState]) -> AdaptationState:
-    """One tuning for chains that have warmed up apart, which is steadier than any of theirs."""
+    """Return one tuning for chains that warmed up separately, which is less noisy than their own.
+
+    The step size and the variances are geometric means over the chains.
+    """
     mean = lambda values: np.exp(np.log(values).mean(0))
     step_sizes, variances, *_ = zip(*tunings, strict=True)
     return tunings[0]._replace(step_size=mean(step_sizes), variance=mean(variances))
 
 
 def borrowed(single: AdaptationState, common: AdaptationState) -> AdaptationState:
-    """The common tuning, held back where the chain may be in a narrower mode than the others."""
+    """Return the `common` tuning, capped so that steps grow little from a chain's `single` tuning.
+
+    The cap guards a chain that may be in a narrower mode than the others.
+    """
     most = single.variance * (_MOST_GROWTH * single.step_size / common.step_size)[..., None] ** 2
     return common._replace(variance=common.variance.clip(max=most))
 
 
 def window_closes(clock: Clock) -> Array:
-    """Whether this step ends one of the warm-up's windows."""
+    """Return whether this step ends one of the warm-up's adaptation windows."""
     ends = jnp.array(_WINDOW_ENDS, jnp.float32) * clock.warmup.astype(jnp.float32)
     return (clock.t + 1 == ends.astype(clock.t.dtype)).any()
 
@@ -82,10 +91,10 @@ def update(
     clock: Clock,
     axis: str | None,
 ) -> AdaptationState:
-    """Tune the step size after every path, and the variances as each window closes.
+    """Return the state after one trajectory: a new step size, and new variances if a window ends.
 
-    `shortfall` is how far the path's acceptance probability lay below the aim. Chains along `axis`
-    end with one step size and one metric.
+    `shortfall` is the target acceptance probability minus the trajectory's. Chains along the vmap
+    `axis` end with one step size and one metric.
     """
     steps, moments = _estimators()
     averaging = _like(steps.update(pooled(shortfall, axis), state.averaging), position)
@@ -94,8 +103,8 @@ def update(
     both = jnp.concatenate([position, gradient])
     welford = _like(moments.update(both, state.welford), position)
 
-    # For a normal law sd(position) / sd(gradient) is the variance, from very few draws. For
-    # others it lies between the overall spread and the local curvature (Seyboldt's nutpie).
+    # For a normal distribution, sd(position) / sd(gradient) gives the variance from very few draws.
+    # For others it lies between the overall spread and the local curvature (Seyboldt's nutpie).
     _, squares, count = welford
     spread, steepness = jnp.split(squares / jnp.maximum(count - 1, 1), 2)
     seen = jnp.where(steepness > 0, jnp.sqrt(spread / steepness), spread)

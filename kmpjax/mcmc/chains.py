@@ -1,4 +1,4 @@
-"""The one driver of chains: side by side, forked into subchains, or as a population of those."""
+"""Runners of Markov chains: independent, forked into subchains, or as one population of those."""
 
 import abc
 from collections.abc import Mapping
@@ -13,44 +13,47 @@ from kmpjax.runtime.options import RunOptions
 from kmpjax.runtime.plans import Job, Plan, placed
 from kmpjax.runtime.trees import join, stack
 
-_FEWEST_LANES, _MOST_LANES = 16, 64  # of a population
+_FEWEST_LANES, _MOST_LANES = 16, 64  # subchains in a population, over all its chains
 _SUBCHAIN_DRAWS = 200  # as many as in the warm-up: shorter subchains would save few steps
 
 
 class Size(NamedTuple):
+    """A number of chains, and the number of draws in each."""
+
     chains: int
-    draws: int  # in each
+    draws: int
 
 
 class Schedule(NamedTuple):
-    """How some chains run."""
+    """The settings of a set of chains: their warm-up, the steps in a call, and what is recorded."""
 
     warmup: int
     steps: int  # in one compiled call
     stream: int = 0  # keeps their random numbers apart from those of the fit's other chains
     short_paths: bool = False
-    keeps_warmup: bool = False  # if not, calls that lay wholly in it leave no record
+    keeps_warmup: bool = False  # if not, calls wholly within the warm-up leave no record
     resident: bool = False  # whether states and records stay on the devices
 
     @property
     def unrecorded_calls(self) -> int:
+        """The number of compiled calls, at the start of a chain, whose records are dropped."""
         return 0 if self.keeps_warmup else self.warmup // self.steps
 
 
 class Window(NamedTuple):
-    """Where the draws lie in the records."""
+    """The part of the chains' recorded steps that counts as their draws."""
 
     size: Size
-    skip: int  # steps that the records hold before them
+    skip: int  # the number of recorded steps before the first draw
     subchain_draws: int | None = None  # the length of a subchain, if chains are made of several
 
     def by_lane(self, records: list[list[Any]]) -> Any:
-        """The draws of each chain or subchain, from its calls' records: (lanes, draws, ...)."""
+        """Return each chain's or subchain's draws, from its calls' records: (lanes, draws, ...)."""
         kept = slice(self.skip, self.skip + (self.subchain_draws or self.size.draws))
         return stack(jax.tree.map(lambda a: a[kept], join(calls)) for calls in records)
 
     def by_chain(self, lanes: Any) -> Any:
-        """Lay each chain's subchains end to end: (chains, draws, ...)."""
+        """Return the draws with each chain's subchains laid end to end: (chains, draws, ...)."""
         chains, draws = self.size
         joined = lambda a: a.reshape(chains, len(a) // chains * a.shape[1], *a.shape[2:])
         return jax.tree.map(lambda a: joined(a)[:, :draws], lanes)
@@ -88,7 +91,7 @@ class Chains(abc.ABC):
             self.states[i], self._calls[i], self._records[i] = outcome.carry, 0, []
 
     def _advance(self, program: Any, count: int, steps: int) -> Plan[None]:
-        """Bring the first `count` states to at least `steps` steps from their start."""
+        """Run the first `count` states until each has taken at least `steps` steps in all."""
         schedule = self.schedule
         calls, static = -(-steps // schedule.steps), (self.sampler, schedule.steps)
         behind = sorted(
@@ -113,24 +116,27 @@ class Chains(abc.ABC):
 
     @abc.abstractmethod
     def extend(self, size: Size) -> Plan[None]:
-        """Run until at least so many chains have so many draws after the warm-up."""
+        """Run until `size.chains` chains have at least `size.draws` draws after the warm-up.
+
+        The plan returns nothing, and sets `window` to those draws.
+        """
 
     @property
     @abc.abstractmethod
     def records(self) -> list[list[Any]]:
-        """For each chain or subchain in the window, the records of its calls."""
+        """The records of the compiled calls, as a list for each chain or subchain in the window."""
 
     @property
     def draws(self) -> Any:
-        """The record of the window, led by (chains, draws)."""
+        """The recorded draws in the window, as a pytree with leading axes (chains, draws)."""
         return self.window.by_chain(self.window.by_lane(self.records))
 
 
 class Independent(Chains):
-    """Each chain is a job, and adapts alone."""
+    """Markov chains that each run as a separate job, and adapt separately."""
 
     def restart(self, numbers: Mapping[int, int]) -> Plan[None]:
-        """Begin some chains afresh, each from the seed of the given number."""
+        """Start chains afresh. `numbers` maps each chain's index to the number of its seed."""
         seeds = {chain: self._seed(number) for chain, number in numbers.items()}
         yield from self._start(start, (self.sampler,), seeds)
 
@@ -138,16 +144,20 @@ class Independent(Chains):
         yield from self.restart({chain: chain for chain in range(len(self.states), count)})
 
     def run_to(self, count: int, steps: int) -> Plan[None]:
-        """Bring `count` chains to at least `steps` steps, the warm-up included."""
+        """Run `count` chains until each has taken at least `steps` steps, the warm-up included."""
         yield from self._begin(count)
         yield from self._advance(advance, count, steps)
 
     def between(self, first: int, last: int) -> Any:
-        """The record of some steps, where the warm-up is kept. It is led by (chains, steps)."""
+        """Return the record of steps `first` to `last - 1`, with leading axes (chains, steps).
+
+        The schedule must have `keeps_warmup` set.
+        """
         window = Window(Size(len(self.states), last - first), first)
         return window.by_lane(list(self._records.values()))
 
     def share_tuning(self) -> None:
+        """Replace each chain's tuning by the one that the sampler pools from all the chains."""
         tunings = self.sampler.share([chain.tuning for chain in self.states.values()])
         for i, tuning in zip(self.states, tunings, strict=True):
             self.states[i] = self.states[i]._replace(tuning=tuning)
@@ -162,10 +172,10 @@ class Independent(Chains):
 
 
 class Forking(Independent):
-    """Each chain is several subchains, and each of those a job. So depth is traded for width.
+    """Markov chains that each consist of several short subchains, which run as parallel jobs.
 
-    A chain begins as `fewest` of them. Once they have `longest` draws, it grows by more, which set
-    out from the end of its latest.
+    A chain begins as `fewest` subchains. Once those have `longest` draws, the chain grows by
+    further subchains, which start from the end of its latest one.
     """
 
     def __init__(self, *arguments: Any, fewest: int = 1, longest: int = 2**31) -> None:
@@ -173,7 +183,7 @@ class Forking(Independent):
         self._fewest, self._longest = fewest, longest
 
     def _fork(self, subchains: int) -> None:
-        """Subchain s of chain c is job `s * chains + c`."""
+        """Fork each chain into `subchains`. Subchain s of chain c is job `s * chains + c`."""
         chains, begun = self.options.chains, len(self.states)
         for job in range(begun, subchains * chains):
             parent = begun - chains + job % chains
@@ -201,7 +211,11 @@ class Forking(Independent):
 
 
 class Population(Chains):
-    """One job holds all the chains, each as subchains. On an accelerator, only steps cost time."""
+    """Markov chains that all run in one vectorised job, each as several subchains.
+
+    This suits an accelerator, where time grows with the steps and hardly with the number of
+    subchains.
+    """
 
     @property
     def _subchains(self) -> int:

@@ -1,7 +1,7 @@
 """Rank-normalised R-hat and ESS (Vehtari and others, 2021), for NumPy or JAX arrays.
 
-They equal ArviZ's `rhat` and bulk `ess`. They are written here because ArviZ's and NumPyro's run on
-the host alone, and because R-hat must also serve nested chains (Margossian and others).
+The values equal ArviZ's `rhat` and bulk `ess`. They are computed here because ArviZ's and NumPyro's
+run on the host alone, and because R-hat must also serve nested chains (Margossian and others).
 """
 
 from typing import NamedTuple
@@ -18,12 +18,12 @@ from kmpjax.model.runs import Runs, running_minimum
 
 
 class Diagnostics(NamedTuple):
-    """Convergence, over the curves on a grid and the parameters.
+    """Convergence diagnostics of a fit, taken over its parameters and its curves on a grid.
 
     Attributes:
-        rhat: The worst rank-normalised split R-hat. For subchains it is the nested one.
-        ess: The least bulk effective sample size.
-        divergences: The count of steps in which a path of HMC diverged.
+        rhat: The worst rank-normalised split R-hat. For subchains it is the nested R-hat.
+        ess: The smallest bulk effective sample size.
+        divergences: The number of iterations in which an HMC trajectory diverged.
     """
 
     rhat: float
@@ -32,7 +32,7 @@ class Diagnostics(NamedTuple):
 
 
 def _normal_scores(values: AnyArray) -> AnyArray:
-    """Each series' values as normal quantiles of their ranks. Ties share their mean rank."""
+    """Return each series' values as normal quantiles of their ranks. Ties share their mean rank."""
     xp, flat = values.__array_namespace__(), values.reshape(len(values), -1)
     size, order = flat.shape[1], xp.argsort(flat, axis=1, stable=False)
     first, last = Runs.of(xp.take_along_axis(flat, order, axis=1))
@@ -46,7 +46,10 @@ def _normal_scores(values: AnyArray) -> AnyArray:
 
 
 def _rhat(values: AnyArray) -> AnyArray:
-    """Nested R-hat, the usual one if there is one subchain: (series, chains, subchains, draws)."""
+    """Return the nested R-hat of each series, from (series, chains, subchains, draws).
+
+    With one subchain in each chain, this is the usual R-hat.
+    """
     subchains, draws = values.shape[2:]
     within = values.var(3, ddof=1).mean((1, 2))
     if subchains > 1:
@@ -56,7 +59,7 @@ def _rhat(values: AnyArray) -> AnyArray:
 
 
 def _ess(values: AnyArray) -> AnyArray:
-    """The ESS by Geyer's initial monotone sequence: (series, chains, draws)."""
+    """Return the ESS by Geyer's initial monotone sequence, from (series, chains, draws)."""
     xp, (count, chains, draws) = values.__array_namespace__(), values.shape
     means, length = values.mean(2, keepdims=True), next_fast_len(2 * draws, real=True)
     power = (abs(xp.fft.rfft(values - means, length)) ** 2).mean(1)
@@ -76,10 +79,11 @@ def _ess(values: AnyArray) -> AnyArray:
 
 
 def rhat_and_ess(values: AnyArray, fixed: ArrayLike = False) -> tuple[AnyArray, AnyArray]:
-    """R-hat and the bulk ESS of each series, from (series, chains, subchains, draws).
+    """Return R-hat and the bulk ESS of each series, from (series, chains, subchains, draws).
 
     A chain's subchains must have had one starting point. A series that never moves gets an infinite
-    R-hat, and an ESS of one, unless it is marked as `fixed` by the model.
+    R-hat and an ESS of one. A series that the model holds `fixed` gets an R-hat of one and an
+    infinite ESS.
     """
     chex.assert_rank(values, 4)
     xp, half = values.__array_namespace__(), values.shape[3] // 2

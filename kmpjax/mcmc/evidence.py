@@ -1,4 +1,4 @@
-"""The marginal likelihood of a normal linear model, with its slope in the prior's scales."""
+"""The marginal likelihood of a normal linear model, with its gradient in the prior's scales."""
 
 from typing import NamedTuple
 
@@ -9,16 +9,18 @@ from kmpjax.model import linalg
 
 
 class Factors(NamedTuple):
-    """R'R = I + W W', and R'Q = W."""
+    """The factors of y = W a + e: an upper triangular R with R'R = I + W W', and Q with R'Q = W."""
 
     Q: Array
     R: Array
 
 
 class LinearEvidence(NamedTuple):
+    """The log marginal likelihood of y = W a + e, up to a constant, and its by-products."""
+
     log_density: Array
-    slope: Array  # in the log of each column's scale
-    squares: Array  # of the whitened y
+    slope: Array  # the gradient of `log_density` in the log of each column's scale
+    squares: Array  # the sum of squares of the whitened y
     factors: Factors
 
     def gradient(self, y: Array) -> Array:
@@ -28,11 +30,15 @@ class LinearEvidence(NamedTuple):
 
 
 def whiten(R: Array, y: Array) -> Array:
+    """Return R'^-1 y, which is standard normal if y is normal with mean 0 and covariance R'R."""
     return linalg.solve_triangular(R, y[None], left_side=False)[0]
 
 
 def evidence(W: Array, y: Array, stable: bool) -> LinearEvidence:
-    """The density of y = W a + e, for standard normal a and e."""
+    """Return the marginal likelihood of y = W a + e, for standard normal a and e.
+
+    If `stable` is true, a QR factorisation replaces the Cholesky factorisation of I + W W'.
+    """
     eye = jnp.eye(len(y), dtype=W.dtype)
     if stable:
         R = linalg.triangle(jnp.concatenate([W.T, eye]))

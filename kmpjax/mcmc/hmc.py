@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo with a diagonal metric.
 
-The integrator is written here because it must carry the factorisation at the end of the path, and
-evaluate the density at one place in the program.
+The integrator is written here because it must carry the density's factorisation to the end of the
+trajectory, and evaluate the density at only one place in the compiled program.
 """
 
 from collections.abc import Callable
@@ -14,16 +14,21 @@ from jax import Array, lax
 
 from kmpjax.runtime.trees import choose
 
-_HARDEST_KICK = 8.0  # in sds of the momentum
-_DIVERGENCE = 1000.0  # the rise in energy at which Stan too calls a path divergent
+_HARDEST_KICK = 8.0  # the most that a leapfrog step changes a momentum, in its sds
+_DIVERGENCE = 1000.0  # the rise in energy at which Stan too calls a trajectory divergent
 _MEMORY = 5.0  # the distance over which momenta are forgotten, in the metric's sds
-_MOST_KEPT = 0.85  # beyond this the energy, and so the deviance, would mix slowly
+# The largest share of a momentum that persists. With more, the energy, and so the deviance, would
+# mix slowly.
+_MOST_KEPT = 0.85
 
 Extra = TypeVar("Extra")
 
 
 class HMCState(NamedTuple, Generic[Extra]):
-    """A position with all that is known there. A log density of -inf marks it as stale."""
+    """A position, with its log density, its gradient and any by-products of those in `extra`.
+
+    A log density of -inf marks the state as stale, so that `transition` evaluates it again.
+    """
 
     position: Array
     log_density: Array
@@ -32,14 +37,14 @@ class HMCState(NamedTuple, Generic[Extra]):
 
 
 class HMCConfig(NamedTuple):
-    """How finely a path is followed."""
+    """The settings that decide how finely an HMC trajectory is integrated."""
 
     acceptance: Array | float = 0.78  # the probability that the warm-up aims at
-    num_integration_steps: Array | float = 14.0  # the most in a path, on average
+    num_integration_steps: Array | float = 14.0  # the cap on a trajectory's mean leapfrog steps
 
 
 class Trajectory(NamedTuple):
-    """The shape of one path."""
+    """The step size, the metric and the number of leapfrog steps of one HMC trajectory."""
 
     step_size: Array
     variance: Array  # the inverse of the diagonal mass matrix, and zero where nothing moves
@@ -47,20 +52,26 @@ class Trajectory(NamedTuple):
 
 
 class HMCInfo(NamedTuple):
-    acceptance: Array  # its probability
+    """The report of one HMC transition."""
+
+    acceptance: Array  # the probability of acceptance
     divergent: Array
-    momentum: Array  # at the path's end, or the first one reversed if the path was refused
+    momentum: Array  # the final momentum, or the initial one negated after a rejection
 
 
 class HMCInputs(NamedTuple):
-    """The random numbers of a path whose length and step size are already chosen."""
+    """The random numbers of an HMC transition whose length and step size are already chosen."""
 
     momentum: Array
     accept: Array  # uniform
 
 
 def refresh(momentum: Array, normal: Array, duration: Array) -> Array:
-    """Renew a part of the momenta, so that short paths join into long ones (Horowitz, 1991)."""
+    """Return partly refreshed momenta, so that short trajectories join up (Horowitz, 1991).
+
+    `normal` is standard normal noise. The longer the trajectory's `duration`, the more is
+    refreshed.
+    """
     kept = jnp.minimum(jnp.exp(-duration / _MEMORY), _MOST_KEPT)
     return kept * momentum + jnp.sqrt(1 - kept**2) * normal
 
@@ -98,7 +109,10 @@ def transition(
     trajectory: Trajectory,
     random: HMCInputs,
 ) -> tuple[HMCState[Extra], HMCInfo]:
-    """One Metropolised path. A stale state is only renewed."""
+    """Return the state after one HMC trajectory and its Metropolis test, with a report.
+
+    A stale state does not move, and only has its density evaluated again.
+    """
     chex.assert_equal_shape([state.position, trajectory.variance, random.momentum])
     stale, count = state.log_density == -jnp.inf, trajectory.num_integration_steps
     scale = jnp.where(stale, 0, trajectory.step_size * jnp.sqrt(trajectory.variance))
@@ -115,7 +129,11 @@ def transition_from(
     trajectory: Trajectory,
     random: HMCInputs,
 ) -> tuple[HMCState[Extra], HMCInfo]:
-    """`transition`, where the density has changed since the last path. A first leap renews it."""
+    """Return the state after one HMC transition from a bare `position`, with a report.
+
+    Use this in place of `transition` if the density has changed since the last trajectory. A first
+    leapfrog step of length zero evaluates the density at the start.
+    """
     traced = jax.jit(density)  # so that finding the shapes does not trace it a second time
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), traced.eval_shape(position))
     blank = blank._replace(position=position)

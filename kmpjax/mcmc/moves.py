@@ -1,4 +1,4 @@
-"""Moves, of which a sweep is made. Each has its own random numbers and its own tuning."""
+"""Moves: the Markov kernels that make up a sweep, each with its own random numbers and tuning."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -12,29 +12,33 @@ from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.hmc import HMCInputs, Trajectory
 from kmpjax.mcmc.sampler import Clock
 
-_PATH = 2.0  # the mean length of a path, in the metric's sds
-_FIRST_STEP_SIZE = 0.25  # on the short side, since a warm-up that is refused learns nothing
+_PATH = 2.0  # the mean length of a trajectory, in the metric's sds
+_FIRST_STEP_SIZE = 0.25  # on the short side, since the warm-up learns nothing from rejections
 
 
 class Move(Protocol):
     """A hashable Markov kernel that changes a part of a state, and leaves its target invariant."""
 
     def random_inputs(self) -> Any:
-        """The requests for the random numbers of a step."""
+        """Return a pytree of `randomness` requests for the random numbers that `step` needs."""
 
     def init(self, n: Array) -> Any:
-        """The starting tuning, for data of n rows. It has the precision of n."""
+        """Return the initial tuning for data of n rows, in the dtype of n."""
 
     def step(self, random: Any, target: Any, state: Any, tuning: Any) -> tuple[Any, Any]:
-        """The new state, and what `adapt` needs to know. It is exact whatever the tuning."""
+        """Return the state after one transition from `state`, and the `info` that `adapt` needs.
+
+        `random` holds the numbers that `random_inputs` requested. The transition leaves `target`
+        invariant whatever the `tuning`.
+        """
 
     def adapt(self, tuning: Any, info: Any, clock: Clock) -> Any:
-        """Tune after a step of the warm-up."""
+        """Return `tuning` updated by the `info` of the warm-up step that `clock` gives."""
 
 
 @dataclass(frozen=True)
 class InTurn:
-    """Several moves on one target, as one move."""
+    """A move that applies several moves to one target, one after another."""
 
     moves: tuple[Move, ...]
 
@@ -57,7 +61,7 @@ class InTurn:
 
 
 class Untuned:
-    """A base for moves that have nothing to tune."""
+    """A base class for moves that have nothing to tune."""
 
     def init(self, n: Array) -> None:
         return None
@@ -67,7 +71,7 @@ class Untuned:
 
 
 class PathInputs(NamedTuple):
-    """The random numbers of a path whose length and step size are jittered."""
+    """The random numbers of an HMC trajectory whose length and step size are jittered."""
 
     hmc: HMCInputs
     length: Array
@@ -75,41 +79,49 @@ class PathInputs(NamedTuple):
 
     @classmethod
     def request(cls, coordinates: int) -> "PathInputs":
+        """Return the `randomness` requests for a trajectory in `coordinates` dimensions."""
         uniform = randomness.uniform()
         return cls(HMCInputs(randomness.normal(coordinates), uniform), uniform, uniform)
 
     def trajectory(
         self, tuning: AdaptationState, most_steps: Array | float, fixed_steps: int | None
     ) -> Trajectory:
+        """Return a trajectory whose step size and length are jittered around those of `tuning`.
+
+        `most_steps` caps the number of leapfrog steps before the jitter. If `fixed_steps` is given,
+        the trajectory takes exactly that many.
+        """
         steps = jnp.ceil(jnp.minimum(_PATH / tuning.step_size, most_steps) * (0.5 + self.length))
         step_size = tuning.step_size * (0.6 + 0.8 * self.step_size)
         return Trajectory(step_size, tuning.variance, fixed_steps or steps)
 
 
 class PathInfo(NamedTuple):
-    """What a move that follows a path reports."""
+    """The report of a move that follows a trajectory, from which the move is tuned."""
 
-    shortfall: Array  # of its chance of acceptance, below the aim
+    shortfall: Array  # the target acceptance probability minus the actual one
     divergent: Array
     position: Array
     gradient: Array
 
 
 def begin_tuning(variance: Array) -> AdaptationState:
+    """Return a move's initial tuning, with these variances and a short step size."""
     return adaptation.begin(variance, jnp.asarray(_FIRST_STEP_SIZE, variance.dtype))
 
 
 def tune(tuning: AdaptationState, info: PathInfo, clock: Clock) -> AdaptationState:
+    """Return one chain's tuning, updated by the report of a warm-up step."""
     return adaptation.update(tuning, info.position, info.gradient, info.shortfall, clock, None)
 
 
 def any_divergent(info: Any) -> Array:
-    """Whether any path in a pytree of reports has diverged."""
+    """Return whether any trajectory in a pytree of moves' reports has diverged."""
     paths = jax.tree.leaves(info, is_leaf=lambda node: isinstance(node, PathInfo))
     return jnp.asarray([path.divergent.any() for path in paths], bool).any()
 
 
 def shared(tunings: list[Any]) -> Any:
-    """One tuning of a move, from those of several chains."""
+    """Return one tuning for a move, pooled from the tunings of several chains."""
     is_state = lambda node: isinstance(node, AdaptationState)
     return jax.tree.map(lambda *states: adaptation.shared(list(states)), *tunings, is_leaf=is_state)

@@ -1,7 +1,7 @@
-"""Many short chains of one target, which take their steps together and adapt as one.
+"""Many short chains on one target, which take their steps together and share their adaptation.
 
 Each of the user's chains is a *superchain*: some subchains that share its starting point and then
-part. That is the design that nested R-hat needs (Margossian and others).
+move independently. That is the design that nested R-hat needs (Margossian and others).
 """
 
 import functools
@@ -21,7 +21,10 @@ AXIS = "chains"
 def start_population(
     sampler: AnySampler, subchains: int, target: Counted, seeds: Seed
 ) -> tuple[Chain[Any, Any], None]:
-    """Begin `subchains` chains from each seed. The result is led by (seeds * subchains)."""
+    """Return `subchains` chains from each seed, along one leading axis, and no output.
+
+    The axis has length seeds * subchains, and the subchains of one seed are adjacent.
+    """
 
     def superchain(seed: Seed) -> Chain[Any, Any]:
         chain, _ = start(sampler, target, seed)
@@ -37,5 +40,5 @@ def start_population(
 def advance_population(
     sampler: AnySampler, steps: int, target: Counted, chains: Chain[Any, Any]
 ) -> tuple[Chain[Any, Any], Any]:
-    """Take `steps` steps in every chain. The record is led by (chains, steps)."""
+    """Return the chains after `steps` steps, and a record with leading axes (chains, steps)."""
     return jax.vmap(functools.partial(advance, sampler, steps, target), axis_name=AXIS)(chains)

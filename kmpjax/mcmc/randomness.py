@@ -1,4 +1,4 @@
-"""Random numbers by name.
+"""Random numbers that a Markov kernel requests in advance.
 
 A kernel asks for its numbers with a pytree of requests, and gets that tree back with arrays in it.
 They are all cut from two flat arrays, since a few large draws are much faster than many small ones.
@@ -20,28 +20,30 @@ class _Request:
 
 
 def normal(*shape: int) -> Any:
-    """A request for standard normal numbers."""
+    """Return a request for standard normal numbers of this shape."""
     return _Request("normal", shape)
 
 
 def uniform(*shape: int) -> Any:
-    """A request for numbers that are uniform on (0, 1)."""
+    """Return a request for numbers of this shape that are uniform on (0, 1)."""
     return _Request("uniform", shape)
 
 
 def repeated(requests: Any, count: int) -> Any:
-    """The same requests `count` times over, along a new first axis."""
+    """Return a pytree of requests, each repeated `count` times along a new first axis."""
     return jax.tree.map(lambda request: _Request(request.law, (count, *request.shape)), requests)
 
 
 class Supply(NamedTuple):
-    """All the numbers of one step."""
+    """All the random numbers of one step, as one flat array for each distribution."""
 
     normal: Array
     uniform: Array
 
 
 def draw(key: Array, requests: Any, dtype: Any) -> Supply:
+    """Return exactly as many normal and uniform numbers as a pytree of requests needs."""
+
     def count(law: str) -> int:
         return sum(math.prod(r.shape) for r in jax.tree.leaves(requests) if r.law == law)
 
@@ -53,7 +55,7 @@ def draw(key: Array, requests: Any, dtype: Any) -> Supply:
 
 
 def deal(supply: Supply, requests: Any) -> Any:
-    """Meet the requests in order. No number goes to two of them."""
+    """Return the pytree of requests with each replaced by its own slice of the `supply`."""
     dealt = dict.fromkeys(Supply._fields, 0)
 
     def meet(request: _Request) -> Array:

@@ -1,4 +1,4 @@
-"""What a sampler is, and the compiled programs that run any of them."""
+"""The interface of a sampler, and the compiled programs that start and advance any sampler."""
 
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -14,28 +14,28 @@ from kmpjax.runtime.trees import choose
 
 
 class Clock(NamedTuple):
-    """How far a chain has come."""
+    """The number of steps that a chain has taken, and the length of its warm-up."""
 
-    t: Array  # steps taken
+    t: Array
     warmup: Array
 
 
 class Seed(NamedTuple):
-    """A chain's key and the length of its warm-up."""
+    """The inputs that start a chain, such as its random key and the length of its warm-up."""
 
     key: Leaf  # the fit's raw key data
     path: Leaf  # the numbers that are folded into it: the replicate, the stream and the chain
     warmup: Leaf
-    # Whether to give more draws in the same time, each worth less.
+    # Whether to shorten the trajectories, which gives more draws in the same time, each worth less.
     short_paths: Leaf = np.False_
 
 
 class Counted(Protocol):
-    """What every target holds."""
+    """A sampler's target, of which the common code needs only the number of rows."""
 
     @property
     def n(self) -> Array:
-        """The number of rows, in the sampler's precision."""
+        """The number of rows of the data, as a float in the sampler's precision."""
 
 
 Model = TypeVar("Model", bound=Counted, contravariant=True)
@@ -48,36 +48,51 @@ class Sampler(Protocol[Model, State, Tuning]):
 
     @property
     def branchless(self) -> bool:
-        """Whether it runs under vmap."""
+        """Whether the sampler runs under `vmap`, and so must avoid branches."""
 
     def start_inputs(self, target: Model) -> Any:
-        """The requests for the random numbers of `init`."""
+        """Return a pytree of requests for the random numbers that `init` needs on `target`."""
 
     def random_inputs(self, target: Model) -> Any:
-        """The requests for the random numbers of a step."""
+        """Return a pytree of requests for the random numbers that `step` needs on `target`."""
 
     def init(self, random: Any, target: Model, seed: Seed) -> tuple[State, Tuning]:
-        """A scattered starting state, and the starting tuning."""
+        """Return a randomly dispersed initial state for `target`, and the initial tuning.
+
+        `random` holds the numbers that `start_inputs` requested, and `seed` the chain's settings.
+        """
 
     def step(self, random: Any, target: Model, state: State, tuning: Tuning) -> tuple[State, Any]:
-        """One transition and what happened in it. It is exact whatever the tuning."""
+        """Return the state after one transition from `state`, and `info` about that transition.
+
+        `random` holds the numbers that `random_inputs` requested. The transition leaves `target`
+        invariant whatever the `tuning`.
+        """
 
     def adapt(
         self, target: Model, state: State, tuning: Tuning, info: Any, clock: Clock
     ) -> tuple[State, Tuning]:
-        """Tune after a step of the warm-up."""
+        """Return the state and the tuning, adapted to `target` after one step of the warm-up.
+
+        `state` and `info` are what `step` returned, and `clock` says which step that was.
+        """
 
     def record(self, state: State, tuning: Tuning, info: Any) -> Any:
-        """What to keep of a step."""
+        """Return the pytree to store as a draw, from a step's new `state`, `tuning` and `info`."""
 
     def share(self, tunings: list[Tuning]) -> list[Tuning]:
-        """Steadier tunings for chains that have warmed up apart. This runs on the host."""
+        """Return a less noisy tuning for each chain, from the `tunings` that they found separately.
+
+        This runs on the host.
+        """
 
 
 AnySampler = Sampler[Any, Any, Any]
 
 
 class Chain(NamedTuple, Generic[State, Tuning]):
+    """All that a Markov chain needs in order to continue: its state, tuning, key and clock."""
+
     state: State
     tuning: Tuning
     key: Leaf  # raw key data
@@ -85,6 +100,7 @@ class Chain(NamedTuple, Generic[State, Tuning]):
 
 
 def wrap_key(data: Array) -> Array:
+    """Return the Threefry key that has this raw key data, whatever JAX's default generator is."""
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
@@ -92,7 +108,7 @@ def wrap_key(data: Array) -> Array:
 def start(
     sampler: Sampler[Model, State, Tuning], target: Model, seed: Seed
 ) -> tuple[Chain[State, Tuning], None]:
-    """Begin a chain."""
+    """Return a new chain on `target`, started from `seed`, and no output."""
     fold = lambda key, i: (jax.random.fold_in(key, i), None)
     key, _ = lax.scan(fold, wrap_key(seed.key), seed.path)
     requests = sampler.start_inputs(target)
@@ -105,7 +121,7 @@ def start(
 def advance(
     sampler: Sampler[Model, State, Tuning], steps: int, target: Model, chain: Chain[State, Tuning]
 ) -> tuple[Chain[State, Tuning], Any]:
-    """Take `steps` steps."""
+    """Return the chain after `steps` steps, and their record. Steps in the warm-up also adapt."""
     key, (first, warmup) = wrap_key(chain.key), chain.clock
     times = first + jnp.arange(steps, dtype=first.dtype)
     requests = sampler.random_inputs(target)

@@ -1,4 +1,4 @@
-"""Whether chains have converged, and the one rule for how long they run."""
+"""The criteria by which chains have converged, and the rule for how long they run."""
 
 import math
 from typing import NamedTuple
@@ -8,31 +8,35 @@ import numpy as np
 from kmpjax.mcmc.diagnostics import Diagnostics
 from kmpjax.model.arrays import Leaf
 
-ESS = 400  # what a default fit runs until, as Vehtari and others advise
+ESS = 400  # the effective sample size at which a default fit stops, as Vehtari and others advise
 POOR_RHAT, POOR_NUISANCE_RHAT = 1.03, 1.05  # above these, a fit warns
-_POOR_ESS, _POOR_DIVERGENT = 100, 0.02  # and so it does with fewer effective draws, or this share
-_POOR_SUBCHAIN_ESS = 5  # nested R-hat is blind to a split among the subchains of every chain
+# A fit also warns with a smaller ESS, or if a larger share of its trajectories diverge.
+_POOR_ESS, _POOR_DIVERGENT = 100, 0.02
+# The least ESS for each subchain. Nested R-hat misses a split among the subchains of every chain.
+_POOR_SUBCHAIN_ESS = 5
 _HOPELESS = 0.025  # give up when even the whole budget would leave R-hat this far above one
 
 
 class Convergence(NamedTuple):
-    """The fields of `Diagnostics`, and what else a warning rests on."""
+    """R-hat, ESS and divergences, with the other figures on which a convergence warning rests."""
 
     rhat: Leaf
     ess: Leaf
     divergences: Leaf
-    paths: Leaf  # how many could have diverged
-    nuisance_rhat: Leaf = 1.0  # of a parameter that the curve hardly depends on
-    gap: Leaf = np.nan  # the widest between the chains' mean curves, over the curve's range
+    paths: Leaf  # the number of trajectories that could have diverged
+    nuisance_rhat: Leaf = 1.0  # the R-hat of a parameter that the curve hardly depends on
+    gap: Leaf = np.nan  # the widest gap between the chains' mean curves, over the curve's range
     same_curve: Leaf = False  # whether that gap is too narrow to see
-    subchains: Leaf = 1  # in all, if they adapted apart and so may sit in different modes
+    subchains: Leaf = 1  # their total, if they adapted separately and so may sit in different modes
 
     @property
     def diagnostics(self) -> Diagnostics:
+        """R-hat, ESS and divergences as plain numbers, for the user."""
         return Diagnostics(float(self.rhat), float(self.ess), int(self.divergences))
 
     @property
     def poor(self) -> bool:
+        """Whether R-hat, the ESS or the divergences are bad enough for a warning."""
         disagree = self.rhat > POOR_RHAT or self.nuisance_rhat > POOR_NUISANCE_RHAT
         diverge = self.divergences > _POOR_DIVERGENT * self.paths
         few = self.ess < max(_POOR_ESS, _POOR_SUBCHAIN_ESS * self.subchains)
@@ -40,6 +44,7 @@ class Convergence(NamedTuple):
 
     @classmethod
     def worst(cls, runs: list["Convergence"]) -> "Convergence":
+        """Return the worst value of each field over several runs."""
         worse = max, min, max, min, max, max, min, max
         return cls(*(pick(values) for pick, *values in zip(worse, *runs, strict=True)))
 
@@ -53,21 +58,23 @@ def shortfall(rhat: float, ess: float, aim: float) -> float:
 
 
 class StoppingRule(NamedTuple):
-    """When chains with no set length stop. Draws are counted for each chain."""
+    """The rule by which chains with no set length grow and stop. Draws are counted per chain."""
 
-    rhat: float  # what they run until
-    unit: int  # they grow by multiples of it, so that like fits share their programs
-    most: int
-    patience: int  # the budget within which they must look able to agree
-    grace: int = 0  # until they have more draws than this, they are not given up
-    growth: tuple[float, float] = (
-        1.25,
-        1.5,
-    )  # the least and the most factor on their draws in a turn
-    margin: float = 1.0  # over the draws that they seem to need, where another turn would be costly
+    rhat: float  # the R-hat that the chains must reach
+    unit: int  # chains grow by multiples of this, so that similar fits share their programs
+    most: int  # the most draws
+    patience: int  # the number of draws within which the chains must look able to agree
+    grace: int = 0  # chains are not given up until they have more draws than this
+    # The least and the greatest factor by which one extension multiplies the draws.
+    growth: tuple[float, float] = (1.25, 1.5)
+    margin: float = 1.0  # a factor on the draws that seem needed, if another extension is costly
 
     def is_hopeless(self, convergence: Convergence, draws: int) -> bool:
-        """R-hat - 1 falls like 1 / draws, unless the chains sit in different modes."""
+        """Return whether the chains look unable to agree even with `patience` draws.
+
+        The forecast takes R-hat - 1 to fall like 1 / draws, as it does unless the chains sit in
+        different modes.
+        """
         left = (convergence.rhat - 1) * draws / self.patience
         return bool(draws > self.grace and left > _HOPELESS)
 
@@ -83,5 +90,8 @@ class StoppingRule(NamedTuple):
 
 
 def for_each_chain(draws: int, chains: int) -> int:
-    """What each of some chains must take, for the total that four would reach with `draws`."""
+    """Return the draws per chain that give about the total of four chains with `draws` each.
+
+    The result is a whole multiple of `draws`, so three or more chains each take `draws`.
+    """
     return draws * max(4 // chains, 1)

@@ -1,8 +1,8 @@
 """A normal surrogate of the likelihood in one predictor's coefficients, as a short sum of squares.
 
 The largest random factor is *absorbed*. Each of its L levels has d coefficients, and d equations
-that hold those and the mean of its rows' other columns. So the cost is linear in the levels. The
-absorbed coefficients come last, as (d, L) in C order.
+that involve only those and the level's means of the other P columns. So the cost is linear in the
+levels. The absorbed coefficients come last, as (d, L) in C order.
 """
 
 from typing import NamedTuple
@@ -24,19 +24,28 @@ class Moments(NamedTuple):
 
 
 def _with_ridge(matrices: AnyArray, eye: AnyArray) -> AnyArray:
-    """The sums are singular: every smooth term can make a constant, and a level can lack rows."""
+    """Return the matrices with a tiny ridge on their diagonals, so that they can be factorised.
+
+    The sums are singular: every smooth term can represent a constant, and a level can lack rows.
+    """
     xp = matrices.__array_namespace__()
     return matrices + eye * (xp.finfo(matrices.dtype).eps ** 0.7 * matrices + 1e-30)
 
 
 def along_levels(stack: AnyArray, values: AnyArray) -> AnyArray:
-    """Apply each level's matrix to values whose last axis is the absorbed one, d * L."""
+    """Return `values` with each level's matrix in `stack`, (d, d, L), applied to its d entries.
+
+    The last axis of `values` is the absorbed one, of length d * L.
+    """
     by_level = values.reshape(*values.shape[:-1], *stack.shape[1:])
     return stacks.times(stack, by_level).reshape(values.shape)
 
 
 class Surrogate(NamedTuple):
-    """Stands for -|y - beta @ columns - (0, u @ levels)|**2 / 2, with u the absorbed effects."""
+    """The normal log likelihood -|y - beta @ columns - (0, u @ levels)|**2 / 2.
+
+    Here u holds the absorbed random effects, and beta the other P coefficients.
+    """
 
     columns: Leaf  # (P, P + d * L)
     levels: Leaf  # (d, d, L)
@@ -44,7 +53,7 @@ class Surrogate(NamedTuple):
 
     @classmethod
     def of(cls, moments: Moments, score: AnyArray, reference: AnyArray) -> "Surrogate":
-        """The one whose gradient is `score` at the coefficients `reference`."""
+        """Return the surrogate with curvature `moments` and gradient `score` at `reference`."""
         xp, P = moments.gram.__array_namespace__(), len(moments.gram)
         levels, inverse = stacks.cholesky(_with_ridge(moments.mass, stacks.identity(moments.mass)))
         means, level_residual = (along_levels(inverse, a) for a in (moments.cross.T, score[P:]))
@@ -57,7 +66,7 @@ class Surrogate(NamedTuple):
         return about_zero._replace(y=residual + about_zero.fitted(reference))
 
     def rescored(self, score: Array, reference: Array) -> "Surrogate":
-        """The one with the same curvature, whose gradient is `score` at `reference`."""
+        """Return a surrogate with this one's curvature, and gradient `score` at `reference`."""
         P = len(self.columns)
         _, inverse = stacks.cholesky(stacks.product(self.levels, stacks.transpose(self.levels)))
         tail = along_levels(inverse, score[P:])
@@ -65,41 +74,48 @@ class Surrogate(NamedTuple):
         return self._replace(y=jnp.concatenate([head, tail]) + self.fitted(reference))
 
     def fitted(self, coefficients: AnyArray) -> AnyArray:
+        """Return the fitted value of each equation at these coefficients: (P + d * L,)."""
         xp, P = self.columns.__array_namespace__(), len(self.columns)
         absorbed = along_levels(stacks.transpose(self.levels), coefficients[P:])
         return coefficients[:P] @ self.columns + xp.pad(absorbed, (P, 0))
 
     def squares(self, coefficients: AnyArray) -> AnyArray:
+        """Return the residual sum of squares of the equations at these coefficients."""
         return ((self.y - self.fitted(coefficients)) ** 2).sum()
 
 
 class LevelEquations(NamedTuple):
-    """The surrogate's equations as an absorbed term sees them."""
+    """The surrogate's equations in the coefficients of the absorbed term, with the rest fixed."""
 
     columns: Array  # (d, d, L)
-    residual: Array  # what all the terms leave of y, in every equation
+    residual: Array  # y minus the fit of all the terms, in every equation
 
     def explained(self, change: Array) -> Array:
-        """What a change of the term's coefficients takes from the residual."""
+        """Return the amount by which a `change` of the term's coefficients lowers `residual`."""
         tail = along_levels(stacks.transpose(self.columns), change)
         return jnp.pad(tail, (len(self.residual) - len(tail), 0))
 
     def by_level(self, width: int) -> tuple[Array, Array]:
-        """Each level's columns, (d, d, L), and its residuals, (d, L)."""
+        """Return each level's columns, (d, d, L), and residuals, (d, L), where d is `width`."""
         return self.columns, self.residual[-self.columns[0].size :].reshape(width, -1)
 
 
 class DenseEquations(NamedTuple):
-    """The same, as any other term sees them."""
+    """The surrogate's equations in the coefficients of an unabsorbed term, with the rest fixed."""
 
     columns: Array  # (size, equations)
     residual: Array
 
     def explained(self, change: Array) -> Array:
+        """Return the amount by which a `change` of the term's coefficients lowers `residual`."""
         return change @ self.columns
 
     def by_level(self, width: int) -> tuple[Array, Array]:
-        """Levels share no rows, so the columns of any two are orthogonal."""
+        """Return each level's columns, (d, d, L), and residuals, (d, L), where d is `width`.
+
+        Levels share no rows, so the columns of any two are orthogonal, and each level reduces to d
+        equations.
+        """
         columns = self.columns.reshape(width, -1, len(self.residual))
         lower, inverse = stacks.cholesky(jnp.einsum("ile,jle->ijl", columns, columns))
         return lower, stacks.times(inverse, columns @ self.residual)
@@ -109,14 +125,17 @@ Equations = DenseEquations | LevelEquations
 
 
 class Triangle(NamedTuple):
-    """Stands for |y - R v|**2."""
+    """The sum of squares |y - R v|**2 in a vector v, for a triangular R."""
 
     R: Array  # upper triangular, with a positive diagonal
     y: Array
 
 
 def upper_root(columns: Array, ridge: Array, stable: bool) -> Array:
-    """The upper triangular R with R'R = columns columns' + diag(ridge)."""
+    """Return the upper triangular R with R'R = columns columns' + diag(ridge).
+
+    If `stable` is true, a QR factorisation replaces the Cholesky factorisation.
+    """
     if not stable:
         return linalg.cholesky(columns @ columns.T + jnp.diag(ridge)).T
     R = linalg.triangle(jnp.concatenate([columns.T, jnp.diag(jnp.sqrt(ridge))]))
@@ -124,12 +143,12 @@ def upper_root(columns: Array, ridge: Array, stable: bool) -> Array:
 
 
 def triangulate(columns: Array, y: Array, ridge: float, stable: bool) -> Triangle:
-    """|y - v @ columns|**2 + ridge |v|**2, less its least value."""
+    """Return |y - v @ columns|**2 + ridge |v|**2, less its minimum over v, as a `Triangle`."""
     last = np.arange(len(columns) + 1) == len(columns)  # its pivot need only stay positive
     R = upper_root(jnp.vstack([columns, y]), jnp.where(last, 1 + y @ y, ridge), stable)
     return Triangle(R[:-1, :-1], R[:-1, -1])
 
 
 def solve(R: Array, side: Array, transposed: bool = False) -> Array:
-    """R^-1 side, or R'^-1 side."""
+    """Return R^-1 side for an upper triangular R, or R'^-1 side if `transposed`."""
     return linalg.solve_triangular(R, side[:, None], left_side=True, transpose_a=transposed)[:, 0]

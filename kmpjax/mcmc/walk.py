@@ -1,4 +1,4 @@
-"""A few steps of random-walk Metropolis in one number, with a step size that the warm-up tunes."""
+"""A few steps of random-walk Metropolis on a scalar, with a step size that the warm-up tunes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,24 +13,28 @@ from kmpjax.mcmc.moves import PathInfo
 from kmpjax.mcmc.sampler import Clock
 from kmpjax.runtime.trees import choose
 
-_STEPS = 3  # which make about one independent draw in two
-_ACCEPTANCE = 0.44  # the best in one dimension
-_LONGEST = 24.0  # step, over the root of n
+_STEPS = 3  # Metropolis steps in a move; two moves make about one independent draw
+_ACCEPTANCE = 0.44  # the optimal acceptance rate in one dimension
+_LONGEST = 24.0  # the proposal's sd is at most this over sqrt(n)
 
 
 class WalkInputs(NamedTuple):
+    """The random numbers of a random walk: a normal and a uniform for each step."""
+
     normal: Array
     accept: Array
 
 
 @dataclass(frozen=True)
 class Walk:
-    """A base for such moves."""
+    """A base class for moves that update one scalar by random-walk Metropolis."""
 
     def random_inputs(self) -> WalkInputs:
+        """Return the requests for the random numbers that `walk` needs."""
         return WalkInputs(randomness.normal(_STEPS + 1), randomness.uniform(_STEPS + 1))
 
     def init(self, n: Array) -> AdaptationState:
+        """Return the initial tuning, which has a step size but no metric, in the dtype of n."""
         return moves.begin_tuning(jnp.zeros(0, n.dtype))
 
     def walk(
@@ -41,7 +45,10 @@ class Walk:
         tuning: AdaptationState,
         n: Array,
     ) -> tuple[Array, PathInfo]:
-        """A first step of no length finds the density at the start."""
+        """Return the position after a few Metropolis steps from `start`, and a report for `adapt`.
+
+        A first step of length zero evaluates the density at the start.
+        """
 
         def step(
             here: tuple[Array, Array], now: tuple[Array, ...]
@@ -59,4 +66,5 @@ class Walk:
         return end, PathInfo(shortfall, jnp.array(False), tuning.variance, tuning.variance)
 
     def adapt(self, tuning: AdaptationState, info: PathInfo, clock: Clock) -> AdaptationState:
+        """Return the tuning with its step size updated by the report of a warm-up step."""
         return moves.tune(tuning, info, clock)

@@ -1,1 +1,1 @@
-"""What the user holds: posteriors, bands, summaries, plots and files."""
+"""The common parts of fitted results: credible bands, summaries, plots and files."""

@@ -1,4 +1,4 @@
-"""Credible bands from draws of a curve. The functions take NumPy or JAX arrays, shaped (m, S)."""
+"""Credible bands from S draws of a curve at m points, as NumPy or JAX arrays of shape (m, S)."""
 
 import functools
 import math
@@ -15,7 +15,7 @@ from kmpjax.results import frames
 from kmpjax.runtime.blocks import in_blocks
 
 KINDS = ("pointwise", "simultaneous", "l2")
-TYPICAL = 512  # points that stand for the law of x in the L2 norm
+TYPICAL = 512  # the number of points that represent the distribution of x in the L2 norm
 
 
 class Band(NamedTuple):
@@ -26,7 +26,10 @@ class Band(NamedTuple):
     upper: Leaf
 
     def to_frame(self) -> Any:
-        """A pandas frame with those three columns, led by the row and any level."""
+        """Return a pandas frame with the columns `mean`, `lower` and `upper`.
+
+        If there is a band for each level of the response, the index is (row, level).
+        """
         if np.ndim(self.mean) > 1:
             columns = {name: values.ravel() for name, values in self._asdict().items()}
             row, level = np.indices(self.mean.shape).reshape(2, -1)
@@ -42,19 +45,20 @@ class LevelBands(Band):
 
     @classmethod
     def of(cls, band: Band, levels: np.ndarray) -> "LevelBands":
+        """Return `band` with the response's `levels` as the labels of its last axis."""
         bands = cls(*band)
         bands.levels = levels
         return bands
 
 
 class Bounds(NamedTuple):
-    """The range of a quantity. Its simultaneous band is made on a scale that has no ends."""
+    """The range of a quantity, whose simultaneous band is computed on an unbounded scale."""
 
     low: float = -math.inf
     high: float = math.inf
 
     def unbounded(self, f: AnyArray) -> AnyArray:
-        """Return the log of values with one bound, or the logit of values with two."""
+        """Return f on an unbounded scale: a log if it has one bound, and a logit if it has two."""
         xp, (low, high) = f.__array_namespace__(), self
         log = lambda gap, end: xp.log(gap.clip(max(abs(end) * 1e-16, 1e-300)))
         if math.isinf(low):
@@ -62,7 +66,7 @@ class Bounds(NamedTuple):
         return log(f - low, low) - (0 if math.isinf(high) else log(high - f, high))
 
     def bounded(self, g: AnyArray) -> AnyArray:
-        """Return the inverse of `unbounded`."""
+        """Return values g from the unbounded scale on the quantity's own, inverting `unbounded`."""
         low, high = self
         exp = lambda g: g.__array_namespace__().exp(g.clip(max=700))
         if math.isinf(low):
@@ -71,6 +75,8 @@ class Bounds(NamedTuple):
 
 
 class BandRequest(NamedTuple):
+    """The probability and the kinds of the credible bands to compute, and the quantity's range."""
+
     level: float
     kinds: tuple[str, ...]
     bounds: Bounds = Bounds()
@@ -81,7 +87,10 @@ ExactBand = Callable[[Leaf], Band]  # from points to a pointwise band in closed 
 
 
 def quantiles(values: AnyArray, *levels: float) -> list[AnyArray]:
-    """Quantiles along the last axis. One sort is several times faster than `np.quantile`."""
+    """Return the quantiles of `values` along the last axis, as one array for each level.
+
+    One sort is several times faster than `np.quantile`.
+    """
     ordered = values.__array_namespace__().sort(values, axis=-1)
     last = values.shape[-1] - 1
     places = [(math.floor(level * last), level * last % 1) for level in levels]
@@ -89,20 +98,22 @@ def quantiles(values: AnyArray, *levels: float) -> list[AnyArray]:
 
 
 def pointwise(f: AnyArray, level: float) -> Band:
+    """Return the mean and the central `level` interval of the draws f at each point."""
     return Band(f.mean(-1), *quantiles(f, (1 - level) / 2, (1 + level) / 2))
 
 
 def _spread(distances: AnyArray) -> AnyArray:
-    """The sd, from the draws' distances to their mean, with tails no heavier than a Laplace law's.
+    """Return each point's sd, from the draws' absolute `distances` to their mean.
 
-    Where x is sparse, the adaptive prior has rare draws so wild that one of them would set the sd.
+    The sd is capped at that of a Laplace distribution with the same mean distance. Where x is
+    sparse, the adaptive prior has rare draws so extreme that one of them would set the sd.
     """
     xp = distances.__array_namespace__()
     return xp.minimum((distances**2).mean(-1), 2 * distances.mean(-1) ** 2) ** 0.5
 
 
 def excursions(f: AnyArray) -> AnyArray:
-    """How far each draw strays from the mean at worst, in pointwise spreads: (S,)."""
+    """Return each draw's largest distance from the mean, in units of the pointwise sd: (S,)."""
     distances = abs(f - f.mean(-1, keepdims=True))
     xp, spread = f.__array_namespace__(), _spread(distances)
     return (distances / xp.where(spread > 0, spread, 1)[:, None]).max(0)
@@ -111,9 +122,10 @@ def excursions(f: AnyArray) -> AnyArray:
 def simultaneous(
     f: AnyArray, request: BandRequest, excursions: AnyArray, inner: Band, widening: Leaf = 1.0
 ) -> Band:
-    """Return the band that holds the request's share of the draws whole, and the band `inner`.
+    """Return a band that wholly contains a share `request.level` of the draws, and also `inner`.
 
-    `widening` multiplies its reach at each point.
+    `excursions` has each draw's largest standardised distance from the mean, over the whole curve.
+    `widening` multiplies the half-width at each point.
     """
     xp, g = f.__array_namespace__(), request.bounds.unbounded(f)
     centre = inner.mean if request.bounds == Bounds() else g.mean(-1)
@@ -124,24 +136,31 @@ def simultaneous(
 
 
 def l2_members(reference: AnyArray, level: float) -> AnyArray:
-    """The draws in the L2 ball around the mean, given their values at typical x: (S,)."""
+    """Return a mask, (S,), of the share `level` of the draws nearest to the mean in the L2 norm.
+
+    `reference` holds the draws at points that represent the distribution of x.
+    """
     distance = ((reference - reference.mean(-1, keepdims=True)) ** 2).mean(0)
     return distance <= quantiles(distance, level)[0].clip(min=distance.min())
 
 
 def envelope(f: AnyArray, members: AnyArray) -> Band:
+    """Return the mean of all the draws f, and the pointwise range of those marked in `members`."""
     xp = f.__array_namespace__()
     lower, upper = (xp.where(members[None], f, end) for end in (xp.inf, -xp.inf))
     return Band(f.mean(-1), lower.min(-1), upper.max(-1))
 
 
 def student(mean: AnyArray, variance: AnyArray, reach: float | AnyArray) -> Band:
-    """The interval of a quantity with `variance` times sigma**2, given that for variance one."""
+    """Return the Student t interval of a quantity whose variance is `variance` times sigma**2.
+
+    `reach` is the half-width of the interval where `variance` is one.
+    """
     return Band(mean, mean - reach * variance**0.5, mean + reach * variance**0.5)
 
 
 def typical_points(data: Dataset) -> np.ndarray:
-    """Evenly spaced order statistics of x."""
+    """Return evenly spaced order statistics of x, which represent its distribution."""
     return data.x[data.order[np.linspace(0, data.n - 1, TYPICAL).round().astype(int)]]
 
 
@@ -154,9 +173,11 @@ def credible(
     exact: ExactBand | None = None,
     widening: Leaf = None,
 ) -> dict[str, Band]:
-    """The pointwise band and the other kinds asked for, at x, from `size` draws of a curve.
+    """Return the pointwise band and the other requested kinds at the points x, keyed by kind.
 
-    `widening` has a factor for each point of the simultaneous band.
+    `curves` gives `size` draws at any points, and `typical` holds the points for the L2 norm.
+    `exact` gives the pointwise band in closed form, if there is one. `widening` has a factor for
+    the simultaneous band at each point.
     """
     xp, (level, kinds, bounds) = x.__array_namespace__(), request
     at = functools.lru_cache(1)(lambda start, stop: curves(x[start:stop]))  # most x are one block
@@ -185,7 +206,10 @@ def credible(
 
 
 def predictive(mean: np.ndarray, sd: np.ndarray, level: float) -> Band:
-    """The central interval of an equal mixture of normals, found with no further simulation."""
+    """Return the mean and the central interval of an equal mixture of normals at each point.
+
+    `mean` and `sd` are (m, S). The ends are found by root finding, with no further simulation.
+    """
     from scipy.optimize import elementwise  # slow to import, and needed only here
 
     def quantile(probability: float) -> np.ndarray:

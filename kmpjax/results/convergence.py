@@ -1,4 +1,4 @@
-"""What a fit says about its chains."""
+"""The text in which summaries and warnings report the convergence of a fit's chains."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,7 @@ from kmpjax.mcmc.stopping import Convergence
 def describe_chains(
     shape: tuple[int, ...], diagnostics: Diagnostics, subchain_draws: int | None = None
 ) -> str:
-    """A summary's line for (chains, draws)."""
+    """Return a summary's line on the diagnostics of chains whose `shape` is (chains, draws)."""
     (chains, draws), (rhat, ess, divergences) = shape, diagnostics
     length = subchain_draws or draws
     nested = f" in subchains of {length}: nested" if length < draws else ":"
@@ -20,7 +20,11 @@ def describe_chains(
 def unconverged(
     convergence: Convergence, draws: int, dtype: str, detail: str, remedies: Iterable[str]
 ) -> str:
-    """Return a warning's text: the figures, some sentences of `detail`, and the usual remedies before the others."""
+    """Return the text of a warning that the chains have not converged.
+
+    The text gives the diagnostics, the sentences in `detail`, the usual remedies, and then
+    `remedies`.
+    """
     usual = [f"raise warmup and draws (now {draws} draws for each chain)"]
     usual += ['use dtype="float64"'] * (dtype == "float32")
     rhat, ess, divergences = convergence.diagnostics

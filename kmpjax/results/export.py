@@ -1,4 +1,4 @@
-"""A posterior as ArviZ data."""
+"""The export of a posterior to ArviZ."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,18 +12,21 @@ _POINTS = 7  # rows at which ArviZ gets the curve: enough for a trace plot of on
 
 
 def check_possible(values: int, advice: str) -> None:
-    """Refuse an export whose log likelihood has so many values, before any is computed."""
+    """Refuse an export if ArviZ is missing, or if a log likelihood of `values` entries is too big.
+
+    The check comes before any value is computed. `advice` tells the user how to need fewer.
+    """
     require("arviz", "arviz")
     limits.check_values(values, "The pointwise log likelihood", advice)
 
 
 def spread_rows(n: int) -> np.ndarray:
-    """The places, among n, of the rows at which the curve is exported."""
+    """Return evenly spaced indices among n rows, at which the curve is exported."""
     return ((np.arange(_POINTS) + 0.5) / _POINTS * n).astype(int)
 
 
 def _slashless(name: str) -> str:
-    """ArviZ 1 takes a slash in a name for a path."""
+    """Return a name with its slashes replaced, since ArviZ 1 takes a slash for a path separator."""
     return name.replace("/", "÷")
 
 
@@ -32,11 +35,11 @@ def _renamed(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Export(NamedTuple):
-    """Draws are led by (chains, draws)."""
+    """The arrays that a posterior exports to ArviZ. Draws have leading axes (chains, draws)."""
 
     parameters: Mapping[str, np.ndarray]
-    dims: Mapping[str, list[str]]  # of the parameters that are not scalars, but for beta
-    coords: Mapping[str, list[str]]  # of those, and of "coefficient"
+    dims: Mapping[str, list[str]]  # the axes' names for each parameter but scalars and beta
+    coords: Mapping[str, list[str]]  # the labels along those axes, and along "coefficient"
     curve_name: str
     curve: np.ndarray
     curve_rows: np.ndarray
@@ -46,6 +49,7 @@ class Export(NamedTuple):
     simulated: np.ndarray | None = None
 
     def to_arviz(self) -> Any:
+        """Return the arrays as an `InferenceData`, or as a `DataTree` from ArviZ 1 on."""
         arviz, name = require("arviz", "arviz"), self.curve_name
         groups = {
             "posterior": {**self.parameters, name: self.curve},

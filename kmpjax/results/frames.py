@@ -7,11 +7,12 @@ from kmpjax._extras import require
 
 
 def frame(columns: Mapping[str, Any], names: Sequence[str] | None = None) -> Any:
+    """Return a pandas frame of the columns, with `names` as its index if they are given."""
     return require("pandas", "pandas").DataFrame(dict(columns), index=names)
 
 
 def by_name(table: Any) -> Any:
-    """A named tuple whose first field names the entries of the others."""
+    """Return a named tuple of columns as a pandas frame, with its field `names` as the index."""
     columns = table._asdict()
     names = columns.pop("names")
     return frame(columns, names)

@@ -14,12 +14,12 @@ RELIABLE_K = 0.7  # the highest Pareto k at which Vehtari and others trust an es
 
 
 class Loo(NamedTuple):
-    """Leave-one-out cross-validation, by Pareto-smoothed importance sampling.
+    """The result of leave-one-out cross-validation by Pareto-smoothed importance sampling.
 
     Attributes:
         elpd: The expected log predictive density, summed over the rows. Higher is better.
-        se: Its standard error.
-        pareto_k: For each row. Above 0.7, that row's estimate is unreliable.
+        se: The standard error of `elpd`.
+        pareto_k: Each row's Pareto k. Above 0.7, that row's estimate is unreliable.
         pointwise: Each row's part of `elpd`, for the error of a difference between models.
     """
 
@@ -30,7 +30,7 @@ class Loo(NamedTuple):
 
 
 def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A generalised Pareto shape and scale for each sorted row (Zhang and Stephens, 2009)."""
+    """Return each sorted row's generalised Pareto shape and scale (Zhang and Stephens, 2009)."""
     n = excess.shape[1]
     size = 30 + int(n**0.5)
     quartile = excess[:, int(n / 4 + 0.5) - 1, None]
@@ -42,7 +42,10 @@ def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def psis_loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed importance sampling (Vehtari and others, 2024): each row's elpd and k."""
+    """Return each row's leave-one-out elpd and Pareto k, from a log likelihood of (rows, draws).
+
+    The method is Pareto-smoothed importance sampling (Vehtari and others, 2024).
+    """
     size = log_likelihood.shape[1]
     tail = math.ceil(min(size / 5, 3 * size**0.5))
     ordered = np.sort(-log_likelihood, axis=1)

@@ -1,4 +1,4 @@
-"""Bring the contents of a file from an earlier format version up to today's."""
+"""Convert the contents of a file from an earlier format version to the current one."""
 
 import json
 import math
@@ -14,7 +14,10 @@ Contents = tuple[dict[str, Any], Mapping[str, np.ndarray]]  # fields and arrays
 def _from_version_1(
     kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> Contents:
-    """Version 2 names what version 1 kept by position, and lets a checkpoint have gaps."""
+    """Return the contents in version 2.
+
+    That version names what version 1 stored by position, and lets a checkpoint have gaps.
+    """
     if kind in ("posterior", "average", "conjugate"):
         second = "mcse" if fields["options"]["select"] == "average" else "pareto_k"
         fields["scores"] = [
@@ -35,7 +38,10 @@ def _from_version_1(
 def _from_version_2(
     kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> Contents:
-    """Version 3 lists terms of any kind, lets any parameter have a formula, and holds constants."""
+    """Return the contents in version 3.
+
+    That version lists terms of any kind, lets any parameter have a formula, and holds constants.
+    """
     if kind in ("batch", "study"):
         fields |= {"names": [], "terms": []}
     if kind != "additive":
@@ -105,6 +111,7 @@ def _from_version_3(
 def migrate(
     version: int, kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> Contents:
+    """Return the fields and the arrays of a file of format `version`, in the current format."""
     for step in [_from_version_1, _from_version_2, _from_version_3][version - 1 :]:
         fields, arrays = step(kind, fields, arrays)
     return fields, arrays

@@ -1,7 +1,7 @@
-"""Say when residuals plainly contradict a model, and what to use instead.
+"""Checks that report when residuals plainly contradict a model, and say what to use instead.
 
-Each check needs a p-value under 0.005, shared among the covariates, and an effect large enough to
-matter. So under a true model the checks together speak in about 2% of data sets or fewer.
+Each check needs a p-value under 0.005, divided among the covariates, and an effect large enough to
+matter. So under a true model the checks together raise a remark in about 2% of data sets or fewer.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -9,19 +9,22 @@ from collections.abc import Callable, Collection, Mapping
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-MOST_ROWS = 20_000  # that are looked at
-_LEVEL = 0.005  # of each test: see above
+MOST_ROWS = 20_000  # the most rows that the checks use
+_LEVEL = 0.005  # the significance level of each check
 _LEAST_ROWS, _GROUPS = 20, 5  # so that each group of a covariate has at least four rows
 _Test = Callable[[np.ndarray, np.ndarray, float], float]
 
 
 def rows_to_check(n: int) -> np.ndarray:
-    """A fixed random order, which also breaks ties in a covariate."""
+    """Return up to `MOST_ROWS` of n row indices, in a fixed random order that breaks ties."""
     return np.random.default_rng(0).choice(n, min(n, MOST_ROWS), replace=False)
 
 
 def _spread_ratio(z: np.ndarray, along: np.ndarray, level: float) -> float:
-    """The widest group's mean |z| over the narrowest's, if a rank test tells them apart."""
+    """Return the largest mean |z| over the smallest, among groups of the covariate `along`.
+
+    Return 1 unless a rank test finds that the groups' spreads differ at the significance `level`.
+    """
     distinct, group = np.unique(along, return_inverse=True)
     if len(distinct) > 2 * _GROUPS:
         fifths = np.searchsorted(np.quantile(along, np.arange(1, _GROUPS) / _GROUPS), along)
@@ -37,7 +40,7 @@ def _spread_ratio(z: np.ndarray, along: np.ndarray, level: float) -> float:
 
 
 def _heavy_tails(z: np.ndarray) -> float:
-    """The kurtosis, if it is clearly above a normal law's."""
+    """Return the kurtosis of z if it is clearly above a normal distribution's, and else 0."""
     n, centred = len(z), z - z.mean()
     kurtosis = float((centred**4).mean() / centred.var() ** 2)
     # The second term allows for the statistic's skewness in small samples.
@@ -64,12 +67,13 @@ def remarks(
     zeros: tuple[np.ndarray, np.ndarray] | None = None,
     orders: Mapping[str, np.ndarray] | None = None,
 ) -> list[str]:
-    """Sentences for a summary, from residuals that are standard normal under the model.
+    """Return a summary's sentences on misfit, from residuals z that should be standard normal.
 
     `advice` says what to use for each fault that is to be looked for: "overdispersion", "zeros",
-    "uneven", "tails" and "autocorrelation". In it, {} stands for a term of the covariate. `zeros`
-    has whether each response is zero, and its chance of that. `orders` has the rows' ranks in
-    each series that `correlation=` could name.
+    "uneven", "tails" and "autocorrelation". In it, {} stands for a term of the covariate.
+    `unordered` names the covariates that are factors. `zeros` holds whether each response is zero,
+    and its probability of that. `orders` holds the rows' ranks in each series that `correlation=`
+    could name.
     """
     if len(z) < _LEAST_ROWS or not z.std() > 0.1:  # a fit that interpolates leaves only rounding
         return []

@@ -1,4 +1,4 @@
-"""What every result has: a summary, a repr, and a file."""
+"""The base class of results, which gives each a summary, a repr and a file, and their loader."""
 
 import abc
 from typing import Any, ClassVar, Self
@@ -14,6 +14,11 @@ _KINDS: dict[str, type["Result"]] = {}
 
 
 class Result(abc.ABC):
+    """The base class of every result that can be summarised, saved and pickled.
+
+    A subclass passes `kind`, the name that identifies it in a file, or None to register no name.
+    """
+
     _kind: ClassVar[str]
 
     def __init_subclass__(cls, kind: str | None) -> None:
@@ -22,29 +27,34 @@ class Result(abc.ABC):
 
     @abc.abstractmethod
     def summary(self) -> Summary:
-        """A readable account of the result, as a string."""
+        """Return a readable account of the result, as a string."""
 
     @abc.abstractmethod
-    def _pack(self) -> tuple[Fields, Arrays]: ...
+    def _pack(self) -> tuple[Fields, Arrays]:
+        """Return the JSON fields and the named arrays that a file stores for this result."""
 
     @classmethod
     @abc.abstractmethod
-    def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self: ...
+    def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
+        """Return the result that `_pack` stored as `fields` and `arrays`.
+
+        `code` is the user's own kernel or family, or None.
+        """
 
     def _warn(self) -> None:  # noqa: B027
-        """Say what is wrong with a new fit."""
+        """Issue the warnings that a new fit calls for. By default there are none."""
 
     def save(self, path: PathLike) -> None:
-        """Write a file that `kmp.load` reads. A failed save leaves any old file whole."""
+        """Write the result to a file for `kmp.load`. A failed save leaves any old file whole."""
         storage.write(path, self._kind, *self._pack())
 
     @property
     def _custom_code(self) -> Any:
-        """The kernel or the family that is the user's own, which no file can hold."""
+        """The user's own kernel or family, which no file can hold, or None if there is none."""
         return None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds what a file does, so it too opens in every later release."""
+        """Return a recipe that pickles what a saved file holds, which every later release opens."""
         contents = storage.VERSION, self._kind, *self._pack(), self._custom_code
         return unpickle, contents
 
@@ -56,12 +66,15 @@ class Result(abc.ABC):
 
 
 def unpickle(version: int, kind: str, fields: Fields, arrays: Arrays, code: Any) -> Result:
-    """Pickles call this by its module and name, so neither may change."""
+    """Return the result that a pickle holds, after converting it to the current format.
+
+    Pickles call this function by its module and name, so neither may change.
+    """
     return _KINDS[kind]._unpack(*migrate(version, kind, fields, arrays), code)
 
 
 def load(path: PathLike, *, kernel: Profile | None = None, family: Any = None) -> Result:
-    """Read a result that `save` wrote. Loading never runs code from the file.
+    """Return the result that `save` wrote to a file. Loading never runs code from the file.
 
     Args:
         path: The file.

@@ -25,7 +25,7 @@ PathLike = str | os.PathLike[str]
 
 
 def beside(path: PathLike, suffix: str) -> Path:
-    """Return the path of a hidden companion to a file, whose folder must exist."""
+    """Return the path of a hidden file next to `path`, with this suffix. The folder must exist."""
     path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
@@ -51,7 +51,7 @@ def write(path: PathLike, kind: str, fields: Mapping[str, Any], arrays: Arrays) 
 
 
 class _Refused(ValueError):
-    """A fault that has already been put into words."""
+    """An error in reading a file, whose message is ready for the user."""
 
 
 def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, path: PathLike) -> np.ndarray:
@@ -94,11 +94,12 @@ def _contents(archive: zipfile.ZipFile, path: PathLike) -> tuple[str, Fields, Ar
 
 
 def damaged(path: PathLike) -> ValueError:
+    """Return the error that says a kmpjax file is truncated or damaged."""
     return ValueError(f"{path} is a kmpjax file, but it is cut short (truncated) or damaged.")
 
 
 def read(path: PathLike) -> tuple[str, Fields, Arrays]:
-    """The kind, the fields and the arrays of a file. Nothing in it is ever run."""
+    """Return a file's kind, fields and arrays, in the current format. Nothing in it is ever run."""
     with open(path, "rb") as file:
         opening = file.read(30 + len(_HEADER))
         try:

@@ -1,4 +1,4 @@
-"""Tables of parameters."""
+"""Tables that summarise the posterior of parameters."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -10,14 +10,14 @@ from kmpjax.results.text import Grid
 
 
 class Coefficients(NamedTuple):
-    """The posterior of some parameters, in the user's units.
+    """A table of the posterior of some parameters, in the user's units.
 
     Attributes:
-        names: A list. Each array has one entry for each name.
+        names: A list of the parameters' names. Each array has one entry for each name.
         mean: The posterior mean.
         sd: The posterior sd.
         lower: The lower end of the central interval.
-        upper: Its upper end.
+        upper: The upper end of the central interval.
     """
 
     names: list[str]
@@ -28,7 +28,7 @@ class Coefficients(NamedTuple):
 
     @classmethod
     def of(cls, named: Iterable[tuple[str, np.ndarray]], level: float) -> "Coefficients":
-        """From each parameter's name and draws."""
+        """Return the table for pairs of a name and its draws, with central `level` intervals."""
         named = list(named)
         if not named:
             return cls([], *np.zeros((4, 0)))
@@ -37,11 +37,11 @@ class Coefficients(NamedTuple):
         return cls([name for name, _ in named], mean, values.std(1, ddof=1), lower, upper)
 
     def to_frame(self) -> Any:
-        """A pandas frame, with the names as its index."""
+        """Return the table as a pandas frame, with the names as its index."""
         return frames.by_name(self)
 
 
 def parameter_table(*parts: Coefficients) -> Grid:
-    """A summary's table, from parameters with 95% intervals."""
+    """Return the rows of a summary's table, header first, from parameters with 95% intervals."""
     rows = (row for part in parts for row in zip(*part, strict=True))
     return [("", "mean", "sd", "2.5%", "97.5%"), *rows]

@@ -39,6 +39,7 @@ class Summary(str):
 
     @classmethod
     def of(cls, lines: Sequence[str], *grids: Grid) -> "Summary":
+        """Return a summary that shows the `lines` of text, and then each grid as a table."""
         summary = cls("\n\n".join(["\n".join(map(_cell, lines)), *map(_as_text, grids)]))
         body = f"<p>{'<br>'.join(map(_escape, lines))}</p>{''.join(map(_as_html, grids))}"
         # The classes keep a notebook from reading dollar signs in names as mathematics.

@@ -1,1 +1,1 @@
-"""How programs run: the driver, devices, threads and progress."""
+"""The machinery that runs compiled programs: the driver, devices, threads and progress bars."""

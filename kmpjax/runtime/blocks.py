@@ -9,11 +9,15 @@ from kmpjax.model.arrays import AnyArray
 from kmpjax.runtime.threads import in_threads
 
 T = TypeVar("T")
-_VALUES = 2**19  # in one block of points by draws
+_VALUES = 2**19  # the size of one block: its points times the draws
 
 
 def in_blocks(function: Callable[[slice], T], x: AnyArray, draws: int) -> Iterator[T]:
-    """Apply a function to slices of the points. On the host they are small, to bound the memory."""
+    """Return the results of `function` on consecutive slices of the points x, in order.
+
+    A NumPy x is cut into small slices, which bound the memory for `draws` values at each point and
+    run on threads. A JAX x is taken as one slice.
+    """
     step = max(_VALUES // max(draws, 32) // 64, 1) * 64 if isinstance(x, np.ndarray) else len(x)
     blocks = [slice(i, i + step) for i in range(0, max(len(x), 1), step)]
     return map(function, blocks) if len(blocks) == 1 else in_threads(function, blocks)

@@ -1,6 +1,6 @@
-"""Keep compiled programs on disk, so that a later process neither traces nor compiles them.
+"""Cache compiled programs on disk, so that a later process neither traces nor compiles them.
 
-JAX's persistent cache needs a global setting and still traces, so executables are kept here, in
+JAX's persistent cache needs a global setting and still traces, so executables are cached here, in
 JAX's own serialised form.
 """
 
@@ -29,11 +29,11 @@ from kmpjax.runtime.devices import Devices
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 _CPU_FIELDS = ("model name", "flags", "Features", "CPU implementer", "CPU part")
-_SETTINGS = set(jax.config.values)  # libraries that are imported on use add more, of their own
+_SETTINGS = set(jax.config.values)  # read now, as libraries imported later add their own settings
 
 
 def folder() -> Path | None:
-    """Where programs are kept. None if that is off, or if the user has set up JAX's own cache."""
+    """Return the cache's folder, or None if caching is off or the user has set up JAX's cache."""
     chosen, settings = os.environ.get("KMPJAX_CACHE", "").strip(), jax.config.values
     theirs = settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]
     if theirs or chosen.lower() == "off":
@@ -46,7 +46,7 @@ class _Foreign(Exception):
 
 
 def _describe(value: Any) -> Any:
-    """A static argument as plain values, which mean the same in every process."""
+    """Return a static argument as plain values, which mean the same in every process."""
     if value is None or isinstance(value, str | int | float | np.generic):
         return value
     if isinstance(value, tuple):
@@ -78,7 +78,7 @@ _SOURCE = _source()  # read at import, since the files may be upgraded under a r
 def _processor() -> list[str]:
     try:
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
-    except OSError:  # with no list of its instructions, only the machine's name tells it apart
+    except OSError:  # with no list of CPU features, identify the machine by its name
         return [platform.processor(), platform.node()]
     return [line for line in first.splitlines() if line.startswith(_CPU_FIELDS)]
 
@@ -91,7 +91,7 @@ def _installation() -> tuple[Any, ...]:
 
 
 def name_of(static: tuple[Any, ...], shapes: str, devices: Devices) -> str | None:
-    """A name that changes with all that a program depends on. None if that cannot be known."""
+    """Return a program's cache key, a hash of all it depends on, or None if that is unknown."""
     hardware = [(d.id, d.device_kind, d.client.platform_version) for d in devices]
     settings = [item for item in sorted(jax.config.values.items()) if item[0] in _SETTINGS]
     try:
@@ -113,6 +113,6 @@ def load(place: Path, name: str, devices: Devices) -> tuple[Compiled, tuple[floa
 
 
 def save(place: Path, name: str, executable: Compiled, figures: tuple[float, ...]) -> None:
-    """Cache a program, with some figures about it."""
+    """Write a compiled program, and some figures about it, to the cache folder `place`."""
     contents = pickle.dumps((serialize_executable.serialize(executable), figures))
     store.write(place, name, zlib.compress(contents, 1))

@@ -1,4 +1,4 @@
-"""A clock that stops while its thread compiles, and so shows how long work will take again."""
+"""A clock that stops while its thread compiles, and so predicts the time of repeated work."""
 
 import contextlib
 import threading

@@ -1,4 +1,4 @@
-"""Where programs run, and under which of JAX's settings."""
+"""The devices on which programs run, and the JAX settings under which they run."""
 
 import contextlib
 import functools
@@ -28,9 +28,10 @@ def _check_process() -> None:
 
 @contextlib.contextmanager
 def settings(dtype: Any) -> Iterator[None]:
-    """The JAX settings that the programs are written for, in this thread and this block alone.
+    """Apply the JAX settings that the programs are written for, in this thread and block alone.
 
-    A refused proposal may well hold NaN, and results are checked on the host.
+    NaN checks are off, because a rejected proposal may hold NaN and results are checked on the
+    host.
     """
     _check_process()
     with (
@@ -45,7 +46,7 @@ def settings(dtype: Any) -> Iterator[None]:
 
 
 def in_use() -> Devices:
-    """The device that `jax.default_device` names, or else all of this process's."""
+    """Return the device that `jax.default_device` names, or else all this process's devices."""
     _check_process()
     chosen = jax.default_device.value
     if isinstance(chosen, str):
@@ -54,25 +55,28 @@ def in_use() -> Devices:
 
 
 def platform() -> str:
+    """Return the platform of the devices in use, such as "cpu", "gpu" or "tpu"."""
     return in_use()[0].platform
 
 
 def memory() -> int:
-    """Return the bytes that one device holds.
+    """Return the memory, in bytes, of the smallest device in use.
 
-    Devices do not add up, since a gather between them puts its whole source on each.
+    The devices' memories do not add up, since a gather between them copies its whole source to
+    each.
     """
     return min((device.memory_stats() or {}).get("bytes_limit", _CPU_MEMORY) for device in in_use())
 
 
 @functools.cache
 def mesh(devices: Devices) -> Mesh:
+    """Return a mesh of the devices with one axis, along which a batch is sharded."""
     return Mesh(np.array(devices), tuple(LANES))
 
 
 @functools.cache
 def by_lane(devices: Devices) -> Sharding:
-    """The sharding that spreads a leading axis over the devices."""
+    """Return the sharding that spreads an array's leading axis over the devices."""
     if len(devices) == 1:
         return jax.sharding.make_single_device_sharding(devices[0])
     return NamedSharding(mesh(devices), LANES)

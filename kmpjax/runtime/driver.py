@@ -1,4 +1,4 @@
-"""Carry out plans: on threads for a CPU, or vectorised and sharded for accelerators."""
+"""The driver, which runs plans on threads for a CPU, or vectorised and sharded for accelerators."""
 
 import functools
 import itertools
@@ -16,12 +16,12 @@ from kmpjax.runtime.progress import PlanMeter, Progress, RoundMeter
 from kmpjax.runtime.threads import in_threads, one_blas_thread, thread_count
 
 T = TypeVar("T")
-_MOST_PLANS = 1024  # under way on one device
-_MOST_ROWS = 2**24  # in the data of all the plans under way, which the host holds
+_MOST_PLANS = 1024  # the most plans that run at once, per device
+_MOST_ROWS = 2**24  # the most rows of data that the host holds for all the running plans
 
 
 class Route(NamedTuple):
-    """How jobs are run."""
+    """The way in which jobs are run: under `vmap` or on threads, and in which precision."""
 
     vectorised: bool
     dtype: str
@@ -42,7 +42,7 @@ def _repeat(dtype: str, progress: Progress, job: Job) -> Outcome:
 
 
 def run(plan: Plan[T], route: Route, progress: Progress) -> T:
-    """The result of one plan. Progress counts rounds of jobs."""
+    """Run one plan and return its result. `progress` counts the rounds of the plan's jobs."""
     plan = on_host(plan)
     with one_blas_thread, devices.settings(route.dtype):
         if route.vectorised:
@@ -67,9 +67,10 @@ def run_many(
     rows: int,
     progress: Progress,
 ) -> Iterator[dict[int, T]]:
-    """The results of numbered plans of about `rows` rows each, a chunk at a time and in any order.
+    """Yield dictionaries of the results of numbered plans, a chunk at a time and in any order.
 
-    Progress counts plans.
+    Each plan has about `rows` rows of data. A chunk holds at most `chunk` plans, or a number chosen
+    here if that is None. `progress` counts plans.
     """
     quiet, plans = Progress(stop=progress.stop), iter(plans)
     if route.vectorised:

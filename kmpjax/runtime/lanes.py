@@ -1,4 +1,8 @@
-"""Values that stay on the devices between jobs, each as one lane of a stack."""
+"""Values that stay on the devices between jobs.
+
+A *stack* is a batched pytree, and a *lane* is one index along its leading axis, which holds one
+job's value. The *width* of a stack is its number of lanes.
+"""
 
 import functools
 import itertools
@@ -21,18 +25,21 @@ _next_number = itertools.count().__next__
 
 
 def numbered(description: Hashable) -> int:
-    """A number that stands for a long description, and is far quicker to compare."""
+    """Return an integer that stands for a long description, and is far quicker to compare."""
     return _NUMBERS.setdefault(description, _next_number())
 
 
 def width_for(count: int) -> int:
-    """Round a count of lanes up to one that few programs share and that the devices divide."""
+    """Return `count` rounded up to a multiple of the number of devices.
+
+    The result is one of few widths, so that few programs are compiled.
+    """
     sharers = len(devices.in_use())
     return sharers * padded_size(-(-count // sharers))
 
 
 class Stack:
-    """A pytree on the devices, whose arrays are led by `width` lanes."""
+    """A batched pytree on the devices, whose arrays have a leading axis of `width` lanes."""
 
     def __init__(self, tree: Any, width: int) -> None:
         self.tree, self.width = tree, width
@@ -46,11 +53,14 @@ class Stack:
         return jax.device_get(jax.tree.leaves(self.tree))
 
     def read(self, index: int) -> Any:
-        """One lane on the host, as a copy. The first read brings over the whole stack."""
+        """Return a host copy of one lane. The first read transfers the whole stack."""
         return jax.tree.unflatten(self._structure, [leaf[index].copy() for leaf in self._host])
 
     def compact(self) -> "Stack":
-        """Move the lanes that are still wanted to a narrower stack, so that this can be freed."""
+        """Move the lanes still in use to a narrower stack and return it, so this one can be freed.
+
+        Return this stack itself if no lane is in use, or if the new one would be no narrower.
+        """
         lanes = sorted(self.lanes, key=lambda lane: lane.index)
         if not lanes or (width := width_for(bucket(len(lanes), 4))) >= self.width:
             return self
@@ -61,23 +71,24 @@ class Stack:
 
 
 class Lane:
-    """One job's value in a stack. It can stand for any part of a later job's data or carry."""
+    """A reference to one job's value in a stack, usable in a later job's data or carry."""
 
     def __init__(self, stack: Stack, index: int) -> None:
         self.move(stack, index)
 
     def move(self, stack: Stack, index: int) -> None:
+        """Point this reference at lane `index` of `stack`."""
         self.stack, self.index = stack, index
         stack.lanes.add(self)
 
 
 def fetch(value: Any) -> Any:
-    """A job's carry or output on the host, wherever it was."""
+    """Return a job's carry or output on the host, copying it from the devices if it is a `Lane`."""
     return value.stack.read(value.index) if isinstance(value, Lane) else value
 
 
 def kind_of(leaf: Any) -> Hashable:
-    """What leaves must share in order to be stacked."""
+    """Return a key for an array or a `Lane`. Leaves with equal keys can be stacked together."""
     return leaf.stack.kind if isinstance(leaf, Lane) else (leaf.shape, leaf.dtype.kind)
 
 
@@ -86,7 +97,7 @@ def _dtype_on_device(leaf: Any) -> np.dtype:
 
 
 def abstract(leaf: Any, width: int) -> Any:
-    """The shapes that `gather` gives for leaves like this one."""
+    """Return the shapes, dtypes and sharding that `gather` gives to leaves like `leaf`."""
     sharding = devices.by_lane(devices.in_use())
     shaped = lambda shape, dtype: jax.ShapeDtypeStruct((width, *shape), dtype, sharding=sharding)
     if isinstance(leaf, Lane):
@@ -99,14 +110,17 @@ def _take_lanes(source: Any, index: Array) -> Any:
 
 
 def _in_place(lanes: Sequence[Lane], width: int) -> Stack | None:
-    """The stack that holds these lanes in this order already, if there is one."""
+    """Return the stack of this width that already holds the lanes in this order, or None."""
     stack = lanes[0].stack
     ordered = all(lane.stack is stack and lane.index == i for i, lane in enumerate(lanes))
     return stack if ordered and stack.width == width else None
 
 
 def _spread(tree: Any) -> Any:
-    """Put arrays on the devices. With several processes, JAX refuses to do that within a call."""
+    """Return the arrays sharded over the devices.
+
+    With several processes, JAX refuses to shard the arguments of a compiled call itself.
+    """
     return jax.device_put(tree, devices.by_lane(devices.in_use()))
 
 
@@ -133,7 +147,10 @@ def _stacked(leaves: Sequence[Any], width: int) -> Any:
 
 
 def gather(columns: Iterable[Sequence[Any]], width: int) -> list[Any]:
-    """Stack each column of like arrays or lanes on the devices. Spare lanes hold valid values."""
+    """Return each column of same-shaped arrays or lanes as one stack of `width` on the devices.
+
+    The padding repeats real values, so that every lane is a valid input.
+    """
     stacks = [_stacked(column, width) for column in columns]
     on_host = [i for i, stack in enumerate(stacks) if isinstance(stack, np.ndarray)]
     for i, stack in zip(on_host, _spread([stacks[i] for i in on_host]), strict=True):

@@ -12,7 +12,7 @@ from kmpjax.runtime.driver import Route
 
 
 def _key(seed: Any) -> tuple[int, int]:
-    """Two words of key data, from an integer or a JAX key."""
+    """Return two 32-bit words of key data, made from an integer or a JAX key."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         data = jax.random.key_data(seed)
         seed = jax.random.bits(seed, (2,), np.uint32) if data.shape == (4,) else data
@@ -34,12 +34,15 @@ def _dtype(dtype: Any) -> str:
 
 
 def is_vectorised(parallel: Any = "auto") -> bool:
+    """Return whether the user's `parallel` selects `vmap`, as "auto" does on an accelerator."""
     parallel = one_of("parallel", parallel, ["auto", "threads", "vmap"])
     return devices.platform() != "cpu" if parallel == "auto" else parallel == "vmap"
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
+    """The validated options of a run. If `warmup` or `draws` is None, the estimator chooses it."""
+
     chains: int
     warmup: int | None
     draws: int | None
@@ -50,10 +53,11 @@ class RunOptions:
 
     @property
     def route(self) -> Route:
+        """The way in which the driver runs jobs under these options."""
         return Route(self.vectorised, self.dtype)
 
     def generator(self, *path: int) -> np.random.Generator:
-        """Random numbers for the host, which depend on the seed, the replicate and `path` alone."""
+        """Return a NumPy generator that depends only on the seed, the replicate and `path`."""
         return np.random.default_rng([*self.key, self.replicate, *path])
 
 
@@ -66,7 +70,7 @@ def run_options(
     dtype: Any = None,
     parallel: Any = "auto",
 ) -> RunOptions:
-    """Check the user's arguments."""
+    """Validate the user's arguments and return them as `RunOptions`."""
     dtype = _dtype(dtype)
     with devices.settings(dtype):
         key = _key(seed)

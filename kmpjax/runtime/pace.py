@@ -1,7 +1,7 @@
-"""Size a chunk of plans by its running time, so that a killed study loses little.
+"""Size a chunk of plans by its running time, so that a killed study loses little work.
 
-The plans of a chunk advance together and finish together. A chunk begins as wide as the memory
-allows, which is best for a fast device. It narrows once it shows itself to be slow.
+The plans of a chunk advance together and finish together. A chunk begins as large as the memory
+allows, which is best for a fast device, and shrinks if it proves slow.
 """
 
 import statistics
@@ -15,27 +15,28 @@ _MOST_WASTE = 2.0  # the factor by which narrow calls may raise the time of each
 
 
 class Pace:
-    """Records how long calls take, and advises on the size of a chunk."""
+    """A record of how long compiled calls take, which advises on the number of plans in a chunk."""
 
     def __init__(self, devices: int) -> None:
         self._devices = self._least = devices
         self._times: dict[Hashable, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
 
     def record(self, kind: Hashable, width: int, seconds: float) -> None:
-        """Note the time of one call of a kind of job, with `width` lanes."""
+        """Record the time of one compiled call that ran a kind of job with `width` lanes."""
         times = self._times[kind][width]
         times[:] = sorted([*times, seconds])[:2]
 
     def _call_time(self, kind: Hashable, width: int) -> float:
         """Return the seconds that a call takes, or zero if that is not yet known.
 
-        A first call also sets up the device's libraries, so alone it counts only if it is long.
+        A first call also sets up the device's libraries, so a lone timing counts only if it is
+        long.
         """
         times = self._times[kind][width]
         return times[0] if len(times) > 1 or times[0] > LONGEST / 8 else 0.0
 
     def _rounded(self, count: float) -> int:
-        """Round a count of plans down to one of few, since each is a new set of programs."""
+        """Return a count of plans rounded down to one of few sizes, as each needs new programs."""
         return self._devices * max(bucket(int(count / self._devices) + 1) // 2, 1)
 
     def fitting(self, count: int, seconds: float) -> int:
@@ -43,9 +44,10 @@ class Pace:
         return max(self._rounded(count * LONGEST / 2 / seconds), self._least)
 
     def advice(self, kind: Hashable, width: int, spent: Sequence[float], calls: int) -> int | None:
-        """Return a better size for the chunk, or None if it should stay.
+        """Return a better number of plans for the chunk, or None if its size should stay.
 
-        Some plans share a number of `calls`, and each has cost the seconds in `spent` before them.
+        The plans share a number of `calls` of one kind and width. `spent` holds the seconds that
+        each plan had cost before those calls.
         """
         count, call = len(spent), self._call_time(kind, width)
         wider = (self._call_time(kind, w) / w for w in self._times[kind] if w > width)

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class Job(NamedTuple):
-    """Repeat `carry, output = program(*static, data, carry)`. The program is a pure function."""
+    """A request to repeat `carry, output = program(*static, data, carry)`, for a pure program."""
 
     program: Callable[..., tuple[Any, Any]]
     static: tuple[Any, ...]  # hashable
@@ -29,6 +29,8 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The result of a job: its final carry, and the output of each round."""
+
     carry: Any
     outputs: list[Any]  # one for each round
 
@@ -37,7 +39,7 @@ Plan = Generator[list[Job], list[Outcome], T]
 
 
 def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
-    """One plan that takes the steps of several side by side."""
+    """Run several plans side by side as one plan, and return the list of their results."""
     results: dict[int, T] = {}
     replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
     while True:
@@ -54,26 +56,34 @@ def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
 
 
 def keep(value: T, _: None) -> tuple[T, None]:
+    """Return `value` unchanged as the carry. `placed` runs this program to upload a value."""
     return value, None
 
 
 def placed(value: Any) -> Plan[Any]:
-    """A value that stays on the devices, so that the jobs which share it need not upload it."""
+    """Return a value stored on the devices, so that the jobs which share it need not upload it.
+
+    A vectorised run returns a `Lane`. On threads the value stays on the host.
+    """
     (outcome,) = yield [Job(keep, (), value, resident=True, quick=True)]
     return outcome.carry
 
 
 def portable(program: Callable[..., tuple[Any, Any]], static: tuple[Any, ...], *rest: Any) -> Job:
-    """A little algebra in float64, which is worth a device's while only for many plans at once."""
+    """Return a quick job whose program takes NumPy or JAX arrays, and so can run uncompiled.
+
+    Such a job is a little algebra in float64, which is worth a device only for many plans at once.
+    `rest` holds the job's data, and optionally its carry and its number of rounds.
+    """
     return Job(program, static, *rest)._replace(quick=True, portable=True)
 
 
 def compute(
     program: Callable[..., tuple[T, Any]], static: tuple[Any, ...], data: Any
 ) -> Plan[tuple[T, Any]]:
-    """Run one portable job, and return both parts of its result.
+    """Run a program once as a portable job, and return its carry and its output.
 
-    The first part stays where the job ran, and the second comes to the host in float64.
+    The carry stays where the job ran, and the output comes to the host in float64.
     """
     (outcome,) = yield [portable(program, static, data)._replace(resident=True)]
     return outcome.carry, cast(fetch(outcome.outputs[0]), np.float64)
@@ -88,7 +98,7 @@ def _with_numpy(job: Job) -> Outcome:
 
 
 def on_host(plan: Plan[T]) -> Plan[T]:
-    """A plan that does its own portable jobs, and asks for the rest."""
+    """Run a plan's portable jobs with NumPy, yield its other jobs, and return its result."""
     try:
         jobs = next(plan)
         while True:
@@ -105,7 +115,7 @@ def on_host(plan: Plan[T]) -> Plan[T]:
 
 
 def result_of(plan: Plan[T]) -> T:
-    """The result of a plan whose jobs are all portable."""
+    """Return the result of a plan whose jobs are all portable, with no need of a driver."""
     try:
         jobs = next(on_host(plan))
     except StopIteration as end:

@@ -1,8 +1,8 @@
-"""Run many plans under `vmap`, a chunk at a time, and pool those that fall behind.
+"""Run many plans under `vmap`, a chunk at a time, and batch the slow ones together.
 
-Quick jobs run first, so that plans gather at the costly ones. Of those, the one that most plans
-wait for runs next. Once most of a chunk has finished, new plans join, and the rest wait until those
-need the same work. So slow plans share their calls across chunks.
+Quick jobs run first, so that the plans line up at their costly jobs. The costly job that most plans
+wait for runs next. Once most of a chunk has finished, new plans join, and the unfinished ones wait
+until the new ones need the same work. So slow plans share their calls across chunks.
 """
 
 import itertools
@@ -20,7 +20,7 @@ _MOST_HELD = 10.0  # seconds of work in finished plans, past which they are hand
 
 
 class _Group(NamedTuple):
-    """What jobs must share in order to run together."""
+    """The properties that jobs must share in order to run in one compiled call."""
 
     signature: int
     rounds: int
@@ -36,12 +36,12 @@ class _Task(Generic[T]):
         self.waiting: dict[_Group, dict[int, FlatJob]] = {}
         self.outcomes: Any = None
         self.turns = 0
-        self.bytes = 0.0  # of all that its jobs have returned
+        self.bytes = 0.0  # the size of all that its jobs have returned
         self.seconds = 0.0  # its time on the host, and its share of the calls' time
         self.result: T
 
     def advance(self) -> None:
-        """Go on to the next jobs. If there are none, the plan has its `result`."""
+        """Advance the plan to its next jobs, or set `result` if it has finished."""
         jobs, start = [], clock.now()
         try:
             while not (jobs := self._plan.send(self.outcomes)):
@@ -56,10 +56,10 @@ class _Task(Generic[T]):
 
 
 class Pool(Generic[T]):
-    """Iterating gives the results by the plans' numbers, a chunk or less at a time.
+    """An iterable that runs numbered plans, and yields dictionaries of their results by number.
 
-    At most `chunk` plans are under way. Unless `fixed`, that falls until what they return fits in
-    a third of a device's memory, and until they finish within about a minute.
+    At most `chunk` plans run at once. Unless `fixed`, that number falls until their jobs' outputs
+    fit in a third of a device's memory, and until they finish within about a minute.
     """
 
     def __init__(
@@ -92,12 +92,12 @@ class Pool(Generic[T]):
         return {task.number: task.result for task in finished}
 
     def _any_left(self) -> bool:
-        """Return whether a plan is outside the chunk. If so, one is first among the deferred."""
+        """Return whether a plan has yet to join the chunk. If so, one heads `_deferred`."""
         self._deferred += itertools.islice(self._fresh, not self._deferred)
         return bool(self._deferred)
 
     def _admit(self) -> None:
-        """Fill the chunk. Making a plan's data can be slow too, and then the chunk is smaller."""
+        """Fill the chunk with plans, and shrink the chunk if preparing their data is slow."""
         start, admitted = clock.now(), 0
         while self._any_left() and len(self._running) < self._chunk:
             task, admitted = self._deferred.popleft(), admitted + 1
@@ -126,7 +126,7 @@ class Pool(Generic[T]):
         self._vectoriser.forget_widths()
 
     def _next_group(self) -> _Group:
-        # Among quick jobs the laggards' go first, so that they catch up and share later calls.
+        # The quick jobs of lagging plans go first, so that those catch up and share later calls.
         for task in sorted(self._running, key=lambda task: task.turns):
             if quick := [group for group in task.waiting if group.quick]:
                 return quick[0]
@@ -161,10 +161,11 @@ class Pool(Generic[T]):
     def _run(
         self, group: _Group, shares: dict[_Task[T], Any], jobs: list[FlatJob], width: int
     ) -> tuple[list[Outcome], int | None]:
-        """Run a group's jobs, and return their outcomes and any better size for the chunk.
+        """Run a group's jobs, and return their outcomes and a better size for the chunk, or None.
 
-        Jobs are pure. So where another size is called for early on, they are given up and have no
-        outcomes. The time of a few stragglers says nothing about the size.
+        If another size is advised in the first half of the calls, the jobs are abandoned with no
+        outcomes, which is safe because they are pure. A group that holds under half of the chunk's
+        plans gives no advice, since its time says nothing about the size.
         """
         owners = [task for task, share in shares.items() for _ in share]
         paced = not (self._fixed or group.quick) and 2 * len(shares) >= self._filled

@@ -1,4 +1,4 @@
-"""The compiled form of a pure function, for one lane or for many."""
+"""The compiled form of a pure function, for a single input or vectorised over a batch."""
 
 import functools
 import gc
@@ -25,13 +25,11 @@ _CPU_OPTIONS = {
     # are right, and a fifth faster.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-if jax.__version_info__ < (
-    0,
-    11,
-):  # later versions have only the new emitters, which compile slower
+# Later versions have only the new emitters, which compile slower.
+if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# XLA's level on a CPU, which a program may lower. Level 1 compiles in three quarters of the time.
-# It slows some samplers by 40% in jax 0.10.2, and none in 0.12.1.
+# XLA's optimisation level on a CPU, which a program may lower. Level 1 compiles in three quarters
+# of the time. It slows some samplers by 40% in jax 0.10.2, and none in 0.12.1.
 MOST_OPTIMISATION = 3 if jax.__version_info__ < (0, 12) else 1
 _JAX_LEVELS = {"O0": 0, "O1": 1, "O2": 2}
 _LOADS = itertools.count()
@@ -39,13 +37,13 @@ _BRIEF: set[Callable[..., Any]] = set()
 
 
 def brief(function: Callable[..., Any]) -> Any:
-    """Mark a program that runs too briefly to repay an optimising compiler."""
+    """Mark a function as running too briefly to repay XLA's optimisation, and return it."""
     _BRIEF.add(function)
     return function
 
 
 def _share_of_mappings() -> float:
-    """How many of the memory mappings that Linux allows a process are in use."""
+    """Return the fraction in use of the memory mappings that Linux allows a process."""
     try:
         used = Path("/proc/self/maps").read_bytes().count(b"\n")
         return used / int(Path("/proc/sys/vm/max_map_count").read_text())
@@ -54,14 +52,17 @@ def _share_of_mappings() -> float:
 
 
 def _make_room() -> None:
-    """A sampler takes hundreds of mappings on a CPU, and XLA crashes where they run out."""
+    """Drop the compiled programs held in memory if the process is short of memory mappings.
+
+    A sampler takes hundreds of mappings on a CPU, and XLA crashes if they run out.
+    """
     if next(_LOADS) % 8 == 0 and _share_of_mappings() > 0.75:  # counting them is slow
         compiled.cache_clear()  # programs that are in use live on until their job ends
         gc.collect()
 
 
 def _sharded(function: Callable[..., Any], devices: Devices, *arguments: Any) -> Any:
-    """Call a function of lanes on each device's share of them.
+    """Return the result of a batched function, with each device computing its share of the batch.
 
     An empty array that enters `shard_map` crashes jaxlib 0.11.2. So such arguments are made anew on
     each device, and an inner `jit` keeps the function's constants from becoming arguments.
@@ -88,7 +89,10 @@ class Footprint(NamedTuple):
 
     @classmethod
     def of(cls, executable: Compiled, devices: int) -> "Footprint":
-        """Return the compiler's figures. Where it has none, count the arguments and the result."""
+        """Return an executable's footprint, as the compiler reports it.
+
+        If the compiler has no figures, the sizes of the arguments and the result are counted.
+        """
         figures: Any = executable.memory_analysis()
         if figures is not None:
             output = figures.output_size_in_bytes
@@ -101,7 +105,7 @@ class Footprint(NamedTuple):
 
 
 class _Slot:
-    """A program for one signature. One thread fills it, while the others wait."""
+    """The executable for one signature. One thread loads or compiles it, while the others wait."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -112,11 +116,12 @@ class _Slot:
 
 
 class Program:
-    """A jitted function whose first `statics` arguments are static. Every compiled call is one.
+    """A jitted function whose first `statics` arguments are static.
 
-    With no devices, it runs on the first that is in use. Given devices, its arrays are led by an
-    axis of lanes, which is spread over them. The function sees one lane, so that no device waits
-    for another, unless it works `across_lanes`.
+    Every compiled call of the library goes through this class. With no `devices`, the program runs
+    on the first device in use. Given devices, its arrays have a leading batch axis of lanes, which
+    is sharded over them. The function is then vmapped and sees one lane, so that no device waits
+    for another. If `across_lanes` is true, it sees the whole batch.
     """
 
     def __init__(
@@ -134,13 +139,14 @@ class Program:
 
     @property
     def jitted(self) -> Any:
-        """The function under `jax.jit`, whatever its static arguments."""
+        """The function under `jax.jit` at the highest optimisation level, for any arguments."""
         return self._at_level(MOST_OPTIMISATION)
 
     def _level(self, arguments: tuple[Any, ...]) -> int:
-        """Return XLA's level of optimisation on a CPU.
+        """Return XLA's optimisation level on a CPU for a call with these arguments.
 
-        The first static argument may lower it by its `optimisation`, and the user by JAX's setting.
+        A `brief` function gets level 0. Otherwise the first static argument may lower the level by
+        its attribute `optimisation`, and the user may lower it by JAX's setting.
         """
         asked = getattr(arguments[0], "optimisation", MOST_OPTIMISATION)
         allowed = _JAX_LEVELS.get(jax.config.values["jax_optimization_level"], MOST_OPTIMISATION)
@@ -190,7 +196,7 @@ class Program:
         return self._devices or in_use()[:1]
 
     def _entry(self, arguments: tuple[Any, ...]) -> tuple[Path, str] | None:
-        """The folder and the name under which this call's executable is kept, if it is."""
+        """Return the cache folder and key of this call's executable, or None if it is uncached."""
         if (folder := cache.folder()) is None:
             return None
         static = self._function, self.vectorised, self._level(arguments), *arguments[: self.statics]
@@ -226,7 +232,10 @@ class Program:
         return slot.footprint
 
     def _try(self, slot: _Slot, loaded: Compiled, arguments: tuple[Any, ...]) -> Any:
-        """An entry can load and yet lack its code, as does one made from JAX's own cache."""
+        """Return the result of a program loaded from the cache, compiling it anew if it fails.
+
+        An entry can load and yet lack its code, as does one made from JAX's own cache.
+        """
         try:
             result = jax.block_until_ready(loaded(*arguments[self.statics :]))
         except jax.errors.JaxRuntimeError:
@@ -254,4 +263,5 @@ class Program:
 def compiled(
     function: Callable[..., Any], statics: int, devices: Devices = (), across_lanes: bool = False
 ) -> Program:
+    """Return the `Program` for a function. Calls with equal arguments share one cached instance."""
     return Program(function, statics, devices, across_lanes)

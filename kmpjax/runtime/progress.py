@@ -1,4 +1,4 @@
-"""A progress bar for terminals and notebooks, and none for logs."""
+"""A progress bar, which by default shows in terminals and notebooks but not in logs."""
 
 import contextlib
 import sys
@@ -10,10 +10,10 @@ from typing import Any, Protocol
 
 from kmpjax.data.arguments import one_of
 
-_OPEN: list["Progress"] = []  # those that have a bar
+_OPEN: list["Progress"] = []  # the counters whose bars are on display
 _FORMAT = "{l_bar}{bar}| {n:.0f}/{total:.0f} {unit}s [{elapsed}<{remaining}{postfix}]"
-_QUICK_ROUND = 1 / 16  # what a round of a quick job counts for, beside one of a costly job
-_STEPS = 2**20  # in a plan's share of a bar. A power of two keeps the sums exact.
+_QUICK_ROUND = 1 / 16  # the weight of a quick job's round, relative to a costly job's
+_STEPS = 2**20  # the steps in one plan's share of a bar. A power of two keeps the sums exact.
 
 
 def _watched() -> bool:
@@ -22,7 +22,7 @@ def _watched() -> bool:
 
 
 class Progress:
-    """Counts work whose total may grow, and carries the signal to stop it."""
+    """A counter of work whose total may grow, with an optional bar and a signal to stop."""
 
     def __init__(
         self, show: Any = False, unit: str = "chunk", stop: threading.Event | None = None
@@ -39,10 +39,12 @@ class Progress:
             self._bar = tqdm(total=0, miniters=0, delay=float(show == "auto"), **looks)
 
     def expect(self, count: int) -> None:
+        """Add `count` units of work to the total."""
         if self._bar is not None:
             self._bar.total += count
 
     def done(self, count: float = 1) -> None:
+        """Count `count` units of work as done, or raise `KeyboardInterrupt` if `stop` is set."""
         if self.stop.is_set():
             raise KeyboardInterrupt
         if self._bar is not None:
@@ -50,10 +52,11 @@ class Progress:
                 self._bar.update(count)
 
     def count_compilations(self, change: int) -> None:
+        """Add `change` to the count of running compilations, and show "compiling" if any run."""
         if self._bar is not None:
             with self._lock:
                 self._compilations += change
-                self._bar.delay = 0  # a compilation is always worth a word
+                self._bar.delay = 0  # a compilation is slow, so show the bar at once
                 self._bar.set_postfix_str("compiling" * (self._compilations > 0))
 
     def __enter__(self) -> "Progress":
@@ -69,20 +72,23 @@ class Progress:
 
 
 class Meter(Protocol):
-    """Turns the rounds of the jobs of numbered plans into progress."""
+    """An interface that converts the rounds of numbered plans' jobs into progress."""
 
     def expect(self, plan: int, rounds: int, quick: bool) -> None:
-        """Note that a plan has asked for more rounds, of quick jobs or of costly ones."""
+        """Record that plan number `plan` has asked for `rounds` more rounds, `quick` or costly."""
 
     def done(self, plans: Sequence[int], quick: bool) -> None:
-        """Note a round for each of the plans, of which one may be listed many times."""
+        """Record one finished round, `quick` or costly, for each plan number in `plans`.
+
+        A plan that is listed several times has finished as many rounds.
+        """
 
     def finish(self, plan: int) -> None:
-        """Note that a plan has its result."""
+        """Record that plan number `plan` has returned its result."""
 
 
 class RoundMeter:
-    """Counts the rounds themselves, for a single fit."""
+    """A `Meter` for a single fit, which counts each round of a job as one unit of progress."""
 
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
@@ -98,11 +104,11 @@ class RoundMeter:
 
 
 class PlanMeter:
-    """Counts plans. One that is under way counts for the share of its rounds that it has done.
+    """A `Meter` that counts plans. A running plan counts for the share of its rounds that is done.
 
-    A plan is expected to need as many rounds as the finished ones did. Until one has finished, it
-    is expected to need twice those that it has asked for. Each round takes its share of what
-    is left, so the count never falls.
+    A plan is expected to need as many rounds as the finished ones did on average. Until one has
+    finished, a plan is expected to need about twice the rounds that it has asked for. Each round
+    takes its share of what is left, so the count never falls.
     """
 
     def __init__(self, progress: Progress) -> None:
@@ -135,7 +141,7 @@ class PlanMeter:
 
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
-    """Say on every open bar that the wait is for the compiler."""
+    """Show "compiling" on every open progress bar for the length of a block."""
     bars = list(_OPEN)
     for bar in bars:
         bar.count_compilations(1)

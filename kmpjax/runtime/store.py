@@ -1,7 +1,7 @@
-"""A bounded folder of entries, which is safe to share between processes and to lose.
+"""A cache folder of bounded size, which processes may share and which is safe to delete.
 
 An entry is machine code, so the folder and the file must be writable by their owner alone. Any
-fault in reading or writing is a miss.
+fault in reading or writing counts as a cache miss.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ def _checksum(name: str, contents: bytes) -> bytes:
 
 
 def read(folder: Path, name: str) -> bytes | None:
-    """An entry, unless it is absent, damaged, or could have been written by someone else."""
+    """Return an entry's contents, or None if it is absent, damaged, or writable by someone else."""
     path = folder / (name + _SUFFIX)
     try:
         with open(path, "rb") as file:
@@ -41,7 +41,7 @@ def read(folder: Path, name: str) -> bytes | None:
 
 
 def _evict(folder: Path) -> None:
-    """Remove the entries that were used longest ago, until the rest are within the bound."""
+    """Remove the least recently used entries, until the rest are within `MOST_BYTES`."""
     entries = []
     for path in folder.glob(f"*{_SUFFIX}"):
         with contextlib.suppress(OSError):  # another process may be evicting too
@@ -53,8 +53,8 @@ def _evict(folder: Path) -> None:
 
 
 def write(folder: Path, name: str, contents: bytes) -> None:
-    """Add an entry, whole or not at all."""
-    # What a killed process leaves has the suffix too, so it is evicted in its turn.
+    """Write an entry atomically, then evict old ones. A failure to write is ignored."""
+    # A partial file has the suffix too, so one left by a killed process is evicted in its turn.
     partial = folder / f"partial-{secrets.token_hex(8)}{_SUFFIX}"
     with contextlib.suppress(OSError):
         folder.mkdir(0o700, parents=True, exist_ok=True)

@@ -18,7 +18,10 @@ T = TypeVar("T")
 
 
 class _OneBlasThread:
-    """BLAS's own threads would fight ours for the cores, and slow small solves severalfold."""
+    """A context manager that limits BLAS to one thread while any thread is inside it.
+
+    BLAS's own threads would compete with ours for the cores, and slow small solves severalfold.
+    """
 
     lock = threading.Lock()
     users = 0
@@ -42,7 +45,7 @@ _worker = threading.local()
 
 
 def thread_count(per_core: int = 1) -> int:
-    """Threads for the usable cores, within the CPU quota and the user's `KMPJAX_THREADS`."""
+    """Return `per_core` threads for each core within the CPU quota, at most `KMPJAX_THREADS`."""
     count = per_core * joblib.cpu_count()
     if cap := os.environ.get("KMPJAX_THREADS", "").strip():
         count = min(count, integer("KMPJAX_THREADS", int(cap) if cap.isdecimal() else cap, 1))
@@ -52,7 +55,11 @@ def thread_count(per_core: int = 1) -> int:
 def in_threads(
     function: Callable[[Any], T], items: Iterable[Any], per_core: int = 1
 ) -> Iterator[T]:
-    """`map` on all cores. JAX and NumPy release the interpreter's lock while they compute."""
+    """Yield `function(item)` for each item in order, computed on `per_core` threads for each core.
+
+    JAX and NumPy release the interpreter's lock while they compute. A call from within a worker
+    thread runs serially.
+    """
     if getattr(_worker, "busy", False):
         yield from map(function, items)
         return

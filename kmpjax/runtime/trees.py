@@ -13,7 +13,7 @@ Tree = TypeVar("Tree")
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:
-    """A tree of NumPy arrays, with its floats in `dtype`."""
+    """Return a tree with its leaves as NumPy arrays, and its floats converted to `dtype`."""
 
     def one(leaf: Any) -> np.ndarray:
         array = np.asarray(leaf)
@@ -23,38 +23,41 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 
 
 def stack(trees: Iterable[Tree]) -> Tree:
-    """Stack like trees of NumPy or JAX arrays along a new first axis."""
+    """Return matching trees of NumPy or JAX arrays, stacked along a new first axis."""
     return jax.tree.map(lambda *leaves: leaves[0].__array_namespace__().stack(leaves), *trees)
 
 
 def choose(condition: Array, new: Tree, old: Tree) -> Tree:
-    """`jnp.where` for whole pytrees."""
+    """Return `jnp.where(condition, a, b)` for each leaf a of `new` and its match b in `old`."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
 def entry(tree: Tree, i: Array | int) -> Tree:
-    """`a[i]` for every leaf, with an index known to be in range."""
+    """Return the tree of `a[i]` for every leaf a. The index must be in range and not negative."""
     pick = lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False)
     return jax.tree.map(pick, tree)
 
 
 def put(tree: Tree, i: Array, value: Tree) -> Tree:
-    """`a.at[i].set(value)` for every leaf, with an index known to be in range."""
+    """Return the tree of `a.at[i].set(b)`, for each leaf a of `tree` and its match b in `value`.
+
+    The index must be in range and not negative.
+    """
     one = lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0, allow_negative_indices=False)
     return jax.tree.map(one, tree, value)
 
 
 def lookup(values: Array, index: ArrayLike) -> Array:
-    """`values[index]`, for indices known to be in range."""
+    """Return `values[index]`, unchecked. The indices must be in range and not negative."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def join(trees: Iterable[Tree], axis: int = 0) -> Tree:
-    """Concatenate like trees of NumPy or JAX arrays."""
+    """Return matching trees of NumPy or JAX arrays, concatenated along `axis`."""
     concatenate = lambda *leaves: leaves[0].__array_namespace__().concat(leaves, axis=axis)
     return jax.tree.map(concatenate, *trees)
 
 
 def replaced(values: tuple[Any, ...], i: int, value: Any) -> tuple[Any, ...]:
-    """A tuple with another value in place i."""
+    """Return a copy of a tuple with `value` at index i."""
     return *values[:i], value, *values[i + 1 :]

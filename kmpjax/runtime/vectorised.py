@@ -1,4 +1,4 @@
-"""Run like jobs as the lanes of one compiled call, within a device's memory."""
+"""Run jobs of equal shapes as one batched compiled call, within a device's memory."""
 
 import weakref
 from collections import defaultdict
@@ -12,13 +12,15 @@ from kmpjax.runtime.lanes import Lane, Stack
 from kmpjax.runtime.plans import Job, Outcome
 from kmpjax.runtime.programs import Footprint, Program, compiled
 
-_NARROWEST = 16  # times narrower than its widest, a call is nearly free. So stragglers share one.
+# A call this many times narrower than a program's widest is nearly free, so narrower calls are
+# padded to that width and share one program.
+_NARROWEST = 16
 # Idle lanes that fill under this share of the memory cost little, since bandwidth grows with it.
 _TRIFLE = 1 / 32
 
 
 class FlatJob:
-    """A job with its arrays in a list. Jobs of equal `signature` can share a call."""
+    """A job with its arrays flattened to a list. Jobs of equal `signature` can share a call."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -41,25 +43,31 @@ def _footprint(program: Program, flat: FlatJob, width: int) -> Footprint:
 
 
 class Vectoriser:
-    """Runs the jobs of one call of the library. It remembers their widths, to compile few."""
+    """A runner of batched jobs, for one call of the library.
+
+    Batches are padded to widths that were used before, so that few programs are compiled.
+    """
 
     def __init__(self) -> None:
         self._devices, self._memory = devices.in_use(), devices.memory()
         self._widths: dict[int, set[int]] = defaultdict(set)
-        self._widest: dict[int, int] = {}  # that the memory allows
-        self._peaks: dict[Callable[..., Any], int] = defaultdict(int)  # of a program, in any shape
+        self._widest: dict[int, int] = {}  # by signature, the most lanes that the memory allows
+        self._peaks: dict[Callable[..., Any], int] = defaultdict(int)  # widest call by program
         self._stacks: weakref.WeakSet[Stack] = weakref.WeakSet()
 
     def _program(self, job: Job) -> Program:
         return compiled(job.program, len(job.static), self._devices)
 
     def _serves(self, flat: FlatJob, width: int, count: int) -> bool:
-        """Whether the idle lanes at a known width cost less than a new program would."""
+        """Return whether padding `count` jobs to a known `width` costs less than a new program."""
         idle = (width - count) * _footprint(self._program(flat.job), flat, width).working
         return count <= width and (width <= 4 * count or idle <= _TRIFLE * self._memory)
 
     def size(self, flat: FlatJob, count: int) -> tuple[int, Footprint]:
-        """The width at which to run `count` such jobs. A call gets a third of the memory."""
+        """Return the batch width for `count` jobs like `flat`, and the memory of each lane.
+
+        A call may take a third of a device's memory, so the width can be less than `count`.
+        """
         count = max(count, self._peaks[flat.job.program] // _NARROWEST)
         while True:
             count = min(count, self._widest.get(flat.signature, count))
@@ -77,10 +85,10 @@ class Vectoriser:
         self._peaks.clear()
 
     def run(self, jobs: Sequence[FlatJob], width: int) -> Iterator[tuple[slice, list[Outcome]]]:
-        """Run jobs that share a signature, a count of rounds and a residence.
+        """Run jobs that share their `signature`, `rounds` and `resident`, in batches of `width`.
 
-        After each compiled call, yield the jobs that it served, and their outcomes if it was their
-        last round.
+        After each compiled call, yield the slice of the jobs that it ran, and a list of their
+        outcomes. The list is empty until their last round.
         """
         self._widths[jobs[0].signature].add(width)
         self._peaks[jobs[0].job.program] = max(self._peaks[jobs[0].job.program], width)
@@ -106,5 +114,5 @@ class Vectoriser:
         yield [Outcome(last, rest) for last, *rest in zip(split(carry), *rounds, strict=True)]
 
     def compact(self) -> None:
-        """Free the lanes of finished plans."""
+        """Free the device memory that the values of finished plans still take up."""
         self._stacks = weakref.WeakSet([stack.compact() for stack in list(self._stacks)])
