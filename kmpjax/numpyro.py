@@ -1,4 +1,4 @@
-"""The prior as a part of any NumPyro model."""
+"""The kernel mixture of polynomials as a prior on a function, for use in any NumPyro model."""
 
 import math
 
@@ -28,18 +28,18 @@ def kmp_prior(
     prior: Prior | None = None,
     kernel: str | Profile = "bump",
 ) -> Array:
-    """Sample f from the prior, and return f(x).
+    """Sample a function f from the kernel mixture prior, and return f(x).
 
     The sample sites are `{name}_mu`, `{name}_h` and `{name}_xi`, which `kmp.evaluate` takes, and
-    f(x) is the deterministic site `name`. Call it outside any plate over the rows.
+    f(x) is the deterministic site `name`. Call this function outside any plate over the rows.
 
     Args:
         name: The name of the curve.
-        x: (n,) or (n, p), in the unit cube.
-        K: Cells along each axis.
+        x: The points, of shape (n,) or (n, p), in the unit cube.
+        K: The number of cells along each axis.
         degree: The highest power in the local polynomials.
-        prior: Its `coef_scale`, `coef_bound` and `bandwidth` apply to f as it is.
-        kernel: As in `kmp.fit`.
+        prior: A `Prior`, whose `coef_scale`, `coef_bound` and `bandwidth` apply to f unscaled.
+        kernel: The kernel's name or function, as in `kmp.fit`.
     """
     if not (prior is None or isinstance(prior, Prior)):
         raise ValueError(f"prior must be None or a Prior, not {prior!r}.")

@@ -1,6 +1,7 @@
-"""The conjugate model of Theorem 5: fixed kernels, and a normal-inverse-gamma posterior.
+"""The conjugate model (Xie and Xu, Theorem 5): fixed kernels, a normal-inverse-gamma posterior.
 
-Centres are the cell centres and Kh = 2. Given sigma, each xi and beta is N(0, n**2 sigma**2).
+The kernels sit at the cell centres, and Kh = 2. Given sigma, each xi and beta has the prior N(0,
+n**2 sigma**2).
 """
 
 import dataclasses
@@ -27,14 +28,17 @@ from kmpjax.runtime.trees import cast
 WIDTH = 2.0  # Kh, as in Theorem 5
 # Pieces of a cell end where the kernels' supports do, and eight of them are exact to about 1e-10.
 _PARTS = 8
-# For each coefficient, on top of the corrected AIC. A default K that is too large by chance is
-# dear, since finer ones join it.
+# The penalty for each coefficient, on top of the corrected AIC. A default K that is too large by
+# chance is costly, since it is averaged with still finer ones.
 _CHARGE = 0.5
 _COLUMNS = 128  # of the covariance's square root, in one compiled call
 
 
 class NormalInverseGamma(NamedTuple):
-    """(xi, beta) = mean + sigma * root @ normal, with sigma**2 inverse-gamma."""
+    """The conjugate posterior for one K.
+
+    A draw of (xi, beta) is `mean + sigma * root @ normal`, where sigma**2 is inverse-gamma.
+    """
 
     mean: Sample  # of one draw
     root: Sample  # its draws are the columns
@@ -48,26 +52,35 @@ class NormalInverseGamma(NamedTuple):
         return self.scale / (self.shape - 1)
 
     def reach(self, level: float) -> float:
-        """Half the central interval of a quantity whose variance given sigma is sigma**2."""
+        """Return the half-width of the central Student-t interval with probability `level`.
+
+        The interval is that of a quantity whose variance given sigma is sigma**2.
+        """
         return stdtrit(2 * self.shape, (1 + level) / 2) * math.sqrt(self.scale / self.shape)
 
 
 class ConjugateFit(NamedTuple):
-    laws: list[NormalInverseGamma]  # an equal mixture, finest first, with one law for sigma
+    """The conjugate posterior for one K or a mixture of several, with every candidate's score."""
+
+    laws: list[NormalInverseGamma]  # an equal mixture, finest first, sharing sigma's distribution
     scores: dict[int, float]  # the corrected AIC of each candidate
     error: float  # of the compression
 
 
 class _Solution(NamedTuple):
     mean: Unknowns
-    root: Unknowns  # led by the column
-    squares: Array  # the least, the prior's included
+    root: Unknowns  # one column for each index of the leading axis
+    squares: Array  # the minimum of the sum of squares, prior included
 
 
 def solve_conjugate(
     layout: Layout, columns: int, data: tuple[Target, Array], first: Array
 ) -> tuple[Array, _Solution]:
-    """The solution for a target and its K, with columns of the root from number `first` on."""
+    """Solve for the posterior mean, and for `columns` columns of the covariance's square root.
+
+    `data` holds the target and its K, and the columns start at number `first`. Return the number of
+    the next column, and the solution.
+    """
     target, K = data
     # In units of sigma the prior's sd is n, whatever the pilot's sigma is.
     xi_sd = target.n / K ** layout.basis.orders.astype(K.dtype)
@@ -103,7 +116,7 @@ def _constant(value: float, *shape: int) -> np.ndarray:
 
 
 def _sample(K: int, p: int, xi: np.ndarray, beta: np.ndarray) -> Sample:
-    """Coefficients, led by (chains, draws), with the model's fixed kernels."""
+    """Return a sample with the fixed kernels, from xi and beta of shape (chains, draws, ...)."""
     lead = beta.shape[:2]
     fixed = lambda value, *shape: _constant(value, *lead, *shape)
     return Sample(
@@ -112,13 +125,13 @@ def _sample(K: int, p: int, xi: np.ndarray, beta: np.ndarray) -> Sample:
 
 
 def _penalty(problem: Problem, K: int, xi: np.ndarray, beta: np.ndarray) -> np.ndarray:
-    """The prior's share of the sum of squares."""
+    """Return the prior's contribution to the penalised sum of squares."""
     squares = ((xi * float(K) ** problem.basis.orders) ** 2).sum((-2, -1)) + (beta**2).sum(-1)
     return squares / problem.data.n**2
 
 
 def _law(problem: Problem, K: int, prepared: Prepared, whole: bool) -> Plan[NormalInverseGamma]:
-    """The posterior for one K. Unless `whole`, the root may lack columns."""
+    """Return the posterior for one K. Unless `whole` is set, its root may lack columns."""
     data = problem.data
     shape, scale = problem.options.prior.noise
     layout, target, units = prepared
@@ -159,19 +172,22 @@ def _aicc(problem: Problem, law: NormalInverseGamma) -> float:
 def innovations(
     law: NormalInverseGamma, rng: np.random.Generator, shape: tuple[int, int], normals: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of sigma, and the normal numbers that the root multiplies, if they are wanted."""
+    """Return draws of sigma, and the standard normal numbers that the posterior's root multiplies.
+
+    If `normals` is false, the second array is empty.
+    """
     sigma = np.sqrt(law.scale / rng.gamma(law.shape, size=shape))
     return sigma, rng.standard_normal((*shape, law.root.size * normals))
 
 
 def sources(problem: Problem, count: int) -> np.ndarray:
-    """Return which of some laws each draw comes from: (chains, draws)."""
+    """Return which of `count` mixture components each draw comes from: (chains, draws)."""
     shape = problem.options.chains, problem.options.draws or 1000
     return np.arange(math.prod(shape)).reshape(shape) % count
 
 
 def draws_shapes(problem: Problem, count: int) -> list[tuple[int, int]]:
-    """Return the shape of the draws from each of some laws."""
+    """Return the shape of the draws from each of `count` mixture components."""
     source = sources(problem, count)
     return [source.shape if count == 1 else (1, (source == j).sum()) for j in range(count)]
 
@@ -184,7 +200,7 @@ def moments(means: list[Any], variances: list[Any], sigma_squared: Any) -> tuple
 
 
 def draw(problem: Problem, law: NormalInverseGamma, shape: tuple[int, int]) -> Sample:
-    """Independent draws from the posterior, led by `shape`."""
+    """Return independent draws from the posterior `law`, with leading axes `shape`."""
     options, K, n = problem.options, law.mean.K, problem.data.n
     sigma, normals = innovations(law, options.generator(K), shape)
     scaled = sigma[..., None] * normals
@@ -199,7 +215,7 @@ def draw(problem: Problem, law: NormalInverseGamma, shape: tuple[int, int]) -> S
 def finish(
     problem: Problem, K: int, scores: dict[int, float], law: NormalInverseGamma | None = None
 ) -> Plan[ConjugateFit]:
-    """The whole posterior for one K, on rows that are measured to be fine enough."""
+    """Return the full posterior for one K, refining the compression until its error is small."""
     parts, largest = _PARTS, problem.room(max(K, *scores) if problem.tactics.branchless else K)
     room = problem.layout(K, largest).cells
     while True:
@@ -217,10 +233,10 @@ def finish(
 def _averaged(
     problem: Problem, laws: dict[int, NormalInverseGamma], scores: dict[int, float]
 ) -> Plan[ConjugateFit]:
-    """Return the mixture of the K of least error and some finer ones.
+    """Return an equal mixture of the posteriors for the K of least error and for some finer K.
 
-    That K alone has a bias as large as its sd, and one finer K may still suit the curve badly.
-    Their biases differ in place, so they cancel in the mean and show in the spread.
+    That K alone has a bias as large as its sd, and one finer K may still suit the curve badly. The
+    biases lie in different places, so they cancel in the mean and show in the spread.
     """
     best = min(scores, key=lambda K: scores[K] + _CHARGE * _size(problem, laws[K]))
     Ks = problem.finer(best)[::-1]
@@ -240,7 +256,7 @@ def _averaged(
 
 
 def choose(problem: Problem) -> Plan[ConjugateFit]:
-    """Return the posterior for the given K of least corrected AIC, or else an average."""
+    """Return the posterior for the user's K of least corrected AIC, or else a mixture over K."""
 
     def one(K: int, largest: int) -> Plan[NormalInverseGamma]:
         prepared = yield from problem.prepare(K, problem.room(largest), _PARTS)

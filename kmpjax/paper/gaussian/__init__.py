@@ -1,1 +1,4 @@
-"""The Gaussian law of xi and beta: compression, tiles, the normal equations and their solvers."""
+"""The Gaussian conditional distribution of the coefficients xi and beta, given the kernels.
+
+These modules compress the rows, group them into tiles, and form and solve the normal equations.
+"""

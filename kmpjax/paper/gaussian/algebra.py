@@ -1,6 +1,6 @@
-"""Two ways to hold a sum of squares |A v|**2, with the same operations on each.
+"""Two representations of a sum of squares |A v|**2, called a *form*, with the same operations.
 
-`Gram` holds A'A and is the faster. `Root` holds a triangular square root of it, and loses half
+`Gram` stores A'A and is the faster. `Root` stores a triangular square root of A'A, and loses half
 as many digits. The last entry of v is always -1, so the last column of A is the response.
 """
 
@@ -16,7 +16,10 @@ from kmpjax.runtime.trees import lookup
 
 
 class Conditional(NamedTuple):
-    """The law of the leading unknowns given the others: `gain @ others + spread @ normal`."""
+    """The Gaussian distribution of the leading unknowns given the others.
+
+    A draw is `gain @ others + spread @ normal`, where `normal` is standard normal.
+    """
 
     gain: Array
     spread: Array
@@ -24,32 +27,43 @@ class Conditional(NamedTuple):
 
 
 class Algebra(Protocol):
+    """The operations on a *form*, which is an array that represents a sum of squares |A v|**2."""
+
     def reduce(self, design: Array) -> Array:
-        """The form of A, given A' as (n, rows)."""
+        """Return the form of a matrix A, given its transpose `design` of shape (n, rows)."""
 
     def scale(self, form: Array, factors: Array) -> Array:
-        """Multiply each column of A by its factor."""
+        """Return `form` with each column of A multiplied by its entry of `factors`."""
 
     def diagonal(self, scale: Array, target: Array) -> Array:
-        """The form of `sum((scale * v - target)**2)`. Both end in zero."""
+        """Return the form of `sum((scale * v - target)**2)`. Both arguments must end in zero."""
 
     def embed(self, form: Array, position: Array) -> Array:
-        """Give unknown i the column `position[i]` of the form, or none if that is past the end."""
+        """Return a form whose column i is column `position[i]` of `form`.
+
+        A position past the end gives a column of zeros.
+        """
 
     def assemble(self, forms: Array, positions: np.ndarray, border: int) -> Array:
-        """Embed and merge a band's forms, which all share the last `border` columns."""
+        """Return the sum of a banded system's `forms`, each embedded at its row of `positions`.
+
+        All the forms share the last `border` columns.
+        """
 
     def merge(self, *forms: Array) -> Array:
-        """The sum of forms, which only `eliminate` and `compact` accept."""
+        """Return the sum of `forms`, as an array that only `eliminate` and `compact` accept."""
 
     def compact(self, form: Array) -> Array:
-        """Bring a merged form back to (n, n)."""
+        """Return a merged form as an equivalent square one, of shape (n, n)."""
 
     def eliminate(self, form: Array, k: int) -> tuple[Conditional, Array]:
-        """Integrate out the first k unknowns. Returns their law and the form that remains."""
+        """Integrate the first k unknowns out of `form`.
+
+        Return their conditional distribution, and the form in the remaining unknowns.
+        """
 
     def constant(self, form: Array) -> Array:
-        """The value of a form with no unknowns left."""
+        """Return the value of a form that has no unknowns left."""
 
 
 def _take(form: Array, position: Array, axis: int) -> Array:
@@ -61,6 +75,8 @@ def _last(like: Array) -> Array:
 
 
 class Gram:
+    """The `Algebra` that stores A'A, and eliminates unknowns by Cholesky factorisation."""
+
     def reduce(self, design: Array) -> Array:
         return design @ design.T
 
@@ -114,6 +130,8 @@ class Gram:
 
 
 class Root:
+    """The `Algebra` that stores a square root of A'A, and eliminates unknowns by QR."""
+
     def reduce(self, design: Array) -> Array:
         return self.compact(design.T)
 
@@ -138,7 +156,7 @@ class Root:
 
     def eliminate(self, form: Array, k: int) -> tuple[Conditional, Array]:
         upper = self.compact(form)
-        # With a positive diagonal the factor is Cholesky's, and both algebras give one draw.
+        # With a positive diagonal the factor is Cholesky's, and both algebras give the same draw.
         top = upper[:k] * jnp.sign(jnp.diagonal(upper)[:k, None])
         sides = jnp.concatenate([jnp.eye(k, dtype=form.dtype), -top[:, k:]], axis=1)
         solved = linalg.solve_triangular(top[:, :k], sides, left_side=True)

@@ -1,8 +1,9 @@
-"""Replace the points of each interval by the Gauss quadrature of their empirical measure.
+"""Compression of the rows for p = 1, by Gauss quadrature of their empirical measure.
 
-Within a short interval f is close to a polynomial. For every polynomial of degree below the
-number of nodes, the sum of squares over the nodes equals that over the points, up to a term that
-does not involve f. An interval with no more distinct points than nodes is reproduced exactly.
+The points of each short interval, where f is close to a polynomial, are replaced by quadrature
+nodes. For every polynomial of degree below the number of nodes, the sum of squares over the nodes
+equals that over the points, up to a term that does not involve f. An interval with no more distinct
+points than nodes is reproduced exactly.
 """
 
 import functools
@@ -18,19 +19,19 @@ from kmpjax.model.arrays import AnyArray, Leaf
 from kmpjax.model.cells import locate
 
 NODES = 24  # for each cell, or each part of a cell
-_FINE_NODES = 4  # in each interval of a first pass: fewer leave it less exact
-_BATCH = 1 << 16  # points handled at once, so that the work stays in the cache
+_FINE_NODES = 4  # in each interval of a first pass: fewer would be less accurate
+_BATCH = 1 << 16  # points handled at once, so that the work stays in the CPU's cache
 
 
 def _lanczos(t: AnyArray, root: AnyArray, nodes: int) -> tuple[AnyArray, AnyArray]:
-    """Orthonormal polynomials at the points, (B, nodes, L), and their Jacobi matrix."""
+    """Return the orthonormal polynomials at the points, (B, nodes, L), and their Jacobi matrix."""
     xp = t.__array_namespace__()
     negligible = xp.finfo(t.dtype).eps ** 0.7
 
     def step(j: Any, carry: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
         basis, vector = carry
         norm = xp.sqrt(xp.vecdot(vector, vector))[:, None]
-        # The recurrence ends when the distinct points run out. The later nodes weigh nothing.
+        # The recurrence ends when the distinct points run out. The later nodes get zero weight.
         vector = vector * ((norm > negligible) / xp.maximum(norm, negligible))
         # The three-term recurrence, and then a full pass to remove its rounding errors.
         if isinstance(basis, np.ndarray):
@@ -56,9 +57,9 @@ def _lanczos(t: AnyArray, root: AnyArray, nodes: int) -> tuple[AnyArray, AnyArra
 def gauss_rule(
     batch: Rows, centre: AnyArray, half: float | AnyArray, nodes: int
 ) -> tuple[Rows, AnyArray]:
-    """Compress B padded runs, each within `half` of its `centre`, to `nodes` rows each.
+    """Compress B padded runs of rows, each within `half` of its `centre`, to `nodes` rows each.
 
-    Also returns a matrix whose Gram matrix is that of the columns' residuals.
+    Return the compressed rows, and a matrix whose Gram matrix is that of the residuals of z and y.
     """
     xp = batch.x.__array_namespace__()
     basis, jacobi = _lanczos((batch.x[..., 0] - centre[:, None]) / half, batch.root, nodes)
@@ -79,7 +80,7 @@ def gauss_rule(
 
 
 def gather(parts: list[Rows], residuals: list[AnyArray]) -> Rows:
-    """Join compressed parts, and add their residuals to the rest."""
+    """Return the compressed parts as one `Rows`, with their residuals added to its `rest`."""
     xp = residuals[0].__array_namespace__()
     x, root, columns, _ = zip(*parts, strict=True)
     rest = linalg.triangle(xp.concat([parts[0].rest, *residuals]))
@@ -87,7 +88,10 @@ def gather(parts: list[Rows], residuals: list[AnyArray]) -> Rows:
 
 
 def compress(rows: Rows, intervals: int, nodes: int = NODES) -> Rows:
-    """Compress to `nodes` rows in each occupied one of `intervals` equal parts of [0, 1]."""
+    """Return the rows compressed to `nodes` in each occupied interval.
+
+    [0, 1] is cut into `intervals` equal intervals.
+    """
     while True:
         where = locate(rows.x[:, 0], intervals)
         counts = np.bincount(where)
@@ -111,7 +115,7 @@ def compress(rows: Rows, intervals: int, nodes: int = NODES) -> Rows:
 
 
 class Intervals(NamedTuple):
-    """Sorted rows, cut into equal parts of [0, 1]."""
+    """Rows sorted by x, with their division into `count` equal parts of [0, 1]."""
 
     rows: Rows
     count: Leaf
@@ -119,7 +123,10 @@ class Intervals(NamedTuple):
 
 
 def compress_padded(length: int, nodes: int, data: Intervals, _: None) -> tuple[Rows, None]:
-    """`compress` in fixed shapes, for parts of at most `length` rows. Empty ones get nodes too."""
+    """Return the rows compressed to `nodes` in each interval, using only fixed shapes.
+
+    No interval may hold more than `length` rows. Empty intervals get nodes too.
+    """
     rows, count, starts = data
     index = starts[:-1, None] + jnp.arange(length, dtype=starts.dtype)
     batch = take(rows, jnp.where(index < starts[1:, None], index, -1))
@@ -130,7 +137,10 @@ def compress_padded(length: int, nodes: int, data: Intervals, _: None) -> tuple[
 
 
 def condense(rows: Rows, K: int) -> Rows:
-    """A first, nearly lossless pass over many points, shared by all candidates up to K."""
+    """Return the rows after a nearly lossless first compression, shared by candidates up to K.
+
+    The rows are returned unchanged if they are few, or if p > 1.
+    """
     intervals = 128 * K
     if rows.x.shape[1] > 1 or len(rows.x) <= 2 * _FINE_NODES * intervals:
         return rows

@@ -1,7 +1,8 @@
 """The normal equations for (xi, beta) at given kernels, and their derivatives.
 
-Every estimator goes through here. Lengths are in cell widths, so `xi` multiplies monomials of
-K (x - mu*), and `width` is Kh.
+The samplers under the paper's prior, the conjugate model and the sieve all use them. Lengths are in
+cell widths, so `xi` multiplies monomials of K (x - mu*), where mu* is the cell's centre, and
+`width` is Kh.
 """
 
 import functools
@@ -24,7 +25,10 @@ _FAR = 1e3  # where the kernel of an idle slot stands, out of every point's reac
 
 
 class Point(NamedTuple):
-    """Where the equations are formed. Their unknowns are xi - anchor, and beta."""
+    """The kernels, sigma and reference xi at which the normal equations are formed.
+
+    The unknowns of the equations are xi - anchor, and beta.
+    """
 
     shift: Array  # (slots, p): K (mu - mu*)
     width: Array  # Kh
@@ -33,7 +37,7 @@ class Point(NamedTuple):
 
 
 def parked(tiles: Tiles, shift: Array) -> Array:
-    """Move the kernels of idle slots away from the data."""
+    """Return `shift` with the kernels of idle slots moved out of reach of the data."""
     return jnp.where(tiles.is_cell[:, None], shift, _FAR)
 
 
@@ -42,23 +46,23 @@ def _offsets(layout: Layout, tile: Tile) -> Array:
 
 
 def _scaled(layout: Layout, tile: Tile, shift: Array, width: Array) -> Array:
-    """(x - mu) / h: (M, p, G)."""
+    """Return (x - mu) / h for a tile's kernels and rows: (M, p, G)."""
     return (_offsets(layout, tile) - shift[..., None]) * (1 / width)
 
 
 def _terms(layout: Layout, tile: Tile) -> Array:
-    """The monomials times the root weights: (M, terms, G)."""
+    """Return a tile's monomials, times the square roots of the row weights: (M, terms, G)."""
     return monomials(_offsets(layout, tile), layout.basis.degree) * tile.root[None, None]
 
 
 def _residual(layout: Layout, tile: Tile, weights: Array, xi: Array) -> Array:
-    # Subtract before mixing, so that the rounding of the weights meets only small numbers.
+    # Subtract before mixing, so that the weights' rounding errors multiply only small numbers.
     polynomials = sum(jnp.unstack(_terms(layout, tile) * xi[..., None], axis=1))
     return (weights * (tile.y[None] - polynomials)).sum(0)
 
 
 def _design(layout: Layout, tile: Tile, weights: Array, anchor: Array) -> Array:
-    """The tile's columns: the basis functions, z, and the anchor's residual. (n, G)."""
+    """Return a tile's columns, (n, G): the basis functions, z, and the residual at xi = anchor."""
     basis = (weights[:, None] * _terms(layout, tile)).reshape(-1, len(tile.y))
     if layout.stable:
         residual = _residual(layout, tile, weights, anchor)
@@ -70,7 +74,7 @@ def _design(layout: Layout, tile: Tile, weights: Array, anchor: Array) -> Array:
 def _windows(
     tiles: Tiles, point: Point, free: Array
 ) -> Callable[[Tile], tuple[tuple[Array, Array, Array], Array]]:
-    """For a tile: the arguments of its design, and the factor on each of its columns."""
+    """Return a function that gives a tile's (shift, width, anchor) and a factor for each column."""
     p, terms = point.shift.shape[1], free.shape[1]
     table = jnp.concatenate(
         [parked(tiles, point.shift), point.anchor, free.astype(point.gain.dtype)], axis=1
@@ -87,9 +91,10 @@ def _windows(
 def system(
     layout: Layout, tiles: Tiles, point: Point, free: Array, mean: Unknowns, sd: Unknowns
 ) -> System:
-    """The equations under independent normal priors. Where `free` is false, xi = anchor.
+    """Return the penalised sum of squares under independent normal priors with `mean` and `sd`.
 
-    An unknown that is not free is left standard normal, so it adds nothing to the evidence.
+    Where `free` is false, xi is fixed at the anchor. Its unknown is then left standard normal, so
+    it adds nothing to the marginal likelihood.
     """
     ops, window = solver.algebra(layout), _windows(tiles, point, free)
 
@@ -104,7 +109,7 @@ def system(
 
 
 def _gather(layout: Layout, tiles: Tiles, local: Array) -> Point:
-    """Add up the tiles' gradients, each of which `_spread` has made."""
+    """Return the sum of the tiles' gradients, given each as the array that `_spread` packs."""
     shift, anchor = jnp.split(fold(tiles, local[..., 2:]), [layout.basis.p], axis=1)
     width, gain = local[:, 0, :2].sum(0)
     return Point(shift, width, gain, anchor)
@@ -117,7 +122,10 @@ def _spread(slope: Point) -> Array:
 
 
 def squares_gradient(layout: Layout, tiles: Tiles, point: Point, beta: Array) -> Point:
-    """The gradient of -|residual|**2 / 2, where xi is the anchor. The gain's entry is zero."""
+    """Return the gradient of -|residual|**2 / 2 in `point`, at xi = anchor and the given beta.
+
+    The entry for `gain` is set to zero.
+    """
     window = _windows(tiles, point, jnp.zeros_like(point.anchor))
 
     def pull(tile: Tile) -> Array:
@@ -133,10 +141,11 @@ def squares_gradient(layout: Layout, tiles: Tiles, point: Point, beta: Array) ->
 
 
 def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, factor: Factor) -> Point:
-    """The gradient of -E|A v|**2 / 2, for unknowns v with the law that `factor` gives them.
+    """Return the gradient of -E|A v|**2 / 2 in `point`, where v has the distribution in `factor`.
 
-    With the posterior's law this is the gradient of the log evidence, by Fisher's identity. It is
-    written out, with its sums as products: on a CPU that runs and compiles faster than `jax.vjp`.
+    A v is the tiles' scaled residual. Under the posterior of v this is the gradient of the log
+    marginal likelihood, by Fisher's identity. It is written by hand, with sums as matrix products,
+    because on a CPU that runs and compiles faster than `jax.vjp`.
     """
     window, kernel = _windows(tiles, point, free), layout.basis.kernel
     by_kernel = np.eye(len(layout.window), dtype=point.gain.dtype).repeat(layout.basis.terms, 1)
@@ -146,11 +155,11 @@ def gradient(layout: Layout, tiles: Tiles, point: Point, free: Array, factor: Fa
         u = _scaled(layout, tile, shift, width)
         weights = normalise(kernel, u)
         design, size = _design(layout, tile, weights, anchor), anchor.size
-        # The slope in each column, where the residual's passes to the basis that it was made of.
+        # The gradient in each column. The residual depends on the basis, which gets its share.
         small = -moments * jnp.outer(factors, factors)
         small -= jnp.outer(jnp.pad(anchor.ravel(), (0, len(small) - size)), small[-1])
         slope = small @ design
-        by_weight = by_kernel @ (slope * design)[:size]  # the slope in each log weight
+        by_weight = by_kernel @ (slope * design)[:size]  # the gradient in each log weight
         total = np.ones(len(by_weight), by_weight.dtype) @ by_weight
         in_u = (by_weight - weights * total[None])[:, None] * kernel.log_slope(u)
         in_u = lax.optimization_barrier(in_u)

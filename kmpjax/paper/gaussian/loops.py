@@ -1,4 +1,4 @@
-"""Loops over tiles that skip the padding on a CPU, and have a fixed length under vmap."""
+"""Loops over tiles, which skip the padding on a CPU and have a fixed length under vmap."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -21,7 +21,10 @@ def sweep(
     used: Array,
     reverse: bool = False,
 ) -> tuple[Tree, Any]:
-    """`lax.scan`, for a step to which only the first `used` entries of `xs` matter."""
+    """Return the last carry and the stacked outputs of `step` over `xs`, as `lax.scan` does.
+
+    Only the first `used` entries of `xs` may matter. The rest are skipped, except under vmap.
+    """
     if layout.branchless:
         return lax.scan(step, carry, xs, reverse=reverse)
 
@@ -39,14 +42,17 @@ def sweep(
 
 
 def each_tile(layout: Layout, function: Callable[[Any], Array], xs: Any, used: Array) -> Array:
-    """Map over tiles that do not depend on each other. Under vmap, a band's go all at once."""
+    """Return the stacked values of `function` for tiles that do not depend on each other.
+
+    Under vmap with p = 1, all the tiles are computed at once.
+    """
     if layout.branchless and layout.banded:
         return jax.vmap(function)(xs)
     return sweep(layout, lambda _, x: (None, function(x)), None, xs, used)[1]
 
 
 def fold(tiles: Tiles, values: Array) -> Array:
-    """Sum over the windows that hold each slot: (B, M, ...) -> (slots, ...).
+    """Return for each slot the sum of `values` over its windows: (B, M, ...) -> (slots, ...).
 
     This is the transpose of `values[slots]`, written as a gather: scatter-adds are slow on GPUs.
     """

@@ -1,6 +1,6 @@
-"""A rough first fit: a separate polynomial in each cell, and one beta.
+"""The pilot, a rough least-squares fit with a separate polynomial in each cell and one beta.
 
-The engine solves for the departure from this fit, in units of its sigma. That keeps the normal
+The estimators solve for the departure from this fit, in units of its sigma. That keeps the normal
 equations free of cancellation, which float32 and very small noise both need.
 """
 
@@ -15,6 +15,8 @@ from kmpjax.model.basis import monomials
 
 
 class Pilot(NamedTuple):
+    """A least-squares fit with a separate polynomial in each cell and one beta."""
+
     xi: Leaf  # (cells, terms), for monomials of offsets in cell widths
     beta: Leaf  # (q,)
     squares: Leaf  # the residual sum of squares
@@ -23,7 +25,7 @@ class Pilot(NamedTuple):
 
 
 def _cell_products(cell: AnyArray, left: AnyArray, right: AnyArray, count: int) -> AnyArray:
-    """Sums of outer products by cell: (r,), (r, a), (r, b) -> (count, a, b)."""
+    """Return the sum of outer products in each cell: (r,), (r, a), (r, b) -> (count, a, b)."""
     xp = left.__array_namespace__()
     if isinstance(left, np.ndarray):
         sums = [[np.bincount(cell, a * b, count) for b in right.T] for a in left.T]
@@ -33,7 +35,10 @@ def _cell_products(cell: AnyArray, left: AnyArray, right: AnyArray, count: int) 
 
 
 def fit_pilot(rows: Rows, K: int | AnyArray, degree: int, count: int) -> Pilot:
-    """Fit the pilot. `count` is at least K**p, and is the length of the result's xi."""
+    """Return the least-squares fit with a separate polynomial in each cell and one beta.
+
+    `count` is the length of the result's xi, and must be at least K**p.
+    """
     xp = rows.x.__array_namespace__()
     dtype = rows.x.dtype
     where = cells.locate(rows.x, K)
@@ -42,7 +47,7 @@ def fit_pilot(rows: Rows, K: int | AnyArray, degree: int, count: int) -> Pilot:
     gram = _cell_products(cell, terms, terms, count)
     mass = gram[:, 0, 0]
 
-    # A ridge on all but the level tames cells with few or clustered points.
+    # A ridge on all but the intercept stabilises cells with few or clustered points.
     eye = xp.eye(terms.shape[1], dtype=dtype)
     slopes = eye * (xp.arange(len(eye)) > 0).astype(dtype)[None]
     ridge = xp.where(mass[:, None, None] > 0, 1e-6 * mass[:, None, None] * slopes[None], eye[None])

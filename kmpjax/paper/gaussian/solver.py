@@ -1,8 +1,8 @@
-"""The Gaussian law of the coefficients v = (xi, beta), from the sums of squares of the tiles.
+"""The Gaussian distribution of the coefficients v = (xi, beta), from the tiles' sums of squares.
 
 For p = 1 each tile lets one block of xi be integrated out, so the cost is linear in K. The last
-block goes together with beta. For p > 1, and for a small band under vmap, all of xi is in that last
-block.
+block is integrated out together with beta. For p > 1, and for a small banded system under vmap, all
+of xi is in that last block. A *form* is a sum of squares, as the module `algebra` stores it.
 """
 
 from collections.abc import Callable
@@ -20,16 +20,18 @@ from kmpjax.paper.gaussian.loops import each_tile, sweep
 from kmpjax.paper.gaussian.tiles import Layout, Tile, Tiles
 from kmpjax.runtime.trees import lookup
 
-_FEW_CELLS = 16  # up to here, one dense factorisation beats a call for each block
+_FEW_CELLS = 16  # up to this many, one dense factorisation beats a call for each block
 
 
 class Unknowns(NamedTuple):
+    """A value for each polynomial coefficient xi and each linear coefficient beta."""
+
     xi: Array  # (slots, terms)
     beta: Array  # (q,)
 
 
 class System(NamedTuple):
-    """A sum of squares: the tiles' forms, and the prior `sum((scale * v - target)**2)`."""
+    """A penalised sum of squares: each tile's `form`, plus `sum((scale * v - target)**2)`."""
 
     form: Callable[[Tile], Array]
     scale: Unknowns
@@ -37,15 +39,16 @@ class System(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """The solution of the normal equations."""
+    """The factorised normal equations, which give the Gaussian distribution of xi and beta."""
 
     blocks: Conditional | None  # for each tile: its first block, given its second and beta
     last: Conditional  # the last block and beta
     log_volume: Array  # half the log determinant of the covariance
-    squares: Array  # the least value of the sum of squares, prior included
+    squares: Array  # the minimum of the sum of squares, prior included
 
 
 def algebra(layout: Layout) -> Algebra:
+    """Return the QR algebra if the layout asks for stability, and otherwise the Cholesky one."""
     return Root() if layout.stable else Gram()
 
 
@@ -54,19 +57,19 @@ def _in_blocks(layout: Layout, xi: Array) -> Array:
 
 
 def _last(layout: Layout, tiles: Tiles, values: Unknowns) -> Array:
-    """The entries of the last block, and then those of beta."""
+    """Return the entries of `values` for the last block of xi, followed by those for beta."""
     index = tiles.used if layout.banded and not layout.branchless else -1
     return jnp.concatenate([_in_blocks(layout, values.xi)[index], values.beta])
 
 
 def _columns(slots: Array, terms: int, start: int, border: int) -> Array:
-    """The columns of the given slots, followed by those of z and y."""
+    """Return the column indices of the given slots' xi, followed by those of z and y."""
     xi = slots[:, None] * terms + jnp.arange(terms, dtype=slots.dtype)[None]
     return jnp.concatenate([xi.ravel(), start + jnp.arange(border, dtype=slots.dtype)])
 
 
 def _assemble(layout: Layout, forms: Array, trim: int) -> Array:
-    """The form of a whole band from those of its tiles, less `trim` unknowns at each end of xi."""
+    """Return the sum of a banded system's tile forms, less `trim` unknowns at each end of xi."""
     terms, (count, size, _) = layout.basis.terms, forms.shape
     xi_in_tile, xi = layout.side * terms, np.arange(trim, layout.slots * terms - trim)
     place = xi - layout.block * terms * np.arange(count)[:, None]
@@ -81,7 +84,10 @@ def _log_volume(law: Conditional) -> Array:
 
 
 def factorise(layout: Layout, tiles: Tiles, system: System, forms: Array | None = None) -> Factor:
-    """Integrate out the coefficients. `forms` are those of banded tiles, if already made."""
+    """Integrate out xi and beta, and return the factorised system.
+
+    For p = 1, `forms` may hold the tiles' sums of squares, if they are already computed.
+    """
     form, scale, target = system
     ops, border = algebra(layout), len(scale.beta) + 1
     scales, targets = _in_blocks(layout, scale.xi), _in_blocks(layout, target.xi)
@@ -122,7 +128,7 @@ def factorise(layout: Layout, tiles: Tiles, system: System, forms: Array | None 
 
 
 def blank_factor(layout: Layout, q: int, dtype: Any) -> Factor:
-    """Zeros in the shape of a factor."""
+    """Return a `Factor` of zeros, with the shapes for this layout and q linear coefficients."""
     zeros = lambda *shape: jnp.zeros(shape, dtype)
     count, size = _in_blocks(layout, zeros(layout.slots, layout.basis.terms)).shape
     law = lambda *shape, given: Conditional(zeros(*shape, given), *[zeros(*shape, shape[-1])] * 2)
@@ -131,7 +137,7 @@ def blank_factor(layout: Layout, q: int, dtype: Any) -> Factor:
 
 
 def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Unknowns) -> Unknowns:
-    """Turn standard normal values into a draw of the coefficients. Zeros give the mean."""
+    """Return the draw of xi and beta that standard normal values give. Zeros give the mean."""
     chex.assert_shape(normal.xi, (layout.slots, layout.basis.terms))
     noise = _in_blocks(layout, normal.xi)
     last = factor.last.spread @ _last(layout, tiles, normal) - factor.last.gain[:, 0]
@@ -152,7 +158,7 @@ def substitute(layout: Layout, tiles: Tiles, factor: Factor, normal: Unknowns) -
 
 
 def draw(layout: Layout, tiles: Tiles, system: System, normal: Unknowns) -> Unknowns:
-    """Turn standard normal values into a draw, where the factor itself is not wanted."""
+    """Return a draw of xi and beta from standard normal values, discarding the factorisation."""
     forms = None
     if layout.banded and not layout.stable:
         forms = jax.vmap(system.form)(tiles.stack)  # at once, which is faster than tile by tile
@@ -162,7 +168,10 @@ def draw(layout: Layout, tiles: Tiles, system: System, normal: Unknowns) -> Unkn
 
 
 def _add_tiles(layout: Layout, whole: Array, forms: Array) -> Array:
-    """Add a band's forms to the upper triangle, in place. On a CPU this beats `_assemble`."""
+    """Return `whole` with a banded system's tile forms added in place to its upper triangle.
+
+    On a CPU this is faster than `_assemble`.
+    """
     terms = layout.basis.terms
     xi_in_tile, size, lead = layout.side * terms, layout.cells * terms, layout.lead * terms
 
@@ -181,7 +190,10 @@ def _add_tiles(layout: Layout, whole: Array, forms: Array) -> Array:
 
 
 def _draw_densely(layout: Layout, forms: Array, system: System, normal: Unknowns) -> Unknowns:
-    """The same draw from one dense factorisation, which takes far fewer calls."""
+    """Return a draw of xi and beta from one dense factorisation.
+
+    The draw equals that of elimination by blocks, and takes far fewer calls.
+    """
     terms = layout.basis.terms
     size, lead = layout.cells * terms, layout.lead * terms
 
@@ -190,7 +202,7 @@ def _draw_densely(layout: Layout, forms: Array, system: System, normal: Unknowns
         return jnp.concatenate([values.xi.ravel()[lead:-lead], values.beta, known])
 
     whole = Gram().diagonal(flat(system.scale), flat(system.target))
-    # The last entry need only leave the matrix definite.
+    # The last entry need only make the matrix positive definite.
     last = np.arange(len(whole)) == len(whole) - 1
     whole += np.outer(last, last) * (forms[:, -1, -1].sum() + 1)
     if layout.branchless:
@@ -203,7 +215,10 @@ def _draw_densely(layout: Layout, forms: Array, system: System, normal: Unknowns
 
 
 def _extend(law: Conditional, others: Array) -> Array:
-    """The second moments of some unknowns and of those that they depend on."""
+    """Return the joint second moments of some unknowns and of those they are conditioned on.
+
+    `law` is the conditional distribution, and `others` holds the second moments of the latter.
+    """
     whole = jnp.concatenate([law.gain, jnp.eye(len(others), dtype=others.dtype)])
     return whole @ others @ whole.T + jnp.pad(law.covariance, (0, len(others)))
 
@@ -211,7 +226,7 @@ def _extend(law: Conditional, others: Array) -> Array:
 def map_moments(
     layout: Layout, tiles: Tiles, factor: Factor, function: Callable[[Tile, Array], Array]
 ) -> Array:
-    """Call `function(tile, E[v v'])` for each tile, where v is its unknowns and then -1."""
+    """Return `function(tile, E[v v'])` for each tile, where v is its unknowns followed by -1."""
     last = _extend(factor.last, jnp.ones((1, 1), factor.squares.dtype))
     border = tiles.stack.z.shape[1] + 1
     size = len(last) - border

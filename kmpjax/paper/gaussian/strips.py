@@ -1,7 +1,7 @@
-"""Lay the rows out in strips, for updating one kernel at a time.
+"""The layout of the rows in strips, from which the Gibbs sampler updates single kernels.
 
-A strip holds rows of one cell. Kernels get colours such that a cell sees one of each colour, so
-the kernels of a colour are conditionally independent and can all move at once.
+A strip holds rows of one cell. The kernels are coloured so that one of each colour reaches a cell.
+The kernels of one colour are then conditionally independent, and can all be updated at once.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,10 @@ from kmpjax.paper.gaussian.tiles import Layout
 
 
 class Strips(NamedTuple):
-    """S strips of G rows, with C colours. Strips are the last axis, for vector instructions."""
+    """The rows as S strips of G rows each, with the C kernels that can reach each strip.
+
+    Strips are the last axis, for vector instructions.
+    """
 
     x: Leaf  # (p, G, S), in cell widths from the centre of the strip's cell
     root: Leaf  # (G, S)
@@ -54,14 +57,14 @@ def _strips(
 
 
 def band_strips(by_cell: Rows, K: int | AnyArray, layout: Layout) -> Strips:
-    """Strips for p = 1, from rows shaped (cells, G, ...)."""
+    """Return the strips for p = 1, from rows of shape (cells, G, ...)."""
     near = np.arange(layout.slots)[:, None] - np.arange(layout.basis.span)
     near[(near < 0) | (near >= layout.cells)] = layout.cells
     return _strips(by_cell, K, layout, np.arange(layout.cells)[:, None], near)
 
 
 def patch_strips(rows: Rows, K: int, layout: Layout) -> Strips:
-    """Strips for p > 1, where a crowded cell fills several."""
+    """Return the strips for p > 1. A crowded cell fills several strips."""
     length = max(bucket(len(rows.x) // layout.cells) // 4, 8)
     filled, group = runs(cells.flatten(cells.locate(rows.x, K), K), length)
     count = bucket(len(rows.x)) // length + layout.cells

@@ -1,6 +1,7 @@
-"""The posterior for one K as the engine sees it: tiles and prior, in units of the pilot's sigma.
+"""The target for one K: the data and the prior, as the samplers and optimisers take them.
 
-The prior's numbers travel as arrays, so changing them compiles nothing.
+A target is in *engine units*: y has the pilot fit's z'beta removed, and is divided by the pilot's
+sigma. The prior's hyperparameters are passed as arrays, so changing them compiles nothing.
 """
 
 from typing import NamedTuple, Protocol
@@ -25,7 +26,7 @@ _NO_BOUND = 1e6  # in prior sds
 
 
 class Hyper(NamedTuple):
-    """The numbers of a `Prior`."""
+    """The hyperparameters of a `Prior`, as arrays."""
 
     coef_scale: Leaf
     coef_bound: Leaf
@@ -36,13 +37,14 @@ class Hyper(NamedTuple):
 
     @classmethod
     def of(cls, prior: Prior) -> "Hyper":
+        """Return the hyperparameters of `prior`, with a very large bound for an infinite one."""
         bound = min(prior.coef_bound, _NO_BOUND * prior.coef_scale)
         pairs = prior.bandwidth, prior.noise, sigma_range(prior)
         return cls(*map(np.asarray, (prior.coef_scale, bound, prior.beta_scale, *pairs)))
 
 
 class Units(NamedTuple):
-    """How to read the engine's values in the units of the rows."""
+    """The shifts and the scale that convert values in engine units to the units of the rows."""
 
     sigma: Leaf  # the unit of y
     beta: Leaf  # (q,): the origin of beta
@@ -51,35 +53,40 @@ class Units(NamedTuple):
 
 
 class Target(NamedTuple):
+    """The tiled data and the prior for one K, in units of the pilot fit's sigma."""
+
     tiles: Tiles
     strips: Strips | None  # only for the Gibbs sampler
-    pilot: Leaf  # (slots, terms), inside the bound
+    pilot: Leaf  # (slots, terms): the pilot's xi, clipped to lie inside the bound
     xi_sd: Leaf  # (terms,)
     xi_bound: Leaf  # (terms,)
     beta_mean: Leaf  # (q,)
     beta_sd: Leaf  # (q,)
     width: Leaf  # (2,): the range of Kh
-    log_sigma: Leaf  # (2,): its range
+    log_sigma: Leaf  # (2,): the range of log sigma
     n: Leaf
     floor: Leaf  # the sum of squares that no parameter changes
     noise: Leaf  # (2,): the shape and scale of sigma**2's prior
 
 
 class NoiseModel(Protocol):
-    """What every target says about sigma."""
+    """The fields of a target that the likelihood and the prior of sigma need."""
 
     @property
-    def n(self) -> Array: ...
+    def n(self) -> Array:
+        """The number of observations."""
 
     @property
-    def floor(self) -> Array: ...
+    def floor(self) -> Array:
+        """The part of the residual sum of squares that no parameter changes."""
 
     @property
-    def noise(self) -> Array: ...
+    def noise(self) -> Array:
+        """The shape and scale of the inverse-gamma prior on sigma**2: (2,)."""
 
 
 class Draw(NamedTuple):
-    """One state of the model, in the engine's units."""
+    """One value of all the model's parameters, with its deviance, in engine units."""
 
     shift: Array  # (slots, p)
     width: Array
@@ -90,7 +97,10 @@ class Draw(NamedTuple):
 
 
 def rescale(rows: Rows, pilot: Pilot, hyper: Hyper, n: int | AnyArray) -> tuple[Rows, Units]:
-    """Take the pilot's beta out of y, and divide by its sigma."""
+    """Return the rows in engine units, and the `Units` that convert results back.
+
+    The pilot's z'beta is subtracted from y, and the remainder is divided by the pilot's sigma.
+    """
     xp = rows.x.__array_namespace__()
     shape, scale = hyper.noise[0], hyper.noise[1]
     # The extra degree of freedom keeps sigma sensible where the pilot nearly interpolates.
@@ -111,7 +121,7 @@ def rescale(rows: Rows, pilot: Pilot, hyper: Hyper, n: int | AnyArray) -> tuple[
 
 
 class TargetInputs(NamedTuple):
-    """What the target for one K is made from."""
+    """The rows, hyperparameters, number of observations and K from which a target is built."""
 
     rows: Rows
     hyper: Hyper
@@ -120,15 +130,15 @@ class TargetInputs(NamedTuple):
 
 
 class Arrangement(NamedTuple):
-    """How the rows of a target are laid out."""
+    """The static description of how a target's rows are laid out."""
 
     layout: Layout
     length: int  # for p = 1, the most rows in a cell
-    strips: bool  # whether to cut them too, as the Gibbs sampler needs
+    strips: bool  # whether to build strips too, which the Gibbs sampler needs
 
 
 def build_target(how: Arrangement, inputs: TargetInputs, _: None) -> tuple[Target, Units]:
-    """Fit the pilot, and make the target in its units."""
+    """Fit the pilot, and return the target in engine units together with those `Units`."""
     rows, hyper, n, K = inputs
     pilot = fit_pilot(rows, K, how.layout.basis.degree, how.layout.cells)
     rows, units = rescale(rows, pilot, hyper, n)
@@ -144,7 +154,7 @@ def _lay_out(how: Arrangement, rows: Rows, K: Leaf) -> tuple[Tiles, Strips | Non
 
 
 def make_target(how: Arrangement, inputs: TargetInputs, xi: AnyArray, units: Units) -> Target:
-    """Join rescaled rows with the prior. `xi` is the pilot's."""
+    """Return the target for rows that are already rescaled. `xi` holds the pilot's coefficients."""
     layout, (rows, hyper, n, K) = how.layout, inputs
     chex.assert_shape(xi, (layout.cells, layout.basis.terms))
     tiles, strips = _lay_out(how, rows, K)
@@ -170,29 +180,35 @@ def make_target(how: Arrangement, inputs: TargetInputs, xi: AnyArray, units: Uni
 
 
 def free_of(target: Target, active: Array) -> Array:
-    """Which xi are integrated out: (slots, terms)."""
+    """Return the mask of free xi, which are in real cells and not `active`: (slots, terms).
+
+    The free xi are the ones that are integrated out.
+    """
     return target.tiles.is_cell[:, None] & ~active
 
 
 def system_at(layout: Layout, target: Target, point: Point, free: Array) -> System:
-    """The equations for the Gaussian law of the free xi and of beta, ignoring the bound."""
+    """Return the penalised sum of squares in the free xi and beta, ignoring the bound on xi."""
     mean = Unknowns(-point.anchor, target.beta_mean)
     sd = Unknowns(target.xi_sd[None], target.beta_sd)
     return equations.system(layout, target.tiles, point, free, mean, sd)
 
 
 def condition(layout: Layout, target: Target, point: Point, free: Array) -> Factor:
-    """The Gaussian posterior of the free xi and of beta at the given kernels."""
+    """Return the Gaussian posterior of the free xi and beta, given the kernels and sigma."""
     return solver.factorise(layout, target.tiles, system_at(layout, target, point, free))
 
 
 def log_noise(target: NoiseModel, log_sigma: Array) -> Array:
-    """The terms of the log posterior that involve only sigma, less their value at the pilot."""
+    """Return the log posterior's terms in sigma alone, less their value at the pilot's sigma."""
     shape, rate = target.noise[0] + target.n / 2, target.noise[1] + target.floor / 2
     # Both terms are of order n at their full size, too large for float32 to take a difference.
     return -2 * shape * log_sigma - rate * jnp.expm1(-2 * log_sigma)
 
 
 def deviance(target: NoiseModel, log_sigma: Array, squares: Array) -> Array:
-    """-2 log likelihood less `Units.deviance`, given the tiles' sum of squares over sigma**2."""
+    """Return -2 log likelihood, less `Units.deviance`.
+
+    `squares` is the tiles' residual sum of squares, divided by sigma**2.
+    """
     return 2 * target.n * log_sigma + target.floor * jnp.expm1(-2 * log_sigma) + squares

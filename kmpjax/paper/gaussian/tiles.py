@@ -1,9 +1,9 @@
-"""Lay the rows out in tiles: groups of rows that see the same small window of kernels.
+"""The layout of the rows in tiles: groups of rows that only a small *window* of kernels reaches.
 
 For p = 1 a tile holds `2 * reach` cells, and its window overlaps the next one's by half, so the
 normal equations are block tridiagonal. For p > 1 a tile holds rows whose cells share a window.
 
-Parameters live in *slots*: one for each cell, and idle ones that pad every K to one shape.
+Parameters are stored in *slots*: one for each cell, and idle ones that pad every K to one shape.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _MOST_DENSE = 256  # unknowns in a band that is solved as one matrix under vmap
 
 @dataclass(frozen=True)
 class Layout:
-    """What is static about a problem. Problems with one layout share a compiled program."""
+    """The static shapes and choices of a problem. Equal layouts share a compiled program."""
 
     basis: Basis
     capacity: int  # the largest K that fits
@@ -31,68 +31,76 @@ class Layout:
 
     @property
     def banded(self) -> bool:
+        """Whether the normal equations are banded, which they are for p = 1."""
         return self.basis.p == 1
 
     @property
     def blockwise(self) -> bool:
-        """Whether xi is eliminated tile by tile. One dense solve takes a GPU far fewer launches."""
+        """Whether xi is eliminated tile by tile, and not in one dense solve.
+
+        A dense solve takes far fewer kernel launches on a GPU.
+        """
         small = self.slots * self.basis.terms <= _MOST_DENSE
         return self.banded and not (self.branchless and small)
 
     @property
     def block(self) -> int:
-        """Cells in a banded tile."""
+        """The number of cells in a tile, for p = 1."""
         return 2 * self.basis.reach
 
     @property
     def side(self) -> int:
-        """Kernels along one axis of a window."""
+        """The number of kernels along one axis of a tile's window."""
         return 2 * self.block if self.banded else min(self.basis.span, self.capacity)
 
     @property
     def one_window(self) -> bool:
-        """Whether every tile sees all the kernels."""
+        """Whether every tile's window holds all the kernels."""
         return not self.banded and self.side == self.capacity
 
     @property
     def lead(self) -> int:
-        """Idle slots before the first cell."""
+        """The number of idle slots before the first cell."""
         return self.basis.reach if self.banded else 0
 
     @property
     def cells(self) -> int:
-        """Cells, padding included."""
+        """The number of cells, padding included."""
         if self.banded:
             return self.block * -(-self.capacity // self.block)
         return int(self.capacity**self.basis.p)
 
     @property
     def slots(self) -> int:
+        """The number of parameter slots: the padded cells, and the idle slots at both ends."""
         return self.cells + 2 * self.lead
 
     def real(self, K: int) -> slice:
-        """The slots that are cells."""
+        """Return the slice of the slots that hold the K**p real cells."""
         return slice(self.lead, self.lead + K**self.basis.p)
 
     @property
     def window(self) -> np.ndarray:
-        """The cell centres of a window, in cell widths from its first: (M, p)."""
+        """The cell centres of a window, in cell widths from its first centre: (M, p)."""
         return grid.lattice(self.side, self.basis.p)
 
 
 def capacity(K: int, largest: int, p: int, least_step: int = 16) -> int:
-    """The capacity at which K runs, when the largest candidate is `largest`.
+    """Return the number of cells per axis to which K is padded, among candidates up to `largest`.
 
-    For p = 1 the candidates share one, which is a multiple of `least_step`.
+    For p = 1 all the candidates share one capacity, which is a multiple of `least_step`.
     """
     if p == 1:
         return padded_size(largest, least_step)
-    # Here padding costs its sixth power or more, so only near neighbours share a program.
+    # For p > 1 the cost grows as K**6 or faster, so only adjacent K share a program.
     return K if K == 3 or p > 2 else K + K % 2
 
 
 class Tile(NamedTuple):
-    """G rows and the M kernels that they see. Rows are the last axis, for vector instructions."""
+    """A group of G rows, with the slots of the M kernels that can reach them.
+
+    Rows are the last axis, for vector instructions.
+    """
 
     x: Leaf  # (p, G), in cell widths from the centre of the window's first cell
     root: Leaf  # (G,)
@@ -104,17 +112,17 @@ class Tile(NamedTuple):
 class Tiles(NamedTuple):
     """All the tiles for one K."""
 
-    stack: Tile  # led by the number of tiles, B
+    stack: Tile  # the B tiles, stacked along a leading axis
     used: Leaf  # how many tiles are not padding
     is_cell: Leaf  # (slots,): whether the slot is a cell
-    sources: Leaf  # (slots, F): where each slot stands in the B * M windows, or B * M
+    sources: Leaf  # (slots, F): each slot's positions among the B * M window entries, or B * M
 
 
 def _stack(rows: Rows, K: Leaf, origin: AnyArray, slots: AnyArray) -> Tile:
-    """Tiles from rows shaped (B, G, ...) and the first cell of each window, (B, p)."""
+    """Return stacked tiles, from rows of shape (B, G, ...) and each window's first cell, (B, p)."""
     xp, dtype, q = rows.x.__array_namespace__(), rows.x.dtype, len(rows.rest) - 1
     x = rows.x * K - 0.5 - origin[:, None].astype(dtype)
-    # The rest joins the first tile, as q rows that have no f in them.
+    # `rows.rest` joins the first tile, as q rows that do not involve f.
     rest = xp.pad(rows.rest[None, :q], ((0, len(x) - 1), (0, 0), (0, 0)))
     columns = xp.concat([rows.columns, rest], axis=1)
     covered = xp.maximum(-origin[:, None], 0).astype(dtype)  # the window's first real cell
@@ -124,7 +132,7 @@ def _stack(rows: Rows, K: Leaf, origin: AnyArray, slots: AnyArray) -> Tile:
 
 
 def band_tiles(by_cell: Rows, K: Leaf, layout: Layout) -> Tiles:
-    """Tiles for p = 1, from rows shaped (cells, G, ...)."""
+    """Return the tiles for p = 1, from rows of shape (cells, G, ...)."""
     chex.assert_tree_shape_prefix(by_cell[:3], (layout.cells,))
     xp = by_cell.x.__array_namespace__()
     block, side = layout.block, layout.side
@@ -146,7 +154,7 @@ def band_tiles(by_cell: Rows, K: Leaf, layout: Layout) -> Tiles:
 
 
 def group_by_cell(rows: Rows, K: Leaf, layout: Layout, length: int) -> Rows:
-    """Shape the rows of a p = 1 problem (cells, length, ...). No cell may have more."""
+    """Return the rows for p = 1 in the shape (cells, length, ...). No cell may have more rows."""
     if not isinstance(rows.x, np.ndarray):  # `compress_padded` has laid them out already
         x, root, columns = (a.reshape(layout.cells, length, *a.shape[1:]) for a in rows[:3])
         return Rows(x, root, columns, rows.rest)
@@ -158,7 +166,7 @@ def group_by_cell(rows: Rows, K: Leaf, layout: Layout, length: int) -> Rows:
 
 
 def patch_tiles(rows: Rows, K: int, layout: Layout) -> Tiles:
-    """Tiles for p > 1. Windows are pushed inside the grid, so cells near an edge share one."""
+    """Return the tiles for p > 1. Windows stay inside the grid, so cells near an edge share one."""
     p, side, size = layout.basis.p, layout.side, len(layout.window)
     places = max(K - side, 0) + 1
     origin = np.clip(grid.locate(rows.x, K) - layout.basis.reach, 0, places - 1)

@@ -1,1 +1,1 @@
-"""The posterior by MCMC, and the choice of K."""
+"""The MCMC posterior of `fit`, and the choice of K."""

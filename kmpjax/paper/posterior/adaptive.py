@@ -1,4 +1,4 @@
-"""From the rows to the adaptive prior's target."""
+"""Construction of the sampler's target under the adaptive prior, from the rows."""
 
 import dataclasses
 import functools
@@ -24,11 +24,11 @@ from kmpjax.runtime.plans import Plan, compute
 _LATENT_SIZES = (60, 80, 120, 160, 240, 320)  # capacities, where only some edges are knots
 _WORST_CONDITION = 1e11  # past it, QR takes over from the faster Cholesky
 _LONGEST_COLUMN = 3e5  # of W: beyond it, rounding swamps the I of I + W W', or float32's QR
-_USUAL, _SHARP = HMCConfig(), HMCConfig(0.9, 28.0)  # longer steps would run into steep walls
+_USUAL, _SHARP = HMCConfig(), HMCConfig(0.9, 28.0)  # sharp posteriors need smaller steps
 
 
 class _Dictionary(NamedTuple):
-    """The prior's features for one K, padded to a capacity."""
+    """The adaptive prior's features for one K, padded to a fixed capacity."""
 
     features: Leaf  # (J, splines)
     labels: prior.Labels
@@ -48,14 +48,14 @@ def _fixed(K: int | AnyArray, xi: AnyArray, p: int) -> Curves:
 
 
 def _splines(x: np.ndarray, K: int) -> np.ndarray:
-    """The latent splines, or for two axes their products: (m, (K + 3)**p)."""
+    """Return the latent spline basis at x, which for p = 2 is a tensor product: (m, (K + 3)**p)."""
     first, *rest = (prior.splines(column, K, K) for column in x.T)
     return (first[:, :, None] * rest[0][:, None]).reshape(len(x), -1) if rest else first
 
 
 @functools.lru_cache(maxsize=16)
 def _projection(evaluation: Evaluation, K: int) -> np.ndarray:
-    """The xi that best match each spline: (K**p, terms, splines)."""
+    """Return the xi that best match each spline basis function: (K**p, terms, splines)."""
     p, degree = evaluation.basis.p, evaluation.basis.degree
     size, points = K**p * evaluation.basis.terms, 4 // p * (degree + 1)
     x = cells.centres(K * points, p)
@@ -103,13 +103,14 @@ def _is_ill_conditioned(K: Leaf, units: Units) -> Leaf:
 
 
 def _is_sharp(n: Leaf, K: Leaf, units: Units) -> Leaf:
-    """Whether the data may pin some scales down so tightly that chains take long to find them."""
+    """Return whether the data may fix some scales so tightly that chains are slow to find them."""
     return (n > 3000) | (K > SIZES[1]) | (n > 1e5 * units.sigma**2)
 
 
 def build_adaptive_target(
     evaluation: Evaluation, layout: Layout, inputs: _Inputs, _: None
 ) -> tuple[AdaptiveTarget, Units]:
+    """Return the adaptive prior's target, reduced to a square system, and its `Units`."""
     (rows, hyper, n, K), (features, labels, projection) = inputs.common, inputs.dictionary
     xp, p = features.__array_namespace__(), layout.basis.p
     rows, units = rescale(rows, fit_pilot(rows, inputs.pilot_K, 2, layout.cells), hyper, n)
@@ -141,6 +142,8 @@ def build_adaptive_target(
 
 
 class PreparedAdaptive(NamedTuple):
+    """The adaptive prior's target for one K, with its layout, units and settings for HMC."""
+
     layout: Layout
     target: AdaptiveTarget
     units: Units
@@ -150,6 +153,7 @@ class PreparedAdaptive(NamedTuple):
 
 
 def prepare(problem: Problem, K: int, parts: int) -> Plan[PreparedAdaptive]:
+    """Return the adaptive prior's target for K, with each cell compressed in `parts` pieces."""
     layout, evaluation, p = _layout(problem, K), problem.evaluation, problem.data.p
     rows = yield from problem.rows(K, parts, layout.cells)
     # The pilot only sets the units, so it can have coarser cells, with data to spare in each.

@@ -1,4 +1,4 @@
-"""Draws from the posterior over K."""
+"""Draws from the posterior averaged over K."""
 
 from typing import NamedTuple
 
@@ -10,12 +10,14 @@ from kmpjax.paper.problem.sample import Sample
 
 
 class AveragedDraws(NamedTuple):
+    """The draws of an average over K: a sample for each K, and the order of their mixing."""
+
     samples: list[Sample]
     source: np.ndarray  # (chains, draws): the sample from which each draw is taken
 
 
 def mixture(search: Search, key: tuple[int, int]) -> AveragedDraws:
-    """Draws of each K, in proportion to P(K | data)."""
+    """Return draws from each finished K, in proportion to P(K | data) and shuffled by `key`."""
     finished, chances = search.finished, criteria.probabilities(search.scores)[0]
     Ks = [K for K in chances if K in finished]
     chains, draws = min(finished[K].sample.width.shape for K in criteria.likely(search.scores))

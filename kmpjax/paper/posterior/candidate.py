@@ -1,4 +1,4 @@
-"""One K in a fit: its chains, and what is known of their draws."""
+"""One candidate K in a fit, with its chains and summaries of their draws."""
 
 import math
 from typing import NamedTuple
@@ -22,15 +22,15 @@ from kmpjax.runtime.lanes import fetch
 from kmpjax.runtime.plans import Plan, compute
 from kmpjax.runtime.trees import stack
 
-WIDEST_BRIDGE = 100.0  # between the deviances of modes that a ladder of temperatures can join
-_RESTARTS = 6  # of a trapped chain. Each costs a warm-up.
+WIDEST_BRIDGE = 100.0  # the largest gap in deviance between modes that tempering can cross
+_RESTARTS = 6  # the most restarts of a trapped chain, each of which costs a warm-up
 
 
 class Tally(NamedTuple):
-    """The few numbers by which the host steers a candidate."""
+    """The few summaries of a candidate's draws that the search needs on the host."""
 
     dic: Leaf  # less `Units.deviance`
-    deviance: Leaf  # its mean, in the same units
+    deviance: Leaf  # the mean deviance, less `Units.deviance`
     finite: Leaf
     deviance_range: Leaf  # of the means of the chains or subchains
     active: Leaf  # the mean count of coefficients that press on the bound
@@ -43,6 +43,7 @@ class _Recorded(NamedTuple):
 
 
 def collect(layout: Layout, window: Window, data: _Recorded, _: None) -> tuple[Sample, Tally]:
+    """Return the chains' records as a `Sample`, and the `Tally` that summarises it."""
     lanes = window.by_lane(data.records)
     record, xp = window.by_chain(lanes), lanes.divergent.__array_namespace__()
     sample = Sample.of(record.draw, record.divergent, data.K, layout, data.units)
@@ -55,7 +56,7 @@ def collect(layout: Layout, window: Window, data: _Recorded, _: None) -> tuple[S
 
 
 def _warmup_length(options: Options, hard: bool, wide: bool) -> int:
-    """The user's warm-up, or one that grows with the draws of a chain or subchain."""
+    """Return the user's warm-up length, or one that grows with a chain's or subchain's draws."""
     if options.warmup is not None:
         return options.warmup
     batch = options.sampler.batch
@@ -64,7 +65,10 @@ def _warmup_length(options: Options, hard: bool, wide: bool) -> int:
 
 
 def _warm_up(chains: Independent, count: int) -> Plan[None]:
-    """A chain that ends it in a mode of no mass starts afresh. They then share their tuning."""
+    """Warm up `count` chains, and then let them share their tuning.
+
+    A chain that ends its warm-up in a mode of negligible mass is restarted.
+    """
     yield from chains.run_to(count, chains.schedule.warmup)
     for attempt in range(1, _RESTARTS + 1):
         draws = stack(chains.states[i].state.draw for i in range(count))
@@ -78,7 +82,10 @@ def _warm_up(chains: Independent, count: int) -> Plan[None]:
 
 
 class Candidate:
-    """Call `begin` first. After `extend`, `sample` and `tally` describe the draws."""
+    """One candidate K in a fit, with its model, chains and draws.
+
+    Call `begin` first. After `extend`, `sample` and `tally` describe the draws.
+    """
 
     chains: Chains
     sample: Sample
@@ -90,7 +97,7 @@ class Candidate:
         self.parts, self._bounded = 0, False
 
     def begin(self, parts: int, tempered: bool) -> Plan[None]:
-        """Drop all chains, and take each cell in `parts` pieces from now on."""
+        """Replace all chains by new ones, on rows compressed in `parts` pieces for each cell."""
         problem, options = self.problem, self.problem.options
         family = family_of(options)
         if parts != self.parts:
@@ -118,12 +125,12 @@ class Candidate:
 
     @property
     def active(self) -> np.ndarray:
-        """Which xi are active in any chain: (slots, terms)."""
+        """The mask of the xi that press on their bound in any chain: (slots, terms)."""
         sets = np.array([fetch(c).tuning.active_set.active for c in self.chains.states.values()])
         return sets.reshape(-1, *sets.shape[-2:]).max(0)
 
     def extend(self, size: Size) -> Plan[None]:
-        """Run until the chains have `size`."""
+        """Run until there are as many chains and draws as `size` says, and summarise the draws."""
         before, chains = self.size, self.chains
         grows = size.chains > max(len(chains.states), 1)
         if grows and chains.schedule.short_paths and isinstance(chains, Independent):
@@ -143,7 +150,7 @@ class Candidate:
                 yield from self.extend(size)
 
     def refine(self) -> Plan[bool]:
-        """If the draws show the compression to be too coarse, begin again on a finer one."""
+        """Restart on finer rows if the compression proves too coarse, and return whether it did."""
         if not self.tally.finite:
             return False
         parts, self.error = yield from self.problem.parts_needed(
@@ -154,12 +161,13 @@ class Candidate:
         return coarse
 
     def extend_checked(self, size: Size) -> Plan[None]:
-        """Extend, and start again for as long as the compression is too coarse."""
+        """Run the chains to `size`, restarting for as long as the compression is too coarse."""
         yield from self.extend(size)
         while (yield from self.refine()):
             yield from self.extend(size)
 
     def convergence(self) -> Plan[Convergence]:
+        """Return the draws' convergence diagnostics, which are cached until the chains grow."""
         if self._convergence is None:
             problem = self.problem
             monitor = Monitor.of(problem.evaluation, self.K, self.chains.window.subchain_draws)
@@ -172,13 +180,16 @@ class Candidate:
 
     @property
     def dic_error(self) -> float:
-        """Its Monte Carlo error, which is that of a variance. Each draw has fresh coefficients."""
+        """The Monte Carlo standard error of the DIC, taken as that of its variance term.
+
+        The draws count as independent, since each has freshly drawn coefficients.
+        """
         penalty = float(self.tally.dic) - float(self.tally.deviance)
         return penalty * math.sqrt(2 / math.prod(self.size))
 
     @property
     def steady_dic(self) -> float:
-        """The DIC with the parameters counted, which a drifting chain does not inflate."""
+        """The mean deviance plus the parameter count: a DIC robust to a drifting chain."""
         count = self.K**self.problem.data.p * (self.problem.basis.terms + self.problem.data.p)
         return float(self.tally.deviance) + float(self.model.units.deviance) + count
 

@@ -13,22 +13,24 @@ from kmpjax.paper.problem.sample import Sample
 from kmpjax.results.loo import psis_loo
 from kmpjax.runtime.threads import in_threads
 
-_LIKELY = 0.05  # in an average, a K of this probability is treated like the best
+_LIKELY = 0.05  # in an average, a K of at least this probability is sampled as fully as the best
 
 
 class Score(NamedTuple):
+    """The value of a criterion for one K, with measures of its reliability. Lower is better."""
+
     value: float
     pareto_k: float = 0.0  # the highest, for LOO
     mcse: float = 0.0  # the Monte Carlo standard error, for averaging
 
 
 def dic(deviance: AnyArray) -> AnyArray:
-    """mean(D) + var(D) / 2, over the last two axes, as in the authors' code."""
+    """Return the DIC, mean(D) + var(D) / 2 as in Xie and Xu's code, over the last two axes."""
     return deviance.mean((-2, -1)) + deviance.var((-2, -1), ddof=1) / 2
 
 
 def pointwise(sample: Sample, problem: Problem, select: str) -> Score:
-    """WAIC or LOO from the real rows, a bounded number at a time."""
+    """Return WAIC or LOO, as `select` says, computed in batches from the uncompressed rows."""
     f, log_sigma = sample.function(problem.evaluation), np.log(sample.sigma.ravel())
 
     def part(rows: Rows) -> tuple[float, float]:
@@ -44,7 +46,7 @@ def pointwise(sample: Sample, problem: Problem, select: str) -> Score:
 
 
 def probabilities(scores: dict[int, Score]) -> tuple[dict[int, float], dict[int, float]]:
-    """P(K | data) and its Monte Carlo error, from scores of -2 log(evidence * prior)."""
+    """Return P(K | data) and its Monte Carlo error, from scores of -2 log(evidence * prior)."""
     values, _, errors = np.array(list(scores.values())).T
     P = softmax(-values / 2)
     # The delta method, for independent errors in the log evidences.
@@ -54,6 +56,6 @@ def probabilities(scores: dict[int, Score]) -> tuple[dict[int, float], dict[int,
 
 
 def likely(scores: dict[int, Score]) -> list[int]:
-    """The K on which an average rests."""
+    """Return the K whose posterior probability is at least 0.05, or else the most probable K."""
     chances = probabilities(scores)[0]
     return [K for K, chance in chances.items() if chance >= min(_LIKELY, max(chances.values()))]

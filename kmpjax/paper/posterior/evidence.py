@@ -1,8 +1,8 @@
 """The marginal likelihood of one K, by bridge sampling (Meng and Wong, 1996).
 
-The bridge joins the posterior of the marginal's coordinates to a normal law fitted to it. A
-proposal also draws the free xi, and counts only if they are inside the bound, which accounts for
-the truncation exactly.
+The bridge joins the posterior of the collapsed sampler's coordinates to a normal distribution
+fitted to it. A proposal also draws the xi that were integrated out, and counts only if they are
+inside their bound, which accounts for the truncation exactly.
 """
 
 import math
@@ -38,7 +38,7 @@ def _locate(
 def _weigh(
     marginal: PaperMarginal, data: tuple[Target, Array, tuple[Array, Array]], _: None
 ) -> tuple[None, tuple[Array, Array]]:
-    """The log density at each position, and whether a fresh draw there is inside the bound."""
+    """Return the log density at each position, and whether xi drawn there is inside the bound."""
     target, active, points = data
 
     def one(point: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -50,7 +50,7 @@ def _weigh(
 
 
 def _log_constant(candidate: Candidate, active: np.ndarray, moving: int) -> float:
-    """What the marginal's log density leaves out."""
+    """Return the log normalising constants that `PaperMarginal.density` omits."""
     target, prior = cast(candidate.model.target, np.float64), candidate.problem.options.prior
     is_cell = np.broadcast_to(target.tiles.is_cell[:, None], active.shape)
     total = -candidate.model.units.deviance / 2 - moving * math.log(2 * math.pi) / 2
@@ -69,10 +69,10 @@ def _log_constant(candidate: Candidate, active: np.ndarray, moving: int) -> floa
 
 
 def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:
-    """The log ratio of the normalising constants, and its standard error.
+    """Return the log ratio of the normalising constants, and its standard error.
 
-    The arguments are log ratios of the densities, at posterior draws, (chains, draws), and at
-    proposals.
+    The arguments are log ratios of the two densities: at posterior draws, with shape (chains,
+    draws), and at proposals.
     """
     from numpyro.diagnostics import effective_sample_size  # slow to import
 
@@ -98,7 +98,7 @@ def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:
 
 
 def evidence(candidate: Candidate) -> Plan[Score]:
-    """-2 log(marginal likelihood * prior of K), and its Monte Carlo error."""
+    """Return a candidate's -2 log(marginal likelihood * prior of K), with its Monte Carlo error."""
     options, (chains, draws) = candidate.problem.options, candidate.size
     marginal = PaperMarginal(candidate.layout)
     target = candidate.model.target._replace(strips=None)
@@ -120,7 +120,7 @@ def evidence(candidate: Candidate) -> Plan[Score]:
     moving = moving[0]
     positions = positions.reshape(chains, len(kept), -1).astype(np.float64)
 
-    # Fitting the normal law and using it on the same draws would bias the estimate.
+    # Fitting the normal distribution and using it on the same draws would bias the estimate.
     first, second = np.split(positions, [len(kept) // 2], axis=1)
     first, second = (a.reshape(-1, a.shape[-1]) for a in (first, second))
     mean = first[:, moving].mean(0)

@@ -1,7 +1,7 @@
-"""How fine the adaptive prior's grid is by default, and where its latent spline has knots.
+"""The adaptive prior's default K, and the knots of its latent spline.
 
 Both come from unpenalised cubic splines on ever finer grids. A step of the sampler costs the cube
-of the number of knots, so those of a fine grid are kept only where they improve the fit.
+of the number of knots, so a fine grid's knots are used only where they improve the fit.
 """
 
 import itertools
@@ -18,7 +18,7 @@ from kmpjax.paper.problem.problem import Problem
 from kmpjax.runtime.plans import Plan, compute
 
 SIZES = (40, 80, 160, 320)  # the default K, and the capacities of the compiled programs
-_ROUGH = 11.0  # a chi-square on three cells, which noise passes once in a hundred
+_ROUGH = 11.0  # about the 99% point of a chi-square, for the gains of three cells
 
 
 class _Spline(NamedTuple):
@@ -33,7 +33,7 @@ class _Fitted(NamedTuple):
 
 
 def reduce_rows(rows: Rows, values: AnyArray) -> AnyArray:
-    """The triangular root of the normal equations in (z, the given columns, y)."""
+    """Return the triangular root of the cross-product matrix of the columns (z, `values`, y)."""
     xp, q, count = values.__array_namespace__(), len(rows.rest) - 1, values.shape[1]
     body = xp.concat(
         [rows.columns[:, :q], rows.root[:, None] * values, rows.columns[:, q:]], axis=1
@@ -44,7 +44,7 @@ def reduce_rows(rows: Rows, values: AnyArray) -> AnyArray:
 
 
 def _unpenalised(capacity: int, inputs: TargetInputs, _: None) -> tuple[None, _Fitted]:
-    """A cubic spline on K cells, by least squares."""
+    """Return the least-squares fit of z and a cubic spline on K equal cells."""
     rows, q = inputs.rows, len(inputs.rows.rest) - 1
     splines = prior.splines(rows.x[:, 0], inputs.K, capacity)
     root = reduce_rows(rows, splines)
@@ -61,7 +61,7 @@ def _unpenalised(capacity: int, inputs: TargetInputs, _: None) -> tuple[None, _F
 
 
 def _fit(problem: Problem, K: int, finest: int) -> Plan[_Fitted]:
-    """The spline on K cells, from the rows as they are compressed for `finest`."""
+    """Return the unpenalised spline fit on K cells, to the rows compressed for `finest` cells."""
     rows = yield from problem.rows(finest, 1, finest)
     return (yield from compute(_unpenalised, (K,), problem.target_inputs(rows, K)))[1]
 
@@ -71,7 +71,10 @@ def _noise(problem: Problem, spline: _Spline) -> float:
 
 
 def default_K(problem: Problem) -> Plan[int]:
-    """A K that suits the count of distinct x, doubled while that improves the fit clearly."""
+    """Return the adaptive prior's default K, which suits the number of distinct x.
+
+    For p = 1 it is doubled for as long as that clearly improves an unpenalised spline fit.
+    """
     if problem.data.p > 1:
         return max(min(surface.SURFACE_K, problem.distinct), 2)
     K, coarse = min(SIZES[0], max(problem.distinct, 4)), None
@@ -90,7 +93,10 @@ def _around(values: np.ndarray) -> np.ndarray:
 
 
 def _rough(gains: np.ndarray) -> np.ndarray:
-    """The cells whose gain from a knot stands out, and more until the rest looks like noise."""
+    """Return a mask of the cells to split, given the gain in fit from a knot in each.
+
+    Cells whose gain stands out are marked, and then more until the remaining gains look like noise.
+    """
     order = np.argsort(_around(gains))
     count = np.cumsum(gains[order] > 0)
     calm = (np.cumsum(gains[order]) <= count + np.sqrt(2 * count)) & (
@@ -100,7 +106,10 @@ def _rough(gains: np.ndarray) -> np.ndarray:
 
 
 def latent_knots(problem: Problem, K: int) -> Plan[np.ndarray]:
-    """The edges of K equal cells that are knots, by their numbers. A given K has them all."""
+    """Return the indices of the edges of K equal cells that are knots of the latent spline.
+
+    Every edge is a knot if the user gave K, if p > 1, or if K is at most 40.
+    """
     if problem.options.K or problem.data.p > 1 or K <= SIZES[0]:
         return np.arange(K + 1)
     fits = {}

@@ -1,4 +1,4 @@
-"""The families of priors that `fit` takes. Each knows its own defaults and its marginal."""
+"""The families of priors that `fit` takes, each with its defaults and its marginal posterior."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -15,11 +15,11 @@ from kmpjax.paper.samplers.collapsed import Marginal
 from kmpjax.paper.samplers.marginal import PaperMarginal
 from kmpjax.runtime.plans import Plan
 
-_ROOMS = 32, 128, 256  # the K to pad for: each is a program, and padding costs little
+_ROOMS = 32, 128, 256  # the K to pad to: each needs a compiled program, and padding costs little
 
 
 class MarginalModel(NamedTuple):
-    """The posterior for one K, ready for a sampler."""
+    """The posterior for one K with xi and beta integrated out, ready for a sampler."""
 
     marginal: Marginal[Any, Any]
     target: Any
@@ -30,23 +30,29 @@ class MarginalModel(NamedTuple):
 
 
 class PriorFamily(Protocol):
+    """A kind of prior for `fit`, which chooses the candidates for K and builds their posteriors."""
+
     name: str
     label: str  # for a summary
-    rhat: float  # what a default fit runs until
-    least_batches: int  # of draws, in a default fit
+    rhat: float  # the R-hat at which a default fit may stop
+    least_batches: int  # the fewest batches of draws in a default fit
     most_cheap_K: int  # past it, a default fit gives up sooner on chains that disagree
     learns_kernels: bool  # whether mu and h are sampled, and xi is bounded
 
     def check(self, options: Options) -> None:
-        """Refuse options that have no meaning under this prior."""
+        """Refuse `options` that have no meaning under this prior, by raising ValueError."""
 
-    def first_candidates(self, problem: Problem) -> Plan[list[int]]: ...
+    def first_candidates(self, problem: Problem) -> Plan[list[int]]:
+        """Return the values of K to try first for `problem`."""
 
-    def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]: ...
+    def wider(self, problem: Problem, scores: dict[int, float]) -> list[int]:
+        """Return larger values of K to try for `problem`, if any, given the `scores` so far."""
 
-    def prepare(
-        self, problem: Problem, K: int, largest: int, parts: int
-    ) -> Plan[MarginalModel]: ...
+    def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
+        """Return the marginal posterior for K, when the largest candidate is `largest`.
+
+        The rows of each cell of `problem` are compressed in `parts` pieces.
+        """
 
 
 def _work(problem: Problem, layout: Layout, parts: int) -> int:
@@ -56,11 +62,13 @@ def _work(problem: Problem, layout: Layout, parts: int) -> int:
 
 
 class PaperFamily:
+    """The prior of Xie and Xu, with random kernels and independent truncated normal xi."""
+
     name, label, rhat, least_batches = "paper", "", 1.01, 3
     most_cheap_K, learns_kernels = 16, True
 
     def check(self, options: Options) -> None:
-        """Every option has a meaning."""
+        """Accept all options, since each has a meaning under the paper's prior."""
 
     def first_candidates(self, problem: Problem) -> Plan[list[int]]:
         yield from ()
@@ -70,7 +78,10 @@ class PaperFamily:
         return [] if self._needs_no_cells(problem) else problem.wider(scores)
 
     def _needs_no_cells(self, problem: Problem) -> bool:
-        """With nothing left to fit, a score would choose K by its own Monte Carlo error."""
+        """Return whether no K was given and a single polynomial fits y exactly.
+
+        Scores would then differ among K only by their Monte Carlo error.
+        """
         return not problem.options.K and problem.is_polynomial
 
     def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
@@ -81,6 +92,8 @@ class PaperFamily:
 
 
 class AdaptiveFamily:
+    """The adaptive prior, which fixes the kernels and learns where the curve is rough."""
+
     name, label, rhat, least_batches = "adaptive", ", adaptive prior", 1.02, 2
     most_cheap_K, learns_kernels = knots.SIZES[0], False
 
@@ -132,11 +145,12 @@ PRIOR_FAMILIES: dict[str, PriorFamily] = {"paper": PaperFamily(), "adaptive": Ad
 
 
 def family_of(options: Options) -> PriorFamily:
+    """Return the prior family that `options` names."""
     return PRIOR_FAMILIES[options.prior_family]
 
 
 def resolve(prior: Any) -> tuple[Prior, PriorFamily]:
-    """The numbers and the family that the user's `prior` stands for."""
+    """Return the hyperparameters and the family that the user's `prior` argument stands for."""
     if isinstance(prior, str) and prior == "adaptive":
         return Prior(bandwidth=(WIDTH, WIDTH)), PRIOR_FAMILIES["adaptive"]
     if not (prior is None or isinstance(prior, Prior)):

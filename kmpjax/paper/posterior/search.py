@@ -1,7 +1,7 @@
-"""The plan of a fit: which candidates run, and for how long.
+"""The search over K in `fit`, which decides which candidates are sampled and for how long.
 
-When the user gives `draws`, every candidate gets them. Otherwise they race: all run briefly, the
-close ones run on, and the best runs until it has converged.
+When the user gives `draws`, every candidate gets them. Otherwise the candidates *race*: all run
+briefly, those with close scores run longer, and the best runs until it has converged.
 """
 
 import math
@@ -21,35 +21,38 @@ from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
 from kmpjax.runtime.plans import Plan, together
 
-_MOST, _MOST_SHORT, _MOST_TEMPERED = 20, 30, 12  # draws for each of four chains, in batches
-_PATIENCE = 10  # the batches that chains get to agree, where draws are costly or move no mean
-_MOST_TEMPERED_K = 16  # past it, the ladder's copies cost too much to add unasked
+_MOST, _MOST_SHORT, _MOST_TEMPERED = 20, 30, 12  # the most batches in each of four chains
+_PATIENCE = 10  # batches allowed for chains to agree, if draws are costly or the mean curves match
+_MOST_TEMPERED_K = 16  # above this K, tempering costs too much to turn on by default
 _LONG_RUN = 2000  # draws in all, past which a high R-hat is not for want of draws
-_MARGIN = 6.0  # how far behind a candidate can be and still contend
-_CLEAR_ERRORS = 3  # of one score, which is two of the gap between a pair
-_CONTENDERS, _CONTENDER_BATCHES = 3, 3  # more of either buys a surer K with more time
+_MARGIN = 6.0  # how far a candidate's score can trail the best and still contend
+_CLEAR_ERRORS = 3  # standard errors of one score, or about two of a difference of scores
+_CONTENDERS, _CONTENDER_BATCHES = 3, 3  # more of either gives a surer K, but takes longer
 
 
 class Finished(NamedTuple):
-    """A candidate that has all its draws."""
+    """The final draws of one candidate K, with what is known of their accuracy."""
 
     sample: Sample
     error: float | None  # of the compression, or None if it has not been measured
     tempered: bool
-    subchain_draws: int | None = None  # where each chain is subchains end to end
+    subchain_draws: int | None = None  # the length of a subchain, if each chain joins several
     convergence: Convergence | None = None  # None if it has not been measured
 
 
 class Search(NamedTuple):
+    """The outcome of the search over K: every candidate's score, and the finished ones' draws."""
+
     scores: dict[int, Score]
     finished: dict[int, Finished]
 
     @property
     def best(self) -> int:
+        """The K with the lowest score."""
         return min(self.scores, key=self.scores.__getitem__)
 
     def convergence(self, problem: Problem, Ks: list[int]) -> Convergence:
-        """The worst among some finished candidates."""
+        """Return the worst convergence diagnostics among the finished candidates `Ks`."""
 
         def of(K: int) -> Convergence:
             finished = self.finished[K]
@@ -60,12 +63,12 @@ class Search(NamedTuple):
 
 
 def _unit(options: Options) -> int:
-    """The draws by which each chain grows."""
+    """Return the number of draws by which each chain is extended at a time."""
     return for_each_chain(options.sampler.batch, options.chains)
 
 
 def _is_costly(candidate: Candidate) -> bool:
-    """Whether the whole budget of draws would take minutes."""
+    """Return whether a candidate's whole budget of draws would take minutes."""
     problem = candidate.problem
     by_qr = candidate.layout.stable and problem.options.dtype == "float64"
     return problem.data.p > 1 or candidate.K > family_of(problem.options).most_cheap_K or by_qr
@@ -88,7 +91,7 @@ def _is_hopeless(candidate: Candidate) -> Plan[bool]:
 
 
 def _more_draws(candidate: Candidate) -> Plan[Size | None]:
-    """The size to run to next, if there is one."""
+    """Return the chains and draws to which a candidate runs next, or None if it should stop."""
     options = candidate.problem.options
     if options.draws is not None or not candidate.tally.finite:
         return None
@@ -98,14 +101,14 @@ def _more_draws(candidate: Candidate) -> Plan[Size | None]:
 
 
 def _fails_early(candidate: Candidate) -> Plan[bool]:
-    """Whether a first look at all its chains shows that costly draws would be in vain."""
+    """Return whether a first look at a costly candidate's chains shows that they will not agree."""
     options = candidate.problem.options
     looked = candidate.problem.tactics.short_paths and candidate.size.chains == options.chains > 1
     return looked and _is_costly(candidate) and (yield from _is_hopeless(candidate))
 
 
 def _run_on(candidate: Candidate) -> Plan[None]:
-    """Give a candidate the user's draws, or as many as it needs within a budget."""
+    """Run a candidate for the user's draws, or for as many as it needs within a budget."""
     options, draws = candidate.problem.options, candidate.size.draws
     if not (yield from _fails_early(candidate)):
         draws = max(family_of(options).least_batches * _unit(options), draws)
@@ -137,10 +140,10 @@ def _as_finished(candidate: Candidate) -> Finished:
 
 
 def _finish(candidate: Candidate) -> Plan[Finished]:
-    """Run a candidate to its end. If its chains disagree, run it again with tempering."""
+    """Run a candidate to its end, again with tempering if its chains disagree, and return it."""
     options = candidate.problem.options
     if options.select == "average" and options.sampler.can_temper and not candidate.tempered:
-        # A mode that every chain misses leaves R-hat alone, but is lost from the evidence.
+        # A mode that every chain misses does not show in R-hat, but biases the evidence.
         yield from candidate.begin(candidate.parts, tempered=True)
     yield from _run_on(candidate)
     if (yield from _needs_tempering(candidate)):
@@ -157,7 +160,11 @@ def _new_candidate(problem: Problem, K: int, largest: int) -> Plan[Candidate]:
 
 
 def complete(problem: Problem, earlier: Search, K: int) -> Plan[Finished]:
-    """Finish a candidate that the search left, or check one that it ran to the end."""
+    """Return the finished draws for candidate K of an `earlier` search.
+
+    A candidate that the search dropped is run now. One that already has all its draws is reused,
+    unless a check shows that its compression was too coarse.
+    """
     if (known := earlier.finished.get(K)) is not None:
         if known.error is not None:
             return known
@@ -193,7 +200,7 @@ class _Race:
         return criteria.pointwise(candidate.sample, self.problem, select)
 
     def run(self, Ks: list[int], size: Size | None) -> Plan[None]:
-        """Bring candidates to a size, or with None to their end, and score them."""
+        """Run the candidates `Ks` to `size`, or to their end if it is None, and score them."""
 
         def one(candidate: Candidate) -> Plan[None]:
             before = candidate.chains, candidate.size
@@ -208,32 +215,35 @@ class _Race:
         yield from together([one(self.candidates[K]) for K in sorted(Ks, reverse=True)])
 
     def run_contenders(self, wide: bool) -> Plan[None]:
-        """Run the best few on, to tell them apart."""
-        # A wide race takes as many each time, and so the same program.
+        """Run the best few candidates for longer, to tell their scores apart."""
+        # With populations the number of contenders is fixed, so one compiled program serves.
         close = self.ranked(math.inf if wide else _MARGIN)[:_CONTENDERS]
         size: Size | None = Size(1, _CONTENDER_BATCHES * self.options.sampler.batch)
         while size and len(close) > 1:
             yield from self.run(close, size)
-            # There they also keep up with the leader for free, in case it changes.
+            # With populations the others keep up with the leader for free, in case it changes.
             leader = self.candidates[min(close, key=self.scores.__getitem__)]
             size = (yield from _more_draws(leader)) if wide else None
 
     def next_stage(self, K: int, base: Size) -> Plan[Size | None]:
-        """The size at which a leader is scored next, or None if it should run to its end."""
+        """Return the size at which the leader K is scored next, or None to run it to its end."""
         candidate, options = self.candidates[K], self.options
         if candidate.size >= base:
             return None
-        # A check before the costly draws may save taking them twice.
+        # Checking the compression before the costly draws may save taking them twice.
         if not candidate.problem.tactics.few_jobs:
             yield from candidate.refine()
         if not candidate.problem.tactics.short_paths:
             return base
-        if candidate.size.chains < base.chains:  # a lead often goes once there are further chains
+        if candidate.size.chains < base.chains:  # a lead often vanishes with further chains
             return base._replace(draws=options.sampler.batch)
         return None if (yield from _fails_early(candidate)) else base
 
     def wider(self, among: list[int]) -> list[int]:
-        """On a surface the next K can cost more than all before it, so that takes a clear lead."""
+        """Return the larger K to try next, if any, given the scores of the candidates `among`.
+
+        For p > 1 the next K can cost more than all before it, so the largest K must lead clearly.
+        """
         options, top = self.options, self.candidates[max(among)]
         cautious = self.problem.data.p > 1 and options.select != "average"
 
@@ -256,7 +266,7 @@ class _Race:
         )
 
     def leaders(self) -> list[int]:
-        """The candidates that the result rests on."""
+        """Return the candidates that the result uses: the best K, or an average's probable ones."""
         best = self.ranked()[0]
         if self.options.select != "average" or math.isinf(self.scores[best].value):
             return [best]
@@ -264,12 +274,13 @@ class _Race:
 
 
 def search(problem: Problem) -> Plan[Search]:
+    """Sample and score the candidates for K, and return their scores and finished draws."""
     options, race, unit = problem.options, _Race(problem), problem.options.sampler.batch
     family, wide = family_of(options), problem.tactics.wide
     base = Size(options.chains, options.draws or family.least_batches * unit)
     racing = options.draws is None and options.select != "average"
     Ks = yield from family.first_candidates(problem)
-    # Lanes cost an accelerator less than a second round would, so it runs those of the next too.
+    # On an accelerator, running the next larger candidates now costs less than a second round.
     ahead = family.wider(problem, {max(Ks): 0.0}) if wide and problem.compressible else []
     while Ks:
         yield from race.enter(Ks + ahead)
@@ -282,7 +293,7 @@ def search(problem: Problem) -> Plan[Search]:
 
     if racing:
         yield from race.run_contenders(wide)
-    # More draws can change the order, so go on until the leaders are ones that have them all.
+    # More draws can change the order, so go on until the leaders are ones that have finished.
     while waiting := [K for K in race.leaders() if K not in race.finished]:
         stages = yield from together([race.next_stage(K, base) for K in waiting])
         behind = [race.run([K], size) for K, size in zip(waiting, stages, strict=True) if size]

@@ -1,1 +1,1 @@
-"""One data set with its options: the candidates for K, draws and curves."""
+"""One data set with its options, the candidates for K, and the draws and curves of a fit."""

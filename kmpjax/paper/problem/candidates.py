@@ -1,21 +1,23 @@
-"""The default candidates for K, and how they widen."""
+"""The default candidates for K, and the rules that add larger ones."""
 
 import math
 from typing import NamedTuple
 
 from kmpjax.data import limits
 
-# Neighbours differ by about a quarter: closer ones cost time, and fit alike.
+# Neighbours differ by about a quarter: closer ones would cost time and give similar fits.
 _LINE = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256)
 _CUBE = (1, 2, 3, 4, 5, 6, 8, 10, 12)  # for p > 1
-_MOST_FIRST = 32  # the largest K before any widening, which one program holds
+_MOST_FIRST = 32  # the largest K among the first candidates, which share one compiled program
 
 
 class Dimensions(NamedTuple):
+    """The sizes of the data and the basis that limit the candidates for K."""
+
     n: int
     p: int
     q: int
-    distinct: int  # values in the most varied column of x
+    distinct: int  # the number of distinct values in the most varied column of x
     degree: int
 
 
@@ -31,7 +33,10 @@ def _allowed(size: Dimensions) -> list[int]:
 
 
 def first_candidates(size: Dimensions, given: tuple[int, ...] | None) -> list[int]:
-    """The user's candidates, or those up to a multiple of the rate for a Lipschitz curve."""
+    """Return the `given` candidates for K, or else the default ones.
+
+    The defaults go up to a multiple of n**(1 / (2 + p)), which is the rate for a Lipschitz curve.
+    """
     if given is not None:
         return list(given)
     top = (
@@ -43,7 +48,7 @@ def first_candidates(size: Dimensions, given: tuple[int, ...] | None) -> list[in
 
 
 def wider(size: Dimensions, scores: dict[int, float]) -> list[int]:
-    """More candidates, if the best is at the top."""
+    """Return larger candidates for K if the largest so far scores best, and otherwise none."""
     if min(sorted(scores), key=scores.__getitem__) < max(scores):
         return []
     most = max(
@@ -53,11 +58,14 @@ def wider(size: Dimensions, scores: dict[int, float]) -> list[int]:
 
 
 def finer(size: Dimensions, K: int) -> list[int]:
-    """Return K, and those with about 1.5 and 2 times its cells, as far as the rows allow."""
+    """Return K and the values with about 1.5 and 2 times its cells, as far as the rows allow."""
     middle, finest = (int(K * times ** (1 / size.p) + 0.5) for times in (1.5, 2))
     return sorted({min(each, _largest(size)) for each in (K, middle, max(finest, K + 1))})
 
 
 def theorem_K(n: int, p: int, smoothness: float) -> int:
-    """K_n of Theorems 2 and 5."""
+    """Return the K that Theorems 2 and 5 of Xie and Xu prescribe for a given smoothness.
+
+    The value is (n / log n)**(1 / (2 * smoothness + p)), rounded up.
+    """
     return math.ceil((n / math.log(n)) ** (1 / (2 * smoothness + p)))

@@ -1,4 +1,4 @@
-"""Whether the chains of a sample agree on f, sigma, beta and the bandwidth."""
+"""Convergence diagnostics of a sample, for f, sigma, beta and the bandwidth."""
 
 from typing import NamedTuple
 
@@ -8,23 +8,29 @@ from kmpjax.model import cells
 from kmpjax.paper.problem.curves import Evaluation
 from kmpjax.paper.problem.sample import Sample
 
-_SAME_CURVE = 0.002, 0.02  # a gap too narrow to see, beside the range of f and beside sigma
+_SAME_CURVE = 0.002, 0.02  # an invisible gap, as shares of the range of f and of sigma
 
 
 class Monitor(NamedTuple):
-    """How a sample is diagnosed."""
+    """The static settings with which the convergence of a sample is diagnosed."""
 
     evaluation: Evaluation
-    side: int  # points along each axis of the grid on which f is watched
-    subchain_draws: int | None  # where each chain is subchains end to end, the length of one
+    side: int  # points along each axis of the grid on which f is monitored
+    subchain_draws: int | None  # the length of a subchain, if each chain joins several
 
     @classmethod
     def of(cls, evaluation: Evaluation, K: int, subchain_draws: int | None) -> "Monitor":
+        """Return the settings for a fit with K cells along each axis."""
         side = {1: 64 * -(-K // 32), 2: max(8, K + 1), 3: max(4, K + 1)}[evaluation.basis.p]
         return cls(evaluation, side, subchain_draws)
 
 
 def diagnose(monitor: Monitor, sample: Sample, _: None = None) -> tuple[None, Convergence]:
+    """Return the worst R-hat and ESS over f on a grid, beta and sigma, as a `Convergence`.
+
+    The result also holds the divergences, the bandwidth's R-hat, and the gap between the chains'
+    mean curves.
+    """
     xp, (chains, draws) = sample.width.__array_namespace__(), sample.width.shape
     grid = xp.asarray(cells.centres(monitor.side, monitor.evaluation.basis.p), sample.width.dtype)
     f, scalars = sample.function(monitor.evaluation)(grid), xp.stack([sample.sigma, sample.width])

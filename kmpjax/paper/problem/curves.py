@@ -1,4 +1,4 @@
-"""Evaluate many draws of f at many points, touching only the kernels near each point."""
+"""Evaluation of many draws of f at many points, using only the kernels near each point."""
 
 import functools
 from collections.abc import Iterator
@@ -19,11 +19,14 @@ from kmpjax.runtime.programs import compiled
 from kmpjax.runtime.trees import cast, lookup
 
 _DRAWS = 256  # draws in one compiled call
-_POINTS = 64  # likewise. Larger calls waste more on padding, and smaller ones on overhead.
+_POINTS = 64  # points in one call: more would waste time on padding, and fewer on overhead
 
 
 class Curves(NamedTuple):
-    """S functions on one grid of cells. Lengths are in cell widths, and draws are the last axis."""
+    """The parameters of S draws of f on one grid of cells.
+
+    Lengths are in cell widths, and draws are the last axis.
+    """
 
     K: Leaf
     shift: Leaf  # (cells, p, S), or with more rows as padding
@@ -32,7 +35,7 @@ class Curves(NamedTuple):
 
 
 def _at(basis: Basis, curves: Curves, cell: Array, offset: Array) -> Array:
-    """All draws of f at a point `offset` from the centre of `cell`: (S,)."""
+    """Return every draw of f at the point that lies `offset` from the centre of `cell`: (S,)."""
     side = basis.span
     first = jnp.clip(cell - basis.reach, 0, jnp.maximum(curves.K - side, 0))
     member = first[None] + cells.lattice(side, basis.p).astype(np.int32)
@@ -46,7 +49,10 @@ def _at(basis: Basis, curves: Curves, cell: Array, offset: Array) -> Array:
 
 
 def evaluate(basis: Basis, curves: Curves, x: Array, directions: Array) -> Array:
-    """Each draw of f at x, (m, p), differentiated along `directions`, (m, order, p): (m, S)."""
+    """Return each draw of f at x, differentiated along `directions`: (m, S).
+
+    x has shape (m, p), and `directions` has shape (m, order, p).
+    """
     chex.assert_shape(directions, (len(x), None, basis.p))
     K = curves.K.astype(x.dtype)
 
@@ -61,7 +67,7 @@ def evaluate(basis: Basis, curves: Curves, x: Array, directions: Array) -> Array
 
 
 def _blocks(curves: Curves, size: int) -> Iterator[Curves]:
-    """Cut the draws into blocks of one shape, which is shared by similar K."""
+    """Yield the draws in padded blocks of `size`, whose shape is shared by similar K."""
     rows = bucket(len(curves.xi), 32) - len(curves.xi)
     for i in range(0, len(curves.width), size):
         shift, width, xi = (a[..., i : i + size] for a in curves[1:])
@@ -71,12 +77,17 @@ def _blocks(curves: Curves, size: int) -> Iterator[Curves]:
 
 
 class Function(Protocol):
+    """A callable that evaluates S draws of f."""
+
     def __call__(self, x: Leaf, directions: Leaf | None = None) -> Leaf:
-        """Draws of f, or of a directional derivative, at points of the unit cube: (m, S)."""
+        """Return the draws of f at points x of the unit cube, (m, p), as an array (m, S).
+
+        `directions`, of shape (m, order, p), asks for the derivative along those directions.
+        """
 
 
 class BlockEvaluator:
-    """Evaluates NumPy curves in blocks of fixed shape, so that new sizes compile nothing."""
+    """A `Function` for NumPy curves. Its blocks have one shape, so new sizes compile nothing."""
 
     def __init__(self, basis: Basis, curves: Curves, dtype: str) -> None:
         self.basis, self.count, self.dtype = basis, len(curves.width), dtype
@@ -100,12 +111,16 @@ class BlockEvaluator:
 
 
 class Evaluation(NamedTuple):
-    """Turns curves into a function of x: on the host for NumPy arrays, or else within a trace."""
+    """The basis and precision with which `Curves` are turned into a function of x."""
 
     basis: Basis
     dtype: str
 
     def __call__(self, curves: Curves) -> Function:
+        """Return the function that evaluates `curves`, on the host or within a JAX trace.
+
+        NumPy arrays are evaluated on the host.
+        """
         if isinstance(curves.xi, np.ndarray):
             return BlockEvaluator(self.basis, curves, self.dtype)
 
@@ -117,7 +132,10 @@ class Evaluation(NamedTuple):
 
 
 def continued(f: Function, x: AnyArray, orders: tuple[int, ...] | None = None) -> AnyArray:
-    """A derivative of f, continued linearly from the nearest point of the unit cube: (m, S)."""
+    """Return the draws of f at x, or of its derivative of the given `orders`: (m, S).
+
+    Outside the unit cube, f is continued linearly from the nearest point of the cube.
+    """
     xp, p, edge = x.__array_namespace__(), x.shape[1], x.clip(0, 1)
     counts = np.array(orders or (0,) * p, np.int32)
     beyond = xp.where(abs(x - edge) > 1e-12, x - edge, 0)

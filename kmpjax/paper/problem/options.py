@@ -32,6 +32,8 @@ def _candidates(K: Any) -> tuple[int, ...] | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Options(RunOptions):
+    """The checked options of the paper's estimators: the model, the sampler and the choice of K."""
+
     K: tuple[int, ...] | None
     degree: int
     kernel: Kernel
@@ -55,6 +57,7 @@ class Options(RunOptions):
         exact: Any = False,
         **rest: Any,
     ) -> "Options":
+        """Return the options for the user's keyword arguments, and refuse invalid ones."""
         prior, kernel, run = prior or Prior(), as_kernel(kernel), run_options(**rest)
         if kernel.name == "custom":
             with devices.settings(run.dtype):
@@ -72,7 +75,9 @@ class Options(RunOptions):
         )
 
     def basis(self, p: int) -> Basis:
+        """Return the static description of the basis for p columns of x."""
         return Basis(p, self.degree, self.kernel, math.ceil(self.prior.bandwidth[1]))
 
     def evaluation(self, p: int) -> Evaluation:
+        """Return the evaluator of curves for p columns of x."""
         return Evaluation(self.basis(p), self.dtype)

@@ -1,4 +1,4 @@
-"""One data set with its options: compresses it for any K, and builds the engine's target."""
+"""One data set with its options, from which the compressed rows and target for any K are built."""
 
 import dataclasses
 import functools
@@ -43,14 +43,18 @@ Kept = TypeVar("Kept")
 
 
 class Prepared(NamedTuple):
+    """The target for one K, with its layout and the units that convert its results back."""
+
     layout: Layout
     target: Target
     units: Units
 
 
 class Compression(NamedTuple):
+    """The number of parts into which each cell is cut for compression, and the resulting error."""
+
     parts: int  # of each cell
-    error: float  # as for `TOLERANCE`
+    error: float  # the posterior sd of the log likelihood's error, in nats
 
 
 class _Comparison(NamedTuple):
@@ -71,10 +75,11 @@ def _squares(evaluation: Evaluation, data: tuple[Sample, Rows], _: None) -> tupl
 
 
 class Problem:
-    """The steps between the data and a sampler are plans, so that they can run on the devices.
+    """One data set with its options, and the steps that prepare it for a sampler or optimiser.
 
-    They do for a *resident* problem: a replicate of a vectorised batch, with one column of x. Its
-    rows, targets and samples are then `Lane`s, which only `compute` and jobs can look into.
+    The steps are plans, so that they can run on the devices. They do so for a *resident* problem: a
+    replicate of a vectorised batch, with one column of x. Its rows, targets and samples are then
+    `Lane`s, which only `runtime.plans.compute` and jobs can read.
     """
 
     def __init__(
@@ -117,7 +122,7 @@ class Problem:
 
     @functools.cached_property
     def is_polynomial(self) -> bool:
-        """Whether z and a single polynomial fit y to its rounding."""
+        """Whether z and a single polynomial in x fit y to within rounding error."""
 
         def fits(rows: Rows) -> bool:
             terms = monomials(rows.x[..., None], self.basis.degree)[..., 0] * rows.root[:, None]
@@ -129,18 +134,22 @@ class Problem:
         return fits(self.data.rows(few)) and fits(self.data.rows())
 
     def first_candidates(self) -> list[int]:
+        """Return the user's candidates for K, or else the default ones."""
         return candidates.first_candidates(self._size, self.options.K)
 
     def wider(self, scores: dict[int, float]) -> list[int]:
-        """More candidates, if the best is at the top and the choice of them is ours."""
+        """Return larger candidates for K, if the largest scores best and the user gave no K."""
         return [] if self.options.K else candidates.wider(self._size, scores)
 
     def finer(self, K: int) -> list[int]:
-        """Return the K over which the conjugate model averages, from the one of least error."""
+        """Return the candidates that the conjugate model averages, given the K of least error."""
         return candidates.finer(self._size, K)
 
     def variance(self, squares: float) -> float:
-        """The likeliest sigma**2, but not below the rounding of y, where no K can be told apart."""
+        """Return the maximum-likelihood sigma**2 for a residual sum of squares.
+
+        The value is floored at the rounding error of y, below which no K can be told from another.
+        """
         least = (1e-6 if self.options.dtype == "float64" else 1e-5) * self._spread
         return max(squares / self.data.n, least**2)
 
@@ -149,11 +158,11 @@ class Problem:
         return 1.0 if self.options.prior.standardize else float(np.abs(self.data.y).max()) or 1.0
 
     def least_deviance(self, squares: float) -> float:
-        """-2 log likelihood at the likeliest sigma."""
+        """Return -2 log likelihood at the maximum-likelihood sigma, given the sum of squares."""
         return self.data.n * (math.log(2 * math.pi * self.variance(squares)) + 1)
 
     def condensed(self, K: int) -> Rows:
-        """The rows, or for large n a stand-in that is far finer than a grid of K needs."""
+        """Return the rows, or for large n a compression far finer than a grid of K cells needs."""
         size = bucket(K, 32) if self.data.n > _MOST_RESIDENT_ROWS else 32
         if size not in self._condensed:
             rows = self.data.rows()
@@ -181,9 +190,9 @@ class Problem:
         return (yield from compute(compress_padded, (length, self.nodes), data))[0]
 
     def rows(self, K: int, parts: int, room: int) -> Plan[Rows]:
-        """The rows that the engine sees, with each cell compressed in `parts` pieces.
+        """Return the rows for a fit with K cells, each compressed in `parts` pieces.
 
-        On the devices they are padded to `room` cells.
+        On the devices they are padded to `room` cells. With p > 1 or `exact` they are uncompressed.
         """
         if not self.compressible:
             return self.condensed(K)
@@ -196,7 +205,11 @@ class Problem:
         return self._compressed[key]
 
     def room(self, largest: int, choices: tuple[int, ...] = (32,)) -> int:
-        """The K to pad for, where loops skip the padding: it costs far less than a new program."""
+        """Return the K to pad to, for candidates up to `largest`.
+
+        If loops skip the padding, this is the first of `choices` that is large enough, since
+        padding then costs far less than compiling a new program. Otherwise it is `largest`.
+        """
         if self.tactics.branchless or not (
             self.compressible and self.options.sampler.skips_padding
         ):
@@ -204,17 +217,18 @@ class Problem:
         return next((K for K in choices if K >= largest), largest)
 
     def layout(self, K: int, largest: int) -> Layout:
-        """The layout in which K runs beside candidates up to `largest`."""
+        """Return the layout for K, when the largest candidate is `largest`."""
         options, p = self.options, self.data.p
         if self.tactics.branchless:
             size = capacity(K, largest, p, 8)
         elif self.in_batch and p == 1 and K <= 8 and not options.sampler.skips_padding:
-            size = 8  # it takes a batch to repay a further program
+            size = 8  # only a batch repays compiling a further program
         else:
             size = capacity(K, largest, p)
         return Layout(self.basis, size, branchless=self.tactics.branchless)
 
     def target_inputs(self, rows: Rows, K: int) -> TargetInputs:
+        """Return `rows` and K, bundled with the hyperparameters and the number of observations."""
         return TargetInputs(rows, self._hyper, np.float64(self.data.n), np.int32(K))
 
     @functools.cached_property
@@ -222,10 +236,11 @@ class Problem:
         return Hyper.of(self.options.prior)
 
     def in_engine_precision(self, target: Kept) -> Kept:
+        """Return `target` cast to the fit's dtype, or unchanged if it resides on the devices."""
         return target if self.resident else cast(target, self.options.dtype)
 
     def prepare(self, K: int, largest: int, parts: int = 1) -> Plan[Prepared]:
-        """The target for K, padded to hold `largest`."""
+        """Return the target for K, padded to hold `largest`, with its layout and units."""
         layout, length = self.layout(K, largest), self.nodes * parts
         rows = yield from self.rows(K, parts, layout.cells)
         if layout.banded:
@@ -243,17 +258,18 @@ class Problem:
         return Prepared(layout, self.in_engine_precision(target), units)
 
     def squares(self, sample: Sample, K: int) -> Plan[np.ndarray]:
-        """Each draw's sum of squared residuals over sigma**2, on the uncompressed rows."""
+        """Return each draw's residual sum of squares over sigma**2, on the rows of `condensed`."""
         data = sample, self.condensed(K)
         return (yield from compute(_squares, (self.evaluation,), data))[1]
 
     def parts_needed(
         self, sample: Sample, K: int, parts: int, room: int, finer: int = 4
     ) -> Plan[Compression]:
-        """The least number of parts, from `parts` up, at which compression is accurate enough.
+        """Return the fewest parts per cell that make compression accurate enough, and the error.
 
-        The error is measured on the given draws, against far finer rows. For large n these come
-        from a first pass that is `finer` times as fine as the one behind the compressed rows.
+        The number doubles from `parts`, up to `MOST_PARTS`. The error is measured on the given
+        draws, against far finer rows. For large n these come from a first pass that is `finer`
+        times as fine as the one behind the compressed rows.
         """
         while self.compressible:
             coarse = yield from self.rows(K, parts, room)

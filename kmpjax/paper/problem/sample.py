@@ -1,4 +1,4 @@
-"""The draws for one K, in the units of the rows. They may be NumPy or JAX arrays."""
+"""The posterior draws for one K, in the units of the rows, as NumPy or JAX arrays."""
 
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ from kmpjax.runtime.trees import cast
 
 
 class Sample(NamedTuple):
-    """Every array is led by (chains, draws). Lengths are in cell widths.
+    """The draws for one K. Every field but K has leading axes (chains, draws).
 
-    On the devices, idle cells pad `shift` and `xi`, so that every K has one shape.
+    Lengths are in cell widths. On the devices, idle cells pad `shift` and `xi`, so that every K has
+    one shape.
     """
 
     K: Leaf
@@ -31,7 +32,7 @@ class Sample(NamedTuple):
     def of(
         cls, draw: Draw, divergent: AnyArray, K: int | AnyArray, layout: Layout, units: Units
     ) -> "Sample":
-        """Convert from the engine's units."""
+        """Return draws that are in engine units as a sample in the units of the rows."""
         xp, real = draw.xi.__array_namespace__(), layout.real(layout.capacity)
         if xp is np:
             draw, K = cast(draw, np.float64), int(K)
@@ -49,10 +50,11 @@ class Sample(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of draws in all chains."""
         return self.width.size
 
     def padded(self, cells: int) -> "Sample":
-        """A host's sample in the shape of those on the devices."""
+        """Return a NumPy sample padded with zeros to `cells` cells, like those on the devices."""
 
         def pad(a: np.ndarray) -> np.ndarray:
             out = np.zeros((*a.shape[:2], max(cells, a.shape[2]), a.shape[3]))
@@ -62,30 +64,30 @@ class Sample(NamedTuple):
         return self._replace(K=np.int32(self.K), shift=pad(self.shift), xi=pad(self.xi))
 
     def pick(self, index: np.ndarray) -> "Sample":
-        """The draws at the given places in the flattened (chains, draws), as one chain."""
+        """Return the draws at the given indices of the flattened (chains, draws), as one chain."""
         chain, draw = np.unravel_index(index[None], self.width.shape)
         return Sample(self.K, *(a[chain, draw] for a in self[1:]))
 
     def thinned(self, count: int) -> "Sample":
-        """At most `count` draws, evenly spread."""
+        """Return at most `count` evenly spaced draws, as one chain."""
         return self.pick(np.linspace(0, self.size - 1, min(count, self.size)).astype(int))
 
     def draws_last(self, values: AnyArray) -> AnyArray:
-        """A field as (..., chains * draws)."""
+        """Return one of this sample's fields in the shape (..., chains * draws)."""
         flat = values.reshape(self.size, *values.shape[2:])
         return values.__array_namespace__().moveaxis(flat, 0, -1)
 
     def function(self, evaluation: Evaluation) -> Function:
-        """The draws of f."""
+        """Return a function that evaluates the draws of f at given points."""
         return evaluation(Curves(self.K, *map(self.draws_last, (self.shift, self.width, self.xi))))
 
     def residuals(self, f: Function, rows: Rows) -> Leaf:
-        """Each row's residual over sigma, under each draw: (rows, S)."""
+        """Return each row's weighted residual over sigma, under each draw: (rows, S)."""
         left = rows.columns[:, -1:] - rows.columns[:, :-1] @ self.draws_last(self.beta)
         return (left - rows.root[:, None] * f(rows.x)) / self.sigma.ravel()
 
     def squares(self, f: Function, rows: Rows) -> Leaf:
-        """The sum of squared residuals over sigma**2, under each draw: (S,)."""
+        """Return the residual sum of squares over sigma**2, under each draw: (S,)."""
         rest = rows.rest[:, :-1] @ self.draws_last(self.beta) - rows.rest[:, -1:]
         parts = (self.residuals(f, part) for part in rows.batches(2**21 // self.size))
         return sum(((part**2).sum(0) for part in parts), ((rest / self.sigma.ravel()) ** 2).sum(0))

@@ -1,4 +1,7 @@
-"""How the paper's estimators arrange their work. They ask for the route here, and nowhere else."""
+"""The choices by which the paper's estimators suit their work to threads or to `vmap`.
+
+No other module of these estimators asks whether a fit is vectorised.
+"""
 
 from typing import NamedTuple
 
@@ -6,12 +9,12 @@ from kmpjax.paper.problem.options import Options
 
 
 class Tactics(NamedTuple):
-    """The choices that differ between threads and `vmap`."""
+    """The choices that differ between a fit on threads and a fit under `vmap`."""
 
     branchless: bool  # programs have no branch and no loop of unknown length
     few_jobs: bool  # a job has a fixed cost on the host, so small ones are merged or left out
-    wide: bool  # chains run as populations. A batch is wide already, by its replicates.
-    # They are the more efficient, but a user who sets the draws wants each draw to count.
+    wide: bool  # chains run as populations of subchains. A batch's replicates make that needless.
+    # Short HMC paths are more efficient, but a user who sets `draws` wants each draw to count.
     short_paths: bool
 
     @classmethod

@@ -1,1 +1,1 @@
-"""What the paper's estimators return."""
+"""The result classes of the paper's estimators, with their summaries, plots and warnings."""

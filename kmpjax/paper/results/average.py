@@ -13,12 +13,15 @@ from kmpjax.paper.results.ensemble import Ensemble
 from kmpjax.paper.results.posterior import Posterior
 from kmpjax.results.text import Grid
 
-_AT_AN_END = 0.25  # the probability of an outermost K that earns a warning
-_IMPRECISE = 0.1  # and the Monte Carlo error of any that does
+_AT_AN_END = 0.25  # a fit warns if the smallest or largest K has a higher probability
+_IMPRECISE = 0.1  # a fit warns if any probability has a larger Monte Carlo error
 
 
 class AveragedPosterior(Posterior, kind="average"):
-    """Each draw comes from some K, in proportion to P(K | data). `K` is the likeliest."""
+    """A posterior whose draws come from each candidate K in proportion to P(K | data).
+
+    The attribute `K` is the most probable candidate.
+    """
 
     def _mix(self) -> Ensemble:
         samples, source = mixture(self._search, self._options.key)
@@ -31,23 +34,23 @@ class AveragedPosterior(Posterior, kind="average"):
 
     @property
     def K_probabilities(self) -> dict[int, float]:
-        """P(K | data) for each candidate."""
+        """The posterior probability of each candidate K."""
         return criteria.probabilities(self._search.scores)[0]
 
     @property
     def K_errors(self) -> dict[int, float]:
-        """The Monte Carlo standard error of each probability."""
+        """The Monte Carlo standard error of each candidate K's posterior probability."""
         return criteria.probabilities(self._search.scores)[1]
 
     @property
     def log_evidence(self) -> dict[int, float]:
-        """The log marginal likelihood of y for each candidate."""
+        """The log marginal likelihood of y for each candidate K."""
         prior, p = self._options.prior, self._data.p
         return {K: -score / 2 - log_K_prior(prior, K**p) for K, score in self.scores.items()}
 
     @functools.cached_property
     def _convergence(self) -> Convergence:
-        """The worst over the likely K. Mixing their draws would hide a stuck chain."""
+        """The worst diagnostics among the probable K. Pooling draws would hide a stuck chain."""
         return self._search.convergence(self._problem, criteria.likely(self._search.scores))
 
     def _warn(self) -> None:

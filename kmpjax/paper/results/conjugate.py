@@ -27,9 +27,10 @@ _SAMPLES, _NUMBERS = ("mean", "root"), ("shape", "scale", "squares")
 
 
 class ConjugatePosterior(Posterior, kind="conjugate"):
-    """Means, pointwise bands, predictive intervals and coefficients are Student-t values.
+    """The posterior of the conjugate model, which `fit_conjugate` returns.
 
-    They are exact for one K. For an average over K, they have the mixture's mean and variance.
+    Means, pointwise bands, predictive intervals and coefficients come from Student-t distributions.
+    These are exact for one K. For an average over K, they have the mixture's mean and variance.
     """
 
     _criterion = "AICc"
@@ -62,7 +63,7 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
         return ConjugatePosterior(self._problem, driver.run(plan, self._options.route, Progress()))
 
     def _warn(self) -> None:
-        """Independent draws have nothing to converge."""
+        """Warn of compression error or misfit. Independent draws need no check of convergence."""
         fit_warnings.on_compression(self._search.finished[self.K].error or 0.0)
         crowded = misfit.on_crowding(self._data, max(self.scores))
         if not (crowded or misfit.on_conjugate_prior(self._problem, self._law, self._ensemble)):
@@ -91,7 +92,7 @@ class ConjugatePosterior(Posterior, kind="conjugate"):
         return self._student(mean, variance + self._centres[0].sigma ** 2 / w, level)
 
     def coefficients(self, level: float = 0.95) -> Coefficients:
-        """The mean, sd and central interval of each beta."""
+        """Return the posterior mean, sd and central interval of each linear coefficient beta."""
         mean, variance = self._moments(lambda part: part.beta.T)
         _, lower, upper = self._student(mean, variance, check_level(level))
         sd = np.sqrt(variance * self._law.mean_variance)

@@ -1,4 +1,4 @@
-"""Draws of the model as functions, in the user's units."""
+"""Posterior draws as functions of x and z, in the user's units."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 def warn_if_far(x: np.ndarray, rows: np.ndarray | None = None, reach: float = REACH) -> None:
-    """Of points outside the unit cube, or inside it but out of reach of the rows."""
+    """Warn of points x that lie outside the unit cube, or inside it but far from all `rows`."""
     outside, faults = (np.abs(x - 0.5) > 0.5 + 1e-9).any(1), []
     if count := int(outside.sum()):
         faults.append(
@@ -36,9 +36,9 @@ def warn_if_far(x: np.ndarray, rows: np.ndarray | None = None, reach: float = RE
 
 
 class Ensemble:
-    """Draws of f or eta, beta and sigma. They may come from several K.
+    """Draws of f or eta, beta and sigma in the user's units, which may come from several K.
 
-    `source` has shape (chains, draws), and says from which of the samples each draw is taken.
+    `source` has shape (chains, draws), and says from which of the `samples` each draw is taken.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Ensemble:
         self.intercept = coding.y_centre - self.beta @ np.array(coding.z_centre)
 
     def gather(self, field: Callable[[Sample], np.ndarray]) -> np.ndarray:
-        """A field of every draw, padded with zeros to the largest K: (S, ...)."""
+        """Return `field` for every draw, padded with zeros to the largest K: (S, ...)."""
         values = [field(sample) for sample in self.samples]
         shape = max(value.shape[2:] for value in values)
         out = np.zeros((self.size, *shape), values[0].dtype)
@@ -75,33 +75,37 @@ class Ensemble:
         return float(np.median(self.gather(lambda s: abs(s.xi) * float(s.K) ** orders), 0).max())
 
     def model_curves(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> np.ndarray:
-        """f on the unit cube and in the model's units: (m, S)."""
+        """Return draws of f or a derivative at x on the unit cube, in the model's units: (m, S)."""
         parts = [continued(f, x, orders) for f in self._evaluators]
         if len(parts) == 1:
             return parts[0]
         return np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(self._places))]
 
     def curves(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> np.ndarray:
-        """Draws of f or eta, or of a derivative, at x on the scale of the unit cube: (m, S)."""
+        """Return draws of f or eta, or of a derivative, in the user's units: (m, S).
+
+        x is on the scale of the unit cube.
+        """
         values = self.coding.y_scale * self.model_curves(x, orders)
         if orders and any(orders):
             return values / np.prod(self.coding.span ** np.array(orders))
         return values + self.intercept
 
     def means(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Draws of z'beta + eta(x): (m, S)."""
+        """Return draws of z'beta + eta(x): (m, S)."""
         return self.curves(x) + z @ self.beta.T
 
     def in_blocks(self, function: Callable[[slice], T], x: np.ndarray) -> Iterator[T]:
-        """Apply a function to slices of the points, small enough to bound the memory."""
+        """Yield `function(rows)` for slices of the points x, small enough to bound memory."""
         return in_blocks(function, x, self.size)
 
     def predict(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return the mean of z'beta + eta(x) over the draws: (m,)."""
         parts = self.in_blocks(lambda rows: self.curves(x[rows]).mean(1), x)
         return np.concatenate(list(parts)) + z @ self.beta.mean(0)
 
     def parameters(self) -> dict[str, np.ndarray]:
-        """Every parameter, led by (chains, draws)."""
+        """Return the draws of every parameter by name, each with leading axes (chains, draws)."""
         p = len(self.coding.x)
         orders = self.options.basis(p).orders
         xi = self.gather(lambda s: s.xi * float(s.K) ** orders) * self.coding.y_scale

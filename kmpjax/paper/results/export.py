@@ -1,4 +1,4 @@
-"""The posterior of `fit` as ArviZ data."""
+"""Export of the posterior of `fit` to ArviZ."""
 
 from typing import Any
 
@@ -11,6 +11,10 @@ from kmpjax.results.export import Export, check_possible, spread_rows
 
 
 def to_arviz(data: Dataset, ensemble: Ensemble, draws: dict[str, np.ndarray], latent: bool) -> Any:
+    """Return `draws` as ArviZ data, with f at a few rows and the pointwise log likelihood.
+
+    The draws of mu and xi are included only if `latent` is set.
+    """
     advice = 'Use fewer draws, or select="loo", which needs little memory.'
     check_possible(data.n * ensemble.size, advice)
 

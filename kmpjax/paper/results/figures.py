@@ -13,12 +13,12 @@ from kmpjax.results.plots import MOST_POINTS, Axes, name_axis, new_axes, plain
 
 
 def _numbers(coding: Coding, j: int, unit: np.ndarray) -> np.ndarray:
-    """Column j of x, from its places on the unit interval."""
+    """Return column j of x on its original numeric scale, from positions on the unit interval."""
     return coding.low[j] + unit * coding.span[j]
 
 
 def _shown(data: Dataset) -> np.ndarray:
-    """The rows to draw, thinned evenly if there are very many."""
+    """Return the indices of the rows to plot, thinned evenly if there are very many."""
     return data.order[:: -(-data.n // MOST_POINTS)]
 
 
@@ -51,7 +51,10 @@ def fit(
     band: Callable[[np.ndarray], Band],
     labels: tuple[str, ...],
 ) -> Axes:
-    """Draw a curve over its data, or a surface. `labels` name the estimate and any band."""
+    """Plot a curve over its data, or a surface, and return the axes.
+
+    `labels` name the estimate and any band.
+    """
     if data.p > 2:
         raise ValueError("plot draws one or two columns of x. For three, plot `band` on a slice.")
     ax = new_axes(ax, 1 if data.p == 1 else len(labels))
@@ -65,7 +68,10 @@ def fit(
 
 
 def scores(ax: Axes, values: dict[int, float], chosen: int, name: str) -> Axes:
-    """Draw a criterion by K, as its excess over the least, on a scale that is linear near zero."""
+    """Plot a criterion's excess over its minimum against K, and return the axes.
+
+    The vertical scale is linear near zero, and logarithmic beyond.
+    """
     ax = new_axes(ax)
     least = min(values.values())
     ax.plot(list(values), [value - least for value in values.values()], marker="o")
@@ -77,7 +83,7 @@ def scores(ax: Axes, values: dict[int, float], chosen: int, name: str) -> Axes:
 
 
 def weights(ax: Axes, coding: Coding, values: np.ndarray) -> Axes:
-    """Draw mixture weights, given on an even grid as (m, K)."""
+    """Plot mixture weights, given on an even grid of x as (m, K), and return the axes."""
     ax = new_axes(ax)
     ax.plot(coding.x[0].decode(_numbers(coding, 0, np.linspace(0, 1, len(values)))), values)
     name_axis(ax.xaxis, coding.x[0])

@@ -12,6 +12,7 @@ from kmpjax.results.loo import RELIABLE_K
 
 
 def on_convergence(convergence: Convergence, ensemble: Ensemble) -> None:
+    """Warn if the chains have converged poorly, and suggest remedies."""
     if not convergence.poor:
         return
     options, detail, remedies = ensemble.options, "", []
@@ -40,6 +41,7 @@ def on_convergence(convergence: Convergence, ensemble: Ensemble) -> None:
 
 
 def on_compression(error: float) -> None:
+    """Warn if the error that compression leaves in the log likelihood exceeds the tolerance."""
     if error > TOLERANCE:
         warn(
             f"Even at its finest, compression changes the log likelihood by {error:.2g} nats "
@@ -49,6 +51,7 @@ def on_compression(error: float) -> None:
 
 
 def on_pareto(k: float, size: int) -> None:
+    """Warn if the highest Pareto k is too large for LOO from `size` draws to be reliable."""
     if k > min(1 - 1 / np.log10(size), RELIABLE_K):
         warn(
             f"The highest Pareto k is {k:.2f}, so LOO is unreliable for some rows. Look for "

@@ -1,7 +1,7 @@
 """Warnings for a fit whose prior or basis has overruled the data.
 
-What the model cannot or may not fit, it takes for noise. So the sign is a sigma far above an
-estimate that owes nothing to the prior or the basis.
+A model treats as noise any signal that its prior or basis cannot fit. So the sign of such a fit is
+a sigma far above an estimate that depends on neither.
 """
 
 import math
@@ -31,7 +31,7 @@ _ADVICE = {
 
 
 def _exceeds(sigma: float, reference: float, data: Dataset) -> bool:
-    """Whether sigma is further above another estimate than chance can explain."""
+    """Return whether sigma is further above the estimate `reference` than chance can explain."""
     limit = 1.3 * math.exp(3 / math.sqrt(data.n))
     return sigma > limit * reference and sigma > limit * _NEGLIGIBLE * data.noise_scale
 
@@ -41,7 +41,7 @@ def _in_user_units(variance: float, data: Dataset) -> float:
 
 
 def _neighbours(data: Dataset, ensemble: Ensemble) -> float:
-    """The noise between neighbouring rows. With several columns of x it is not known."""
+    """Return the noise sd estimated from neighbouring rows, or infinity if p > 1."""
     if data.p > 1:
         return math.inf
     left, order = data.y - data.coding.y_centre - data.z @ ensemble.beta.mean(0), data.order
@@ -53,7 +53,7 @@ def _fullest_share(column: np.ndarray, K: int) -> float:
 
 
 def remarks(data: Dataset, ensemble: Ensemble) -> list[str]:
-    """What the residuals say against normal noise of one size, for a summary."""
+    """Return a summary's remarks on how the residuals depart from i.i.d. normal noise."""
     rows = data.order[residuals.rows_to_check(data.n)]
     few = Ensemble(data.coding, ensemble.options, [ensemble.samples[0].thinned(_DRAWS)])
     left = data.y[rows] - few.predict(data.x[rows], data.z[rows])
@@ -65,7 +65,7 @@ def remarks(data: Dataset, ensemble: Ensemble) -> list[str]:
 
 
 def on_crowding(data: Dataset, K: int) -> bool:
-    """Warn if nearly all rows share one cell along some axis, even on a grid of K."""
+    """Warn if nearly all rows share one of K cells along some axis. Return whether it warned."""
     for variable, column in zip(data.coding.x, data.x.T, strict=True):
         if (share := _fullest_share(column, K)) >= _CROWDED:
             warn(
@@ -79,7 +79,10 @@ def on_crowding(data: Dataset, K: int) -> bool:
 
 
 def on_conjugate_prior(problem: Problem, law: NormalInverseGamma, ensemble: Ensemble) -> bool:
-    """Warn if the coefficients' prior, which Theorem 5 ties to sigma, has inflated sigma."""
+    """Warn if the conjugate prior has inflated sigma, and return whether it warned.
+
+    That can happen because the prior sd of each coefficient is proportional to sigma.
+    """
     data = problem.data
     if law.squares > 0.75 * 2 * law.scale:  # the residuals, and not the prior, make up sigma
         return False
@@ -99,7 +102,10 @@ def on_conjugate_prior(problem: Problem, law: NormalInverseGamma, ensemble: Ense
 
 
 def on_prior(problem: Problem, ensemble: Ensemble, K: int) -> bool:
-    """Warn if least squares in the same cells leaves far less than the paper's prior does."""
+    """Warn if the paper's prior has inflated sigma, and return whether it warned.
+
+    The fit's sigma is compared with that of a separate least-squares polynomial in each cell.
+    """
     data, options = problem.data, problem.options
     if not family_of(options).learns_kernels or options.prior.sigma is not None:
         return False
@@ -127,7 +133,7 @@ def on_prior(problem: Problem, ensemble: Ensemble, K: int) -> bool:
 def on_basis(problem: Problem, ensemble: Ensemble, K: int) -> None:
     """Warn if neighbouring rows show far less noise than the fit has found.
 
-    A K that the user chose is theirs to judge, unless x is so skewed that few cells get rows.
+    A K that the user chose is not questioned, unless x is so skewed that few cells get rows.
     """
     data, options = problem.data, problem.options
     if data.p > 1 or options.prior.sigma is not None:

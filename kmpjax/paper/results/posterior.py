@@ -1,4 +1,4 @@
-"""The posterior: what `fit` returns."""
+"""The `Posterior` class, which `fit` returns."""
 
 import functools
 from collections.abc import Mapping
@@ -33,12 +33,13 @@ _MOST_DERIVATIVE = 4  # each order doubles the size of the program
 
 
 class Posterior(Result, kind="posterior"):
-    """Draws from the posterior of a curve, or of a partial linear model.
+    """Draws from the posterior of a curve f(x), or of a partial linear model z'beta + eta(x).
 
     Attributes:
-        K: The chosen number of cells along each axis. With `select="average"` it is the likeliest,
-            and by default in `fit_conjugate` the finest. Every result then averages over K,
-            `draws["K"]` is each draw's K, and `mu` and `xi` are padded with zeros to the largest.
+        K: The chosen number of cells along each axis. With `select="average"` it is the most
+            probable K, and by default in `fit_conjugate` the finest. Every result then averages
+            over K, `draws["K"]` is each draw's K, and `mu` and `xi` are padded with zeros to the
+            largest K.
     """
 
     def __init__(self, problem: Problem, search: Search, K: int | None = None) -> None:
@@ -52,17 +53,17 @@ class Posterior(Result, kind="posterior"):
 
     @property
     def K_probabilities(self) -> dict[int, float]:
-        """P(K | data) for each candidate, from a fit with `select="average"`."""
+        """The posterior probability of each candidate K, from a fit with `select="average"`."""
         raise AttributeError('K_probabilities needs a fit with select="average".')
 
     @property
     def scores(self) -> dict[int, float]:
-        """The criterion for each candidate K. Lower is better."""
+        """The value of the selection criterion for each candidate K. Lower is better."""
         offset = 2 * self._data.log_jacobian
         return {K: score.value - offset for K, score in self._search.scores.items()}
 
     def at(self, K: int) -> "Posterior":
-        """The posterior for another candidate. One that left the race early is run now."""
+        """Return the posterior for candidate K. If the search dropped it early, it is run now."""
         Ks = list(self._search.scores)
         if K not in Ks:
             raise ValueError(f"K must be one of the candidates {Ks}, not {K!r}.")
@@ -78,7 +79,7 @@ class Posterior(Result, kind="posterior"):
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
-        """The draws, each led by (chains, draws).
+        """The posterior draws by parameter name, each with leading axes (chains, draws).
 
         `sigma` and `beta` are in the user's units. `mu`, `h` and `xi` are on the unit cube, and
         `kmp.evaluate` turns them into the draws of `curves`.
@@ -95,7 +96,7 @@ class Posterior(Result, kind="posterior"):
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """The worst R-hat and the least ESS over f on a grid, sigma and beta; and divergences."""
+        """The worst R-hat and ESS over f on a grid, sigma and beta, and the divergence count."""
         return self._convergence.diagnostics
 
     def _warn(self) -> None:
@@ -108,7 +109,7 @@ class Posterior(Result, kind="posterior"):
             fit_warnings.on_pareto(self._search.scores[self.K].pareto_k, self._ensemble.size)
 
     def predict(self, x: Any, z: Any = None) -> np.ndarray:
-        """The posterior mean of f(x), or of z'beta + eta(x): (m,)."""
+        """Return the posterior mean of f(x), or of z'beta + eta(x), at m points: (m,)."""
         x, z, _ = self._data.coding.new_rows(x, z)
         warn_if_far(x, self._data.x)
         return self._mean(x, z)
@@ -117,7 +118,7 @@ class Posterior(Result, kind="posterior"):
         return self._ensemble.predict(x, z)
 
     def _curve(self, x: np.ndarray, orders: tuple[int, ...] | None = None) -> CurveDraws:
-        """f or eta, or a derivative, at points on the scale of the unit cube."""
+        """Return the draws of f or eta, or of a derivative, at x on the scale of the unit cube."""
         at = functools.partial(self._ensemble.curves, orders=orders)
         return CurveDraws(at, self._ensemble.shape, x, bands.typical_points(self._data))
 
@@ -128,15 +129,16 @@ class Posterior(Result, kind="posterior"):
         return self._curve(x, orders)
 
     def _sd(self, x: Any, z: Any) -> np.ndarray:
-        """The posterior sd of what `predict` gives the mean of."""
+        """Return the posterior sd of f(x), or of z'beta + eta(x), at m points: (m,)."""
         x, z, _ = self._data.coding.new_rows(x, z)
         at, rows = (lambda rows: self._ensemble.means(x[rows], z[rows])), np.arange(len(x))
         return CurveDraws(at, self._ensemble.shape, rows, rows).sd()
 
     def curves(self, x: Any, derivative: int | tuple[int, ...] = 0) -> np.ndarray:
-        """Draws of f or eta, which includes the intercept: (chains, draws, m).
+        """Return draws of f or eta at m points, with the intercept included: (chains, draws, m).
 
-        For p > 1, `derivative` gives an order for each column of x.
+        `derivative` is the order of a derivative. For p > 1, it gives an order for each column of
+        x.
         """
         return self._asked(x, derivative).values()
 
@@ -147,7 +149,7 @@ class Posterior(Result, kind="posterior"):
         kind: str = "pointwise",
         derivative: int | tuple[int, ...] = 0,
     ) -> Band:
-        """The mean of f or eta, with a credible band.
+        """Return the posterior mean of f or eta at x, with a credible band.
 
         Args:
             x: The points.
@@ -161,7 +163,10 @@ class Posterior(Result, kind="posterior"):
     def predict_interval(
         self, x: Any, z: Any = None, level: float = 0.95, weights: Any = None
     ) -> Band:
-        """The interval for a new observation, whose noise has variance sigma**2 / weight."""
+        """Return the posterior predictive mean and interval for new observations.
+
+        The noise of a new observation has variance sigma**2 / weight.
+        """
         level = check_level(level)
         x, z, w = self._data.coding.new_rows(x, z, weights)
         warn_if_far(x, self._data.x)
@@ -173,7 +178,7 @@ class Posterior(Result, kind="posterior"):
         return bands.predictive(self._ensemble.means(x, z), sd, level)
 
     def coefficients(self, level: float = 0.95) -> Coefficients:
-        """The mean, sd and central interval of each beta."""
+        """Return the posterior mean, sd and central interval of each linear coefficient beta."""
         draws = zip(self._data.coding.names, self._ensemble.beta.T, strict=True)
         return Coefficients.of(draws, check_level(level))
 
@@ -194,15 +199,15 @@ class Posterior(Result, kind="posterior"):
         return [parameter_table(self.coefficients(), sigma)]
 
     def summary(self) -> Summary:
-        """The model, its convergence, and a table of beta and sigma, as a string."""
+        """Return a string that gives the model, its convergence, and a table of beta and sigma."""
         lines = [f"Posterior of {model(self._problem)}", self._choice(), self._method()]
         return Summary.of(lines + misfit.remarks(self._data, self._ensemble), *self._tables())
 
     def plot(self, ax: Any = None, level: float = 0.95, kind: str = "pointwise") -> Any:
-        """Draw the data, the mean and the band, and return the Matplotlib axes.
+        """Plot the data, the posterior mean and the band, and return the Matplotlib axes.
 
-        With z, the points are partial residuals. For p = 2 there are two axes: maps of the mean
-        and of the band's width.
+        If the model has z, the points are partial residuals. For p = 2 there are two axes: maps of
+        the mean and of the band's width.
         """
         level, kind = check_level(level), one_of("kind", kind, bands.KINDS)
         labels = "posterior mean", f"{100 * level:g}% {kind.replace('l2', 'L2')} band"
@@ -210,7 +215,7 @@ class Posterior(Result, kind="posterior"):
         return figures.fit(ax, self._data, self.coefficients().mean, band, labels)
 
     def plot_scores(self, ax: Any = None) -> Any:
-        """Draw the criterion against K, and return the axes."""
+        """Plot the selection criterion against K, and return the Matplotlib axes."""
         return figures.scores(ax, self.scores, self.K, self._criterion)
 
     @property
@@ -219,7 +224,7 @@ class Posterior(Result, kind="posterior"):
         return "-2 log P(K, y)" if select == "average" else select.upper()
 
     def plot_weights(self, ax: Any = None) -> Any:
-        """Draw the mixture weights at the posterior means of mu and h, and return the axes."""
+        """Plot the mixture weights at the posterior means of mu and h, and return the axes."""
         if self._data.p > 1:
             raise ValueError("plot_weights needs one column of x.")
         sample = self._search.finished[self.K].sample
@@ -231,9 +236,10 @@ class Posterior(Result, kind="posterior"):
         return figures.weights(ax, self._data.coding, values)
 
     def to_arviz(self, latent: bool = False) -> Any:
-        """The draws as ArviZ data, with the pointwise log likelihood of the rows that were used.
+        """Return the draws as ArviZ data, with the pointwise log likelihood of the fitted rows.
 
-        It holds sigma, beta, h, and f or eta at seven rows spread along x. `latent` adds mu and xi.
+        The data hold sigma, beta, h, and f or eta at seven rows spread along x. `latent` adds mu
+        and xi.
         """
         return export.to_arviz(self._data, self._ensemble, self._parameters, latent)
 

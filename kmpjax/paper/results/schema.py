@@ -1,4 +1,4 @@
-"""The parts that the paper's results share, to and from the fields and arrays of a file."""
+"""Conversion of the parts of the paper's results to and from a saved file's fields and arrays."""
 
 import numpy as np
 
@@ -52,6 +52,7 @@ def _probe(kernel: Kernel) -> np.ndarray:
 
 
 def pack_options(options: Options) -> Fields:
+    """Return the options as a file's fields. A custom kernel is stored as a few of its values."""
     fields = written(options, _OPTIONS) | {
         "kernel": options.kernel.name,
         "prior": written(options.prior, _PRIOR),
@@ -80,6 +81,7 @@ def _kernel(name: str, values: list[float] | None, given: Profile | None) -> Ker
 
 
 def unpack_options(fields: Fields, kernel: Profile | None) -> Options:
+    """Return the saved options. `kernel` is the user's function, if the fit had a custom one."""
     return Options(
         **attributes(fields, _OPTIONS),
         kernel=_kernel(fields["kernel"], fields.get("kernel_values"), kernel),
@@ -91,35 +93,42 @@ def unpack_options(fields: Fields, kernel: Profile | None) -> Options:
 
 
 def pack_coding(coding: Coding) -> Fields:
+    """Return the coding of the user's columns as a file's fields."""
     packed = lambda variables: list(map(pack_variable, variables))
     return {"x": packed(coding.x), "z": packed(coding.z)} | written(coding, _CODING)
 
 
 def unpack_coding(fields: Fields) -> Coding:
+    """Return the coding of the user's columns, from a file's fields."""
     unpacked = lambda saved: tuple(map(unpack_variable, saved))
     return Coding(x=unpacked(fields["x"]), z=unpacked(fields["z"]), **attributes(fields, _CODING))
 
 
 def pack_problem(problem: Problem) -> tuple[Fields, Arrays]:
+    """Return a problem's coding and options as a file's fields, and its data as arrays."""
     fields = {"coding": pack_coding(problem.data.coding), "options": pack_options(problem.options)}
     return fields, written(problem.data, _DATA, "data/")
 
 
 def unpack_problem(fields: Fields, arrays: Arrays, kernel: Profile | None) -> Problem:
+    """Return the saved problem. `kernel` is the user's function, if the fit had a custom one."""
     data = Dataset(unpack_coding(fields["coding"]), **attributes(arrays, _DATA, "data/"))
     return Problem(data, unpack_options(fields["options"], kernel))
 
 
 def pack_sample(sample: Sample, folder: str) -> Arrays:
+    """Return a sample's arrays, with names under `folder`."""
     return written(sample, _SAMPLE, f"{folder}/")
 
 
 def unpack_sample(arrays: Arrays, folder: str) -> Sample:
+    """Return the sample whose arrays are saved under `folder`."""
     sample = Sample(**attributes(arrays, _SAMPLE, f"{folder}/"))
     return sample._replace(K=int(sample.K))
 
 
 def pack_search(search: Search) -> tuple[Fields, Arrays]:
+    """Return a search's scores and settings as a file's fields, and its samples as arrays."""
     fields = {
         "scores": [{"K": K} | written(score, _SCORE) for K, score in search.scores.items()],
         "finished": [{"K": K} | written(run, _FINISHED) for K, run in search.finished.items()],
@@ -129,6 +138,7 @@ def pack_search(search: Search) -> tuple[Fields, Arrays]:
 
 
 def unpack_search(fields: Fields, arrays: Arrays) -> Search:
+    """Return the saved search over K, with its scores and finished samples."""
     finished = lambda saved: Finished(
         unpack_sample(arrays, f"K{saved['K']}"), **attributes(saved, _FINISHED)
     )

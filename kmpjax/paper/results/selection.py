@@ -1,4 +1,4 @@
-"""The posterior over which covariates matter: what `select_variables` returns."""
+"""The `Selection` class, which `select_variables` returns."""
 
 from typing import Any, Self
 
@@ -25,12 +25,12 @@ _DISAGREEMENT = 0.3  # between chains' inclusion probabilities, for a warning
 
 
 class Selection(Result, kind="selection"):
-    """Inclusion probabilities, and predictions averaged over subsets.
+    """The covariates' posterior inclusion probabilities, with predictions averaged over subsets.
 
     Attributes:
         inclusion: The probability that each column of x is active, (p,).
         names: The names of the columns.
-        active: The indices of the likeliest subset, in increasing order.
+        active: The indices of the most probable subset, in increasing order.
         converged: Whether the chains agree on every probability, to within 0.3.
     """
 
@@ -43,7 +43,7 @@ class Selection(Result, kind="selection"):
 
     @property
     def inclusion_by_name(self) -> dict[str, float]:
-        """The inclusion probabilities by column name, likeliest first."""
+        """The inclusion probabilities by column name, highest first."""
         return {self.names[j]: float(self.inclusion[j]) for j in np.argsort(-self.inclusion)}
 
     def _warn(self) -> None:
@@ -55,7 +55,7 @@ class Selection(Result, kind="selection"):
             )
 
     def predict(self, x: Any) -> np.ndarray:
-        """The posterior mean of f(x), averaged over subsets: (m,)."""
+        """Return the posterior mean of f(x) at m points, averaged over subsets: (m,)."""
         x, dtype = self._coding.new_x(x), self._options.dtype
         warn_if_far(x[:, self.inclusion > 0.5])
         program, models = compiled(subsets.predict, 1), self._outcome.models
@@ -78,7 +78,7 @@ class Selection(Result, kind="selection"):
         return ", ".join(self.names[j] for j in subset) or "none"
 
     def summary(self) -> Summary:
-        """The likeliest columns and subsets, as a string."""
+        """Return a string that lists the most probable columns and subsets."""
         chains = len(self._outcome.inclusion)
         agreement = "the chains agree" if self.converged else "the chains DISAGREE"
         lines = [
@@ -96,7 +96,7 @@ class Selection(Result, kind="selection"):
         )
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the inclusion probabilities of the 15 likeliest columns, and return the axes."""
+        """Plot the 15 highest inclusion probabilities, and return the Matplotlib axes."""
         ax, top = plots.new_axes(ax), list(self.inclusion_by_name.items())[:15][::-1]
         ax.barh(range(len(top)), [chance for _, chance in top])
         ax.set_yticks(range(len(top)), [plots.plain(name) for name, _ in top])

@@ -1,4 +1,4 @@
-"""The sieve maximum-likelihood estimate: what `sieve_mle` returns."""
+"""The `SieveEstimate` class, which `sieve_mle` returns."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -21,16 +21,16 @@ from kmpjax.results.text import Summary
 
 
 class SieveEstimate(Result, kind="sieve"):
-    """A point estimate of a curve, or of a partial linear model.
+    """The sieve maximum-likelihood estimate of a curve, or of a partial linear model.
 
     Attributes:
         K: The number of cells along each axis.
         scores: The BIC of each candidate K.
         sigma: The maximum-likelihood noise sd.
         beta: The linear coefficients, (q,), named by `names`.
-        converged: Whether the optimiser ended at a local minimum. There are many, and a search
-            among several K is a quick one. For the highest likelihood call again with the chosen K,
-            or raise `starts`.
+        converged: Whether the optimiser ended at a local minimum. There are many local minima, and
+            a fit that compares several K tries few starts. For the highest likelihood, fit again
+            with the chosen K, or raise `starts`.
     """
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
@@ -45,7 +45,7 @@ class SieveEstimate(Result, kind="sieve"):
 
     @property
     def params(self) -> Mapping[str, np.ndarray]:
-        """`mu`, `h` and `xi` on the unit cube, as `kmp.evaluate` takes them."""
+        """The estimates of `mu`, `h` and `xi` on the unit cube, as `kmp.evaluate` takes them."""
         values = self._ensemble.parameters()
         return MappingProxyType({name: values[name][0, 0] for name in ("mu", "h", "xi")})
 
@@ -60,13 +60,13 @@ class SieveEstimate(Result, kind="sieve"):
             )
 
     def predict(self, x: Any, z: Any = None) -> np.ndarray:
-        """The estimate of f(x), or of z'beta + eta(x): (m,)."""
+        """Return the estimate of f(x), or of z'beta + eta(x), at m points: (m,)."""
         x, z, _ = self._data.coding.new_rows(x, z)
-        warn_if_far(x, self._data.x, min(REACH, 0.5 / self.K))  # nothing holds an empty cell
+        warn_if_far(x, self._data.x, min(REACH, 0.5 / self.K))  # an empty cell is unconstrained
         return self._ensemble.predict(x, z)
 
     def summary(self) -> Summary:
-        """The model and a table of beta and sigma, as a string."""
+        """Return a string that gives the model and a table of beta and sigma."""
         lines = [
             f"Sieve estimate of {model(self._problem)}",
             choice(self.K, self.scores, "BIC")
@@ -77,12 +77,12 @@ class SieveEstimate(Result, kind="sieve"):
         return Summary.of(lines, [("", "estimate"), *rows, ("sigma", self.sigma)])
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the data and the estimate, and return the Matplotlib axes."""
+        """Plot the data and the estimate, and return the Matplotlib axes."""
         curve = lambda x: Band(*[self._ensemble.curves(x)[:, 0]] * 3)
         return figures.fit(ax, self._data, self.beta, curve, ("sieve estimate",))
 
     def plot_scores(self, ax: Any = None) -> Any:
-        """Draw the BIC against K, and return the axes."""
+        """Plot the BIC against K, and return the Matplotlib axes."""
         return figures.scores(ax, self.scores, self.K, "BIC")
 
     @property

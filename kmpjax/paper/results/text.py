@@ -6,7 +6,7 @@ from kmpjax.paper.problem.problem import Problem
 
 
 def model(problem: Problem) -> str:
-    """The model in one line."""
+    """Return a one-line description of the model, its number of rows and its basis."""
     coding, options = problem.data.coding, problem.options
     inputs = ", ".join(variable.name for variable in coding.x)
     mean = f"z'beta + eta({inputs})" if coding.z else f"f({inputs})"
@@ -15,6 +15,6 @@ def model(problem: Problem) -> str:
 
 
 def choice(K: int, candidates: Collection[int], criterion: str) -> str:
-    """How K was chosen."""
+    """Return a line that gives K and, if there were several candidates, how it was chosen."""
     among = f", by {criterion} among {', '.join(map(str, candidates))}"
     return f"K = {K}" + among * (len(candidates) > 1)

@@ -1,1 +1,1 @@
-"""The Markov kernels of `fit`."""
+"""The MCMC transition kernels of `fit`."""

@@ -1,8 +1,8 @@
-"""Exact moves under the bound |xi| <= B.
+"""Exact MCMC moves under the prior's bound |xi| <= B.
 
-Drawing all of xi from its Gaussian law and rejecting outside the bound is exact, but never
-accepts where the bound binds. So the warm-up finds the coefficients that press on the bound.
-These are *active*: they stay out of the Gaussian draw, and move by other means.
+Drawing all of xi from its Gaussian conditional and rejecting outside the bound is exact, but never
+accepts where the bound binds. So the warm-up finds the coefficients that press on the bound. These
+are *active*: they are left out of the Gaussian draw, and are updated by other moves.
 """
 
 from typing import NamedTuple
@@ -15,21 +15,25 @@ _TAIL = 4.0  # beyond this many sds the inverse distribution function loses digi
 
 
 class ActiveSet(NamedTuple):
+    """The mask of the xi that press on their bound, with the warm-up statistics that decide it."""
+
     active: Array  # (slots, terms)
-    strikes: Array  # proposals outside the bound in this window of the warm-up
+    strikes: Array  # the number of proposals outside the bound in this window of the warm-up
     moments: Array  # (3, slots, terms): the window's sums of 1, xi / B and its square
 
     @classmethod
     def start(cls, xi: Array) -> "ActiveSet":
+        """Return an empty active set, for coefficients of the shape of `xi`."""
         zeros = jnp.zeros_like(xi)
         return cls(zeros > 0, zeros, jnp.stack([zeros] * 3))
 
     def update(
         self, xi: Array, bound: Array, outside: Array, close: Array, axis: str | None = None
     ) -> "ActiveSet":
-        """Add what keeps breaking the bound. As a window closes, release what is far inside.
+        """Return the set after a warm-up step, adding the xi that keep breaking the bound.
 
-        Chains along `axis` share one set.
+        `outside` marks the proposals that broke it. If `close` says that an adaptation window ends,
+        the xi that stayed far inside the bound are released. Chains along `axis` share one set.
         """
         ratio = xi / bound
         powers = jnp.stack([jnp.ones_like(ratio), ratio, ratio**2])
@@ -45,10 +49,10 @@ class ActiveSet(NamedTuple):
 
 
 def truncated_normal(u: Array, low: Array, high: Array, current: Array) -> tuple[Array, Array]:
-    """Propose a standard normal within (low, high) from a uniform u, in bounded time.
+    """Propose a standard normal value within (low, high) from a uniform u, in bounded time.
 
-    Returns the proposal and its log acceptance ratio against `current`. That is zero, except far
-    in a tail, where the proposal is Rayleigh and nearly always accepted.
+    Return the proposal and its log acceptance ratio against `current`. The log ratio is zero,
+    except far in a tail, where the proposal is Rayleigh and is nearly always accepted.
     """
     sign = jnp.where(low + high < 0, -1, 1).astype(u.dtype)
     near, far = jnp.minimum(sign * low, sign * high), jnp.maximum(sign * low, sign * high)

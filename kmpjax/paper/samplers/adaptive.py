@@ -22,7 +22,10 @@ from kmpjax.paper.gaussian.tiles import Layout
 
 
 class AdaptiveTarget(NamedTuple):
-    """E equations in J features. The first q features are the columns of z."""
+    """The data and the adaptive prior, reduced to E linear equations in J features.
+
+    The first q features are the columns of z.
+    """
 
     design: Leaf  # (E, J): on a CPU, XLA forms W W' twice as fast as W'W
     y: Leaf  # (E,)
@@ -31,8 +34,8 @@ class AdaptiveTarget(NamedTuple):
     beta_mean: Leaf
     beta_sd: Leaf
     labels: prior.Labels
-    log_ceilings: Leaf  # (J - q,): the prior's own, on each feature's sd
-    cap: Leaf  # (J - q,): against rounding, on the log of that sd over sigma
+    log_ceilings: Leaf  # (J - q,): the log of the prior's ceiling on each feature's sd
+    cap: Leaf  # (J - q,): a limit on log(sd / sigma), which guards against rounding error
     xi_bound: Leaf  # infinite
     n: Leaf
     floor: Leaf
@@ -42,7 +45,10 @@ class AdaptiveTarget(NamedTuple):
 
 @dataclass(frozen=True)
 class AdaptiveMarginal:
-    """W is the design scaled by the prior sds and by sigma."""
+    """The `Marginal` under the adaptive prior, over log sigma and the prior's scales.
+
+    W denotes the design, with each column multiplied by its prior sd and divided by sigma.
+    """
 
     layout: Layout
 
@@ -104,7 +110,7 @@ class AdaptiveMarginal:
         scales, gain = jnp.exp(self._log_scales(target, state.position)), jnp.exp(-log_sigma)
         white = whiten(R, target.y * gain - noise) - Q @ unit
         unit += white @ Q
-        if self.layout.stable:  # Q is then coarse, so the draw takes a step of refinement
+        if self.layout.stable:  # Q is then inexact, so the draw takes a step of refinement
             miss = (target.y - target.design @ (unit * scales)) * gain - noise - solve(R, white)
             unit += whiten(R, miss) @ Q
         coefficients = unit * scales

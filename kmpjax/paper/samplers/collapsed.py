@@ -1,9 +1,9 @@
 """The collapsed sampler: HMC on the marginal posterior, with optional parallel tempering.
 
-A step makes a reversible move under the prior without its bound, by a path and then a fresh
-Gaussian draw of xi and beta, and keeps the result only if it is inside the bound. That is exact.
-A part of the momenta passes on to the next path, reversed if the move was refused. In a tempered
-chain only the first level draws xi.
+A step makes a move that is reversible when the bound on xi is ignored: an HMC path, and then a
+fresh Gaussian draw of xi and beta. The move is accepted only if xi is inside the bound, which is
+exact. The momenta are partly carried over to the next path, and are reversed if the move was
+rejected. In a tempered chain only the first level draws xi.
 """
 
 from dataclasses import dataclass
@@ -25,52 +25,70 @@ from kmpjax.paper.samplers.tempering import Ladder, heated
 from kmpjax.runtime.trees import choose, entry, lookup
 
 _PATH = 3.0  # the mean length of a path, in the metric's sds
-_SHORT_PATH, _SHORT_STEPS = 0.9, 0.4  # a short one's, and its share of the most steps
-_SHORT_ACCEPTANCE = 0.89  # a high aim, since each refusal turns the momenta back
+_SHORT_PATH, _SHORT_STEPS = 0.9, 0.4  # a short path's length, and its share of the step limit
+_SHORT_ACCEPTANCE = 0.89  # a high target, since each rejection reverses the momenta
 
 MarginalModel = TypeVar("MarginalModel", bound="Bounded")
 
 
 class Bounded(NoiseModel, Protocol):
-    """What the collapsed sampler reads of a target."""
+    """The fields of a target that the collapsed sampler reads."""
 
     @property
-    def xi_bound(self) -> Array: ...
+    def xi_bound(self) -> Array:
+        """The bound on |xi| for each polynomial term: (terms,)."""
 
 
 class Marginal(Protocol[Model, Extra]):
-    """A posterior with xi and beta integrated out, on coordinates that are near standard normal."""
+    """A posterior with xi and beta integrated out, in coordinates that are near standard normal.
+
+    Each method takes a `target`, which holds the data and the prior. `active` is the mask of the xi
+    that press on their bound, which are coordinates and are not integrated out.
+    """
 
     @property
-    def layout(self) -> Layout: ...
+    def layout(self) -> Layout:
+        """The static shapes and choices of the problem."""
 
     def config(self, target: Model) -> HMCConfig:
-        """How finely this posterior's paths must be followed."""
+        """Return the acceptance rate to aim at and the limit on leapfrog steps, for `target`."""
 
     def normals(self, target: Model) -> int:
-        """How many normal numbers a step needs. The last of them are the momenta."""
+        """Return how many standard normal numbers a step needs. The last ones are the momenta."""
 
     def begin(self, target: Model, normal: Array) -> tuple[Draw, Array, Array]:
-        """A scattered start: its draw, its position, and a guess at the posterior variances."""
+        """Return a dispersed starting point, made from the standard normal numbers `normal`.
+
+        The result is a draw, its position, and a guess at each coordinate's posterior variance.
+        """
 
     def blank(self, target: Model) -> Extra:
-        """Zeros in the shape of a state's `extra`."""
+        """Return zeros in the shape of the `extra` field of an HMC state for `target`."""
 
     def moving(self, target: Model, active: Array) -> Array:
-        """The coordinates that are neither idle, fixed nor integrated out."""
+        """Return the mask of the coordinates that HMC moves, given the `active` xi.
+
+        The other coordinates are idle, fixed or integrated out.
+        """
 
     def probits(self, target: Model, draw: Draw) -> Array:
-        """The position of a draw, at least in the coordinates that are not moving."""
+        """Return the position of `draw`. Only the coordinates that do not move must be right."""
 
     def density(self, target: Model, active: Array, position: Array) -> HMCState[Extra]:
-        """The log density, its gradient, and what `complete` needs."""
+        """Return the log density at `position`, its gradient, and the factors for `complete`."""
 
     def complete(self, target: Model, active: Array, state: HMCState[Extra], normal: Array) -> Draw:
-        """Draw the free xi and beta, ignoring the bound."""
+        """Return a full draw at `state`, with the free xi and beta drawn using `normal`.
+
+        The bound on xi is ignored.
+        """
 
 
 class CollapsedInputs(NamedTuple):
-    """The random numbers of a step. The level is the last axis, so that padding moves none."""
+    """The random numbers of one step of the collapsed sampler.
+
+    The tempering level is the last axis, so that padding with idle slots shifts none of them.
+    """
 
     normal: Array
     step_size: Array
@@ -80,22 +98,29 @@ class CollapsedInputs(NamedTuple):
 
 
 class CollapsedState(NamedTuple):
-    levels: HMCState[Any]  # led by the level, and all evaluated at power one
-    momenta: Array  # led by the level
+    """The state of a collapsed chain: each tempering level's position and momenta, and the draw."""
+
+    levels: HMCState[Any]  # stacked by level, and all evaluated untempered
+    momenta: Array  # stacked by level
     draw: Draw
     parity: Array  # which pairs swap next
 
 
 class CollapsedTuning(NamedTuple):
-    adaptation: AdaptationState  # led by the level
+    """The step sizes, metrics, active set and temperatures that the warm-up adapts."""
+
+    adaptation: AdaptationState  # stacked by level
     active_set: ActiveSet
     ladder: Ladder
     short_paths: Array
-    settled: Array  # until then, fresh momenta shed the energy of the start
+    settled: Array  # false early in the warm-up, when fresh momenta shed the start's excess energy
 
 
 class _Move(NamedTuple):
-    """Where one level's path led. Only the first level's draw, and what befell it, count."""
+    """The outcome of one tempering level's HMC path.
+
+    Only the first level's draw, divergence and breaches of the bound are used.
+    """
 
     state: HMCState[Any]
     momentum: Array
@@ -105,15 +130,16 @@ class _Move(NamedTuple):
 
 @dataclass(frozen=True)
 class Collapsed(Generic[MarginalModel]):
-    """The kernel. Its defaults suit a CPU, where one program serves paths of any length.
+    """The collapsed HMC transition kernel.
 
-    Under vmap every lane takes the same steps, so their number is fixed.
+    The defaults suit a CPU, where one compiled program serves paths of any length. Under vmap every
+    chain takes the same number of leapfrog steps, so `num_integration_steps` fixes that number.
     """
 
     marginal: Marginal[MarginalModel, Any]
     levels: int = 1  # more than one makes it tempered
     num_integration_steps: int | None = None
-    axis: str | None = None  # of the chains that adapt together
+    axis: str | None = None  # the vmap axis of the chains that adapt together
 
     @property
     def branchless(self) -> bool:
@@ -144,7 +170,7 @@ class Collapsed(Generic[MarginalModel]):
     def _propose(
         self, target: MarginalModel, active: Array, state: HMCState[Any], normal: Array
     ) -> tuple[Draw, Array, Array]:
-        """A fresh draw at a state, which of its xi break the bound, and whether it will do."""
+        """Return a fresh draw at `state`, the xi that break the bound, and whether it is valid."""
         draw = self.marginal.complete(target, active, state, normal)
         outside = jnp.abs(draw.xi) > target.xi_bound
         return draw, outside, ~outside.any() & (state.log_density > -jnp.inf)
@@ -165,7 +191,7 @@ class Collapsed(Generic[MarginalModel]):
         tuning: CollapsedTuning,
         level: Array | int,
     ) -> _Move:
-        """Follow one level's path."""
+        """Return the outcome of one tempering level's HMC path and its draw of xi and beta."""
         active, ladder = tuning.active_set.active, tuning.ladder
         moving = self.marginal.moving(target, active)
         old, adapted, power = entry((state.levels, tuning.adaptation, ladder.powers), level)
@@ -197,7 +223,10 @@ class Collapsed(Generic[MarginalModel]):
         state: CollapsedState,
         tuning: CollapsedTuning,
     ) -> tuple[CollapsedState, Array, Array]:
-        """Returns the state, the chance of each swap, and the xi that the bound refused."""
+        """Propose swaps between alternate pairs of neighbouring tempering levels.
+
+        Return the new state, each swap's acceptance probability, and the xi that broke the bound.
+        """
         active, level = tuning.active_set.active, jnp.arange(self.levels, dtype=jnp.int32)
         chance = tuning.ladder.swap_chances(state.levels, self.marginal.moving(target, active))
         due = level[:-1] % 2 == state.parity

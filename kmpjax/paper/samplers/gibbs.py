@@ -25,11 +25,14 @@ from kmpjax.paper.samplers.active_set import ActiveSet, truncated_normal
 from kmpjax.paper.samplers.record import Info, Record
 from kmpjax.runtime.trees import choose, lookup
 
-_ACCEPTANCE = 0.4  # the aim of each random walk, near the best for one dimension
+_ACCEPTANCE = 0.4  # the target rate of each random walk, near the best for one dimension
 
 
 class GibbsInputs(NamedTuple):
-    """The random numbers of a sweep. Those of the slots come last, so that padding moves none."""
+    """The random numbers of one Gibbs sweep.
+
+    The slots' numbers come last, so that padding with idle slots changes none of the others.
+    """
 
     beta: Array
     width_jump: Array
@@ -41,12 +44,14 @@ class GibbsInputs(NamedTuple):
 
 
 class GibbsTuning(NamedTuple):
+    """The step sizes and the active set, which the Gibbs sampler adapts during the warm-up."""
+
     steps: Array  # (1 + slots,): random-walk sds for Kh and each mu, as shares of their range
     active_set: ActiveSet
 
 
 def _reflect(share: Array) -> Array:
-    """Fold the line onto [0, 1], which keeps a random walk symmetric."""
+    """Return `share` reflected into [0, 1], which keeps a random-walk proposal symmetric."""
     return jnp.abs(share - 2 * jnp.round(share / 2))
 
 
@@ -55,17 +60,17 @@ def _offsets(strips: Strips) -> Array:
 
 
 def _by_colour(strips: Strips, values: Array) -> Array:
-    """The values of each strip's kernels: (slots, a) -> (C, a, 1, S)."""
+    """Return the `values` of each strip's kernels: (slots, a) -> (C, a, 1, S)."""
     return lookup(values, strips.slots).mT[:, :, None]
 
 
 def _by_slot(strips: Strips, values: Array) -> Array:
-    """Sum over the rows that each slot's kernel can touch: (S,) -> (slots,)."""
+    """Return the sum of `values` over the strips that each kernel can reach: (S,) -> (slots,)."""
     return lookup(jnp.pad(values, (0, 1)), strips.sources).sum(1)
 
 
 def _squares(values: Array, gaps: Array) -> Array:
-    """Each strip's sum of squared residuals, from unnormalised kernel values."""
+    """Return each strip's residual sum of squares, from unnormalised kernel values."""
     total = values.sum(0)
     return (((values * gaps).sum(0) / jnp.where(total > 0, total, 1)) ** 2).sum(0)
 
@@ -73,7 +78,10 @@ def _squares(values: Array, gaps: Array) -> Array:
 def draw_log_sigma(
     target: Target, log_sigma: Array, squares: Array, quantile: Array, accept: Array
 ) -> Array:
-    """Update sigma from its truncated inverse-gamma law."""
+    """Return log sigma after a Metropolis step on its conditional distribution.
+
+    That distribution is a truncated inverse-gamma for sigma**2.
+    """
     law = CubeRoot.of(
         target.noise[0] + target.n / 2, target.noise[1] + (target.floor + squares) / 2
     )
@@ -87,9 +95,10 @@ def draw_log_sigma(
 
 @dataclass(frozen=True)
 class Gibbs:
-    """The kernel. Unless `moves_active`, a chain is only valid while its active set is empty.
+    """The Metropolis-within-Gibbs transition kernel.
 
-    Under vmap those moves would cost every lane at every step, and few chains need them.
+    Unless `moves_active` is set, a chain is valid only while no xi is in its active set. Under vmap
+    the updates of active xi would cost every chain at every step, and few chains need them.
     """
 
     layout: Layout
@@ -100,14 +109,14 @@ class Gibbs:
         return self.layout.branchless
 
     def _scaled(self, target: Target, strips: Strips, shift: Array, width: Array) -> Array:
-        """(x - mu) / h for each strip's kernels: (C, p, G, S)."""
+        """Return (x - mu) / h for each strip's kernels: (C, p, G, S)."""
         return (_offsets(strips) - _by_colour(strips, parked(target.tiles, shift))) * (1 / width)
 
     def _terms(self, strips: Strips) -> Array:
         return monomials(_offsets(strips), self.layout.basis.degree) * strips.root[None, None]
 
     def _gaps(self, strips: Strips, draw: Draw) -> Array:
-        """y - z beta less each kernel's polynomial: (C, G, S)."""
+        """Return y - z'beta less each kernel's polynomial, for each row: (C, G, S)."""
         y = strips.columns[-1] - (strips.columns[:-1] * draw.beta[:, None, None]).sum(0)
         return y[None] - sum(jnp.unstack(self._terms(strips) * _by_colour(strips, draw.xi), axis=1))
 
@@ -126,7 +135,10 @@ class Gibbs:
     def _move_active(
         self, target: Target, strips: Strips, draw: Draw, active: Array, uniform: Array
     ) -> Array:
-        """Update each active xi from its truncated normal law. `uniform` is (slots, 2, terms)."""
+        """Return xi with each active entry updated from its truncated normal conditional.
+
+        `uniform` has shape (slots, 2, terms).
+        """
         scaled = self._scaled(target, strips, draw.shift, draw.width)
         weights = normalise(self.layout.basis.kernel, scaled) * jnp.exp(-draw.log_sigma)
         terms = self._terms(strips)
@@ -157,7 +169,10 @@ class Gibbs:
     def _move_centres(
         self, target: Target, strips: Strips, draw: Draw, gaps: Array, jump: Array, slack: Array
     ) -> tuple[Array, Array, Array]:
-        """Returns the shifts, which of them moved, and the sum of squares."""
+        """Take a random-walk Metropolis step for each kernel's centre mu.
+
+        Return the new shifts, a mask of those that moved, and the residual sum of squares.
+        """
         proposal = _reflect(draw.shift + 0.5 + jump) - 0.5
         both = [self._scaled(target, strips, shift, draw.width) for shift in (draw.shift, proposal)]
         # One call, so that the old and new values share their scale.
@@ -254,5 +269,5 @@ class Gibbs:
         return Record.of(state, tuning.active_set, info)
 
     def share(self, tunings: list[GibbsTuning]) -> list[GibbsTuning]:
-        """Each chain keeps its own steps, which suit the mode that it is in."""
+        """Return the tunings unchanged, since each chain's step sizes suit the mode it is in."""
         return tunings

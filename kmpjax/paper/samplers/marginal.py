@@ -1,8 +1,8 @@
 """The posterior of (mu, h, sigma), with xi and beta integrated out as if there were no bound.
 
 Active coefficients (see `active_set`) are not integrated out, but are coordinates too. Every
-coordinate lives in an interval and is measured on the probit scale, where the uniform law is
-standard normal. They are laid out as Kh, log sigma, and then each slot's shift and xi.
+coordinate lies in an interval and is measured on the probit scale, where a uniform distribution
+becomes standard normal. The order is Kh, log sigma, and then each slot's shift and xi.
 """
 
 from dataclasses import dataclass
@@ -25,23 +25,25 @@ _ROOT_2 = float(np.sqrt(2))
 
 
 def pack(width: Array, log_sigma: Array, shift: Array, xi: Array) -> Array:
+    """Return the parameters as one vector: Kh, log sigma, and then each slot's shift and xi."""
     per_slot = jnp.concatenate([shift, xi], axis=1)
     return jnp.concatenate([jnp.stack([width, log_sigma]), per_slot.ravel()])
 
 
 @dataclass(frozen=True)
 class PaperMarginal:
-    """The `Marginal` under the paper's prior."""
+    """The `Marginal` under the paper's prior, over mu, h, sigma and any xi at their bound."""
 
     layout: Layout
 
     def unpack(self, flat: Array) -> tuple[Array, Array, Array, Array]:
+        """Return Kh, log sigma, the shifts and xi, from a vector that `pack` made."""
         p = self.layout.basis.p
         per_slot = flat[2:].reshape(self.layout.slots, -1)
         return flat[0], flat[1], per_slot[:, :p], per_slot[:, p:]
 
     def box(self, target: Target) -> tuple[Array, Array]:
-        """The middle and the half-width of each coordinate's interval."""
+        """Return the midpoint and the half-width of each coordinate's interval."""
         half_cell = jnp.full((self.layout.slots, self.layout.basis.p), 0.5, target.n.dtype)
         bound = jnp.broadcast_to(target.xi_bound, target.pilot.shape)
         low = pack(target.width[0], target.log_sigma[0], -half_cell, -bound)

@@ -1,4 +1,4 @@
-"""What the samplers of `fit` report of a step."""
+"""The diagnostics and the draw that the samplers of `fit` report for each step."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from kmpjax.paper.samplers.active_set import ActiveSet
 
 
 class Info(NamedTuple):
-    """What happened in a step."""
+    """The diagnostics of one sampler step, which the warm-up adapts to."""
 
     acceptance: Array
     divergent: Array
@@ -19,7 +19,7 @@ class Info(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What `fit` keeps of a step."""
+    """The part of one sampler step that `fit` stores."""
 
     draw: Draw
     divergent: Leaf
@@ -27,4 +27,5 @@ class Record(NamedTuple):
 
     @classmethod
     def of(cls, draw: Draw, active_set: ActiveSet, info: Info) -> "Record":
+        """Return the record of a step, from its draw, its active set and its diagnostics."""
         return cls(draw, info.divergent, active_set.active.sum(dtype=jnp.int32))

@@ -1,4 +1,4 @@
-"""The posterior over subsets of the covariates: by enumeration if they are few, or else by Gibbs.
+"""The posterior over subsets of the covariates, by enumeration if they are few or else by Gibbs.
 
 A chain has `max_active` places, each empty or holding a covariate. A step redraws one place from
 all its p + 1 options at once. Scores are cached, so a chain that has settled costs nothing.
@@ -27,22 +27,27 @@ _MOST_MODELS = 500  # that a prediction averages, since each costs an evaluation
 
 
 class Settings(NamedTuple):
+    """The prior on subsets: their largest size, and each covariate's inclusion probability."""
+
     max_active: int
     inclusion_prior: float | None
 
 
 class SubsetPosterior(NamedTuple):
+    """The inclusion probabilities, the most probable subset, and the models used for prediction."""
+
     inclusion: np.ndarray  # (chains, p); one row if the subsets were enumerated
     best: Subset
     models: dict[Subset, tuple[float, np.ndarray]]  # probability and coefficients
 
 
 def model_set_for(size: int, n: int, options: Options) -> subsets.ModelSet:
+    """Return the models that are averaged for a subset of `size` covariates and n observations."""
     return subsets.model_set(size, n, options.K, options.degree, options.kernel)
 
 
 class Scorer:
-    """The log posterior of subsets, up to a constant."""
+    """The unnormalised log posterior of subsets of the covariates, cached as it is computed."""
 
     def __init__(self, data: Dataset, options: Options, settings: Settings) -> None:
         self.n, self.p, self.options = data.n, data.p, options
@@ -59,10 +64,12 @@ class Scorer:
         self.known: dict[Subset, float] = {(): 0.0}
 
     def job(self, program: Any, index: np.ndarray) -> Job:
+        """Return the job that runs `program` on the subset or subsets of columns in `index`."""
         model_set = model_set_for(index.shape[-1], self.n, self.options)
         return Job(program, (model_set,), (self.x[index], self.response))
 
     def __call__(self, wanted: list[Subset]) -> Plan[np.ndarray]:
+        """Return the unnormalised log posterior of each subset in `wanted`."""
         new = sorted({s for s in wanted if s not in self.known}, key=lambda s: (len(s), s))
         groups = [list(group) for _, group in itertools.groupby(new, len)]
         batches = [group[i : i + _BATCH] for group in groups for i in range(0, len(group), _BATCH)]
@@ -84,6 +91,7 @@ class Scorer:
 
 
 def enumerate_subsets(scorer: Scorer) -> Plan[list[dict[Subset, float]]]:
+    """Return the exact posterior probability of every allowed subset, as a list of one chain."""
     every = [
         s for size in range(scorer.most + 1) for s in itertools.combinations(range(scorer.p), size)
     ]
@@ -110,7 +118,7 @@ def _chain(scorer: Scorer, chain: int) -> Plan[dict[Subset, float]]:
         places[place] = int(rng.choice(scorer.p + 1, p=laws[others][1]))
         visits[others] += step >= warmup
 
-    # Averaging the conditional laws, and not the states, removes most of the Monte Carlo error.
+    # Averaging the conditional distributions, not the states, removes most Monte Carlo error.
     chances: dict[Subset, float] = {}
     for others, count in visits.items():
         for subset, chance in zip(*laws[others], strict=True):
@@ -119,13 +127,15 @@ def _chain(scorer: Scorer, chain: int) -> Plan[dict[Subset, float]]:
 
 
 def sample_subsets(scorer: Scorer) -> Plan[list[dict[Subset, float]]]:
+    """Return each Gibbs chain's estimate of the posterior probabilities of subsets."""
     chains = []
-    for chain in range(scorer.options.chains):  # in turn, so that each has the others' scores
+    for chain in range(scorer.options.chains):  # in turn, so that each reuses the cached scores
         chains.append((yield from _chain(scorer, chain)))
     return chains
 
 
 def inclusion(chances: dict[Subset, float], p: int) -> np.ndarray:
+    """Return each of p covariates' inclusion probability, from the probabilities of subsets."""
     total = np.zeros(p)
     for subset, chance in chances.items():
         total[list(subset)] += chance
@@ -133,6 +143,7 @@ def inclusion(chances: dict[Subset, float], p: int) -> np.ndarray:
 
 
 def select(data: Dataset, options: Options, settings: Settings) -> Plan[SubsetPosterior]:
+    """Return the posterior over subsets of the columns of x, with fits of the probable ones."""
     scorer = Scorer(data, options, settings)
     few = sum(math.comb(data.p, size) for size in range(scorer.most + 1)) <= _ENUMERABLE
     chains = yield from (enumerate_subsets if few else sample_subsets)(scorer)

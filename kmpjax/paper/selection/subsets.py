@@ -1,9 +1,9 @@
 """The marginal likelihood of a subset of the covariates, in closed form.
 
-Centres are fixed and the prior is conjugate, as in Theorem 5, but with a prior variance of order
-one. A subset's likelihood is averaged over a few *structures* and prior variances. A structure is a
-K, with either the full product basis or its additive part. The additive part finds weak main
-effects that the many coefficients of the product would drown.
+Centres are fixed and the prior is conjugate, as in Theorem 5 of Xie and Xu, but with a prior
+variance of order one. A subset's likelihood is averaged over a few *structures* and prior
+variances. A structure is a K, with either the full product basis or its additive part. The additive
+part finds weak main effects that the many coefficients of the product would drown.
 """
 
 import math
@@ -23,12 +23,14 @@ _VARIANCES = (0.5, 8.0, 128.0)  # of a coefficient, over sigma**2
 
 
 class Structure(NamedTuple):
+    """A basis for a subset of the covariates: K cells on each axis, additive or a full product."""
+
     K: int
     additive: bool
 
 
 class ModelSet(NamedTuple):
-    """What is static about the models for subsets of one size."""
+    """The static description of the models that are averaged for subsets of one size."""
 
     structures: tuple[Structure, ...]
     degree: int
@@ -36,6 +38,8 @@ class ModelSet(NamedTuple):
 
 
 class WeightedResponse(NamedTuple):
+    """The response for variable selection, with the weights' square roots and the row count."""
+
     root: Leaf  # (n,), with zeros as padding
     y: Leaf  # (n,): centred, scaled, and times root
     n: Leaf
@@ -44,7 +48,7 @@ class WeightedResponse(NamedTuple):
 def model_set(
     size: int, n: int, Ks: tuple[int, ...] | None, degree: int, kernel: Kernel
 ) -> ModelSet:
-    """The structures for subsets of a given size, leaving out those that n cannot support."""
+    """Return the models for subsets of a given size, without those too large for n observations."""
     additive = [Structure(K, True) for K in Ks or ((1, 3, 6, 12) if size == 1 else (1, 3, 6))]
     products = [Structure(K, False) for K in Ks or (1, 2, 3)] if size > 1 else []
 
@@ -70,7 +74,7 @@ def _basis(models: ModelSet, K: int, x: Array) -> Array:
 
 
 def design(models: ModelSet, structure: Structure, x: Array) -> Array:
-    """The basis functions of a structure, at x of structure (size, m): (columns, m)."""
+    """Return the basis functions of a structure at x, of shape (size, m), as (columns, m)."""
     if structure.additive:
         return jnp.concatenate([_basis(models, structure.K, row[None]) for row in x])
     return _basis(models, structure.K, x)
@@ -79,9 +83,9 @@ def design(models: ModelSet, structure: Structure, x: Array) -> Array:
 def _fits(
     models: ModelSet, structure: Structure, x: Array, response: WeightedResponse
 ) -> tuple[Array, Array, Array]:
-    """For each prior variance: the log Bayes factor over no covariates, and the mean of xi.
+    """Return for each prior variance the log Bayes factor over the null model, and the mean of xi.
 
-    The intercept has a flat prior, so the columns are centred. Their means are returned too.
+    The intercept has a flat prior, so the columns are centred. Their means are the third result.
     """
     root, y, n = response
     columns = design(models, structure, x)
@@ -100,7 +104,7 @@ def _fits(
 
 
 def score(models: ModelSet, data: tuple[Array, WeightedResponse], _: None) -> tuple[None, Array]:
-    """The log Bayes factor of each subset, given their columns as (subsets, size, n)."""
+    """Return each subset's log Bayes factor over the null model. x is (subsets, size, n)."""
 
     def one(x: Array) -> Array:
         factors = jnp.concatenate(
@@ -116,7 +120,7 @@ def score(models: ModelSet, data: tuple[Array, WeightedResponse], _: None) -> tu
 def coefficients(
     models: ModelSet, data: tuple[Array, WeightedResponse], _: None
 ) -> tuple[None, Array]:
-    """One subset's posterior mean: an intercept, and then xi for each structure in turn."""
+    """Return one subset's posterior mean: an intercept, and then xi for each structure in turn."""
     factors, means, centres = zip(
         *(_fits(models, structure, *data) for structure in models.structures), strict=True
     )
@@ -126,7 +130,10 @@ def coefficients(
 
 
 def predict(models: ModelSet, coefficients: Array, x: Array) -> Array:
-    """One subset's mean at x, (size, m), continued linearly outside the unit cube."""
+    """Return one subset's posterior mean at x, which has shape (size, m).
+
+    The mean is continued linearly outside the unit cube.
+    """
 
     def mean(x: Array) -> Array:
         columns = jnp.concatenate([design(models, structure, x) for structure in models.structures])

@@ -1,7 +1,7 @@
 """The sieve's default optimiser: BFGS within a trust radius, as an optax transformation.
 
-It needs one evaluation for each step and no line search. On these small problems that made a step
-2.5 times cheaper than one of `optax.lbfgs`, for nearly the same progress.
+A step needs one evaluation and no line search. On these small problems it is 2.5 times cheaper than
+a step of `optax.lbfgs`, and makes nearly the same progress.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +14,8 @@ from kmpjax.runtime.trees import choose
 
 
 class BFGSState(NamedTuple):
+    """The best point so far, the estimate of the inverse Hessian, and the trust radius."""
+
     best: tuple[Array, Array, Array]  # the parameters, value and gradient that steps start from
     inverse_hessian: Array
     radius: Array
@@ -31,7 +33,7 @@ def _update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple
     s, y = params - origin, updates - slope
     better = extra["value"] < lowest
 
-    # A refused step still tells the curvature along it.
+    # A rejected step still measures the curvature along it.
     sy, Hy = s @ y, H @ y
     half = jnp.outer(s, s * (1 + y @ Hy / sy) / 2 - Hy) / sy
     curved = sy > 1e-8 * jnp.linalg.norm(s) * jnp.linalg.norm(y)

@@ -1,4 +1,4 @@
-"""The compiled half of the sieve: descend the profiled sum of squares over (mu, h) with optax.
+"""The sieve's compiled optimisation of the profiled sum of squares over (mu, h), by optax.
 
 Each parameter is `middle + half * sin(angle)`. That keeps it in its closed interval, and turns an
 optimum at an end of the interval into an ordinary smooth one.
@@ -18,7 +18,10 @@ from kmpjax.runtime.trees import choose
 
 
 class Trial(NamedTuple):
-    """A point with its solution. The draw's deviance is the sum of squares."""
+    """A value of (mu, h), with the least-squares xi and beta there.
+
+    The field `draw.deviance` holds the residual sum of squares.
+    """
 
     angles: Leaf  # for Kh, and then for each slot's shift
     draw: Draw
@@ -27,8 +30,10 @@ class Trial(NamedTuple):
 
 
 class Starts(NamedTuple):
+    """A target, with the optimiser's starting points and the step limit for each."""
+
     target: Target
-    angles: Leaf  # led by the start
+    angles: Leaf  # one row for each start
     steps: Leaf  # for each start, and maybe zero
 
 
@@ -59,7 +64,7 @@ def descend(
     data: Starts,
     _: None,
 ) -> tuple[None, Trial]:
-    """From each start, take up to `steps` steps. Returns the best point that each start met."""
+    """Return the best point reached from each start, in up to `data.steps` optimiser steps."""
     import optax  # only here, to keep `import kmpjax` quick
 
     target, starts, steps = with_ridge(data.target), data.angles, data.steps
@@ -99,5 +104,5 @@ def descend(
 
 
 def steepness(point: Trial) -> Array:
-    """The largest slope, as a share of the sum of squares for each radian."""
+    """Return the largest absolute gradient of the log sum of squares, per radian of an angle."""
     return 2 * abs(point.gradient).max() / point.draw.deviance

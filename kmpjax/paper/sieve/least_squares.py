@@ -14,20 +14,25 @@ from kmpjax.paper.gaussian.tiles import Layout
 
 
 class Solution(NamedTuple):
+    """The bounded least-squares xi and beta at given kernels, with the sum of squares there."""
+
     xi: Array  # always within the bound
-    active: Array  # which xi are on it
+    active: Array  # which xi are on the bound
     beta: Array
     squares: Array  # over the tiles; infinite if the method did not finish
-    slope: Point  # of -squares / 2
+    slope: Point  # the gradient of -squares / 2
 
 
 def with_ridge(target: Target) -> Target:
-    """Prior sds so wide that they settle only what the data leave open, such as an empty cell."""
+    """Return the target with very wide prior sds, which act as a slight ridge penalty.
+
+    The ridge determines only what the data leave open, such as the xi of an empty cell.
+    """
     stack = target.tiles.stack
     small = 1e-12 if stack.y.dtype == jnp.float64 else 1e-10
 
     def typical_total(values: Array) -> Array:
-        """The sum of squares if every entry were the median one, so that no weight sets it."""
+        """Return the sum of squares with each nonzero one at the median, so none dominates."""
         return (values != 0).sum() * jnp.nanmedian(jnp.where(values != 0, values**2, jnp.nan))
 
     mass = typical_total(stack.root) / target.tiles.is_cell.sum()
@@ -39,10 +44,11 @@ def with_ridge(target: Target) -> Target:
 def bounded_fit(
     layout: Layout, target: Target, shift: Array, width: Array, xi: Array, active: Array
 ) -> Solution:
-    """Solve from a feasible `xi` and a guess at which of them are on the bound.
+    """Return the bounded least-squares solution, from a feasible `xi` and a guess at `active`.
 
-    Each pass solves for the free xi and walks toward that solution. It then fixes the first xi to
-    meet the bound, or else releases the active one that most wants to move inward.
+    `active` marks the xi that are on the bound. Each pass solves for the free xi and moves toward
+    that solution. It then fixes the first xi to meet the bound, or else releases the active xi that
+    gains most by moving inward.
     """
     bound, sd = target.xi_bound[None], Unknowns(target.xi_sd, target.beta_sd)
     zero = Unknowns(jnp.zeros_like(xi), jnp.zeros_like(target.beta_sd))
@@ -64,7 +70,7 @@ def bounded_fit(
         meets = blocked & only(jnp.where(jnp.abs(goal) > bound, share, 2).argmin())
         xi = jnp.where(meets, edge, jnp.clip(xi + share.min() * (goal - xi), -bound, bound))
 
-        # The pull is what the squares would lose, to first order, over the whole way to zero.
+        # The pull is the first-order fall in squares / 2 if an xi moved all the way to zero.
         pull = jnp.where(active, -slope.anchor * xi, 0)
         release = ~blocked & (pull.max() > jnp.finfo(xi.dtype).eps ** 0.6 * factor.squares)
         active = (active | meets) & ~(release & only(pull.argmax()))

@@ -1,7 +1,7 @@
-"""The plan of the sieve estimator: a global search over (mu, h) for each K, and the choice of K.
+"""The sieve estimator's global search over (mu, h) for each K, and its choice of K.
 
-The sum of squares has many local minima, which differ in a few neighbouring centres. So after
-some random starts, each new start is a good minimum with a few neighbours drawn afresh.
+The sum of squares has many local minima, which differ in a few neighbouring centres. So after some
+random starts, each new start is a good minimum with a few neighbouring centres redrawn.
 """
 
 import math
@@ -17,25 +17,29 @@ from kmpjax.paper.sieve.descent import Starts, Trial, descend, steepness
 from kmpjax.runtime.plans import Job, Plan, together
 
 _BATCH = 8  # starts in one compiled call
-_ROUND = 48  # starts between two looks at the results
-_ELITE = 6  # minima from which new starts are bred
+_ROUND = 48  # starts between updates of the best minima
+_ELITE = 6  # minima from which new starts are derived
 _BRIEF, _LONG = 20, 2000  # steps of the default optimiser, from a start and to converge
 _TOLERANCE = 0.1  # on the error of the compressed log likelihood at the optimum, in nats
 
 
 class Effort(NamedTuple):
+    """The user's optimiser and number of starts for the sieve. None means the default."""
+
     optimizer: Any  # None for the default
     starts: int | None
 
 
 class Estimate(NamedTuple):
+    """The sieve's estimate, whether its optimiser converged, and the BIC of each candidate K."""
+
     sample: Sample  # of one draw
     converged: bool
     scores: dict[int, float]
 
 
 class _Search:
-    """The minima minima so far for one K, best first."""
+    """The multi-start search for one K, with the local minima found so far, best first."""
 
     prepared: Prepared
 
@@ -45,14 +49,14 @@ class _Search:
         self.problem, self.K, self.largest = problem, K, largest
         self.optimizer, self.patience = (BFGS, 1) if optimizer is None else (optimizer, 3)
         self.rng = problem.options.generator(K)
-        self.minima: Trial | None = None  # led by the minimum
+        self.minima: Trial | None = None  # stacked along a leading axis
         self.tried = 0
 
     def prepare(self, parts: int) -> Plan[None]:
         self.prepared = yield from self.problem.prepare(self.K, self.largest, parts)
 
     def _starts(self, count: int, random_until: float) -> np.ndarray:
-        """The next starts, as angles: (count, 1 + slots * p)."""
+        """Return the next `count` starting points, as angles: (count, 1 + slots * p)."""
         layout, K, p, rng = self.prepared.layout, self.K, self.problem.data.p, self.rng
         number, real = self.tried + np.arange(count), layout.real(K)
         # Uniform angles favour the ends of each interval.
@@ -77,7 +81,7 @@ class _Search:
         return np.arcsin(0.99 * np.sin(np.column_stack([width, shifts.reshape(count, -1)])))
 
     def _descend(self, starts: np.ndarray, steps: int, rivals: Trial | None) -> Plan[None]:
-        """Descend from each start, and keep the best few distinct minima, with the rivals'."""
+        """Optimise from each start, and store the best distinct minima among those and `rivals`."""
         (layout, target, _), options = self.prepared, self.problem.options
         few_jobs = self.problem.tactics.few_jobs
         size = len(starts) if few_jobs and len(starts) % _ROUND == 0 else _BATCH
@@ -101,14 +105,14 @@ class _Search:
             self.minima = jax.tree.map(lambda a: a[kept], trials)
 
     def explore(self, starts: int) -> Plan[None]:
-        """Go on until `starts` starts have been tried. The first half are wholly random."""
+        """Optimise briefly from new starts until `starts` are tried. The first half are random."""
         while self.tried < starts:
-            unguided = (starts // 2 - self.tried) // _ROUND * _ROUND  # these need no look
+            unguided = (starts // 2 - self.tried) // _ROUND * _ROUND  # random starts, run at once
             count = min(starts - self.tried, max(unguided, _ROUND), max(starts // 2, 2))
             yield from self._descend(self._starts(count, starts / 2), _BRIEF, self.minima)
 
     def polish(self, count: int) -> Plan[None]:
-        """Run the best few minima to convergence."""
+        """Optimise the best `count` minima to convergence."""
         assert self.minima is not None
         yield from self._descend(self.minima.angles[:count], _LONG, None)
 
@@ -136,7 +140,10 @@ def _bic(problem: Problem, K: int, squares: float) -> float:
 
 
 def _refine(search: _Search) -> Plan[tuple[Sample, float]]:
-    """Polish on finer rows until they agree with the data. Returns the true sum of squares too."""
+    """Reoptimise on finer compressions until the sum of squares agrees with that of the data.
+
+    Return the estimate, and its residual sum of squares on the data.
+    """
     problem, parts = search.problem, 1
     while True:
         sample = search.sample
@@ -151,6 +158,7 @@ def _refine(search: _Search) -> Plan[tuple[Sample, float]]:
 
 
 def sieve(problem: Problem, effort: Effort) -> Plan[Estimate]:
+    """Return the sieve maximum-likelihood estimate, for the candidate K with the lowest BIC."""
     searches: dict[int, _Search] = {}
     scores: dict[int, float] = {}
     Ks = problem.first_candidates()
