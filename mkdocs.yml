@@ -16,6 +16,7 @@ nav:
   - How to choose: choosing.md
   - Inputs: inputs.md
   - Reference: reference.md
+  - Glossary: glossary.md
   - Many data sets: studies.md
   - Other libraries: ecosystem.md
   - Troubleshooting: troubleshooting.md

@@ -22,7 +22,8 @@ _OPENING = """# Reference
 <!-- `make docs` writes this page from the docstrings. -->
 
 The public interface is `kmpjax.__all__`, `kmpjax.numpyro` and `kmpjax.sklearn`. Results are NumPy
-arrays in your own units. See [Inputs](inputs.md) for the containers that every function takes.
+arrays in your own units. See [Inputs](inputs.md) for the containers that every function takes,
+and the [glossary](glossary.md) for terms such as cell and K.
 """
 _CONTENTS = {
     "Additive models": [kmp.gam, kmp.AdditivePosterior, kmp.Family],
@@ -37,7 +38,7 @@ _CONTENTS = {
         kmp.Selection,
     ],
     "Many data sets": [kmp.fit_many, kmp.Batch, kmp.study, kmp.Study],
-    "The pure layer": [kmp.mixture_weights, kmp.design_matrix, kmp.evaluate, kmp.numpyro.kmp_prior],
+    "JAX functions": [kmp.mixture_weights, kmp.design_matrix, kmp.evaluate, kmp.numpyro.kmp_prior],
     "scikit-learn": [getattr(kmp.sklearn, name) for name in kmp.sklearn.__all__],
     "What methods return": [kmp.Band, Coefficients, Terms, Diagnostics, Loo, Summary],
     "Files and warnings": [kmp.load, *(getattr(kmp, n) for n in kmp.__all__ if "Warning" in n)],
@@ -45,19 +46,19 @@ _CONTENTS = {
 _BUILT_BY_USERS = (kmp.Family, kmp.Prior, *_CONTENTS["scikit-learn"])
 # What arguments of these names mean wherever a docstring does not say.
 _USUAL = {
-    "ax": "Matplotlib axes to draw on. None makes new ones.",
-    "changes": "New values, by the names of the fields.",
-    "data": "A frame or a dictionary of columns. None is the rows that were fitted.",
-    "derivative": "Its order. With several columns of x, an order for each.",
-    "first": "Rows, as a frame or a dictionary of columns.",
-    "second": "Likewise.",
+    "ax": "Matplotlib axes to draw on. With None, new axes are made.",
+    "changes": "New values, keyed by the names of the fields.",
+    "data": "A frame or a dictionary of columns. With None, the fitted rows are used.",
+    "derivative": "The order of the derivative. With several columns of x, one order for each.",
+    "first": "The first set of rows, as a frame or a dictionary of columns.",
+    "second": "The rows to compare them with, in the same form.",
     "h": "The bandwidth, a scalar.",
     "kind": '"pointwise", "simultaneous" or "l2".',
-    "latent": "Whether to include the basis's own parameters.",
+    "latent": "Whether to include the parameters of the basis.",
     "level": "The probability of the interval.",
     "mu": "The kernels' centres: (K,) or (K**p, p), with cells in C order.",
-    "name": "The name of the site, and the prefix of those of its parameters.",
-    "path": "The file.",
+    "name": "The name of the NumPyro site, and the prefix of its parameters' sites.",
+    "path": "The path of the file.",
     "return_std": "Whether to return the posterior sd of the mean too.",
     "sample_weight": "The weights of the rows.",
     "X": "An array or a frame, with a row for each observation.",
@@ -66,7 +67,7 @@ _USUAL = {
 
 
 def _split(value: Any) -> tuple[str, dict[str, dict[str, str]]]:
-    """A docstring's prose, and the entries of its sections."""
+    """Return a docstring's prose, and the entries of its sections."""
     text, sections = (inspect.getdoc(value) or "").partition(">>> ")[0], {}
 
     def take(found: re.Match[str]) -> str:
@@ -85,7 +86,7 @@ def _split(value: Any) -> tuple[str, dict[str, dict[str, str]]]:
 
 
 def _escaped(text: str) -> str:
-    """Markdown would take the stars of two powers for bold."""
+    """Write `**` as `^` outside code, since Markdown would read a pair of them as bold."""
     parts = text.split("`")
     return "`".join(part if i % 2 else part.replace("**", "^") for i, part in enumerate(parts))
 
@@ -98,7 +99,7 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
 
 
 def _meanings(*sources: Any) -> dict[str, str]:
-    """The first source that describes an argument has its way."""
+    """Return each argument's meaning, from the first source that describes it."""
     sections = [each for source in sources[::-1] for each in _split(source)[1].values()]
     return functools.reduce(dict.__or__, sections, {})
 
@@ -142,18 +143,20 @@ def _members(kind: type, known: dict[str, str]) -> Iterator[str]:
             yield from _entry(f"#### `{kind.__name__}.{name}`", member, method and member, known)
 
 
+def _relatives(section: str, value: Any) -> list[Any]:
+    """Return the objects that describe the arguments which `value` does not, nearest first."""
+    paper = [kmp.fit, kmp.sieve_mle, kmp.fit_many]
+    if value.__name__.startswith("GAM"):  # their `formula`, unlike gam's, has no left side
+        return [kmp.sklearn.GAMRegressor, kmp.gam, *paper]
+    return [kmp.gam, *paper] if section == "Additive models" else paper
+
+
 def page() -> str:
     blocks = [_OPENING.strip()]
     for section, values in _CONTENTS.items():
         blocks.append(f"## {section}")
         for value in values:
-            additive = section == "Additive models" or value.__name__.startswith("GAM")
-            kin = [kmp.gam, kmp.sklearn.GAMRegressor] * additive + [
-                kmp.fit,
-                kmp.sieve_mle,
-                kmp.fit_many,
-            ]
-            known, is_class = _meanings(*kin), inspect.isclass(value)
+            known, is_class = _meanings(*_relatives(section, value)), inspect.isclass(value)
             takes = value if not is_class or value in _BUILT_BY_USERS else None
             blocks += _entry(f"### `{value.__name__}`", value, takes, _USUAL | known)
             if is_class:
