@@ -97,10 +97,9 @@ def additive_estimator(**given: Any) -> AdditiveEstimator:
     """Return the estimator for all the arguments of `gam`, but for `data` and `progress`."""
     family = as_family(given.pop("family")).configured(given.pop("link"), given.pop("quantile"))
     model = given.pop("formula"), family, given.pop("sigma"), given.pop("formulas")
-    rest = {"priors": Priors(given.pop("priors")), "graphs": read_graphs(given.pop("neighbours"))}
-    specify = functools.partial(
-        Specification.of, *model, correlation=given.pop("correlation"), **rest
-    )
+    rest = {"correlation": given.pop("correlation"), "priors": Priors(given.pop("priors"))}
+    graphs = read_graphs(given.pop("neighbours"))
+    specify = functools.partial(Specification.of, *model, graphs=graphs, **rest)
     missing = one_of("missing", given.pop("missing"), ["raise", "drop"])
     sides = {side: given.pop(side) for side in SIDES}
     return AdditiveEstimator(run_options(**given), specify, missing, sides, method="gam")
@@ -138,7 +137,8 @@ def gam(
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
         family: "gaussian", "student" or "quantile", with the identity link; "binomial", "beta" or
             "ordinal", with the logit; "poisson", "negative_binomial", "zero_inflated_poisson",
-            "zero_inflated_negative_binomial", "gamma" or "tweedie", with the log; or a `Family`.
+            "zero_inflated_negative_binomial", "hurdle_poisson", "gamma" or "tweedie", with the
+            log; or a `Family`.
         sigma: For "gaussian" and "student": a formula for log sigma, such as "~ s(x)".
         formulas: Formulas for any of the family's other parameters, on the scales of their links,
             such as {"concentration": "~ s(x)"}.

@@ -60,6 +60,9 @@ def select_variables(
     Arguments are those of `fit`, and these:
 
     Args:
+        x: (n, p), with p up to 1,000,000: the candidate covariates.
+        warmup: Gibbs steps that each chain discards. None is 12.
+        draws: Gibbs steps that each chain retains. None is 60.
         max_active: The most columns that can be active together.
         inclusion_prior: The prior probability that a column is active. None is 1 / (2 p), which
             corrects for the number of columns.

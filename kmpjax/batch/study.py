@@ -135,18 +135,30 @@ class Study(Replicates, kind="study"):
     def plot(self, ax: Any = None) -> Any:
         """Draw the average estimate, the coverage and the width on three axes, and return them.
 
-        The sieve has no bands, and needs one axes.
+        The shading is a 95% interval for the Monte Carlo error. The sieve has no bands, and needs one axes.
         """
         ax = plots.new_axes(ax, 3 if self.width else 1)
         grid, axes = self._table.get("grid"), np.ravel(ax)
-        label, grid = ("grid point", np.arange(len(self.truth))) if grid is None else ("x", grid)
+        label = "grid point" if grid is None else plots.plain(self._axis)
+        grid = np.arange(len(self.truth)) if grid is None else grid
+
+        def draw(panel: Any, values: np.ndarray, error: np.ndarray, name: str) -> None:
+            (line,), reach = (
+                panel.plot(grid, values, label=name),
+                1.96 * np.nan_to_num(error, posinf=0),
+            )
+            panel.fill_between(
+                grid, values - reach, values + reach, color=line.get_color(), alpha=0.2, lw=0
+            )
+
         axes[0].plot(grid, self.truth, "k--", label="truth")
-        axes[0].plot(grid, self.mean, label="average estimate")
+        draw(axes[0], *_with_error(self._table["mean"][self.ok]), "average estimate")
         for kind in self.width:
-            axes[1].plot(grid, self.coverage[kind], label=kind)
-            axes[2].plot(grid, self.width[kind], label=kind)
+            draw(axes[1], self.coverage[kind], self.coverage_error[kind], kind)
+            draw(axes[2], self.width[kind], self.width_error[kind], kind)
         if self.width:
             axes[1].axhline(self.level, color="0.55", linestyle=":")
+            axes[1].set_ylim(top=1.005)
         for panel, name in zip(axes, ("f", "coverage", "width"), strict=False):
             panel.set(xlabel=label, ylabel=name)
             panel.legend(frameon=False)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.data.columns import check_complete
+from kmpjax.data.columns import check_complete, is_number
 from kmpjax.data.containers import read
 from kmpjax.data.levels import factorise, label
 
@@ -27,6 +27,8 @@ def _graph(given: Any, role: str) -> Graph:
     if isinstance(given, Mapping):
         if any(isinstance(a, str) or not isinstance(a, Iterable) for a in given.values()):
             raise TypeError(f"{role} must give each area a list of its neighbours.")
+        if any(is_number(b) and not np.isfinite(b) for a in given for b in (a, *given[a])):
+            raise ValueError(f"{role} holds a missing value. Give an island an empty list.")
         pairs = {(label(a), label(b)) for a, others in given.items() for b in others}
         if lone := sorted((a, b) for a, b in pairs if (b, a) not in pairs):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""The interface of a family: a likelihood, a `Coding` of the response, and `Checks` of a fit.
+"""The interface of a family: a likelihood, a `ResponseCoding` of the response, and `Checks` of a fit.
 
 A family's *arguments* are its parameters on the unbounded scales of their links. The first is the
 predictor eta. No code outside a family's own file asks which family it has.
@@ -16,7 +16,7 @@ from jax import Array
 from kmpjax.data.arguments import one_of
 from kmpjax.families.calibration import Calibration
 from kmpjax.families.checks import Checks
-from kmpjax.families.coding import Coding
+from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.distributions import mixture_quantile
 from kmpjax.families.observations import Arguments, Observations
 from kmpjax.families.parameters import Parameter
@@ -42,7 +42,7 @@ class AbstractFamily(abc.ABC):
     has_distribution: ClassVar[bool] = True  # a loss has none, and needs a `calibration`
     is_custom: ClassVar[bool] = False  # whether it is the user's own code, which no file can hold
     priors: Mapping[str, Any] = {}  # the NumPyro priors of such a family, by parameter
-    _coding: ClassVar[type[Coding]] = Coding
+    _coding: ClassVar[type[ResponseCoding]] = ResponseCoding
     _checks: ClassVar[type[Checks]] = Checks
 
     def __init_subclass__(cls, name: str = "", coding: Any = None, checks: Any = None) -> None:
@@ -52,7 +52,7 @@ class AbstractFamily(abc.ABC):
             FAMILIES[name] = cls()
 
     @property
-    def coding(self) -> Coding:
+    def coding(self) -> ResponseCoding:
         """The part that reads and standardises the response."""
         return self._coding(self)
 

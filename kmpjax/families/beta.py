@@ -13,13 +13,13 @@ from scipy.special import digamma, expit, logit
 from kmpjax.data.dataset import mean_and_sd
 from kmpjax.families.base import AbstractFamily
 from kmpjax.families.checks import Checks
-from kmpjax.families.coding import Coding
+from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.numerics import LEAST_VARIANCE, scipy_stats, stirling_error
 from kmpjax.families.observations import Observations, Standardised
 from kmpjax.families.parameters import LOG, LOGIT, Parameter, normal_prior
 
 
-class _Coding(Coding):
+class _Coding(ResponseCoding):
     needs = "shares strictly between 0 and 1"
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from jax.scipy.special import log_ndtr
 
 from kmpjax.families.base import AbstractFamily
 from kmpjax.families.checks import Checks
-from kmpjax.families.coding import Coding
+from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.numerics import scipy_stats
 from kmpjax.families.observations import Observations
 from kmpjax.families.parameters import CLOGLOG, LOGIT, PROBIT, Parameter
@@ -23,7 +23,7 @@ from kmpjax.formula.syntax import Expression
 _LINKS = {link.name: link for link in (LOGIT, PROBIT, CLOGLOG)}
 
 
-class _Coding(Coding):
+class _Coding(ResponseCoding):
     needs = "0 or 1, or whole numbers up to those given as trials="
     for_fractions = "If it is a share of some trials, fit the count of events, with trials=."
     sides, discrete = ("weights", "trials"), True

@@ -14,7 +14,7 @@ from kmpjax.formula.syntax import Expression
 Value = TypeVar("Value", np.ndarray, Array)
 
 
-class Coding:
+class ResponseCoding:
     """The coding of a response that may be any number. A family overrides what differs."""
 
     needs = "numbers"  # what `admits` asks of a response, in words
@@ -84,7 +84,7 @@ class Coding:
         return f"{self.family.name} family, {self.family.arguments[0].link.name} link"
 
 
-class CountCoding(Coding):
+class CountCoding(ResponseCoding):
     """The coding of counts."""
 
     needs, discrete = "whole numbers of at least 0", True

@@ -15,7 +15,7 @@ from kmpjax.data.arguments import one_of
 from kmpjax.families import numpyro_distributions
 from kmpjax.families.base import FAMILIES, AbstractFamily
 from kmpjax.families.checks import Checks
-from kmpjax.families.coding import Coding
+from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.numpyro_distributions import Laws, NumPyroLaw, constrained, log_prior
 from kmpjax.families.observations import Arguments, Observations
 from kmpjax.families.parameters import Link, Parameter
@@ -26,7 +26,7 @@ _MOST_PARAMETERS = 8  # they share one path, whose length grows with their numbe
 _RIVALS = 100  # simulated responses, among which a residual is ranked if there is no cdf
 
 
-class _Coding(Coding):
+class _Coding(ResponseCoding):
     needs = "values that have a finite log density at eta = 0"
 
     @property

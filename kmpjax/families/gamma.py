@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from kmpjax.families.base import AbstractFamily
-from kmpjax.families.coding import Coding
+from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.counts import log_rate
 from kmpjax.families.numerics import LEAST_VARIANCE, scipy_stats, stirling_error
 from kmpjax.families.observations import Observations, Rescaling, Standardised
 from kmpjax.families.parameters import LOG, Parameter, normal_prior
 
 
-class _Coding(Coding):
+class _Coding(ResponseCoding):
     needs, weights_divide_variance = "positive numbers", True
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:

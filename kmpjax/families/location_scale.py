@@ -13,7 +13,7 @@ from jax import Array
 from kmpjax.data.dataset import influence_of, mean_and_sd, typical_weight
 from kmpjax.families.base import AbstractFamily
 from kmpjax.families.checks import Checks
-from kmpjax.families.coding import Coding
+from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.counts import log_rate
 from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.families.observations import Arguments, Observations, Rescaling, Standardised
@@ -41,7 +41,7 @@ def robust_units(y: np.ndarray, weights: np.ndarray) -> Rescaling:
     return Rescaling(*mean_and_sd(y, influence_of(weights)))
 
 
-class LocationCoding(Coding):
+class LocationCoding(ResponseCoding):
     """The coding of a response that is centred and scaled, and may be censored."""
 
     sides, weights_divide_variance = ("weights", "censored"), True

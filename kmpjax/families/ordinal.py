@@ -18,7 +18,7 @@ from kmpjax.data import limits
 from kmpjax.data.levels import label
 from kmpjax.families.base import AbstractFamily
 from kmpjax.families.checks import Checks
-from kmpjax.families.coding import Coding
+from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.observations import Arguments, Observations, Standardised
 from kmpjax.families.parameters import IDENTITY, LOG, LOGIT, Parameter, normal_prior
 from kmpjax.formula.frame import Columns, Covariate, evaluate
@@ -51,7 +51,7 @@ class _OrdinalLaw(NamedTuple):
         return self.values[sum(latent > edge for edge in self.edges[1:-1])]
 
 
-class _Coding(Coding):
+class _Coding(ResponseCoding):
     needs, discrete, suggested = "one of the levels that were fitted", True, False
 
     def read(self, expression: Expression, columns: Columns) -> Covariate:

@@ -17,7 +17,7 @@ from kmpjax.data.columns import is_number
 from kmpjax.families.base import AbstractFamily
 from kmpjax.families.calibration import Calibration, QuickFit, Sandwich
 from kmpjax.families.checks import Checks
-from kmpjax.families.coding import Coding
+from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.location_scale import LOCATION, robust_units
 from kmpjax.families.observations import Arguments, Observations, Standardised
 from kmpjax.formula.frame import Covariate
@@ -145,7 +145,7 @@ class _Calibration(Calibration):
         return rows.first_fit
 
 
-class _Coding(Coding):
+class _Coding(ResponseCoding):
     suggested = False
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:

@@ -15,7 +15,7 @@ from scipy.special import gammainc, gammaln
 
 from kmpjax.families.base import AbstractFamily
 from kmpjax.families.checks import Checks
-from kmpjax.families.coding import Coding, Value
+from kmpjax.families.coding import ResponseCoding, Value
 from kmpjax.families.counts import log_rate
 from kmpjax.families.numerics import stirling_error
 from kmpjax.families.observations import Arguments, Observations, Rescaling, Standardised
@@ -107,7 +107,7 @@ class _CompoundLaw(NamedTuple):
         return random_state.gamma(counts * self.shape, self.scale)
 
 
-class _Coding(Coding):
+class _Coding(ResponseCoding):
     needs, weights_divide_variance = "numbers of at least 0", True
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:

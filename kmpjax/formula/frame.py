@@ -43,6 +43,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "*": np.multiply,
     "/": np.divide,
     "**": np.power,
+    "columns": lambda *parts: np.column_stack(parts),
 }
 _STEP = 1e-100  # along the imaginary axis, which gives a derivative with no cancellation
 
@@ -223,9 +224,8 @@ class Covariate(NamedTuple):
 
         A level that the fit did not see is refused, or gets a negative code if `open_ended`.
         """
-        if isinstance(self.expression, Call) and self.expression.function == "columns":
-            each = (numbers_in(evaluate(part, columns)) for part in self.expression.operands)
-            return np.column_stack(list(each))
+        if self.variable.kind == "columns":
+            return _numbers(self.expression, columns)
         column = evaluate(self.expression, columns)
         if not self.levels:
             return self.variable.encode(column, "data")[:, 0]

@@ -108,10 +108,15 @@ def _from_version_3(
     return fields, arrays
 
 
+_STEPS = _from_version_1, _from_version_2, _from_version_3
+
+
 def migrate(
     version: int, kind: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> Contents:
     """Return the fields and the arrays of a file of format `version`, in the current format."""
-    for step in [_from_version_1, _from_version_2, _from_version_3][version - 1 :]:
+    if version not in range(1, len(_STEPS) + 2):
+        raise ValueError(f"This result has the format {version}, which is unknown. Upgrade kmpjax.")
+    for step in _STEPS[version - 1 :]:
         fields, arrays = step(kind, fields, arrays)
     return fields, arrays

@@ -38,7 +38,7 @@ def name_axis(axis: Any, variable: Variable) -> None:
         dates = require("matplotlib.dates", "plot")
         zone = variable.zone if variable.zone in zoneinfo.available_timezones() else "UTC"
         unit = variable.zone and zone
-        locator = dates.AutoDateLocator(tz=zone)
+        locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
     axis.set_label_text(plain(variable.name) + (f" ({unit})" if unit else ""))
@@ -92,8 +92,8 @@ def surface(
 ) -> Any:
     """A map of values on the grid of two `sides`, with the rows on it. Returns its colour bar."""
     decoded = lambda pair: (v.decode(x) for v, x in zip(variables, pair, strict=True))
-    mesh = ax.pcolormesh(*decoded(sides), values.T, **style)
-    ax.scatter(*decoded(rows), s=2, color=dot_colour, alpha=0.4, linewidths=0)
+    mesh = ax.pcolormesh(*decoded(sides), values.T, shading="gouraud", **style)
+    ax.scatter(*decoded(rows), s=2, color=dot_colour, alpha=0.6, linewidths=0, zorder=4)
     name_axis(ax.xaxis, variables[0])
     name_axis(ax.yaxis, variables[1])
     return ax.figure.colorbar(mesh, ax=ax)

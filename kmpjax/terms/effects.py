@@ -16,8 +16,6 @@ from kmpjax.data import limits
 from kmpjax.data.rows import padded_size
 from kmpjax.formula.frame import Covariate, Values
 from kmpjax.results import plots
-from kmpjax.results.bands import Band
-from kmpjax.results.plots import plain
 from kmpjax.terms.base import WATCHED, Report, Term
 from kmpjax.terms.effects_prior import EffectsConstants, EffectsPrior
 from kmpjax.terms.panel import Panel
@@ -232,12 +230,7 @@ class ByGroup(Term):
         return Report((), self._scalars(draws), draws["coefficients"], None if latent else levels)
 
     def plot(self, panel: Panel) -> None:
-        band = panel.coefficients()
-        order = np.argsort(band.mean)
-        plots.intervals(
-            panel.ax, Band(*(a[order] for a in band)), [self.group.levels[i] for i in order]
-        )
-        panel.ax.set_xlabel(f"{plain(self.group.text)}, in order of effect")
+        panel.in_order_of_effect(self.group)
 
     def plot_lines(self, panel: Panel, along: Covariate, x: np.ndarray) -> None:
         """Each level's line in one covariate, with any others at their first rows' values."""

@@ -11,7 +11,7 @@ import numpy as np
 from kmpjax._warnings import DataWarning, warn
 from kmpjax.data import limits
 from kmpjax.data.coding import Variable
-from kmpjax.data.levels import TRUTH
+from kmpjax.data.levels import TRUTH, label
 from kmpjax.formula.frame import Covariate, Values, evaluate
 from kmpjax.formula.syntax import Product, TermSyntax
 from kmpjax.results import plots
@@ -155,11 +155,14 @@ class Linear(Term, kind="linear"):
             list(zip(self.fixed_names, np.moveaxis(draws["coefficients"], 2, 0), strict=True))
         )
 
-    def _plot_levels(self, panel: Panel, factor: Covariate) -> None:
-        band = panel.band({factor: np.arange(len(factor.levels))})
-        plots.intervals(panel.ax, band, factor.levels)
-        jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(panel.shown[factor]))
-        panel.residuals(panel.shown[factor] + jitter, panel.shown, band)
+    def _plot_levels(self, panel: Panel, factor: Covariate, x: np.ndarray, labels: Any) -> None:
+        """Draw an interval at each of a covariate's few values x, against the first."""
+        band = panel.band({factor: x - x[0]})
+        plots.intervals(panel.ax, band, labels)
+        if panel.pooling is None:
+            shown = panel.shown[factor]
+            jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(shown))
+            panel.residuals(np.searchsorted(x, shown) + jitter, {factor: shown - x[0]}, band)
         panel.ax.set_xlabel(plain(factor.text))
 
     def _plot_slope(self, panel: Panel, number: Covariate) -> None:
@@ -174,8 +177,12 @@ class Linear(Term, kind="linear"):
         first, *rest = self.factors
         if rest:
             plots.intervals(panel.ax, panel.coefficients(), self.fixed_names)
+        elif len(x := np.unique(panel.fitted[first])) == 2 or first.levels:
+            self._plot_levels(
+                panel, first, x, first.levels or [*map(label, first.variable.decode(x))]
+            )
         else:
-            (self._plot_levels if first.levels else self._plot_slope)(panel, first)
+            self._plot_slope(panel, first)
 
     def pack(self, number: Callable[[Covariate], int]) -> Fields:
         coding = {"cells": self.cells, "seen": self.seen}

@@ -5,13 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmpjax.formula.frame import Values
+from kmpjax.formula.frame import Covariate, Values
 from kmpjax.results import bands, plots
 from kmpjax.results.bands import Band
 from kmpjax.results.plots import Axes
 from kmpjax.terms.part import TermDraws
 
 _MARGIN = 0.4  # of the band's height, above it and below, in which residuals are shown
+_BIN_WEIGHT, _MOST_BINS = 4, 40  # a bin of pooled residuals has about so many events
+
+
+def _pooled(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the middle x and the weighted mean y of some bins along x, which have like weights."""
+    order, count = np.argsort(x), np.clip(weights.sum() // _BIN_WEIGHT, 3, _MOST_BINS)
+    x, y, weights = x[order], y[order], weights[order]
+    places = count * (np.cumsum(weights) - weights / 2) / weights.sum()
+    bins, starts = np.unique(np.floor(places), return_index=True)
+    means = np.add.reduceat(weights * y, starts) / np.add.reduceat(weights, starts)
+    return x[np.searchsorted(places, bins + 0.5).clip(None, len(x) - 1)], means
 
 
 class Panel(NamedTuple):
@@ -24,6 +35,7 @@ class Panel(NamedTuple):
     effect: Callable[[Values], np.ndarray]  # the term's draws, (m, S)
     mean_effect: Callable[[Values], np.ndarray]  # their mean, (m,)
     working: np.ndarray | None = None  # the working residuals of the rows that are drawn
+    pooling: np.ndarray | None = None  # their weights, if they say little until they are averaged
     label: str | None = None  # for a legend, where several terms share the axes
 
     def band(self, values: Values) -> Band:
@@ -34,8 +46,11 @@ class Panel(NamedTuple):
         if self.working is None:
             return
         x, y = x[rows], (self.mean_effect(values) + self.working)[rows]
-        x, y = x[np.isfinite(y)], y[np.isfinite(y)]
-        plots.dots(self.ax, x, y, s=6, alpha=float(np.clip(80 / max(len(y), 1), 0.08, 0.35)))
+        x, y = x[seen := np.isfinite(y)], y[seen]
+        if self.pooling is not None:
+            x, y = _pooled(x, y, self.pooling[rows][seen])
+        few = np.clip(12 / max(len(y), 1) ** 0.5, 0.2, 0.8)
+        plots.dots(self.ax, x, y, s=4 + 12 * few, alpha=few)
         low, high = band.lower.min(), band.upper.max()
         if high > low:
             reach = _MARGIN * (high - low)
@@ -45,3 +60,10 @@ class Panel(NamedTuple):
     def coefficients(self) -> Band:
         coefficients = self.draws["coefficients"]
         return bands.pointwise(coefficients.reshape(-1, coefficients.shape[2]).T, self.level)
+
+    def in_order_of_effect(self, factor: Covariate) -> None:
+        """Draw an interval for the coefficient of each level of a factor, from the lowest up."""
+        band = self.coefficients()
+        order = np.argsort(band.mean)
+        plots.intervals(self.ax, Band(*(a[order] for a in band)), [factor.levels[i] for i in order])
+        self.ax.set_xlabel(f"{plots.plain(factor.text)}, in order of effect")

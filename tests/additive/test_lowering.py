@@ -57,13 +57,16 @@ def test_a_batch_suits_accelerators(case, dtype, design, monkeypatch, crossed_ap
     data["side"] = data["y"] > 0.8
     kmp.fit_many([data], grid=data, parallel="vmap", warmup=0, draws=4, **options)
     assert "advance" in dict(seen)
+    assert ("mixing" in dict(seen)) == (dtype == "float64")  # a portable job needs float64
 
 
 def test_the_cases_hold_every_kind_of_term_and_every_family():
     assert {shape.get("family", "gaussian") for shape in cases.SHAPES.values()} == set(FAMILIES)
     kinds = set()
     for shape in cases.SHAPES.values():
-        model = dense.prepared(shape["formula"], cases.columns(128), "gaussian")
+        model = dense.prepared(
+            shape["formula"], cases.columns(128), neighbours=shape.get("neighbours")
+        )
         kinds |= {term.kind for term in model.predictors[0].terms}
     assert kinds == set(KINDS)
 

@@ -16,6 +16,7 @@ from tests.fixtures.make import FRAME, MAKERS, WIDE, answers, run_study
 pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
 VERSIONS = sorted(Path(__file__).parents[1].glob("fixtures/v*"))
 COSTLY = {
+    "areas",
     "average",
     "additive",
     "series",

@@ -57,7 +57,7 @@ def factorise(matrix, _):
 @pytest.mark.parametrize(
     "route", [("threads", "float64"), ("vmap", "float32"), ("vmap", "float64")]
 )
-def test_portable_jobs_are_compiled_only_for_a_batch_in_float64(route, calls):
+def test_portable_jobs_are_compiled_only_for_a_vectorised_batch(route, calls):
     def mixed(number):
         jobs = [Job(double, (), np.float32(number)), portable(factorise, (), np.eye(1) * number**2)]
         twice, root = yield jobs
@@ -69,7 +69,7 @@ def test_portable_jobs_are_compiled_only_for_a_batch_in_float64(route, calls):
     assert list(driver.run_many(enumerate(map(mixed, (1, 2))), chosen, 2, 1, Progress())) == [
         {0: 3, 1: 6}
     ]
-    assert len(calls("factorise")) == (route == ("vmap", "float64"))
+    assert len(calls("factorise")) == (route[0] == "vmap")
 
 
 def test_a_plan_can_catch_the_failure_of_its_portable_job():

@@ -30,7 +30,7 @@ class Cone:
     def impose(self, draws: np.ndarray) -> np.ndarray:
         """Project the draws, after a shift and a stretch that are nil where the cone holds them.
 
-        Projection alone would tilt a flat stretch, and narrow its band until that missed the truth.
+        Projection alone would tilt a flat stretch, and narrow its band until that covered only 88%.
         So the result is to have the projection of the mean as its mean, and to keep the variance.
         """
         deviations = draws - draws.mean(0)

@@ -113,7 +113,7 @@ def prepare(
         tables["trials"] = read(evaluate(total, columns).values, "trials")
     named = {role: value for role, value in sides.items() if isinstance(value, str)}
     beside = tuple(Covariate.of(each, columns, numeric=True) for each in mean.beside)
-    rows = observations(np.zeros(tables["data"].rows), tables)
+    rows = observations(np.zeros(kept.sum()), tables)
     response = Response(covariate, beside, total, bool((rows.trials != 1).any()), **named)
     rows = response.observed(family, rows, columns)
     noise, family = specification.noise.read(specification.correlation, columns, family, rows)

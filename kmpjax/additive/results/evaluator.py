@@ -71,7 +71,7 @@ class Evaluator:
         _, (terms, offsets), _, _ = self.sample.predictors[k]
         total = np.zeros((at.size, self.size))
         for covariate, slope in at.slopes.items():
-            total += offsets.count(covariate) * slope[:, None]
+            total += slope[:, None] if covariate in offsets else 0
             for term in terms:
                 if covariate in term.axes:
                     rows = term.derivative(tuple(int(axis == covariate) for axis in term.axes))

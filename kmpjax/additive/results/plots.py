@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import betaincinv, ndtri
 
 from kmpjax.additive.results import averages
 from kmpjax.additive.results.checks import checked_cases
@@ -19,6 +19,7 @@ from kmpjax.results.plots import MOST_POINTS, Axes, plain
 from kmpjax.terms.panel import Panel
 
 _GRID, _AVERAGED = 100, 500  # points along a column, and rows of the others
+_MOST_TIED = 0.5  # of the responses at 0 or 1, past which residuals are drawn as means of bins
 
 
 def _draw(fitted: Fitted, named: Named, ax: Axes, level: float, shown: Cases, **style: Any) -> None:
@@ -50,8 +51,14 @@ def terms(fitted: Fitted, chosen: list[Named], ax: Axes, level: float) -> np.nda
     working = [
         fitted.family.checks.working_residuals(*law, i) for i in fitted.sample.likelihood.modelled
     ]
+    (rows, (eta, *others)), pooling = law, None
+    # Where most responses are zero or one, their residuals would lie on copies of the curve.
+    if working[0] is not None and np.mean((rows.y == 0) | (rows.y == rows.trials)) > _MOST_TIED:
+        rise = np.subtract(*(fitted.family.mean(eta + step, *others) for step in (0.01, -0.01)))
+        pooling = (rows.weights * rows.trials * abs(rise) / 0.02)[:, 0] + 1e-300
     for panel, named in zip(axes, chosen, strict=True):
-        _draw(fitted, named, panel, level, shown, working=working[named.k])
+        weights = None if named.k else pooling
+        _draw(fitted, named, panel, level, shown, working=working[named.k], pooling=weights)
     return axes
 
 
@@ -111,7 +118,14 @@ def response(fitted: Fitted, name: str, ax: Axes, level: float) -> Axes:
 def check(fitted: Fitted, ax: Axes) -> np.ndarray:
     normal, against_fit, in_order = axes = plots.grid_of_axes(ax, 3)
     cases, rows, z = checked_cases(fitted)
-    plots.dots(normal, ndtri((np.arange(len(z)) + 0.5) / len(z)), np.sort(z), alpha=0.9)
+    ranks = np.arange(1, len(z) + 1)
+    expected, ends = (
+        ndtri((ranks - 0.5) / len(z)),
+        ndtri(betaincinv(ranks, ranks[::-1], [[0.025], [0.975]])),
+    )
+    normal.fill_between(expected, *ends, alpha=0.2, lw=0, zorder=-1, label="95% at each rank")
+    plots.dots(normal, expected, np.sort(z), alpha=0.9, color="0.3")
+    normal.legend(frameon=False)
     normal.axline((0, 0), slope=1)
     eta, few = fitted.evaluator.mean.predictor(0, cases.at)[:, 0], slice(MOST_POINTS)
     for panel, x in ((against_fit, eta), (in_order, rows)):

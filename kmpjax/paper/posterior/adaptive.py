@@ -16,9 +16,10 @@ from kmpjax.paper.gaussian.pilot import fit_pilot
 from kmpjax.paper.gaussian.target import TargetInputs, Units, rescale
 from kmpjax.paper.gaussian.tiles import Layout
 from kmpjax.paper.posterior.knots import SIZES, latent_knots, reduce_rows
+from kmpjax.paper.posterior.marginal_model import MarginalModel
 from kmpjax.paper.problem.curves import Curves, Evaluation
 from kmpjax.paper.problem.problem import Problem
-from kmpjax.paper.samplers.adaptive import AdaptiveTarget
+from kmpjax.paper.samplers.adaptive import AdaptiveMarginal, AdaptiveTarget
 from kmpjax.runtime.plans import Plan, compute
 
 _LATENT_SIZES = (60, 80, 120, 160, 240, 320)  # capacities, where only some edges are knots
@@ -92,12 +93,6 @@ def _capacity(K: int, p: int) -> int:
     return K if p > 1 else next(size for size in SIZES if size >= K)
 
 
-def _layout(problem: Problem, K: int) -> Layout:
-    return Layout(
-        problem.basis, _capacity(K, problem.data.p), branchless=problem.tactics.branchless
-    )
-
-
 def _is_ill_conditioned(K: Leaf, units: Units) -> Leaf:
     return units.condition * K > _WORST_CONDITION
 
@@ -141,20 +136,10 @@ def build_adaptive_target(
     return target, units._replace(deviance=units.deviance - rows.rest[-1, -1] ** 2 + floor)
 
 
-class PreparedAdaptive(NamedTuple):
-    """The adaptive prior's target for one K, with its layout, units and settings for HMC."""
-
-    layout: Layout
-    target: AdaptiveTarget
-    units: Units
-    equations: int
-    sharp: bool
-    num_integration_steps: int
-
-
-def prepare(problem: Problem, K: int, parts: int) -> Plan[PreparedAdaptive]:
+def prepare(problem: Problem, K: int, parts: int) -> Plan[MarginalModel]:
     """Return the adaptive prior's target for K, with each cell compressed in `parts` pieces."""
-    layout, evaluation, p = _layout(problem, K), problem.evaluation, problem.data.p
+    evaluation, p = problem.evaluation, problem.data.p
+    layout = Layout(problem.basis, _capacity(K, p), branchless=problem.tactics.branchless)
     rows = yield from problem.rows(K, parts, layout.cells)
     # The pilot only sets the units, so it can have coarser cells, with data to spare in each.
     pilot_K = np.int32(max(min(K, (problem.data.n / (12 * p)) ** (1 / p)), 1))
@@ -166,6 +151,5 @@ def prepare(problem: Problem, K: int, parts: int) -> Plan[PreparedAdaptive]:
     equations = len(dictionary.projection) + problem.data.z.shape[1]
     sharp = bool(_is_sharp(problem.data.n, K, units))
     steps = int((_SHARP if sharp else _USUAL).num_integration_steps)
-    return PreparedAdaptive(
-        layout, problem.in_engine_precision(target), units, equations, sharp, steps
-    )
+    target = problem.in_engine_precision(target)
+    return MarginalModel(AdaptiveMarginal(layout), target, units, 8 * equations**3, steps, sharp)

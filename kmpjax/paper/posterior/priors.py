@@ -1,32 +1,19 @@
 """The families of priors that `fit` takes, each with its defaults and its marginal posterior."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from kmpjax.data import limits
 from kmpjax.model.adaptive import WIDTH
 from kmpjax.model.prior import Prior
-from kmpjax.paper.gaussian.target import Units
 from kmpjax.paper.gaussian.tiles import Layout
 from kmpjax.paper.posterior import adaptive, knots
+from kmpjax.paper.posterior.marginal_model import MarginalModel
 from kmpjax.paper.problem.options import Options
 from kmpjax.paper.problem.problem import Problem
-from kmpjax.paper.samplers.adaptive import AdaptiveMarginal
-from kmpjax.paper.samplers.collapsed import Marginal
 from kmpjax.paper.samplers.marginal import PaperMarginal
 from kmpjax.runtime.plans import Plan
 
 _ROOMS = 32, 128, 256  # the K to pad to: each needs a compiled program, and padding costs little
-
-
-class MarginalModel(NamedTuple):
-    """The posterior for one K with xi and beta integrated out, ready for a sampler."""
-
-    marginal: Marginal[Any, Any]
-    target: Any
-    units: Units
-    work: int  # roughly the multiplications in one evaluation of the density
-    num_integration_steps: int  # for paths of a fixed length
-    sharp: bool = False  # whether it may be so narrow that chains take long to find it
 
 
 class PriorFamily(Protocol):
@@ -129,16 +116,7 @@ class AdaptiveFamily:
         return []
 
     def prepare(self, problem: Problem, K: int, largest: int, parts: int) -> Plan[MarginalModel]:
-        prepared = yield from adaptive.prepare(problem, K, parts)
-        marginal, work = AdaptiveMarginal(prepared.layout), 8 * prepared.equations**3
-        return MarginalModel(
-            marginal,
-            prepared.target,
-            prepared.units,
-            work,
-            prepared.num_integration_steps,
-            prepared.sharp,
-        )
+        return adaptive.prepare(problem, K, parts)
 
 
 PRIOR_FAMILIES: dict[str, PriorFamily] = {"paper": PaperFamily(), "adaptive": AdaptiveFamily()}

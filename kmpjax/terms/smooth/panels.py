@@ -12,7 +12,7 @@ from kmpjax.terms.panel import Panel
 from kmpjax.terms.smooth.margin import Margin
 
 _SIDE = 64  # points along each axis of a surface
-_TOO_FAR = 0.1  # from any row, as a share of the range, for a surface to be drawn
+_TOO_FAR = 0.04  # from any row, as a share of the range, for a surface to be drawn
 
 
 def curve(
@@ -46,14 +46,20 @@ def surface(
     band = panel.band(dict(zip(covariates, points, strict=True)))
     rows = [panel.shown[covariate][rows_of(panel.shown)] for covariate in covariates]
     shares = np.column_stack([margin.axis(x) for margin, x in zip(margins, rows, strict=True)])
-    far = KDTree(shares).query(grid / (_SIDE - 1))[0] > _TOO_FAR
-    mean, lower, upper = (np.ma.array(a, mask=far).reshape(_SIDE, _SIDE) for a in band)
-    variables, reach = [covariate.variable for covariate in covariates], abs(mean).max() or 1
+    distance = KDTree(shares).query(grid / (_SIDE - 1))[0].reshape(_SIDE, _SIDE)
+    # A few rows must still colour some ground between them.
+    near = distance <= (farthest := max(_TOO_FAR, len(shares) ** -0.5))
+    mean, lower, upper = (a.reshape(_SIDE, _SIDE) for a in band)
+    variables, reach = [c.variable for c in covariates], abs(mean[near]).max() or 1
     colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    bar = plots.surface(panel.ax, variables, sides, mean, rows, "0.2", **colours)
+    bar = plots.surface(ax := panel.ax, variables, sides, mean, rows, "0.2", **colours)
     bar.set_label(plain(panel.name))
-    half = (upper - lower).T / 2
+    places = [variable.decode(side) for variable, side in zip(variables, sides, strict=True)]
+    ax.contourf(*places, distance.T, [farthest, 2], colors=[ax.get_facecolor()], zorder=2.4)
+    half = (upper - lower) / 2
     if np.ptp(half) > 0:
-        places = (variable.decode(side) for variable, side in zip(variables, sides, strict=True))
-        contours = panel.ax.contour(*places, half, 3, colors="0.25", linewidths=0.6)
-        panel.ax.clabel(contours, fmt="±%g", fontsize=7)
+        levels = sorted({float(f"{a:.2g}") for a in np.quantile(half[near], [0.4, 0.8])})
+        style = {"colors": "0.2", "linewidths": 0.7, "linestyles": ["-", ":"]}
+        lines, _ = ax.contour(*places, half.T, levels, **style).legend_elements()
+        above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "frameon": False}
+        ax.legend(lines, [f"band ±{level:g}" for level in levels], fontsize="small", **above)

@@ -129,7 +129,8 @@ def test_float32_is_smooth_where_a_warm_up_can_stray():
     rng = np.random.default_rng(0)
     x, y = SUITE["step"]._replace(sigma=0.3).simulate(rng)
     problem = engine.problem(x, y, prior="adaptive", domain=(0, 1), dtype="float32")
-    layout, target, *_ = engine.run(adaptive.prepare(problem, 40, 1))
+    marginal, target, *_ = engine.run(adaptive.prepare(problem, 40, 1))
+    layout = marginal.layout
     with devices.settings("float32"):
         density = jax.jit(AdaptiveMarginal(layout).density)
         for position in 6 * rng.normal(size=(100, 1 + SIZE)):
@@ -143,7 +144,8 @@ def test_float32_is_smooth_where_a_warm_up_can_stray():
 def test_the_density_is_accurate_at_huge_scales_and_its_caps_spare_the_posterior(sigma):
     x, y = SUITE["step"]._replace(sigma=sigma).simulate(np.random.default_rng(0))
     problem = engine.problem(x, y, prior="adaptive", domain=(0, 1))
-    layout, target, *_ = engine.run(adaptive.prepare(problem, 40, 1))
+    marginal, target, *_ = engine.run(adaptive.prepare(problem, 40, 1))
+    layout = marginal.layout
     assert not layout.stable
     with jax.enable_x64(True):
         cholesky, qr = (

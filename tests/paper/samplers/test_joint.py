@@ -183,7 +183,8 @@ def test_the_joint_law_is_invariant(name, case, replicates, calls):
 )
 def test_the_adaptive_prior_leaves_the_joint_law_invariant(name, replicates, calls, x64):
     problem = engine.problem(X, np.sin(6 * X), Z, W, prior="adaptive")
-    layout, base, *_ = engine.run(adaptive.prepare(problem, 8, 1))
+    marginal, base, *_ = engine.run(adaptive.prepare(problem, 8, 1))
+    layout = marginal.layout
     kernel = Kernel.named(name, AdaptiveMarginal, layout)
     # The sampler sees the data as E equations and a floor, so simulate those.
     size, spare = len(base.y), 6
