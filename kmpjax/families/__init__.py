@@ -4,6 +4,7 @@ from kmpjax.families import beta as beta
 from kmpjax.families import binomial as binomial
 from kmpjax.families import gamma as gamma
 from kmpjax.families import gaussian as gaussian
+from kmpjax.families import hurdle as hurdle
 from kmpjax.families import negative_binomial as negative_binomial
 from kmpjax.families import ordinal as ordinal
 from kmpjax.families import poisson as poisson
