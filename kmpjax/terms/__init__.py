@@ -8,3 +8,4 @@ from kmpjax.terms import intercepts as intercepts
 from kmpjax.terms import slopes as slopes
 from kmpjax.terms import correlated as correlated
 from kmpjax.terms.smooth import random_curves as random_curves
+from kmpjax.terms import areas as areas
