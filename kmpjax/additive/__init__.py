@@ -1,3 +1,3 @@
-"""Additive models: what `gam` fits. Importing a noise model's file registers it."""
+"""Additive models, which `gam` fits. Importing a noise model's module registers that model."""
 
 from kmpjax.additive.ar1 import noise as _ar1  # noqa: F401

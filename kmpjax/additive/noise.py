@@ -21,14 +21,17 @@ from kmpjax.mcmc.moves import Move
 from kmpjax.results.storage import Fields
 from kmpjax.runtime.plans import Plan
 
-# Whatever says which fitted rows' noise bears on each of some rows. It is a tuple of pytrees whose
-# arrays are led by those rows, and is empty if none does.
+# The fitted rows whose noise bears on each of some rows. This is a tuple of pytrees whose arrays
+# have a first axis over the latter rows. The tuple is empty if no fitted row bears on them.
 Given = tuple[Any, ...]
 Residuals = Callable[[np.ndarray], np.ndarray]  # from fitted rows to their noise in sds: (m, S)
 
 
 class Noise:
-    """The noise of the rows that are fitted. A subclass is registered under its `kind`."""
+    """The interface of a noise model, and itself the model of independent noise.
+
+    An instance describes the fitted rows. A subclass is registered under its `kind`.
+    """
 
     kind: ClassVar[str] = "independent"  # in `correlation=`, and in a file
     families: ClassVar[Mapping[str, AbstractFamily]] = FAMILIES  # with any parameters that it adds
@@ -40,39 +43,56 @@ class Noise:
 
     @classmethod
     def check(cls, family: AbstractFamily, modelled: Sequence[str]) -> None:
-        """Refuse a family, or formulas for the named parameters, that this noise cannot have."""
+        """Refuse a family that cannot have this noise, or formulas that cannot go with it.
+
+        `modelled` names the parameters, besides the mean, that have formulas.
+        """
 
     @classmethod
     def read(
         cls, syntax: Any, columns: Columns, family: AbstractFamily, rows: Observations
     ) -> tuple["Noise", AbstractFamily]:
-        """Return the noise that `correlation=` describes on some rows, and the family that has it."""
+        """Return the noise model of the data, and the family with any parameters that it adds.
+
+        `syntax` is the parsed `correlation=`, `columns` holds the frame's columns, and `rows` holds
+        the observations.
+        """
         return cls(), family
 
     def reordered(self, order: np.ndarray) -> "Noise":
-        """Return the noise of the same rows in another order."""
+        """Return the noise model of the same rows, taken in the given `order`."""
         return self
 
     # Fitting
 
     def rescalings(self, usual: list[Rescaling]) -> list[Rescaling]:
-        """Return the rescalings of the family's arguments, with those of its own parameters set."""
+        """Return the rescalings of the family's arguments: `usual`, with the noise's own set."""
         return usual
 
     def pilot(
         self, response: HostLikelihood, matrices: list[DesignMatrix], start: np.ndarray
     ) -> Plan[AdditivePilot]:
-        """Return the pilot fit of the predictors, from a guess at the auxiliary parameters."""
+        """Return the pilot fit to `response` of the predictors whose designs are `matrices`.
+
+        `start` is a guess at the auxiliary parameters.
+        """
         return fit_pilot(response, matrices, start)
 
     def whitened(
         self, rows: Observations, matrix: DesignMatrix, auxiliary: np.ndarray
     ) -> tuple[Observations, DesignMatrix]:
-        """Return a normal response and its design, transformed so that the noise is independent."""
+        """Return a normal response and its design, transformed so that the noise is independent.
+
+        `auxiliary` holds the values of the auxiliary parameters at which to transform them.
+        """
         return rows, matrix
 
     def arrays(self, rows: Observations, matrix: DesignMatrix, reference: np.ndarray) -> Any:
-        """Return the arrays that its move needs, given coefficients near the posterior."""
+        """Return the arrays that `move` needs, which it finds as the target's `noise`.
+
+        `rows` and `matrix` are the response and the mean's design, and `reference` holds
+        coefficients near the posterior.
+        """
         return None
 
     @staticmethod
@@ -83,8 +103,9 @@ class Noise:
         stable: bool,
         free: Sequence[int],
     ) -> Move:
-        """Return a whole sweep, from the `rest` of it, which takes the noise to be independent.
+        """Return the move of a whole sweep, given `rest`, the moves that assume independent noise.
 
+        `layout` is that of the mean's predictor, and `stable` asks for QR in place of Cholesky.
         `free` has the places of the auxiliary parameters that are not fixed.
         """
         return rest
@@ -92,41 +113,52 @@ class Noise:
     # Results
 
     def describe(self) -> list[str]:
-        """Return its lines of a summary."""
+        """Return the lines that describe this noise in a summary."""
         return []
 
     def given_past(self, data: Any) -> Given:
-        """Return the fitted rows whose noise bears on each row of a new frame."""
+        """Return the fitted rows whose noise bears on each row of the new frame `data`."""
         return ()
 
     def given_neighbours(self, both_sides: bool) -> Given:
-        """Return the rows that bear on each fitted row: those before it, and perhaps those after."""
+        """Return the other fitted rows whose noise bears on each fitted row.
+
+        These are earlier rows, and later ones too if `both_sides` is true.
+        """
         return ()
 
     def new_weights(self, given: Given, fitted: np.ndarray) -> np.ndarray | float:
-        """Return the weights of new rows for which the user gives none, from the fitted rows'."""
+        """Return the weights of new rows for which the user gives none.
+
+        `given` is what `given_past` returns for those rows, and `fitted` holds the fitted weights.
+        """
         return 1.0
 
     def conditional(self, marginal: Predictive, given: Given, residuals: Residuals) -> Predictive:
-        """Return the distribution of some responses, given the noise of the rows that bear on them."""
+        """Return the `marginal` distribution of some responses, conditioned on other rows' noise.
+
+        `given` says which fitted rows those are, and `residuals` returns their standardised noise.
+        """
         return marginal
 
     def simulator(
         self, data: Any, given: Given, auxiliary: np.ndarray, residuals: Residuals, rng: Any
     ) -> Callable[[Predictive, slice], np.ndarray] | None:
-        """Return a function that draws responses for a slice of a frame's rows: (m, S).
+        """Return a function that draws correlated responses, or None if the rows are independent.
 
-        `auxiliary` has the draws of the parameters. None means that each row is drawn alone.
+        The function takes the marginal distribution of a slice of the rows of `data`, and that
+        slice. It returns a response for each row and draw: (m, S). `given` and `residuals` are as
+        in `conditional`, `auxiliary` has the parameters' draws, and `rng` is a NumPy generator.
         """
         return None
 
     def pack(self, number: Callable[[Covariate], int]) -> Fields:
-        """Return its fields for a file, which refers to a covariate by its `number`."""
+        """Return the noise model's fields for a file, which refers to a covariate by `number`."""
         return {}
 
     @classmethod
     def unpack(cls, fields: Fields, values: Values, family: AbstractFamily) -> "Noise":
-        """Return the noise in a file, from its fields and the file's covariates and family."""
+        """Return the noise model in a file, from its `fields`, covariates and family."""
         return cls()
 
 

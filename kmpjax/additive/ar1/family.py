@@ -1,4 +1,4 @@
-"""Normal noise that is a Markov process. Its arguments are eta, log sigma and a correlation."""
+"""The normal family with AR(1) noise. Its arguments are eta, log sigma and a correlation."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -25,12 +25,16 @@ def _uniform_positive(value: Array) -> Array:
 
 
 def _signed_rho(step: float, argument: Any) -> Any:
-    """Return the correlation's size across one of the user's units, with its sign across a step."""
+    """Return the rho that the user sees, from the family's argument for it.
+
+    Its size is the correlation's across one of the user's units, and its sign is that across a
+    step.
+    """
     xp = numpy_for(argument)
     return xp.sign(argument) * xp.tanh(abs(argument)) ** (1 / step)
 
 
-# A priori, the correlation at the usual spacing is uniform. A positive one is held as the log of
+# A priori, the correlation at the usual spacing is uniform. A positive one is stored as the log of
 # the distance over which it falls to 1 / e, so that a change of unit is a shift.
 _POSITIVE = Parameter(
     "rho", Link("log range", lambda a: numpy_for(a).exp(-LOG.inverse(-a))), _uniform_positive
@@ -46,7 +50,10 @@ class _Coding(LocationCoding):
 
 @dataclass(frozen=True)
 class Autoregressive(Gaussian, coding=_Coding):
-    """The sampler's sigma is that of one usual step, which says nothing of rho."""
+    """The normal family whose noise is an AR(1) process with the correlation rho.
+
+    The sampler's sigma is the sd of the innovation over one usual step, which says nothing of rho.
+    """
 
     advice: ClassVar[Mapping[str, str]] = {
         "uneven": "Transform y, or give weights.",
@@ -63,11 +70,14 @@ class Autoregressive(Gaussian, coding=_Coding):
         return self._location, SIGMA, rho
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
-        """rho is 0.76 or 0.69. From a low one, a first fit would take the noise for signal."""
+        """Return starting values in which rho is 0.76 if it is signed, or else 0.69.
+
+        From a low rho, a first fit would take the noise for signal.
+        """
         return [0.0, 0.0, 1.0]
 
     def decay(self, argument: Any, gaps: Any) -> tuple[Any, Any]:
-        """Return the correlation across some gaps, and one less its square."""
+        """Return the correlation across each gap at rho's `argument`, and one minus its square."""
         xp = numpy_for(argument)
         if self.signed:
             log_size = xp.log(xp.tanh(abs(argument)) + 1e-30)

@@ -1,7 +1,7 @@
 """Move the correlation of AR(1) noise, with all the coefficients integrated out.
 
 A flexible curve and correlated noise explain the same things, so neither could move if the other
-were held.
+were held fixed.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,10 @@ from kmpjax.runtime.trees import stack
 
 @dataclass(frozen=True)
 class SerialMove:
-    """It then runs the other moves on the whitened rows. Those must begin with a fresh draw."""
+    """A random-walk move of the AR(1) correlation, followed by `rest` on the whitened rows.
+
+    The coefficients are integrated out of the walk, so `rest` must begin with a fresh draw of them.
+    """
 
     rest: Move
     likelihood: Likelihood
@@ -40,7 +43,7 @@ class SerialMove:
         return Walk().init(n), self.rest.init(n)
 
     def _whitened(self, target: AdditiveTarget, argument: Array) -> tuple[AdditiveTarget, Array]:
-        """The target with independent noise, and the log determinant of the change."""
+        """Return the target whitened at rho's `argument`, and the whitening's log determinant."""
         family, pairs, (predictor,) = self.likelihood.family, target.noise, target.predictors
         assert isinstance(family, Autoregressive)
         correlation, fresh = family.decay(argument, pairs.gaps)
@@ -67,11 +70,13 @@ class SerialMove:
             surrogate = jax.tree.map(
                 lambda a: a * jnp.exp(-log_sigma), whitened.predictors[0].surrogate
             )
-            law = SurrogatePosterior.under(layout, surrogate, predictor, self.stable)
-            mode = law.white(jnp.zeros(layout.size, old.dtype))
+            posterior = SurrogatePosterior.under(layout, surrogate, predictor, self.stable)
+            mode = posterior.white(jnp.zeros(layout.size, old.dtype))
             squares = surrogate.squares(layout.coefficients(layout.with_white(predictor, mode)))
             squares += mode @ mode + whitened.floor * jnp.exp(-2 * log_sigma)
-            pivots = sum(jnp.log(jnp.diagonal(a)).sum() for a in (law.dense.R, law.levels.root))
+            pivots = sum(
+                jnp.log(jnp.diagonal(a)).sum() for a in (posterior.dense.R, posterior.levels.root)
+            )
             prior = self.likelihood.log_prior(jnp.stack([log_sigma, argument]), target.own_priors)
             return prior + log_determinant - pivots - squares / 2
 

@@ -25,7 +25,7 @@ from kmpjax.runtime.plans import Plan
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class AR1(Noise, kind="ar1"):
-    """A stationary Markov process, whose correlation across a gap d is rho**d."""
+    """The AR(1) noise model: a stationary Markov process with correlation rho**d across a gap d."""
 
     families, move = {"gaussian": Autoregressive()}, SerialMove  # type: ignore[assignment]
 
@@ -66,7 +66,7 @@ class AR1(Noise, kind="ar1"):
 
     @functools.cached_property
     def links(self) -> Links:
-        """Each row's predecessor, and the gap to it in usual steps."""
+        """The links from each row to its predecessor, with gaps counted in usual steps."""
         return self.series.links(self.values, self.series.spacing)
 
     @property
@@ -119,7 +119,7 @@ class AR1(Noise, kind="ar1"):
         return tuple(self.series.links(self.values, self.series.unit, d) for d in directions)
 
     def new_weights(self, given: Given, fitted: np.ndarray) -> np.ndarray | float:
-        """Return the last weight of each series, which goes on with noise of the same size."""
+        """Return each series' last weight for the new rows that continue it, and 1 for others."""
         return np.where(given[0].gaps < FAR, fitted[given[0].rows], 1) if given else 1.0
 
     def conditional(self, marginal: Predictive, given: Given, residuals: Residuals) -> Predictive:
@@ -134,7 +134,10 @@ class AR1(Noise, kind="ar1"):
     def simulator(
         self, data: Any, given: Given, auxiliary: np.ndarray, residuals: Residuals, rng: Any
     ) -> Callable[[Predictive, slice], np.ndarray] | None:
-        """Return it for whole series. A forecast goes on from the last noise of its series."""
+        """Return a function that draws responses as whole series, or None if `data` has no times.
+
+        A forecast continues from the noise in the last fitted row of its series.
+        """
         if not (places := self._places(data)):
             return None
         (times, subjects), rho = places, auxiliary[..., 1].ravel()

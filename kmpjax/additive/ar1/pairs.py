@@ -1,4 +1,4 @@
-"""Rows beside their predecessors, in as few numbers as keep every whitened sum of squares."""
+"""Pairs of consecutive rows, compressed so that every whitened sum of squares is unchanged."""
 
 from typing import NamedTuple
 
@@ -17,15 +17,22 @@ _CHUNK = 4096  # rows that are dense at a time
 
 
 class Pairs(NamedTuple):
-    """Rows beside their predecessors. Those of one gap and level may be rotated into fewer."""
+    """The rows of the design, each beside its predecessor in time.
+
+    Pairs that share a gap and a level of the absorbed term may be rotated into fewer pairs.
+    """
 
     rows: Leaf  # (2, P + d + 1, m): the columns, the absorbed ones, and the reference's residual
     groups: Groups | None  # of the (d, m) entries of the absorbed columns, by their coefficients
     gaps: Leaf  # (m,)
-    counts: Leaf  # (m,): which sum to the number of rows with each gap
+    counts: Leaf  # (m,): weights that sum to the number of rows with each gap
 
 
 def pair(design: DesignMatrix, rows: Observations, links: Links, reference: np.ndarray) -> Pairs:
+    """Return each row paired with its predecessor, with their residuals at `reference`.
+
+    A large set of pairs that share a gap and a level is compressed by a QR factorisation.
+    """
     (terms, absorbed), n = design.sparse_rows(), len(rows.y)
     values, places = (
         (np.zeros((n, 0)), np.zeros((n, 0), np.int32))

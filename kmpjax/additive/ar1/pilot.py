@@ -1,4 +1,4 @@
-"""The pilot under AR(1) noise: whitened fits, in turn with the likeliest correlation."""
+"""The pilot under AR(1) noise, which alternates whitened fits with estimates of rho."""
 
 from typing import Any
 
@@ -19,7 +19,10 @@ _ROUNDS = 3  # more would let the curves and the correlation creep toward an ove
 def _factors(
     family: Autoregressive, links: Links, argument: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the factors on a row's noise and on its neighbour's, whose sum is one usual step."""
+    """Return the factors on a row's noise and on its neighbour's that whiten the row.
+
+    The weighted sum of the two has the variance of the innovation over one usual step.
+    """
     correlation, fresh = family.decay(argument, links.gaps)
     gain = np.sqrt(family.decay(argument, 1.0)[1] / fresh)
     return gain, -gain * correlation
@@ -28,7 +31,7 @@ def _factors(
 def whitened(
     family: Autoregressive, links: Links, rows: Observations, matrix: DesignMatrix, argument: float
 ) -> tuple[Observations, DesignMatrix]:
-    """Return a response and a design whose noise is independent, if rho has that argument."""
+    """Return a response and a design whose noise is independent, at this `argument` for rho."""
     y, weights, *_ = rows
     own, theirs = _factors(family, links, argument) * np.sqrt([weights, weights[links.rows]])
     white = Observations(own * y + theirs * y[links.rows], np.ones(len(y)), 1)
@@ -38,7 +41,7 @@ def whitened(
 def serial_pilot(
     family: Autoregressive, links: Links, rows: Observations, matrix: DesignMatrix, argument: float
 ) -> Plan[AdditivePilot]:
-    """Return the pilot, from a first guess at the argument of rho."""
+    """Return the pilot fit under AR(1) noise, from `argument`, a first guess at that of rho."""
     ridge, n = Ridge.of(matrix), len(rows.y)
 
     def log_likelihood(noise: np.ndarray, argument: Any) -> float:

@@ -17,13 +17,17 @@ _VOID_AMONG_EVEN, _VOID = 50.0, 1e4
 
 
 class Links(NamedTuple):
-    """For each row, a neighbour and the gap to it. A row with none is its own."""
+    """Each row's neighbour in time, and the gap to it.
+
+    A row with no neighbour is linked to itself, with the gap `FAR`.
+    """
 
     rows: np.ndarray
     gaps: np.ndarray
 
     @classmethod
     def backward(cls, times: np.ndarray, subjects: np.ndarray) -> "Links":
+        """Return the links from each row to the previous row of the same subject."""
         order, rows = np.lexsort([times, subjects]), np.arange(len(times))
         linked = np.diff(subjects[order]) == 0
         rows[order[1:][linked]] = order[:-1][linked]
@@ -61,7 +65,8 @@ def _grain(gaps: np.ndarray, dated: bool) -> float:
 def _count_ties(gaps: np.ndarray) -> int:
     """Return how many gaps are zero, or so far below all the others that they stand for zero.
 
-    The model would take the two rows' noise to be nearly equal, and let them alone set the fit.
+    The model would take the noise in two such rows to be nearly equal, and let those rows alone set
+    the fit.
     """
     ordered, usual = np.sort(gaps), _usual(gaps)
     short, longer = ordered[:-1], ordered[1:]
@@ -70,16 +75,22 @@ def _count_ties(gaps: np.ndarray) -> int:
 
 
 class Series(NamedTuple):
+    """The time and the subject that order the rows into series, with the units of their gaps."""
+
     time: Covariate
     subject: Covariate | None
     spacing: float  # the usual gap
-    unit: float  # in which the family counts gaps
+    unit: float  # the unit in which the family counts gaps
     grain: float = 0.0  # gaps that are near a whole number of these count as that
 
     @classmethod
     def of(
         cls, correlation: Correlation, columns: Columns
     ) -> tuple["Series", dict[Covariate, np.ndarray]]:
+        """Return the series that `correlation` describes, and the values of its covariates.
+
+        Tied times are refused, and so are data in which every series has one row.
+        """
         time = Covariate.of(correlation.time, columns, numeric=True)
         subject = Covariate.of(correlation.subject, columns) if correlation.subject else None
         values = {c: c.encode(columns).copy() for c in (time, subject) if c}
@@ -100,15 +111,16 @@ class Series(NamedTuple):
         return cls(time, subject, spacing, unit, grain), values
 
     def places(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's time and subject."""
+        """Return each row's time and the code of its subject."""
         times = values[self.time]
         return times, values[self.subject] if self.subject else np.zeros(len(times), int)
 
     def steps(self, gaps: np.ndarray, unit: float) -> np.ndarray:
-        """Return gaps in time as numbers of a unit. One that is `FAR` stays so."""
+        """Return gaps in time as multiples of `unit`. A gap that is `FAR` stays so."""
         return np.where(gaps < FAR, _snapped(gaps, self.grain) / unit, FAR)
 
     def links(self, values: Values, unit: float, forward: bool = False) -> Links:
+        """Return links to each row's predecessor, or successor if `forward`, counted in `unit`."""
         times, subjects = self.places(values)
         rows, gaps = Links.backward(-times if forward else times, subjects)
         return Links(rows, self.steps(gaps, unit))
@@ -119,6 +131,7 @@ class Series(NamedTuple):
         return _are_whole(gaps[gaps < FAR], self.spacing)
 
     def describe(self) -> str:
+        """Return a summary's line that names the time, the subject, and the step of rho."""
         step = "1"
         if self.time.variable.kind != "number":
             units = _UNITS if self.grain != _MONTH else {"months": _MONTH}

@@ -1,4 +1,4 @@
-"""One predictor as the sampler sees it: its blocks of terms, their rows, and their state."""
+"""One predictor on a device: the layout of its coefficients, its design and its state."""
 
 import functools
 from collections.abc import Iterator
@@ -17,19 +17,23 @@ from kmpjax.terms.prior import TermPrior, times
 
 
 class TermRows(NamedTuple):
-    """One term on the real rows. A block's are led by the term."""
+    """One term's design matrix on the rows of the data, either dense or sparse.
+
+    For a block of terms, each array has a leading axis over the terms.
+    """
 
     values: Leaf  # (k, n)
-    places: Leaf  # (k, n), or None if all k columns are there
-    groups: Groups | None  # of those entries, by their places
+    places: Leaf  # (k, n): the column of each value, or None if the design is dense
+    groups: Groups | None  # the values, grouped by their columns
 
     def times(self, coefficients: Array) -> Array:
+        """Return one term's value at each row, given its coefficients: (n,)."""
         if self.places is None:
             return coefficients @ self.values
         return _sparse_product(self, coefficients)
 
     def total(self, coefficients: Array) -> Array:
-        """The sum of a block's terms."""
+        """Return the sum of a block's terms at each row, given coefficients of (terms, size)."""
         if self.places is None:
             return coefficients.ravel() @ self.values.reshape(coefficients.size, -1)
         return functools.reduce(
@@ -54,7 +58,7 @@ _sparse_product.defvjp(lambda rows, at: (_row_sums(rows, at), rows), _column_sum
 
 
 class PredictorRows(NamedTuple):
-    """A predictor on the real rows."""
+    """A predictor's design matrix and offset, on the rows of the data."""
 
     linear: Leaf  # (q, n)
     blocks: tuple[TermRows, ...]
@@ -62,21 +66,27 @@ class PredictorRows(NamedTuple):
 
 
 class TermState(NamedTuple):
-    """A term's position, the root of its prior there, and its white coefficients."""
+    """A term's position, the root of its prior covariance there, and its white coefficients.
+
+    The position sets the prior's scales. The white (non-centred) coefficients are standard normal a
+    priori, and the root times them gives the term's coefficients.
+    """
 
     position: Array
     root: Array
     white: Array
-    recorded: dict[str, Array]  # beside the coefficients, with their "edf"
+    recorded: dict[str, Array]  # values that a draw stores beside the coefficients, such as "edf"
 
 
 class PredictorState(NamedTuple):
+    """The sampler's state of one predictor: its linear coefficients and its blocks of terms."""
+
     linear: Array  # standard normal a priori
-    blocks: tuple[TermState, ...]  # each led by the term
+    blocks: tuple[TermState, ...]  # each array has a leading axis over the terms
 
 
 class Block(NamedTuple):
-    """Some terms that share the form of their prior, and so one compiled loop."""
+    """A group of terms that share the form of their prior, and so one compiled loop."""
 
     prior: TermPrior
     terms: int
@@ -84,34 +94,36 @@ class Block(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of coefficients in all the block's terms."""
         return self.terms * self.prior.size
 
 
 @dataclass(frozen=True)
 class PredictorLayout:
-    """The coefficients lie in this order: the linear ones, and then each block's."""
+    """The order of a predictor's coefficients: first the linear ones, and then each block's."""
 
     linear: int
     blocks: tuple[Block, ...]  # an absorbed one is last, and is one term
 
     @property
     def absorbed(self) -> int:
-        """The number of absorbed coefficients."""
+        """The number of coefficients of the absorbed random term, or zero if there is none."""
         return sum(block.size for block in self.blocks if block.absorbed)
 
     @property
     def width(self) -> int:
-        """How many of them belong to one level."""
+        """The number of coefficients in one level of the absorbed term, or one if there is none."""
         return self.blocks[-1].prior.width if self.absorbed else 1
 
     @property
     def size(self) -> int:
+        """The number of the predictor's coefficients, including their padding."""
         return self.linear + sum(block.size for block in self.blocks)
 
     def split(self, values: Array) -> Iterator[Array]:
-        """The linear part of an array led by the coefficient, and then each block's, by term.
+        """Yield the linear part of an array, and then each block's part as (terms, size, ...).
 
-        The array may stop short of the absorbed block.
+        The array's first axis runs over the coefficients. It may stop short of the absorbed block.
         """
         yield values[: self.linear]
         start = self.linear
@@ -121,19 +133,22 @@ class PredictorLayout:
             start += block.size
 
     def white(self, state: PredictorState) -> Array:
+        """Return all the white coefficients of a state, as one vector."""
         return jnp.concatenate([state.linear, *(terms.white.ravel() for terms in state.blocks)])
 
     def with_white(self, state: PredictorState, white: Array) -> PredictorState:
+        """Return the state with its white coefficients replaced by those in one vector."""
         linear, *rest = self.split(white)
         blocks = (old._replace(white=new) for old, new in zip(state.blocks, rest, strict=True))
         return PredictorState(linear, tuple(blocks))
 
     def coefficients(self, state: PredictorState) -> Array:
+        """Return a state's coefficients as one vector, with each term's root applied."""
         blocks = (jax.vmap(times)(terms.root, terms.white) for terms in state.blocks)
         return jnp.concatenate([state.linear, *(block.ravel() for block in blocks)])
 
     def whiten(self, state: PredictorState, surrogate: Surrogate) -> tuple[Array, Array]:
-        """The surrogate's `columns` and `levels`, for the white coefficients."""
+        """Return the surrogate's `columns` and `levels` in terms of the white coefficients."""
         linear, *rest = self.split(surrogate.columns)
         blocks = (
             lax.collapse(jax.vmap(times)(terms.root.mT, columns), 0, 2)
@@ -142,11 +157,13 @@ class PredictorLayout:
         return jnp.vstack([linear, *blocks]), self.white_levels(state, surrogate)
 
     def white_levels(self, state: PredictorState, surrogate: Surrogate) -> Array:
+        """Return the surrogate's `levels` in terms of the absorbed term's white coefficients."""
         if not self.absorbed:
             return surrogate.levels
         return times(entry(state.blocks[-1].root, 0).T, surrogate.levels)
 
     def eta(self, design: PredictorRows, coefficients: Array) -> Array:
+        """Return the linear predictor at each row, including the offset: (n,)."""
         linear, *rest = self.split(coefficients)
         terms = (rows.total(block) for rows, block in zip(design.blocks, rest, strict=True))
         return sum(terms, design.offset + linear @ design.linear)
@@ -154,7 +171,10 @@ class PredictorLayout:
     def surrogate(
         self, design: PredictorRows, weights: Array, scores: Array, reference: Array
     ) -> Surrogate:
-        """The surrogate with these weights and scores for the rows of a dense design."""
+        """Return the surrogate about `reference`, from each row's weight and score there.
+
+        The design must be dense, except for the absorbed term.
+        """
         dense = (jnp.concatenate(rows.values) for rows in design.blocks if rows.groups is None)
         X, width = jnp.vstack([design.linear, *dense]), self.width
         sums = jnp.zeros((self.absorbed, len(X) + width + 1), X.dtype)

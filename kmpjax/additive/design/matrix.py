@@ -1,4 +1,4 @@
-"""One predictor's columns on the host, in the order and the units that the sampler has."""
+"""One predictor's design matrix on the host, in the sampler's order and units."""
 
 import dataclasses
 import functools
@@ -27,17 +27,18 @@ class LinearPart(NamedTuple):
 
     columns: np.ndarray  # (n, q), padded
     change: np.ndarray  # (1 + the user's count, q): from those coefficients to the user's
-    sizes: dict[str, int]  # of the terms
-    mean: np.ndarray | float = 0.0  # of the user's coefficients, a priori
-    offset: np.ndarray | float = 0.0  # what that adds to each row
+    sizes: dict[str, int]  # the number of columns of each term
+    mean: np.ndarray | float = 0.0  # the prior mean of the user's coefficients
+    offset: np.ndarray | float = 0.0  # what that mean adds to each row
 
     @classmethod
     def of(
         cls, terms: Mapping[str, np.ndarray], counts: np.ndarray, parameter: Parameter
     ) -> "LinearPart":
-        """Each column, less what the earlier ones explain of it, has the parameter's `linear_sd`.
+        """Return the linear part for an intercept and some terms' columns, with default priors.
 
-        Each row stands for `counts` like ones.
+        Each column is made orthogonal to the earlier ones, and its effect then has the parameter's
+        `linear_sd` as its prior sd. Row i stands for `counts[i]` identical rows.
         """
         n, shares = len(counts), counts / counts.sum()
         raw = np.hstack([np.ones((n, 1)), *terms.values()])
@@ -65,7 +66,10 @@ class LinearPart(NamedTuple):
         return cls(shifted @ inverse, change, {name: a.shape[1] for name, a in terms.items()})
 
     def with_priors(self, places: list[int], means: np.ndarray, sds: np.ndarray) -> "LinearPart":
-        """With those normal priors for some of the user's. The rest keep theirs, given those."""
+        """Return a copy in which the user's coefficients at `places` have these normal priors.
+
+        The other coefficients keep their conditional prior, given those.
+        """
         rotation, triangle = np.linalg.qr(self.change[places].T, mode="complete")
         solved = solve_triangular(triangle[: len(places)], rotation[:, : len(places)].T).T
         root, mean = np.hstack([solved * sds, rotation[:, len(places) :]]), solved @ means
@@ -73,21 +77,24 @@ class LinearPart(NamedTuple):
         return LinearPart(columns @ root, change @ root, self.sizes, change @ mean, columns @ mean)
 
     def shared(self, count: int) -> "LinearPart":
-        """One of so many copies, whose sum has its prior."""
+        """Return one of `count` independent copies, whose sum has this part's prior."""
         if count == 1:
             return self
         columns, change = self.columns / count**0.5, self.change / count**0.5
         return LinearPart(columns, change, self.sizes, self.mean / count, self.offset / count)
 
     def in_user_units(self, coefficients: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The intercept and each term's coefficients, from the last axis of a predictor's."""
+        """Return the intercept and each linear term's coefficients, for the user's own columns.
+
+        The last axis of `coefficients` runs over all of a predictor's coefficients.
+        """
         linear = coefficients[..., : self.columns.shape[1]] @ self.change.T + self.mean
         intercept, *terms, _ = np.split(linear, np.cumsum([1, *self.sizes.values()]), axis=-1)
         return intercept[..., 0], dict(zip(self.sizes, terms, strict=True))
 
 
 class DesignMatrix:
-    """Parts are known by the names of their terms."""
+    """One predictor's linear columns, offset and parts. Parts are keyed by their terms' names."""
 
     def __init__(self, linear: LinearPart, parts: Mapping[str, Part], offset: np.ndarray) -> None:
         self.linear, self.offset = linear, offset + linear.offset
@@ -116,19 +123,22 @@ class DesignMatrix:
         self._moments: tuple[np.ndarray, Moments] | None = None
 
     def by_part(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
-        """Each part's coefficients, from the last axis."""
+        """Return each part's coefficients, split from the last axis of a predictor's."""
         return dict(zip(self.parts, np.split(coefficients, self._starts, axis=-1)[1:], strict=True))
 
     @functools.cached_property
     def _matrices(self) -> list[Any]:
-        """The columns, in runs. Where the rows are few, all but the absorbed ones are one array."""
+        """The design matrix, as a list of matrices that lie side by side.
+
+        In a small design, all the columns but the absorbed term's form one dense array.
+        """
         if len(self.offset) * self.dense > _CHUNK:
             return [self.linear.columns, *(part.rows.matrix for part in self.parts.values())]
         terms, absorbed = self.sparse_rows()
         return [SparseRows.joined(terms).matrix.toarray(), *([absorbed.matrix] if absorbed else [])]
 
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
-        """The coefficients may be led by draws."""
+        """Return the linear predictor at each row, for one coefficient vector or for several."""
         total, start = self.offset, 0
         for matrix in self._matrices:
             own, start = coefficients[..., start : start + matrix.shape[1]], start + matrix.shape[1]
@@ -136,11 +146,14 @@ class DesignMatrix:
         return total
 
     def score(self, scores: np.ndarray) -> np.ndarray:
-        """The gradient in the coefficients, from that in each row's eta."""
+        """Return the gradient in the coefficients, given `scores`, the gradient in eta by row."""
         return np.concatenate([scores @ matrix for matrix in self._matrices])
 
     def filtered(self, previous: np.ndarray, own: np.ndarray, theirs: np.ndarray) -> "DesignMatrix":
-        """Each row is `own` times itself, plus `theirs` times a previous one."""
+        """Return a design whose row i is `own[i] * X[i] + theirs[i] * X[previous[i]]`.
+
+        X is this design, and the offset is transformed in the same way.
+        """
         mixed = lambda a: (own * a.T + theirs * a[previous].T).T
 
         def part(part: Part) -> Part:
@@ -156,11 +169,11 @@ class DesignMatrix:
 
     @property
     def rows(self) -> list[SparseRows]:
-        """The rows of the linear terms, and then of each part."""
+        """The design matrices of the linear terms and then of each part, in sparse form."""
         return [SparseRows.full(self.linear.columns), *(part.rows for part in self.parts.values())]
 
     def sparse_rows(self) -> tuple[list[SparseRows], SparseRows | None]:
-        """Those of the terms that are not absorbed, and of any that is."""
+        """Return the sparse designs of the unabsorbed terms, and the absorbed term's or None."""
         terms = self.rows
         return (terms[:-1], terms[-1]) if self.layout.absorbed else (terms, None)
 
@@ -187,6 +200,7 @@ class DesignMatrix:
         return functools.reduce(lambda a, b: Moments(*map(np.add, a, b)), pieces)
 
     def moments(self, weights: np.ndarray) -> Moments:
+        """Return the design's weighted cross-products, which are cached for the latest weights."""
         if self._moments is None or self._moments[0] is not weights:
             self._moments = weights, self._sum_moments(weights)
         return self._moments[1]
@@ -194,19 +208,20 @@ class DesignMatrix:
     def surrogate(
         self, weights: np.ndarray, scores: np.ndarray, reference: np.ndarray
     ) -> Surrogate:
-        """The surrogate with these weights for the rows, and these scores at `reference`."""
+        """Return the surrogate about `reference`, from each row's weight and score there."""
         return Surrogate.of(self.moments(weights), self.score(scores), reference)
 
     def least_squares(self, rows: Observations, reference: np.ndarray) -> tuple[Surrogate, float]:
-        """The weighted sum of squares as a surrogate, and the part that no coefficient changes."""
+        """Return the weighted sum of squares as a surrogate, and the constant that this omits."""
         residual = rows.y - self.eta(reference)
         surrogate = self.surrogate(rows.weights, rows.weights * residual, reference)
         return surrogate, max(rows.weights @ residual**2 - surrogate.squares(reference), 0)
 
     def pilot_root(self) -> tuple[np.ndarray, np.ndarray]:
-        """A pilot's prior: a root of the covariance, and which part's scale multiplies each column.
+        """Return a root of the pilot's prior covariance, and the owner of each of its columns.
 
-        Absorbed levels have an owner but no column here. A column of fixed scale has the owner -1.
+        An owner is the number of the part whose scale multiplies the column, or -1 if the scale is
+        fixed. The absorbed term's coefficients have an owner, but no column in the root.
         """
         parts, absorbed = list(self.parts.values()), self.layout.absorbed
         roots, owners = [np.eye(self.layout.linear)], [np.full(self.layout.linear, -1)]

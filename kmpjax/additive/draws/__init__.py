@@ -1,1 +1,1 @@
-"""From any algorithm's draws to the sample that a result holds."""
+"""The conversion of any algorithm's draws to the sample that a result holds."""

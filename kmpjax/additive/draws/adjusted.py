@@ -14,7 +14,12 @@ _DRAWS = 32  # over which a loss's slopes and curvatures are averaged
 def adjusted(
     model: Model, k: int, each: list[np.ndarray]
 ) -> tuple[list[np.ndarray], dict[Part, np.ndarray]]:
-    """Return the coefficients of each copy of the user's predictor k, and the strains of shapes."""
+    """Return the draws of the user's predictor k after any adjustments, and their strains.
+
+    `each` has the coefficients of the algorithm's predictors that sum to predictor k. Under a loss
+    they get the sandwich covariance, and shape constraints are then imposed. A constrained part's
+    strain is each draw's squared distance from the shape, before it was imposed.
+    """
     family = model.design.likelihood.family
     designs = [model.design.matrices[j] for j in model.design.copies(k)]
     shaped = any(part.generators() is not None for d in designs for part in d.parts.values())

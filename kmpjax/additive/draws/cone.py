@@ -8,7 +8,7 @@ _MOST_STRETCH = 1.5  # since none can restore the variance where the data contra
 
 
 class Cone:
-    """The positive sums of some columns. Distances are by a precision matrix."""
+    """The cone of non-negative combinations of some columns, with a precision matrix as metric."""
 
     def __init__(self, generators: np.ndarray, precision: np.ndarray) -> None:
         ridge = _RIDGE * np.diagonal(precision).mean() * np.eye(len(precision))
@@ -24,14 +24,15 @@ class Cone:
         return np.array(amounts) @ self._generators.T
 
     def squares(self, curves: np.ndarray) -> np.ndarray:
-        """Return the squared length of each row of coefficients."""
+        """Return the squared length of each row of coefficients, in the cone's metric."""
         return ((curves @ self._metric.T) ** 2).sum(-1)
 
     def impose(self, draws: np.ndarray) -> np.ndarray:
-        """Project the draws, after a shift and a stretch that are nil where the cone holds them.
+        """Return the draws projected onto the cone, after a shift and a stretch.
 
-        Projection alone would tilt a flat stretch, and narrow its band until that covered only 88%.
-        So the result is to have the projection of the mean as its mean, and to keep the variance.
+        Projection alone would tilt a flat part of a curve, and narrow its band to a coverage of
+        88%. So the shift and the stretch aim to make the result's mean the projection of the mean,
+        and to keep the variance. They change nothing if the draws already lie in the cone.
         """
         deviations = draws - draws.mean(0)
         few, target = deviations[:: -(-len(draws) // _FEW)], self.project(draws.mean(0)[None])

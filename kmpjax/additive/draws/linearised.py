@@ -11,12 +11,14 @@ from kmpjax.terms.rows import SparseRows
 
 
 class Linearised:
-    """The coefficients are those of all the sampler's predictors that add up to it, side by side.
+    """One of the user's predictors, approximated by a normal linear model at the pilot.
+
+    Its coefficients are those of all the algorithm's predictors that sum to it, side by side.
 
     Attributes:
         matrix: The design, as a sparse array. Under correlated noise its rows are whitened.
         weights: The rows' precisions at the pilot.
-        blocks: The places of some coefficients and their part, or None for the linear ones.
+        blocks: The places of each part's coefficients, with that part, or None for linear terms.
     """
 
     def __init__(self, model: Model, k: int) -> None:
@@ -42,9 +44,9 @@ class Linearised:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return how all the coefficients best follow a change in those at the places `leaders`.
 
-        The others have normal priors like their `draws`. The first matrix is the change in each
-        coefficient for a unit in each leader. The second is the precision that those priors give
-        the leaders.
+        The other coefficients get normal priors that resemble their `draws`. The first matrix is
+        the change in each coefficient for a unit change in each leader. The second is the precision
+        that those priors give the leaders.
         """
         from scipy.sparse.linalg import splu  # slow to import
 

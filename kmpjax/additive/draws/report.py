@@ -1,4 +1,4 @@
-"""What an algorithm says of the draws that it made. A file holds this, so nothing is recomputed."""
+"""An algorithm's report on its draws. A file stores it, so that loading recomputes nothing."""
 
 from typing import NamedTuple
 

@@ -20,12 +20,17 @@ from kmpjax.terms.predictor import Predictor
 
 
 class PredictorDraw(NamedTuple):
+    """One predictor's drawn coefficients, with the values that its terms' priors record."""
+
     coefficients: Leaf
     recorded: tuple[dict[str, Leaf], ...]  # for each block, and by term
 
 
 class PlainDraws(NamedTuple):
-    """What any algorithm returns, in its own units. Every array is led by (chains, draws)."""
+    """The draws that any algorithm returns, in its own units.
+
+    The first two axes of every array are (chains, draws).
+    """
 
     predictors: tuple[PredictorDraw, ...]
     auxiliary: Leaf
@@ -33,6 +38,8 @@ class PlainDraws(NamedTuple):
 
 
 class PredictorSample(NamedTuple):
+    """One of the user's predictors, with its intercept's and terms' draws in the user's units."""
+
     name: str  # of the parameter that it is, and empty for the mean
     predictor: Predictor
     intercept: np.ndarray
@@ -40,12 +47,15 @@ class PredictorSample(NamedTuple):
 
     @property
     def prefix(self) -> str:
-        """What the names of its terms begin with."""
+        """The prefix of this predictor's term names, such as "sigma:". The mean has none."""
         return f"{self.name}:" if self.name else ""
 
 
 class AdditiveSample(NamedTuple):
-    """Every array is led by (chains, draws)."""
+    """The posterior draws of an additive model, in the user's units.
+
+    The first two axes of every array are (chains, draws).
+    """
 
     likelihood: Likelihood
     predictors: tuple[PredictorSample, ...]
@@ -60,7 +70,11 @@ class AdditiveSample(NamedTuple):
         offset: Callable[[Covariate], bool] = lambda _: True,
         constants: bool = True,
     ) -> "AdditiveSample":
-        """Some of the terms and offsets. The `constants` are the intercepts and the auxiliary."""
+        """Return a sample with only the terms and offsets for which `term` and `offset` are true.
+
+        `term` takes a predictor's index and a term. If `constants` is false, the intercepts and the
+        auxiliary parameters are set to zero.
+        """
 
         def kept(k: int, sample: PredictorSample) -> PredictorSample:
             terms = tuple(t for t in sample.predictor.terms if term(k, t))
@@ -73,14 +87,14 @@ class AdditiveSample(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What the plan of `gam` returns."""
+    """The outcome of `gam`'s plan: the posterior sample and the algorithm's report."""
 
     sample: AdditiveSample
     report: AlgorithmReport
 
 
 def unfitted(data: AdditiveData) -> AdditiveSample:
-    """A sample with the model's terms and no draws, which can tell whether a question is sound."""
+    """Return a sample with the model's terms and no draws, to check a question before fitting."""
     none = np.empty((0, 0))
     predictors = (
         PredictorSample(name, predictor, none, {term.name: {} for term in predictor.terms})
@@ -90,7 +104,7 @@ def unfitted(data: AdditiveData) -> AdditiveSample:
 
 
 def _predictor(model: Model, k: int, draws: tuple[PredictorDraw, ...]) -> PredictorSample:
-    """Return the user's predictor k in the user's units, but for its intercept."""
+    """Return the draws of the user's predictor k, in the user's units but for the intercept."""
     design = model.design
     factor, copies = design.rescaling(k).factor, design.copies(k)
     each, strains = adjusted(model, k, [draws[j].coefficients for j in copies])

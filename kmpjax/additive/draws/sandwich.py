@@ -1,9 +1,10 @@
-"""Give draws under a loss the covariance of their estimate, as in Yang, Wang and He (2016).
+"""Give draws under a loss the sandwich covariance of their estimate (Yang, Wang and He, 2016).
 
-One weight for the loss cannot make its curvature the variance of its slope in every direction. So
-the draws are stretched along each direction by the root of the ratio, in which the prior counts on
-both sides. The levels of random terms follow the other coefficients. The curvature is estimated
-from the few rows near the fit, so the variance grows as that of Student's t would.
+No single weight for the loss can make its curvature equal the variance of its gradient in every
+direction. So the draws are stretched along each direction by the square root of the ratio of the
+two, with the prior added to both. The levels of random terms follow the other coefficients. The
+curvature is estimated from the few rows near the fit, so the variance is inflated as for Student's
+t.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
-"""Give each draw its terms' shapes. All the coefficients are projected together.
+"""Impose the terms' shape constraints on each draw, by projecting all coefficients together.
 
-So distances are by the precision that is left once the other terms are integrated out, and those
-terms follow. They would otherwise go on making up for what the projection had removed.
+Distances are measured by the precision that is left once the other terms are integrated out, and
+those terms follow the projection. They would otherwise go on making up for what it had removed.
 """
 
 import numpy as np
@@ -13,9 +13,10 @@ from kmpjax.terms.part import Part
 
 
 def with_shapes(linear: Linearised, draws: np.ndarray) -> tuple[np.ndarray, dict[Part, np.ndarray]]:
-    """Return the draws with their shapes, and each part's squared distances from its own.
+    """Return the draws with their shapes imposed, and each constrained part's strain.
 
-    A term that is flat in a draw has every shape, and stays flat.
+    A strain is each original draw's squared distance from the shape. A term that is flat in a draw
+    has every shape, and stays flat.
     """
     shaped = [(at, p, g) for at, p in linear.blocks if p and (g := p.generators()) is not None]
     # A part's padding is a leader too, so that it stays at zero.

@@ -1,1 +1,1 @@
-"""From the user's formulas, priors and frame to checked data."""
+"""The checks and coding that turn the user's formulas, priors and frame into `AdditiveData`."""

@@ -25,7 +25,7 @@ _BY_CHANCE = 1e-9  # the chance below which a pattern in the responses is no acc
 
 
 class AdditiveData(NamedTuple):
-    """The rows that count, in the user's order."""
+    """A model's checked and coded data. The rows are those to be fitted, in the user's order."""
 
     likelihood: Likelihood
     names: tuple[str, ...]  # of the predictors. The mean's is empty.
@@ -39,16 +39,16 @@ class AdditiveData(NamedTuple):
     noise: Noise
 
     def prefix(self, k: int) -> str:
-        """Return what the names in predictor k begin with."""
+        """Return the prefix of the names in predictor k, such as "sigma:". The mean has none."""
         return f"{self.names[k]}:" if k else ""
 
 
 def _check_varies_within_groups(
     y: np.ndarray, name: str, predictor: Predictor, values: Values
 ) -> None:
-    """Refuse a response that belongs to the groups of a random term, and is repeated on their rows.
+    """Refuse a response that is constant within each group of a random term.
 
-    A discrete one may be constant within small groups by chance.
+    A discrete response may be constant within small groups by chance, and is then allowed.
     """
     for term in predictor.terms:
         if not term.is_random or (group := term.partition(values)) is None:
@@ -80,7 +80,10 @@ def _matched_priors(data: AdditiveData) -> Priors:
 
 
 def _inner_columns(covariates: Collection[Covariate], columns: Columns) -> Values:
-    """The numbers within transforms, along which a fit can be asked for slopes and plots."""
+    """Return the values of the numeric columns inside transforms, such as x in log(x).
+
+    A fit holds these so that it can be asked for slopes and plots along them.
+    """
     names = (name for c in covariates if not c.levels for name in columns_of(c.expression))
     inner = (
         Covariate.of(name, columns, True) for name in names if columns[name.name].kind == "number"
@@ -91,7 +94,10 @@ def _inner_columns(covariates: Collection[Covariate], columns: Columns) -> Value
 def prepare(
     specification: Specification, data: Any, missing: str = "raise", **sides: Any
 ) -> AdditiveData:
-    """Read the columns that the formulas use. `sides` are those beside y."""
+    """Return the checked and coded data of a model, from the columns that its formulas use.
+
+    `sides` holds the columns that go with the response: `weights`, `trials` and `censored`.
+    """
     family, mean, frame = specification.family, specification.formulas[""], Frame(data)
     check_sides(family, sides)
     for text in specification.texts:

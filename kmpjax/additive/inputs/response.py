@@ -1,4 +1,4 @@
-"""Find the response of an additive model in a frame, with the columns beside it."""
+"""Read an additive model's response from a frame, with its weights, trials and censoring."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -20,7 +20,10 @@ _CENSORED = {"none": 0.0, "right": 1.0, "left": -1.0, "false": 0.0, "true": 1.0}
 
 
 def side_tables(frame: Frame, given: Mapping[str, Any]) -> dict[str, Table]:
-    """The columns beside y, each given as a column's name, as values, or as one number."""
+    """Return a table for each of the weights, trials and censoring that is given, by its role.
+
+    Each may be given as a column's name, as values, or as one number.
+    """
     tables, rows = {}, frame.table([]).rows
     for role, value in given.items():
         if isinstance(value, str):
@@ -35,7 +38,10 @@ def side_tables(frame: Frame, given: Mapping[str, Any]) -> dict[str, Table]:
 
 
 def _censoring(column: Column) -> np.ndarray:
-    """Numbers are refused, since R's 1 means an event that was seen, and others' the opposite."""
+    """Return each row's censoring, coded as 1 for right, -1 for left and 0 for none.
+
+    Numbers are refused, since 1 means an observed event in R, and the opposite in other software.
+    """
     if column.logical:
         return 1.0 * column.values
     labels, places = factorise(column)
@@ -49,6 +55,7 @@ def _censoring(column: Column) -> np.ndarray:
 
 
 def observations(y: np.ndarray, tables: Mapping[str, Table]) -> Observations:
+    """Return the observations of y, with the weights, trials and censoring in `tables`."""
     n = len(y)
     weights = read_weights(tables["weights"]) if "weights" in tables else np.ones(n)
     trials = single(tables["trials"]).values if "trials" in tables else np.ones(n)
@@ -61,9 +68,9 @@ def observations(y: np.ndarray, tables: Mapping[str, Table]) -> Observations:
 def _with_transformed_sides(
     rows: Observations, response: Covariate, columns: Columns
 ) -> Observations:
-    """Return the rows with the sides of their censoring swapped, if the response's transform falls.
+    """Return the rows, with left and right censoring swapped if the response's transform falls.
 
-    The user's sides are those of the response's first column.
+    The user's sides of censoring refer to the first column in the response's expression.
     """
     if not rows.censored.any():
         return rows
@@ -79,7 +86,7 @@ def _with_transformed_sides(
 
 
 class Response(NamedTuple):
-    """How the response, its weights and its trials are found in a frame."""
+    """The recipe by which a response, its weights, trials and censoring are read from a frame."""
 
     covariate: Covariate  # with levels if y has labels
     beside: tuple[Covariate, ...] = ()  # any further arguments of the formula's left side
@@ -97,7 +104,7 @@ class Response(NamedTuple):
     def observed(
         self, family: AbstractFamily, rows: Observations, columns: Columns
     ) -> Observations:
-        """Return the rows with their response read from some columns, and checked by the family."""
+        """Return `rows` with the response read from `columns` and checked by the family."""
         y, *beside = (c.encode(columns).astype(float) for c in (self.covariate, *self.beside))
         rows = _with_transformed_sides(
             rows._replace(y=y, beside=(*beside,)), self.covariate, columns

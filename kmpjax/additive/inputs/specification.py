@@ -14,7 +14,7 @@ from kmpjax.terms.predictor import parse
 
 
 def _numbers(family: AbstractFamily) -> dict[str, int | None]:
-    """Return the number of the family's argument for each name that a formula can be given to."""
+    """Return the index of the family's argument for each name that can be given a formula."""
     return {"": 0, "sigma": family.sigma} | {name: i for i, name in enumerate(family.parameters, 1)}
 
 
@@ -40,7 +40,10 @@ class Specification(NamedTuple):
         priors: Priors | None = None,
         graphs: Mapping[str, Graph] | None = None,
     ) -> "Specification":
-        """Return it from `gam`'s arguments. A dot is the frame's columns that are not `reserved`."""
+        """Return the specification that `gam`'s arguments describe.
+
+        A dot in a formula stands for the frame's columns that are not `reserved`.
+        """
         if not isinstance(formulas, Mapping | None):
             raise TypeError(
                 f'formulas must be a dictionary, such as {{"sigma": "~ s(x)"}}, not {formulas!r}.'
@@ -73,18 +76,19 @@ class Specification(NamedTuple):
 
     @property
     def noise(self) -> type[Noise]:
-        """The kind of noise."""
+        """The class of the noise model that `correlation` names, or else independent noise."""
         return NOISES[self.correlation.function] if self.correlation else Noise
 
     @property
     def texts(self) -> list[Formula | Correlation]:
-        """All the texts that name columns."""
+        """The parsed formulas and any correlation, which together name the model's columns."""
         return [*self.formulas.values(), *filter(None, [self.correlation])]
 
     def bound(self, family: AbstractFamily) -> dict[int, tuple[str, Formula]]:
-        """Return the name and the formula of each predictor, by the number of its argument.
+        """Return the name and the formula of each predictor, keyed by its argument's index.
 
-        The family has seen the response, so it may have an argument for each of the levels.
+        `family` has seen the response, so it may have an argument for each of the response's
+        levels.
         """
         mean, numbers = self.formulas[""], _numbers(family)
         shared = {i: (p.name, mean) for i, p in enumerate(family.arguments) if p.follows_mean}

@@ -1,7 +1,7 @@
-"""A penalised fit with one smoothing parameter for each term, by damped Newton steps.
+"""The pilot: a penalised fit with one smoothing parameter per term, by damped Newton steps.
 
-It places the cells, sets the units of the priors, and gives the first surrogate. No posterior rests
-on its being at an optimum.
+The pilot places the cells, sets the units of the priors, and gives the first surrogate. The
+posterior is valid whether or not the pilot has reached an optimum.
 """
 
 from typing import Any, NamedTuple
@@ -19,17 +19,20 @@ _BACKFITS = 3  # rounds in which large random terms are fitted in turn
 
 
 class AdditivePilot(NamedTuple):
+    """The estimates of a pilot fit, with the likelihood's derivatives at those estimates."""
+
     coefficients: list[np.ndarray]  # of each predictor
-    spreads: list[np.ndarray]  # S' S is the covariance of a predictor's linear coefficients
+    spreads: list[np.ndarray]  # each is an S whose S' S is the linear coefficients' covariance
     edfs: list[np.ndarray]  # of a predictor's parts
     auxiliary: np.ndarray
     slopes: Derivatives
-    errors: np.ndarray  # about the standard errors of the auxiliary parameters
-    dispersion: tuple[float, float] = (1.0, np.inf)  # the range that a curve may estimate for it
-    inflation: float = 1.0  # by which correlated noise has divided the weights
+    errors: np.ndarray  # the approximate standard errors of the auxiliary parameters
+    dispersion: tuple[float, float] = (1.0, np.inf)  # bounds on a curve's own estimate of it
+    inflation: float = 1.0  # the factor by which correlated noise has divided the weights
 
     @classmethod
     def of(cls, ridges: list[Ridge], fits: list[RidgeFit], *rest: Any) -> "AdditivePilot":
+        """Return the pilot from each predictor's prior and fit. `rest` has the remaining fields."""
         pairs = list(zip(ridges, fits, strict=True))
         coefficients = [ridge.coefficients(fit.values) for ridge, fit in pairs]
         edfs = [ridge.members @ fit.shares for ridge, fit in pairs]
@@ -39,7 +42,10 @@ class AdditivePilot(NamedTuple):
 def quick_fit(
     designs: list[DesignMatrix], n: float, y: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Return a `QuickFit` of some designs' sum, with no offset, to rows that stand for n."""
+    """Return the fitted values and the edf of a penalised least-squares fit, as a `QuickFit`.
+
+    The model is the sum of the designs, without their offsets. The rows stand for n observations.
+    """
     fits, edfs = np.zeros((len(designs), len(y))), np.zeros(len(designs))
     for _ in range(_BACKFITS if designs[1:] else 1):
         for j, design in enumerate(designs):
@@ -52,6 +58,7 @@ def quick_fit(
 
 
 def normal_slopes(rows: Observations, eta: np.ndarray, log_sigma: float) -> Derivatives:
+    """Return each row's normal log likelihood, up to a constant, and its derivatives in eta."""
     weights, residual = rows.weights * np.exp(-2 * log_sigma), rows.y - eta
     return Derivatives(-weights * residual**2 / 2, (weights * residual)[None], weights[None])
 
@@ -64,7 +71,7 @@ def _normal_pilot(response: HostLikelihood, design: DesignMatrix) -> Plan[Additi
 
 
 class _Newton:
-    """Each step returns how much it has changed the log likelihood."""
+    """The state of the pilot's Newton iteration, which updates one predictor at a time."""
 
     slopes: Derivatives
 
@@ -78,6 +85,7 @@ class _Newton:
         self.etas, self.auxiliary = [design.offset for design in designs], start
 
     def begin(self) -> Plan[None]:
+        """Evaluate the likelihood at the starting values, and refuse one that is not finite."""
         if (
             eta := self.response.likelihood.family.calibration.first_fit(self.response.rows)
         ) is not None:
@@ -102,6 +110,7 @@ class _Newton:
         return change
 
     def step_predictor(self, k: int) -> Plan[float]:
+        """Take a damped Newton step in predictor k, and return how far the log likelihood moved."""
         design, ridge, last, here = self.designs[k], self.ridges[k], self.fits[k], self.slopes
         fit = yield from newton(ridge, design, here.weights[k], here.scores[k], last)
         self.fits[k] = fit._replace(values=last.values)
@@ -117,9 +126,10 @@ class _Newton:
         return 0.0
 
     def step_auxiliary(self) -> Plan[float]:
-        """A pull toward the start stands in for the prior, and sigma allows for the edf.
+        """Take a step in the auxiliary parameters, and return how far the log likelihood moved.
 
-        Without them, heavy tails would let a fit through half the rows take sigma to zero.
+        A pull toward the start stands in for the prior, and sigma allows for the edf. Without them,
+        heavy tails would let a fit through half the rows take sigma to zero.
         """
         likelihood = self.response.likelihood
         if not likelihood.auxiliary:
@@ -140,7 +150,7 @@ class _Newton:
 def fit_pilot(
     response: HostLikelihood, designs: list[DesignMatrix], start: np.ndarray
 ) -> Plan[AdditivePilot]:
-    """`start` is a guess at the auxiliary parameters."""
+    """Return the pilot fit of the designs, from `start`, a guess at the auxiliary parameters."""
     if response.is_own_surrogate:
         return (yield from _normal_pilot(response, *designs))
     steps, calm = _Newton(response, designs, start), False

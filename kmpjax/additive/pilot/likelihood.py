@@ -1,4 +1,4 @@
-"""The likelihood as the host sees it: its value and its slopes at each row."""
+"""Each row's log likelihood and its derivatives, computed on a device for use on the host."""
 
 from typing import NamedTuple
 
@@ -48,20 +48,26 @@ def _slopes_at(family: AbstractFamily, rows: Observations, arguments: Array) -> 
 def slopes(
     family: AbstractFamily, data: tuple[Observations, Array], _: None
 ) -> tuple[None, list[Array]]:
-    """The mean of the `Derivatives`, over some values of the arguments: (count, k, n)."""
+    """Return no carry, and the fields of `Derivatives` averaged over some draws.
+
+    `data` holds the observations, and `count` draws of the family's k arguments: (count, k, n).
+    """
     rows, arguments = data
     each = jax.vmap(lambda at: _slopes_at(family, rows, at))(arguments)
     return None, [values.mean(0) for values in each]
 
 
 def padded_rows(values: np.ndarray) -> np.ndarray:
-    """Repeat the last row, along the last axis, up to a size that similar data share."""
+    """Return the values with their last axis padded to a size that similar data sets share.
+
+    The padding repeats the last row.
+    """
     n = values.shape[-1]
     return np.concatenate([values, values[..., -1:].repeat(padded_size(n, 128) - n, -1)], axis=-1)
 
 
 class HostLikelihood:
-    """The likelihood with its response, in the sampler's units."""
+    """A likelihood with its observations in the sampler's units, for code that runs on the host."""
 
     def __init__(self, likelihood: Likelihood, rows: Observations, dtype: str) -> None:
         self.likelihood, self.rows, self.dtype, self.n = likelihood, rows, dtype, len(rows.y)
@@ -71,9 +77,10 @@ class HostLikelihood:
         )
 
     def slopes(self, etas: list[np.ndarray], auxiliary: np.ndarray) -> Plan[Derivatives]:
-        """In the predictors, and then in the auxiliary parameters.
+        """Return the derivatives in each predictor, and then in each auxiliary parameter.
 
-        Given several draws, as (draws, n) and (parameters, draws, 1), they are averaged.
+        Given several draws, with each eta as (draws, n) and `auxiliary` as (parameters, draws, 1),
+        the derivatives are averaged over the draws.
         """
         family, modelled = self.likelihood
         arguments = np.broadcast_arrays(*self.likelihood.arguments(etas, auxiliary))

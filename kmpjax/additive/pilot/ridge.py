@@ -1,6 +1,6 @@
 """The pilot's algebra: penalised least squares, with MacKay's update of each term's scale.
 
-Its programs take NumPy or JAX arrays.
+The functions that run as jobs take NumPy or JAX arrays.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,10 @@ from kmpjax.runtime.plans import Plan, portable
 
 
 class RidgeFit(NamedTuple):
+    """One predictor's penalised estimate, with its degrees of freedom and its terms' scales."""
+
     values: Leaf  # of the root's columns, and then of the absorbed levels
-    shares: Leaf  # of a degree of freedom, that each of them takes
+    shares: Leaf  # the share of a degree of freedom that each value takes
     spread: Leaf  # S' S is the covariance of the linear coefficients
     scales: Leaf  # of the parts, for the next fit
 
@@ -33,24 +35,31 @@ class Ridge(NamedTuple):
 
     @classmethod
     def of(cls, design: DesignMatrix) -> "Ridge":
+        """Return the pilot's prior for a design."""
         (root, owners), parts = design.pilot_root(), [*design.parts.values()]
         effects = parts[-1].pilot_sds() if design.layout.absorbed else np.ones(1)
         return cls(root, 1.0 * (owners == np.arange(len(parts))[:, None]), effects)
 
     def blank(self, design: DesignMatrix, scale: float) -> RidgeFit:
+        """Return a fit to start from, with values of zero and the same scale for every part."""
         zeros, scales = np.zeros(self.members.shape[1]), np.full(len(self.members), scale)
         return RidgeFit(zeros, zeros, np.zeros((self.root.shape[1], design.layout.linear)), scales)
 
     def sd(self, scales: AnyArray) -> AnyArray:
+        """Return the prior sd of each value, given the scale of each part."""
         return scales @ self.members + (1 - self.members.sum(0))
 
     def coefficients(self, values: AnyArray) -> AnyArray:
+        """Return the design's coefficients that correspond to a fit's `values`."""
         head, levels = values[: self.root.shape[1]], values[self.root.shape[1] :]
         levels = self.effects.repeat(len(levels) // len(self.effects)) * levels
         return values.__array_namespace__().concat([self.root @ head, levels])
 
     def solve(self, surrogate: Surrogate, gain: AnyArray | float, last: RidgeFit) -> RidgeFit:
-        """The best values under the last fit's scales, and the scales that suit them."""
+        """Return the posterior mode under the last fit's scales, with the scales then updated.
+
+        The surrogate's equations are multiplied by `gain`, which is 1 / sigma for normal noise.
+        """
         xp, sd, (P, R) = self.root.__array_namespace__(), self.sd(last.scales), self.root.shape
         levels = Elimination.of(gain * surrogate.levels * sd[-1] * self.effects[:, None, None])
         equations = gain * xp.vstack([(self.root * sd[:R]).T @ surrogate.columns, surrogate.y])
@@ -68,6 +77,10 @@ class Ridge(NamedTuple):
 
 
 def newton_step(data: tuple[Ridge, Moments, AnyArray], last: RidgeFit) -> tuple[RidgeFit, None]:
+    """Return the fit after one full Newton step from `last`, and no output.
+
+    `data` holds the prior, the design's weighted cross-products, and the gradient at `last`.
+    """
     ridge, moments, score = data
     surrogate = Surrogate.of(moments, score, ridge.coefficients(last.values))
     return ridge.solve(surrogate, 1.0, last), None
@@ -76,6 +89,10 @@ def newton_step(data: tuple[Ridge, Moments, AnyArray], last: RidgeFit) -> tuple[
 def least_squares_round(
     data: tuple[Ridge, Surrogate, AnyArray, AnyArray], carry: tuple[RidgeFit, AnyArray]
 ) -> tuple[tuple[RidgeFit, AnyArray], None]:
+    """Return the fit and the noise variance after one update of each, and no output.
+
+    `data` holds the prior, the sum of squares as a surrogate plus a constant, and the row count.
+    """
     (ridge, surrogate, floor, n), (last, variance) = data, carry
     fit = ridge.solve(surrogate, variance**-0.5, last)
     left = n - fit.shares.sum()
@@ -93,7 +110,7 @@ def _checked(fit: RidgeFit) -> RidgeFit:
 def newton(
     ridge: Ridge, design: DesignMatrix, weights: np.ndarray, scores: np.ndarray, last: RidgeFit
 ) -> Plan[RidgeFit]:
-    """A whole step from the last fit, where the rows have these weights and scores."""
+    """Return the fit after a full Newton step from `last`, given each row's weight and score."""
     data = ridge, design.moments(weights), design.score(scores)
     ((fit, _),) = yield [portable(newton_step, (), data, last)]
     return _checked(fit)
@@ -102,9 +119,12 @@ def newton(
 def least_squares(
     ridge: Ridge, design: DesignMatrix, rows: Observations, count: float | None = None
 ) -> Plan[tuple[RidgeFit, float]]:
-    """Return the fit under normal noise, and log sigma. The rows may stand for another `count`."""
+    """Return the penalised fit under normal noise, and its log sigma.
+
+    `count` is the number of observations that the rows stand for, if that is not one for each row.
+    """
     fit, variance, n = ridge.blank(design, 1.0), np.float64(0.1), np.float64(count or len(rows.y))
-    for rounds in (10, 4):  # the second is about the first's fit, where nothing cancels
+    for rounds in (10, 4):  # the second pass is centred on the first's fit, to avoid cancellation
         surrogate, floor = design.least_squares(rows, ridge.coefficients(fit.values))
         data = ridge, surrogate, np.float64(floor), n
         job = portable(least_squares_round, (), data, (fit, variance), rounds)

@@ -1,1 +1,1 @@
-"""What `gam` returns."""
+"""The result of `gam`: its predictions, tables, plots and files."""

@@ -1,4 +1,4 @@
-"""Set some columns in every row of a population, and average what the model gives there."""
+"""Average predictions over a population, with some columns set to given values in every row."""
 
 import difflib
 import functools
@@ -19,14 +19,17 @@ _OF_ROWS, _OF_POINTS, _OF_BOTH = range(3)
 
 
 class Side(NamedTuple):
-    """The points that are asked for, or the rows that are averaged over."""
+    """One side of an average: the points that are asked for, or the rows that are averaged over."""
 
     at: Covariates  # those that depend on its columns alone
     columns: Columns
 
 
 def _source(covariates: Iterable[Covariate], asked: Collection[str]) -> int:
-    """On which side's columns some covariates depend."""
+    """Return whether some covariates depend on the points' columns, on the rows', or on both.
+
+    `asked` names the columns that the points set.
+    """
     are_set = [name in asked for covariate in covariates for name in covariate.columns]
     return _OF_POINTS if all(are_set) else _OF_BOTH if any(are_set) else _OF_ROWS
 
@@ -36,7 +39,7 @@ def _share(needs: Needs, asked: Collection[str], source: int) -> Needs:
 
 
 def points_of(needs: Needs, frame: Frame | None) -> Side:
-    """With no frame, one point that sets nothing."""
+    """Return the points that `frame` sets. With no frame, there is one point that sets nothing."""
     if frame is None or not frame.names:
         return Side(Covariates({}, 1), {})
     if not (asked := [name for name in needs.names if name in frame.names]):
@@ -46,7 +49,10 @@ def points_of(needs: Needs, frame: Frame | None) -> Side:
 
 
 def check_spelling(needs: Needs, points: Frame, population: Frame) -> None:
-    """Refuse a spare column that looks like one of the model's, which would then be averaged."""
+    """Refuse an unused column of `points` that looks like a misspelling of one of the model's.
+
+    The model's column would otherwise be averaged over, without notice.
+    """
     unset = [name for name in needs.names if name not in points.names]
     for spare in (name for name in points.names if name not in (*needs.names, *population.names)):
         for name in unset:
@@ -59,6 +65,7 @@ def check_spelling(needs: Needs, points: Frame, population: Frame) -> None:
 
 
 def rows_of(needs: Needs, asked: Collection[str], over: Any) -> Side:
+    """Return the rows of the frame `over` to average over, without the `asked` columns."""
     needs.check(frame := Frame(over), asked)
     columns, size = frame.columns(name for name in needs.names if name not in asked)
     if not size:
@@ -67,6 +74,7 @@ def rows_of(needs: Needs, asked: Collection[str], over: Any) -> Side:
 
 
 def fitted_rows(needs: Needs, asked: Collection[str], at: Covariates) -> Side:
+    """Return the fitted rows `at` as the rows to average over, when points set `asked` columns."""
     mixed = _share(needs, asked, _OF_BOTH).names
     if absent := [name for name in mixed if name not in (*asked, *at.columns)]:
         raise ValueError(f"The fit does not hold the column {absent[0]!r}. Use band with over=.")
@@ -74,7 +82,7 @@ def fitted_rows(needs: Needs, asked: Collection[str], at: Covariates) -> Side:
 
 
 def _pairs(needs: Needs, points: Side, rows: Side, i: np.ndarray, j: np.ndarray) -> Covariates:
-    """Rows j, with the columns of points i."""
+    """Return the covariates of the rows j, with the asked columns set to those of the points i."""
     mixed, asked = _share(needs, points.columns, _OF_BOTH), points.columns
     columns = {
         n: asked[n].select(i) if n in asked else rows.columns[n].select(j) for n in mixed.names
@@ -83,14 +91,17 @@ def _pairs(needs: Needs, points: Side, rows: Side, i: np.ndarray, j: np.ndarray)
 
 
 def some_pairs(needs: Needs, points: Side, rows: Side) -> Covariates:
-    """Every point, and rows that are spread through the population."""
+    """Return the covariates of some point-row pairs, with every point and evenly spread rows."""
     m, n = points.at.size, rows.at.size
     numbers = np.arange(count := min(max(m, _CHECKED), m * n))
     return _pairs(needs, points, rows, numbers % max(m, 1), numbers * n // max(count, 1))
 
 
 def average(quantity: Quantity, points: Side, rows: Side) -> np.ndarray:
-    """The draws at each point: (m, S). A term is evaluated on pairs only if it needs both sides."""
+    """Return the draws of a quantity at each point, averaged over the rows: (m, S).
+
+    A term is evaluated on pairs of a point and a row only if it needs columns from both.
+    """
     fitted, asked, m, n = quantity.fitted, points.columns, points.at.size, rows.at.size
     limits.check_values(m * fitted.evaluator.size, "The draws", "Ask for fewer rows.")
     pairs = functools.partial(_pairs, quantity.needs, points, rows)

@@ -1,4 +1,4 @@
-"""How well an additive model fits, and what its residuals and its terms say against it."""
+"""Checks of an additive model's fit: deviance explained, residual patterns and concurvity."""
 
 import itertools
 from collections.abc import Iterator
@@ -21,27 +21,34 @@ _CONCURVITY_ROWS = 1000  # which fix that share to about 0.01
 
 
 def checked_cases(fitted: Fitted) -> tuple[Cases, np.ndarray, np.ndarray]:
-    """Some of the rows, their numbers, and their quantile residuals at the posterior means.
+    """Return some fitted cases, their row numbers, and their quantile residuals.
 
-    A row that stands for several is that much likelier to be among them.
+    The residuals are taken at the posterior means. A row that stands for several observations is
+    that much likelier to be chosen.
     """
     rows, rng = residuals.rows_to_check(fitted.cases.at.size), np.random.default_rng(0)
     if np.ptp(repeats := fitted.family.coding.repeats(fitted.cases.rows.weights[rows])):
         rows = rows[rng.uniform(size=len(rows)) * repeats.max() < repeats]
     cases = fitted.among_neighbours(False).take(rows)
-    law = fitted.predictive(cases, fitted.evaluator.mean)
-    return cases, rows, fitted.family.checks.quantile_residuals(*law, rng)
+    predictive = fitted.predictive(cases, fitted.evaluator.mean)
+    return cases, rows, fitted.family.checks.quantile_residuals(*predictive, rng)
 
 
 def _as_term(covariate: Covariate) -> str:
-    """The groups of a random term are levels whatever they hold, and a formula must say so."""
+    """Return a covariate's text as a formula would need it, for the advice in a remark.
+
+    A random term's groups are levels whatever they hold, so elsewhere they are written as `C(g)`.
+    """
     inner = without_category(covariate.expression)
     implicit = inner is not covariate.expression and inner.text == covariate.text
     return f"C({inner.text})" if implicit and isinstance(inner, Name) else covariate.text
 
 
 def _orders(used: Values) -> Iterator[tuple[str, np.ndarray]]:
-    """Each way in which the rows could be series, as `correlation` says it, and their ranks."""
+    """Yield each way in which the rows could form series, with the rows' ranks in that order.
+
+    A way is written as it would be inside `ar1(...)`, such as "day | subject".
+    """
     for time in (c for c in used if not c.levels):
         for subject in (None, *(c for c in used if c.levels)):
             keys = [used[time], used[subject]] if subject else [used[time]]
@@ -74,7 +81,11 @@ def _misfit(fitted: Fitted) -> list[str]:
 
 
 def deviance_explained(fitted: Fitted) -> float | None:
-    """At the posterior means, against an intercept and the offsets. Other parameters are held."""
+    """Return the share of the null deviance that the fit explains, or None if it is undefined.
+
+    The fit is taken at the posterior means. The null model has an intercept and the offsets, with
+    the family's other parameters held at their fitted values.
+    """
     cases = fitted.cases.take(residuals.rows_to_check(fitted.cases.at.size))
     rows, (eta, *others) = fitted.predictive(cases, fitted.evaluator.mean)
     if (saturated := fitted.family.checks.saturated(rows, *others)) is None:
@@ -92,7 +103,10 @@ def deviance_explained(fitted: Fitted) -> float | None:
 
 
 def _concurvity(fitted: Fitted) -> Iterator[tuple[float, Named, Named]]:
-    """The adjusted share of each fitted curve that each term in other columns can take."""
+    """Yield a share, a smooth term, and a term in other columns that can mimic that share of it.
+
+    The share is the adjusted R-squared of the fitted curve, regressed on the other term's basis.
+    """
     at = fitted.cases.at.take(residuals.rows_to_check(fitted.cases.at.size)[:_CONCURVITY_ROWS])
     columns = lambda named: {name for c in named.term.covariates for name in c.columns}
     curves = [
@@ -118,6 +132,7 @@ def _concurvity(fitted: Fitted) -> Iterator[tuple[float, Named, Named]]:
 
 
 def remarks(fitted: Fitted) -> Iterator[str]:
+    """Yield a summary's lines on the deviance explained, any misfit, and any concurvity."""
     if (share := deviance_explained(fitted)) is not None:
         yield f"deviance explained: {100 * share:.1f}%"
     yield from _misfit(fitted)

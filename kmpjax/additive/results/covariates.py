@@ -14,38 +14,46 @@ from kmpjax.terms.base import Term
 
 
 class Covariates(NamedTuple):
+    """The coded values of some covariates at some rows, with any slopes that are wanted."""
+
     values: Values
     size: int
-    slopes: Values = MappingProxyType({})  # of those that vary with some column, in that column
+    slopes: Values = MappingProxyType({})  # derivatives in one column, for covariates that use it
 
     def take(self, rows: Any) -> "Covariates":
+        """Return the covariates at some rows, given as a slice or as row numbers."""
         size = len(range(self.size)[rows]) if isinstance(rows, slice) else len(rows)
         chosen = lambda arrays: {key: values[rows] for key, values in arrays.items()}
         return Covariates(chosen(self.values), size, chosen(self.slopes))
 
     def alone(self) -> "Covariates":
-        """Return these rows with all new levels as one, which a row alone cannot tell apart."""
+        """Return these rows with one code for all new levels, for questions about single rows.
+
+        A row taken alone cannot tell one new level from another.
+        """
         return self._replace(
             values={c: x.clip(-1) if c.levels else x for c, x in self.values.items()}
         )
 
     @property
     def has_new_levels(self) -> bool:
+        """Whether any row has a level that the fit did not see."""
         return any((codes < 0).any() for c, codes in self.values.items() if c.levels)
 
     def beside(self, other: "Covariates") -> "Covariates":
+        """Return these covariates together with the other's, which are for the same rows."""
         return Covariates(
             {**self.values, **other.values}, self.size, {**self.slopes, **other.slopes}
         )
 
     def above(self, other: "Covariates") -> "Covariates":
-        """These rows and then the other's, with no slopes."""
+        """Return these rows followed by the other's rows, with no slopes."""
         values = {key: np.concatenate([a, other.values[key]]) for key, a in self.values.items()}
         return Covariates(values, self.size + other.size)
 
     @property
     def columns(self) -> Columns:
-        """The numeric columns that are among the covariates."""
+        """The covariates that are plain numeric columns, as columns keyed by name."""
         return {
             c.expression.name: Column(c.expression.name, values, np.zeros(self.size, bool))
             for c, values in self.values.items()
@@ -63,16 +71,21 @@ class Needs(NamedTuple):
 
     @classmethod
     def of(cls, terms: Sequence[Term], offsets: Iterable[Covariate] = ()) -> "Needs":
+        """Return the needs of some terms and offsets."""
         closed = [*(c for term in terms for c in term.covariates if c not in term.groups), *offsets]
         groups = [group for term in terms for group in term.groups if group not in closed]
         return cls(terms, list(dict.fromkeys([*closed, *groups])), groups)
 
     @property
     def names(self) -> list[str]:
+        """The names of the columns that the covariates are computed from."""
         return list(dict.fromkeys(name for c in self.covariates for name in c.columns))
 
     def check(self, frame: Frame, supplied: Collection[str] = ()) -> None:
-        """Name the remedy where a frame lacks the columns of random terms alone."""
+        """Refuse a frame that lacks only columns of random terms, and name the remedy.
+
+        Columns that are `supplied` from elsewhere need not be in the frame.
+        """
         absent = [name for name in self.names if name not in (*frame.names, *supplied)]
         fixed = {name for c in self.covariates if c not in self.groups for name in c.columns}
         if absent and fixed.isdisjoint(absent):
@@ -83,15 +96,17 @@ class Needs(NamedTuple):
         return {c: c.slope(columns, self.along or "", size) for c in varying}
 
     def encode(self, columns: Columns, size: int) -> Covariates:
+        """Return the needed covariates, computed from some columns of `size` rows."""
         values = {c: c.encode(columns, open_ended=c in self.groups) for c in self.covariates}
         return Covariates(values, size, self._slopes(columns, size))
 
     def read(self, data: Any) -> Covariates:
+        """Return the needed covariates, read from the user's frame `data`."""
         self.check(frame := Frame(data))
         return self.encode(*frame.columns(self.names))
 
     def among(self, fitted: Covariates) -> Covariates:
-        """The rows of the fit."""
+        """Return the needed covariates at the fitted rows, taken from all those in `fitted`."""
         try:
             slopes = self._slopes(fitted.columns, fitted.size)
         except KeyError as error:
@@ -99,6 +114,7 @@ class Needs(NamedTuple):
         return Covariates({c: fitted.values[c] for c in self.covariates}, fitted.size, slopes)
 
     def warn_if_far(self, at: Covariates, fitted: Covariates) -> None:
+        """Warn if rows of `at` lie outside the range of the `fitted` rows, or far from them all."""
         outside = {term.name: term.outside(at.values) for term in self.terms}
         remote = {t.name: t.remote(at.values, fitted.values) & ~outside[t.name] for t in self.terms}
         cases = [

@@ -1,4 +1,4 @@
-"""A question to a fit, and its answer as draws at the rows that are asked for."""
+"""A request for predictions from a fit, and its answer as draws at the requested rows."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from kmpjax.results.curves import CurveDraws
 
 
 def typical_rows(count: int) -> np.ndarray:
-    """Some of `count` row numbers, which stand for the law of the covariates in the L2 norm."""
+    """Return some of `count` row numbers, to represent the covariates' distribution in L2 norms."""
     return np.linspace(0, count - 1, min(count, TYPICAL)).astype(int)
 
 
@@ -25,7 +25,11 @@ def _with_allowances(curve: CurveDraws, quantity: Quantity, at: Covariates) -> C
 
 
 def _on_rows(quantity: Quantity, data: Any, for_mean: bool) -> CurveDraws:
-    """Its points are the numbers of the rows. Negative ones count the rows that were fitted."""
+    """Return the draws of a quantity at the rows of `data`, as a curve.
+
+    The curve's points are row numbers, and negative ones count back from the end of the fitted
+    rows. `for_mean` says that only the posterior mean is wanted.
+    """
     fitted, at = quantity.fitted, quantity.fitted.read(quantity.needs, data)
     at = at.alone() if for_mean else at
     evaluator = fitted.evaluator.mean if for_mean and not quantity.function else fitted.evaluator
@@ -41,7 +45,7 @@ def _on_rows(quantity: Quantity, data: Any, for_mean: bool) -> CurveDraws:
 
 
 def _forecast(quantity: Quantity, fitted: Fitted, data: Any) -> CurveDraws:
-    """The mean, with what is left of the last noise in each series."""
+    """Return the draws of the mean at new rows, plus the expected noise given each series' past."""
     cases, evaluator = fitted.new_cases(data, None, None), fitted.evaluator
     draws, m = lambda rows: fitted.predictive(cases.take(rows)).arguments[0], cases.at.size
     curve = CurveDraws(draws, evaluator.shape, np.arange(m), typical_rows(m))
@@ -62,7 +66,7 @@ def _averaged(quantity: Quantity, data: Any, over: Any) -> CurveDraws:
 
 
 class Question(NamedTuple):
-    """The arguments of `AdditivePosterior.curves`."""
+    """A request for predictions, which holds the arguments of `AdditivePosterior.curves`."""
 
     scale: Any = "response"
     term: Any = None
@@ -74,12 +78,13 @@ class Question(NamedTuple):
 
     @classmethod
     def of(cls, *arguments: Any, **named: Any) -> "Question":
-        """Return the question, which can be asked again even if `exclude` is a generator."""
+        """Return a question from its fields. If `exclude` is a generator, it is made a list."""
         question = cls(*arguments, **named)
         once = isinstance(question.exclude, Iterator)
         return question._replace(exclude=list(question.exclude)) if once else question
 
     def quantity(self, fitted: Fitted, data: Any) -> Quantity:
+        """Return the quantity that this question asks of a fit, given the columns in `data`."""
         frames = [Frame(frame) for frame in (data, self.over) if frame is not None]
         given = (
             [name for frame in frames for name in frame.names] if frames else fitted.needs().names
@@ -95,12 +100,16 @@ class Question(NamedTuple):
         )
 
     def forecasts(self, fitted: Fitted, data: Any) -> bool:
-        """Whether the answer holds what is left of the last noise in a series."""
+        """Return whether the answer is a forecast, which adds the expected noise given the past."""
         whole = self.term is None and self.exclude is None and self.over is None
         plain = whole and self.scale == "response" and not np.any(self.derivative)
         return plain and bool(fitted.given_past(data))
 
     def answer(self, fitted: Fitted, data: Any, for_mean: bool = False) -> CurveDraws:
+        """Return the draws that answer this question at the rows of `data`.
+
+        `for_mean` says that only the posterior mean is wanted, which can be cheaper.
+        """
         quantity = self.quantity(fitted, data)
         if self.forecasts(fitted, data):
             return _forecast(quantity, fitted, data)
@@ -109,6 +118,7 @@ class Question(NamedTuple):
         return _averaged(quantity, data, self.over)
 
     def difference(self, fitted: Fitted, first: Any, second: Any) -> CurveDraws:
+        """Return the draws of the answer at the rows of `first`, minus that at `second`."""
         a, b = self.answer(fitted, first), self.answer(fitted, second)
         m, n = len(a.points), len(b.points)
         if m != n and 1 not in (m, n):

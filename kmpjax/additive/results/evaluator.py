@@ -1,4 +1,4 @@
-"""The draws of an additive model's predictors, at some rows."""
+"""Evaluate the draws of an additive model's predictors at some rows."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -23,7 +23,10 @@ def _flat(values: np.ndarray) -> np.ndarray:
 
 
 class Evaluator:
-    """Draws of an additive model as functions of the covariates. Each result is (m, S)."""
+    """The draws of an additive model, as functions of the covariates.
+
+    Values at m rows under S draws have the shape (m, S).
+    """
 
     def __init__(self, sample: AdditiveSample) -> None:
         self.sample = sample
@@ -41,17 +44,21 @@ class Evaluator:
 
     @functools.cached_property
     def mean(self) -> "Evaluator":
-        """The posterior means, as one draw."""
+        """An evaluator whose one draw holds the posterior means."""
         return self._reduced(lambda a: a.mean(0, keepdims=True))
 
     def thinned(self, count: int | None) -> "Evaluator":
+        """Return an evaluator of at most `count` evenly spaced draws, or of all if that is None."""
         if count is None or count >= self.size:
             return self
         index = np.linspace(0, self.size - 1, count).astype(int)
         return self._reduced(lambda a: a[index])
 
     def term(self, k: int, term: Term, values: Values, rows: Rows | None = None) -> np.ndarray:
-        """One term of predictor k, or with other `rows` its derivative."""
+        """Return the draws of one term of predictor k, at the covariates' `values`: (m, S).
+
+        `rows` replaces the function that gives the term's design, as it does for a derivative.
+        """
         draws, key = self.sample.predictors[k].terms[term.name], (k, term.name)
         if key not in self._columns:
             self._columns[key] = np.ascontiguousarray(_flat(draws["coefficients"]).T)
@@ -60,6 +67,7 @@ class Evaluator:
         return effect if unseen is None else effect + unseen
 
     def predictor(self, k: int, at: Covariates) -> np.ndarray:
+        """Return the draws of predictor k, with its intercept and offsets, at some rows: (m, S)."""
         _, predictor, intercept, _ = self.sample.predictors[k]
         total = predictor.offset(at.values, at.size)[:, None] + intercept.ravel()
         for term in predictor.terms:
@@ -67,7 +75,11 @@ class Evaluator:
         return total
 
     def _slope(self, k: int, at: Covariates) -> np.ndarray:
-        """A term is affine in each of its covariates that is not an axis."""
+        """Return the draws of predictor k's derivative in the column that `at.slopes` is for.
+
+        A term is affine in each of its covariates that is not an axis, so a difference is exact
+        there.
+        """
         _, (terms, offsets), _, _ = self.sample.predictors[k]
         total = np.zeros((at.size, self.size))
         for covariate, slope in at.slopes.items():
@@ -82,20 +94,24 @@ class Evaluator:
         return total
 
     def slope(self, i: int, at: Covariates) -> np.ndarray:
-        """That of the family's argument number i."""
+        """Return the draws of the derivative of the family's argument i, along `at.slopes`.
+
+        The result is a (1, 1) zero if that argument has no formula.
+        """
         modelled = self.sample.likelihood.modelled
         return self._slope(modelled.index(i), at) if i in modelled else np.zeros((1, 1))
 
     def argument(self, i: int, at: Covariates) -> np.ndarray:
-        """The family's argument number i, which is (1, S) if it has no formula."""
+        """Return the draws of the family's argument i: (m, S), or (1, S) if it has no formula."""
         likelihood = self.sample.likelihood
         if i in likelihood.modelled:
             return self.predictor(likelihood.modelled.index(i), at)
         return self.sample.auxiliary[..., likelihood.auxiliary.index(i)].reshape(1, -1)
 
     def arguments(self, at: Covariates) -> list[np.ndarray]:
+        """Return the draws of each of the family's arguments at some rows."""
         return [self.argument(i, at) for i in range(len(self.sample.likelihood.family.arguments))]
 
     def in_blocks(self, function: Callable[[slice], T], size: int) -> Iterator[T]:
-        """Apply a function to slices of some rows, small enough to bound the memory."""
+        """Yield a function's results on slices of `size` rows, small enough to bound the memory."""
         return in_blocks(function, np.empty((size, 0)), self.size)

@@ -1,4 +1,4 @@
-"""An additive model to and from the fields and arrays of a file. See docs/files.md."""
+"""Convert an additive model to and from the fields and arrays of a file. See docs/files.md."""
 
 from typing import Any
 
@@ -141,7 +141,10 @@ def _unpack_family(fields: Fields, code: Any) -> AbstractFamily:
 
 
 def _unpack_report(fields: Fields, sample: AdditiveSample) -> AlgorithmReport:
-    """Return the report in a file. One of format 3 or earlier has none, and its draws are MCMC's."""
+    """Return the report in a file, or else diagnose the file's draws as MCMC chains.
+
+    A file of format 3 or earlier has no report.
+    """
     if saved := fields["report"]:
         return AlgorithmReport(**saved | {"diagnostics": Diagnostics(**saved["diagnostics"])})
     return result_of(diagnose(sample, fields.get("subchain_draws"))).report(fields["dtype"], [])

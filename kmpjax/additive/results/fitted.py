@@ -1,4 +1,4 @@
-"""All that is known of a fitted additive model, which is what its file holds."""
+"""A fitted additive model, with all that its file holds."""
 
 import dataclasses
 import functools
@@ -29,7 +29,7 @@ T = TypeVar("T")
 
 
 class Named(NamedTuple):
-    """A term, with the number of its predictor and the name that the user sees."""
+    """A term, with the index of its predictor and the name that the user sees."""
 
     k: int
     term: Term
@@ -37,28 +37,31 @@ class Named(NamedTuple):
 
 
 class Cases(NamedTuple):
-    """Covariates with their weights and trials, and with their response if that is wanted."""
+    """Some rows' covariates, weights and trials, with their response if that is wanted."""
 
     at: Covariates
     rows: Observations
     given: Given = ()  # the fitted rows whose noise bears on theirs
 
     def take(self, rows: Any) -> "Cases":
+        """Return the cases at some rows, given as a slice or as row numbers."""
         given = jax.tree.map(lambda column: column[rows], self.given)
         return Cases(self.at.take(rows), self.rows.take(rows), given)
 
     def alone(self) -> "Cases":
-        """Return these cases for questions about one row at a time."""
+        """Return these cases with one code for all new levels, for questions about single rows."""
         return self._replace(at=self.at.alone())
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    """A fitted additive model: its formulas, data, draws, noise model and algorithm's report."""
+
     formulas: tuple[str, ...]
     response: Response
     cases: Cases  # the rows that were fitted
     sample: AdditiveSample
-    positions: np.ndarray | None  # of the rows in the user's frame, which format 2 did not keep
+    positions: np.ndarray | None  # of the rows in the user's frame, which format 2 did not store
     noise: Noise
     report: AlgorithmReport
     whole: bool = True  # whether it has all its terms
@@ -79,6 +82,7 @@ class Fitted:
 
     @property
     def terms(self) -> list[Named]:
+        """The terms of all the predictors, each with the name that the user sees."""
         return [
             Named(k, term, sample.prefix + term.name)
             for k, sample in enumerate(self.sample.predictors)
@@ -86,10 +90,15 @@ class Fitted:
         ]
 
     def draws_of(self, named: Named) -> TermDraws:
+        """Return the draws of one term."""
         return self.sample.predictors[named.k].terms[named.term.name]
 
     def find(self, name: Any, argument: int = 0) -> Named:
-        """A term by name, spaces and backticks aside. Given its argument, it needs no prefix."""
+        """Return the term with this name, ignoring spaces and backticks if no name matches exactly.
+
+        If `argument` is not zero, only the terms of that argument of the family are searched, and
+        the name needs no prefix.
+        """
         modelled = self.sample.likelihood.modelled
         terms = [named for named in self.terms if argument in (0, modelled[named.k])]
         for spell in (str, spelling):
@@ -104,14 +113,14 @@ class Fitted:
         )
 
     def find_all(self, name: Any) -> list[Named]:
-        """The term of that name, or else the curves of its levels."""
+        """Return a list of the term with this name, or else of its curves by level of `by`."""
         stems = tuple(spelling(str(name)) + end for end in ":[")
         spellings = {spelling(named.name): named for named in self.terms}
         levels = [n for text, n in spellings.items() if n.term.axes and text.startswith(stems)]
         return levels if levels and stems[0][:-1] not in spellings else [self.find(name)]
 
     def without(self, exclude: str | Iterable[str] | None) -> "Fitted":
-        """The fit with some terms left out. "random" stands for all the random ones."""
+        """Return the fit with the named terms left out. "random" stands for every random term."""
         if exclude is None:
             return self
         if not isinstance(exclude, Iterable):
@@ -126,21 +135,24 @@ class Fitted:
         return dataclasses.replace(self, sample=sample, whole=False)
 
     def needs(self, argument: int | None = None) -> Needs:
-        """Those of one of the family's arguments, or of them all."""
+        """Return the covariates that one of the family's arguments needs, or that all need."""
         pairs = zip(self.sample.likelihood.modelled, self.sample.predictors, strict=True)
         predictors = [sample.predictor for i, sample in pairs if argument in (None, i)]
         terms = [term for predictor in predictors for term in predictor.terms]
         return Needs.of(terms, [c for predictor in predictors for c in predictor.offsets])
 
     def read(self, needs: Needs, data: Any) -> Covariates:
-        """None is the rows that were fitted."""
+        """Return the needed covariates at the rows of `data`, and warn of any extrapolation.
+
+        If `data` is None, they are those of the fitted rows.
+        """
         if data is None:
             return needs.among(self.cases.at)
         needs.warn_if_far(at := needs.read(data), self.cases.at)
         return at
 
     def _trials(self, frame: Frame) -> Any:
-        """Those of new rows, found as the fit's were."""
+        """Return new rows' trials, found as the fit's were: as values, a column's name, or None."""
         response = self.response
         names = [name.name for name in columns_of(response.total)] if response.total else []
         if response.total and set(names) <= set(frame.names):
@@ -150,7 +162,7 @@ class Fitted:
         return response.trials if response.needs_trials or response.trials in frame.names else None
 
     def _censored(self, frame: Frame) -> str | None:
-        """Return the column of new rows' censoring, which a fit with censored rows must have."""
+        """Return the name of new rows' censoring column, which is required if the fit had any."""
         if self.response.censored in frame.names:
             return self.response.censored
         if self.cases.rows.censored.any():
@@ -163,7 +175,11 @@ class Fitted:
     def new_cases(
         self, data: Any, weights: Any, trials: Any, observed: bool = False, censored: Any = None
     ) -> Cases:
-        """Return new rows, whose columns beside y are those given, or else those of the fit."""
+        """Return the cases in `data`, or the fitted cases if it is None.
+
+        Weights, trials and censoring that are not given are read from the columns that the fit
+        used. The response is read too if `observed` is true.
+        """
         sides = {"weights": weights, "trials": trials, "censored": censored}
         if data is None:
             if any(value is not None for value in sides.values()):
@@ -192,15 +208,21 @@ class Fitted:
         return Cases(at, rows, given)
 
     def given_past(self, data: Any) -> Given:
-        """Return the fitted rows whose noise bears on each row of a frame, if no term is left out."""
+        """Return the fitted rows whose noise bears on each row of a frame.
+
+        There are none if a term has been left out.
+        """
         return self.noise.given_past(data) if self.whole else ()
 
     def among_neighbours(self, both_sides: bool) -> Cases:
-        """Return the fitted rows, each given the noise before it, and perhaps the noise after."""
+        """Return the fitted cases, each conditioned on the noise of the rows before it.
+
+        If `both_sides` is true, each is conditioned on the noise of the rows after it too.
+        """
         return self.cases._replace(given=self.noise.given_neighbours(both_sides))
 
     def residuals(self, evaluator: Evaluator, rows: np.ndarray) -> np.ndarray:
-        """Return the normal noise of some fitted rows, in its own sds: (m, S)."""
+        """Return the standardised residuals of some fitted rows, under normal noise: (m, S)."""
         (y, weights, *_), (eta, log_sigma, *_) = self.predictive(self.cases.take(rows), evaluator)
         return (y - eta) * np.sqrt(weights) * np.exp(-log_sigma)
 
@@ -217,12 +239,15 @@ class Fitted:
         function: Callable[[Predictive, slice], T],
         evaluator: Evaluator | None = None,
     ) -> Iterator[T]:
-        """Apply a function to the predictive law of a few rows at a time."""
+        """Yield a function's results on the predictive distribution of a few cases at a time.
+
+        The function also gets the slice of those cases.
+        """
         block = lambda rows: function(self.predictive(cases.take(rows), evaluator), rows)
         return (evaluator or self.evaluator).in_blocks(block, cases.at.size)
 
-    def log_likelihood(self, law: Predictive, _: slice | None = None) -> np.ndarray:
-        """Each row's share of the likelihood that was fitted: (m, S)."""
-        return self.family.log_density(law.rows, *law.arguments) * self.family.coding.repeats(
-            law.rows.weights
-        )
+    def log_likelihood(self, predictive: Predictive, _: slice | None = None) -> np.ndarray:
+        """Return each row's contribution to the log likelihood that was fitted: (m, S)."""
+        return self.family.log_density(
+            predictive.rows, *predictive.arguments
+        ) * self.family.coding.repeats(predictive.rows.weights)

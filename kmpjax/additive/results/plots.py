@@ -44,14 +44,16 @@ def _some(cases: Cases, most: int) -> Cases:
 
 
 def terms(fitted: Fitted, chosen: list[Named], ax: Axes, level: float) -> np.ndarray:
+    """Draw each chosen term with its partial residuals on its own panel, and return the axes."""
     if not chosen:
         raise ValueError("The model has no term to draw.")
     axes, shown = plots.grid_of_axes(ax, len(chosen)), _some(fitted.cases, MOST_POINTS)
-    law = fitted.predictive(shown, fitted.evaluator.mean)
+    predictive = fitted.predictive(shown, fitted.evaluator.mean)
     working = [
-        fitted.family.checks.working_residuals(*law, i) for i in fitted.sample.likelihood.modelled
+        fitted.family.checks.working_residuals(*predictive, i)
+        for i in fitted.sample.likelihood.modelled
     ]
-    (rows, (eta, *others)), pooling = law, None
+    (rows, (eta, *others)), pooling = predictive, None
     # Where most responses are zero or one, their residuals would lie on copies of the curve.
     if working[0] is not None and np.mean((rows.y == 0) | (rows.y == rows.trials)) > _MOST_TIED:
         rise = np.subtract(*(fitted.family.mean(eta + step, *others) for step in (0.01, -0.01)))
@@ -63,6 +65,7 @@ def terms(fitted: Fitted, chosen: list[Named], ax: Axes, level: float) -> np.nda
 
 
 def together(fitted: Fitted, curves: list[Named], name: str, ax: Axes, level: float) -> Axes:
+    """Draw the curves of a term's levels on one panel that is labelled `name`, and return it."""
     ax, shown = plots.new_axes(ax), _some(fitted.cases, 1)
     for named in curves:
         label = named.name.removeprefix(name).removeprefix(":")
@@ -73,7 +76,10 @@ def together(fitted: Fitted, curves: list[Named], name: str, ax: Axes, level: fl
 
 
 def _grid(fitted: Fitted, name: str) -> tuple[Variable, np.ndarray | None, Column]:
-    """A column's coding, and values to draw it at. It has no numbers if it has few values."""
+    """Return a column's coding, a numeric grid along it, and the column of values to draw at.
+
+    The grid is None if the column has levels, or at most two values.
+    """
     plainly = {
         covariate: values
         for covariate, values in fitted.cases.at.values.items()
@@ -96,7 +102,10 @@ def _grid(fitted: Fitted, name: str) -> tuple[Variable, np.ndarray | None, Colum
 
 
 def response(fitted: Fitted, name: str, ax: Axes, level: float) -> Axes:
-    """The mean, or a line for the chance of each of the family's outcomes."""
+    """Draw the averaged mean response against the column `name`, and return the axes.
+
+    A family with several outcomes gets a line for the probability of each.
+    """
     (variable, grid, column), outcomes = _grid(fitted, name), fitted.family.outcomes
     frame, ax = Frame(Table("data", [column], column.values.shape, True, None)), plots.new_axes(ax)
     for i, outcome in enumerate(list(outcomes) or [None]):
@@ -116,6 +125,7 @@ def response(fitted: Fitted, name: str, ax: Axes, level: float) -> Axes:
 
 
 def check(fitted: Fitted, ax: Axes) -> np.ndarray:
+    """Draw the three panels of quantile residuals that check a fit, and return their axes."""
     normal, against_fit, in_order = axes = plots.grid_of_axes(ax, 3)
     cases, rows, z = checked_cases(fitted)
     ranks = np.arange(1, len(z) + 1)

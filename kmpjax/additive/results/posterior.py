@@ -34,7 +34,7 @@ class AdditivePosterior(Result, kind="additive"):
     """Draws from the posterior of an additive model.
 
     Wherever a method takes `data`, that is a frame or a dictionary with the columns needed, and
-    None is the rows that were fitted.
+    None stands for the rows that were fitted.
     """
 
     def __init__(self, fitted: Fitted) -> None:
@@ -42,10 +42,10 @@ class AdditivePosterior(Result, kind="additive"):
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
-        """The draws in the user's units, each led by (chains, draws).
+        """The draws in the user's units, by name. The first two axes of each are (chains, draws).
 
         They are `intercept`, `beta`, the family's parameters, the sd of each random term, such as
-        `sd(g)` for `(1 | g)`, and under each other term's name its coefficients.
+        `sd(g)` for `(1 | g)`, and the coefficients of each other term under that term's name.
         """
         return MappingProxyType(self._draws)
 
@@ -55,7 +55,7 @@ class AdditivePosterior(Result, kind="additive"):
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """The worst R-hat and the least ESS over every term and parameter; and divergences."""
+        """The largest R-hat and least ESS of any term or parameter, and the divergences' count."""
         return self._fitted.report.diagnostics
 
     def _warn(self) -> None:
@@ -79,12 +79,12 @@ class AdditivePosterior(Result, kind="additive"):
         exclude: str | Iterable[str] | None = None,
         over: Any = None,
     ) -> np.ndarray:
-        """The posterior mean of what `curves` gives: (m,), or (m, levels) if it is ordinal."""
+        """Return the posterior mean of what `curves` gives: (m,), or (m, levels) if ordinal."""
         question = Question.of(scale, term, derivative, along, exclude, over)
         return self._each(question, lambda q: q.answer(self._fitted, data, for_mean=True).mean())
 
     def _each(self, question: Question, ask: Callable[[Question], Any]) -> Any:
-        """The answer, or one for each of the family's outcomes along a last axis."""
+        """Return a question's answer, or one for each of the family's outcomes on a last axis."""
         outcomes = self._fitted.family.outcomes
         if not (outcomes and question.scale == "response" and question.term is None):
             return ask(question)
@@ -113,7 +113,7 @@ class AdditivePosterior(Result, kind="additive"):
         exclude: str | Iterable[str] | None = None,
         over: Any = None,
     ) -> np.ndarray:
-        """Draws of the prediction, or of one term: (chains, draws, m).
+        """Return draws of the prediction, or of one term: (chains, draws, m).
 
         Args:
             data: The rows.
@@ -149,7 +149,7 @@ class AdditivePosterior(Result, kind="additive"):
         exclude: str | Iterable[str] | None = None,
         over: Any = None,
     ) -> Band:
-        """The mean of what `curves` gives, with a credible band.
+        """Return the posterior mean of what `curves` gives, with a credible band.
 
         Args:
             data: The rows.
@@ -176,10 +176,10 @@ class AdditivePosterior(Result, kind="additive"):
         exclude: str | Iterable[str] | None = None,
         over: Any = None,
     ) -> Band:
-        """A band for the prediction at the rows of `first`, less that at the rows of `second`.
+        """Return a band for the prediction at the rows of `first`, minus that at those of `second`.
 
-        They have as many rows, or one of them has a single row. The other arguments are those of
-        `band`.
+        The two have the same number of rows, or one of them has a single row. The other arguments
+        are those of `band`.
         """
         question = Question.of(scale, term, derivative, along, exclude, over)
         return self._each(
@@ -195,14 +195,15 @@ class AdditivePosterior(Result, kind="additive"):
         trials: Any = None,
         exclude: str | Iterable[str] | None = None,
     ) -> Band:
-        """The mean of a new response, and a central interval for it.
+        """Return the mean of a new response at each row, with a central prediction interval.
 
         Args:
             data: The rows.
             level: The interval's probability. For counts it is at least that.
             weights: A column's name, or values. None is the fit's column if `data` has it, or else
                 1. A forecast of AR(1) noise then has the last weight of its series.
-            trials: Likewise, for "binomial".
+            trials: The trials of "binomial", as a column's name or values. None is the fit's
+                column.
             exclude: As in `curves`.
         """
         fitted = self._fitted.without(exclude)
@@ -214,9 +215,13 @@ class AdditivePosterior(Result, kind="additive"):
         # A new level's effect varies far more from draw to draw than a fitted one's.
         count = family.interval_draws
         few = fitted.evaluator.thinned(count and max(count, 1600 * cases.at.has_new_levels))
-        blocks = fitted.each_block(cases, lambda law, _: family.interval(*law, level), few)
+        blocks = fitted.each_block(
+            cases, lambda predictive, _: family.interval(*predictive, level), few
+        )
         _, lower, upper = np.concatenate(list(blocks), axis=-1)
-        mean = lambda law, _: (law.rows.trials * family.mean(*law.arguments)).mean(1)
+        mean = lambda predictive, _: (
+            predictive.rows.trials * family.mean(*predictive.arguments)
+        ).mean(1)
         return Band(np.concatenate(list(fitted.each_block(cases, mean))), lower, upper)
 
     def simulate(
@@ -228,11 +233,11 @@ class AdditivePosterior(Result, kind="additive"):
         trials: Any = None,
         exclude: str | Iterable[str] | None = None,
     ) -> np.ndarray:
-        """One new response for each draw and row: (chains, draws, m).
+        """Return one new response for each draw and row: (chains, draws, m).
 
-        An event is 1, and ordered categories are their own levels. Each seed draws other effects
-        for any new level of a random term. `seed` is an integer or a JAX key, and the other
-        arguments are those of `predict_interval`.
+        An event is coded as 1, and ordered categories come as their own levels. Each seed draws
+        different effects for any new level of a random term. `seed` is an integer or a JAX key, and
+        the other arguments are those of `predict_interval`.
         """
         options, fitted = run_options(seed=seed), self._fitted.without(exclude)
         cases = fitted.new_cases(data, weights, trials)
@@ -242,35 +247,36 @@ class AdditivePosterior(Result, kind="additive"):
     def log_density(
         self, data: Any, *, weights: Any = None, trials: Any = None, censored: Any = None
     ) -> np.ndarray:
-        """The log predictive density of each row's response, after any transform: (m,).
+        """Return the log predictive density of each row's response, after any transform: (m,).
 
         `censored` is as in `gam`. If the fit has censored rows, it is needed unless `data` has the
         fit's column for it. The other arguments are those of `predict_interval`.
         """
 
-        def block(law: Predictive, _: slice) -> np.ndarray:
-            under_draws = self._fitted.family.log_density(law.rows, *law.arguments)
+        def block(predictive: Predictive, _: slice) -> np.ndarray:
+            under_draws = self._fitted.family.log_density(predictive.rows, *predictive.arguments)
             return logsumexp(under_draws, axis=1) - np.log(under_draws.shape[1])
 
         cases = self._fitted.new_cases(data, weights, trials, True, censored).alone()
         return np.concatenate(list(self._fitted.each_block(cases, block)))
 
     def coefficients(self, level: float = 0.95) -> Coefficients:
-        """The mean, sd and central interval of each linear coefficient but the intercept."""
+        """Return the mean, sd and central interval of each linear coefficient but the intercept."""
         return Coefficients.of(tables.linear_draws(self._fitted), check_level(level))
 
     def terms(self) -> Terms:
-        """For each smooth term: `edf`, and the probabilities `not_flat` and `not_straight`.
+        """Return each smooth term's `edf`, and its probabilities `not_flat` and `not_straight`.
 
         A term matters if `not_flat` is above 0.95.
         """
         return tables.smooth_terms(self._fitted)
 
     def loo(self) -> Loo:
-        """The leave-one-out `elpd`, its `se`, and each row's `pareto_k` and `pointwise` elpd."""
+        """Return the leave-one-out `elpd`, its `se`, and `pareto_k` and `pointwise` by row."""
         fitted = self._fitted
         blocks = fitted.each_block(
-            fitted.among_neighbours(True), lambda law, _: psis_loo(fitted.log_likelihood(law))
+            fitted.among_neighbours(True),
+            lambda predictive, _: psis_loo(fitted.log_likelihood(predictive)),
         )
         elpd, k = np.concatenate(list(blocks), axis=1)
         if count := int((k > RELIABLE_K).sum()):
@@ -283,7 +289,7 @@ class AdditivePosterior(Result, kind="additive"):
         return Loo(float(elpd.sum()), float(elpd.std() * len(elpd) ** 0.5), k, elpd)
 
     def summary(self) -> Summary:
-        """The model, its convergence, its fit, any faults, and tables of its terms, as a string."""
+        """Return a string that reports the model, its convergence, fit, faults and terms."""
         return self._summary
 
     @functools.cached_property
@@ -324,14 +330,17 @@ class AdditivePosterior(Result, kind="additive"):
         return axes if len(chosen) > 1 else axes[0]
 
     def plot_check(self, ax: Any = None) -> Any:
-        """Draw quantile residuals against the normal law, the fit and the row order, on 3 axes."""
+        """Draw three panels of quantile residuals, and return their axes.
+
+        The panels are a normal QQ plot, and plots against the fitted predictor and the row order.
+        """
         return plots.check(self._fitted, ax)
 
     def to_arviz(self, latent: bool = False) -> Any:
-        """The draws as ArviZ data, with the log likelihood and a simulated response for each row.
+        """Return the draws as ArviZ data, with each row's log likelihood and simulated response.
 
-        It holds the parameters, the random effects, and the predictor `eta` at seven rows.
-        `latent` adds the coefficients of the smooth terms.
+        The posterior group holds the parameters, the random effects, and the predictor `eta` at
+        seven rows. `latent` adds the coefficients of the smooth terms.
         """
         fitted, shape, n = self._fitted, self._evaluator.shape, self._fitted.cases.at.size
         export.check_possible(n * self._evaluator.size, "Use fewer draws, or loo.")

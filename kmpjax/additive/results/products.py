@@ -1,4 +1,4 @@
-"""Bands as a job. Each sum over terms is a product of a design and draws, which a device forms."""
+"""Credible bands as a job, in which a device forms each predictor as a design times draws."""
 
 from typing import NamedTuple
 
@@ -15,18 +15,19 @@ from kmpjax.model.arrays import Leaf
 from kmpjax.results.bands import TYPICAL, Band, BandRequest, credible
 from kmpjax.runtime.plans import Plan, portable
 
-# Of a dense design. The host takes a larger one sparse, and block by block.
+# The limits of a dense design. The host takes a larger one in sparse form, block by block.
 _MOST_ROWS, _MOST_VALUES = 4096 + TYPICAL, 2**19
 
 
 class Factored(NamedTuple):
-    """`design @ draws` is one of the family's arguments, at some rows."""
+    """One of the family's arguments at some rows, factored as the product `design @ draws`."""
 
     design: Leaf  # (rows, P)
     draws: Leaf  # (P, S)
 
     @classmethod
     def of(cls, sample: AdditiveSample, i: int, at: Covariates) -> "Factored":
+        """Return the factors of the family's argument i at the rows `at`."""
         likelihood, ones, size = sample.likelihood, np.ones((at.size, 1)), sample.divergent.size
         if i not in likelihood.modelled:
             return cls(ones, sample.auxiliary[..., likelihood.auxiliary.index(i)].reshape(1, size))
@@ -44,11 +45,14 @@ class Factored(NamedTuple):
         return cls(np.hstack(designs), np.vstack(factors))
 
     def centred(self, points: int) -> "Factored":
-        """Each draw less its mean over the first rows."""
+        """Return a copy in which each draw is centred on its mean over the first `points` rows."""
         return self._replace(design=self.design - self.design[:points].mean(0))
 
     def padded(self, rows: int) -> "Factored":
-        """To shapes that like fits share. No draw differs from another in the spare rows."""
+        """Return a copy that is padded with zeros, to `rows` rows and a width that like fits share.
+
+        No draw differs from another in the added rows.
+        """
         (m, P), wider = self.design.shape, padded_size(len(self.draws), 16)
         design, draws = np.zeros((rows, wider)), np.zeros((wider, self.draws.shape[1]))
         design[:m, :P], draws[:P] = self
@@ -58,7 +62,11 @@ class Factored(NamedTuple):
 def product_bands(
     request: BandRequest, function: OnScale | None, data: tuple[list[Factored], Leaf], _: None
 ) -> tuple[dict[str, Band], None]:
-    """Return bands at the first rows, which have a widening. The rest stand for the covariates."""
+    """Return the requested bands of `function` applied to some factored sums, and no output.
+
+    `data` holds the sums, and the simultaneous band's widening at each of their first rows. The
+    bands are for those rows. The other rows represent the covariates' distribution in the L2 norm.
+    """
     sums, widening = data
     points = len(widening)
     (rows, _width), size = sums[0].design.shape, sums[0].draws.shape[1]
@@ -81,8 +89,11 @@ def _suits_devices(quantity: Quantity, grid: Covariates, rows: int) -> bool:
 def grid_bands(
     question: Question, fitted: Fitted, grid: object, request: BandRequest
 ) -> Plan[dict[str, Band]]:
-    """For a question with no derivative, `over` or outcome. A term is centred on the grid."""
-    with held():  # which must not span a job, since other plans run meanwhile
+    """Return the requested bands at the rows of `grid`, by kind. A term is centred on the grid.
+
+    The question must have no derivative, `over` or outcome.
+    """
+    with held():  # holding warnings must not span a job, since other plans run meanwhile
         quantity = question.quantity(fitted, grid)
         at, typical = quantity.needs.read(grid), TYPICAL * ("l2" in request.kinds)
         points, centre = at.size, question.term is not None

@@ -1,4 +1,4 @@
-"""What `scale`, `term`, `derivative` and `along` ask for."""
+"""The quantities that the arguments `scale`, `term`, `derivative` and `along` ask for."""
 
 import dataclasses
 from collections.abc import Callable, Collection
@@ -19,11 +19,16 @@ _STEP = 1e-5  # on a link's scale, where it leaves a central difference ten digi
 
 @dataclasses.dataclass(frozen=True)
 class OnScale:
-    """A function from sums to the response's mean, or to one parameter. It can be static."""
+    """A function from the family's arguments to the response's mean, or to one parameter.
+
+    An instance is hashable, so it can be a static argument of a compiled program.
+    """
 
     family: AbstractFamily
     argument: int | None  # None for the mean
-    options: str = dataclasses.field(init=False)  # some of which equal families may differ in
+    options: str = dataclasses.field(
+        init=False
+    )  # compared too, since equal families may differ here
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "options", repr(self.family.options))
@@ -34,7 +39,10 @@ class OnScale:
         return self.family.arguments[self.argument].link.inverse(*sums)
 
     def bounds(self) -> Bounds:
-        """Return the values at which it levels off far out, whatever the other arguments are."""
+        """Return the function's limits as its first argument goes far out, or else infinities.
+
+        A limit counts only if it is the same whatever the other arguments are.
+        """
         far = np.array([-30.0, -20, 20, 30]).repeat(2)[:, None]
         others = [np.resize([-1.0, 1], far.shape)] * len(self.family.arguments[1:])
         try:
@@ -51,11 +59,11 @@ class OnScale:
 
 
 class Quantity(NamedTuple):
-    """Something that the model gives at each row: a function of some sums over its terms."""
+    """A quantity that the model gives at each row, as a function of some sums over its terms."""
 
     fitted: Fitted
     needs: Needs
-    arguments: list[int]  # of the family, which its sums are about
+    arguments: list[int]  # the family's arguments that the sums are for
     sums: Callable[[Evaluator, Covariates], list[np.ndarray]]
     function: Callable[..., np.ndarray] | None = None  # None if the quantity is the one sum
     bounds: Bounds = Bounds()
@@ -71,14 +79,16 @@ class Quantity(NamedTuple):
         return np.sqrt(variances[1] / variances[0])
 
     def of_sums(self, sums: list[np.ndarray]) -> np.ndarray:
+        """Return the quantity, given the values of its sums."""
         return self.function(*sums) if self.function else sums[0]
 
     def draws(self, evaluator: Evaluator, at: Covariates) -> np.ndarray:
+        """Return the quantity at the rows `at`, under each of the evaluator's draws: (m, S)."""
         return np.broadcast_to(self.of_sums(self.sums(evaluator, at)), (at.size, evaluator.size))
 
 
 def _argument(fitted: Fitted, scale: Any) -> int:
-    """The family's argument that a scale is about. The response is about the first."""
+    """Return the index of the family's argument that `scale` names, or 0 for the mean's scales."""
     family = fitted.family
     known = {name: i for i, name in enumerate(family.parameters, 1)} | {"sigma": family.sigma}
     known |= zip(
@@ -94,7 +104,7 @@ def _argument(fitted: Fitted, scale: Any) -> int:
 
 
 def _only_smooth(fitted: Fitted, on_link: bool) -> Named:
-    """The term that a derivative means where none is named."""
+    """Return the smooth term that a derivative refers to if none is named, or refuse to guess."""
     predictor = fitted.sample.predictors[0].predictor
     smooths = [named for named in fitted.terms if named.term.axes]
     rest = [c for term in predictor.terms if not term.axes for c in term.covariates]
@@ -123,7 +133,7 @@ def _of_term(fitted: Fitted, named: Named, derivative: Any, given: Collection[st
 
 
 def _slope(quantity: Quantity, along: Any) -> Quantity:
-    """The derivative of a function of some of the family's arguments."""
+    """Return the quantity that is the derivative of `quantity` in the column `along`."""
     needs = quantity.needs._replace(along=along)
     arguments, function = quantity.arguments, quantity.function
     numeric = list(dict.fromkeys(n for c in needs.covariates if not c.levels for n in c.columns))
@@ -155,7 +165,11 @@ def requested(
     given: Collection[str] = (),
     outcome: str | None = None,
 ) -> Quantity:
-    """`given` names the columns at hand, since a term alone may do without some."""
+    """Return the quantity that these arguments of `AdditivePosterior.curves` ask for.
+
+    `given` names the columns at hand, since a term alone may do without some. `outcome` names an
+    outcome whose probability is wanted in place of the mean.
+    """
     family, i = fitted.family, _argument(fitted, scale)
     on_link = scale == "link" or (scale == "response" and family.arguments[0].link.linear)
     if along is not None and not np.array_equal(derivative, 1):

@@ -1,4 +1,4 @@
-"""New responses, one for each draw and row."""
+"""Simulate new responses from the posterior predictive distribution, for each draw and row."""
 
 import functools
 from typing import Any
@@ -20,7 +20,7 @@ def _with_fresh_levels(fitted: Fitted, cases: Cases, options: RunOptions) -> Cas
 
 
 def simulate(fitted: Fitted, cases: Cases, data: Any, options: RunOptions) -> np.ndarray:
-    """Return responses as the fit codes them: (chains, draws, m)."""
+    """Return a response for each draw and case, in the fit's coding: (chains, draws, m)."""
     cases = _with_fresh_levels(fitted, cases, options)
     residuals = functools.partial(fitted.residuals, fitted.evaluator)
     auxiliary, rng = fitted.sample.auxiliary, options.generator(0)

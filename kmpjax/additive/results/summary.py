@@ -1,4 +1,4 @@
-"""What an additive model says of itself: its summary, and its warnings."""
+"""The summary and the warnings of a fitted additive model."""
 
 from collections.abc import Iterator
 
@@ -34,6 +34,7 @@ def _tables(fitted: Fitted) -> Iterator[Grid]:
 
 
 def summarise(fitted: Fitted) -> Summary:
+    """Return the summary of a fit: its model, convergence, checks, remarks and tables."""
     pairs = zip(fitted.sample.predictors, fitted.formulas, strict=True)
     formulas = "; ".join(" ".join([*sample.name.split(), *text.split()]) for sample, text in pairs)
     family = fitted.family.coding.describe(fitted.response.covariate, fitted.cases.rows)
@@ -50,6 +51,7 @@ def summarise(fitted: Fitted) -> Summary:
 
 
 def warn_of_faults(fitted: Fitted) -> None:
+    """Warn if only the prior keeps the predictor finite, or if the algorithm did not converge."""
     family, (at, rows, _) = fitted.family, fitted.cases
     eta = lambda: fitted.evaluator.mean.predictor(0, at)[:, 0]
     if cause := family.checks.degeneracy(rows, eta, fitted.response.covariate.text):

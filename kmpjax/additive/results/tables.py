@@ -13,7 +13,7 @@ _TAKEN = ("intercept", "beta", "eta")  # names that a custom family's parameter 
 
 
 class Terms(NamedTuple):
-    """The smooth terms.
+    """A table of the smooth terms, with the evidence for the form of each.
 
     The probabilities are reweighted, so that flat, straight and curved start equally likely.
 
@@ -30,12 +30,12 @@ class Terms(NamedTuple):
     not_straight: np.ndarray
 
     def to_frame(self) -> Any:
-        """A pandas frame, with the names as its index."""
+        """Return the table as a pandas frame, with the terms' names as its index."""
         return frames.by_name(self)
 
 
 def reports(fitted: Fitted) -> Iterator[tuple[Named, str, Report]]:
-    """Each term, the prefix of its names, and its report."""
+    """Yield each term, the prefix of its names, and its report."""
     for named in fitted.terms:
         yield (
             named,
@@ -45,15 +45,18 @@ def reports(fitted: Fitted) -> Iterator[tuple[Named, str, Report]]:
 
 
 def evidence(fitted: Fitted) -> dict[str, Evidence]:
+    """Return the evidence for the form of each smooth term, by the term's name."""
     return {named.name: report.evidence for named, _, report in reports(fitted) if report.evidence}
 
 
 def smooth_terms(fitted: Fitted) -> Terms:
+    """Return the table of a fit's smooth terms."""
     rows = evidence(fitted)
     return Terms(list(rows), *np.reshape([row[:3] for row in rows.values()], (-1, 3)).T)
 
 
 def linear_draws(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
+    """Return the name and the draws of each linear coefficient but the intercepts."""
     return [
         (prefix + name, draws)
         for _, prefix, report in reports(fitted)
@@ -62,7 +65,7 @@ def linear_draws(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
 
 
 def scalar_draws(fitted: Fitted) -> dict[str, np.ndarray]:
-    """The intercepts, the terms' own parameters such as sds, and those of the family."""
+    """Return the draws of the intercepts, the terms' sds and like parameters, and the family's."""
     sample = fitted.sample
     draws = {predictor.prefix + "intercept": predictor.intercept for predictor in sample.predictors}
     draws |= {
@@ -74,6 +77,7 @@ def scalar_draws(fitted: Fitted) -> dict[str, np.ndarray]:
 
 
 def all_draws(fitted: Fitted) -> dict[str, np.ndarray]:
+    """Return copies of all the draws that `AdditivePosterior.draws` shows, by name."""
     beta = np.dstack([fitted.sample.auxiliary[..., :0], *(a for _, a in linear_draws(fitted))])
     effects = {named.name: r.effects for named, _, r in reports(fitted) if r.effects is not None}
     return {name: a.copy() for name, a in (scalar_draws(fitted) | {"beta": beta} | effects).items()}

@@ -24,29 +24,31 @@ _MOST_TOGETHER = 256
 
 
 def _apart(predictor: Predictor) -> list[Term]:
-    """Return a predictor's large random terms, but for the largest."""
+    """Return the random terms that get predictors of their own: all large ones but the largest."""
     random = sorted((term for term in predictor.terms if term.is_random), key=lambda t: t.size)
     return [term for term in random[:-1] if term.size > _MOST_TOGETHER]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Design:
-    """A model in an algorithm's units. Its rows are sorted, so their order cannot change a result.
+    """A model's data and design matrices, in the units that an algorithm works in.
+
+    The rows are sorted, so their order in the user's frame cannot change a result.
 
     A large random term that cannot be absorbed gets a predictor of its own, which adds to the
-    user's predictor that is its *owner*. It has a copy of the linear terms, so that it moves
-    together with them.
+    user's predictor that is its *owner*. That extra predictor has a copy of the linear terms, so
+    that the random term moves together with them.
     """
 
     data: AdditiveData
-    order: np.ndarray  # of the user's rows
+    order: np.ndarray  # the permutation that sorts the user's rows
     values: Values
     noise: Noise
     rows: Observations
-    counts: np.ndarray  # of the like rows that each stands for
+    counts: np.ndarray  # the number of identical observations that each row stands for
     rescalings: list[Rescaling]  # of the family's arguments
-    start: list[float]  # a guess at each of them
-    origins: list[float]  # from which the user's predictors are measured, as their priors are
+    start: list[float]  # a guess at each of the family's arguments
+    origins: list[float]  # the zero point of each of the user's predictors, and of its priors
     offsets: list[np.ndarray]
     linear: Sequence[LinearPart]
     owners: list[int]
@@ -56,7 +58,7 @@ class Design:
 
     @classmethod
     def of(cls, data: AdditiveData, matched: bool = False) -> "Design":
-        """Return the design of some checked data, with bases that follow the covariates alone."""
+        """Return the design of some checked data, with bases chosen from the covariates alone."""
         (family, modelled), n = data.likelihood, len(data.rows.y)
         keys = [*data.values.values(), *jax.tree.leaves(data.rows)]
         order = canonical_order(keys[0].reshape(n, -1), *keys[1:])
@@ -88,7 +90,7 @@ class Design:
         return Likelihood(family, tuple(modelled[k] for k in self.owners))
 
     def copies(self, k: int) -> list[int]:
-        """Return the numbers of the predictors that add up to the user's predictor k."""
+        """Return the indices of the algorithm's predictors that sum to the user's predictor k."""
         return [j for j, owner in enumerate(self.owners) if owner == k]
 
     def rescaling(self, k: int) -> Rescaling:
@@ -111,5 +113,5 @@ class Design:
 
     @functools.cached_property
     def matrices(self) -> list[DesignMatrix]:
-        """Each predictor's matrix. They are made on use, so that old ones can be dropped first."""
+        """Each predictor's design matrix, built on first use so that old ones can be freed."""
         return list(map(self._matrix, range(len(self.owners))))

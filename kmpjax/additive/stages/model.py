@@ -20,7 +20,7 @@ NOISE_SHARE = 0.85  # of the noise's variance, in the squared unit of a term's p
 
 
 class Model(NamedTuple):
-    """All that defines a posterior, with a pilot fit from which any algorithm can start."""
+    """The definition of a posterior, with a pilot fit from which any algorithm can start."""
 
     design: Design
     response: HostLikelihood
@@ -31,7 +31,7 @@ class Model(NamedTuple):
     remarks: tuple[str, ...] = ()  # for a summary
 
     def constants(self, k: int, surrogate: Surrogate) -> dict[str, Any]:
-        """Return the constants of each prior in predictor k, given its surrogate at the pilot."""
+        """Return the constants of each term's prior in predictor k, from the pilot's surrogate."""
         matrix, units = self.design.matrices[k], self.units[k]
         gain = np.exp(-self.pilot.auxiliary[0]) if self.response.is_own_surrogate else 1
         columns = matrix.by_part(gain * surrogate.columns.T)
@@ -39,7 +39,7 @@ class Model(NamedTuple):
 
 
 def noise_variance(stage: Piloted, k: int) -> float:
-    """Return the variance of a working residual, as far as it counts toward the unit of a prior."""
+    """Return the variance of predictor k's working residuals, as used in the units of priors."""
     weights = stage.pilot.slopes.weights[k]
     if stage.response.is_own_surrogate:
         return 1 / np.median(weights) / stage.pilot.inflation
@@ -49,8 +49,8 @@ def noise_variance(stage: Piloted, k: int) -> float:
 def _units(stage: Piloted) -> list[dict[str, float]]:
     """Return the unit of each part's prior, which is near the sd of its partial residuals.
 
-    To a smooth term, a random term that can mimic it is noise too. The pilot cannot tell them
-    apart, and a unit from the rows' noise alone would hold the curve too near zero.
+    For a smooth term, a random term that can mimic it counts as noise too. The pilot cannot tell
+    them apart, and a unit from the rows' noise alone would hold the curve too near zero.
     """
     design, counts = stage.design, stage.design.counts
     (family, modelled), sizes = design.likelihood, dict[Part, float]()
@@ -73,7 +73,10 @@ def _units(stage: Piloted) -> list[dict[str, float]]:
 
 
 def model_of(data: AdditiveData, dtype: str, matched: bool = False) -> Plan[Model]:
-    """Return the model of some checked data, through all the stages. See `Design` for `matched`."""
+    """Return the model of some checked data, built through all the stages.
+
+    If `matched` is true, curves are padded to one size, so that fewer programs serve them.
+    """
     stage = yield from piloted(Design.of(data, matched), dtype)
     if (design := (yield from suited(stage))) is not stage.design:
         del stage  # its matrices can be large

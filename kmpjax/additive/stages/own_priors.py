@@ -17,7 +17,7 @@ _SLACK = 0.1  # more on a link's scale, since a pilot stops short of its optimum
 
 
 def _linear(design: Design, k: int) -> Iterator[tuple[int, str, float]]:
-    """The place, the name and the origin of each linear coefficient that has a prior."""
+    """Yield the place, name and origin of predictor k's linear coefficients with a user's prior."""
     terms = design.data.predictors[k].terms
     for place, name in enumerate(["intercept", *(n for term in terms for n in term.fixed_names)]):
         if design.data.prefix(k) + name in design.data.priors:
@@ -25,7 +25,7 @@ def _linear(design: Design, k: int) -> Iterator[tuple[int, str, float]]:
 
 
 def _sds(design: Design) -> Iterator[tuple[int, str, int, str]]:
-    """For each sd that has a prior: its predictor, its term's name, its place, and its name."""
+    """Yield the predictor, term name, place and name of each sd that has a user's prior."""
     for k, terms in enumerate(design.terms):
         prefix = design.data.prefix(design.owners[k])
         for term in terms:
@@ -35,7 +35,10 @@ def _sds(design: Design) -> Iterator[tuple[int, str, int, str]]:
 
 
 def _auxiliary(design: Design) -> dict[int, str]:
-    """The last come first, since the units of the others may depend on them."""
+    """Return the names of the auxiliary parameters with a user's prior, by argument index.
+
+    They are in reverse order, since the units of earlier parameters may depend on later ones.
+    """
     names = enumerate(design.likelihood.family.parameters, 1)
     priors, auxiliary = design.data.priors, design.likelihood.auxiliary
     return dict(reversed([(i, name) for i, name in names if i in auxiliary and name in priors]))
@@ -47,7 +50,7 @@ def _as_given(design: Design, auxiliary: np.ndarray) -> list[np.ndarray]:
 
 
 def remarks(stage: Piloted) -> list[str]:
-    """The priors, and any that the data contradict."""
+    """Return a summary's lines that list the user's priors, and any that the data contradict."""
     design, _, pilot = stage
     priors, likelihood = design.data.priors, design.likelihood
     written = lambda name: f"{name} {'=' if name in priors.fixed else '~'} {priors.texts[name]}"
@@ -123,7 +126,11 @@ def _fixed_value(design: Design, start: np.ndarray, i: int, name: str) -> float:
 
 
 def of_family(stage: Piloted) -> tuple[OwnPriors | None, AdditivePilot]:
-    """Tables for its parameters, and a pilot in which those lie where their priors allow."""
+    """Return the user's priors for the family's parameters as tables, and an adjusted pilot.
+
+    In that pilot the parameters lie where their priors allow. The tables are None if none is
+    needed.
+    """
     design, _, pilot = stage
     priors, likelihood = design.data.priors, design.likelihood
     tables, auxiliary = {}, pilot.auxiliary.copy()

@@ -15,7 +15,7 @@ from kmpjax.terms.part import Working
 
 
 class Piloted(NamedTuple):
-    """A design, its calibrated response, and the pilot fit of the one to the other."""
+    """A design, its calibrated response, and the pilot fit of that design to that response."""
 
     design: Design
     response: HostLikelihood
@@ -23,7 +23,10 @@ class Piloted(NamedTuple):
 
 
 def piloted(design: Design, dtype: str) -> Plan[Piloted]:
-    """Return the pilot of a design. A loss is calibrated and fitted in turn, until it settles."""
+    """Return the design with its pilot fit.
+
+    A family that is a loss is calibrated and fitted in turn, until the calibration settles.
+    """
     likelihood, copies, matrices = design.likelihood, design.copies(0), design.matrices
     fit = functools.partial(quick_fit, [matrices[j] for j in copies], design.counts.sum())
     calibration = likelihood.family.calibration
@@ -59,7 +62,7 @@ def _suited_terms(stage: Piloted, k: int) -> Plan[list[Term]]:
 
 
 def suited(stage: Piloted) -> Plan[Design]:
-    """Return the design with bases that suit its pilot, or the very same one if they all do."""
+    """Return a design whose bases suit the pilot, or the same object if no basis changes."""
     design = stage.design
     terms = yield from together([_suited_terms(stage, k) for k in range(len(design.terms))])
     same = [{t.name for t in new if t in old} for new, old in zip(terms, design.terms, strict=True)]

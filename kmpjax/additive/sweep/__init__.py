@@ -1,1 +1,1 @@
-"""The sampler of additive models: one exact mechanism for every family."""
+"""The MCMC sampler of additive models, which is one exact algorithm for every family."""

@@ -29,7 +29,10 @@ def _squares(layout: PredictorLayout, target: AdditiveTarget, state: AdditiveSta
 
 @dataclass(frozen=True)
 class SigmaMove(Untuned):
-    """For normal noise of one size, which needs only the residuals of the surrogate's equations."""
+    """A Metropolis-Hastings move of sigma, for normal noise with one sigma for all the rows.
+
+    The move needs only the residuals of the surrogate's equations, and not the rows of the data.
+    """
 
     likelihood: Likelihood
     layout: PredictorLayout
@@ -41,17 +44,17 @@ class SigmaMove(Untuned):
         self, random: Any, target: AdditiveTarget, state: AdditiveState, tuning: None
     ) -> tuple[AdditiveState, None]:
         (normal, accept), old = random, state.auxiliary
-        law = CubeRoot.of(target.n / 2, _squares(self.layout, target, state) / 2)
+        proposal = CubeRoot.of(target.n / 2, _squares(self.layout, target, state) / 2)
         log_prior = lambda at: self.likelihood.log_prior(at, target.own_priors)
-        log_weight = lambda at: law.log_weight(law.score(at[0])) + log_prior(at)
-        new = old.at[:1].set(law.log_sigma(normal))
+        log_weight = lambda at: proposal.log_weight(proposal.score(at[0])) + log_prior(at)
+        new = old.at[:1].set(proposal.log_sigma(normal))
         kept = (jnp.log(accept) < log_weight(new) - log_weight(old)) & (state.uncorrected == 0)
         return state._replace(auxiliary=jnp.where(kept, new, old)), None
 
 
 @dataclass(frozen=True)
 class SigmaWalk(Walk):
-    """Where the user's prior may hold sigma far from what `SigmaMove` proposes."""
+    """A random walk in log sigma, for a user's prior that lies far from `SigmaMove`'s proposals."""
 
     likelihood: Likelihood
     layout: PredictorLayout
@@ -92,9 +95,10 @@ def log_posterior(
     etas: tuple[Array, ...],
     auxiliary: Array,
 ) -> tuple[Array, Array]:
-    """Return the log likelihood plus the auxiliary parameters' log prior, and each row's part.
+    """Return the log likelihood plus the auxiliary log prior, and each row's log likelihood.
 
-    The state's own likelihood is taken off row by row, so that float32 keeps the difference.
+    In the total, the state's own log likelihood is subtracted row by row, so that float32 keeps the
+    difference.
     """
     assert target.rows is not None
     rows = target.log_likelihood(likelihood, etas, auxiliary)
@@ -105,7 +109,7 @@ def log_posterior(
 
 @dataclass(frozen=True)
 class AuxiliaryMove:
-    """One short path of HMC, on the real rows."""
+    """One short HMC trajectory in the free auxiliary parameters, under the true likelihood."""
 
     likelihood: Likelihood
     free: tuple[int, ...]  # the places of the parameters that move

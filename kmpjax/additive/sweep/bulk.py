@@ -1,11 +1,11 @@
-"""A predictor's moves with one pass over the rows for each block, which suits very many rows."""
+"""A predictor's moves with one pass over the rows for each block, which suits very large data."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from kmpjax.additive.sweep.correction import Fit, Held, Moving, log_ratio
+from kmpjax.additive.sweep.correction import ConditionalTarget, Fit, Moving, log_ratio
 from kmpjax.additive.sweep.joint import FreshDraw, SplitHMC
 from kmpjax.additive.sweep.scales import ScalesMove
 from kmpjax.mcmc import randomness
@@ -24,9 +24,11 @@ class _BlockInputs(NamedTuple):
 
 @dataclass(frozen=True)
 class InBulk:
-    """Two fresh draws, around a block's terms in one order or its reverse, make a reversible move.
+    """A move that updates a whole block under the surrogate, and then accepts or rejects it once.
 
-    Its tuning is that of the joint move and the blocks' in turn, so a chain can change to those.
+    For each block, the terms move in their order or its reverse, between two fresh draws of the
+    coefficients. That makes the proposal reversible. The tuning has the same form as that of the
+    joint move and the blocks' moves in turn, so a chain can switch to those.
     """
 
     joint: SplitHMC
@@ -41,8 +43,10 @@ class InBulk:
     def init(self, n: Array) -> Any:
         return InTurn((self.joint, *self.blocks)).init(n)
 
-    def step(self, random: Any, held: Held, moving: Moving, tuning: Any) -> tuple[Moving, Any]:
-        free = held._replace(target=held.target._replace(design=None))
+    def step(
+        self, random: Any, conditional: ConditionalTarget, moving: Moving, tuning: Any
+    ) -> tuple[Moving, Any]:
+        free = conditional._replace(target=conditional.target._replace(design=None))
         draw = FreshDraw(self.joint.size)
         infos = []
         for move, numbers, tuned in zip(self.blocks, random, tuning[1:], strict=True):
@@ -51,8 +55,8 @@ class InBulk:
             )
             moved, info = move.step(numbers.terms, free, moved, tuned, numbers.backward < 0.5)
             moved, _ = draw.step(numbers.after, free, moved, None)
-            moved = moved._replace(fit=held.fit(moved.state, moved.fit.residual))
-            kept, _ = held.judge(log_ratio(moved.fit, moving.fit), numbers.keep)
+            moved = moved._replace(fit=conditional.fit(moved.state, moved.fit.residual))
+            kept, _ = conditional.judge(log_ratio(moved.fit, moving.fit), numbers.keep)
             moving = choose(kept, moved, moving)
             infos.append(info)
         return moving, tuple(infos)

@@ -1,4 +1,4 @@
-"""How well the chains of an additive model have mixed, term by term."""
+"""Diagnostics of how well the chains of an additive model have mixed, term by term."""
 
 from typing import NamedTuple
 
@@ -16,9 +16,11 @@ PARAMETERS = "the family's parameters"
 
 
 class Diagnosis(NamedTuple):
+    """The convergence figures of an additive model's chains, overall and for each term."""
+
     overall: Convergence
     rhat: dict[str, float]  # the worst of each term, by the name that the user sees
-    ess: dict[str, float]  # and the least
+    ess: dict[str, float]  # the least of each term
     shape: tuple[int, ...]  # (chains, draws)
     subchain_draws: int | None
 
@@ -35,13 +37,15 @@ class Diagnosis(NamedTuple):
 
 
 def mixing(values: AnyArray, _: None) -> tuple[tuple[AnyArray, AnyArray], None]:
+    """Return R-hat and ESS for `values`, (quantities, chains, subchains, draws), and no output."""
     return rhat_and_ess(values, fixed=~values.any((1, 2, 3))), None  # a term may be flat throughout
 
 
 def diagnose(sample: AdditiveSample, subchain_draws: int | None = None) -> Plan[Diagnosis]:
-    """Return the diagnosis of chains that may be subchains of some length, laid end to end.
+    """Return the convergence figures of a sample's chains.
 
-    A last subchain that is cut short is left out.
+    A chain may consist of subchains of `subchain_draws` draws, laid end to end. A last subchain
+    that is cut short is left out.
     """
     series, moved = {PARAMETERS: np.delete(sample.auxiliary, sample.fixed, axis=2)}, 0
     for predictor in sample.predictors:

@@ -2,8 +2,8 @@
 
 Where each row says little, as with a binary y in small groups or with nearly all rows censored, no
 normal surrogate is good. A random term's sd and the family's parameters can then hardly move given
-the coefficients. They move freely given the *white* coefficients, so this move is interwoven with
-the others, as Yu and Meng (2011) propose.
+the coefficients. They move freely given the *white* (non-centred) coefficients, so this move is
+interwoven with the others, as Yu and Meng (2011) propose.
 """
 
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ _LEAPS = 32  # enough to cross the ridge that an intercept makes with an sd
 
 
 class _Point(NamedTuple):
-    """The coordinates of a path. Only the first two have a tuned metric."""
+    """The coordinates of a trajectory. Only `auxiliary` and `positions` have a tuned metric."""
 
     auxiliary: Array  # those that are free
     positions: list[list[Array]]  # of each predictor's blocks that have smooth roots
@@ -49,6 +49,11 @@ def _held_size(layout: PredictorLayout) -> int:
 
 @dataclass(frozen=True)
 class Interweave:
+    """A non-centred HMC move of all the coefficients, smooth roots and auxiliary parameters.
+
+    A root is smooth if it is a smooth function of its term's position, as a random term's is.
+    """
+
     likelihood: Likelihood
     layouts: tuple[PredictorLayout, ...]
     free: tuple[int, ...]  # the places of the auxiliary parameters that move
@@ -68,9 +73,10 @@ class Interweave:
     def _spread(
         self, layout: PredictorLayout, target: PredictorTarget, state: PredictorState
     ) -> Array:
-        """Return a root of the surrogate's covariance of the coefficients, with their roots held.
+        """Return a root of the surrogate's covariance of the white coefficients with fixed roots.
 
-        It depends on nothing that this move changes.
+        Those are the linear coefficients, and those of blocks whose roots are not smooth. The
+        result depends on nothing that this move changes.
         """
         linear, *rest = layout.split(layout.whiten(state, target.surrogate)[0])
         held = (a.reshape(-1, a.shape[-1]) for i, a in enumerate(rest) if i not in _smooth(layout))

@@ -1,8 +1,9 @@
-"""Move the scales of each term of a block. A term follows a path, whose end is then judged.
+"""Move the scales of each term in a block, by an HMC proposal and then a Metropolis correction.
 
-On threads the terms do both in turn. Under vmap they follow their paths at once, and are judged in
-a random order. A path then cannot see the terms that are judged before it, so it takes them to be
-at the surrogate's reference, and the judgement allows for that.
+On threads the terms take both steps one term at a time. Under vmap they follow their trajectories
+at once, and are accepted or rejected in a random order. A trajectory then cannot see the terms that
+come before it, so it takes them to be at the surrogate's reference, and the acceptance ratio allows
+for that.
 """
 
 import functools
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from kmpjax.additive.design.layout import Block, TermRows, TermState
 from kmpjax.additive.sweep.absorbed import Absorbed
-from kmpjax.additive.sweep.correction import Fit, Held, Moving, log_ratio
+from kmpjax.additive.sweep.correction import ConditionalTarget, Fit, Moving, log_ratio
 from kmpjax.mcmc import hmc, moves, randomness
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.moves import PathInfo, PathInputs
@@ -35,7 +36,7 @@ class _TermInputs(NamedTuple):
 
 
 class _Term(NamedTuple):
-    """All that one term's move needs."""
+    """The inputs of one term's move: its random numbers, tuning, prior, state and design."""
 
     random: _TermInputs
     tuning: AdaptationState
@@ -55,11 +56,11 @@ class _Proposal(NamedTuple):
 def _propose(
     prior: TermPrior, term: _Term, equations: Equations, trajectory: hmc.Trajectory, stable: bool
 ) -> _Proposal:
-    """Move a term's position, with its coefficients integrated out under the surrogate.
+    """Return a term's proposal, by HMC on its position with its coefficients integrated out.
 
-    The coefficients then go to the same quantile of their new conditional distribution. That is
-    reversible under the surrogate, as a fresh draw would be, but changes the true likelihood far
-    less.
+    The trajectory runs under the surrogate. The coefficients then go to the same quantile of their
+    new conditional distribution. That is reversible under the surrogate, as a fresh draw would be,
+    but changes the true likelihood far less.
     """
     constants, old, random = term.constants, term.state, term.random
     seen = prior.observe(constants, equations, times(old.root, old.white), stable)
@@ -73,17 +74,17 @@ def _propose(
 
 
 class _Offer(NamedTuple):
-    """The end of a term's path, and what it would change."""
+    """A term's proposal, with the changes that accepting it would make."""
 
     proposal: _Proposal
     explained: Array  # of the surrogate's residual
     eta: Any
-    seen: Array  # the residual under which the path ran,
-    taken: Array  # and what it would take from that
+    seen: Array  # the residual under which the trajectory ran
+    taken: Array  # the amount that the proposal would take from `seen`
 
 
 class _Running(NamedTuple):
-    """What a term's move changes for the next."""
+    """The values that one term's move changes and passes on to the next term's."""
 
     fit: Fit
     white: Any  # the coefficients of any other term that is absorbed
@@ -93,17 +94,19 @@ _Outcome = tuple[TermState, PathInfo]
 
 
 def _outcome(
-    held: Held, old: TermState, proposal: _Proposal, kept: Array, chance: Array
+    conditional: ConditionalTarget, old: TermState, proposal: _Proposal, kept: Array, chance: Array
 ) -> _Outcome:
     new, gradient, path = proposal
-    # Where the surrogate is poor, shorter paths are kept more often.
+    # Where the surrogate is poor, shorter trajectories are accepted more often.
     acceptance = path.acceptance * (0.6 + 0.4 * chance) - _DIVERGENCE_COST * path.divergent
-    shortfall = (held.config.acceptance - acceptance).astype(chance.dtype)
+    shortfall = (conditional.config.acceptance - acceptance).astype(chance.dtype)
     return choose(kept, new, old), PathInfo(shortfall, path.divergent, new.position, gradient)
 
 
 @dataclass(frozen=True)
 class ScalesMove:
+    """The move of one block, which updates each term's scales together with its coefficients."""
+
     block: Block
     number: int  # of the block, in its predictor
     fixed_steps: int | None
@@ -125,10 +128,15 @@ class ScalesMove:
         whole = self._whole(term, now.fit.residual)
         return absorbed.without(DenseEquations(*whole), now.white) if absorbed else whole
 
-    def _offer(self, held: Held, absorbed: Absorbed | None, now: _Running, term: _Term) -> _Offer:
-        equations, most = self._equations(absorbed, now, term), held.config.num_integration_steps
+    def _offer(
+        self, conditional: ConditionalTarget, absorbed: Absorbed | None, now: _Running, term: _Term
+    ) -> _Offer:
+        equations, most = (
+            self._equations(absorbed, now, term),
+            conditional.config.num_integration_steps,
+        )
         trajectory = term.random.path.trajectory(term.tuning, most, self.fixed_steps)
-        proposal = _propose(self.block.prior, term, equations, trajectory, held.stable)
+        proposal = _propose(self.block.prior, term, equations, trajectory, conditional.stable)
         new, old = proposal.state, term.state
         change = times(new.root, new.white) - times(old.root, old.white)
         explained = self._whole(term, now.fit.residual).explained(change)
@@ -136,28 +144,33 @@ class ScalesMove:
         return _Offer(proposal, explained, eta, equations.residual, equations.explained(change))
 
     def _judge(
-        self, held: Held, absorbed: Absorbed | None, now: _Running, term: _Term, offer: _Offer
+        self,
+        conditional: ConditionalTarget,
+        absorbed: Absorbed | None,
+        now: _Running,
+        term: _Term,
+        offer: _Offer,
     ) -> tuple[_Running, tuple[Array, Array]]:
-        """Also whether the offer is kept, and the chance of that."""
+        """Return the values after an offer is judged, with the verdict and its probability."""
         fit, white = now
         moved = Fit(fit.residual - offer.explained, term.rows and fit.eta + offer.eta)
         if absorbed:
             white, moved = absorbed.follow(offer.explained, white, moved)
         if term.rows is not None:
-            moved = moved._replace(log_likelihood=held.log_likelihood(moved.eta))
+            moved = moved._replace(log_likelihood=conditional.log_likelihood(moved.eta))
         ratio = log_ratio(moved, fit)
         if self.at_once:
             ratio += (self._equations(absorbed, now, term).residual - offer.seen) @ offer.taken
-        kept, chance = held.judge(ratio, term.random.keep)
+        kept, chance = conditional.judge(ratio, term.random.keep)
         return choose(kept, _Running(moved, white), now), (kept, chance)
 
     def _in_turn(
-        self, held: Held, absorbed: Absorbed | None, now: _Running, terms: _Term
+        self, conditional: ConditionalTarget, absorbed: Absorbed | None, now: _Running, terms: _Term
     ) -> tuple[_Running, _Outcome]:
         def move(now: _Running, term: _Term) -> tuple[_Running, _Outcome]:
-            offer = self._offer(held, absorbed, now, term)
-            now, verdict = self._judge(held, absorbed, now, term, offer)
-            return now, _outcome(held, term.state, offer.proposal, *verdict)
+            offer = self._offer(conditional, absorbed, now, term)
+            now, verdict = self._judge(conditional, absorbed, now, term, offer)
+            return now, _outcome(conditional, term.state, offer.proposal, *verdict)
 
         def visit(now: _Running, term: _Term) -> tuple[_Running, _Outcome]:
             nothing = jnp.zeros_like(term.state.position)
@@ -167,32 +180,37 @@ class ScalesMove:
         return lax.scan(move if self.fixed_steps else visit, now, terms)
 
     def _at_once(
-        self, held: Held, absorbed: Absorbed | None, now: _Running, terms: _Term
+        self, conditional: ConditionalTarget, absorbed: Absorbed | None, now: _Running, terms: _Term
     ) -> tuple[_Running, _Outcome]:
         order = jnp.argsort(terms.random.turn)
         places = jnp.argsort(order)
-        _, *references = held.layout.split(held.target.reference)
+        _, *references = conditional.layout.split(conditional.target.reference)
         coefficients = jax.vmap(times)(terms.state.root, terms.state.white)
         drifts = jnp.vecmat(coefficients - references[self.number], terms.columns)
         earlier = (places < places[:, None]).astype(drifts.dtype)
 
         def offer(term: _Term, residual: Array) -> _Offer:
-            return self._offer(held, absorbed, now._replace(fit=Fit(residual)), term)
+            return self._offer(conditional, absorbed, now._replace(fit=Fit(residual)), term)
 
         offers = jax.vmap(offer)(terms, now.fit.residual + earlier @ drifts)
-        judge = lambda now, i: self._judge(held, absorbed, now, *entry((terms, offers), i))
+        judge = lambda now, i: self._judge(conditional, absorbed, now, *entry((terms, offers), i))
         end, verdicts = lax.scan(judge, now, order)
-        outcomes = jax.vmap(functools.partial(_outcome, held))
+        outcomes = jax.vmap(functools.partial(_outcome, conditional))
         return end, outcomes(terms.state, offers.proposal, *(lookup(a, places) for a in verdicts))
 
     def step(
         self,
         random: _TermInputs,
-        held: Held,
+        conditional: ConditionalTarget,
         moving: Moving,
         tuning: AdaptationState,
         backward: Array | None = None,
     ) -> tuple[Moving, PathInfo]:
+        """Return the state after each term's move, and the information that `adapt` needs.
+
+        If `backward` is true, the terms move in reverse order.
+        """
+
         def ordered(tree: Any) -> Any:
             if backward is None:
                 return tree
@@ -200,15 +218,15 @@ class ScalesMove:
 
         i = self.number
         state, fit = moving
-        constants, visits, surrogate, _, design = held.target
-        _, *columns = *held.layout.split(surrogate.columns), surrogate.levels[None]
+        constants, visits, surrogate, _, design = conditional.target
+        _, *columns = *conditional.layout.split(surrogate.columns), surrogate.levels[None]
         rows = design.blocks[i] if design else None
         terms = _Term(random, tuning, visits[i], constants[i], state.blocks[i], columns[i], rows)
         absorbed, white = None, None
-        if held.layout.absorbed and not self.block.absorbed:
-            absorbed, white = Absorbed.of(held, state), state.blocks[-1].white[0]
+        if conditional.layout.absorbed and not self.block.absorbed:
+            absorbed, white = Absorbed.of(conditional, state), state.blocks[-1].white[0]
         move = self._at_once if self.at_once else self._in_turn
-        (fit, white), outcomes = move(held, absorbed, _Running(fit, white), ordered(terms))
+        (fit, white), outcomes = move(conditional, absorbed, _Running(fit, white), ordered(terms))
         block, info = ordered(outcomes)
         blocks = replaced(state.blocks, i, block)
         if white is not None:

@@ -23,10 +23,10 @@ from kmpjax.runtime.plans import Plan
 _STEPS = 20  # in one compiled call
 _WARMUP, _CORRECTED_WARMUP = 60, 80  # sweeps: the second leaves time to renew the surrogates twice
 _LEAST, _MOST = 160, 4000  # draws for each of four chains
-# A wide fit has so many subchains, which begin with so many draws. With more of them, the ESS could
-# reach its aim while they sat in different modes.
+# The number of subchains in a wide fit, and the draws that each begins with. With more subchains,
+# the ESS could reach its aim while they sat in different modes.
 _LANES, _SUBCHAIN_DRAWS = 64, 40
-_MOST_VALUES = 2**27  # in the targets and the records of them all, past which a device is busy
+_MOST_VALUES = 2**27  # in all the subchains' targets and draws, past which a device is busy
 _RENEWALS = (0.5, 0.75)  # shares of the warm-up at which the surrogates are made anew
 _LEAST_BULK_ACCEPTANCE = 0.45  # in any chain. Below it, each move gets its own correction.
 _STUCK = 0.06  # effective draws for each draw, below which the chains begin again and interweave
@@ -39,7 +39,7 @@ def _warmup_length(options: RunOptions, least: int) -> int:
 
 
 def _subchains(options: RunOptions, values: int) -> int:
-    """Of each chain in a wide fit, where each holds so many values."""
+    """Return the subchains per chain in a wide fit, if each subchain stores `values` numbers."""
     lanes = min(_LANES, _MOST_VALUES // values)
     return max(min(lanes // options.chains, (options.draws or _MOST) // _SUBCHAIN_DRAWS), 1)
 
@@ -47,7 +47,7 @@ def _subchains(options: RunOptions, values: int) -> int:
 def _chains(
     model: Model, options: RunOptions, alone: bool, interweaves: bool
 ) -> tuple[Independent, int, StoppingRule]:
-    """Also their first count of draws, and how they go on from there."""
+    """Return the chains, their first number of draws, and the rule by which they grow."""
     sharp = any(part.sharp for each in model.design.matrices for part in each.parts.values())
     sweep, first = target.build(
         model, options.dtype, _SHARP if sharp else _USUAL, options.vectorised
@@ -95,7 +95,7 @@ def _warm_up(model: Model, chains: Independent) -> Plan[None]:
 
 
 def _is_stuck(model: Model, diagnosis: Diagnosis, draws: int) -> bool:
-    """Return whether a random term or a parameter is slow enough to restart and interweave."""
+    """Return whether a random term or a parameter mixes so slowly that interweaving is needed."""
     design, slow = model.design, [PARAMETERS]
     for owner, matrix in zip(design.owners, design.matrices, strict=True):
         smooth = (name for name, part in matrix.parts.items() if part.prior.smooth_root)
@@ -126,6 +126,10 @@ def _sample(model: Model, options: RunOptions, alone: bool, interweaves: bool) -
 
 
 def sample_posterior(data: AdditiveData, options: RunOptions, alone: bool) -> Plan[Findings]:
-    """On an accelerator, a fit that is `alone` is wide at once. One in a batch forks if it must."""
+    """Return the posterior sample of a model, and the report on its chains.
+
+    `alone` says that the fit is not part of a batch. Under vmap, such a fit splits each chain into
+    subchains from the start. A fit in a batch forks its chains only if it needs more draws.
+    """
     model = yield from model_of(data, options.dtype, matched=options.vectorised)
     return (yield from _sample(model, options, alone, interweaves=False))

@@ -1,7 +1,7 @@
 """The sampler of additive models. A sweep moves each predictor, and then the other parameters.
 
-Its program is compiled for one formula. Room for two spare curves, so that formulas could share
-it, would add 15% to a sweep. A program for each move would add 40%.
+One program is compiled for each formula. Room for two spare curves, so that formulas could share a
+program, would add 15% to a sweep's time. A program for each move would add 40%.
 """
 
 import functools
@@ -18,7 +18,7 @@ from kmpjax.additive.draws.sample import PlainDraws, PredictorDraw
 from kmpjax.additive.noise import Noise
 from kmpjax.additive.sweep.auxiliary import AuxiliaryMove, SigmaMove, SigmaWalk
 from kmpjax.additive.sweep.bulk import InBulk
-from kmpjax.additive.sweep.correction import Fit, Held, Moving
+from kmpjax.additive.sweep.correction import ConditionalTarget, Fit, Moving
 from kmpjax.additive.sweep.interweave import Interweave
 from kmpjax.additive.sweep.joint import FreshDraw, SplitHMC
 from kmpjax.additive.sweep.scales import ScalesMove
@@ -42,15 +42,17 @@ _SCATTER = 0.6  # of the starting positions, in prior sds: wider ones take longe
 
 @dataclass(frozen=True)
 class Sweep:
+    """The `Sampler` of an additive model, whose step applies each of the model's moves in turn."""
+
     likelihood: Likelihood
     layouts: tuple[PredictorLayout, ...]
     stable: bool = False  # factorise by QR
     rebuilds: bool = False  # make each surrogate anew from the other predictors, at every sweep
-    rescores: bool = False  # renew only their slopes and scales, which needs no dense design
+    rescores: bool = False  # renew only the surrogates' slopes and scales, with no dense design
     own_priors: bool = False  # the user has given some for the auxiliary parameters
-    fixed: tuple[int, ...] = ()  # the places of those that never move
+    fixed: tuple[int, ...] = ()  # the places of the auxiliary parameters that never move
     interweaves: bool = False  # end with a non-centred move under the true likelihood
-    in_bulk: bool = False  # correct once for each block
+    in_bulk: bool = False  # accept or reject once for each block
     fixed_steps: int | None = None  # of every path, under vmap
     noise: Callable[..., Move] = Noise.move
 
@@ -61,7 +63,7 @@ class Sweep:
         return self.fixed_steps is not None
 
     def _predictor_moves(self, layout: PredictorLayout) -> Move:
-        at_once = self.branchless and not self.in_bulk  # which must be able to reverse their order
+        at_once = self.branchless and not self.in_bulk  # `InBulk` must reverse the terms' order
         blocks = tuple(
             ScalesMove(block, i, self.fixed_steps, at_once and block.terms > 1)
             for i, block in enumerate(layout.blocks)
@@ -142,7 +144,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class _PredictorMove:
-    """The moves of predictor k, while all else is held."""
+    """A move that applies `inner` to predictor k, conditional on all the other parameters."""
 
     sweep: Sweep
     k: int
@@ -155,7 +157,10 @@ class _PredictorMove:
         return self.inner.init(n)
 
     def _reference(self, target: AdditiveTarget, state: AdditiveState) -> Array:
-        """Copies of the linear terms drift apart, so this one's must make up for the others'."""
+        """Return the coefficients about which to make predictor k's surrogate.
+
+        Copies of the linear terms drift apart, so this predictor's copy makes up for the others'.
+        """
         reference, modelled = target.predictors[self.k].reference, self.sweep.likelihood.modelled
         for j, (linear, _) in enumerate(state.predictors):
             if j != self.k and modelled[j] == modelled[self.k]:
@@ -163,7 +168,8 @@ class _PredictorMove:
                 reference = reference - jnp.pad(drift, (0, len(reference) - len(drift)))
         return reference
 
-    def _held(self, target: AdditiveTarget, state: AdditiveState) -> Held:
+    def _held(self, target: AdditiveTarget, state: AdditiveState) -> ConditionalTarget:
+        """Return predictor k's conditional target, with its surrogate brought up to date."""
         sweep, k, uncorrected = self.sweep, self.k, state.uncorrected > 0
         layout, predictor = sweep.layouts[k], target.predictors[k]
         surrogate, design = predictor.surrogate, predictor.design
@@ -191,14 +197,18 @@ class _PredictorMove:
             rescored = jax.tree.map(lambda a: gain * a, surrogate).rescored(score, reference)
             surrogate = choose(uncorrected, surrogate, rescored)
         predictor = predictor._replace(surrogate=surrogate)
-        return Held(layout, predictor, log_likelihood, uncorrected, target.config, sweep.stable)
+        return ConditionalTarget(
+            layout, predictor, log_likelihood, uncorrected, target.config, sweep.stable
+        )
 
     def step(
         self, random: Any, target: AdditiveTarget, state: AdditiveState, tuning: Any
     ) -> tuple[AdditiveState, Any]:
-        held, k, old = self._held(target, state), self.k, state.predictors[self.k]
-        fit = Fit(held.residual(old), state.etas[k] if state.etas else None, state.log_likelihood)
-        (new, fit), info = self.inner.step(random, held, Moving(old, fit), tuning)
+        conditional, k, old = self._held(target, state), self.k, state.predictors[self.k]
+        fit = Fit(
+            conditional.residual(old), state.etas[k] if state.etas else None, state.log_likelihood
+        )
+        (new, fit), info = self.inner.step(random, conditional, Moving(old, fit), tuning)
         etas = replaced(state.etas, k, fit.eta) if state.etas else ()
         predictors = replaced(state.predictors, k, new)
         return state._replace(

@@ -1,4 +1,4 @@
-"""From a model on the host to the sampler and its target."""
+"""Build the sampler and its target from a model on the host."""
 
 from collections.abc import Mapping
 
@@ -21,8 +21,8 @@ from kmpjax.runtime.trees import cast, stack
 from kmpjax.terms.rows import SparseRows
 
 _WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
-_WIDEST_LINEAR = 100.0  # the prior sd of a linear term's effect, past which that must allow for it
-_MOST_DENSE, _MOST_DENSE_BRANCHLESS = 2**20, 2**26  # values in a design that is held whole
+_WIDEST_LINEAR = 100.0  # the prior sd of a linear effect, past which it adds to that condition
+_MOST_DENSE, _MOST_DENSE_BRANCHLESS = 2**20, 2**26  # values in a design that is stored densely
 _REFERENCE_DRAWS = 16  # from which a surrogate is made
 _MOST_AT_ONCE = 2**18  # rows times those draws, in one job
 
@@ -94,7 +94,7 @@ def build(
 
 
 def refitted(model: Model, target: AdditiveTarget, draws: PlainDraws) -> Plan[AdditiveTarget]:
-    """The target with surrogates that match the mean slope and curvature over some draws."""
+    """Return the target with surrogates that match the mean slope and curvature over some draws."""
     shape, count = draws.divergent.shape, _REFERENCE_DRAWS
     index = np.unravel_index(np.linspace(0, draws.divergent.size - 1, count).astype(int), shape)
     draws = cast(jax.tree.map(lambda a: a[index], draws), float)
@@ -119,7 +119,10 @@ def refitted(model: Model, target: AdditiveTarget, draws: PlainDraws) -> Plan[Ad
 
 
 def paced(model: Model, target: AdditiveTarget, visits: Mapping[str, float]) -> AdditiveTarget:
-    """The target with a share of the sweeps for each term, by the name that the user sees."""
+    """Return the target with each term's share of the sweeps set from `visits`.
+
+    `visits` is keyed by the names that the user sees.
+    """
 
     def predictor(k: int) -> PredictorTarget:
         prefix = model.design.data.prefix(model.design.owners[k])
