@@ -1,4 +1,4 @@
-"""The estimators as scikit-learn estimators."""
+"""Wrappers that make kmpjax's models scikit-learn estimators."""
 
 import math
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ _LEAST_DISTINCT = 10  # values in a column that is a smooth term by default
 
 
 def _table(estimator: Any, X: Any, fitting: bool) -> Table:
-    """The columns of X, under the names of the fit. A frame keeps its dates and categories."""
+    """Return X as a table with the fit's column names. A frame keeps its dates and categories."""
     if hasattr(X, "columns"):
         table = read(X, "X")
         given = {column.name: column for column in table.columns}
@@ -52,7 +52,7 @@ def _table(estimator: Any, X: Any, fitting: bool) -> Table:
 
 
 def _dense(X: Any) -> Any:
-    """`OneHotEncoder` gives a sparse matrix."""
+    """Return X as a dense array if it is sparse, as the output of `OneHotEncoder` is."""
     if not hasattr(X, "toarray"):
         return X
     limits.check_values(math.prod(X.shape), "X as a dense array", "Use fewer columns.")
@@ -60,7 +60,7 @@ def _dense(X: Any) -> Any:
 
 
 def _begin_fit(estimator: Any, y: Any) -> Any:
-    """Forget the last fit, which one that fails must not leave behind. Returns y with one axis."""
+    """Forget the last fit, so that a failed fit leaves none behind, and return y with one axis."""
     for learnt in ("result_", "coef_", "classes_"):
         vars(estimator).pop(learnt, None)
     if y is None:
@@ -78,7 +78,11 @@ def _options(estimator: Any, *own: str) -> dict[str, Any]:
 
 
 def _default_terms(table: Table) -> Iterator[str]:
-    """It leaves out what adds nothing: a constant in one fold, or the last of a one-hot set."""
+    """Yield a term for each column, which is smooth if it has enough distinct numbers or dates.
+
+    Columns that add nothing are left out, such as a constant in one fold or the last of a one-hot
+    set.
+    """
     check_complete([table])
     counts = {column.name: len(distinct(column)[0]) for column in table.columns}
     numeric = {c.name: c for c in table.columns if c.kind != "text" and c.levels is None}
@@ -143,7 +147,7 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
         return [names.index(c) if isinstance(c, str) else numbers[c] for c in chosen]
 
     def _split(self, X: Any, fitting: bool) -> tuple[Table, Table | None]:
-        """x and z. Their rows pair with those of y by position, as scikit-learn's always do."""
+        """Return x and z from X. Their rows pair with y's by position, as scikit-learn's do."""
         table = _table(self, X, fitting)
         if fitting:
             self._linear = self._linear_columns(self._names)
@@ -161,7 +165,10 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
         return part(curved), part(self._linear) if self._linear else None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. `sample_weight` is a precision: Var(e_i) = sigma**2 / w_i."""
+        """Fit the model, and return the estimator.
+
+        `sample_weight` is a precision: Var(e_i) = sigma**2 / w_i.
+        """
         y = _begin_fit(self, y)
         options = _options(self, "method", "linear")
         estimator = estimator_for(self.method, options)
@@ -174,7 +181,7 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
         return hasattr(self, "result_")
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean of y. `return_std` adds the posterior sd of that mean, without the noise."""
+        """Return the mean of y, and with `return_std` that mean's posterior sd, without noise."""
         check_is_fitted(self)
         if return_std and self.method == "sieve":
             raise ValueError('return_std needs method="posterior" or "conjugate".')
@@ -184,7 +191,7 @@ class KMPRegressor(RegressorMixin, BaseEstimator):
 
 
 class _GAM(BaseEstimator):
-    """What the regressor and the classifier share."""
+    """The base class of `GAMRegressor` and `GAMClassifier`."""
 
     _names: list[str]
     formula: str | None
@@ -224,7 +231,7 @@ class _GAM(BaseEstimator):
 
 @dataclass(eq=False, repr=False)
 class GAMRegressor(RegressorMixin, _GAM):
-    """An additive model.
+    """An additive model for regression, which `gam` fits.
 
     Args:
         formula: The right side of a formula for `gam`. The columns of an array are x0, x1 and so
@@ -257,13 +264,13 @@ class GAMRegressor(RegressorMixin, _GAM):
     random_state: Any = 0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. `sample_weight` is `gam`'s `weights`."""
+        """Fit the model, and return the estimator. `sample_weight` is `gam`'s `weights`."""
         y = _begin_fit(self, y)
         self._fit(X, np.asarray(y), sample_weight)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean of y. `return_std` adds the posterior sd of that mean, without the noise."""
+        """Return the mean of y, and with `return_std` that mean's posterior sd, without noise."""
         rows = self._rows(X)
         mean = self.result_._mean(rows)
         return (mean, self.result_._sd(rows)) if return_std else mean
@@ -275,7 +282,7 @@ class GAMClassifier(ClassifierMixin, _GAM):
 
     Attributes:
         classes_: The two labels, in order.
-        result_: The `AdditivePosterior`, whose event is the second.
+        result_: The `AdditivePosterior`, whose event is the second label.
     """
 
     formula: str | None = None
@@ -293,7 +300,10 @@ class GAMClassifier(ClassifierMixin, _GAM):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. `sample_weight` multiplies each row's log likelihood."""
+        """Fit the model, and return the estimator.
+
+        `sample_weight` multiplies each row's log likelihood.
+        """
         y = _begin_fit(self, y)
         check_complete([read(y, "y")])
         check_classification_targets(y)
@@ -308,12 +318,12 @@ class GAMClassifier(ClassifierMixin, _GAM):
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The posterior probability of each class: (m, 2)."""
+        """Return the posterior probability of each class: (m, 2)."""
         rows = self._rows(X)
         chance = self.result_.predict(rows)
         return np.column_stack([1 - chance, chance])
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likelier class."""
+        """Return the more probable class for each row."""
         likelier = self.predict_proba(X).argmax(1)
         return self.classes_[likelier]

@@ -28,7 +28,7 @@ def options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclasses.dataclass
 class Estimator(abc.ABC, Generic[Checked, Findings, Fit]):
-    """A method with its checked options, which can be applied to any number of data sets."""
+    """A method of fitting with its checked options, which can be applied to many data sets."""
 
     options: RunOptions
 
@@ -38,14 +38,17 @@ class Estimator(abc.ABC, Generic[Checked, Findings, Fit]):
 
     @abc.abstractmethod
     def plan(self, checked: Checked) -> Plan[Findings]:
-        """Return the plan that fits a prepared data set, with any pilot."""
+        """Fit a prepared data set, with any pilot, by yielding jobs, and return the findings."""
 
     @abc.abstractmethod
     def result(self, checked: Checked, findings: Findings) -> Fit:
-        """Return the user's result, from a prepared data set and what its plan returned."""
+        """Return the user's result, from a prepared data set and the findings of its plan."""
 
     def fit(self, data: Any, progress: Any) -> Fit:
-        """Fit one data set, give its warnings, and return the result."""
+        """Fit one data set, issue its warnings, and return the result.
+
+        `progress` is True, False or "auto", as in the public functions.
+        """
         with Progress(progress) as bar:
             with one_blas_thread, devices.settings(self.options.dtype):
                 checked = self.prepare(data)
@@ -72,11 +75,11 @@ class BatchEstimator(Estimator[Checked, Findings, Fit]):
 
     @abc.abstractmethod
     def data_set(self, simulated: Any) -> Any:
-        """Return what `prepare` takes, from what the user's `simulate` returned."""
+        """Return the data that `prepare` takes, from what the user's `simulate` returned."""
 
     @abc.abstractmethod
     def size(self, data: Any) -> int:
-        """Return the host's memory for fitting a data set, counted in rows of a curve's data."""
+        """Return the host memory that a data set's fit needs, counted in rows of data for `fit`."""
 
     @abc.abstractmethod
     def tables(self, data: Any) -> list[Table]:

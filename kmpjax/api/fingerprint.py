@@ -1,4 +1,7 @@
-"""All that a study's results depend on, as plain values. A function is known by what it does."""
+"""Fingerprints of all that a study's results depend on, as plain values for a checkpoint.
+
+Functions are compared by their outputs.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -19,7 +22,7 @@ _OPTIMIZER_STEPS = 12  # enough for momentum and schedules to show
 
 
 def _of_column(column: Column) -> dict[str, Any]:
-    """A few numbers that change with any entry, but hardly with its rounding."""
+    """Return a few values that change with any entry of a column, but hardly with its rounding."""
     values, digest = column.values[~column.missing], lambda b: hashlib.sha256(b).hexdigest()[:16]
     marks: dict[str, Any] = {
         "kind": column.kind,
@@ -63,7 +66,7 @@ def same_replicate(one: Sequence[Any], other: Sequence[Any]) -> bool:
 
 
 def of_data(data: Data) -> dict[str, Any]:
-    """The first data set that `simulate` gives."""
+    """Return named fingerprints of the first data set that `simulate` gives."""
     tables = data.tables()
     y = tables["y"]
     check_numeric(y)
@@ -77,12 +80,13 @@ def of_data(data: Data) -> dict[str, Any]:
 
 
 def of_table(table: Table, owner: str) -> dict[str, Any]:
+    """Return the names and the fingerprints of a table's columns, with `owner` before each key."""
     marks = {f"{owner} {column.name}": _of_column(column) for column in table.columns}
     return {f"{owner} columns": [column.name for column in table.columns]} | marks
 
 
 def _path_of(optimizer: Any) -> list[float]:
-    """The steps that an optimiser takes on a fixed, badly scaled bowl."""
+    """Return the steps that an optimiser takes on a fixed, badly scaled convex function."""
     import optax
 
     update = optax.with_extra_args_support(optimizer).update
@@ -100,7 +104,7 @@ def _path_of(optimizer: Any) -> list[float]:
 
 
 def of_options(checked: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
-    """The checked options, and those of the user's arguments that they do not hold."""
+    """Return the checked options, plus the user's other arguments as plain values."""
     settings = dict(checked)
     for name, value in arguments.items():
         if name == "optimizer" and value is not None:

@@ -35,7 +35,7 @@ def fit(
     progress: bool | str = "auto",
     parallel: str = "auto",
 ) -> Posterior:
-    """Sample the posterior of y = f(x) + e, or of y = z'beta + eta(x) + e.
+    """Return draws from the posterior of y = f(x) + e, or of y = z'beta + eta(x) + e.
 
     Args:
         x: (n,) or (n, p) with p <= 3: numbers, dates or durations.
@@ -94,10 +94,11 @@ def fit_conjugate(
     progress: bool | str = "auto",
     parallel: str = "auto",
 ) -> Posterior:
-    """The exact posterior of the conjugate model of Theorem 5, with independent draws.
+    """Return the exact posterior of the paper's conjugate model, with independent draws.
 
-    The kernels sit at the cell centres with Kh = 2, and given sigma each xi and beta is
-    N(0, n**2 sigma**2). Arguments are those of `fit`, and these:
+    The model is that of Xie and Xu's Theorem 5. The kernels sit at the cell centres with Kh = 2,
+    and given sigma each xi and beta is N(0, n**2 sigma**2).
+    Arguments are those of `fit`, and these:
 
     Args:
         K: The number of cells along each axis, or candidates among which the corrected AIC
@@ -139,9 +140,10 @@ def sieve_mle(
     progress: bool | str = "auto",
     parallel: str = "auto",
 ) -> SieveEstimate:
-    """The sieve maximum-likelihood estimate of Theorem 2, over mu, h, xi and beta.
+    """Return the sieve maximum-likelihood estimate, over mu, h, xi and beta.
 
-    The BIC chooses among candidates. Arguments are those of `fit`, and these:
+    The estimator is that of Xie and Xu's Theorem 2. The BIC chooses among candidates for K.
+    Arguments are those of `fit`, and these:
 
     Args:
         smoothness: alpha, which sets K = ceil((n / log n)**(1 / (2 alpha + p))).

@@ -1,4 +1,4 @@
-"""Additive models from a formula."""
+"""The function `gam`, which fits an additive model from a formula, and its estimator."""
 
 import dataclasses
 import functools
@@ -24,7 +24,7 @@ from kmpjax.formula.frame import Frame
 from kmpjax.runtime.options import run_options
 from kmpjax.runtime.plans import Plan
 
-_WIDTH = 100  # about the numbers that a design holds for each row
+_WIDTH = 100  # roughly how many numbers a design holds for each row
 
 
 class Framed(NamedTuple):
@@ -64,7 +64,7 @@ class AdditiveEstimator(BatchEstimator[AdditiveData, Findings, AdditivePosterior
         return _WIDTH * Frame(data.frame).rows
 
     def tables(self, data: Framed) -> list[Table]:
-        """Return the columns that the model names, and then the sides that are given as values."""
+        """Return a table of the columns that the model names, then one for each side's values."""
         texts, sides = self._specification(data).texts, data.sides.items()
         used = [name.name for text in texts for name in text.columns]
         used += [value for _, value in sides if isinstance(value, str)]
@@ -94,7 +94,7 @@ class AdditiveEstimator(BatchEstimator[AdditiveData, Findings, AdditivePosterior
 
 
 def additive_estimator(**given: Any) -> AdditiveEstimator:
-    """Return the estimator for all the arguments of `gam`, but for `data` and `progress`."""
+    """Return the estimator for all the arguments of `gam` except `data` and `progress`."""
     family = as_family(given.pop("family")).configured(given.pop("link"), given.pop("quantile"))
     model = given.pop("formula"), family, given.pop("sigma"), given.pop("formulas")
     rest = {"correlation": given.pop("correlation"), "priors": Priors(given.pop("priors"))}
@@ -129,7 +129,7 @@ def gam(
     progress: bool | str = "auto",
     parallel: str = "auto",
 ) -> AdditivePosterior:
-    """Sample the posterior of an additive model.
+    """Return draws from the posterior of an additive model.
 
     Args:
         formula: Such as "y ~ s(x) + s(hour, period=24) + group + (1 | site) + offset(log(days))".

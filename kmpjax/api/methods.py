@@ -24,7 +24,10 @@ _METHODS = {
 
 
 def completed(function: Callable[..., Any], name: str, options: dict[str, Any]) -> dict[str, Any]:
-    """Some options of a function, with the defaults of the others."""
+    """Return the options with the function's defaults added, and refuse any that it lacks.
+
+    `name` names the function in the error.
+    """
     parameters = inspect.signature(function).parameters
     defaults = options_among({key: p.default for key, p in parameters.items()})
     if unknown := sorted(set(options) - set(defaults)):
@@ -33,7 +36,7 @@ def completed(function: Callable[..., Any], name: str, options: dict[str, Any]) 
 
 
 def estimator_for(method: str, options: dict[str, Any]) -> CurveEstimator[Any, Any]:
-    """Return the estimator with this name and these of its function's options."""
+    """Return the estimator that `method` names, given some options of its public function."""
     function, estimator = _METHODS[one_of("method", method, list(_METHODS))]
     given = completed(function, f"method={method!r}", options)
     return dataclasses.replace(estimator(**given), method=method, given=given)

@@ -1,4 +1,4 @@
-"""The estimators of a curve in x with a linear part in z, from the user's options."""
+"""The estimators of a curve in x with a linear part in z, built from the user's options."""
 
 import dataclasses
 import math
@@ -39,6 +39,8 @@ class Reading(NamedTuple):
 
 @dataclasses.dataclass
 class CurveEstimator(BatchEstimator[Problem, Findings, Fit]):
+    """The estimator behind `fit`, `fit_conjugate` and `sieve_mle`."""
+
     options: Options
     reading: Reading
     search: Callable[[Problem], Plan[Findings]]
@@ -100,6 +102,7 @@ def _check_smoothness(smoothness: Any, K: Any) -> float | None:
 def posterior_estimator(
     *, domain: Any, missing: str, prior: Any, **options: Any
 ) -> CurveEstimator[Search, Posterior]:
+    """Return the estimator for the options of `fit`."""
     numbers, family = priors.resolve(prior)
     checked = Options.checked(prior=numbers, prior_family=family.name, **options)
     family.check(checked)
@@ -110,6 +113,7 @@ def posterior_estimator(
 def conjugate_estimator(
     *, domain: Any, missing: str, smoothness: Any, prior: Any, **options: Any
 ) -> CurveEstimator[ConjugateFit, Posterior]:
+    """Return the estimator for the options of `fit_conjugate`."""
     if not (prior is None or isinstance(prior, Prior)):
         raise ValueError(f"The conjugate model's prior must be None or a Prior, not {prior!r}.")
     prior, usual = prior or Prior(), Prior()
@@ -136,6 +140,7 @@ def sieve_estimator(
     starts: Any,
     **options: Any,
 ) -> CurveEstimator[Estimate, SieveEstimate]:
+    """Return the estimator for the options of `sieve_mle`."""
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."

@@ -1,4 +1,4 @@
-"""`select_variables`: which of many covariates a curve depends on."""
+"""The function `select_variables`, which finds the covariates on which a regression depends."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ def select_variables(
     progress: bool | str = "auto",
     parallel: str = "auto",
 ) -> Selection:
-    """The posterior over which columns of x are active, for p up to far above n.
+    """Return the posterior over which columns of x are active. p may be far above n.
 
     Arguments are those of `fit`, and these:
 

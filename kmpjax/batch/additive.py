@@ -1,4 +1,4 @@
-"""Additive models in a batch."""
+"""The measure that `fit_many` and `study` apply to each fit of an additive model."""
 
 import statistics
 import zlib
@@ -26,7 +26,7 @@ _BETA, _TERM, _BASELINE, _CODING = "beta/", "term/", " against ", "coding/"
 
 
 def _coding(fitted: Fitted, named: Named) -> int:
-    """Return a checksum, never zero, of the baselines of the interactions that hold a term."""
+    """Return a nonzero checksum of the baselines of the interactions that contain a term."""
     own = {without_category(c.expression) for c in named.term.covariates}
     baselines = [
         other.term.baselines
@@ -38,7 +38,7 @@ def _coding(fitted: Fitted, named: Named) -> int:
 
 
 def _by_name(fitted: Fitted, level: float) -> Columns:
-    """Replicates may hold different levels, so each coefficient and term has a column."""
+    """Return a named column for each coefficient and smooth term, since levels may differ."""
     columns: Columns = {}
     for named, prefix, report in tables.reports(fitted):
         baselines = [c.levels[0] for c in named.term.covariates if c.levels]
@@ -52,7 +52,7 @@ def _by_name(fitted: Fitted, level: float) -> Columns:
 
 
 class AdditiveMeasure(Measure):
-    """The answer to one question on a grid, with the coefficients and the smooth terms' evidence."""
+    """The measure of a `gam` fit: bands on a grid, coefficients, and smooth terms' evidence."""
 
     def __init__(self, grid: Any, bands: BandRequest, question: Question) -> None:
         self._grid, self._bands, self._question, frame = grid, bands, question, Frame(grid)
@@ -92,7 +92,10 @@ class AdditiveMeasure(Measure):
         return values if self._question.term is None else values - values.mean()
 
     def assemble(self, columns: Columns) -> tuple[Columns, Names]:
-        """A coefficient counts only where its baselines are those that most replicates have."""
+        """Return the arrays of a result and their names, with the named columns stacked.
+
+        A coefficient is NaN in any replicate whose baselines are not the most common ones.
+        """
         terms = {key.removeprefix(_TERM): a for key, a in columns.items() if key.startswith(_TERM)}
         beta: dict[str, np.ndarray] = {}
         for key, values in columns.items():

@@ -1,4 +1,4 @@
-"""Summaries of many fits: what `fit_many` returns."""
+"""The summaries of many fits that `fit_many` returns."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -14,16 +14,19 @@ from kmpjax.results.text import Grid, Summary
 
 
 class Replicates(Result, kind=None):
-    """One row for each replicate. A failed one has `ok` false, K = 0, and NaN elsewhere.
+    """The results of many fits, with a row for each replicate.
+
+    A replicate that failed has `ok` false, K = 0, and NaN elsewhere.
 
     Attributes:
         K: The chosen K, or for `gam` the largest among its terms.
         sigma: The posterior mean, or the estimate, of sigma. NaN where `gam` has no one sigma.
-        beta: The same for beta, (replicates, q). NaN where a replicate lacks a level.
+        beta: The posterior mean, or the estimate, of beta, (replicates, q). NaN where a replicate
+            lacks a level.
         names: The names of `gam`'s coefficients.
-        terms: The names of its smooth terms.
-        not_flat: The probability that each has any effect, (replicates, terms).
-        not_straight: That it is more than a line.
+        terms: The names of `gam`'s smooth terms.
+        not_flat: The probability that each smooth term has any effect, (replicates, terms).
+        not_straight: The probability that each smooth term is more than a line.
         ok: Whether the fit succeeded.
         errors: The message of each failure, by replicate.
         converged: Whether a single fit would have given no convergence warning.
@@ -82,9 +85,9 @@ class Batch(Replicates, kind="batch"):
     """The fits of many data sets, on one grid.
 
     Attributes:
-        mean: f or eta, (replicates, m).
+        mean: The estimate of f or eta, (replicates, m).
         lower: The band's lower end, (replicates, m). The sieve has no band, and gives None.
-        upper: Its upper end.
+        upper: The band's upper end, (replicates, m), or None for the sieve.
     """
 
     def __init__(
@@ -97,7 +100,7 @@ class Batch(Replicates, kind="batch"):
         self.upper = None if band is None else band[:, 1]
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each replicate and point of the grid."""
+        """Return a pandas frame with a row for each replicate and point of the grid."""
         count, m = self.mean.shape
         curves = {"mean": self.mean, "lower": self.lower, "upper": self.upper}
         return frames.frame(
@@ -107,5 +110,5 @@ class Batch(Replicates, kind="batch"):
         )
 
     def summary(self) -> Summary:
-        """The counts of failures and of each chosen K, as a string."""
+        """Return the counts of failures and the share of each chosen K, as a string."""
         return Summary.of(self._headline("Batch"), *self._K_table())

@@ -1,4 +1,4 @@
-"""A study's progress on disk, with the settings that it belongs to."""
+"""A study's progress on disk, with the settings that produced it."""
 
 import json
 import os
@@ -36,11 +36,16 @@ def _same(old: Any, new: Any) -> bool:
 
 
 class Checkpoint:
+    """A file of a study's finished replicates, which is valid only for the same settings."""
+
     def __init__(self, path: PathLike, settings: dict[str, Any]) -> None:
         self.path, self.settings = path, json.loads(json.dumps(_flat(settings)))
 
     def read(self) -> dict[int, ReplicateSummary]:
-        """The replicates that are done. There are none if the file does not exist yet."""
+        """Return the summaries of the finished replicates, and refuse a file of other settings.
+
+        There are none if the file does not exist yet.
+        """
         if not os.path.exists(self.path):
             return {}
         kind, fields, arrays = storage.read(self.path)
@@ -63,7 +68,7 @@ class Checkpoint:
         return {replicate: table.row(i) for i, replicate in enumerate(fields["done"])}
 
     def check(self, done: dict[int, ReplicateSummary], now: Callable[[int], list[Any]]) -> None:
-        """Refuse saved replicates unless their data have the same fingerprints now."""
+        """Refuse saved replicates whose data's fingerprints differ from `now(replicate)`."""
         for replicate, (_, _, notes) in done.items():
             if notes.data and not fingerprint.same_replicate(notes.data, now(replicate)):
                 raise ValueError(

@@ -1,4 +1,4 @@
-"""The paper's estimators in a batch."""
+"""The measure that `fit_many` and `study` apply to `fit`, `fit_conjugate` and `sieve_mle`."""
 
 from typing import Any
 
@@ -17,7 +17,10 @@ from kmpjax.runtime.plans import Plan
 
 
 def numbers(value: Any, role: str) -> np.ndarray:
-    """A grid or a domain as numbers, with dates in seconds: (m, p)."""
+    """Return an argument such as a grid as numbers, with dates in seconds: (m, p).
+
+    `role` names the argument in errors.
+    """
     table = read(value, role)
     check_numeric(table._replace(role="x"))
     check_complete([table])
@@ -27,7 +30,7 @@ def numbers(value: Any, role: str) -> np.ndarray:
 
 
 class CurveMeasure(Measure):
-    """The curve and its bands on a grid, with K, sigma and beta."""
+    """The measure of a fitted curve: its mean and bands on a grid, with K, sigma and beta."""
 
     def __init__(self, grid: Any, bands: BandRequest) -> None:
         self._grid, self._request = numbers(grid, "grid"), Request(read(grid, "x"), bands)

@@ -1,4 +1,4 @@
-"""`fit_many` and `study`: many data sets in one call."""
+"""The functions `fit_many` and `study`, which fit many data sets in one call."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -37,7 +37,7 @@ _COMPARED = 3  # replicates, to tell whether simulate uses its key
 def _method(
     method: str, grid: Any, bands: BandRequest, options: dict[str, Any]
 ) -> tuple[AnyEstimator, Measure]:
-    """Return the estimator that the user's options ask for, and what is kept of its fits."""
+    """Return the estimator that the user's options ask for, and the measure of its fits."""
     if "formula" not in options:
         paper, curves = estimator_for(method, options), CurveMeasure(grid, bands)
         return dataclasses.replace(paper, may_reside=curves.points <= _MOST_RESIDENT), curves
@@ -80,23 +80,24 @@ def fit_many(
     progress: bool | str = "auto",
     **options: Any,
 ) -> Batch:
-    """Fit many data sets, and keep each one's mean and band on a grid.
+    """Fit many data sets, and return each one's mean and band on a grid.
 
     Args:
         x: (replicates, n) or (replicates, n, p); or (n,) or (n, p) if it is shared. With a
             `formula`, it is all the data: a list of frames, or a dictionary whose columns are
             (replicates, n) or shared.
         y: (replicates, n).
-        z: Like x.
-        grid: The points at which f or eta is kept, (m,) or (m, p). With a `formula`, a frame
-            or a dictionary.
+        z: The linear covariates, with shapes as for x.
+        grid: The points at which f or eta is evaluated, (m,) or (m, p). With a `formula`, it is a
+            frame or a dictionary.
         method: "posterior", "conjugate" or "sieve".
         weights: (replicates, n), or (n,) if they are shared.
         level: The probability of the band.
         kind: The kind of band, as in `Posterior.band`.
-        chunk: Replicates fitted at a time. None suits the cores, or the devices' memory.
-        progress: As in `fit`.
-        **options: Those of `fit`, `fit_conjugate` or `sieve_mle`. A `formula` selects `gam`,
+        chunk: The number of replicates fitted at a time. None suits the cores, or the devices'
+            memory.
+        progress: Whether to show a progress bar, as in `fit`.
+        **options: The options of `fit`, `fit_conjugate` or `sieve_mle`. A `formula` selects `gam`,
             with its options, and `scale`, `term` and `exclude` as in `band`. A term is centred on
             the grid.
 
@@ -121,7 +122,7 @@ def fit_many(
 
 
 def _known(truth: Callable[[Any], Any], grid: Any, measure: Measure, dtype: str) -> Columns:
-    """The true curve that a study is judged by, and the axis of its plot."""
+    """Return the true curve on the grid, and the values along the axis of the study's plot."""
     with devices.settings(dtype):
         values = np.asarray(
             truth(np.asarray(grid) if isinstance(grid, list | tuple) else grid), float
@@ -135,7 +136,7 @@ def _known(truth: Callable[[Any], Any], grid: Any, measure: Measure, dtype: str)
 
 
 def _true_beta(beta: Any, count: int, names: Sequence[str]) -> np.ndarray:
-    """For each coefficient. It is NaN for those that a dictionary leaves out."""
+    """Return the true value of each coefficient, with NaN for any that a dictionary leaves out."""
     values = numbers(beta, "beta").ravel()
     if isinstance(beta, Mapping) and (names or not count):
         if unknown := [name for name in beta if name not in names]:
@@ -187,13 +188,13 @@ def study(
     progress: bool | str = "auto",
     **options: Any,
 ) -> Study:
-    """Simulate and fit many data sets, and measure error, coverage and width.
+    """Simulate and fit many data sets, and return their error, coverage and width.
 
     Args:
-        simulate: From a JAX key to (x, y) or (x, y, z), or with a `formula` to a frame or a
-            dictionary. It must take all its randomness from the key,
-            and is called once for each replicate.
-        truth: From the grid to the true f or eta, (m,).
+        simulate: A function from a JAX key to (x, y) or (x, y, z), or with a `formula` to a frame
+            or a dictionary. It must take all its randomness from the key, and is called once for
+            each replicate.
+        truth: A function from the grid to the true f or eta, (m,).
         replicates: The number of data sets.
         grid: The points at which the estimate is judged, as in `fit_many`.
         checkpoint: A file that is written after each chunk, and from which the study resumes.
@@ -202,9 +203,9 @@ def study(
         beta: The true beta, for its bias and coverage. Where the coefficients have names, it can
             be a dictionary or a Series of some of them.
         level: The probability of the bands and intervals.
-        chunk: As in `fit_many`.
-        progress: As in `fit`.
-        **options: As in `fit_many`. `seed` also sets the data.
+        chunk: The number of replicates fitted at a time, as in `fit_many`.
+        progress: Whether to show a progress bar, as in `fit`.
+        **options: The estimator's options, as in `fit_many`. `seed` also sets the data.
 
     >>> def simulate(key):
     ...     x = np.linspace(0, 1, 100)

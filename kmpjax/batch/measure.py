@@ -19,7 +19,7 @@ class Names(NamedTuple):
 
 
 class Measure(abc.ABC):
-    """A map from one estimator's findings to named columns.
+    """A map from the findings of one fit to the named columns that a batch keeps.
 
     Only the column "converged" is required. "mean" and "band/<kind>" are curves on the grid.
     """
@@ -29,7 +29,10 @@ class Measure(abc.ABC):
 
     @abc.abstractmethod
     def check(self, checked: Any, notes: Notes) -> None:
-        """Refuse a prepared data set that cannot be measured, before it is fitted."""
+        """Refuse a prepared data set that cannot be measured, before it is fitted.
+
+        This may also record facts about the data set in `notes`.
+        """
 
     @abc.abstractmethod
     def columns(self, checked: Any, findings: Any) -> Plan[Columns]:
@@ -37,12 +40,12 @@ class Measure(abc.ABC):
 
     @abc.abstractmethod
     def settings(self) -> dict[str, Any]:
-        """Return what is measured as plain values, for a checkpoint."""
+        """Return the measure's settings, such as its grid, as plain values for a checkpoint."""
 
     def truth(self, values: np.ndarray) -> np.ndarray:
-        """Return the true values on the grid, centred if the estimates are."""
+        """Return the true curve's `values` on the grid, centred if the estimates are centred."""
         return values
 
     def assemble(self, columns: Columns) -> tuple[Columns, Names]:
-        """Return the arrays of a result and their names, from the columns of all the replicates."""
+        """Return a result's arrays and their names, from the columns of all the replicates."""
         return columns, Names()

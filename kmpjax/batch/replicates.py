@@ -1,4 +1,4 @@
-"""Fit replicates, over all processes, and keep their summaries. A failure stops no other."""
+"""Fitting replicates over all processes, and summarising them. One failure stops no other fit."""
 
 import itertools
 import pickle
@@ -20,7 +20,7 @@ from kmpjax.runtime.progress import Progress
 
 
 def from_all_processes(value: Any) -> list[Any]:
-    """Each process's value, in the order of the processes."""
+    """Return the `value` that each JAX process passed, in the order of the processes."""
     if jax.process_count() == 1:
         return [value]
     from jax.experimental.multihost_utils import process_allgather
@@ -32,7 +32,7 @@ def from_all_processes(value: Any) -> list[Any]:
 
 
 class Work(NamedTuple):
-    """What is done with each replicate."""
+    """The work for each replicate: its source of data, its estimator, and its measure."""
 
     estimator: AnyEstimator
     measure: Measure
@@ -58,7 +58,7 @@ class Work(NamedTuple):
     def run(
         self, replicates: Sequence[int], chunk: Any, progress: Any
     ) -> Iterator[dict[int, ReplicateSummary]]:
-        """The summaries of some replicates, a chunk from each process at a time."""
+        """Fit some replicates, and yield their summaries, a chunk from each process at a time."""
         chunk = None if chunk is None else integer("chunk", chunk, 1)
         assigned = replicates[jax.process_index() :: jax.process_count()]
         given = map(self.source, assigned)

@@ -1,6 +1,7 @@
-"""Where replicates come from: stacked containers, or a function that simulates them.
+"""The sources of replicates: stacked containers, or a function that simulates them.
 
-A source only picks one replicate's part out of each argument. It is read like any single fit's.
+A source only picks one replicate's part out of each argument. That part is then read as the data of
+a single fit are.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -21,7 +22,7 @@ Source = Callable[[int], Any]
 
 
 def _picker(role: str, value: Any, shape: tuple[int, ...]) -> Callable[[int], Any]:
-    """From a replicate to its part of an argument, which may be shared."""
+    """Return a function from a replicate to its part of an argument, which all may share."""
     if isinstance(value, Mapping):
         parts = {name: _picker(f"{role} column {name!r}", a, shape) for name, a in value.items()}
         return lambda replicate: {name: part(replicate) for name, part in parts.items()}
@@ -38,7 +39,7 @@ def _picker(role: str, value: Any, shape: tuple[int, ...]) -> Callable[[int], An
 
 
 class Stacked:
-    """Containers with a leading replicate axis. x, z and the weights may be shared instead."""
+    """A source of data with a leading replicate axis. x, z and the weights may be shared."""
 
     def __init__(self, data: Data) -> None:
         shape = () if isinstance(data.y, Mapping) else shape_of(data.y)
@@ -59,7 +60,7 @@ class Stacked:
 
 
 class Frames:
-    """A sequence of frames, or a dictionary of columns that are led by the replicate or shared."""
+    """A source of frames: a sequence of them, or a dictionary of stacked or shared columns."""
 
     def __init__(self, frames: Any, sides: Mapping[str, Any]) -> None:
         if isinstance(frames, Mapping):
@@ -90,7 +91,7 @@ def _data_key(root: jax.Array, replicate: jax.Array) -> jax.Array:
 
 
 class Simulated:
-    """`simulate(key)`, with a key that depends on the seed and the replicate alone."""
+    """A source that calls `simulate(key)`, with a key set by the seed and the replicate alone."""
 
     def __init__(self, simulate: Callable[[Any], Any], options: RunOptions) -> None:
         if not callable(simulate):

@@ -1,4 +1,4 @@
-"""Error and coverage over many simulated data sets: what `study` returns."""
+"""The error and the coverage over many simulated data sets, which `study` returns."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ _MATTERS = 0.95  # the probability above which a term is said to have an effect
 
 
 def judge(summary: ReplicateSummary, truth: np.ndarray) -> ReplicateSummary:
-    """Replace a replicate's bands by what a study needs of them."""
+    """Return a replicate's summary with each band replaced by its coverage and its width."""
     kept = dict(summary.columns)
     for kind in KINDS:
         if (band := kept.pop(f"band/{kind}", None)) is not None:
@@ -26,7 +26,7 @@ def judge(summary: ReplicateSummary, truth: np.ndarray) -> ReplicateSummary:
 
 
 def _with_error(values: Any) -> tuple[Any, Any]:
-    """The mean over the replicates that have a value, and its Monte Carlo error.
+    """Return the mean over the replicates that are not NaN, and its Monte Carlo error.
 
     One replicate gives an error of infinity.
     """
@@ -51,7 +51,7 @@ class Study(Replicates, kind="study"):
         coverage: For each kind of band, how often it covers each point, (m,). The sieve has none.
         width: For each kind of band, its average width, (m,).
         coverage_error: The Monte Carlo errors of `coverage`.
-        width_error: Those of `width`.
+        width_error: The Monte Carlo errors of `width`.
     """
 
     def __init__(
@@ -68,10 +68,11 @@ class Study(Replicates, kind="study"):
 
     @property
     def measures(self) -> dict[str, tuple[Any, Any]]:
-        """Every figure of the summary, as (value, Monte Carlo error).
+        """Every figure of the summary by name, as (value, Monte Carlo error).
 
-        Those of beta are (q,), or have the coefficients whose truth was given. `power` is the share
-        of replicates in which each smooth term matters.
+        The figures for beta are (q,), but its bias and coverage have only the coefficients whose
+        truth was given. `power` is the share of replicates in which each smooth term's `not_flat`
+        exceeds 0.95.
         """
         table, ok = self._table, self.ok
         figures = {"MSE": _with_error(self.mse[ok])}
@@ -110,7 +111,7 @@ class Study(Replicates, kind="study"):
         return self.terms if measure == "power" else names.tolist()
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each replicate. Bands are averaged over the grid."""
+        """Return a pandas frame with a row for each replicate. Bands are averaged over the grid."""
         columns = self._by_replicate() | {"mse": self.mse}
         for kind in self.coverage:
             for name, saved in (("coverage", "covered"), ("width", "width")):
@@ -119,7 +120,7 @@ class Study(Replicates, kind="study"):
         return frames.frame(columns)
 
     def summary(self) -> Summary:
-        """Each measure with its Monte Carlo error, as a string."""
+        """Return each measure with its Monte Carlo error, as a string."""
         rows: list[Any] = [("measure", "value", "MC error")]
         for name, (value, error) in self.measures.items():
             if np.ndim(value):
@@ -135,7 +136,8 @@ class Study(Replicates, kind="study"):
     def plot(self, ax: Any = None) -> Any:
         """Draw the average estimate, the coverage and the width on three axes, and return them.
 
-        The shading is a 95% interval for the Monte Carlo error. The sieve has no bands, and needs one axes.
+        The shading is a 95% interval for the Monte Carlo error. The sieve has no bands, so only its
+        estimate is drawn, on one set of axes.
         """
         ax = plots.new_axes(ax, 3 if self.width else 1)
         grid, axes = self._table.get("grid"), np.ravel(ax)

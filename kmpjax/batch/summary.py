@@ -1,4 +1,4 @@
-"""What is kept of one fit among many: a few numbers, and bands on a grid.
+"""The summary of one fitted curve in a batch: a few numbers, and bands on a grid.
 
 The programs here take NumPy or JAX arrays, and run wherever the draws are.
 """
@@ -26,15 +26,17 @@ from kmpjax.runtime.plans import Plan, compute
 
 
 class Request(NamedTuple):
+    """The grid on which a curve is summarised, and the bands that are wanted."""
+
     grid: Table
     bands: BandRequest
 
 
 class _Places(NamedTuple):
-    """Where a replicate's curve is wanted, in the model's units."""
+    """The points at which a replicate's curve is evaluated, in the model's units."""
 
     grid: Leaf
-    typical: Leaf  # the points that stand for the law of x
+    typical: Leaf  # the points that represent the distribution of x
     origin: Leaf  # (q,): the user's z = 0
 
 
@@ -57,7 +59,7 @@ class _Component(NamedTuple):
     sigma: Leaf  # (S,)
 
 
-class _ExactLaw(NamedTuple):
+class _ExactFit(NamedTuple):
     components: list[_Component]
     reach: Leaf
     mean_variance: Leaf
@@ -72,7 +74,7 @@ def _eta(evaluation: Evaluation, samples: list[Sample], origin: AnyArray) -> ban
 def summarise_draws(
     evaluation: Evaluation, request: BandRequest, data: tuple[list[Sample], _Places], _: None
 ) -> tuple[None, _Summary]:
-    """The summary of draws, which come from one K or several."""
+    """Return the summary of draws from one K or several, as the output of a job."""
     samples, places = data
     xp, eta = places.grid.__array_namespace__(), _eta(evaluation, samples, places.origin)
     beta = xp.concat([s.draws_last(s.beta) for s in samples], axis=1)
@@ -83,18 +85,18 @@ def summarise_draws(
     return None, _Summary(by_kind["pointwise"].mean, by_kind, intervals, sd, sigma.mean())
 
 
-def summarise_law(
-    evaluation: Evaluation, request: BandRequest, data: tuple[_ExactLaw, _Places], _: None
+def summarise_exact(
+    evaluation: Evaluation, request: BandRequest, data: tuple[_ExactFit, _Places], _: None
 ) -> tuple[None, _Summary]:
-    """The summary of the conjugate posterior."""
-    law, places = data
-    xp, parts = places.grid.__array_namespace__(), law.components
+    """Return the summary of the conjugate posterior, as the output of a job."""
+    fit, places = data
+    xp, parts = places.grid.__array_namespace__(), fit.components
     means = [_eta(evaluation, [part.mean], places.origin) for part in parts]
     roots = [_eta(evaluation, [part.root], places.origin) for part in parts]
 
     def exact(x: Leaf) -> Band:
         each = [mean(x)[:, 0] for mean in means], [(root(x) ** 2).sum(1) for root in roots]
-        return bands.student(*conjugate.moments(*each, law.mean_variance), law.reach)
+        return bands.student(*conjugate.moments(*each, fit.mean_variance), fit.reach)
 
     def eta(x: Leaf) -> Leaf:
         each = zip(means, roots, parts, strict=True)
@@ -105,14 +107,14 @@ def summarise_law(
     centre, variance = conjugate.moments(
         [part.mean.beta[0, 0] for part in parts],
         [(part.root.beta**2).sum((0, 1)) for part in parts],
-        law.mean_variance,
+        fit.mean_variance,
     )
-    beta, sd = bands.student(centre, variance, law.reach), (variance * law.mean_variance) ** 0.5
+    beta, sd = bands.student(centre, variance, fit.reach), (variance * fit.mean_variance) ** 0.5
     return None, _Summary(by_kind["pointwise"].mean, by_kind, beta, sd, sigma.mean())
 
 
 def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Plan[Columns]:
-    """Run a summary's program, and bring its figures to the user's units."""
+    """Run a summary's program, and return its figures as columns in the user's units."""
     coding = problem.data.coding
     origin = -np.divide(coding.z_centre, coding.z_scale)
     places = _Places(coding.new_x(request.grid), bands.typical_points(problem.data), origin)
@@ -134,13 +136,13 @@ def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Pl
 
 
 def _portable(problem: Problem, sample: Sample, largest: int) -> Sample:
-    """A host's sample in a shape that the other replicates' share."""
+    """Return a sample padded to a shape that other replicates share, if it is to be on a device."""
     return sample.padded(problem.layout(sample.K, largest).cells) if problem.resident else sample
 
 
 @functools.singledispatch
 def summarise(findings: Any, problem: Problem, request: Request) -> Plan[Columns]:
-    """What a batch keeps of an estimator's findings."""
+    """Return the columns that a batch keeps of a fit, by the type of the estimator's findings."""
     raise TypeError(type(findings))
 
 
@@ -155,13 +157,13 @@ def _(findings: Search, problem: Problem, request: Request) -> Plan[Columns]:
 
 
 def _component(
-    problem: Problem, law: NormalInverseGamma, shape: tuple[int, int], largest: int, draws: bool
+    problem: Problem, fit: NormalInverseGamma, shape: tuple[int, int], largest: int, draws: bool
 ) -> _Component:
-    sigma, normals = conjugate.innovations(law, problem.options.generator(law.mean.K), shape, draws)
-    mean, root = (_portable(problem, part, largest) for part in (law.mean, law.root))
+    sigma, normals = conjugate.innovations(fit, problem.options.generator(fit.mean.K), shape, draws)
+    mean, root = (_portable(problem, part, largest) for part in (fit.mean, fit.root))
     # Columns of zeros give the roots of similar K one shape.
     root = root.pick(np.arange(mean.xi.size + mean.beta.size).clip(max=root.size - 1))
-    root.xi[:, law.root.size :] = root.beta[:, law.root.size :] = 0
+    root.xi[:, fit.root.size :] = root.beta[:, fit.root.size :] = 0
     padded = np.zeros((sigma.size, root.size * draws))
     padded[:, : normals.shape[2]] = normals.reshape(sigma.size, normals.shape[2])
     return _Component(mean, root, padded, sigma.ravel())
@@ -172,11 +174,13 @@ def _(findings: ConjugateFit, problem: Problem, request: Request) -> Plan[Column
     finest, needs_draws = findings.laws[0], request.bands.kinds != ("pointwise",)
     shapes = conjugate.draws_shapes(problem, len(findings.laws))
     components = [
-        _component(problem, law, shape, finest.mean.K, needs_draws)
-        for law, shape in zip(findings.laws, shapes, strict=True)
+        _component(problem, fit, shape, finest.mean.K, needs_draws)
+        for fit, shape in zip(findings.laws, shapes, strict=True)
     ]
     numbers = map(np.float64, (finest.reach(request.bands.level), finest.mean_variance))
-    columns = yield from _compute(problem, request, summarise_law, _ExactLaw(components, *numbers))
+    columns = yield from _compute(
+        problem, request, summarise_exact, _ExactFit(components, *numbers)
+    )
     return columns | {"K": finest.mean.K, "converged": True}
 
 

@@ -1,4 +1,4 @@
-"""The summaries of many replicates, as arrays that are led by the replicate."""
+"""The summaries of many replicates, as arrays whose first axis is the replicate."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ Columns = dict[str, Leaf]
 
 @dataclass
 class Notes:
-    """What is known of a replicate beside its figures."""
+    """The facts about a replicate that are not among its columns."""
 
     warnings: Held = field(default_factory=dict)
     data: list[Any] | None = None  # its fingerprint, if there is a checkpoint
@@ -22,7 +22,7 @@ class Notes:
 
 
 class ReplicateSummary(NamedTuple):
-    """One replicate's figures. One that failed has none, and says why."""
+    """The columns of one replicate. A replicate that failed has no columns, and has an error."""
 
     columns: Columns
     error: str | None
@@ -30,7 +30,10 @@ class ReplicateSummary(NamedTuple):
 
 
 class SummaryTable(NamedTuple):
-    """Where a replicate lacks a figure, as a failure lacks all, it has NaN or else zero."""
+    """The stacked columns of many replicates.
+
+    Where a replicate lacks a column, as a failed one lacks all, it has NaN for floats or else zero.
+    """
 
     columns: Columns
     errors: dict[int, str]  # by row
@@ -38,6 +41,7 @@ class SummaryTable(NamedTuple):
 
     @classmethod
     def of(cls, summaries: Sequence[ReplicateSummary]) -> "SummaryTable":
+        """Return the table of some summaries. One whose z is coded differently counts as failed."""
         first: Columns = {}
         for summary in summaries:
             first |= {name: a for name, a in summary.columns.items() if name not in first}
@@ -58,5 +62,6 @@ class SummaryTable(NamedTuple):
         return cls({name: np.array([row[name] for row in rows]) for name in blank}, errors, notes)
 
     def row(self, i: int) -> ReplicateSummary:
+        """Return the summary in row i."""
         columns = {} if i in self.errors else {name: a[i] for name, a in self.columns.items()}
         return ReplicateSummary(columns, self.errors.get(i), self.notes[i])

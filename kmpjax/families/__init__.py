@@ -1,4 +1,4 @@
-"""The laws of the response in an additive model. Importing a family's file registers it."""
+"""The response distributions of additive models. Importing a family's module registers it."""
 
 from kmpjax.families import beta as beta
 from kmpjax.families import binomial as binomial

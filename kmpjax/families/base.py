@@ -1,7 +1,7 @@
-"""The interface of a family: a likelihood, a `ResponseCoding` of the response, and `Checks` of a fit.
+"""The interface of a family: a likelihood, a `ResponseCoding`, and `Checks` of a fit.
 
 A family's *arguments* are its parameters on the unbounded scales of their links. The first is the
-predictor eta. No code outside a family's own file asks which family it has.
+linear predictor eta. No code outside a family's own file asks which family it has.
 """
 
 import abc
@@ -29,19 +29,19 @@ FAMILIES: dict[str, "AbstractFamily"] = {}
 class AbstractFamily(abc.ABC):
     """The distribution of a response. It is hashable, and is a static argument of programs.
 
-    A subclass must give `arguments`, `log_likelihood` and `distribution`. In its class statement it
-    may give a `name` to be registered under, and its own classes for `coding` and `checks`. Its
-    fields are its options. Those that compare are the ones on which a program depends.
+    A subclass must define `arguments`, `log_likelihood` and `distribution`. In its class statement
+    it may give a `name` to be registered under, and its own classes for `coding` and `checks`. Its
+    fields are its options, and a compiled program depends only on those that take part in `==`.
     """
 
     name: str
     links: ClassVar[tuple[str, ...]] = ()  # among which `link=` chooses, if there is a choice
-    advice: ClassVar[Mapping[str, str]] = {}  # for each fault of `results.residuals`
+    advice: ClassVar[Mapping[str, str]] = {}  # a remedy for each misfit in `results.residuals`
     predicts: ClassVar[str] = "mean"  # of the response, for a plot's label
-    interval_draws: ClassVar[int | None] = 400  # in a mixture whose quantiles are costly
+    interval_draws: ClassVar[int | None] = 400  # that a predictive interval uses; None is all
     has_distribution: ClassVar[bool] = True  # a loss has none, and needs a `calibration`
     is_custom: ClassVar[bool] = False  # whether it is the user's own code, which no file can hold
-    priors: Mapping[str, Any] = {}  # the NumPyro priors of such a family, by parameter
+    priors: Mapping[str, Any] = {}  # a custom family's NumPyro priors, by parameter
     _coding: ClassVar[type[ResponseCoding]] = ResponseCoding
     _checks: ClassVar[type[Checks]] = Checks
 
@@ -53,17 +53,17 @@ class AbstractFamily(abc.ABC):
 
     @property
     def coding(self) -> ResponseCoding:
-        """The part that reads and standardises the response."""
+        """The object that reads, checks and standardises the family's response."""
         return self._coding(self)
 
     @property
     def checks(self) -> Checks:
-        """The part that judges a fit."""
+        """The object that computes a fit's residuals and says when the fit is degenerate."""
         return self._checks(self)
 
     @property
     def calibration(self) -> Calibration:
-        """The part that scales a loss, if the family is one."""
+        """The object that scales a loss to act as a log likelihood, if the family is a loss."""
         return Calibration()
 
     # Parameters and options
@@ -71,7 +71,7 @@ class AbstractFamily(abc.ABC):
     @property
     @abc.abstractmethod
     def arguments(self) -> tuple[Parameter, ...]:
-        """The predictor eta, and then the other parameters."""
+        """The family's parameters, with the linear predictor eta first."""
 
     @functools.cached_property
     def parameters(self) -> tuple[str, ...]:
@@ -80,12 +80,12 @@ class AbstractFamily(abc.ABC):
 
     @property
     def sigma(self) -> int | None:
-        """The number of the argument that `sigma=` and `scale="sigma"` mean, if there is one."""
+        """The index of the argument that `sigma=` and `scale="sigma"` refer to, or None."""
         return 1 + self.parameters.index("sigma") if "sigma" in self.parameters else None
 
     @property
     def options(self) -> dict[str, Any]:
-        """The family's fields, which a file holds."""
+        """The family's fields by name, which a saved file holds."""
         return dataclasses.asdict(self) if dataclasses.is_dataclass(self) else {}
 
     def changed(self, **options: Any) -> Self:
@@ -104,45 +104,55 @@ class AbstractFamily(abc.ABC):
     def suited_to(self, response: Covariate, rows: Observations, modelled: Collection[str]) -> Self:
         """Return a copy with the options that follow from the response, such as its levels.
 
-        `modelled` names the parameters that have formulas. The copy may have more arguments.
+        `modelled` names the parameters that have formulas. The copy may have more arguments. A
+        response that cannot be fitted is refused.
         """
         return self
 
     # The likelihood, in an algorithm's units
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
-        """Return a guess at each argument, from the standardised rows and the mean's offset."""
+        """Return a first guess at each argument, from the standardised rows and eta's offset."""
         return [0.0] * len(self.arguments)
 
     @abc.abstractmethod
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
         """Return each row's log likelihood under the arguments, less any constant.
 
-        It should be small near the best fit, so that float32 keeps its differences.
+        The values should be small near the best fit, so that float32 keeps their differences.
         """
 
     def log_normaliser(self, rows: Observations, *others: Array) -> Array | float:
-        """Return a further part of each row's log likelihood, which is costly and free of eta."""
+        """Return any costly part of each row's log likelihood that does not depend on eta.
+
+        `log_likelihood` leaves this part out.
+        """
         return 0.0
 
     def is_normal_in(self, argument: int) -> bool:
-        """Return whether an argument is the mean of normal noise, whose log sd is the next one."""
+        """Return whether this argument is the mean of normal noise, whose log sd is the next."""
         return False
 
     # New responses, in the user's units
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        """Return the mean response in one trial. A built-in family takes JAX arrays too."""
+        """Return the mean response in one trial, given the arguments.
+
+        A built-in family takes JAX arrays too.
+        """
         return self.arguments[0].link.inverse(eta)
 
     @property
     def outcomes(self) -> Mapping[str, Callable[..., np.ndarray]]:
-        """A function from the arguments to each outcome's chance, if those are the prediction."""
+        """A function from the arguments to each outcome's probability, by the outcome's name.
+
+        The mapping is empty unless those probabilities are what the family predicts.
+        """
         return {}
 
     @abc.abstractmethod
     def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
-        """Return the `Distribution` of responses with these rows' weights and trials."""
+        """Return the response's `Distribution`, given the arguments, weights and trials."""
 
     def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         """Return the log density of each row's response under the arguments, with its constant."""
@@ -151,14 +161,17 @@ class AbstractFamily(abc.ABC):
             return frozen.logpmf(rows.y) if self.coding.discrete else frozen.logpdf(rows.y)
 
     def interval(self, rows: Observations, arguments: Arguments, level: float) -> Band:
-        """Return each row's mean over the draws, and a central interval for a new response."""
+        """Return each row's posterior mean, and a central predictive interval at this level."""
         frozen, discrete = self.distribution(rows, *arguments), self.coding.discrete
         simulated = 1.0 * frozen.rvs(size=arguments[0].shape, random_state=np.random.default_rng(0))
         ends = (mixture_quantile(frozen, (1 + s * level) / 2, simulated, discrete) for s in (-1, 1))
         return Band((rows.trials * self.mean(*arguments)).mean(1), *ends)
 
     def reported(self, auxiliary: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
-        """Return draws by name on their natural scales, from draws by the number of the argument."""
+        """Return the draws of the parameters without formulas, by name and on natural scales.
+
+        `auxiliary` maps each such argument's index to its draws on the scale of its link.
+        """
         parameters = self.arguments
         return {parameters[i].name: parameters[i].link.inverse(a) for i, a in auxiliary.items()}
 

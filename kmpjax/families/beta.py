@@ -1,4 +1,4 @@
-"""Shares, whose variance is mean * (1 - mean) / (1 + precision)."""
+"""The beta family, for proportions whose variance is mean * (1 - mean) / (1 + precision)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -40,13 +40,16 @@ class _Coding(ResponseCoding):
             )
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
-        """The sampler sees logits, since float32 would round a share that is near one to one."""
+        """Return the rows with y as logits, since float32 would round a y near one to one."""
         return super().standardise(rows._replace(y=logit(rows.y)), offset)
 
 
 class _Checks(Checks):
     def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
-        """At a low precision, a share is likeliest under a mean that is far nearer to a half."""
+        """Return the eta that maximises each row's likelihood, by finding the root of its score.
+
+        At a low precision, the best mean is far nearer to a half than y is.
+        """
         from scipy.optimize import elementwise  # slow to import
 
         def score(eta: np.ndarray, precision: np.ndarray, odds: np.ndarray) -> np.ndarray:
@@ -59,19 +62,21 @@ class _Checks(Checks):
 
 @dataclass(frozen=True)
 class Beta(AbstractFamily, name="beta", coding=_Coding, checks=_Checks):
+    """The beta distribution, with a mean under the logit link and a precision."""
+
     arguments = Parameter("mean", LOGIT), Parameter("precision", LOG, normal_prior(2.5, 3))
     advice: ClassVar[Mapping[str, str]] = {
         "uneven": 'Give the precision a formula, such as formulas={{"precision": "~ {}"}}.'
     }
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
-        """By the moments of the shares."""
+        """Return the method-of-moments estimates of the arguments."""
         mean, sd = mean_and_sd(expit(rows.y).clip(1e-15, 1 - 1e-15), rows.weights)
         precision = np.clip(mean * (1 - mean) / sd**2 - 1, 0.5, 1e12)
         return [logit(mean) - offset.mean(), np.log(precision)]
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
-        """`rows.y` holds logits."""
+        """Return each row's log likelihood, less a constant. `rows.y` holds logits."""
         precision, total = jnp.exp(others[0]), others[0] / 2 + stirling_error(jnp.exp(others[0]))
         for side in (1, -1):
             log_mean = jax.nn.log_sigmoid(side * eta)

@@ -1,4 +1,4 @@
-"""Yes or no, or a count of events out of some trials."""
+"""The binomial family, for a binary response or a count of events out of some trials."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -29,7 +29,7 @@ class _Coding(ResponseCoding):
     sides, discrete = ("weights", "trials"), True
 
     def read(self, expression: Expression, columns: Columns) -> Covariate:
-        """Of two labels, the second is the event."""
+        """Return the response as a covariate. If it has two labels, the second is the event."""
         column = evaluate(expression, columns)
         if column.kind != "text" and column.levels is None:
             return super().read(expression, columns)
@@ -73,6 +73,8 @@ class _Checks(Checks):
 
 @dataclass(frozen=True)
 class Binomial(AbstractFamily, name="binomial", coding=_Coding, checks=_Checks):
+    """The binomial distribution, with the logit, probit or complementary log-log link."""
+
     links = tuple(_LINKS)
     advice: ClassVar[Mapping[str, str]] = {
         "overdispersion": "Add a random intercept for each row or group, as in (1 | row)."

@@ -7,34 +7,40 @@ import numpy as np
 
 from kmpjax.families.observations import Observations
 
-# From values and their weights, to a quick fit of the mean's terms and its degrees of freedom.
+# Maps values and their weights to a quick fit by the mean's terms, and its degrees of freedom.
 QuickFit = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
 
 
 class Sandwich(NamedTuple):
-    """What each row adds to the error of an estimate that minimises a loss."""
+    """Each row's contribution to the sandwich covariance, and the bias, of a loss's minimiser."""
 
     curvature: np.ndarray  # of the loss
     variance: np.ndarray  # of its slope
-    bias: np.ndarray  # the slope of the loss that is meant, less that of the smoothed one
+    bias: np.ndarray  # the slope of the exact loss, less that of the smoothed one
     informative: float  # the effective number of rows on which the curvature rests
 
 
 class Calibration:
-    """A true likelihood needs no calibration, so this base changes nothing."""
+    """The scaling of a loss. A true likelihood needs none, so this base class changes nothing."""
 
     def first(self, rows: Observations, fit: QuickFit) -> Any:
-        """Return the rows that `log_likelihood` gets, after a first look at the data by `fit`."""
+        """Return the rows that `log_likelihood` takes, calibrated by quick fits with `fit`."""
         return rows
 
     def again(self, rows: Any, eta: Callable[[], np.ndarray], fit: QuickFit) -> Any:
-        """Return better calibrated rows than these, or None. `eta` returns their pilot fit."""
+        """Return the rows calibrated again, or None if they need no change.
+
+        Calling `eta` returns the pilot's linear predictor for these rows. `fit` makes quick fits.
+        """
         return None
 
     def first_fit(self, rows: Any) -> np.ndarray | None:
-        """Return an eta near the best one for calibrated rows, or None if a constant will do."""
+        """Return an eta from which to fit the calibrated rows, or None if a constant will do."""
         return None
 
     def sandwich(self, rows: Any, etas: Iterable[np.ndarray]) -> Sandwich:
-        """Return the rows' terms, averaged over some draws. Only a loss is asked."""
+        """Return each row's terms of the sandwich, averaged over some draws of eta.
+
+        This is called only for a family that is a loss.
+        """
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""The part of a family that judges a fit: its residuals, and what to say when it is degenerate."""
+"""The part of a family that checks a fit: its residuals, and what to say when it is degenerate."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,24 +10,30 @@ from kmpjax.families.observations import Arguments, Observations
 
 
 class Checks:
-    """The checks that suit most families. A family overrides what differs."""
+    """The checks of a fit that suit most families. A family overrides those that differ."""
 
     def __init__(self, family: Any) -> None:
         self.family = family
 
     def refuse_row_effects(self, term: str) -> None:
-        """Refuse the named term, which has an effect for each row, if that is just the noise."""
+        """Refuse the named term, with a level for each row, if it is confounded with the noise."""
 
     def quantile_residuals(
         self, rows: Observations, arguments: Arguments, rng: np.random.Generator
     ) -> np.ndarray:
-        """Return Dunn and Smyth's residual for each row, which is standard normal if the fit is right."""
+        """Return each row's randomised quantile residual (Dunn and Smyth), over the draws.
+
+        The residuals are standard normal if the model is right.
+        """
         distribution = self.family.distribution(rows, *arguments)
         low, high = (a.mean(1) for a in self.ranks(rows, distribution))
         return ndtri((high + rng.uniform(size=len(low)) * (low - high)).clip(1e-15, 1 - 1e-15))
 
     def ranks(self, rows: Observations, distribution: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the chances of a response that is surely below each row's, and of one that may be."""
+        """Return the lower and the upper end of each response's rank under a distribution.
+
+        These are P(Y < y) and P(Y <= y). The range of a censored response reaches 0 or 1.
+        """
         high = distribution.cdf(rows.y)
         low = distribution.cdf(rows.y - 1) if self.family.coding.discrete else high
         return np.where(rows.censored < 0, 0, low), np.where(rows.censored > 0, 1, high)
@@ -37,7 +43,7 @@ class Checks:
     ) -> np.ndarray | None:
         """Return each row's residual on the scale of one argument, or None if there is none.
 
-        The arguments are those of one draw.
+        `arguments` holds one draw, and `argument` is an index in it.
         """
         if argument:
             return None
@@ -47,7 +53,10 @@ class Checks:
             return ((rows.y / rows.trials - at(0)) * 0.02 / (at(0.01) - at(-0.01)))[:, 0]
 
     def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray | None:
-        """Return the eta at which each row is likeliest given the other arguments, if it is known."""
+        """Return the eta that maximises each row's likelihood, or None if that is not known.
+
+        `others` are the family's other arguments.
+        """
         forward = self.family.arguments[0].link.forward
         return forward(rows.y / np.maximum(rows.trials, 1)) if forward else None
 
@@ -58,14 +67,14 @@ class Checks:
     def degeneracy(
         self, rows: Observations, eta: Callable[[], np.ndarray], name: str
     ) -> str | None:
-        """Return why the response `name` leaves the predictor to the prior, or None if it does not.
+        """Return why the response `name` leaves eta to the prior, or None if the fit is sound.
 
-        `eta` returns the fitted predictor.
+        Calling `eta` returns the fitted linear predictor.
         """
         constant = self.family.coding.discrete and not rows.y.any()
         return f"{name} is the same in every row" if constant else None
 
     def remedies(self, rows: Observations) -> list[str]:
-        """Return what to try on these rows if an algorithm has not converged."""
+        """Return advice for these rows, to be given if an algorithm has not converged."""
         rare = self.family.coding.discrete and np.mean(rows.y == 0) > 0.9
         return ["use fewer terms, since nearly all responses are zero"] if rare else []

@@ -18,7 +18,7 @@ class ResponseCoding:
     """The coding of a response that may be any number. A family overrides what differs."""
 
     needs = "numbers"  # what `admits` asks of a response, in words
-    for_fractions = ""  # what to do with a response that is not whole
+    for_fractions = ""  # advice for a response that is not whole
     discrete = False
     suggested = True  # whether an error may offer the family for a response that it admits
     sides: tuple[str, ...] = ("weights",)  # the columns beside y that `gam` may be given
@@ -40,30 +40,34 @@ class ResponseCoding:
         return Covariate.of(expression, columns, numeric=True)
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        """Return whether the family can give each response, out of so many trials."""
+        """Return a mask of the responses that the family can produce, given their trials."""
         return np.ones(y.shape, bool)
 
     def refuse(self, rows: Observations, name: str) -> None:
-        """Raise a better error than the general one, if there is one for the response `name`."""
+        """Refuse the response `name` if the family has a better error for it than the usual one."""
 
     def repeats(self, weights: np.ndarray) -> np.ndarray:
-        """Return the number of like rows that each row stands for, given the rows' weights."""
+        """Return how many identical observations each row stands for, given the rows' weights."""
         return np.ones_like(weights) if self.weights_divide_variance else weights
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
-        """Return the rows and the mean's offset in an algorithm's units, with the way back."""
+        """Return the rows and eta's offset in an algorithm's units, with the rescalings back."""
         return Standardised(rows, offset, [Rescaling()] * len(self.family.arguments))
 
     def unstandardise(self, constants: list[Value], rescalings: Sequence[Rescaling]) -> list[Value]:
         """Return each argument, or the intercept of its formula, in the user's units.
 
-        The user's priors are applied through this too. So it may only shift an argument that has
-        no formula.
+        `constants` holds those values in an algorithm's units. The user's priors are applied
+        through this map too, with no Jacobian, so it may only shift an argument that has no
+        formula.
         """
         return [r.centre + r.factor * value for value, r in zip(constants, rescalings, strict=True)]
 
     def identified(self, constants: list[np.ndarray]) -> tuple[Any, list[np.ndarray]]:
-        """Return the family and the draws of those constants, with the origin that users expect."""
+        """Return the family and the draws of `constants`, moved to the origin that users expect.
+
+        `constants` holds the draws of each argument, or of the intercept of its formula.
+        """
         return self.family, constants
 
     @property
@@ -72,20 +76,20 @@ class ResponseCoding:
         return np.array(list(self.family.outcomes), object)
 
     def as_given(self, y: np.ndarray) -> np.ndarray:
-        """Return simulated responses as the user's own levels, if they are codes for those."""
+        """Return simulated responses with any codes replaced by the user's own levels."""
         return y
 
     def exported(self, y: np.ndarray) -> np.ndarray:
-        """Return responses in the type that other libraries expect."""
+        """Return responses with the dtype that other libraries expect, such as integer counts."""
         return y.astype(np.int64) if self.discrete else y
 
     def describe(self, response: Covariate, rows: Observations) -> str:
-        """Return a summary's words for the family, given the response that was fitted."""
+        """Return the family's description for a summary, given the response that was fitted."""
         return f"{self.family.name} family, {self.family.arguments[0].link.name} link"
 
 
 class CountCoding(ResponseCoding):
-    """The coding of counts."""
+    """The coding of a response that is a count."""
 
     needs, discrete = "whole numbers of at least 0", True
     for_fractions = "If it is a rate, fit the count, with the term offset(log(exposure))."

@@ -1,4 +1,4 @@
-"""What the families with a log link have in common."""
+"""The starting value for families with a log link, and the base class of families of counts."""
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,7 +14,7 @@ def log_rate(rows: Observations, offset: np.ndarray) -> float:
 
 
 class Counts(AbstractFamily, coding=CountCoding):
-    """Whole numbers, with the log link. At a zero, the log likelihood leaves out no constant."""
+    """A family of counts, with the log link. At y = 0 its log likelihood omits no constant."""
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         return [log_rate(rows, offset), *[1.0] * len(self.parameters)]

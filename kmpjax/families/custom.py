@@ -16,13 +16,18 @@ from kmpjax.families import numpyro_distributions
 from kmpjax.families.base import FAMILIES, AbstractFamily
 from kmpjax.families.checks import Checks
 from kmpjax.families.coding import ResponseCoding
-from kmpjax.families.numpyro_distributions import Laws, NumPyroLaw, constrained, log_prior
+from kmpjax.families.numpyro_distributions import (
+    Distributions,
+    NumPyroDistribution,
+    constrained,
+    log_prior,
+)
 from kmpjax.families.observations import Arguments, Observations
 from kmpjax.families.parameters import Link, Parameter
 from kmpjax.formula.frame import Covariate
 from kmpjax.results.fields import CodeNeeded
 
-_MOST_PARAMETERS = 8  # they share one path, whose length grows with their number
+_MOST_PARAMETERS = 8  # they share one HMC path, whose length grows with their number
 _RIVALS = 100  # simulated responses, among which a residual is ranked if there is no cdf
 
 
@@ -31,10 +36,10 @@ class _Coding(ResponseCoding):
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]
-        return self.family._laws.discrete
+        return self.family._distributions.discrete
 
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return self.family._laws.ask(
+        return self.family._distributions.ask(
             numpyro_distributions.admits, y, [0] * len(self.family.arguments)
         )
 
@@ -53,11 +58,14 @@ class _Checks(Checks):
     def quantile_residuals(
         self, rows: Observations, arguments: Arguments, rng: np.random.Generator
     ) -> np.ndarray:
-        """A response's rank among simulated ones is uniform, once ties are broken at random."""
-        law = self.family.distribution(rows, *arguments)
-        if not self.family._laws.discrete and law.exact_cdf(rows.y) is not None:
+        """Return quantile residuals, by simulation unless the cdf is known and continuous.
+
+        A response's rank among simulated ones is uniform, once ties are broken at random.
+        """
+        distribution = self.family.distribution(rows, *arguments)
+        if not self.family._distributions.discrete and distribution.exact_cdf(rows.y) is not None:
             return super().quantile_residuals(rows, arguments, rng)
-        rivals = law.rvs(size=(_RIVALS, *arguments[0].shape), random_state=rng)
+        rivals = distribution.rvs(size=(_RIVALS, *arguments[0].shape), random_state=rng)
         below, tied = (compare(rivals, rows.y).sum((0, 2)) for compare in (np.less, np.equal))
         rank = below + rng.uniform(size=len(below)) * (tied + 1)
         return ndtri(rank / (rivals[:, 0].size + 1))
@@ -69,10 +77,10 @@ class Family(AbstractFamily, coding=_Coding, checks=_Checks):
     Args:
         distribution: A function of the predictor eta, and then of any other parameters, written
             with `jax.numpy`. It is called on one row's numbers at a time.
-        priors: A NumPyro distribution for each other parameter, by its name. One that has none is
-            any real number, with the prior N(0, 5**2). A formula for one is on the unbounded
-            scale of its prior, and `gam(sigma=...)` gives one to the first of them.
-        name: What the summary calls the family.
+        priors: A NumPyro distribution for each other parameter, by its name. A parameter that is
+            left out is any real number, with the prior N(0, 5**2). A parameter's formula is on the
+            unbounded scale of its prior, and `gam(sigma=...)` gives the first parameter a formula.
+        name: The family's name in the summary.
 
     >>> import numpyro.distributions as dist
     >>> def weibull(eta, shape):
@@ -110,7 +118,10 @@ class Family(AbstractFamily, coding=_Coding, checks=_Checks):
         self.name = name or getattr(distribution, "__name__", "custom").replace(
             "<lambda>", "custom"
         )
-        self._token, self._laws = secrets.token_hex(8), Laws(distribution, self._priors)
+        self._token, self._distributions = (
+            secrets.token_hex(8),
+            Distributions(distribution, self._priors),
+        )
 
     # A copy is the same family, so that it shares the compiled programs.
 
@@ -126,11 +137,11 @@ class Family(AbstractFamily, coding=_Coding, checks=_Checks):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_laws"}
+        return {name: value for name, value in vars(self).items() if name != "_distributions"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_token": secrets.token_hex(8)} | state)
-        self._laws = Laws(self._function, self._priors)
+        self._distributions = Distributions(self._function, self._priors)
 
     @property
     def arguments(self) -> tuple[Parameter, ...]:
@@ -152,34 +163,42 @@ class Family(AbstractFamily, coding=_Coding, checks=_Checks):
     def fingerprint(self) -> list[float]:
         """Return log densities at fixed points, which identify the family in a saved file."""
         arguments = np.linspace(-1, 1, 5 * (1 + len(self.parameters))).reshape(-1, 5)
-        y = np.array([[0.0], [1.0], [3.0]] if self._laws.discrete else [[0.3], [0.7], [2.5]])
+        y = np.array(
+            [[0.0], [1.0], [3.0]] if self._distributions.discrete else [[0.3], [0.7], [2.5]]
+        )
         values = self.log_density(Observations(y, 1, 1), *arguments)
         return np.nan_to_num(values, False, 0, 0, 0).tolist()
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
-        by_row = self._laws.elementwise(numpyro_distributions.log_density)(rows.y, eta, *others)
+        by_row = self._distributions.elementwise(numpyro_distributions.log_density)(
+            rows.y, eta, *others
+        )
         return (rows.weights * by_row).astype(eta.dtype)
 
     def mean(self, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         try:
-            mean = self._laws.ask(numpyro_distributions.mean, 0, (eta, *others)).astype(float)
+            mean = self._distributions.ask(numpyro_distributions.mean, 0, (eta, *others)).astype(
+                float
+            )
         except NotImplementedError:
             mean = np.array(np.nan)
         if np.isnan(mean).any():
             raise ValueError(f'The {self.name} family has no mean. Use scale="link", or simulate.')
         return mean
 
-    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> NumPyroLaw:
-        return NumPyroLaw(self._laws, (eta, *others))
+    def distribution(
+        self, rows: Observations, eta: np.ndarray, *others: np.ndarray
+    ) -> NumPyroDistribution:
+        return NumPyroDistribution(self._distributions, (eta, *others))
 
     def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        return self._laws.ask(numpyro_distributions.log_density, rows.y, (eta, *others)).astype(
-            float
-        )
+        return self._distributions.ask(
+            numpyro_distributions.log_density, rows.y, (eta, *others)
+        ).astype(float)
 
 
 def as_family(family: Any) -> AbstractFamily:
-    """Look up a family by name, or pass on the user's own."""
+    """Return the built-in family with this name, or a user's `Family` unchanged."""
     if isinstance(family, Family):
         return family
     if isinstance(family, str) and family in FAMILIES:

@@ -1,4 +1,4 @@
-"""The law of a new response: an equal mixture of a family's laws, one for each draw."""
+"""The predictive distribution: an equal mixture of a family's distributions, one for each draw."""
 
 from typing import Protocol
 
@@ -9,20 +9,25 @@ _MOST_STEPS = 80  # doublings of a bracket that does not hold the quantile
 
 
 class Distribution(Protocol):
-    """Some of the methods of a frozen SciPy distribution."""
+    """The methods of a frozen SciPy distribution that every family's distribution has."""
 
-    def cdf(self, y: np.ndarray) -> np.ndarray: ...
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return P(Y <= y), with y broadcast against the distribution's parameters."""
 
-    def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray: ...
+    def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
+        """Return random responses of shape `size`, drawn with the generator `random_state`."""
 
 
 def mixture_quantile(
-    law: Distribution, probability: float, simulated: np.ndarray, discrete: bool
+    distribution: Distribution, probability: float, simulated: np.ndarray, discrete: bool
 ) -> np.ndarray:
-    """The least value at which each row's mixture reaches a probability."""
+    """Return each row's quantile under the equal mixture of its distributions over the draws.
+
+    `simulated` holds responses from the mixture, (rows, draws), which give a first bracket.
+    """
     from scipy.optimize.elementwise import find_root  # slow to import
 
-    excess = lambda at: law.cdf(at[:, None]).mean(1) - probability
+    excess = lambda at: distribution.cdf(at[:, None]).mean(1) - probability
     low, high = np.quantile(
         simulated, [probability / 3, (2 + probability) / 3], 1, method="nearest"
     )

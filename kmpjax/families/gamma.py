@@ -1,4 +1,4 @@
-"""Positive amounts whose variance is mean**2 / (shape * weight)."""
+"""The gamma family, for positive amounts whose variance is mean**2 / (shape * weight)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ class _Coding(ResponseCoding):
 
 @dataclass(frozen=True)
 class Gamma(AbstractFamily, name="gamma", coding=_Coding):
+    """The gamma distribution, with a mean under the log link and a shape."""
+
     arguments = Parameter("mean", LOG), Parameter("shape", LOG, normal_prior(1, 5))
     advice: ClassVar[Mapping[str, str]] = {
         "uneven": 'Give the shape a formula, such as formulas={{"shape": "~ {}"}}.',

@@ -1,4 +1,4 @@
-"""Normal noise."""
+"""The Gaussian family, for a response with normal noise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,6 +29,8 @@ class _Checks(LocationChecks):
 
 @dataclass(frozen=True)
 class Gaussian(LocationScale, name="gaussian", checks=_Checks):
+    """The normal distribution, with a mean and the sd sigma / sqrt(weight)."""
+
     advice: ClassVar[Mapping[str, str]] = {"uneven": UNEVEN, "tails": 'Use family="student".'}
     interval_draws = None
 
@@ -52,7 +54,7 @@ class Gaussian(LocationScale, name="gaussian", checks=_Checks):
         return scipy_stats().norm(self.mean(eta), self.scale(rows, others[0]))
 
     def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        """Written out, so that a summary need not import SciPy's laws."""
+        """Return each row's log density, written out to avoid the slow import of `scipy.stats`."""
         if np.any(rows.censored):
             return super().log_density(rows, eta, *others)
         sd = self.scale(rows, others[0])

@@ -1,4 +1,4 @@
-"""Counts with a hurdle: a chance `zero` of a zero, and otherwise a positive Poisson count."""
+"""The hurdle Poisson family: zero with probability `zero`, or else a positive Poisson count."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ _LEAST = -30.0  # log rate, below which a positive count is one to rounding
 
 
 class _Hurdle(NamedTuple):
-    """The distribution of the counts."""
+    """The hurdle Poisson distribution, with the methods of a frozen SciPy distribution."""
 
     counts: Any  # SciPy's Poisson distribution, before its zeros are cut off
     log_odds: np.ndarray  # of a zero
@@ -43,7 +43,7 @@ class _Hurdle(NamedTuple):
 
 @dataclass(frozen=True)
 class HurdlePoisson(Counts, name="hurdle_poisson"):
-    """The predictor is the log rate of the Poisson count before its zeros are cut off."""
+    """The hurdle Poisson distribution. Its predictor is the log rate before zeros are cut off."""
 
     arguments = Parameter("mean", LOG), Parameter("zero", LOGIT, normal_prior(0, 2))
 

@@ -19,40 +19,42 @@ class OwnPriors(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """Some arguments are predictors. The rest are *auxiliary*: one number each, for all rows."""
+    """A family whose arguments are each a predictor or *auxiliary*: one number for all rows."""
 
     family: AbstractFamily
-    # The argument that each predictor is, from 0 upward. In the sampler, more predictors may follow
-    # that add to those.
+    # The index of each predictor's argument, in rising order from 0. In the sampler, more
+    # predictors may follow that add to those.
     modelled: tuple[int, ...]
 
     @property
     def auxiliary(self) -> tuple[int, ...]:
+        """The indices of the arguments that have no formula."""
         return tuple(i for i in range(len(self.family.arguments)) if i not in self.modelled)
 
     @property
     def is_own_surrogate(self) -> bool:
-        """Whether it is that of normal noise of one size, which needs only sums of squares."""
+        """Whether the noise is normal with one sd, so that sums of squares are sufficient."""
         return self.modelled == (0,) and self.family.is_normal_in(0)
 
     def arguments(self, predictors: Iterable[Any], auxiliary: Iterable[Any]) -> list[Any]:
-        """The two kinds together, in the family's order."""
+        """Return the predictors and the auxiliary values in one list, in the family's order."""
         values = dict(zip(self.auxiliary, auxiliary, strict=True))
         for i, predictor in zip(self.modelled, predictors, strict=True):
             values[i] = values[i] + predictor if i in values else predictor
         return [values[i] for i in sorted(values)]
 
     def __call__(self, rows: Observations, etas: Iterable[Array], auxiliary: Array) -> Array:
-        """Each row's log likelihood, less `unmoved`."""
+        """Return each row's log likelihood, less the part that `unmoved` returns."""
         eta, *others = self.arguments(etas, auxiliary)
         by_row = self.family.log_likelihood(rows, eta, *others)
         return by_row + self.family.log_normaliser(rows, *others) if any(self.modelled) else by_row
 
     def unmoved(self, rows: Observations, auxiliary: Array) -> Array | float:
-        """The part of it that no predictor changes."""
+        """Return the costly part of each row's log likelihood, if no predictor changes it, or 0."""
         return 0.0 if any(self.modelled) else self.family.log_normaliser(rows, *auxiliary)
 
     def log_prior(self, auxiliary: Array, own: OwnPriors | None = None) -> Array:
+        """Return the log prior density of the auxiliary arguments, with the user's `own` priors."""
         priors = [
             self.family.arguments[i].log_prior(a)
             for i, a in zip(self.auxiliary, auxiliary, strict=True)

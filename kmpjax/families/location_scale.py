@@ -34,7 +34,7 @@ UNEVEN = 'Give the noise a formula, such as sigma="~ {}".'
 
 
 def robust_units(y: np.ndarray, weights: np.ndarray) -> Rescaling:
-    """No outlier may set them, and no ties at the median."""
+    """Return a centre and a scale for y that neither outliers nor ties at the median can set."""
     centre = float(np.median(y))
     if (others := y != centre).any():
         return Rescaling(centre, float(np.quantile(abs(y[others] - centre), 0.68)))
@@ -65,7 +65,7 @@ class LocationCoding(ResponseCoding):
 
 
 class LocationChecks(Checks):
-    """The checks of noise that has a scale, and may be censored."""
+    """The checks of a fit whose noise has a scale, and whose response may be censored."""
 
     def refuse_row_effects(self, term: str) -> None:
         raise ValueError(
@@ -81,7 +81,7 @@ class LocationChecks(Checks):
     def working_residuals(
         self, rows: Observations, arguments: Arguments, argument: int
     ) -> np.ndarray | None:
-        if argument == 1:  # for a normal law, log |residual| has the mean log sigma - 0.635
+        if argument == 1:  # for normal noise, log |residual| has the mean log sigma - 0.635
             z = self.quantile_residuals(rows, arguments, np.random.default_rng(0))
             return np.log(abs(z) + 1e-12) + 0.635
         misses = super().working_residuals(rows, arguments, argument)
@@ -94,7 +94,10 @@ class LocationChecks(Checks):
 
 @dataclass(frozen=True)
 class LocationScale(AbstractFamily, coding=LocationCoding, checks=LocationChecks):
-    """The noise is symmetric. Its functions take it in units of its scale."""
+    """A family in which y is its mean plus symmetric noise with a scale, and may be censored.
+
+    A subclass describes the noise in units of its scale, by `_log_noise` and `_log_tail`.
+    """
 
     links = "identity", "log"
 
@@ -103,25 +106,33 @@ class LocationScale(AbstractFamily, coding=LocationCoding, checks=LocationChecks
 
     @abc.abstractmethod
     def units(self, y: np.ndarray, weights: np.ndarray) -> Rescaling:
-        """Return the centre and the scale by which a response with these weights is standardised."""
+        """Return the centre and the scale that standardise a response y with these weights."""
 
     @abc.abstractmethod
     def _log_noise(self, squares: Array, *shape: Array) -> Array:
-        """The log density, less any constant."""
+        """Return the standardised noise's log density, less any constant, given its squares.
+
+        `shape` holds the family's arguments after the log scale.
+        """
 
     @abc.abstractmethod
     def _log_tail(self, z: Array, *shape: Array) -> Array:
-        """The log of the chance of more than z."""
+        """Return the log probability that the standardised noise exceeds z, given its `shape`."""
 
     @property
     def _location(self) -> Parameter:
+        """The parameter for the mean, under the chosen link."""
         return LOCATION if self.link_name == "identity" else Parameter("mean", LOG)
 
     def scale(self, rows: Observations, log_sigma: np.ndarray) -> np.ndarray:
-        """Return the scale of each row's noise, given its weight."""
+        """Return the scale of each row's noise, which is sigma / sqrt(weight)."""
         return np.exp(log_sigma) / np.sqrt(rows.weights)
 
     def suited_to(self, response: Covariate, rows: Observations, modelled: Collection[str]) -> Self:
+        """Return a copy that knows whether any row is censored.
+
+        Refuse too few uncensored rows, and under the log link a mean that is not positive.
+        """
         if (seen := np.count_nonzero(rows.censored == 0)) < _LEAST_SEEN:
             raise ValueError(
                 f"Only {seen} of {len(rows.y)} rows are not censored, and a fit needs "
@@ -133,9 +144,11 @@ class LocationScale(AbstractFamily, coding=LocationCoding, checks=LocationChecks
         return self.changed(censoring=bool(rows.censored.any()))
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
+        """Return a first guess at eta and at log sigma, from the standardised rows and offset."""
         return [log_rate(rows, offset) if self.link_name == "log" else 0.0, 0.0]
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+        """Return each row's log density less a constant, or if censored its log tail area."""
         (log_sigma, *shape), mean = others, jnp.exp(eta) if self.link_name == "log" else eta
         squares = (rows.weights * (rows.y - mean) ** 2 + LEAST_VARIANCE) * jnp.exp(-2 * log_sigma)
         seen = self._log_noise(squares, *shape) - log_sigma
@@ -145,8 +158,11 @@ class LocationScale(AbstractFamily, coding=LocationCoding, checks=LocationChecks
         return jnp.where(rows.censored == 0, seen, self._log_tail(z, *shape))
 
     def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        law = self.distribution(rows, eta, *others)
+        """Return each row's log density with its constant, or if censored its log tail area."""
+        distribution = self.distribution(rows, eta, *others)
         if not np.any(rows.censored):
-            return law.logpdf(rows.y)
+            return distribution.logpdf(rows.y)
         mirrored = np.where(rows.censored > 0, 2 * self.mean(eta) - rows.y, rows.y)
-        return np.where(rows.censored == 0, law.logpdf(rows.y), law.logcdf(mirrored))
+        return np.where(
+            rows.censored == 0, distribution.logpdf(rows.y), distribution.logcdf(mirrored)
+        )

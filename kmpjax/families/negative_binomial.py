@@ -1,4 +1,4 @@
-"""Counts whose variance is mean + mean**2 / concentration."""
+"""The negative binomial family, for counts whose variance is mean + mean**2 / concentration."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from kmpjax.families.parameters import LOG, Parameter, normal_prior
 
 @dataclass(frozen=True)
 class NegativeBinomial(Counts, name="negative_binomial"):
+    """The negative binomial distribution, with a mean under the log link and a concentration."""
+
     arguments = Parameter("mean", LOG), Parameter("concentration", LOG, normal_prior(2, 2.5))
     advice: ClassVar[Mapping[str, str]] = {
         "uneven": 'Add the terms that are missing, or formulas={{"concentration": "~ {}"}}.',

@@ -1,7 +1,7 @@
-"""What the families' densities share.
+"""Numerical helpers that the families' densities share.
 
-Their log likelihoods are written as deviances, since NumPyro's are differences of terms that
-float32 cannot hold for large counts. Predictions use SciPy's laws.
+The log likelihoods are written as deviances, since NumPyro's are differences of terms that float32
+cannot hold for large counts. Predictions use SciPy's distributions.
 """
 
 import functools
@@ -15,15 +15,16 @@ LEAST_VARIANCE = 1e-14  # added to each squared residual, so that noise-free dat
 
 
 def scipy_stats() -> ModuleType:
+    """Return the module `scipy.stats`, which is imported on first use."""
     from scipy import stats  # slow to import
 
     return stats
 
 
 def stirling_error(x: Any) -> Any:
-    """log Gamma(x) less Stirling's approximation to it, to 1e-11.
+    """Return log Gamma(x) less Stirling's approximation to it, accurate to 1e-11.
 
-    A small x is first carried up by the recurrence. `gammaln` and its derivatives would take far
+    A small x is first shifted up by the recurrence. `gammaln` and its derivatives would take far
     longer to compile and to run.
     """
     xp = x.__array_namespace__()
@@ -36,5 +37,8 @@ def stirling_error(x: Any) -> Any:
 
 
 def information(scores: Array, curvature: Array) -> Array:
-    """A row's weight in a surrogate. Beside a kink there is no curvature, and the score serves."""
+    """Return each row's weight in a normal surrogate, which is its absolute curvature.
+
+    Where the curvature is zero, as it is beside a kink, the squared score is used instead.
+    """
     return jnp.where(curvature == 0, scores.clip(-1e3, 1e3) ** 2, abs(curvature))

@@ -1,7 +1,7 @@
-"""A user's function to NumPyro distributions, as compiled functions of arrays.
+"""Compiled functions of arrays, from a user's function that returns NumPyro distributions.
 
-The function only ever sees traced scalars. So it may be written for one row, and NumPyro, whose
-validation is a global setting, finds nothing to raise or to warn of.
+The user's function only ever sees traced scalars. So it may be written for one row, and NumPyro,
+whose validation is a global setting, finds nothing to raise or to warn of.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ _SIMULATIONS = 16  # for each draw, where NumPyro has no distribution function
 
 
 def distributions() -> Any:
-    """NumPyro's, which are imported on use to keep `import kmpjax` quick."""
+    """Return `numpyro.distributions`, which is imported on use to keep `import kmpjax` quick."""
     return importlib.import_module("numpyro.distributions")
 
 
@@ -33,12 +33,13 @@ def _precisely() -> contextlib.AbstractContextManager[None]:
 
 
 def constrained(prior: "Distribution", value: np.ndarray) -> np.ndarray:
+    """Return values mapped from the unbounded scale to the support of a prior."""
     with _precisely():
         return np.asarray(distributions().biject_to(prior.support)(jnp.asarray(value)), float)
 
 
 def log_prior(prior: "Distribution", value: Array) -> Array:
-    """On the unbounded scale."""
+    """Return a prior's log density at a value on the unbounded scale, with the Jacobian."""
     transform = distributions().biject_to(prior.support)
     natural = transform(value)
     log_density = prior.log_prob(natural) + transform.log_abs_det_jacobian(value, natural)
@@ -59,47 +60,49 @@ def fingerprint(prior: Any) -> dict[str, Any]:
     return marks
 
 
-def _as_observed(law: "Distribution", y: Array) -> Array:
-    return y.astype(int) if law.support.is_discrete else y
+def _as_observed(dist: "Distribution", y: Array) -> Array:
+    return y.astype(int) if dist.support.is_discrete else y
 
 
-def log_density(law: "Distribution", y: Array) -> Array:
-    return law.log_prob(_as_observed(law, y))
+def log_density(dist: "Distribution", y: Array) -> Array:
+    """Return a distribution's log density at y."""
+    return dist.log_prob(_as_observed(dist, y))
 
 
-def admits(law: "Distribution", y: Array) -> Array:
-    return law.support(y) & jnp.isfinite(log_density(law, y))
+def admits(dist: "Distribution", y: Array) -> Array:
+    """Return whether y is in a distribution's support, with a finite log density."""
+    return dist.support(y) & jnp.isfinite(log_density(dist, y))
 
 
-def mean(law: "Distribution", _: Array) -> Array:
-    """NumPyro gives categories none, so theirs is that of their numbers."""
+def mean(dist: "Distribution", _: Array) -> Array:
+    """Return a distribution's mean. NumPyro gives categories none, so their codes are averaged."""
     categories = distributions().CategoricalProbs, distributions().CategoricalLogits
-    return law.probs @ np.arange(len(law.probs)) if isinstance(law, categories) else law.mean
+    return dist.probs @ np.arange(len(dist.probs)) if isinstance(dist, categories) else dist.mean
 
 
-def _cdf(law: "Distribution", y: Array) -> Array:
-    return law.cdf(y)
+def _cdf(dist: "Distribution", y: Array) -> Array:
+    return dist.cdf(y)
 
 
-def _sample(law: "Distribution", seed: Array, number: Array) -> Array:
-    return law.sample(jax.random.fold_in(jax.random.key(seed), number))
+def _sample(dist: "Distribution", seed: Array, number: Array) -> Array:
+    return dist.sample(jax.random.fold_in(jax.random.key(seed), number))
 
 
-class Laws:
-    """The laws that a function gives, for arguments on their unbounded scales."""
+class Distributions:
+    """The distributions that a user's function returns, given arguments on unbounded scales."""
 
     def __init__(self, function: Callable[..., Any], priors: Sequence["Distribution"]) -> None:
         self._function, self._priors = function, priors
         self._compiled = functools.cache(lambda *key: jax.jit(self.elementwise(*key)))
 
         def inspect(*arguments: Array) -> None:
-            law = self._at(*arguments)
-            if not isinstance(law, distributions().Distribution) or law.shape():
+            dist = self._at(*arguments)
+            if not isinstance(dist, distributions().Distribution) or dist.shape():
                 raise TypeError(
                     "A Family's function must return a NumPyro distribution with one number for "
-                    f"each element of eta, not {law!r}."
+                    f"each element of eta, not {dist!r}."
                 )
-            self.discrete: bool = law.support.is_discrete
+            self.discrete: bool = dist.support.is_discrete
 
         with _precisely():
             jax.eval_shape(inspect, *np.zeros(1 + len(priors)))
@@ -109,41 +112,49 @@ class Laws:
         return self._function(eta, *(distributions().biject_to(p.support)(u) for p, u in pairs))
 
     def elementwise(self, ask: Callable[..., Array], values: int = 1) -> Callable[..., Array]:
-        """`ask(law, *values)` as a function of those values, and then of the law's arguments."""
+        """Return `ask(distribution, *values)` as a function that broadcasts over arrays.
+
+        That function takes `values` such arrays, and then the distribution's arguments.
+        """
         return jnp.vectorize(lambda *given: ask(self._at(*given[values:]), *given[:values]))
 
     def ask(self, ask: Callable[..., Array], y: Any, arguments: Sequence[Any]) -> np.ndarray:
-        """The same on the host, for one value."""
+        """Return `ask(distribution, y)` as a NumPy array, broadcast over y and the arguments."""
         with _precisely():
             return np.array(self._compiled(ask)(*(np.asarray(a, float) for a in (y, *arguments))))
 
     def sample(self, seed: int, size: tuple[int, ...], arguments: Sequence[Any]) -> np.ndarray:
+        """Return random responses of shape `size`, given the arguments."""
         numbers = np.arange(np.prod(size), dtype=np.uint32).reshape(size)
         with _precisely():
             return np.array(self._compiled(_sample, 2)(np.uint32(seed), numbers, *arguments), float)
 
 
-class NumPyroLaw:
-    """A `Law`."""
+class NumPyroDistribution:
+    """A custom family's distribution at some arguments, with SciPy's methods `cdf` and `rvs`."""
 
-    def __init__(self, laws: Laws, arguments: Sequence[np.ndarray]) -> None:
-        self._laws, self._arguments = laws, arguments
+    def __init__(self, source: Distributions, arguments: Sequence[np.ndarray]) -> None:
+        self._distributions, self._arguments = source, arguments
 
     @functools.cached_property
     def _simulated(self) -> np.ndarray:
-        return self._laws.sample(0, (_SIMULATIONS, *self._arguments[0].shape), self._arguments)
+        return self._distributions.sample(
+            0, (_SIMULATIONS, *self._arguments[0].shape), self._arguments
+        )
 
     def exact_cdf(self, y: np.ndarray) -> np.ndarray | None:
-        """None if NumPyro has none, or if it is not defined at some y."""
+        """Return NumPyro's cdf at y, or None if it has none or it is not finite at some y."""
         try:
-            shares = self._laws.ask(_cdf, y, self._arguments)
+            shares = self._distributions.ask(_cdf, y, self._arguments)
         except NotImplementedError:
             return None
         return shares if np.isfinite(shares).all() else None
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return the cdf at y, which is estimated by simulation if there is no exact one."""
         shares = self.exact_cdf(y)
         return (self._simulated <= y).mean(0) if shares is None else shares
 
     def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
-        return self._laws.sample(int(random_state.integers(2**31)), size, self._arguments)
+        """Return random responses of shape `size`, seeded from `random_state`."""
+        return self._distributions.sample(int(random_state.integers(2**31)), size, self._arguments)

@@ -12,7 +12,10 @@ Arguments = Sequence[np.ndarray]  # a family's parameters on their link scales, 
 
 
 class Observations(NamedTuple):
-    """The response. Each array has an entry for each row, and broadcasts against the predictor."""
+    """The response and the columns beside it.
+
+    Each array has an entry for each row, and broadcasts against the predictor.
+    """
 
     y: Leaf
     weights: Leaf
@@ -41,7 +44,7 @@ class Standardised(NamedTuple):
 
 
 class Predictive(NamedTuple):
-    """What a family needs for the distribution of m responses under S draws."""
+    """The rows and the arguments that define the distribution of m responses under S draws."""
 
     rows: Observations  # each (m, 1)
     arguments: list[np.ndarray]

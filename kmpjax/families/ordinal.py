@@ -1,4 +1,4 @@
-"""Ordered categories. The chance of at most level k is logistic(thresholds[k] - eta)."""
+"""The ordinal family, in which P(y <= level k) is logistic(thresholds[k] - eta)."""
 
 import contextlib
 import dataclasses
@@ -26,10 +26,10 @@ from kmpjax.formula.syntax import Expression
 from kmpjax.model.arrays import numpy_for
 from kmpjax.results.bands import Band
 
-_MOST_LEVELS = 30  # all the gaps between thresholds share one path
+_MOST_LEVELS = 30  # all the gaps between thresholds move along one HMC path
 
 
-class _OrdinalLaw(NamedTuple):
+class _CumulativeLogit(NamedTuple):
     values: np.ndarray
     edges: np.ndarray  # (levels + 1, ...): the thresholds, between two infinities
     eta: np.ndarray
@@ -55,7 +55,7 @@ class _Coding(ResponseCoding):
     needs, discrete, suggested = "one of the levels that were fitted", True, False
 
     def read(self, expression: Expression, columns: Columns) -> Covariate:
-        """A declared level keeps its place, even with no rows."""
+        """Return the response with its levels in order. A declared level stays, even if empty."""
         column = evaluate(expression, columns)
         if column.kind != "text" and column.levels is None:
             return super().read(expression, columns)
@@ -97,12 +97,13 @@ class _Coding(ResponseCoding):
         return numbers if (self.family.numbers % 1).any() else super().exported(numbers)
 
     def describe(self, response: Covariate, rows: Observations) -> str:
-        return f"ordinal family, cumulative logit link; the levels are {' < '.join(self.family.labels)}"
+        levels = " < ".join(self.family.labels)
+        return f"ordinal family, cumulative logit link; the levels are {levels}"
 
 
 class _Checks(Checks):
-    def ranks(self, rows: Observations, law: Any) -> tuple[np.ndarray, np.ndarray]:
-        return law.cdf(np.nextafter(rows.y, -np.inf)), law.cdf(rows.y)
+    def ranks(self, rows: Observations, distribution: Any) -> tuple[np.ndarray, np.ndarray]:
+        return distribution.cdf(np.nextafter(rows.y, -np.inf)), distribution.cdf(rows.y)
 
     def saturated(self, rows: Observations, *others: np.ndarray) -> None:
         return None
@@ -116,9 +117,11 @@ class _Checks(Checks):
 
 @dataclass(frozen=True)
 class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
-    """The arguments after eta are the log gaps between the thresholds, and then the middle one.
+    """The cumulative logit model for ordered categories.
 
-    The sampler holds that at zero, and has an intercept, which moves together with the terms.
+    The arguments after eta are the log gaps between the thresholds, and then the middle threshold.
+    The sampler holds that one at zero, and has an intercept instead, which moves together with the
+    terms.
     """
 
     predicts = "chance of each level"
@@ -141,7 +144,7 @@ class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
 
     @functools.cached_property
     def parameters(self) -> tuple[str, ...]:
-        """The thresholds are one vector, for which nothing can be asked."""
+        """An empty tuple, since the thresholds are one vector that takes no formula or prior."""
         return ()
 
     def suited_to(self, response: Covariate, rows: Observations, modelled: Collection[str]) -> Self:
@@ -178,7 +181,7 @@ class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
         return [a - sums[self._middle] + (0 if self.anchored else others[-1]) for a in sums]
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
-        """`rows.y` holds ranks."""
+        """Return each row's log likelihood. `rows.y` holds the index of each row's level."""
         thresholds = self._thresholds(jnp, others)
         at = lambda first: sum((rows.y == k) * a for k, a in enumerate(thresholds, first))
         below = jnp.where(rows.y < self.count - 1, jax.nn.softplus(eta - at(0)), 0)
@@ -188,9 +191,11 @@ class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
             ((rows.y == k) * a for k, a in enumerate(widths, 1)), -below - above
         )
 
-    def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> _OrdinalLaw:
+    def distribution(
+        self, rows: Observations, eta: np.ndarray, *others: np.ndarray
+    ) -> _CumulativeLogit:
         edges = np.broadcast_arrays(np.full((1, 1), -np.inf), *self._thresholds(np, others), np.inf)
-        return _OrdinalLaw(np.array(self.values), np.array(edges), eta)
+        return _CumulativeLogit(np.array(self.values), np.array(edges), eta)
 
     def _chance(self, k: int, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         edges = [-np.inf, *self._thresholds(np, others), np.inf]
@@ -202,7 +207,7 @@ class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
 
     @property
     def numbers(self) -> np.ndarray:
-        """The levels themselves if they are rising numbers, and otherwise their places."""
+        """The number for each level: the level itself if all are rising numbers, or its index."""
         levels = self.coding.levels
         rising = self.labels and levels.dtype != object and (np.diff(levels) > 0).all()
         return np.array(levels if rising else self.values, float)

@@ -12,10 +12,12 @@ from kmpjax.model.arrays import numpy_for, special_for
 
 
 class Link(NamedTuple):
+    """A link function, from a parameter to an unbounded scale, with its inverse."""
+
     name: str
     inverse: Callable[[np.ndarray], np.ndarray]  # a built-in one takes JAX arrays too
     forward: Callable[[np.ndarray], np.ndarray] | None = None  # needed only for a mean
-    linear: bool = False  # whether a mean passes through it
+    linear: bool = False  # whether the inverse commutes with averaging
 
 
 IDENTITY = Link("identity", lambda eta: numpy_for(eta).asarray(eta), np.asarray, linear=True)
@@ -40,11 +42,12 @@ def _log_normal_density(mean: float, sd: float, value: Array) -> Array:
 
 
 def normal_prior(mean: float, sd: float) -> Callable[[Array], Array]:
+    """Return the log density function of N(mean, sd**2), less its constant."""
     return functools.partial(_log_normal_density, mean, sd)
 
 
 class Parameter(NamedTuple):
-    """It is one number with a prior, or else a predictor with a formula."""
+    """A family's parameter, which is one number with a prior, or a predictor with a formula."""
 
     name: str
     link: Link

@@ -1,4 +1,4 @@
-"""Counts whose variance is their mean."""
+"""The Poisson family, for counts whose variance is their mean."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from kmpjax.families.parameters import LOG, Parameter
 
 @dataclass(frozen=True)
 class Poisson(Counts, name="poisson"):
+    """The Poisson distribution, with the log link."""
+
     arguments = (Parameter("mean", LOG),)
     advice: ClassVar[Mapping[str, str]] = {
         "overdispersion": 'Use family="negative_binomial".',

@@ -1,4 +1,4 @@
-"""One quantile of y, with no law for the rest.
+"""Quantile regression, which models one quantile of y and assumes no distribution.
 
 The posterior is a Gibbs posterior under a smoothed check loss, as in Fasiolo and others (2021). A
 first fit of the centre and the spread sets how far each row's loss is smoothed, and its weight.
@@ -29,19 +29,22 @@ _LEAST_BEYOND = 3  # rows that are expected on the thinner side of the quantile
 _SMOOTHING = 1.5
 _NARROWING, _MOST_NARROWINGS = 3.0, 3  # of the smoothing, where it is seen to bias the fit
 _CLEAR = 3.0  # standard errors, past which a bias is seen
-_LEAST_SPREAD = 1e-6  # in the units of y's own, which float32 can still tell from zero
+_LEAST_SPREAD = 1e-6  # relative to the spread of y, which float32 can still tell from zero
 _FURTHEST = 4.0  # in mean absolute residuals. No row pulls the first fit from further away.
 
 
 class _Losses(NamedTuple):
-    """A row's is `weights * (share * u + softplus(-u))`, where `u = (y - eta) * sharpness`."""
+    """The rows of a quantile fit, each with its smoothed check loss.
+
+    A row's loss is `weights * (share * u + softplus(-u))`, where `u = (y - eta) * sharpness`.
+    """
 
     y: Leaf
     weights: Leaf
     sharpness: Leaf
     share: Leaf
     first_fit: Leaf
-    counts: Leaf  # of the like rows that each stands for
+    counts: Leaf  # of the identical observations that each row stands for
     narrowings: Leaf  # how often the smoothing has been narrowed
 
     def slopes(self, eta: np.ndarray, quantile: float) -> tuple[np.ndarray, ...]:
@@ -58,7 +61,7 @@ def _quantile(values: np.ndarray, share: Any, weights: np.ndarray) -> Any:
 def _standard_residuals(
     y: np.ndarray, weights: np.ndarray, fit: QuickFit
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Return them, their centre and spread, and the centre's degrees of freedom."""
+    """Return standardised residuals, the fitted centre and spread of y, and the centre's edf."""
     centre, spread, log_spread = 0 * y, np.ones(len(y)), 0 * y
     for _ in range(3):
         bounded = centre + (y - centre).clip(-_FURTHEST * spread, _FURTHEST * spread)
@@ -84,7 +87,7 @@ class _Calibration(Calibration):
     family: Any
 
     def _balanced(self, rows: _Losses, z: np.ndarray) -> _Losses:
-        """Return the losses with their share and weight, from residuals in widths of smoothing.
+        """Return the losses with their share and weight set, from residuals z in smoothing widths.
 
         The share makes the slope average zero at the residuals' quantile, which removes the bias
         that smoothing would add if the noise had one shape. The weight makes the loss's curvature
@@ -109,9 +112,9 @@ class _Calibration(Calibration):
         return self._balanced(losses, z / width)
 
     def again(self, rows: _Losses, eta: Callable[[], np.ndarray], fit: QuickFit) -> _Losses | None:
-        """Return narrower losses, if the smoothing is seen to bias the slope or the curvature.
+        """Return narrower losses if the smoothing biases the slope or the curvature, or else None.
 
-        It does where it reaches an atom of y, or where the noise changes its shape.
+        Smoothing causes bias where it reaches an atom of y, or where the noise changes its shape.
         """
         curvature, _, bias = rows.slopes(fitted := eta(), self.family.quantile)
         narrower = rows._replace(
@@ -129,7 +132,10 @@ class _Calibration(Calibration):
         return self._balanced(narrower, (rows.y - fitted) * narrower.sharpness)
 
     def sandwich(self, rows: _Losses, etas: Iterable[np.ndarray]) -> Sandwich:
-        """The variance is the check loss's, since the share is set by the residuals' quantile."""
+        """Return each row's terms of the sandwich, averaged over some draws of eta.
+
+        The variance is the check loss's, since the share is set by the residuals' quantile.
+        """
         totals, count = np.zeros((3, len(rows.y))), 0
         for eta in etas:
             curvature, slope, bias = rows.slopes(eta, self.family.quantile)
@@ -141,7 +147,7 @@ class _Calibration(Calibration):
         return Sandwich(curvature, variance, bias, near.sum() ** 2 / (near**2 / rows.counts).sum())
 
     def first_fit(self, rows: Any) -> np.ndarray:
-        """Far from it, the loss has no curvature."""
+        """Return the first fit of the quantile, since far from it the loss has no curvature."""
         return rows.first_fit
 
 
@@ -154,7 +160,10 @@ class _Coding(ResponseCoding):
         return Standardised(rows._replace(y=y), 0 * y, [units])
 
     def repeats(self, weights: np.ndarray) -> np.ndarray:
-        """Whole numbers count rows. Any others are sampling weights, whose size means nothing."""
+        """Return the weights if all are whole numbers, which count rows, or else ones.
+
+        Any other weights are sampling weights, whose overall size means nothing.
+        """
         return np.ones_like(weights) if (weights % 1).any() else weights
 
     def describe(self, response: Covariate, rows: Observations) -> str:
@@ -175,6 +184,8 @@ class _Checks(Checks):
 
 @dataclass(frozen=True)
 class Quantile(AbstractFamily, name="quantile", coding=_Coding, checks=_Checks):
+    """The family for one quantile of y, whose log likelihood is minus a smoothed check loss."""
+
     arguments, has_distribution, predicts = (LOCATION,), False, "quantile"
 
     quantile: float = field(default=0.5, compare=False)  # the sampler has it in its rows
@@ -200,7 +211,7 @@ class Quantile(AbstractFamily, name="quantile", coding=_Coding, checks=_Checks):
             raise ValueError(
                 f"Of {n:.0f} rows, about {beyond:.2g} lie beyond the {self.quantile:g} "
                 f"quantile, and a fit needs {_LEAST_BEYOND}. Use a less extreme quantile, or "
-                "assume a law, and take its predict_interval."
+                "assume a distribution, and take its predict_interval."
             )
         return self
 
@@ -213,6 +224,6 @@ class Quantile(AbstractFamily, name="quantile", coding=_Coding, checks=_Checks):
 
     def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> NoReturn:
         raise ValueError(
-            "A quantile fit has no law for a new response. For an interval, fit two quantiles. "
-            "To compare fits, take the check loss on rows that were held out."
+            "A quantile fit has no distribution for a new response. For an interval, fit two "
+            "quantiles. To compare fits, take the check loss on rows that were held out."
         )

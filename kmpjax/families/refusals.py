@@ -1,4 +1,4 @@
-"""Refuse data that a family cannot fit, and name the family that can."""
+"""Errors and warnings for data that do not suit a family, which name a family that does."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,11 +10,11 @@ from kmpjax._warnings import DataWarning, warn
 from kmpjax.families.base import FAMILIES, AbstractFamily
 from kmpjax.families.observations import Observations
 
-_PROBES = np.array([-1, 0, 0.5, 1, 1.5, 2, 3])  # a family that admits fewer of them says more
+_PROBES = np.array([-1, 0, 0.5, 1, 1.5, 2, 3])  # a family that admits fewer is more specific
 
 
 def check_response(family: AbstractFamily, rows: Observations, name: str) -> None:
-    """Refuse a response that the family cannot give, and name the family that suits it best."""
+    """Refuse a response that the family cannot produce, and name the family that suits it best."""
     coding, y = family.coding, rows.y
     coding.refuse(rows, name)
     if not (bad := ~coding.admits(y, rows.trials)).any():
@@ -23,7 +23,7 @@ def check_response(family: AbstractFamily, rows: Observations, name: str) -> Non
     best = min(able, key=lambda f: (f.coding.admits(_PROBES, 1).sum(), len(f.arguments)))
     advice = f'Use family="{best.name}".'
     if coding.for_fractions and y.min() >= 0 and (y % 1).any():
-        # With weights, that is what R's users mean by it.
+        # With weights, R's users mean a share or a rate, so no other family is offered.
         advice = f"{advice} " * bool((rows.weights == 1).all()) + coding.for_fractions
     raise ValueError(
         f"The {family.name} family needs {coding.needs}, but {name} holds {y[bad][0]:.15g} "
@@ -42,7 +42,7 @@ def check_sides(family: AbstractFamily, given: Mapping[str, Any]) -> None:
 def warn_of_offset(
     family: AbstractFamily, rows: Observations, offset: np.ndarray, text: str
 ) -> None:
-    """Warn of an offset under a log link whose log fits far better, as an exposure's does."""
+    """Warn if, under a log link, the log of the offset fits far better, as an exposure's does."""
     if family.arguments[0].link.name != "log" or offset.min() <= 0 or not rows.y.any():
         return
     shares = rows.weights * rows.y / (rows.weights @ rows.y)

@@ -1,4 +1,4 @@
-"""Student's noise, for a response with outliers."""
+"""The Student-t family, for a response with outliers."""
 
 import math
 from collections.abc import Mapping
@@ -30,6 +30,8 @@ _NODES, _NODE_STEP = np.linspace(-3.4, 3.4, 32, retstep=True)
 
 @dataclass(frozen=True)
 class Student(LocationScale, name="student"):
+    """Student's t distribution, with a mean, a scale sigma, and df > 1 degrees of freedom."""
+
     advice: ClassVar[Mapping[str, str]] = {"uneven": UNEVEN}
 
     @property
@@ -43,7 +45,7 @@ class Student(LocationScale, name="student"):
         return [*super().start(rows, offset), 1.8]
 
     def _log_noise(self, squares: Array, *shape: Array) -> Array:
-        """It lacks the constant -log(2 pi e) / 2."""
+        """Return the log density of standard t noise, less the constant -log(2 pi e) / 2."""
         df = 1 + jnp.exp(shape[0])
         constant = (
             df / 2 * jnp.log1p(1 / df) + stirling_error((df + 1) / 2) - stirling_error(df / 2)
@@ -51,7 +53,10 @@ class Student(LocationScale, name="student"):
         return constant - (df + 1) / 2 * jnp.log1p(squares / df)
 
     def _log_tail(self, z: Array, *shape: Array) -> Array:
-        """By quadrature, since JAX's incomplete beta function has no derivative in df."""
+        """Return the log probability that standard t noise exceeds z.
+
+        It is found by quadrature, since JAX's incomplete beta function has no derivative in df.
+        """
         df, t = 1 + jnp.exp(shape[0]), jnp.where(z < 0, -z, z)
         reach = (df + t**2) / ((df + 1) * (t + 1))  # over which the density falls by about e
         nodes = _NODES.reshape(-1, *[1] * t.ndim)

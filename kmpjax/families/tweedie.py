@@ -1,4 +1,4 @@
-"""Amounts that may be exactly zero: a Poisson count of gamma amounts.
+"""The Tweedie family, for amounts that may be exactly zero: a Poisson sum of gamma amounts.
 
 The variance is dispersion * mean**power / weight. The density is Dunn and Smyth's series (2005).
 """
@@ -23,7 +23,7 @@ from kmpjax.families.parameters import LOG, LOGIT, Link, Parameter, normal_prior
 from kmpjax.formula.frame import Covariate
 from kmpjax.results.bands import Band
 
-# Near either end the law turns into a lattice or a gamma law, where the series fails.
+# Near a power of 1 the distribution becomes a lattice, and near 2 a gamma. The series fails there.
 _LEAST_POWER, _POWER_RANGE = 1.01, 0.98
 _TERMS, _BEFORE = 24, 10  # of the series, and of them before its peak. They give about 7 digits.
 
@@ -41,7 +41,7 @@ def _half_deviance(rows: Observations, eta: Any, *others: Any) -> Any:
 
 
 def _terms(peak: Any, shape: Any) -> tuple[Any, Any, Any]:
-    """The logs of the series' terms, how far past the peak each is, and the stride between them."""
+    """Return the series' log terms, each one's distance past the peak, and their stride."""
     xp = peak.__array_namespace__()
     stride = xp.maximum(xp.floor(1.1 * xp.sqrt(peak / (1 + shape))), 1)
     first = xp.maximum(xp.round(peak) - _BEFORE * stride, 1)
@@ -67,7 +67,7 @@ _traced_sum = jax.custom_jvp(_log_sum)
 
 @_traced_sum.defjvp
 def _slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """One pass over the terms serves every direction."""
+    """Return the log sum and its tangent. One pass over the terms serves every direction."""
     (peak, shape), ones = primals, jnp.ones_like(primals[1])
     (terms, past, stride), (slopes, *_) = jax.jvp(lambda a: _terms(peak, a), (shape,), (ones,))
     sizes = jnp.exp(terms - (top := terms.max(0)))
@@ -77,7 +77,10 @@ def _slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple
 
 
 def _log_series(rows: Observations, *others: Any) -> Any:
-    """The log of y times its density where it is the mean. A wide peak is summed in strides."""
+    """Return log(y * density) at a mean equal to y, or zero where y is zero.
+
+    A wide peak of the series is summed in strides.
+    """
     xp, power, positive = others[0].__array_namespace__(), _power(others[1]), rows.y > 0
     shape, log_y = (2 - power) / (power - 1), xp.log(xp.where(positive, rows.y, 1))
     peak = rows.weights * xp.exp((2 - power) * log_y - others[0]) / (2 - power)
@@ -85,13 +88,13 @@ def _log_series(rows: Observations, *others: Any) -> Any:
     return xp.where(positive, total + xp.log(xp.sqrt(shape) / (2 * np.pi)), 0)
 
 
-class _CompoundLaw(NamedTuple):
+class _CompoundPoisson(NamedTuple):
     rate: np.ndarray  # of the count
     shape: np.ndarray  # of each amount
     scale: np.ndarray
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        """Below zero it tails off, so that a search for a quantile meets no jump."""
+        """Return P(Y <= y). Below zero it tails off, so that a quantile search meets no jump."""
         rate, shape, scale = self
         stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 1.2), 1)
         first = np.maximum(np.floor(rate - 6 * rate**0.5), 1)
@@ -126,8 +129,8 @@ class _Coding(ResponseCoding):
 
 
 class _Checks(Checks):
-    def ranks(self, rows: Observations, law: Any) -> tuple[np.ndarray, np.ndarray]:
-        high = law.cdf(rows.y)
+    def ranks(self, rows: Observations, distribution: Any) -> tuple[np.ndarray, np.ndarray]:
+        high = distribution.cdf(rows.y)
         return np.where(rows.y > 0, high, 0), high
 
     def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
@@ -136,7 +139,11 @@ class _Checks(Checks):
 
 @dataclass(frozen=True)
 class Tweedie(AbstractFamily, name="tweedie", coding=_Coding, checks=_Checks):
-    """The sampler's y has a mean of one, or else the dispersion would swing with the power."""
+    """The Tweedie distribution, with a mean under the log link, a dispersion and a power.
+
+    Unless the power has a formula, the sampler's y is scaled to a mean of one. Otherwise the
+    dispersion would swing with the power.
+    """
 
     arguments = (
         Parameter("mean", LOG),
@@ -170,11 +177,11 @@ class Tweedie(AbstractFamily, name="tweedie", coding=_Coding, checks=_Checks):
 
     def distribution(
         self, rows: Observations, eta: np.ndarray, *others: np.ndarray
-    ) -> _CompoundLaw:
+    ) -> _CompoundPoisson:
         mean, power = self.mean(eta), _power(others[1])
         rate = rows.weights * mean ** (2 - power) * np.exp(-others[0]) / (2 - power)
         shape = (2 - power) / (power - 1)
-        return _CompoundLaw(rate, shape, mean / (rate * shape))
+        return _CompoundPoisson(rate, shape, mean / (rate * shape))
 
     def interval(self, rows: Observations, arguments: Arguments, level: float) -> Band:
         return Band(*(a.clip(0) for a in super().interval(rows, arguments, level)))

@@ -1,4 +1,4 @@
-"""Counts, each of which is replaced by a zero with some chance."""
+"""Zero-inflated families, in which each count is replaced by a zero with some probability."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from kmpjax.families.counts import Counts
 from kmpjax.families.observations import Observations
 from kmpjax.families.parameters import LOGIT, Parameter, normal_prior
 
-# Its median is a fifth, and it has a twentieth of its mass below a hundredth.
+# The prior probability of an extra zero has the median 0.2, and 5% of its mass below 0.01.
 _ZERO = Parameter("zero", LOGIT, normal_prior(-1.4, 2))
 
 
@@ -36,7 +36,7 @@ class _Inflated(NamedTuple):
 
 
 class _ZeroInflated(Counts):
-    """The arguments are those of the counts, and then the log odds of an extra zero."""
+    """A family whose arguments are those of its `counts`, and the log odds of an extra zero."""
 
     counts: ClassVar[AbstractFamily]
 
@@ -58,6 +58,8 @@ class _ZeroInflated(Counts):
 
 @dataclass(frozen=True)
 class ZeroInflatedPoisson(_ZeroInflated, name="zero_inflated_poisson"):
+    """The Poisson distribution, with extra zeros."""
+
     counts = FAMILIES["poisson"]
     arguments = *counts.arguments, _ZERO
     advice: ClassVar[Mapping[str, str]] = {
@@ -67,5 +69,7 @@ class ZeroInflatedPoisson(_ZeroInflated, name="zero_inflated_poisson"):
 
 @dataclass(frozen=True)
 class ZeroInflatedNegativeBinomial(_ZeroInflated, name="zero_inflated_negative_binomial"):
+    """The negative binomial distribution, with extra zeros."""
+
     counts = FAMILIES["negative_binomial"]
     arguments = *counts.arguments, _ZERO

@@ -1,4 +1,4 @@
-"""The parts of figures. Matplotlib is imported only when one is drawn."""
+"""The building blocks of plots. Matplotlib is imported only when a plot is drawn."""
 
 import zoneinfo
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _DOTS = {"s": 9, "color": "0.55", "alpha": 0.5, "linewidths": 0}
 
 
 def new_axes(ax: Axes, count: int = 1) -> Axes:
-    """The given axes, or new ones: one, or an array of `count`."""
+    """Return `ax`, or if it is None new axes: one set, or an array of `count`."""
     if ax is None:
         size = (6.4, 4.2) if count == 1 else (4.8 * count, 4)
         pyplot = require("matplotlib.pyplot", "plot")
@@ -28,11 +28,12 @@ def new_axes(ax: Axes, count: int = 1) -> Axes:
 
 
 def plain(name: str) -> str:
-    """A column's name, safe from being read as Matplotlib mathematics."""
+    """Return a name escaped so that Matplotlib does not read it as mathematics."""
     return name.replace("$", r"\$")
 
 
 def name_axis(axis: Any, variable: Variable) -> None:
+    """Label an axis with a variable's name and unit, and give dates concise ticks."""
     unit = "seconds" if variable.kind == "duration" else None
     if variable.kind == "date":
         dates = require("matplotlib.dates", "plot")
@@ -45,7 +46,7 @@ def name_axis(axis: Any, variable: Variable) -> None:
 
 
 def grid_of_axes(ax: Axes, count: int) -> np.ndarray:
-    """The given axes, or new ones in rows of up to three, as a flat array."""
+    """Return `ax` as a flat array, or if it is None `count` new axes in rows of up to three."""
     if ax is not None or count == 1:
         return np.ravel(new_axes(ax, count))
     columns = 2 if count in (2, 4) else min(count, 3)
@@ -58,7 +59,7 @@ def grid_of_axes(ax: Axes, count: int) -> np.ndarray:
 
 
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
-    """Rows or residuals, behind all else."""
+    """Draw data or residuals as dots, behind everything else."""
     ax.scatter(x, y, zorder=0, **_DOTS | style)
 
 
@@ -69,7 +70,11 @@ def line(
     band: Band,
     labels: Sequence[str | None] = (None, None),
 ) -> None:
-    """A curve along a variable's numbers. Its band is drawn too, if that has a label's place."""
+    """Draw a band's mean against x, which holds a variable's coded values.
+
+    `labels` has the legend's entry for the mean, and then for the band. With only one entry, the
+    band is not drawn.
+    """
     places = variable.decode(x)
     (drawn,) = ax.plot(places, band.mean, linewidth=2, label=labels[0])
     if len(labels) > 1:
@@ -90,7 +95,10 @@ def surface(
     dot_colour: str,
     **style: Any,
 ) -> Any:
-    """A map of values on the grid of two `sides`, with the rows on it. Returns its colour bar."""
+    """Draw `values` in colour on the grid of two `sides`, and return the colour bar.
+
+    The two coordinates in `rows` are drawn on top as dots.
+    """
     decoded = lambda pair: (v.decode(x) for v, x in zip(variables, pair, strict=True))
     mesh = ax.pcolormesh(*decoded(sides), values.T, shading="gouraud", **style)
     ax.scatter(*decoded(rows), s=2, color=dot_colour, alpha=0.6, linewidths=0, zorder=4)
@@ -102,7 +110,7 @@ def surface(
 def intervals(
     ax: Axes, band: Band, labels: Sequence[str], colour: str = "C0", legend: str | None = None
 ) -> None:
-    """An interval for each label."""
+    """Draw a mean and an interval for each label."""
     places, few = np.arange(len(labels)), len(labels) <= _MOST_LABELS
     ax.vlines(places, band.lower, band.upper, colour, linewidth=2 if few else 0.5)
     ax.plot(places, band.mean, "o" if few else "-", markersize=4, color=colour, label=legend)

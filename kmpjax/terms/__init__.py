@@ -1,4 +1,8 @@
-"""The terms of an additive model. Importing a kind's file registers it, and sets its order."""
+"""The terms of an additive model.
+
+Importing a module registers its kind of term. A model lists its terms in the order of these
+imports.
+"""
 
 # isort: off
 from kmpjax.terms import linear as linear

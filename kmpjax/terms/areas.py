@@ -1,7 +1,8 @@
-"""Areas that are like their neighbours, beside effects of their own: `mrf(area)`.
+"""Spatially correlated effects of areas, plus independent ones: `mrf(area)`.
 
-This is the model BYM2 of Riebler and others (2016). Each connected piece of the graph is scaled
-alone, and an island has only its own effect, as Freni-Sterrantino and others (2018) advise.
+This is the model BYM2 of Riebler and others (2016). Each connected component of the graph is scaled
+separately, and an island has only an independent effect, as Freni-Sterrantino and others (2018)
+advise.
 """
 
 import dataclasses
@@ -31,12 +32,12 @@ from kmpjax.terms.prior import Choice, TermPrior
 from kmpjax.terms.rows import SparseRows
 from kmpjax.terms.scope import Scope
 
-_MOST_AREAS = 500  # a step costs their cube
-_LOG_CEILING = math.log(2.5)  # of the sd, in units, as for a random intercept
+_MOST_AREAS = 500  # the cost of a step is cubic in their number
+_LOG_CEILING = math.log(2.5)  # of the sd over its unit, as for a random intercept
 
 
 class _Modes(NamedTuple):
-    """The eigenvectors and the eigenvalues of the spatial part's covariance, and the sd's unit."""
+    """The eigenvectors and the eigenvalues of the spatial covariance, and the unit of the sd."""
 
     vectors: Leaf
     variances: Leaf
@@ -44,7 +45,10 @@ class _Modes(NamedTuple):
 
 
 def _spatial_covariance(graph: Graph) -> np.ndarray:
-    """Return the covariance of an intrinsic autoregression whose typical variance is one."""
+    """Return the covariance of an intrinsic autoregression (ICAR) on the graph.
+
+    The variances in each connected component have a geometric mean of one.
+    """
     from scipy.sparse.csgraph import connected_components, laplacian  # slow to import
 
     adjacent, covariance = np.zeros((len(graph.nodes),) * 2), np.eye(len(graph.nodes))
@@ -59,13 +63,16 @@ def _spatial_covariance(graph: Graph) -> np.ndarray:
 
 @dataclass(frozen=True)
 class AreasPrior(TermPrior):
-    """The position sets the sd, and the spatial share of the variance, which is uniform."""
+    """The BYM2 prior, whose position sets the sd and the spatial share of the variance.
+
+    That share is uniform a priori.
+    """
 
     size: int
     coordinates = 2
 
     def root(self, constants: _Modes, position: Array) -> Choice:
-        """Return the symmetric root, which the order of the areas cannot change."""
+        """Return the symmetric root of the covariance, which no order of the areas can change."""
         vectors, variances, unit = constants
         sd = unit * jnp.exp(under(_LOG_CEILING, 1.5 * position[0] - 1))
         own, spatial = jax.scipy.special.ndtr(jnp.stack([-position[1], position[1]]))
@@ -75,7 +82,7 @@ class AreasPrior(TermPrior):
 
 @dataclass(frozen=True, eq=False)
 class AreasPart(Part):
-    """An indicator for each area."""
+    """The part for `mrf(area)`, with an indicator column for each area."""
 
     covariance: np.ndarray  # of the spatial part
 
@@ -89,7 +96,7 @@ class AreasPart(Part):
 
 @dataclass(frozen=True, eq=False)
 class Areas(Term, kind="areas"):
-    """An effect for each node of a graph, even one that has no rows."""
+    """The term `mrf(area)`, with an effect for each node of a graph, even one that has no rows."""
 
     example, functions = "mrf(area)", ("mrf",)
 

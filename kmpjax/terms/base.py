@@ -1,4 +1,4 @@
-"""What a kind of term is. No code outside its own file asks which kind a term has."""
+"""The interface of a term. No code outside a term's own files asks which kind it has."""
 
 import abc
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
@@ -22,6 +22,7 @@ WATCHED = 20  # points along a curve, or levels of a factor, whose convergence i
 
 
 def confounded(names: Iterable[str], why: str) -> ValueError:
+    """Return the error to raise when the named terms cannot be told apart, for the reason `why`."""
     return ValueError(
         f"The terms {list(dict.fromkeys(names))} cannot be told apart: {why}. Drop what is "
         "redundant."
@@ -29,32 +30,38 @@ def confounded(names: Iterable[str], why: str) -> ValueError:
 
 
 class Evidence(NamedTuple):
-    """A row of the table of smooth terms."""
+    """One smooth term's row in the summary's table of smooth terms."""
 
     edf: float
-    not_flat: float
-    not_straight: float
+    not_flat: float  # the probability that the term has any effect
+    not_straight: float  # the probability that it is more than a line
     cells: tuple[int, ...]  # K, along each axis
     axis: str
 
 
 class Report(NamedTuple):
-    """A term's draws under the names that the user sees. They are led by (chains, draws)."""
+    """A term's draws under the names that the user sees. Each array is led by (chains, draws)."""
 
     linear: Sequence[tuple[str, np.ndarray]] = ()  # its share of beta
     scalars: Sequence[tuple[str, np.ndarray]] = ()  # such as an sd
     effects: np.ndarray | None = None  # what `draws` holds under the term's own name
-    levels: tuple[str, Sequence[str]] | None = None  # their axis and labels, unless they are latent
+    levels: tuple[str, Sequence[str]] | None = None  # the effects' axis and labels, unless latent
     evidence: Evidence | None = None
     remarks: Sequence[str] = ()  # for a summary
 
 
 class Term(abc.ABC):
-    """A map from covariates to rows of the design. A subclass with a `kind` is registered."""
+    """A map from covariates to columns of the design matrix.
 
-    kind: ClassVar[str]  # in a file
-    example: ClassVar[str]  # of how it is written
-    functions: ClassVar[tuple[str, ...]] = ()  # that make it in a formula
+    A subclass that gives a `kind` in its class statement is registered. Wherever a method takes
+    `values`, they map each covariate to its coded column of m rows.
+    """
+
+    kind: ClassVar[str]  # its name in a saved file
+    example: ClassVar[str]  # of its syntax, for error messages
+    functions: ClassVar[
+        tuple[str, ...]
+    ] = ()  # the functions that make it in a formula, such as "s"
     is_random: ClassVar[bool] = False  # whether it is an exchangeable effect for each of its groups
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -66,94 +73,100 @@ class Term(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def identity(cls, syntax: TermSyntax) -> Hashable | None:
-        """What makes this syntax the term that it is, or None if it is not of this kind.
+        """Return a key that all spellings of this term share, or None if it is of another kind.
 
-        It raises if the syntax is of this kind, but malformed.
+        Raise an error if the syntax is of this kind, but malformed.
         """
 
     @classmethod
     def implies(cls, syntax: Any, others: Sequence[TermSyntax]) -> list[TermSyntax]:
-        """The terms that it needs beside it, and that are not among the others."""
+        """Return the syntax of any terms that this term needs, and that the `others` lack."""
         return []
 
     @classmethod
     def holds(cls, syntax: Any, scope: Scope) -> list[tuple[Covariate, ...]]:
-        """The products of covariates that it spans, which linear terms then leave out."""
+        """Return the products of covariates that the term spans, which linear terms leave out."""
         return []
 
     @classmethod
     @abc.abstractmethod
     def expand(cls, written: list[Any], scope: Scope) -> Iterable[Self]:
-        """The terms that all of a formula's syntax of this kind stands for on some data."""
+        """Return the terms that a formula's syntax of this kind stands for on the scope's data."""
 
     # Its columns
 
     @property
     @abc.abstractmethod
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """The term's name in summaries and draws, such as "s(x)"."""
 
     @property
     @abc.abstractmethod
-    def covariates(self) -> tuple[Covariate, ...]: ...
+    def covariates(self) -> tuple[Covariate, ...]:
+        """The covariates that the term reads."""
 
     @property
     @abc.abstractmethod
     def size(self) -> int:
-        """The number of its coefficients."""
+        """The number of the term's coefficients."""
 
     @property
     def entries(self) -> int:
-        """How many of them a row sees."""
+        """The number of entries that the term has in each row of the design matrix."""
         return self.size
 
     @abc.abstractmethod
-    def rows(self, values: Values) -> SparseRows: ...
+    def rows(self, values: Values) -> SparseRows:
+        """Return the term's block of the design matrix at these covariate values: (m, size)."""
 
     # Telling it from the others
 
     def partition(self, values: Values) -> np.ndarray | None:
-        """The group of each row, if the term is a mean for each group."""
+        """Return each row's group if the term gives each group a mean, or else None."""
         return None
 
     def check_against(self, other: "Term", values: Values) -> None:  # noqa: B027
-        """Refuse a term that this one makes redundant."""
+        """Refuse the `other` term if this term makes it redundant on these rows."""
 
     def lines(self, values: Values, terms: Sequence["Term"]) -> Iterable[tuple[str, np.ndarray]]:
-        """Named columns that its prior hardly shrinks. Those of all terms must be independent."""
+        """Return the named columns that the term's prior hardly shrinks, given all the `terms`.
+
+        These columns must be linearly independent across the terms of a predictor.
+        """
         return ()
 
     # Fitting
 
     def fixed_columns(self, values: Values) -> np.ndarray | None:
-        """Its columns, if they have the fixed prior of linear terms."""
+        """Return the term's columns if they have the fixed prior of linear terms, or else None."""
         return None
 
     @property
     def baselines(self) -> list[str]:
-        """The levels at which it is zero, and so at which its margins' coefficients hold."""
+        """The levels at which the term is zero, and so at which its lower-order terms apply."""
         return []
 
     @property
     def fixed_names(self) -> Sequence[str]:
-        """The names of those columns' coefficients."""
+        """The names of the coefficients of `fixed_columns`."""
         return ()
 
     @property
     def sd_names(self) -> Sequence[str]:
-        """The names of the sds in its learned prior, to which the user may give priors."""
+        """The names of the sds in the term's learned prior, to which the user may give priors."""
         return ()
 
     def part(self, values: Values, counts: np.ndarray) -> Part | None:
-        """Return the term as the sampler sees it, if it has a learned prior.
+        """Return the term's rows and learned prior for a fit, or None if it has no such prior.
 
-        `counts` is the number of like rows that each row stands for.
+        `counts` is the number of identical observations that each row stands for.
         """
         return None
 
     def suited(
         self, part: Any, fitted: np.ndarray, working: Working, values: Values
     ) -> Plan["Term"]:
-        """Return the term with a basis that suits a pilot fit, or this very term if that one does.
+        """Return the term with a basis that suits a pilot fit, or `self` if its basis does.
 
         The pilot gave the term's `part` the values `fitted`, and left the `working` residuals.
         """
@@ -161,38 +174,41 @@ class Term(abc.ABC):
         return self
 
     def settle(self, draws: dict[str, TermDraws]) -> None:  # noqa: B027
-        """Take over the draws of any term that only stood in for a piece of this one."""
+        """Complete this term's entry in `draws`, which maps a predictor's term names to draws.
+
+        For example, a term absorbs the draws of any other that only stood in for a piece of it.
+        """
 
     def watched(self, draws: TermDraws) -> np.ndarray:
-        """The series whose convergence is judged: (chains, draws, count)."""
+        """Return the series of draws whose convergence is checked: (chains, draws, count)."""
         return draws["coefficients"]
 
     # New rows
 
     @property
     def groups(self) -> tuple[Covariate, ...]:
-        """The covariates that may have levels which the fit did not see."""
+        """The covariates that may have new levels, which the fit did not see."""
         return ()
 
     @property
     def axes(self) -> tuple[Covariate, ...]:
-        """The covariates in which it has derivatives."""
+        """The covariates in which the term has derivatives."""
         return ()
 
     def needs(self, columns: Collection[str]) -> tuple[Covariate, ...]:
-        """The covariates to read for this term alone, from a frame with these columns."""
+        """Return the covariates to read for this term alone, from a frame with these columns."""
         return self.covariates
 
     def outside(self, values: Values) -> np.ndarray:
-        """Which rows lie past the range of the fit."""
+        """Return a mask of the rows that lie outside the range of the fitted data."""
         return np.zeros(len(values[self.covariates[0]]), bool)
 
     def remote(self, values: Values, fitted: Values) -> np.ndarray:
-        """Which rows lie far from all those of the fit."""
+        """Return a mask of the rows of `values` that lie far from every row of `fitted`."""
         return np.zeros(len(values[self.covariates[0]]), bool)
 
     def derivative(self, orders: Any) -> Callable[[Values], SparseRows]:
-        """What stands for `rows` in a derivative."""
+        """Return a function like `rows` for the derivative with these orders, one for each axis."""
         if np.any(orders):
             raise ValueError(f"Only a smooth term has a derivative, and {self.name} is not one.")
         return self.rows
@@ -200,31 +216,38 @@ class Term(abc.ABC):
     def unseen(
         self, values: Values, draws: TermDraws, rows: Callable[[Values], SparseRows]
     ) -> np.ndarray | None:
-        """What any new levels add, for which `rows` has nothing: (m, S)."""
+        """Return S draws of the effects of new levels, (m, S), or None if there are none.
+
+        `rows` is the term's method of that name or a derivative of it, and is zero at new levels.
+        """
         return None
 
     def widened(self, values: Values, draws: TermDraws) -> np.ndarray | None:
-        """Return about its variance at some rows, without and with room for its bias: (2, m).
+        """Return the term's approximate variance, without and with an allowance for bias: (2, m).
 
-        A simultaneous band is widened by the root of their ratio. None stands for no bias.
+        A simultaneous band is widened by the square root of their ratio. An unbiased term returns
+        None.
         """
         return None
 
     # Results
 
     @abc.abstractmethod
-    def report(self, draws: TermDraws) -> Report: ...
+    def report(self, draws: TermDraws) -> Report:
+        """Return the term's draws under the names that the user sees."""
 
     @abc.abstractmethod
-    def plot(self, panel: Panel) -> None: ...
+    def plot(self, panel: Panel) -> None:
+        """Draw the term in a panel."""
 
     @abc.abstractmethod
     def pack(self, number: Callable[[Covariate], int]) -> Fields:
-        """Return the term's fields for a file: plain values, or arrays at the top level.
+        """Return the term's fields for a saved file: plain values, or arrays at the top level.
 
-        `number` gives the number by which the file refers to a covariate.
+        `number` gives the index by which the file refers to a covariate.
         """
 
     @classmethod
     @abc.abstractmethod
-    def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> Self: ...
+    def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> Self:
+        """Return the term from the fields that `pack` gave, and the file's list of covariates."""

@@ -1,8 +1,8 @@
-"""Choose the columns of linear terms: R's treatment contrasts, less what other terms hold.
+"""The columns of linear terms: R's treatment contrasts, less those that other terms span.
 
-A term has a *cell* for each combination of its factors' levels, whose column is the cell's
-indicator times the term's numbers. A cell is left out if the factors that are off their first level
-there, with those numbers, belong to a term that is already in the model.
+A term has a *cell* for each combination of its factors' levels. A cell's column is its indicator
+times the term's numeric covariates. A cell is left out if the model already has a term with those
+numeric covariates, and with every factor that is off its first level in that cell.
 """
 
 import math
@@ -16,15 +16,16 @@ from kmpjax.data.rank import independent
 from kmpjax.formula.frame import Covariate
 from kmpjax.formula.syntax import Expression, without_category
 
-Lookup = Callable[[Covariate], np.ndarray]  # its numbers, or the numbers of its levels
+Lookup = Callable[[Covariate], np.ndarray]  # a covariate's numbers, or the codes of its levels
 
 
 def shape_of(factors: Iterable[Covariate]) -> tuple[int, ...]:
+    """Return each covariate's number of levels, which is one for a numeric covariate."""
     return tuple(len(factor.levels) or 1 for factor in factors)
 
 
 def cell_of(factors: Sequence[Covariate], values: Lookup) -> np.ndarray:
-    """The number of each row's cell."""
+    """Return the index of each row's cell, in C order."""
     cell = np.zeros(len(values(factors[0])), np.int64)
     for factor in factors:
         if factor.levels:
@@ -43,12 +44,17 @@ class _Span(NamedTuple):
 
 
 class Contrasts(NamedTuple):
+    """The cells of a linear term that have columns, and those that have rows."""
+
     cells: tuple[int, ...]  # those that have a column
     seen: tuple[int, ...] | None  # those that have rows, unless all do
 
 
 def _estimable(cells: np.ndarray, cell: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
-    """The cells whose indicators add to those of the other terms, given each row's cells."""
+    """Return the `cells` whose indicators are independent of each other and of other terms'.
+
+    `cell` holds each row's cell in this term, and `others` holds its cell in each other term.
+    """
     rows = np.unique(np.column_stack([cell, *others]), axis=0).T
     indicators = [row[:, None] == np.unique(row) for row in rows[1:]]
     kept = independent(1.0 * np.hstack([*indicators, rows[0][:, None] == cells]))
@@ -58,7 +64,7 @@ def _estimable(cells: np.ndarray, cell: np.ndarray, others: list[np.ndarray]) ->
 def choose(
     name: str, product: Sequence[Covariate], held: Iterable[Sequence[Covariate]], values: Lookup
 ) -> Contrasts:
-    """The columns that a product of covariates adds to the intercept and to those `held`."""
+    """Return the columns that a product of covariates adds to the intercept and to those `held`."""
     shape, numbers = shape_of(product), _Span.of(product).numbers
     limits.check_count(math.prod(shape), limits.MOST_CELLS, f"cells in {name}", "Merge levels.")
     rivals = [span for span in map(_Span.of, [(), *held]) if span.numbers == numbers]

@@ -17,11 +17,13 @@ from kmpjax.terms.effects import ByGroup, same_groups
 from kmpjax.terms.panel import Panel
 from kmpjax.terms.scope import Scope
 
-_MOST_EFFECTS = 8  # their correlations share one path
+_MOST_EFFECTS = 8  # their correlations all move along one HMC path
 
 
 @dataclass(frozen=True)
 class Correlated(ByGroup, kind="correlated"):
+    """The term `(1 + t | g)`, with two or more correlated effects for each level of g."""
+
     example = "(1 + t | g)"
 
     intercept: bool
@@ -70,7 +72,7 @@ class Correlated(ByGroup, kind="correlated"):
         return [*["intercept"] * self.intercept, *names]
 
     def columns(self, values: Values) -> np.ndarray:
-        """A factor has treatment coding."""
+        """Return the intercept's column, if any, and each effect's, with treatment coding."""
         ones = np.ones((len(values[self.group]), int(self.intercept)))
         coded = lambda c: values[c][:, None] == np.arange(1, len(c.levels))
         return np.column_stack([ones, *(coded(c) if c.levels else values[c] for c in self.effects)])

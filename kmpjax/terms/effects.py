@@ -1,4 +1,4 @@
-"""Random effects: each level of a factor has coefficients from one normal law, which is learned."""
+"""Random effects: each level of a factor has coefficients from a learned normal distribution."""
 
 import abc
 import dataclasses
@@ -27,13 +27,19 @@ MOST_LINES = 100  # levels that a panel draws as lines
 
 
 def by_level(codes: np.ndarray, columns: np.ndarray, levels: int) -> SparseRows:
-    """The coefficients are led by the effect, and then by the level. A new level has none."""
+    """Return the design matrix in which each of the `levels` has its own copy of the `columns`.
+
+    The coefficients are ordered by effect, and then by level. A negative code marks a new level,
+    whose row is zero.
+    """
     places = codes.clip(0)[:, None] + levels * np.arange(width := columns.shape[1])
     return SparseRows(places.astype(np.int32), columns * (codes >= 0)[:, None], width * levels)
 
 
 @dataclass(frozen=True, eq=False)
 class EffectsPart(Part):
+    """The part for random effects, with d coefficients for each level of a factor."""
+
     prior: EffectsPrior
     levels: int
     change: np.ndarray  # (d, d): from a level's coefficients to the user's
@@ -48,22 +54,26 @@ class EffectsPart(Part):
         change: np.ndarray,
         log_frequencies: np.ndarray | None = None,
     ) -> Self:
-        """The prior treats the columns of `columns @ change` alike."""
+        """Return the part for rows with these level codes and columns.
+
+        The prior treats the columns of `columns @ change` alike. Any `log_frequencies` belong to
+        the last columns, which are the modes of a random curve.
+        """
         levels, d = int(codes.max()) + 1, len(change)
         rows = by_level(codes, columns @ change, padded_size(levels, 16))
         correlated = d if log_frequencies is None else d - len(log_frequencies)
         return cls(rows, EffectsPrior(rows.size, d, correlated), levels, change, log_frequencies)
 
     def _sd_scales(self) -> np.ndarray:
-        """The user's sds, over those of the sampler."""
+        """Return the ratio of each of the user's sds to the sampler's."""
         scales = np.linalg.norm(self.change, axis=1)
         return scales[: self.prior.correlated + 1]
 
     def with_priors(self, tables: Mapping[int, np.ndarray]) -> Self:
-        """Return this part with priors for some of the user's sds.
+        """Return this part with the user's priors for some of its sds.
 
-        The effects that have those are no longer mixed with others. The rest keep the prior that
-        they had, given those.
+        The effects with such priors are no longer mixed with others by `change`. Conditional on
+        them, the other effects keep the prior that they had.
         """
         scales, own = self._sd_scales(), list(tables)
         precision, change = np.linalg.inv(self.change), np.diag(np.linalg.norm(self.change, axis=1))
@@ -108,7 +118,7 @@ class EffectsPart(Part):
         return np.r_[np.ones(self.prior.correlated), modes]
 
     def typical_root(self, draws: np.ndarray) -> Any:
-        """Return a sparse root, with one covariance for all the levels."""
+        """Return a sparse covariance root that matches some draws, and that all levels share."""
         by_level = draws.reshape(len(draws), d := len(self.change), -1)[..., : self.levels]
         root = super().typical_root(by_level.swapaxes(1, 2).reshape(-1, d))
         return sparse.kron(root, sparse.eye_array(self.rows.size // d))
@@ -124,6 +134,7 @@ class EffectsPart(Part):
 
 
 def same_groups(a: np.ndarray, b: np.ndarray) -> bool:
+    """Return whether two arrays of level codes split the rows into the same groups."""
     return a.max() == b.max() and len(np.unique(a * (b.max() + 1) + b)) == a.max() + 1
 
 
@@ -138,13 +149,14 @@ class ByGroup(Term):
     @property
     @abc.abstractmethod
     def labels(self) -> Sequence[str]:
-        """Of the effects that have an sd. Any more effects belong to the last."""
+        """The names of the effects that have an sd. Any further effects share the last sd."""
 
     @abc.abstractmethod
     def columns(self, values: Values) -> np.ndarray:
-        """What a level's effects multiply: (m, entries)."""
+        """Return the columns that a level's effects multiply, at these values: (m, entries)."""
 
     def check_levels(self) -> None:
+        """Refuse a grouping factor that has only one level, or too many."""
         count = len(self.group.levels)
         limits.check_count(count, limits.MOST_LEVELS, f"levels in {self.name}", "Merge some.")
         if count < 2:
@@ -153,7 +165,7 @@ class ByGroup(Term):
             )
 
     def check_saturated(self, scope: Scope) -> None:
-        """With a level for each row, its intercepts may be the family's own noise."""
+        """Refuse a level for each row, if the family cannot tell such effects from its noise."""
         if (
             len(self.group.levels) == len(scope.values[self.group])
             and not scope.context.known_noise
@@ -162,32 +174,41 @@ class ByGroup(Term):
 
     @property
     def groups(self) -> tuple[Covariate, ...]:
+        """The grouping factor, which may have new levels in a prediction."""
         return (self.group,)
 
     @property
     def entries(self) -> int:
+        """The number of effects for each level."""
         return len(self.labels)
 
     @property
     def size(self) -> int:
+        """The number of effects over all the levels."""
         return self.entries * len(self.group.levels)
 
     @property
     def sd_names(self) -> list[str]:
+        """The names of the effects' sds, such as "sd(g)" and "sd(t | g)"."""
         names = (f"{label} | " * (label != "intercept") for label in self.labels)
         return [f"sd({name}{self.group.text})" for name in names]
 
     def rows(self, values: Values) -> SparseRows:
+        """Return the design matrix at these values, ordered by effect and then by level."""
         return by_level(values[self.group], self.columns(values), len(self.group.levels))
 
     def part(self, values: Values, counts: np.ndarray) -> Part:
-        """The prior is for orthonormal columns, so no covariate's origin or unit matters."""
+        """Return a part whose prior is on orthonormalised columns.
+
+        The prior therefore does not depend on any covariate's origin or unit.
+        """
         columns = self.columns(values)
         triangle = np.linalg.qr(columns * np.sqrt(counts / counts.sum())[:, None], mode="r")
         triangle *= np.sign(np.diagonal(triangle))[:, None]
         return EffectsPart.of(values[self.group], columns, np.linalg.inv(triangle))
 
     def _scalars(self, draws: TermDraws) -> list[tuple[str, np.ndarray]]:
+        """Return the named draws of the effects' sds and correlations."""
         covariance, labels = draws["root"] @ draws["root"].swapaxes(2, 3), self.labels
         variances = np.diagonal(covariance, axis1=2, axis2=3)
         sd = np.add.reduceat(variances, range(len(labels)), axis=2) ** 0.5
@@ -201,13 +222,18 @@ class ByGroup(Term):
         ]
 
     def watched(self, draws: TermDraws) -> np.ndarray:
+        """Return the draws of the sds, the correlations, and an evenly spaced few effects."""
         some = draws["coefficients"][..., :: -(-self.size // WATCHED)]
         return np.dstack([*(values for _, values in self._scalars(draws)), some])
 
     def unseen(
         self, values: Values, draws: TermDraws, rows: Callable[[Values], SparseRows]
     ) -> np.ndarray | None:
-        """A new level's draws depend on its label, and on the roots, which no two terms share."""
+        """Return draws of the effects of new levels, (m, S), or None if there are none.
+
+        A new level's random numbers are seeded by its label and by the draws of the covariance
+        root, which differ between terms.
+        """
         if (values[self.group] >= 0).all():
             return None
         codes, places = np.unique(values[self.group].clip(None, 0), return_inverse=True)
@@ -222,6 +248,7 @@ class ByGroup(Term):
         return ((effects - effects.mean(1, keepdims=True))[places] @ columns[..., None])[..., 0]
 
     def report(self, draws: TermDraws) -> Report:
+        """Return the draws of the sds, the correlations and the effects, with their labels."""
         levels = f"level of {self.group.text}", self.group.levels
         if self.entries > 1:
             names = (f"{level}: {name}" for name in self.labels for level in self.group.levels)
@@ -230,10 +257,14 @@ class ByGroup(Term):
         return Report((), self._scalars(draws), draws["coefficients"], None if latent else levels)
 
     def plot(self, panel: Panel) -> None:
+        """Draw an interval for each level's effect, from the lowest up."""
         panel.in_order_of_effect(self.group)
 
     def plot_lines(self, panel: Panel, along: Covariate, x: np.ndarray) -> None:
-        """Each level's line in one covariate, with any others at their first rows' values."""
+        """Draw a line for each level, at the values x of the covariate `along`.
+
+        Any other covariates are held at their values in the first row.
+        """
         count = min(len(self.group.levels), MOST_LINES)
         values = {c: panel.fitted[c][:1].repeat(count * len(x)) for c in self.covariates}
         values |= {along: np.tile(x, count), self.group: np.arange(count).repeat(len(x))}

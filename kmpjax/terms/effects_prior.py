@@ -1,4 +1,4 @@
-"""The prior of random effects. Each level has d of them, with one covariance."""
+"""The prior of random effects. Each level has d effects, and all levels share their covariance."""
 
 import math
 from dataclasses import dataclass
@@ -17,15 +17,18 @@ from kmpjax.model.arrays import Leaf
 from kmpjax.model.ceiling import under
 from kmpjax.terms.prior import Choice, TermPrior, times
 
-# In units, which follow the pilot's effects. A higher one lets rare draws set a new level's mean
-# under a log link, and a lower one narrows the sd's interval where the levels are few.
+# The ceiling on an sd, in a unit that follows the pilot's effects. A higher one lets rare draws set
+# a new level's mean under a log link. A lower one narrows the sd's interval if the levels are few.
 _LOG_CEILING = math.log(2.5)
 _TANGENT_SD = 1.5  # of r / sqrt(1 - r**2) for a correlation r. It puts 4% of the mass beyond 0.95.
-# The log of the power of its frequency at which a mode's sd falls. A cubic spline's power is 2.
+# A mode's sd falls as a power of its frequency, which is 2 for a cubic spline. These are the prior
+# mean and sd of the log of that power.
 _LOG_POWER = (0.5, 0.6)
 
 
 class EffectsConstants(NamedTuple):
+    """The arrays that the methods of an `EffectsPrior` take."""
+
     unit: Leaf
     log_frequencies: Leaf = None  # of the modes of a curve
     tables: tuple[Leaf, ...] = ()  # quantiles of the log sds that have priors of the user's
@@ -39,10 +42,10 @@ class _ByLevel(NamedTuple):
 
 
 class _LevelConditional(NamedTuple):
-    """The normal distribution of each level's white coefficients, given its equations."""
+    """The normal distribution of each level's whitened coefficients, given its equations."""
 
     root: Array  # of the precision
-    spread: Array  # the inverse of that
+    spread: Array  # the inverse of `root`
     mean: Array
 
     @classmethod
@@ -62,16 +65,17 @@ class _LevelConditional(NamedTuple):
 
 @dataclass(frozen=True)
 class EffectsPrior(TermPrior):
-    """The root is a lower triangle that all levels share.
+    """The prior of random effects, whose root is a lower triangle that all the levels share.
 
-    The first effects are correlated. Any others are a curve's modes, with one sd for their sum.
-    The position has the sds, the tangents of the partial correlations, and the modes' power.
+    The first `correlated` effects are correlated. Any others are the modes of a curve, with one sd
+    for their sum. The position holds the sds, the tangents of the partial correlations, and the
+    power at which the modes decay.
     """
 
     size: int
     effects: int = 1
     correlated: int = 1
-    own: tuple[int, ...] = ()  # the sds that have tables
+    own: tuple[int, ...] = ()  # the indices of the sds that have priors of the user's
     entangled: bool = False  # whether correlated noise links the rows of different levels
 
     @property
@@ -109,7 +113,7 @@ class EffectsPrior(TermPrior):
         return Choice(root, {"root": root})
 
     def observe(self, constants: Any, equations: Equations, own: Array, stable: bool) -> _ByLevel:
-        columns, residual = equations.by_level(self.width or self.size)  # entangled ones are one
+        columns, residual = equations.by_level(self.width or self.size)  # or all as one level
         explained = stacks.times(stacks.transpose(columns), own.reshape(residual.shape))
         return _ByLevel(columns, residual + explained)
 

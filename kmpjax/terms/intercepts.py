@@ -16,6 +16,8 @@ from kmpjax.terms.scope import Scope
 
 @dataclass(frozen=True)
 class Intercepts(ByGroup, kind="intercepts"):
+    """The term `(1 | g)`, with a random intercept for each level of g."""
+
     example = "(1 | g)"
 
     @classmethod

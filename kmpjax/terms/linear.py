@@ -27,7 +27,7 @@ from kmpjax.terms.scope import Scope
 
 
 def _as_factor(covariate: Covariate, scope: Scope) -> Covariate:
-    """A Boolean that varies, with its two levels. Any other covariate is let be."""
+    """Return a varying Boolean as a factor with two levels, and any other covariate unchanged."""
     column = evaluate(covariate.expression, scope.context.columns)
     if covariate.levels or not (column.logical and np.ptp(column.values)):
         return covariate
@@ -36,7 +36,7 @@ def _as_factor(covariate: Covariate, scope: Scope) -> Covariate:
 
 @dataclass(frozen=True)
 class Linear(Term, kind="linear"):
-    """A product of numbers and of the indicators of levels."""
+    """A linear term, which is a product of numeric covariates and of indicators of levels."""
 
     example = "a * b"
 
@@ -51,7 +51,10 @@ class Linear(Term, kind="linear"):
 
     @classmethod
     def _coded(cls, syntax: Product, scope: Scope, held: list[tuple[Covariate, ...]]) -> Self:
-        """A Boolean is a factor, as in R. Where only True has columns, it keeps a number's name."""
+        """Return the term for a product, and append its covariates to `held`.
+
+        A Boolean is a factor, as in R. If only True has columns, it is named like a number.
+        """
         plain = list(map(scope.coded, syntax.factors))
         factors = tuple(_as_factor(covariate, scope) for covariate in plain)
         cells, seen = contrasts.choose(syntax.text, factors, held, scope.encoded)
@@ -156,7 +159,7 @@ class Linear(Term, kind="linear"):
         )
 
     def _plot_levels(self, panel: Panel, factor: Covariate, x: np.ndarray, labels: Any) -> None:
-        """Draw an interval at each of a covariate's few values x, against the first."""
+        """Draw an interval for the effect at each of a covariate's values x, against the first."""
         band = panel.band({factor: x - x[0]})
         plots.intervals(panel.ax, band, labels)
         if panel.pooling is None:
@@ -166,7 +169,7 @@ class Linear(Term, kind="linear"):
         panel.ax.set_xlabel(plain(factor.text))
 
     def _plot_slope(self, panel: Panel, number: Covariate) -> None:
-        """It is drawn through the covariate's mean."""
+        """Draw the line of a numeric covariate, which is zero at the covariate's mean."""
         x, shown = panel.fitted[number], panel.shown[number]
         grid = np.linspace(x.min(), x.max(), 50)
         band = panel.band({number: grid - x.mean()})

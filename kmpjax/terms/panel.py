@@ -12,11 +12,11 @@ from kmpjax.results.plots import Axes
 from kmpjax.terms.part import TermDraws
 
 _MARGIN = 0.4  # of the band's height, above it and below, in which residuals are shown
-_BIN_WEIGHT, _MOST_BINS = 4, 40  # a bin of pooled residuals has about so many events
+_BIN_WEIGHT, _MOST_BINS = 4, 40  # events in a bin of pooled residuals, and the most bins
 
 
 def _pooled(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the middle x and the weighted mean y of some bins along x, which have like weights."""
+    """Return the middle x and the weighted mean y of bins along x that have similar weights."""
     order, count = np.argsort(x), np.clip(weights.sum() // _BIN_WEIGHT, 3, _MOST_BINS)
     x, y, weights = x[order], y[order], weights[order]
     places = count * (np.cumsum(weights) - weights / 2) / weights.sum()
@@ -26,23 +26,29 @@ def _pooled(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarr
 
 
 class Panel(NamedTuple):
+    """The axes in which one term is drawn, with the draws and the data that its plot needs."""
+
     ax: Axes
     name: str
     level: float
     draws: TermDraws
     fitted: Values  # on all the rows of the fit
-    shown: Values  # on those that are drawn
+    shown: Values  # on the rows that are drawn
     effect: Callable[[Values], np.ndarray]  # the term's draws, (m, S)
-    mean_effect: Callable[[Values], np.ndarray]  # their mean, (m,)
+    mean_effect: Callable[[Values], np.ndarray]  # the term's posterior mean, (m,)
     working: np.ndarray | None = None  # the working residuals of the rows that are drawn
     pooling: np.ndarray | None = None  # their weights, if they say little until they are averaged
     label: str | None = None  # for a legend, where several terms share the axes
 
     def band(self, values: Values) -> Band:
+        """Return the term's pointwise band at these covariate values."""
         return bands.pointwise(self.effect(values), self.level)
 
     def residuals(self, x: np.ndarray, values: Values, band: Band, rows: Any = slice(None)) -> None:
-        """Draw the term at `values` plus the working residuals, against x, for some of the rows."""
+        """Draw the partial residuals of the selected `rows` against x, and frame the `band`.
+
+        A partial residual is the term's mean at `values`, plus the working residual.
+        """
         if self.working is None:
             return
         x, y = x[rows], (self.mean_effect(values) + self.working)[rows]
@@ -58,6 +64,7 @@ class Panel(NamedTuple):
             self.ax.set_ylim(ends[0] - reach / 8, ends[1] + reach / 8)
 
     def coefficients(self) -> Band:
+        """Return the posterior mean and an interval for each of the term's coefficients."""
         coefficients = self.draws["coefficients"]
         return bands.pointwise(coefficients.reshape(-1, coefficients.shape[2]).T, self.level)
 

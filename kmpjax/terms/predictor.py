@@ -1,4 +1,4 @@
-"""The terms that a formula stands for on some data."""
+"""Parsing a formula, and expanding it on some data into the terms of a predictor."""
 
 import itertools
 from collections.abc import Collection, Hashable, Sequence
@@ -28,9 +28,10 @@ def _kind_and_identity(syntax: TermSyntax) -> tuple[type[Term], Hashable]:
 def parse(
     text: Any, response: bool = True, frame: Frame | None = None, reserved: Collection[str] = ()
 ) -> Formula:
-    """A formula, with a left side or without, whose every term is of a known kind.
+    """Return the parsed formula, and refuse any term that is not of a known kind.
 
-    A dot stands for the frame's columns, but for the response's and those that are `reserved`.
+    `response` says whether the formula has a left side. A dot stands for the frame's columns,
+    except the response's and those that are `reserved`.
     """
     if not isinstance(text, str):
         raise TypeError(f"A formula must be text, such as {'y ' * response + '~ s(x)'!r}.")
@@ -46,12 +47,13 @@ def parse(
 
 
 class Predictor(NamedTuple):
-    """An intercept, plus terms, plus offsets."""
+    """A linear predictor, which is the sum of an intercept, terms and offsets."""
 
     terms: tuple[Term, ...]
     offsets: tuple[Covariate, ...]
 
     def offset(self, values: Values, rows: int) -> np.ndarray:
+        """Return the sum of the offsets: (rows,)."""
         return sum((values[offset] for offset in self.offsets), np.zeros(rows))
 
 
@@ -70,7 +72,7 @@ def _check_independent(named: list[tuple[str, np.ndarray]]) -> None:
 
 
 def check_identified(terms: Sequence[Term], values: Values) -> None:
-    """Refuse terms that cannot be told apart, by name."""
+    """Refuse terms that cannot be told apart, with an error that names them."""
     for term, other in itertools.permutations(terms, 2):
         term.check_against(other, values)
     if named := [line for term in terms for line in term.lines(values, terms)]:
@@ -78,7 +80,7 @@ def check_identified(terms: Sequence[Term], values: Values) -> None:
 
 
 def expand(formula: Formula, context: Context) -> tuple[Predictor, Values]:
-    """Code the covariates of one of a model's formulas, and make its terms."""
+    """Return the predictor that a formula stands for, and the coded values of its covariates."""
     kind_of = lambda syntax: _kind_and_identity(syntax)[0]
     implied: dict[TermSyntax, TermSyntax] = {}
     for syntax in formula.terms:

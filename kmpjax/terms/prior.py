@@ -1,8 +1,8 @@
-"""The learned prior of a term, and the evidence for it under a normal likelihood.
+"""The learned prior of a term, and its evidence (marginal likelihood) under a normal likelihood.
 
 A term's coefficients are `times(root, white)`, where `white` is standard normal a priori. The root
 is a square matrix that depends on a *position*: some standard normal coordinates that set the
-prior's scales. Nothing here belongs to one algorithm.
+prior's scales. Nothing here is specific to one algorithm.
 """
 
 import abc
@@ -28,33 +28,33 @@ def times(root: AnyArray, white: AnyArray) -> AnyArray:
 
 
 class Choice(NamedTuple):
-    """A root, with the values that a result records beside the coefficients."""
+    """A root of the prior covariance, with the values that are recorded beside the coefficients."""
 
     root: Array
     recorded: dict[str, Array]
 
 
 class DenseConditional(NamedTuple):
-    """The normal distribution of a term's white coefficients, given its root and the data."""
+    """The normal distribution of a term's whitened coefficients, given its root and the data."""
 
     precision: Triangle
-    spread: Array  # the inverse of that triangle
+    spread: Array  # the inverse of `precision.R`
 
     def white(self, normal: Array) -> Array:
-        """Return the coefficients that some standard normal numbers stand for."""
+        """Return the whitened coefficients that correspond to some standard normal numbers."""
         return self.spread @ (self.precision.y + normal)
 
     def normal(self, white: Array) -> Array:
-        """Return the standard normal numbers that stand for some coefficients."""
+        """Return the standard normal numbers that correspond to some whitened coefficients."""
         return self.precision.R @ white - self.precision.y
 
 
 class TermPrior(abc.ABC):
-    """The form of a term's prior. It is a frozen dataclass, and equal ones share their programs.
+    """The structure of a term's prior. It is a frozen dataclass, and equal ones share programs.
 
-    A new prior gives `size`, `coordinates` and `root`. The other methods then work by dense algebra
-    and automatic differentiation. They all take `constants`, which are the arrays that
-    `Part.constants` returns, and some take `stable`, which asks for QR in place of Cholesky.
+    A new prior defines `size`, `coordinates` and `root`. The other methods then work by dense
+    algebra and automatic differentiation. Their argument `constants` is what `Part.constants`
+    returns, `seen` is what `observe` returns, and `stable` asks for QR in place of Cholesky.
     """
 
     size: int  # of the coefficients, with their padding
@@ -65,16 +65,16 @@ class TermPrior(abc.ABC):
 
     @abc.abstractmethod
     def root(self, constants: Any, position: Array) -> Choice:
-        """Return the root of the coefficients' covariance at a position."""
+        """Return the root of the coefficients' prior covariance at a position."""
 
     def start(self, constants: Any, position: Array) -> Choice:
-        """Return the root with which a chain begins at a position."""
+        """Return the root with which a chain begins, given its first position."""
         return self.root(constants, position)
 
     def observe(self, constants: Any, equations: Equations, own: Array, stable: bool) -> Any:
-        """Return what the data say of the term, in the form that the methods below take as `seen`.
+        """Return the likelihood of the term's coefficients, which other methods take as `seen`.
 
-        The residual of the `equations` is that of all the terms, with `own` as this one's
+        The residual of the `equations` is that of all the terms, with `own` as this term's
         coefficients.
         """
         partial = equations.residual + equations.explained(own)
@@ -93,15 +93,21 @@ class TermPrior(abc.ABC):
         )
 
     def random_inputs(self) -> Any:
-        """Return the requests for any random numbers that `choose` needs."""
+        """Return the requests for the random numbers that `choose` needs, or None."""
         return None
 
     def choose(self, constants: Any, seen: Any, at: HMCState, random: Any, stable: bool) -> Choice:
-        """Return a draw of the root, given what `log_posterior` returned `at` a position."""
+        """Return a draw of the root, given the state `at` that `log_posterior` returned.
+
+        `random` holds the numbers that `random_inputs` asked for.
+        """
         return self.root(constants, at.position)
 
     def conditional(self, seen: Any, root: Array, stable: bool) -> Any:
-        """Return the distribution of the white coefficients under a root, as a `DenseConditional` is."""
+        """Return the distribution of the whitened coefficients, given a root and the data.
+
+        The result has the methods `white` and `normal`, as a `DenseConditional` does.
+        """
         precision = triangulate((seen.R @ root).T, seen.y, 1, stable)
         eye = jnp.eye(self.size, dtype=root.dtype)
         return DenseConditional(

@@ -1,4 +1,4 @@
-"""A term's rows of the design, which have a few entries each."""
+"""A term's block of the design matrix, stored as a few entries for each row."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,7 +8,10 @@ from scipy import sparse
 
 
 class SparseRows(NamedTuple):
-    """Row i holds `values[i]` in the columns `places[i]`. Entries in one column add up."""
+    """A sparse matrix whose row i holds `values[i]` in the columns `places[i]`.
+
+    A row's entries in the same column add up.
+    """
 
     places: np.ndarray  # (m, k)
     values: np.ndarray  # (m, k)
@@ -16,12 +19,13 @@ class SparseRows(NamedTuple):
 
     @classmethod
     def full(cls, values: np.ndarray) -> "SparseRows":
+        """Return a dense matrix in this form."""
         size = values.shape[1]
         return cls(np.broadcast_to(np.arange(size, dtype=np.int32), values.shape), values, size)
 
     @classmethod
     def joined(cls, terms: Sequence["SparseRows"]) -> "SparseRows":
-        """Several terms side by side."""
+        """Return the matrices of several terms, side by side."""
         ends = np.cumsum([term.size for term in terms], dtype=np.int32)
         index = np.hstack([term.places for term in terms])
         starts = np.r_[0, ends[:-1]].astype(np.int32)
@@ -29,15 +33,19 @@ class SparseRows(NamedTuple):
         return cls(index, np.hstack([term.values for term in terms]), int(ends[-1]))
 
     def take(self, rows: slice | np.ndarray) -> "SparseRows":
+        """Return the matrix of the selected rows."""
         return SparseRows(self.places[rows], self.values[rows], self.size)
 
     def times(self, factor: np.ndarray) -> "SparseRows":
+        """Return the matrix with each row i multiplied by `factor[i]`."""
         return self._replace(values=self.values * factor[:, None])
 
     def squared(self) -> "SparseRows":
+        """Return the matrix with each stored entry squared."""
         return self._replace(values=self.values**2)
 
     def plus(self, other: "SparseRows") -> "SparseRows":
+        """Return the sum of this matrix and another of the same shape."""
         return SparseRows(
             np.hstack([self.places, other.places]),
             np.hstack([self.values, other.values]),
@@ -45,7 +53,7 @@ class SparseRows(NamedTuple):
         )
 
     def tensor(self, other: "SparseRows") -> "SparseRows":
-        """The products of each row's entries, with coefficients in C order."""
+        """Return the row-wise Kronecker product with another matrix, with columns in C order."""
         shape = len(self.places), self.places.shape[1] * other.places.shape[1]
         index = self.places[:, :, None] * other.size + other.places[:, None]
         values = self.values[:, :, None] * other.values[:, None]
@@ -53,14 +61,14 @@ class SparseRows(NamedTuple):
 
     @property
     def matrix(self) -> Any:
-        """A SciPy sparse array, which shares this one's memory."""
+        """The matrix as a SciPy sparse array, which shares this object's memory."""
         m, k = self.places.shape
         starts = np.arange(m + 1, dtype=np.int32 if m * k < 2**31 else np.int64) * k
         return sparse.csr_array((self.values.ravel(), self.places.ravel(), starts), (m, self.size))
 
 
 def mimicry(smooth: SparseRows, random: SparseRows, counts: np.ndarray) -> float:
-    """Return about the share of a smooth term's trend that a random term can fit, beyond chance."""
+    """Return roughly the share of a smooth term's trend that a random term fits, beyond chance."""
     trend = smooth.matrix @ np.linspace(-1, 1, smooth.size)
     trend -= np.average(trend, 0, counts)
     norms = counts @ random.squared().matrix

@@ -1,4 +1,4 @@
-"""What a term can see while it is made from a formula."""
+"""The data and the context that are available to a term while it is built from a formula."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from kmpjax.formula.syntax import Expression, Formula, TermSyntax
 
 
 class Context(NamedTuple):
-    """What all the formulas of a model are expanded with."""
+    """The data and the settings that all the formulas of a model share."""
 
     columns: Columns
     family: AbstractFamily
@@ -36,27 +36,29 @@ class Scope:
     _encoded: dict[Covariate, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def coded(self, expression: Expression, numeric: bool = False) -> Covariate:
+        """Return the covariate for an expression, without adding it to `values`."""
         key = expression, numeric
         if key not in self._known:
             self._known[key] = Covariate.of(expression, self.context.columns, numeric)
         return self._known[key]
 
     def encoded(self, covariate: Covariate) -> np.ndarray:
+        """Return a covariate's coded column, without adding it to `values`."""
         if covariate not in self._encoded:
-            self._encoded[covariate] = covariate.encode(
-                self.context.columns
-            ).copy()  # the user's may change
+            # A copy, since the user may change the original array.
+            self._encoded[covariate] = covariate.encode(self.context.columns).copy()
         return self._encoded[covariate]
 
     def use(self, covariate: Covariate) -> Covariate:
-        """Add it to `values`."""
+        """Add a covariate's coded column to `values`, and return the covariate."""
         self.values[covariate] = self.encoded(covariate)
         return covariate
 
     def on_local_clock(self, covariate: Covariate) -> Covariate:
-        """Return and use the covariate as its time zone's clock shows it, if it has a zone."""
+        """Return the covariate in the local time of its zone, if any, and add it to `values`."""
         local = dataclasses.replace(covariate.variable, local=covariate.variable.zone is not None)
         return self.use(covariate._replace(variable=local))
 
     def covariate(self, expression: Expression, numeric: bool = False) -> Covariate:
+        """Return the covariate for an expression, and add it to `values`."""
         return self.use(self.coded(expression, numeric))

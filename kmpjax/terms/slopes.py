@@ -16,7 +16,10 @@ from kmpjax.terms.scope import Scope
 
 @dataclass(frozen=True)
 class Slopes(ByGroup, kind="slopes"):
-    """Each level has a line through the origin of t, which for dates is the first of them."""
+    """The term `(0 + t | g)`, with a line through the origin of t for each level of g.
+
+    The origin of dates is the first date.
+    """
 
     example = "(0 + t | g)"
 

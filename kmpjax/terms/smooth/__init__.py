@@ -1,1 +1,1 @@
-"""Curves and surfaces: their basis, their cells, their prior and their move."""
+"""Smooth curves and surfaces, with their bases, cells, priors and plots."""

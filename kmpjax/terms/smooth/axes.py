@@ -1,4 +1,4 @@
-"""Learn the axis along which a curve is simplest, from its partial residuals."""
+"""Choosing the transform of x along which a curve is simplest, from its partial residuals."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -16,21 +16,21 @@ from kmpjax.terms.smooth.partial import Partial
 _BENDS = (0.06, 0.02, 5e-3, 1e-3, 1e-4, 1e-5)  # the scales of the logarithmic axes
 _CHARGE = 4.0  # in nats, for any axis but the linear one
 _KNOTS = 24  # of the rough prior
-_CENTRES = np.linspace(-0.25, 1.25, 8)  # of the smooth one's bumps
-_STRENGTHS = np.geomspace(1e-2, 1e14, 33)[:, None]  # of those priors, over the noise
+_CENTRES = np.linspace(-0.25, 1.25, 8)  # of the smooth prior's bumps
+_STRENGTHS = np.geomspace(1e-2, 1e14, 33)[:, None]  # of both priors, relative to the noise
 _PLACES = 100  # at which a local feature may lie
-_BINS = 256  # of the partial residuals: an axis is a coarse matter, and each bin costs time
+_BINS = 256  # of the partial residuals: few suffice to choose an axis, and each costs time
 
 
 def _spread_evenly(t: np.ndarray, count: int) -> np.ndarray:
-    """Edges that lie halfway between even ones and quantiles."""
+    """Return the edges of `count` cells in [0, 1], between an even grid and the quantiles of t."""
     points = np.concatenate([[0], t, [1]])
     ranks = np.arange(len(points)) / (len(points) - 1)
     return np.interp(np.arange(count + 1) * 2 / count, points + ranks, points)
 
 
 def _local_features(t: np.ndarray) -> np.ndarray:
-    """Steps, kinks and peaks of about unit size: (m, count)."""
+    """Return steps, kinks and peaks of about unit size, at the points t: (m, count)."""
     away = t[:, None] - _spread_evenly(t, _PLACES)[2:-2]
     ends = t[:, None] > t[[0, 1, -3, -2]]  # for outliers
     steps = [ends, away > 0, *(expit(away[:, ::2] / width) for width in (0.01, 0.03))]
@@ -39,7 +39,7 @@ def _local_features(t: np.ndarray) -> np.ndarray:
 
 
 class _Along(NamedTuple):
-    """Partial residuals along one axis. Rows of no weight pad them."""
+    """Partial residuals along one axis, padded with rows of zero weight."""
 
     t: Leaf
     edges: Leaf  # of the rough prior, spread evenly over t, or None to leave that prior out
@@ -48,9 +48,10 @@ class _Along(NamedTuple):
 
 
 def log_evidence(data: _Along, _: None) -> tuple[AnyArray, None]:
-    """The restricted likelihood, averaged over smooth stationary priors, and any rough ones.
+    """Return the log restricted likelihood of the residuals along an axis, as a job's carry.
 
-    To each of them may be added one of the local features.
+    It is averaged over smooth stationary priors, and over rough ones if there are `edges`. Each
+    prior may add one of the local features.
     """
     t, edges, root, sides = data
     xp = t.__array_namespace__()
@@ -81,7 +82,7 @@ def log_evidence(data: _Along, _: None) -> tuple[AnyArray, None]:
 def _evidences(
     linear: Axis, bent: Iterable[Axis], data: Partial, *local: np.ndarray
 ) -> Plan[dict[Axis, float]]:
-    """Those of the bent axes, less the linear one's and a charge."""
+    """Return the log evidence of each `bent` axis, less the linear axis's and a penalty."""
     m, places = len(data.x), {axis: axis(data.x) for axis in (linear, *bent)}
     rows, even = np.arange(padded_size(m, 128)), np.linspace(0, 1, m)
     padded = lambda values: values.take(rows, 0, mode="clip")
@@ -101,6 +102,7 @@ def _evidences(
 
 
 def choose_axis(linear: Axis, data: Partial) -> Plan[Axis]:
+    """Return a log or asinh axis if the partial residuals clearly favour one, or else `linear`."""
     if linear.kind == "periodic" or len(data.x) < 5:
         return linear
     data = data.binned(_BINS)

@@ -1,9 +1,10 @@
-"""How much wider a simultaneous band must be, to allow for a smooth term's bias.
+"""The widening of a simultaneous band that allows for a smooth term's bias.
 
 A posterior rounds off kinks, cusps and steep rises, and a band for the whole curve fails at the one
-place where that is worst. So it is widened where the draws bend far more than they do elsewhere,
-and where their mean bends much within the distance over which they are correlated. The constants
-were chosen on generated curves, and not on those by which the experiment `coverage` judges them.
+place where that is worst. So the band is widened where the draws bend far more than they do
+elsewhere, and where their mean bends much within the distance over which they are correlated. The
+constants were chosen on generated curves, and not on those by which the experiment `coverage`
+judges them.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ _DRAWS = 400
 
 
 def widening(cells: Cells, coefficients: np.ndarray) -> np.ndarray:
-    """Return a factor for each coefficient of a curve, from their draws: (draws, size)."""
+    """Return a factor for the sd of each of a curve's coefficients, from draws of (draws, size)."""
     few = coefficients[:: -(-len(coefficients) // _DRAWS)]
     peaks = (np.arange(cells.size) - 1) / len(cells.widths)  # of the splines, counted in cells
     t = cells.at(peaks % 1 if cells.periodic else peaks)

@@ -1,4 +1,4 @@
-"""How a smooth term with a `by` stands to the others in the same covariates."""
+"""The relation of a smooth term with a `by` to the other smooth terms in the same covariates."""
 
 from collections.abc import Sequence
 
@@ -18,10 +18,11 @@ def _alike(term: SmoothSyntax, terms: Sequence[SmoothSyntax]) -> list[SmoothSynt
 
 
 def are_differences(term: SmoothSyntax, terms: Sequence[SmoothSyntax], scope: Scope) -> bool:
-    """Whether the levels' curves are measured from the first level's, which another term holds.
+    """Return whether the levels' curves are differences from the first level's curve.
 
-    Beside a shared curve, either of two levels could take their difference, and neither would seem
-    to matter. Three or more are each shrunk to the shared curve, unless they are ranked.
+    Another term then holds that curve. Beside a shared curve, either of two levels could take their
+    difference, and neither would seem to matter. Three or more levels are each shrunk to the shared
+    curve instead, unless they are ordered.
     """
     assert term.by is not None
     alike = _alike(term, terms)
@@ -33,6 +34,7 @@ def are_differences(term: SmoothSyntax, terms: Sequence[SmoothSyntax], scope: Sc
 
 
 def warn_of_codes(term: SmoothSyntax, terms: Sequence[SmoothSyntax], scope: Scope) -> None:
+    """Warn if a numeric `by` has so few values that they look like the codes of a factor."""
     assert term.by is not None
     by = scope.coded(term.by)
     if by.levels or len(_alike(term, terms)) > 1:

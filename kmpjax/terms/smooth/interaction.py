@@ -1,4 +1,4 @@
-"""A pure interaction: `ti(a, b)` is a surface with no part that a curve in a or in b could take."""
+"""Pure interactions: `ti(a, b)` is a surface that leaves out the main effects of a and b."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,10 @@ from kmpjax.terms.smooth.term import Smooth
 
 @dataclass(frozen=True, eq=False)
 class Interaction(Smooth, kind="interaction"):
-    """It averages zero over either covariate's rows. Its straight form is the product of lines."""
+    """The term `ti(a, b)`, which averages zero over the fitted values of either covariate.
+
+    Its straight form is the product of two centred lines.
+    """
 
     example, functions = "ti(a, b)", ("ti",)
     surface_K = 5  # 64 coefficients, of which 49 are free. Data seldom show more of an interaction.
@@ -34,7 +37,7 @@ class Interaction(Smooth, kind="interaction"):
 
     @classmethod
     def holds(cls, syntax: Special, scope: Scope) -> list[tuple[Covariate, ...]]:
-        """None, since its product is of centred lines, and so spans no linear term."""
+        """Return no products, since a product of centred lines spans no linear term."""
         return []
 
     def lines(self, values: Values, terms: Sequence[Term]) -> Iterator[tuple[str, np.ndarray]]:
@@ -50,7 +53,7 @@ class Interaction(Smooth, kind="interaction"):
         surfaces = surfaces - (means.sum(1) @ surfaces)[:, None]
         surfaces = surfaces - (surfaces @ means.sum(0))[..., None]
         features = surfaces.reshape(features.shape)
-        features -= (features @ means.ravel())[:, None]  # which is not nil if the axes correlate
+        features -= (features @ means.ravel())[:, None]  # which is not zero if a and b correlate
         features[abs(features).max(1) < 1e-9] = 0
         product = np.flatnonzero((labels.octave == 1).all(1))[0]
         features[[1, product]] = features[[product, 1]]

@@ -1,4 +1,4 @@
-"""Suit a curve's axis and cells to its partial residuals under a pilot fit."""
+"""Adapting a curve's axis and cells to its partial residuals under a pilot fit."""
 
 import numpy as np
 
@@ -10,15 +10,15 @@ from kmpjax.terms.smooth.axes import choose_axis
 from kmpjax.terms.smooth.margin import Margin
 from kmpjax.terms.smooth.partial import Partial
 
-_MOST_WRITTEN = 2**18  # rows from counts, which is far more than the finest cells can tell apart
+_MOST_WRITTEN = 2**18  # rows after counts are expanded: far more than the finest cells resolve
 
 
 def partial_residuals(
     x: np.ndarray, fitted: np.ndarray, multiplier: np.ndarray, working: Working
 ) -> Partial:
-    """Return estimates of a curve at each x, from a fit of the curve times a multiplier."""
+    """Return noisy estimates of a curve at each x, given the `fitted` curve times `multiplier`."""
     rows = np.flatnonzero(multiplier**2 * working.weights > 1e-200)
-    # Rows are written out as often as they count, since cells and features are sized in rows.
+    # Each row is repeated as often as it counts, since cells and features are sized in rows.
     copies = (working.counts * min(_MOST_WRITTEN / working.counts.sum(), 1)).round().clip(1)
     rows = rows[np.argsort(x[rows])]
     rows = rows.repeat(copies[rows].astype(int))
@@ -34,9 +34,9 @@ def partial_residuals(
 def suited_margin(
     margin: Margin, partial: Partial, choices: tuple[int, ...], may_bend: bool
 ) -> Plan[tuple[Margin, np.ndarray]]:
-    """Return a margin that suits some partial residuals, and each cell's least width of a feature.
+    """Return a margin that suits some partial residuals, and each cell's least feature width.
 
-    Its number of cells is one of the `choices`.
+    The number of cells is one of the `choices`. The axis can change only if `may_bend` is true.
     """
     axis, binned = margin.axis, partial.binned()
     if may_bend:

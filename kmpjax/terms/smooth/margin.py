@@ -11,9 +11,9 @@ from kmpjax.model.splines import SEEN, Cells, blend
 from kmpjax.results.storage import Fields
 from kmpjax.terms.rows import SparseRows
 
-MOST_DERIVATIVE = 2  # the latent spline has no more that are continuous
+MOST_DERIVATIVE = 2  # the latent spline has no higher continuous derivative
 _POINTS = 8192  # in a block, whose work then stays in the cache
-_AXIS = ("low", "high", "kind", "origin", "scale")  # in a file, and in the order of an `Axis`
+_AXIS = ("low", "high", "kind", "origin", "scale")  # a saved `Axis`'s fields, in their order
 
 
 class Margin(NamedTuple):
@@ -26,7 +26,7 @@ class Margin(NamedTuple):
     blended: bool = True  # if not, the basis is the latent spline itself, which can keep a shape
 
     def _blend(self, order: int, cell: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """The basis, or its derivative along the axis."""
+        """Return the basis, or its derivative along the axis, at offsets within cells."""
         if not self.blended:
             return np.pad(self.cells.cubics(cell, offset, order), ((0, 0), (1, 1)))
         basis = np.empty((len(cell), SEEN))
@@ -44,9 +44,9 @@ class Margin(NamedTuple):
         return SparseRows(self.cells.seen_from(cell), values, self.cells.size)
 
     def rows(self, x: np.ndarray, order: int = 0) -> SparseRows:
-        """The basis or its derivative in x, which continues as a straight line past the ends.
+        """Return the basis at x, or its derivative in x. It continues linearly past the ends.
 
-        That line extends a chord. The tangent would turn on the last few rows, and can be wild.
+        That line extends a chord. The tangent would depend on the last few rows, and can be wild.
         """
         end = self.axis.nearest(x)
         within, beyond = self._within(end, order), x - end
@@ -60,9 +60,11 @@ class Margin(NamedTuple):
         return within.times(beyond == 0).plus(self._within(end, 0).times(share)).plus(inner)
 
     def outside(self, x: np.ndarray) -> np.ndarray:
+        """Return a mask of the x that lie outside the axis's range."""
         return abs(x - self.axis.nearest(x)) > 1e-9 * (self.axis.high - self.axis.low)
 
     def describe_axis(self) -> str:
+        """Return the axis's transform as text for a summary, such as "log(x + 1)"."""
         (low, high, kind, origin, scale), name = self.axis, self.covariate.text
         if kind in ("linear", "periodic"):
             return kind
@@ -76,6 +78,7 @@ class Margin(NamedTuple):
         return f"log({less(at - reach)})" if origin == 0 else f"log({at + reach:.6g} - {name})"
 
     def pack(self, number: Callable[[Covariate], int]) -> Fields:
+        """Return the margin's fields for a saved file, where `number` indexes its covariate."""
         return {
             "covariate": number(self.covariate),
             "axis": dict(zip(_AXIS, self.axis, strict=True)),
@@ -86,6 +89,7 @@ class Margin(NamedTuple):
 
     @classmethod
     def unpack(cls, fields: Fields, covariates: Sequence[Covariate]) -> "Margin":
+        """Return the margin from the fields that `pack` gave, and the file's list of covariates."""
         axis = Axis(*(fields["axis"][name] for name in _AXIS))
         cells = Cells(np.array(fields["edges"], float), axis.kind == "periodic")
         return cls(covariates[fields["covariate"]], axis, cells, fields["chord"], fields["blended"])

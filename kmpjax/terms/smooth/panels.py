@@ -1,4 +1,4 @@
-"""The panels of a curve and of a surface."""
+"""The plots of a curve and of a surface."""
 
 from collections.abc import Callable, Sequence
 
@@ -18,7 +18,10 @@ _TOO_FAR = 0.04  # from any row, as a share of the range, for a surface to be dr
 def curve(
     panel: Panel, margin: Margin, rows_of: Callable[[Values], np.ndarray], dots: bool
 ) -> None:
-    """`rows_of` marks the rows that bear on the curve."""
+    """Draw a curve with its band, and with its partial residuals if `dots` is true.
+
+    `rows_of` returns a mask of the rows that bear on the curve.
+    """
     covariate, period = margin.covariate, margin.axis.high
     x, shown = panel.fitted[covariate][rows_of(panel.fitted)], panel.shown[covariate]
     if margin.cells.periodic:
@@ -37,8 +40,11 @@ def curve(
 def surface(
     panel: Panel, margins: Sequence[Margin], rows_of: Callable[[Values], np.ndarray]
 ) -> None:
-    """Its contours show half the band's width."""
-    from scipy.spatial import KDTree  # here, to keep it out of every start-up
+    """Draw a surface's mean in colour near the data, with contours of its band's half-width.
+
+    `rows_of` returns a mask of the rows that bear on the surface.
+    """
+    from scipy.spatial import KDTree  # slow to import
 
     covariates, grid = [margin.covariate for margin in margins], lattice(_SIDE, 2)
     sides = [np.linspace(m.axis.low, m.axis.high, _SIDE) for m in margins]

@@ -1,4 +1,4 @@
-"""A smooth term on the rows of a fit, with the features of its prior."""
+"""A smooth term on the fitted rows, with the features of its prior."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -14,11 +14,16 @@ from kmpjax.terms.smooth.prior import FLAT, SmoothConstants, SmoothPrior
 
 CAPACITIES = (24, 48, 96, 160, 328)  # of a curve's coefficients, in the compiled programs
 _FEATURES = 5  # for each coefficient of a curve. A dictionary has a few more, of the finest bumps.
-_MOST_SHARED = 512  # coefficients in curves that share a capacity, past which padding is too dear
+_MOST_SHARED = (
+    512  # coefficients in curves that share a capacity, past which padding costs too much
+)
 
 
 def scaled_features(dictionary: Dictionary, basis: SparseRows, counts: np.ndarray) -> Dictionary:
-    """Return a centred dictionary with no constant, and with lines of sd one over some rows."""
+    """Return a centred dictionary with its constant zeroed and its lines rescaled, in place.
+
+    Each line gets the sd 1 / LINE_SD over the rows of `basis`, which is one at its prior's scale.
+    """
     features, labels = dictionary
     lines = np.flatnonzero((labels.kind == Kind.LINE) & features.any(1))
     lines = lines[lines > 0]
@@ -29,7 +34,7 @@ def scaled_features(dictionary: Dictionary, basis: SparseRows, counts: np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class SmoothPart(Part):
-    """A curve or a surface. Its features sum to zero over its rows."""
+    """The part for a curve or a surface, whose features sum to zero over its rows."""
 
     prior: SmoothPrior
     scale: float  # by which its columns have been divided
@@ -43,14 +48,17 @@ class SmoothPart(Part):
         return self.prior.axes == 1 and self.rows.size > CAPACITIES[1]
 
     def padded(self, least: int) -> "SmoothPart":
-        """Return a curve with the first capacity that holds `least` coefficients."""
+        """Return this curve padded to the smallest capacity that holds `least` coefficients."""
         size = next(capacity for capacity in CAPACITIES if capacity >= least)
         rows, prior = self.rows._replace(size=size), SmoothPrior(size, 1)
         dictionary = self.dictionary.padded(_FEATURES * size, size)
         return dataclasses.replace(self, rows=rows, prior=prior, dictionary=dictionary)
 
     def padded_to_match(self, parts: Iterable[Part]) -> Part:
-        """Return a curve that is not sharp with the largest capacity among such curves."""
+        """Return this curve padded to the largest capacity among the curves that are not `sharp`.
+
+        A surface or a sharp curve is unchanged, as is any curve if the padding would be too large.
+        """
         smooths = (part for part in parts if isinstance(part, SmoothPart) and not part.sharp)
         curves = [part for part in smooths if part.prior.axes == 1]
         size = max((curve.rows.size for curve in curves), default=0)
@@ -60,7 +68,7 @@ class SmoothPart(Part):
         dictionary = self.dictionary._replace(features=unit * self.dictionary.features)
         # A chain begins under a loose prior, so that its first draw is near the data.
         sd = np.where(dictionary.labels.kind == Kind.LINE, 5, 0.5)
-        # The unit comes after: at low rank, its rounding would turn the root.
+        # The unit is applied afterwards: at low rank, its rounding would rotate the root.
         loose = sd[:, None] * self.dictionary.features
         root = unit * linalg.triangle(loose[:, ::-1])
         ceilings = surface.log_ceilings(

@@ -5,21 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 _BINS = 1024  # several for each cell of the finest grid
-_PLAINLY = 0.9  # a median absolute deviation, in sds. A normal law's is 0.67.
+_PLAINLY = 0.9  # a median absolute deviation, in sds. A normal distribution's is 0.67.
 _FURTHEST = 2.0  # in sds, from the running median
 
 
 class Partial(NamedTuple):
-    """Independent estimates of a curve, in order of x, with their precisions."""
+    """A curve's partial residuals: independent estimates y of it, sorted by x, with precisions."""
 
     x: np.ndarray
     weights: np.ndarray
     y: np.ndarray
 
     def robust(self) -> "Partial":
-        """With less weight where the noise is plainly larger, and with lone outliers pulled in.
+        """Return a copy with less weight where the noise is larger, and lone outliers pulled in.
 
-        Running medians do both, since they pass over a jump.
+        Running medians do both, since they preserve a jump.
         """
         from scipy.ndimage import median_filter  # only here, to keep `import kmpjax` quick
 
@@ -36,7 +36,7 @@ class Partial(NamedTuple):
         return Partial(self.x, weights, self.y.clip(median - reach, median + reach))
 
     def binned(self, bins: int = _BINS) -> "Partial":
-        """With ties merged, and near neighbours too if there are very many."""
+        """Return a copy with ties merged, and near neighbours too if there are very many."""
         x, weights, y = self
         starts = np.flatnonzero(np.diff(x, prepend=-np.inf))
         if len(starts) > 2 * bins:

@@ -20,11 +20,13 @@ from kmpjax.terms.prior import Choice, TermPrior
 FLAT, STRAIGHT, CURVED = range(3)
 FORM_CHANCES = 0.1, 0.07, 0.83  # a priori. They were tuned with the prior's other constants.
 STRAIGHT_SD = LINE_SD / 2  # of the line's coefficient, where it stands alone
-_LINES = 3  # features among which are all of a dictionary's lines
+_LINES = 3  # all of a dictionary's lines are among its first so many features
 _JITTER = 1e-12  # lets Cholesky's method take a covariance of low rank
 
 
 class SmoothConstants(NamedTuple):
+    """The arrays that the methods of a `SmoothPrior` take."""
+
     dictionary: Dictionary
     log_ceilings: Leaf  # of the features
     log_chances: Leaf  # (3,): of the forms
@@ -32,7 +34,7 @@ class SmoothConstants(NamedTuple):
 
 
 class _Seen(NamedTuple):
-    """The likelihood `|y - R coefficients|**2`, and what follows from it at any position."""
+    """The sum of squares `|y - R coefficients|**2`, and quantities that no position changes."""
 
     R: Array
     y: Array
@@ -46,7 +48,7 @@ class _Scales(NamedTuple):
 
 
 def _flat_and_straight(design: Array, lines: Array, y: Array) -> Array:
-    """The log evidence of those two forms."""
+    """Return the log evidence of the flat form and of the straight form: (2,)."""
     columns = design[:, :_LINES] * (lines[:_LINES] * STRAIGHT_SD).astype(y.dtype)
     prior = np.eye(_LINES, _LINES + 1, dtype=y.dtype)
     R = linalg.triangle(jnp.vstack([jnp.column_stack([columns, y]), prior]))
@@ -56,7 +58,11 @@ def _flat_and_straight(design: Array, lines: Array, y: Array) -> Array:
 
 
 def _root(scaled: Array, stable: bool) -> Array:
-    """The upper triangular C with C C' = scaled' scaled, which the quantiles need."""
+    """Return the upper triangular C with C C' = scaled' scaled.
+
+    A move of the scales holds the coefficients at their conditional quantiles, which needs a
+    triangular root.
+    """
     columns = scaled.T[::-1]
     variance = (columns**2).sum(1)
     R = upper_root(columns, 0 * variance if stable else _JITTER * variance + 1e-200, stable)
@@ -91,7 +97,7 @@ class SmoothPrior(TermPrior):
     def log_posterior(
         self, constants: SmoothConstants, seen: _Seen, position: Array, stable: bool
     ) -> HMCState[_Scales]:
-        """Return it with the form summed out."""
+        """Return the log posterior of a position and its gradient, with the form summed out."""
         capped = lambda at: surface.log_scales(
             at, constants.dictionary.labels, constants.log_ceilings
         )

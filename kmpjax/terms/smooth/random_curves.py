@@ -21,14 +21,16 @@ from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
 from kmpjax.terms.smooth.syntax import SmoothSyntax
 from kmpjax.terms.smooth.term import argument_of, first_margin
 
-_EFFECTS = 10  # of a level, by default, as in mgcv. A move costs their cube.
+_EFFECTS = 10  # of a level, by default, as in mgcv. A move's cost is cubic in their number.
 _MOST_K = 20
 
 
 def _modes(margin: Margin) -> tuple[np.ndarray, np.ndarray]:
-    """The splines of a constant, any line, and ever rougher curves; and those curves' frequencies.
+    """Return the spline coefficients of a margin's modes, and the curved modes' frequencies.
 
-    They are orthogonal where the cells lie, and have sd one there. The line has slope one.
+    The modes are a constant, a line unless there is a period, and ever rougher curves. They are
+    orthogonal over points that are spread as the cells are. The curves have sd one over those
+    points, and the line has slope one.
     """
     cells, (low, high, *_) = margin.cells, margin.axis
     t = cells.at((np.arange(count := 8 * len(cells.widths)) + 0.5) / count)
@@ -43,7 +45,7 @@ def _modes(margin: Margin) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class RandomCurves(ByGroup, kind="random_curves"):
-    """A level's effects are its mean, its slope, and the amounts of some modes."""
+    """The term `(s(t) | g)`. A level's effects are its mean, its slope, and weights of modes."""
 
     example = "(s(t) | g)"
 

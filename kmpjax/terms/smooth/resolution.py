@@ -1,4 +1,4 @@
-"""Learn where a curve's cells should be fine, from its partial residuals."""
+"""Placing a curve's cells so that they are fine where its partial residuals are rough."""
 
 import itertools
 import operator
@@ -16,8 +16,8 @@ from kmpjax.runtime.plans import Plan, portable
 from kmpjax.runtime.trees import join
 from kmpjax.terms.smooth.partial import Partial
 
-_WIDEST = 1 / 14  # a cell, before the spare ones are spent
-_NARROWEST = 1e-6  # a cell, as a share of the axis, which keeps its edges distinct
+_WIDEST = 1 / 14  # a cell's width, before any spare cells are placed
+_NARROWEST = 1e-6  # a cell's width, as a share of the axis, which keeps its edges distinct
 _GRADING = 0.5  # how fast cells may widen, so that neighbours differ by under two times
 _SIGNIFICANT = 15.0  # a chi-square on two degrees of freedom
 _FEWEST = 8  # rows in a window that is tested
@@ -29,7 +29,7 @@ _FINENESS = (6.0, 40.0)  # cells in any rough window, and the most in the narrow
 
 
 class Windows(NamedTuple):
-    """Stretches of the axis where no cubic fits."""
+    """The stretches of an axis on which no cubic fits the partial residuals."""
 
     centres: np.ndarray
     widths: np.ndarray
@@ -37,10 +37,11 @@ class Windows(NamedTuple):
 
 
 def quintic_gains(data: Partial, widths: AnyArray) -> tuple[AnyArray, tuple[AnyArray, Runs]]:
-    """Tile the axis with windows of each width, and find what a quintic adds to a cubic in them.
+    """Tile the axis with windows of each width, and return what a quintic gains over a cubic.
 
-    It gives that gain, and the first and last rows, for the window of every `_FEWEST`th row. Among
-    those are all that can be tested. The next round has narrower windows.
+    The carry is the narrower widths of the next round. The output is the gain in chi-square, and
+    the first and last rows, for the window of every `_FEWEST`th row. Those windows include all that
+    have enough rows to test.
     """
     t, weights, y = data
     xp, degree = widths.__array_namespace__(), np.arange(6)
@@ -62,7 +63,10 @@ def quintic_gains(data: Partial, widths: AnyArray) -> tuple[AnyArray, tuple[AnyA
 
 
 def rough_windows(data: Partial) -> Plan[Windows]:
-    """Test windows of every width that can hold enough rows. x is on the axis."""
+    """Return the windows in which a quintic fits significantly better than a cubic.
+
+    Every width that can hold enough rows is tested. `data.x` must already be mapped to [0, 1].
+    """
     t, m = data.x, len(data.x)
     narrowest = max((t[_FEWEST - 1 :] - t[: 1 - _FEWEST]).min(initial=1), 30 * _NARROWEST)
     tilings = 4 * int(np.ceil(2 * (0.1 - np.log2(narrowest))))
@@ -79,7 +83,7 @@ def rough_windows(data: Partial) -> Plan[Windows]:
 
 
 class _Needs:
-    """The widest that cells may be along an axis: narrow where x is crowded or the curve rough."""
+    """The largest width allowed for cells along an axis: small where x is crowded or f is rough."""
 
     def __init__(self, t: np.ndarray, windows: Windows, periodic: bool) -> None:
         self.windows, self.periodic = windows, periodic
@@ -100,7 +104,7 @@ class _Needs:
         return np.r_[0, np.cumsum(2 * np.diff(grid) / (width[1:] + width[:-1]))]
 
     def count(self, fineness: float, grading: float = _GRADING) -> np.ndarray:
-        """How many cells lie before each point of the grid, which is refined to suit."""
+        """Return the number of cells before each point of the grid, which is refined as needed."""
         for _ in range(2):
             before = self._cumulative(fineness, grading, self.grid)
             if np.diff(before).max() < 0.5:
@@ -112,7 +116,10 @@ class _Needs:
 
 
 def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: Sequence[int]) -> Cells:
-    """The fewest cells among `choices` that nearly meet the needs. Spares go where it is rough."""
+    """Return cells for the points t, with the least K among `choices` that is nearly enough.
+
+    Any spare cells go to the rough `windows`.
+    """
     needs, (fineness, finest) = _Needs(t, windows, periodic), _FINENESS
     wanted = needs.count(fineness)[-1]
     K = next((count for count in choices if 1.3 * count >= wanted), choices[-1])
@@ -124,14 +131,14 @@ def choose_cells(t: np.ndarray, windows: Windows, periodic: bool, choices: Seque
         grading = 0.8 * grading
         before = needs.count(fineness, grading)
     edges = np.interp(np.linspace(0, before[-1], K + 1), before, needs.grid)
-    return Cells(edges.round(12), periodic)  # so that like needs give equal cells
+    return Cells(edges.round(12), periodic)  # so that similar needs give equal cells
 
 
 def finest_features(t: np.ndarray, windows: Windows, cells: Cells) -> np.ndarray:
-    """The least width of a feature in each cell, given the sorted rows.
+    """Return the least width of a feature in each cell, given the sorted points t.
 
-    Outside the rough windows it must span several rows. Real noise has heavier tails than any
-    family's, and a feature that rested on one or two would chase them.
+    Outside the rough windows a feature must span several rows. Real noise has heavier tails than
+    any family's, and a feature that rested on one or two rows would chase outliers.
     """
     centres, count = cells.edges[:-1] + cells.widths / 2, min(_SUPPORT, len(t) // 6 + 1)
     near = (np.searchsorted(t, centres)[:, None] + np.arange(-count, count)) % len(t)

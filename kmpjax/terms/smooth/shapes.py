@@ -1,6 +1,6 @@
 """Monotone, convex and concave curves, as cones of coefficients.
 
-A spline has a shape if its coefficients have it, as a function of their Greville places.
+A spline has a shape if its coefficients have it, as a function of their Greville abscissae.
 """
 
 import numpy as np
@@ -12,12 +12,12 @@ SHAPES = (*_DIRECTIONS, *_BENDS, *(f"{a} {b}" for a in _DIRECTIONS for b in _BEN
 
 
 def bends(shape: str | None) -> bool:
-    """Whether it holds only along a linear axis."""
+    """Return whether a shape is convex or concave, and so holds only along a linear axis."""
     return any(word in _BENDS for word in (shape or "").split())
 
 
 def generators(shape: str, cells: Cells) -> np.ndarray:
-    """Columns whose positive sums, plus a constant, are all the coefficients with the shape."""
+    """Return columns whose nonnegative sums, plus a constant, are the coefficients with a shape."""
     t = cells.at(np.linspace(0, 1, 4 * cells.size))
     places = np.linalg.lstsq(cells.splines(t), t)[0]
     direction, bend = (

@@ -1,4 +1,4 @@
-"""What `s(...)` says in a formula."""
+"""The syntax of `s(...)` and `ti(...)` in a formula."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -45,6 +45,8 @@ def _value(option: Option) -> Any:
 
 
 class SmoothSyntax(NamedTuple):
+    """The arguments and the checked options of a smooth term."""
+
     arguments: tuple[Expression, ...]
     by: Expression | None = None
     K: int | None = None
@@ -54,7 +56,7 @@ class SmoothSyntax(NamedTuple):
 
     @classmethod
     def read(cls, syntax: TermSyntax, function: str = "s") -> "SmoothSyntax | None":
-        """None if the syntax is not that of a smooth term."""
+        """Return the checked syntax of a call to `function`, or None for any other syntax."""
         if not (isinstance(syntax, Special) and syntax.function == function):
             return None
         options = {option.name: _value(option) for option in syntax.options}
@@ -73,17 +75,19 @@ class SmoothSyntax(NamedTuple):
         return term
 
     def name(self, with_period: bool = False) -> str:
+        """Return the term's name, such as "s(x):g", with its period if `with_period` is true."""
         parts = [argument.text for argument in self.arguments]
         parts += [f"period={self.period:.12g}"] if with_period and self.period else []
         return f"{self.function}({', '.join(parts)})" + (f":{self.by.text}" if self.by else "")
 
 
 def smooths_in(terms: Iterable[TermSyntax], function: str = "s") -> list[SmoothSyntax]:
+    """Return the checked syntax of each of the terms that is a call to `function`."""
     return [smooth for term in terms if (smooth := SmoothSyntax.read(term, function))]
 
 
 def has_mean_of(by: Expression, terms: Sequence[TermSyntax]) -> bool:
-    """Whether some term gives each level of `by` a mean, or the number `by` a slope."""
+    """Return whether some term gives each level of `by` a mean, or a numeric `by` a slope."""
     homes = [t.factors[0] for t in terms if isinstance(t, Product) and len(t.factors) == 1]
     homes += [t.arguments[0] for t in smooths_in(terms) if not (t.by or t.period)]
     homes += [t.group for t in terms if isinstance(t, Grouped) and t.intercept]

@@ -36,13 +36,12 @@ from kmpjax.terms.smooth.syntax import SmoothSyntax, has_mean_of, smooths_in
 
 _FIRST_LOOK = 512  # rows on which most pairs of covariates are seen to differ
 _TANGENT = 1e-6  # a chord so short that it keeps a curve convex past its end
-_STRAINED = (
-    9.0  # the squared distance from its shape, in the noise's sds, that few draws may exceed
-)
+# The data contradict a shape if nearly all draws had to move further than this to meet it.
+_STRAINED = 9.0  # a squared distance, in the noise's sds
 
 
 def _same_order(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether each is a monotone function of the other."""
+    """Return whether each of two arrays is a monotone function of the other."""
     for rows in (slice(_FIRST_LOOK), slice(None)):
         order = np.argsort(a[rows])
         first, second = (np.sign(np.diff(values[rows][order])) for values in (a, b))
@@ -62,17 +61,17 @@ def _same_axis(a: Margin, b: Margin, values: Values) -> bool:
 def _cell_counts(
     syntax: SmoothSyntax, alone: bool, surface_K: int = surface.SURFACE_K
 ) -> tuple[int, ...]:
-    """The K among which a margin chooses. They fill the programs' capacities."""
+    """Return the candidates for a margin's K. For a curve, each fills one of the `CAPACITIES`."""
     if syntax.K or len(syntax.arguments) > 1:
         return (syntax.K or surface_K,)
     return tuple(size - 3 * (not syntax.period) for size in CAPACITIES[alone:-1])
 
 
 def argument_of(syntax: SmoothSyntax, expression: Expression, scope: Scope) -> Covariate:
-    """Return and use one of a smooth term's covariates.
+    """Return one of a smooth term's covariates, and add it to the scope's values.
 
-    A cycle of the day or the calendar follows the local clock. Any other, such as a tide's, follows
-    the time that has passed.
+    A daily or calendar cycle follows the local clock. Any other cycle, such as a tide's, follows
+    elapsed time.
     """
     period = syntax.period
     if period and (DAY % period == 0 or period % DAY == 0 or period > 7 * DAY):
@@ -83,7 +82,7 @@ def argument_of(syntax: SmoothSyntax, expression: Expression, scope: Scope) -> C
 def first_margin(
     syntax: SmoothSyntax, name: str, covariate: Covariate, x: np.ndarray, rows: Any, K: int
 ) -> Margin:
-    """With cells that follow the covariate alone."""
+    """Return the margin for a pilot fit, with K cells that are placed by `x[rows]` alone."""
     period, distinct = syntax.period, np.unique(x[rows])
     timed = covariate.variable.kind != "number" and len(distinct) > 1
     if timed and period and period < np.diff(distinct).min():
@@ -108,7 +107,7 @@ def first_margin(
 
 @dataclass(frozen=True, eq=False)
 class Smooth(Term, kind="smooth"):
-    """A curve or a surface, which a number may multiply, or which may belong to one level."""
+    """The term `s(...)`: a curve or a surface, which `by` may scale or restrict to one level."""
 
     example, functions = "s(x)", ("s",)
     surface_K: ClassVar[int] = surface.SURFACE_K
@@ -119,7 +118,7 @@ class Smooth(Term, kind="smooth"):
     level: int | None = None
     chances: tuple[float, ...] = FORM_CHANCES
     shape: str | None = None
-    # Only a fit needs the rest.
+    # Only a fit needs the fields below, so they are not saved.
     choices: tuple[int, ...] = ()  # of K
     finest: np.ndarray | None = None  # for a curve: the least width of a feature in each cell
     carrier: str | None = None  # the linear term that holds a varying coefficient's mean
@@ -132,14 +131,14 @@ class Smooth(Term, kind="smooth"):
 
     @classmethod
     def implies(cls, syntax: Special, others: Sequence[TermSyntax]) -> list[TermSyntax]:
-        """A smooth term sums to zero, so its mean needs a home."""
+        """Return a linear term in `by` if none supplies its mean, since a smooth sums to zero."""
         (term,) = smooths_in([syntax], *cls.functions)
         homeless = term.by and not has_mean_of(term.by, others)
         return [Product(crossed(term.by), syntax.place)] if term.by and homeless else []
 
     @classmethod
     def holds(cls, syntax: Special, scope: Scope) -> list[tuple[Covariate, ...]]:
-        """A line along each axis that has no period, times any `by`."""
+        """Return the product of any `by` with each covariate that has no period."""
         (term,) = smooths_in([syntax])
         by = (scope.coded(term.by),) if term.by else ()
         return [(scope.coded(x, numeric=True), *by) for x in term.arguments if not term.period]
@@ -208,12 +207,13 @@ class Smooth(Term, kind="smooth"):
         return SEEN ** len(self.margins)
 
     def multiplier(self, values: Values) -> np.ndarray:
-        """What `by` multiplies each row by. Where the values lack it, that is one."""
+        """Return the factor by which `by` multiplies each row, or ones if `values` lack `by`."""
         if self.by is None or self.by not in values:
             return np.ones(len(values[self.axes[0]]))
         return values[self.by] if self.level is None else 1.0 * (values[self.by] == self.level)
 
     def basis(self, values: Values, orders: tuple[int, ...] | None = None) -> SparseRows:
+        """Return the tensor-product basis, or its derivative with these orders, without `by`."""
         pairs = zip(self.margins, orders or (0,) * len(self.margins), strict=True)
         along = (margin.rows(values[margin.covariate], order) for margin, order in pairs)
         return functools.reduce(SparseRows.tensor, along)
@@ -234,7 +234,10 @@ class Smooth(Term, kind="smooth"):
         return {m.covariate: m.axis for m in self.margins if not m.cells.periodic}
 
     def lines(self, values: Values, terms: Sequence[Term]) -> Iterator[tuple[str, np.ndarray]]:
-        """Smooth terms that differ only in sharing a line are let be."""
+        """Yield the line along each axis that has no period, unless another smooth term has it.
+
+        Smooth terms may share a line, so only one of them yields it.
+        """
         smooths = [term for term in terms if type(term) is Smooth]
         alike = [
             t for t in smooths[: smooths.index(self)] if (t.by, t.level) == (self.by, self.level)
@@ -247,7 +250,10 @@ class Smooth(Term, kind="smooth"):
                 yield self.name, axis(values[covariate]) * self.multiplier(values)
 
     def dictionary(self, means: np.ndarray) -> Dictionary:
-        """Its features, centred by the means of the basis functions. The constant comes first."""
+        """Return the prior's features, with the constant first.
+
+        The features are centred by `means`, which are the means of the basis functions.
+        """
         cells = [margin.cells for margin in self.margins]
         features, labels = surface.dictionary(cells, self.margins[0].axis, self.finest)
         return Dictionary(features - (features @ means)[:, None], labels)
@@ -271,7 +277,7 @@ class Smooth(Term, kind="smooth"):
         return part.padded(self.size) if prior.axes == 1 else part
 
     def suited(self, part: Any, fitted: np.ndarray, working: Working, values: Values) -> Plan[Term]:
-        """Return a curve with the axis and the cells that its partial residuals ask for."""
+        """Return a curve with an axis and cells that suit its partial residuals."""
         if len(self.margins) > 1:
             return self
         (old,), multiplier = self.margins, self.multiplier(values) / part.scale
@@ -295,7 +301,7 @@ class Smooth(Term, kind="smooth"):
             draws[self.name] = flat | {"coefficients": zeros[..., None].repeat(self.size, 2)}
 
     def watched(self, draws: TermDraws) -> np.ndarray:
-        """The latent spline, at points that are spread as the cells are."""
+        """Return draws of the latent spline, at points that are spread as the cells are."""
         count = WATCHED if len(self.margins) == 1 else 6
         shares = (np.arange(count) + 0.5) / count
         along = (margin.cells.splines(margin.cells.at(shares)) for margin in self.margins)
@@ -333,7 +339,7 @@ class Smooth(Term, kind="smooth"):
     def report(self, draws: TermDraws) -> Report:
         odds = np.bincount(draws["form"].ravel(), minlength=3) / self.chances
         not_flat, first = 1 - odds[FLAT] / odds.sum(), self.margins[0]
-        # A line along a bent axis is none in x.
+        # A line along a transformed axis is not a line in x.
         not_straight = odds[CURVED] / odds.sum() if first.axis.kind == "linear" else not_flat
         K = tuple(len(margin.cells.widths) for margin in self.margins)
         evidence = Evidence(draws["edf"].mean(), not_flat, not_straight, K, first.describe_axis())
