@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from kmpjax.api.estimator import Estimator
+from kmpjax.api.estimator import Estimator, options_among
 from kmpjax.data import limits
 from kmpjax.data.arguments import integer
 from kmpjax.data.dataset import Data, Dataset, dataset_of
@@ -73,17 +73,8 @@ def select_variables(
     >>> select_variables(x, np.cos(6 * x[:, 3]) + 0.3 * rng.normal(size=250)).active.tolist()
     [3]
     """
-    options = Options.checked(
-        K=K,
-        degree=degree,
-        kernel=kernel,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        seed=seed,
-        dtype=dtype,
-        parallel=parallel,
-    )
+    given, own = options_among(locals()), ("max_active", "inclusion_prior", "domain", "missing")
+    options = Options.checked(**{name: value for name, value in given.items() if name not in own})
     for count in options.K or ():
         integer("For variable selection, K", count, 1, limits.MOST_SELECTION_K)
     if inclusion_prior is not None and not (

@@ -32,9 +32,8 @@ def _with_error(values: Any) -> tuple[Any, Any]:
     """
     count, mean = (~np.isnan(values)).sum(0), np.nanmean(values, 0)
     squares = np.nansum((values - mean) ** 2, 0)
-    return mean, np.where(count > 1, np.sqrt(squares / np.maximum(count * (count - 1), 1)), np.inf)[
-        ()
-    ]
+    error = np.sqrt(squares / np.maximum(count * (count - 1), 1))
+    return mean, np.where(count > 1, error, np.inf)[()]
 
 
 def _where_known(truth: np.ndarray, values: np.ndarray) -> np.ndarray:

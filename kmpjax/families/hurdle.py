@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, lambertw, log_expit, logit
 
+from kmpjax.families.checks import Checks
 from kmpjax.families.counts import Counts, log_rate
 from kmpjax.families.observations import Observations
 from kmpjax.families.parameters import LOG, LOGIT, Parameter, normal_prior
@@ -41,8 +42,15 @@ class _Hurdle(NamedTuple):
         return passed * (1 + random_state.poisson(left.clip(0)))
 
 
+class _Checks(Checks):
+    def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
+        """Return the log of the rate at which a positive count has the mean y."""
+        y = rows.y.clip(1 + 1e-6)
+        return np.log(y + lambertw(-y * np.exp(-y)).real)
+
+
 @dataclass(frozen=True)
-class HurdlePoisson(Counts, name="hurdle_poisson"):
+class HurdlePoisson(Counts, name="hurdle_poisson", checks=_Checks):
     """The hurdle Poisson distribution. Its predictor is the log rate before zeros are cut off."""
 
     arguments = Parameter("mean", LOG), Parameter("zero", LOGIT, normal_prior(0, 2))

@@ -125,3 +125,9 @@ def shared(tunings: list[Any]) -> Any:
     """Return one tuning for a move, pooled from the tunings of several chains."""
     is_state = lambda node: isinstance(node, AdaptationState)
     return jax.tree.map(lambda *states: adaptation.shared(list(states)), *tunings, is_leaf=is_state)
+
+
+class Tuned:
+    """A base for moves that report one path, by which the warm-up tunes their step and metric."""
+
+    adapt = staticmethod(tune)

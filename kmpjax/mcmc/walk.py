@@ -10,7 +10,6 @@ from jax import Array, lax
 from kmpjax.mcmc import moves, randomness
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.moves import PathInfo
-from kmpjax.mcmc.sampler import Clock
 from kmpjax.runtime.trees import choose
 
 _STEPS = 3  # Metropolis steps in a move; two moves make about one independent draw
@@ -26,7 +25,7 @@ class WalkInputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Walk:
+class Walk(moves.Tuned):
     """A base class for moves that update one scalar by random-walk Metropolis."""
 
     def random_inputs(self) -> WalkInputs:
@@ -64,7 +63,3 @@ class Walk:
         )
         shortfall = _ACCEPTANCE - chances[1:].mean()
         return end, PathInfo(shortfall, jnp.array(False), tuning.variance, tuning.variance)
-
-    def adapt(self, tuning: AdaptationState, info: PathInfo, clock: Clock) -> AdaptationState:
-        """Return the tuning with its step size updated by the report of a warm-up step."""
-        return moves.tune(tuning, info, clock)

@@ -7,7 +7,7 @@ advise.
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -21,6 +21,7 @@ from kmpjax.data.graphs import Graph
 from kmpjax.data.levels import positions
 from kmpjax.formula.frame import Covariate, Values
 from kmpjax.formula.syntax import Special, TermSyntax, as_category
+from kmpjax.model import tabulated
 from kmpjax.model.arrays import Leaf
 from kmpjax.model.ceiling import under
 from kmpjax.results.storage import Fields
@@ -42,6 +43,7 @@ class _Modes(NamedTuple):
     vectors: Leaf
     variances: Leaf
     unit: Leaf
+    table: Leaf  # quantiles of the log sd under the user's prior, or None
 
 
 def _spatial_covariance(graph: Graph) -> np.ndarray:
@@ -73,8 +75,9 @@ class AreasPrior(TermPrior):
 
     def root(self, constants: _Modes, position: Array) -> Choice:
         """Return the symmetric root of the covariance, which no order of the areas can change."""
-        vectors, variances, unit = constants
+        vectors, variances, unit, table = constants
         sd = unit * jnp.exp(under(_LOG_CEILING, 1.5 * position[0] - 1))
+        sd = sd if table is None else jnp.exp(tabulated.quantile(table, position[0]))
         own, spatial = jax.scipy.special.ndtr(jnp.stack([-position[1], position[1]]))
         root = vectors * (sd * jnp.sqrt(own + spatial * variances)) @ vectors.T
         return Choice(root, {"sd": sd, "spatial": spatial})
@@ -85,10 +88,17 @@ class AreasPart(Part):
     """The part for `mrf(area)`, with an indicator column for each area."""
 
     covariance: np.ndarray  # of the spatial part
+    table: np.ndarray | None = None
 
     def constants(self, unit: float, columns: np.ndarray) -> _Modes:
         variances, vectors = np.linalg.eigh(self.covariance)
-        return _Modes(vectors, variances.clip(0), np.float64(unit))
+        return _Modes(vectors, variances.clip(0), np.float64(unit), self.table)
+
+    def with_priors(self, tables: Mapping[int, np.ndarray]) -> Part:
+        return dataclasses.replace(self, table=tables[0])
+
+    def sd_ranges(self, coefficients: np.ndarray, edf: float) -> np.ndarray:
+        return np.array([[0, np.inf]])
 
     def draws(self, coefficients: np.ndarray, recorded: TermDraws, factor: float) -> TermDraws:
         return {**recorded, "coefficients": factor * coefficients, "sd": factor * recorded["sd"]}
@@ -145,6 +155,10 @@ class Areas(Term, kind="areas"):
     @property
     def entries(self) -> int:
         return 1
+
+    @property
+    def sd_names(self) -> list[str]:
+        return [f"sd({self.name})"]
 
     def rows(self, values: Values) -> SparseRows:
         return by_level(values[self.area], np.ones((len(values[self.area]), 1)), self.size)

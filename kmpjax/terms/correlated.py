@@ -1,33 +1,27 @@
 """Several correlated random effects for each level: `(1 + t | g)`."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from kmpjax.data import limits
 from kmpjax.data.rank import independent
-from kmpjax.formula.frame import Covariate, Values
+from kmpjax.formula.frame import Covariate
 from kmpjax.formula.syntax import Grouped, Product, TermSyntax
 from kmpjax.results import plots
 from kmpjax.results.storage import Fields
-from kmpjax.terms.base import Term, confounded
-from kmpjax.terms.effects import ByGroup, same_groups
+from kmpjax.terms.effects import LinearEffects
 from kmpjax.terms.panel import Panel
 from kmpjax.terms.scope import Scope
 
 _MOST_EFFECTS = 8  # their correlations all move along one HMC path
 
 
-@dataclass(frozen=True)
-class Correlated(ByGroup, kind="correlated"):
+class Correlated(LinearEffects, kind="correlated"):
     """The term `(1 + t | g)`, with two or more correlated effects for each level of g."""
 
     example = "(1 + t | g)"
-
-    intercept: bool
-    effects: tuple[Covariate, ...]
 
     @classmethod
     def identity(cls, syntax: TermSyntax) -> Hashable | None:
@@ -56,35 +50,6 @@ class Correlated(ByGroup, kind="correlated"):
                 )
             term.check_saturated(scope)
             yield term
-
-    @property
-    def name(self) -> str:
-        effects = " + ".join(effect.text for effect in self.effects)
-        return f"({int(self.intercept)} + {effects} | {self.group.text})"
-
-    @property
-    def covariates(self) -> tuple[Covariate, ...]:
-        return *self.effects, self.group
-
-    @property
-    def labels(self) -> list[str]:
-        names = (name for effect in self.effects for name in effect.variable.names)
-        return [*["intercept"] * self.intercept, *names]
-
-    def columns(self, values: Values) -> np.ndarray:
-        """Return the intercept's column, if any, and each effect's, with treatment coding."""
-        ones = np.ones((len(values[self.group]), int(self.intercept)))
-        coded = lambda c: values[c][:, None] == np.arange(1, len(c.levels))
-        return np.column_stack([ones, *(coded(c) if c.levels else values[c] for c in self.effects)])
-
-    def partition(self, values: Values) -> np.ndarray | None:
-        return values[self.group] if self.intercept else None
-
-    def check_against(self, other: Term, values: Values) -> None:
-        means = other.partition(values) if self.intercept else None
-        slopes = [values[g] for g in other.groups if set(other.covariates) & set(self.effects)]
-        if any(g is not None and same_groups(g, values[self.group]) for g in (means, *slopes)):
-            raise confounded([other.name, self.name], "they make the same groups")
 
     def plot(self, panel: Panel) -> None:
         along = self.effects[0]

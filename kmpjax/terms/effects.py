@@ -6,7 +6,7 @@ import itertools
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,7 @@ from kmpjax.data import limits
 from kmpjax.data.rows import padded_size
 from kmpjax.formula.frame import Covariate, Values
 from kmpjax.results import plots
-from kmpjax.terms.base import WATCHED, Report, Term
+from kmpjax.terms.base import WATCHED, Report, Term, confounded
 from kmpjax.terms.effects_prior import EffectsConstants, EffectsPrior
 from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import Part, TermDraws
@@ -143,6 +143,7 @@ class ByGroup(Term):
     """A term whose coefficients belong to the levels of a factor, and are exchangeable."""
 
     is_random = True
+    overlap: ClassVar[str] = "they make the same groups"  # why a like term beside it is refused
 
     group: Covariate
 
@@ -154,6 +155,21 @@ class ByGroup(Term):
     @abc.abstractmethod
     def columns(self, values: Values) -> np.ndarray:
         """Return the columns that a level's effects multiply, at these values: (m, entries)."""
+
+    @property
+    def has_means(self) -> bool:
+        """Whether each level has an intercept among its effects."""
+        return True
+
+    def partition(self, values: Values) -> np.ndarray | None:
+        return values[self.group] if self.has_means else None
+
+    def check_against(self, other: Term, values: Values) -> None:
+        """Refuse another term that gives the same groups an intercept or a slope of this one."""
+        theirs = [other.partition(values)] * self.has_means
+        theirs += [values[g] for g in other.groups if {*other.covariates} & {*self.covariates[:-1]}]
+        if any(groups is not None and same_groups(groups, values[self.group]) for groups in theirs):
+            raise confounded([other.name, self.name], self.overlap)
 
     def check_levels(self) -> None:
         """Refuse a grouping factor that has only one level, or too many."""
@@ -271,3 +287,35 @@ class ByGroup(Term):
         lines = panel.mean_effect(values).reshape(count, -1).T
         panel.ax.plot(along.variable.decode(x), lines, color="C0", alpha=0.6, linewidth=1)
         plots.name_axis(panel.ax.xaxis, along.variable)
+
+
+@dataclass(frozen=True)
+class LinearEffects(ByGroup):
+    """A term that gives each level an intercept, or coefficients of some covariates, or both."""
+
+    intercept: bool = True
+    effects: tuple[Covariate, ...] = ()
+
+    @property
+    def has_means(self) -> bool:
+        return self.intercept
+
+    @property
+    def name(self) -> str:
+        effects = " + ".join([str(int(self.intercept)), *(effect.text for effect in self.effects)])
+        return f"({effects} | {self.group.text})"
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return *self.effects, self.group
+
+    @property
+    def labels(self) -> list[str]:
+        names = (name for effect in self.effects for name in effect.variable.names)
+        return [*["intercept"] * self.intercept, *names]
+
+    def columns(self, values: Values) -> np.ndarray:
+        """Return the intercept's column, if any, and each effect's, with treatment coding."""
+        ones = np.ones((len(values[self.group]), int(self.intercept)))
+        coded = lambda c: values[c][:, None] == np.arange(1, len(c.levels))
+        return np.column_stack([ones, *(coded(c) if c.levels else values[c] for c in self.effects)])

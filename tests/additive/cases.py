@@ -2,11 +2,14 @@
 
 import numpy as np
 import numpyro.distributions as dist
+from scipy import stats
 from scipy.special import expit, ndtr
 
 # Each has curves of the least capacity, under eight linear columns, and at most 128 rows.
 _CURVE = "y ~ s(a, K=21) + b + g"
 _CURVES = "y ~ s(a, K=21) + s(b, K=21) + g"
+# A path and a triangle, an area with no rows, and an island
+GRAPH = {0: [1], 1: [0, 2], 2: [1, 3, 6], 3: [2, 6], 6: [2, 3], 4: [], 5: [7], 7: [5]}
 SHAPES = {
     "gaussian": {"formula": f"{_CURVES} + (1 | site) + (0 + a | site) + (1 | block)"},
     "binomial": {"formula": f"{_CURVES} + (1 | site)", "family": "binomial"},
@@ -17,6 +20,12 @@ SHAPES = {
     "zero_inflated_negative_binomial": {
         "formula": _CURVES,
         "family": "zero_inflated_negative_binomial",
+    },
+    "hurdle_poisson": {"formula": _CURVE, "family": "hurdle_poisson"},
+    "areas": {
+        "formula": "y ~ s(a, K=21) + mrf(site)",
+        "family": "poisson",
+        "neighbours": {"site": GRAPH},
     },
     "student": {"formula": _CURVES, "family": "student"},
     "sigma": {"formula": "y ~ s(a, K=21) + (1 | site)", "sigma": "~ s(a, K=21)"},
@@ -42,6 +51,10 @@ SHAPES = {
     "log": {"formula": _CURVE, "link": "log"},
     "priors": {"formula": _CURVE, "priors": {"sigma": dist.LogNormal(-0.5, 0.3)}},
 }
+
+
+def positive_poisson(rng, rate):
+    return stats.poisson.isf(rng.random(len(rate)) * -np.expm1(-rate), rate).clip(1)
 
 
 def frame(columns):
@@ -79,6 +92,7 @@ def columns(n, family=None, seed=0):
         "student": lambda: eta + 0.3 * rng.standard_t(3, n),
         "binomial": lambda: rng.random(n) < expit(eta),
         "poisson": lambda: rng.poisson(np.exp(eta)),
+        "hurdle_poisson": lambda: (rng.random(n) > 0.3) * positive_poisson(rng, np.exp(eta)),
         "negative_binomial": lambda: rng.poisson(rng.gamma(3, np.exp(eta) / 3)),
         "beta": lambda: rng.beta(20 * expit(eta), 20 * expit(-eta)),
         "gamma": lambda: rng.gamma(5, np.exp(eta) / 5),

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy import stats
 
 from kmpjax.additive.inputs.data import prepare
 from kmpjax.additive.inputs.priors import Priors
@@ -17,6 +18,7 @@ from kmpjax.model.surface import log_ceilings, log_scales
 from kmpjax.runtime import devices
 from kmpjax.terms.smooth.prior import FORM_CHANCES, STRAIGHT_SD
 from tests import engine
+from tests.additive.cases import GRAPH
 
 
 def prepared(formula, data, family="gaussian", link=None, quantile=None, **options):
@@ -44,8 +46,25 @@ def random_sd(unit, normal):
     return unit * (np.e ** (2 - 3 * normal) + 2.5**-2) ** -0.5
 
 
+def spatial_covariance():
+    """The limit of a proper autoregression on the tests' graph, centred in each piece."""
+    covariance = np.eye(len(GRAPH))
+    for piece in [0, 1, 2, 3, 6], [5, 7]:
+        near = np.array([[b in GRAPH[a] for b in piece] for a in piece], float)
+        centring = np.eye(len(piece)) - 1 / len(piece)
+        precision = np.diag(near.sum(1) + 1e-8) - near
+        block = centring @ np.linalg.inv(precision) @ centring
+        covariance[np.ix_(piece, piece)] = block / stats.gmean(np.diagonal(block))
+    return covariance
+
+
 def effects_root(proposer, prior, normal, xp=jnp):
     """Of the covariance of a level's effects: one, or two and then any modes of a curve."""
+    if hasattr(prior, "vectors"):
+        share = jax.scipy.special.ndtr(normal[1])
+        variances, vectors = np.linalg.eigh(spatial_covariance())
+        sds = random_sd(prior.unit, normal[0]) * xp.sqrt(1 - share + share * variances.clip(0))
+        return xp.asarray(vectors * sds @ vectors.T)
     sd, modes = random_sd(prior.unit, normal), proposer.effects - proposer.correlated
     if proposer.effects == 1:
         return sd[None]

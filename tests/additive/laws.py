@@ -10,6 +10,8 @@ import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr
 from scipy.special import expit, logit, ndtr
 
+from tests.additive.cases import positive_poisson
+
 
 class Law(NamedTuple):
     log_prob: Callable  # of y, from the arguments
@@ -29,6 +31,16 @@ def _inflated(counts):
 
     draw = lambda rng, *a: counts.draw(rng, *a[:-1]) * (rng.random(len(a[0])) > expit(a[-1]))
     return Law(log_prob, draw, [*counts.priors, dist.Normal(-1.4, 2.0)])
+
+
+def _hurdle(y, eta, odds):
+    counts = dist.Poisson(jnp.exp(eta))
+    positive = counts.log_prob(y) - jnp.log(-jnp.expm1(counts.log_prob(0)))
+    return dist.Bernoulli(logits=odds).log_prob(y == 0) + jnp.where(y > 0, positive, 0)
+
+
+def _draw_hurdle(rng, eta, odds):
+    return (rng.random(len(eta)) > expit(odds)) * positive_poisson(rng, np.exp(eta))
 
 
 def _compound(eta, log_dispersion, u, xp):
@@ -104,6 +116,7 @@ LAWS = {
         lambda rng, eta, a: rng.gamma(np.exp(a), np.exp(eta - a)),
         dist.Normal(1.0, 5.0),
     ),
+    "hurdle_poisson": Law(_hurdle, _draw_hurdle, [dist.Normal(0.0, 2.0)]),
     "tweedie": Law(_tweedie, _draw_tweedie, [dist.Normal(0.0, 5.0), dist.Normal(0.0, 1.5)]),
     "ordinal": Law(  # of four levels
         lambda y, eta, a, b: dist.OrderedLogistic(

@@ -41,7 +41,8 @@ def from_prior(target, layout, rng):
         position, white = rng.normal(size=proposer.coordinates), rng.normal(size=proposer.size)
         if not hasattr(prior, "dictionary"):
             root = dense.effects_root(proposer, prior, position, np)
-            return TermState(position, root, white, {"root": root, "edf": np.float64(0)})
+            recorded = cast(proposer.root(prior, position).recorded, float)
+            return TermState(position, root, white, recorded | {"edf": np.float64(0)})
         form = rng.choice(3, p=np.exp(prior.log_chances))
         scaled = (
             np.asarray(SCALES(prior.dictionary, prior.log_ceilings, position, form))[:, None]

@@ -27,11 +27,13 @@ TERMS = {
     "crossed": "a + (1 | site) + (1 | block)",
     "slopes": "a + (1 + a | site)",
     "random curves": "a + (s(a, K=2) | site)",
+    "areas": "a + mrf(area)",
 }
 LOCATION = ("gaussian", "student", "quantile")  # whose y has an origin
 SCALE = (*LOCATION, "gamma", "tweedie")  # whose y has units
 PRECISION = ("gaussian", "student", "gamma", "tweedie")  # whose weights divide the variance
 DISCRETE = ("binomial", "poisson", "negative_binomial", "zero_inflated_poisson", "ordinal")
+DISCRETE += ("hurdle_poisson",)
 FAMILIES = (*SCALE, *DISCRETE, "beta", "own")
 _OTHER = {
     "gaussian": "sigma",
@@ -40,6 +42,7 @@ _OTHER = {
     "tweedie": "dispersion",
     "negative_binomial": "concentration",
     "zero_inflated_poisson": "zero",
+    "hurdle_poisson": "zero",
     "beta": "precision",
     "own": "spread",
 }
@@ -93,6 +96,7 @@ class Generated(NamedTuple):
         law = None if self.family in ("gaussian", "own") else self.family
         rows = pd.DataFrame(cases.columns(N, law, rng.integers(2**32)))
         more = {"c": rng.uniform(0.5, 1.5, N), "exposure": rng.normal(0, 0.1, N)}
+        more |= {"area": rng.permutation(N) % 7} if self.term == "areas" else {}
         rows = rows.assign(**more, hour=24 * rows.a, w=rng.integers(1, 4, N), site=rows.site + 1)
         if self.option == "link" and self.family != "binomial":
             rows["y"] += np.exp(rows.eta) - rows.eta
@@ -118,6 +122,7 @@ class Generated(NamedTuple):
             "series": {"correlation": "ar1(day | site)"},
         }[self.option]
         options |= {"quantile": 0.7} if self.family == "quantile" else {}
+        options |= {"neighbours": {"area": cases.GRAPH}} if self.term == "areas" else {}
         family = OWN if self.family == "own" else self.family
         formula = f"y ~ b + {TERMS[self.term]}"
         return Call(self.rows(seed), options | {"formula": formula, "family": family})

@@ -84,7 +84,7 @@ class Priors:
         family's parameters. A prior that matches no name, or cannot be used there, is refused.
         """
         known, matched = [*linear, *sds, *parameters], copy.copy(self)
-        matched._by_name = {}
+        matched._by_name, matched.texts = {}, {}
         for name, prior in self._by_name.items():
             if not (found := _matches(name, known)):
                 raise ValueError(
@@ -105,7 +105,7 @@ class Priors:
                 )
             if found[0] in sds and is_number(prior):
                 raise ValueError(f"{name} cannot be fixed. Give it a narrow distribution.")
-            matched._by_name[found[0]] = prior
+            matched._by_name[found[0]], matched.texts[found[0]] = prior, self.texts[name]
         return matched
 
     def normal(self, name: str) -> tuple[float, float]:

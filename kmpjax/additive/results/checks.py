@@ -64,7 +64,8 @@ def _misfit(fitted: Fitted) -> list[str]:
         return fitted.family.checks.remarks(*fitted.predictive(cases, fitted.evaluator.mean))
     (cases, _, z), family = checked_cases(fitted), fitted.family
     could_be_serial = fitted.sample.likelihood.is_own_surrogate and fitted.noise.linked is None
-    used = {c: cases.at.values[c] for named in fitted.terms for c in named.term.covariates}
+    every = (c for named in fitted.terms for c in named.term.covariates)
+    used = {c: cases.at.values[c] for c in every if cases.at.values[c].ndim == 1}
     covariates = {_as_term(c): x for c, x in used.items() if len(c.levels) < _MOST_LEVELS}
     (rows, arguments), zeros = fitted.predictive(cases, fitted.evaluator.mean), None
     if "zeros" in family.advice:

@@ -101,9 +101,9 @@ class Question(NamedTuple):
 
     def forecasts(self, fitted: Fitted, data: Any) -> bool:
         """Return whether the answer is a forecast, which adds the expected noise given the past."""
-        whole = self.term is None and self.exclude is None and self.over is None
+        whole = self.term is None and self.over is None
         plain = whole and self.scale == "response" and not np.any(self.derivative)
-        return plain and bool(fitted.given_past(data))
+        return plain and bool(fitted.without(self.exclude).given_past(data))
 
     def answer(self, fitted: Fitted, data: Any, for_mean: bool = False) -> CurveDraws:
         """Return the draws that answer this question at the rows of `data`.

@@ -31,16 +31,11 @@ _RESPONSE = ("weights", "trials", "needs_trials", "censored")
 
 def _pack_expression(node: Expression) -> Fields:
     if isinstance(node, Call):
-        fields: Fields = {
-            "function": node.function,
-            "operands": list(map(_pack_expression, node.operands)),
-        }
-    else:
-        key = (
-            "column" if isinstance(node, Name) else "label" if isinstance(node, Label) else "number"
-        )
-        fields = {key: node.name if isinstance(node, Name) else node.value}
-    return fields | {"text": node.text}
+        operands = list(map(_pack_expression, node.operands))
+        return {"function": node.function, "operands": operands, "text": node.text}
+    if isinstance(node, Name):
+        return {"column": node.name, "text": node.text}
+    return {"label" if isinstance(node, Label) else "number": node.value, "text": node.text}
 
 
 def _unpack_expression(saved: Fields) -> Expression:

@@ -132,7 +132,7 @@ class Fitted:
             for named in (random if name == "random" else self.find_all(name))
         }
         sample = self.sample.keeping(lambda k, term: (k, term.name) not in gone)
-        return dataclasses.replace(self, sample=sample, whole=False)
+        return dataclasses.replace(self, sample=sample, whole=False) if gone else self
 
     def needs(self, argument: int | None = None) -> Needs:
         """Return the covariates that one of the family's arguments needs, or that all need."""

@@ -11,25 +11,16 @@ from kmpjax.results.text import Grid, Summary
 
 def _tables(fitted: Fitted) -> Iterator[Grid]:
     smooths = [
-        (
-            name,
-            f"{edf:.1f}",
-            f"{not_flat:.3f}",
-            f"{not_straight:.3f}",
-            " x ".join(map(str, K)),
-            axis,
-        )
-        for name, (edf, not_flat, not_straight, K, axis) in tables.evidence(fitted).items()
+        (name, f"{edf:.1f}", f"{effect:.3f}", f"{bend:.3f}", " x ".join(map(str, K)), axis)
+        for name, (edf, effect, bend, K, axis) in tables.evidence(fitted).items()
     ]
     if smooths:
         yield [("", "edf", "P(not flat)", "P(not straight)", "K", "axis"), *smooths]
     (name, intercept), *rest = tables.scalar_draws(fitted).items()
     rows = [(name, intercept)] * bool(intercept.any()) + tables.linear_draws(fitted)
     for name, draws in rest:
-        vector = [
-            (f"{name}[{i}]", draws[..., i]) for i in range(draws.shape[-1] * (draws.ndim > 2))
-        ]
-        rows += vector or [(name, draws)]
+        entries = range(draws.shape[-1] * (draws.ndim > 2))
+        rows += [(f"{name}[{i}]", draws[..., i]) for i in entries] or [(name, draws)]
     yield parameter_table(Coefficients.of(rows, 0.95))
 
 

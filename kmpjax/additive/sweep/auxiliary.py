@@ -15,7 +15,6 @@ from kmpjax.mcmc import hmc, moves, randomness
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.cube_root import CubeRoot
 from kmpjax.mcmc.moves import PathInfo, PathInputs, Untuned
-from kmpjax.mcmc.sampler import Clock
 from kmpjax.mcmc.walk import Walk, WalkInputs
 from kmpjax.runtime.trees import choose
 
@@ -108,22 +107,18 @@ def log_posterior(
 
 
 @dataclass(frozen=True)
-class AuxiliaryMove:
+class AuxiliaryMove(moves.Tuned):
     """One short HMC trajectory in the free auxiliary parameters, under the true likelihood."""
 
     likelihood: Likelihood
     free: tuple[int, ...]  # the places of the parameters that move
     branchless: bool
 
-    @property
-    def _count(self) -> int:
-        return len(self.free)
-
     def random_inputs(self) -> PathInputs:
-        return PathInputs.request(self._count)
+        return PathInputs.request(len(self.free))
 
     def init(self, n: Array) -> AdaptationState:
-        return moves.begin_tuning(jnp.full(self._count, jnp.minimum(4 / n, 0.5)))
+        return moves.begin_tuning(jnp.full(len(self.free), jnp.minimum(4 / n, 0.5)))
 
     def step(
         self,
@@ -138,12 +133,12 @@ class AuxiliaryMove:
             return value, (value, rows)
 
         def density(position: Array) -> hmc.HMCState[Array]:
-            differentiate: Any = jax.jacfwd if self._count <= _MOST_FORWARD else jax.grad
+            differentiate: Any = jax.jacfwd if len(self.free) <= _MOST_FORWARD else jax.grad
             gradient, (value, rows) = differentiate(log_density, has_aux=True)(position)
             return hmc.HMCState(position, value, gradient, rows)
 
-        fixed = 2 + self._count if self.branchless else None
-        trajectory = random.trajectory(tuning, 1.0 + self._count, fixed)
+        fixed = 2 + len(self.free) if self.branchless else None
+        trajectory = random.trajectory(tuning, 1.0 + len(self.free), fixed)
         start = state.auxiliary[np.array(self.free)]
         end, path = hmc.transition_from(density, start, trajectory, random.hmc)
         old = state.auxiliary, state.log_likelihood
@@ -152,6 +147,3 @@ class AuxiliaryMove:
         shortfall = target.config.acceptance - path.acceptance
         info = PathInfo(shortfall, jnp.array(False), end.position, end.gradient)
         return state._replace(auxiliary=auxiliary, log_likelihood=rows), info
-
-    def adapt(self, tuning: AdaptationState, info: PathInfo, clock: Clock) -> AdaptationState:
-        return moves.tune(tuning, info, clock)

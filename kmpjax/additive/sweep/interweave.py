@@ -22,7 +22,6 @@ from kmpjax.families.likelihood import Likelihood
 from kmpjax.mcmc import hmc, moves
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.moves import PathInfo, PathInputs
-from kmpjax.mcmc.sampler import Clock
 from kmpjax.mcmc.surrogate import upper_root
 from kmpjax.model import linalg
 from kmpjax.runtime.trees import choose
@@ -48,7 +47,7 @@ def _held_size(layout: PredictorLayout) -> int:
 
 
 @dataclass(frozen=True)
-class Interweave:
+class Interweave(moves.Tuned):
     """A non-centred HMC move of all the coefficients, smooth roots and auxiliary parameters.
 
     A root is smooth if it is a smooth function of its term's position, as a random term's is.
@@ -150,6 +149,3 @@ class Interweave:
         return choose(state.uncorrected > 0, state, end.extra), PathInfo(
             shortfall, jnp.array(False), *tuned
         )
-
-    def adapt(self, tuning: AdaptationState, info: PathInfo, clock: Clock) -> AdaptationState:
-        return moves.tune(tuning, info, clock)

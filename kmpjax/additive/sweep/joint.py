@@ -19,7 +19,6 @@ from kmpjax.additive.sweep.correction import ConditionalTarget, Moving, log_rati
 from kmpjax.mcmc import moves, randomness
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.moves import PathInfo, PathInputs, Untuned
-from kmpjax.mcmc.sampler import Clock
 from kmpjax.mcmc.surrogate import Surrogate, Triangle, along_levels, solve, triangulate
 from kmpjax.model import stacks
 from kmpjax.model.stacks import Elimination
@@ -127,7 +126,7 @@ def _turn(
 
 
 @dataclass(frozen=True)
-class SplitHMC:
+class SplitHMC(moves.Tuned):
     """A split HMC move of all a predictor's coefficients, through about a quarter turn.
 
     If the surrogate is good the step is long, and kicks are rare.
@@ -171,6 +170,3 @@ class SplitHMC:
         shortfall = jnp.where(conditional.uncorrected, 0, conditional.config.acceptance - chance**2)
         info = PathInfo(shortfall, jnp.array(False), tuning.variance, tuning.variance)
         return choose(kept, new, moving), info
-
-    def adapt(self, tuning: AdaptationState, info: PathInfo, clock: Clock) -> AdaptationState:
-        return moves.tune(tuning, info, clock)

@@ -11,8 +11,7 @@ from kmpjax.data.arguments import check_derivative
 from kmpjax.formula.frame import Covariate, Values
 from kmpjax.formula.syntax import Grouped, Special, TermSyntax
 from kmpjax.results.storage import Fields
-from kmpjax.terms.base import Term, confounded
-from kmpjax.terms.effects import ByGroup, EffectsPart, by_level, same_groups
+from kmpjax.terms.effects import ByGroup, EffectsPart, by_level
 from kmpjax.terms.panel import Panel
 from kmpjax.terms.part import Part
 from kmpjax.terms.rows import SparseRows
@@ -47,7 +46,7 @@ def _modes(margin: Margin) -> tuple[np.ndarray, np.ndarray]:
 class RandomCurves(ByGroup, kind="random_curves"):
     """The term `(s(t) | g)`. A level's effects are its mean, its slope, and weights of modes."""
 
-    example = "(s(t) | g)"
+    example, overlap = "(s(t) | g)", "a random curve holds each level's intercept and slope"
 
     margin: Margin
     modes: np.ndarray = field(repr=False)  # (splines, effects)
@@ -112,16 +111,6 @@ class RandomCurves(ByGroup, kind="random_curves"):
 
     def outside(self, values: Values) -> np.ndarray:
         return self.margin.outside(values[self.margin.covariate])
-
-    def partition(self, values: Values) -> np.ndarray:
-        return values[self.group]
-
-    def check_against(self, other: Term, values: Values) -> None:
-        slopes = [values[g] for g in other.groups if self.margin.covariate in other.covariates]
-        for theirs in (other.partition(values), *slopes):
-            if theirs is not None and same_groups(theirs, values[self.group]):
-                why = "a random curve holds each level's intercept and slope"
-                raise confounded([other.name, self.name], why)
 
     def part(self, values: Values, counts: np.ndarray) -> Part:
         columns, (_, frequencies) = self.columns(values), _modes(self.margin)

@@ -25,7 +25,9 @@ _OPTIONS = ("K", "by", "period", "shape")
 def _value(option: Option) -> Any:
     if option.name not in _OPTIONS:
         hint = nearest(option.name, _OPTIONS)
-        raise option.place.error(f"s has no option {option.name!r}.{hint} It has {list(_OPTIONS)}.")
+        raise option.place.error(
+            f"A smooth term has no option {option.name!r}.{hint} It has {list(_OPTIONS)}."
+        )
     if option.name == "by":
         if isinstance(option.value, str) or not any(columns_of(option.value)):
             raise option.value_place.error("by needs a column's name, with no quotation marks.")
