@@ -257,6 +257,7 @@ class GAMRegressor(RegressorMixin, _GAM):
     neighbours: Any = None
     priors: Any = None
     censored: str | None = None
+    algorithm: str = "mcmc"
     chains: int = 4
     warmup: int | None = None
     draws: int | None = None
@@ -288,6 +289,7 @@ class GAMClassifier(ClassifierMixin, _GAM):
     formula: str | None = None
     _: KW_ONLY
     neighbours: Any = None
+    algorithm: str = "mcmc"
     chains: int = 4
     warmup: int | None = None
     draws: int | None = None

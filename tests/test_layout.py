@@ -166,6 +166,7 @@ def test_the_route_is_asked_only_where_a_plan_is_chosen():
     assert {name for name in askers if not name.startswith("kmpjax.runtime.")} == {
         "kmpjax.paper.problem.tactics",
         "kmpjax.additive.sweep.search",
+        "kmpjax.additive.approximate.search",
     }
 
 

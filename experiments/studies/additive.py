@@ -54,7 +54,7 @@ def _ours(model: Model, drawn: Simulated) -> _Score:
                 centre = truth[rows].mean() * name.endswith("]")
                 terms.append(_covers(kmp.Band(*(a[rows] for a in own)), truth[rows] - centre))
     new = post.predict_interval(drawn.data[:100])
-    converged = post.diagnostics.ess >= 400 and post.diagnostics.rhat <= 1.02
+    converged = post.diagnostics.error <= 400**-0.5 and (post.diagnostics.rhat or 1) <= 1.02
     mse, covered = np.mean((band.mean - drawn.eta) ** 2), _covers(band, drawn.eta)
     return _Score(
         mse, covered, seconds, float(np.mean(terms)), _covers(new, drawn.again[:100]), converged

@@ -87,6 +87,10 @@ class Noise:
         """
         return rows, matrix
 
+    def log_determinant(self, auxiliary: np.ndarray) -> float:
+        """Return the log determinant of that whitening, less any constant."""
+        return 0.0
+
     def arrays(self, rows: Observations, matrix: DesignMatrix, reference: np.ndarray) -> Any:
         """Return the arrays that `move` needs, which it finds as the target's `noise`.
 

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from kmpjax.additive.approximate.search import approximate_posterior
 from kmpjax.additive.draws.sample import Findings
 from kmpjax.additive.inputs.data import AdditiveData, prepare
 from kmpjax.additive.inputs.priors import Priors
@@ -24,6 +25,7 @@ from kmpjax.formula.frame import Frame
 from kmpjax.runtime.options import run_options
 from kmpjax.runtime.plans import Plan
 
+_ALGORITHMS = {"mcmc": sample_posterior, "approximate": approximate_posterior}
 _WIDTH = 100  # roughly how many numbers a design holds for each row
 
 
@@ -39,6 +41,7 @@ class AdditiveEstimator(BatchEstimator[AdditiveData, Findings, AdditivePosterior
     """The estimator behind `gam`."""
 
     specify: Callable[..., Specification]  # from a frame, and the columns that a dot leaves out
+    algorithm: str
     missing: str
     sides: Mapping[str, Any]  # the columns beside y
 
@@ -50,7 +53,7 @@ class AdditiveEstimator(BatchEstimator[AdditiveData, Findings, AdditivePosterior
         return prepare(self._specification(data), data.frame, self.missing, **data.sides)
 
     def plan(self, checked: AdditiveData) -> Plan[Findings]:
-        return sample_posterior(checked, self.options, not self.in_batch)
+        return _ALGORITHMS[self.algorithm](checked, self.options, not self.in_batch)
 
     def result(self, checked: AdditiveData, findings: Findings) -> AdditivePosterior:
         return AdditivePosterior(Fitted.of(checked, *findings))
@@ -83,6 +86,7 @@ class AdditiveEstimator(BatchEstimator[AdditiveData, Findings, AdditivePosterior
             "priors' values": priors.fingerprint(),
             "family's priors": Priors(family.priors).fingerprint(),
             "neighbours": sorted((name, graph.digest) for name, graph in graphs.items()),
+            "algorithm": self.algorithm,
             "missing": self.missing,
         }
         checked["seed"] = checked.pop("key")
@@ -101,8 +105,9 @@ def additive_estimator(**given: Any) -> AdditiveEstimator:
     graphs = read_graphs(given.pop("neighbours"))
     specify = functools.partial(Specification.of, *model, graphs=graphs, **rest)
     missing = one_of("missing", given.pop("missing"), ["raise", "drop"])
+    algorithm = one_of("algorithm", given.pop("algorithm"), list(_ALGORITHMS))
     sides = {side: given.pop(side) for side in SIDES}
-    return AdditiveEstimator(run_options(**given), specify, missing, sides, method="gam")
+    return AdditiveEstimator(run_options(**given), specify, algorithm, missing, sides, method="gam")
 
 
 def gam(
@@ -120,6 +125,7 @@ def gam(
     trials: Any = None,
     weights: Any = None,
     censored: Any = None,
+    algorithm: str = "mcmc",
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
@@ -156,9 +162,12 @@ def gam(
             rows, but for "quantile" only if all are whole. Rows of weight zero are ignored.
         censored: For "gaussian" and "student": a column's name, or values. They are "left", "right"
             or "none", or Booleans that are True for the right. y then holds the limit.
+        algorithm: "mcmc", or "approximate" for a far faster approximation to the same posterior,
+            which estimates its own error. That one ignores `chains` and `warmup`.
         chains: The number of chains.
         warmup: Steps of adaptation in each chain.
         draws: Draws in each chain. None runs until R-hat <= 1.02 and ESS >= 400, within a budget.
+            An approximation returns one chain of this many draws, or of 1000.
         seed: An integer or a JAX key.
         dtype: "float32" or "float64". None is float64 where the device has it.
         missing: "raise", or "drop" to leave out rows with a missing value in a column that is used.

@@ -30,6 +30,27 @@ class Diagnostics(NamedTuple):
     ess: float
     divergences: int
 
+    @property
+    def error(self) -> float:
+        """The largest Monte Carlo error of a posterior mean, in posterior sds."""
+        return self.ess**-0.5
+
+
+class ErrorEstimate(NamedTuple):
+    """The diagnostics of an approximate posterior, which has no chains.
+
+    Attributes:
+        error: An estimate of the largest error of a posterior mean, in posterior sds.
+        rhat: None.
+        ess: None.
+        divergences: None.
+    """
+
+    error: float
+    rhat: None = None
+    ess: None = None
+    divergences: None = None
+
 
 def _normal_scores(values: AnyArray) -> AnyArray:
     """Return each series' values as normal quantiles of their ranks. Ties share their mean rank."""

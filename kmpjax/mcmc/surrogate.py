@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg import lapack
 
 from kmpjax.model import linalg, stacks
 from kmpjax.model.arrays import AnyArray, Leaf
@@ -37,6 +38,8 @@ def along_levels(stack: AnyArray, values: AnyArray) -> AnyArray:
 
     The last axis of `values` is the absorbed one, of length d * L.
     """
+    if not stack.size:  # jaxlib 0.10.2 miscompiles some uses of an empty slice, so none is kept
+        return values.__array_namespace__().zeros_like(values)
     by_level = values.reshape(*values.shape[:-1], *stack.shape[1:])
     return stacks.times(stack, by_level).reshape(values.shape)
 
@@ -77,7 +80,13 @@ class Surrogate(NamedTuple):
         """Return the fitted value of each equation at these coefficients: (P + d * L,)."""
         xp, P = self.columns.__array_namespace__(), len(self.columns)
         absorbed = along_levels(stacks.transpose(self.levels), coefficients[P:])
-        return coefficients[:P] @ self.columns + xp.pad(absorbed, (P, 0))
+        return coefficients[:P] @ self.columns + xp.concat([xp.zeros(P, absorbed.dtype), absorbed])
+
+    def gradient(self, coefficients: AnyArray) -> AnyArray:
+        """Return the gradient of this log likelihood at some coefficients."""
+        residual, P = self.y - self.fitted(coefficients), len(self.columns)
+        tail = along_levels(self.levels, residual[P:])
+        return residual.__array_namespace__().concat([self.columns @ residual, tail])
 
     def squares(self, coefficients: AnyArray) -> AnyArray:
         """Return the residual sum of squares of the equations at these coefficients."""
@@ -131,24 +140,34 @@ class Triangle(NamedTuple):
     y: Array
 
 
-def upper_root(columns: Array, ridge: Array, stable: bool) -> Array:
+def upper_root(columns: Leaf, ridge: Leaf, stable: bool) -> Leaf:
     """Return the upper triangular R with R'R = columns columns' + diag(ridge).
 
     If `stable` is true, a QR factorisation replaces the Cholesky factorisation.
     """
+    xp = columns.__array_namespace__()
     if not stable:
-        return linalg.cholesky(columns @ columns.T + jnp.diag(ridge)).T
-    R = linalg.triangle(jnp.concatenate([columns.T, jnp.diag(jnp.sqrt(ridge))]))
-    return R * jnp.where(jnp.diagonal(R) < 0, -1, 1).astype(R.dtype)[:, None]
+        return linalg.cholesky(columns @ columns.T + xp.diag(ridge)).T
+    R = linalg.triangle(xp.concat([columns.T, xp.diag(xp.sqrt(ridge))]))
+    return R * xp.where(xp.diagonal(R) < 0, -1, 1).astype(R.dtype)[:, None]
 
 
-def triangulate(columns: Array, y: Array, ridge: float, stable: bool) -> Triangle:
+def triangulate(columns: Leaf, y: Leaf, ridge: float, stable: bool) -> Triangle:
     """Return |y - v @ columns|**2 + ridge |v|**2, less its minimum over v, as a `Triangle`."""
     last = np.arange(len(columns) + 1) == len(columns)  # its pivot need only stay positive
-    R = upper_root(jnp.vstack([columns, y]), jnp.where(last, 1 + y @ y, ridge), stable)
+    xp = columns.__array_namespace__()
+    R = upper_root(xp.concat([columns, y[None]]), xp.where(last, 1 + y @ y, ridge), stable)
     return Triangle(R[:-1, :-1], R[:-1, -1])
 
 
-def solve(R: Array, side: Array, transposed: bool = False) -> Array:
-    """Return R^-1 side for an upper triangular R, or R'^-1 side if `transposed`."""
-    return linalg.solve_triangular(R, side[:, None], left_side=True, transpose_a=transposed)[:, 0]
+def solve(R: Leaf, sides: Leaf, transposed: bool = False) -> Leaf:
+    """Return R^-1 v for an upper triangular R, or R'^-1 v if `transposed`.
+
+    `sides` is one vector v, or has one in each row.
+    """
+    columns = sides.reshape(-1, len(R)).T
+    if isinstance(R, np.ndarray):
+        solved = lapack.dtrtrs(R.T, columns, lower=True, trans=not transposed)[0]
+    else:
+        solved = linalg.solve_triangular(R, columns, left_side=True, transpose_a=transposed)
+    return solved.T.reshape(sides.shape)

@@ -62,10 +62,11 @@ def triangle(matrix: AnyArray) -> AnyArray:
     return _upper(matrix)
 
 
-@guarded
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: AnyArray) -> AnyArray:
     """Return the lower Cholesky factor of a matrix, reading only its lower triangle."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.cholesky(matrix)
+    return guarded(functools.partial(lax.linalg.cholesky, symmetrize_input=False))(matrix)
 
 
 def solve_triangular(matrix: Array, sides: Array, **options: bool) -> Array:

@@ -111,6 +111,8 @@ class Elimination(NamedTuple):
     @classmethod
     def of(cls, columns: AnyArray) -> "Elimination":
         """Return the posterior of a for each matrix in the stack `columns`."""
+        if not columns.size:
+            return cls(columns, columns, columns, columns)
         root, spread = precision_root(columns)
         _, whitening = precision_root(transpose(columns))
         return cls(root, spread, product(transpose(spread), product(spread, columns)), whitening)

@@ -103,6 +103,7 @@ def _from_version_3(
         fields["laws"] = [fields.pop("law")]
         arrays = {re.sub("^(mean|root)/", r"\g<1>0/", name): a for name, a in arrays.items()}
     if kind == "checkpoint":
+        fields["settings"] |= {"algorithm": "mcmc"} if "formula" in fields["settings"] else {}
         notes = json.dumps([{} for _ in fields["done"]]).encode()
         arrays = {**arrays, "notes": np.frombuffer(notes, np.uint8)}
     return fields, arrays

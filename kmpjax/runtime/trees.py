@@ -1,6 +1,7 @@
 """Array operations on whole pytrees."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
+_AT_ONCE = 16  # entries on a device. More would take more memory, and fewer more launches.
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:
@@ -25,6 +27,14 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 def stack(trees: Iterable[Tree]) -> Tree:
     """Return matching trees of NumPy or JAX arrays, stacked along a new first axis."""
     return jax.tree.map(lambda *leaves: leaves[0].__array_namespace__().stack(leaves), *trees)
+
+
+def for_each(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Return the stacked results of a function on each entry along the first axis of a tree."""
+    first = jax.tree.leaves(tree)[0]
+    if isinstance(first, Array):
+        return lax.map(function, tree, batch_size=_AT_ONCE)
+    return stack(function(jax.tree.map(itemgetter(i), tree)) for i in range(len(first)))
 
 
 def choose(condition: Array, new: Tree, old: Tree) -> Tree:

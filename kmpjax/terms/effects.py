@@ -102,16 +102,20 @@ class EffectsPart(Part):
         return np.sqrt([variances / (1 + reach) ** 2 * (reach < 3), variances * (1 + reach) ** 2]).T
 
     def with_linked_rows(self, linked: np.ndarray) -> Self:
-        entangled = bool((self.rows.places != self.rows.places[linked]).any())
-        return dataclasses.replace(self, prior=dataclasses.replace(self.prior, entangled=entangled))
+        return self.undivided() if (self.rows.places != self.rows.places[linked]).any() else self
+
+    def undivided(self) -> Self:
+        return dataclasses.replace(self, prior=dataclasses.replace(self.prior, entangled=True))
+
+    def scaled_pilot_root(self, scale: float) -> np.ndarray:
+        return scale * np.diag(self.pilot_sds())
 
     def constants(self, unit: float, columns: np.ndarray) -> EffectsConstants:
         return EffectsConstants(np.float64(unit), self.log_frequencies, self.tables)
 
     def pilot_root(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.diag(self.pilot_sds().repeat(self.rows.size // len(self.change))), np.ones(
-            self.rows.size, bool
-        )
+        sds = self.pilot_sds().repeat(self.rows.size // len(self.change))
+        return np.diag(sds), np.ones(len(sds), bool)
 
     def pilot_sds(self) -> np.ndarray:
         modes = () if self.log_frequencies is None else np.exp(-1.5 * self.log_frequencies)

@@ -66,6 +66,16 @@ class Part(abc.ABC):
         """Return the diagonal of `pilot_root` within one level, for a term that is absorbed."""
         return np.ones(self.prior.width)
 
+    def scaled_pilot_root(self, scale: float) -> np.ndarray:
+        """Return the pilot's prior at a scale, as a square root such as `TermPrior.root` gives."""
+        columns, scaled = self.pilot_root()
+        columns = np.pad(columns * np.where(scaled, scale, 1), ((0, 0), (0, len(columns))))
+        return triangle(columns.T).T
+
+    def undivided(self) -> "Part":
+        """Return this part with a prior whose evidence lets its levels depend on each other."""
+        return self
+
     def with_priors(self, tables: Mapping[int, np.ndarray]) -> "Part":
         """Return this part with the user's priors for some of its sds.
 

@@ -20,11 +20,14 @@ from kmpjax.model.arrays import AnyArray
 
 
 def times(root: AnyArray, white: AnyArray) -> AnyArray:
-    """Return `root @ white`. A root that is smaller than the term applies to each level alike."""
-    if len(root) == len(white) > 1 and white.ndim < 3:
+    """Return `root @ white`, for one term or for a stack of terms.
+
+    A root that is smaller than the term applies to each level alike.
+    """
+    if root.ndim == 2 and white.shape == (len(root),):
         return root @ white
-    by_effect = white.reshape(len(root), -1)
-    return (root * by_effect if len(root) == 1 else root @ by_effect).reshape(white.shape)
+    by_effect = white.reshape(*root.shape[:-1], -1)
+    return (root * by_effect if root.shape[-1] == 1 else root @ by_effect).reshape(white.shape)
 
 
 class Choice(NamedTuple):
@@ -32,6 +35,10 @@ class Choice(NamedTuple):
 
     root: Array
     recorded: dict[str, Array]
+    # If the root is drawn from some forms: their posterior chances at the position, and the log of
+    # that chance over the prior's for the form that was drawn.
+    chances: Any = None
+    log_gain: Array | float = 0.0
 
 
 class DenseConditional(NamedTuple):

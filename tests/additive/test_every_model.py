@@ -14,10 +14,12 @@ pytestmark = pytest.mark.slow
 CASES = [name for name in cases.SHAPES if name not in ("surface", "three predictors")]
 
 
+@pytest.mark.parametrize("algorithm", ["mcmc", "approximate"])
 @pytest.mark.parametrize("case", CASES)
-def test_a_fit_does_all_that_a_fit_does(case, tmp_path, crossed_apart):
+def test_a_fit_does_all_that_a_fit_does(case, algorithm, tmp_path, crossed_apart):
     data = cases.data_of(case, 128)
-    model = kmp.gam(data=data, **cases.SHAPES[case])  # which warns unless it has converged
+    # This warns unless it has converged.
+    model = kmp.gam(data=data, algorithm=algorithm, **cases.SHAPES[case])
     np.testing.assert_allclose(model.predict(data), model.curves().mean((0, 1)), atol=1e-9)
     assert all(ax.has_data() and ax.get_xlabel() + ax.get_ylabel() for ax in model.plot().flat)
     assert model.to_arviz().posterior["eta"].shape[:2] == model.draws["intercept"].shape

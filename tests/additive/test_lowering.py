@@ -60,6 +60,28 @@ def test_a_batch_suits_accelerators(case, dtype, design, monkeypatch, crossed_ap
     assert ("mixing" in dict(seen)) == (dtype == "float64")  # a portable job needs float64
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("case", "dtype"),
+    [
+        pytest.param(
+            case, dtype, marks=[pytest.mark.slow] * ((case, dtype) != ("sigma", "float32"))
+        )
+        for case, dtype, design in EVERY
+        if design == "dense"
+    ],
+)
+def test_an_approximate_batch_suits_accelerators(case, dtype, calls):
+    data, options = cases.columns(128, SHAPES[case].get("family")), SHAPES[case] | {"dtype": dtype}
+    data["side"] = data["y"] > 0.8
+    kmp.fit_many([data], grid=data, parallel="vmap", algorithm="approximate", **options)
+    distinct = {(p.name, p._shapes(arguments)): (p, arguments) for p, arguments in calls()}
+    assert {"stage", "condition", "under_sets"} <= dict(distinct.keys()).keys()
+    with devices.settings(dtype):
+        for program, arguments in distinct.values():
+            engine.assert_suits_accelerators(program, arguments)
+
+
 def test_the_cases_hold_every_kind_of_term_and_every_family():
     assert {shape.get("family", "gaussian") for shape in cases.SHAPES.values()} == set(FAMILIES)
     kinds = set()

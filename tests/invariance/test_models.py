@@ -146,6 +146,28 @@ def assert_one_distribution(model, posterior, rows):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("model", ALL_PAIRS, ids=str)
+def test_no_change_moves_an_approximation(model):
+    """Rounding can grow along the paths, so each pair agrees within the errors that it reports."""
+    call = model.call(SEED)
+    index = call.data.dropna().index[:20]
+
+    def moments(call):
+        posterior = fit(call, algorithm="approximate")
+        eta = posterior.curves(call.data.loc[index], "link")[0]
+        if model.has_origin:
+            eta = (eta - call.shift) / call.factor
+        elif call.factor != 1:  # under a log link
+            eta = eta - np.log(call.factor)
+        return eta.mean(0), eta.std(0), posterior.diagnostics.error
+
+    mean, sd, error = moments(call)
+    for name, other in variants(model, call, changes.EXACT).items():
+        theirs, _, more = moments(other)
+        assert abs((theirs - mean) / sd).max() < 2 * np.hypot(error, more), name
+
+
+@pytest.mark.slow
 @pytest.mark.brief
 @pytest.mark.parametrize("model", ALL_PAIRS, ids=str)
 def test_no_change_moves_a_fit(model, tmp_path):

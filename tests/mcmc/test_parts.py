@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from kmpjax.additive.sweep.joint import SurrogatePosterior
+from kmpjax.additive.design.posterior import SurrogatePosterior
 from kmpjax.mcmc import randomness
 from kmpjax.mcmc.stopping import Convergence, StoppingRule
 from kmpjax.mcmc.surrogate import DenseEquations, LevelEquations, Moments, Surrogate
@@ -45,11 +45,8 @@ def test_absorbed_levels_of_any_width_give_the_dense_posterior(width, x64):
 
     @jax.jit
     def moments(surrogate):
-        layout = SimpleNamespace(whiten=lambda _, s: (s.columns, s.levels))
-        held = SimpleNamespace(
-            layout=layout, target=SimpleNamespace(surrogate=surrogate), stable=False
-        )
-        law = SurrogatePosterior.of(held, None)
+        layout = SimpleNamespace(times=lambda _, a: a, white_levels=lambda _, s: s.levels)
+        law = SurrogatePosterior.of(layout, surrogate, [], False)
         eye = np.eye(len(reference))
         root = jax.vmap(law.white)(eye) - law.white(0 * reference)
         return (

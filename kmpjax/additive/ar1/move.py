@@ -13,7 +13,7 @@ from jax import Array
 
 from kmpjax.additive.ar1.family import Autoregressive
 from kmpjax.additive.design.layout import PredictorLayout, PredictorRows, TermRows
-from kmpjax.additive.sweep.joint import SurrogatePosterior
+from kmpjax.additive.design.posterior import SurrogatePosterior
 from kmpjax.additive.sweep.state import AdditiveState, AdditiveTarget
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.numerics import LEAST_VARIANCE
@@ -70,15 +70,10 @@ class SerialMove:
             surrogate = jax.tree.map(
                 lambda a: a * jnp.exp(-log_sigma), whitened.predictors[0].surrogate
             )
-            posterior = SurrogatePosterior.under(layout, surrogate, predictor, self.stable)
-            mode = posterior.white(jnp.zeros(layout.size, old.dtype))
-            squares = surrogate.squares(layout.coefficients(layout.with_white(predictor, mode)))
-            squares += mode @ mode + whitened.floor * jnp.exp(-2 * log_sigma)
-            pivots = sum(
-                jnp.log(jnp.diagonal(a)).sum() for a in (posterior.dense.R, posterior.levels.root)
-            )
+            posterior = SurrogatePosterior.of(layout, surrogate, predictor.roots, self.stable)
+            evidence, _ = posterior.evidence(layout, surrogate, predictor.roots)
             prior = self.likelihood.log_prior(jnp.stack([log_sigma, argument]), target.own_priors)
-            return prior + log_determinant - pivots - squares / 2
+            return prior + log_determinant + evidence - whitened.floor * jnp.exp(-2 * log_sigma) / 2
 
         new, info = Walk().walk(log_density, old, random[0], tuning[0], target.n)
         new = jnp.where((state.uncorrected > 0) | (1 not in self.free), old, new)

@@ -87,6 +87,9 @@ class AR1(Noise, kind="ar1"):
     ) -> tuple[Observations, DesignMatrix]:
         return pilot.whitened(self.family, self.links, rows, matrix, auxiliary[1])
 
+    def log_determinant(self, auxiliary: np.ndarray) -> float:
+        return float(np.log(pilot.factors(self.family, self.links, auxiliary[1])[0]).sum())
+
     def arrays(self, rows: Observations, matrix: DesignMatrix, reference: np.ndarray) -> Pairs:
         return pair(matrix, rows, self.links, reference)
 

@@ -16,9 +16,7 @@ from kmpjax.runtime.plans import Plan
 _ROUNDS = 3  # more would let the curves and the correlation creep toward an overfit
 
 
-def _factors(
-    family: Autoregressive, links: Links, argument: float
-) -> tuple[np.ndarray, np.ndarray]:
+def factors(family: Autoregressive, links: Links, argument: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the factors on a row's noise and on its neighbour's that whiten the row.
 
     The weighted sum of the two has the variance of the innovation over one usual step.
@@ -33,7 +31,7 @@ def whitened(
 ) -> tuple[Observations, DesignMatrix]:
     """Return a response and a design whose noise is independent, at this `argument` for rho."""
     y, weights, *_ = rows
-    own, theirs = _factors(family, links, argument) * np.sqrt([weights, weights[links.rows]])
+    own, theirs = factors(family, links, argument) * np.sqrt([weights, weights[links.rows]])
     white = Observations(own * y + theirs * y[links.rows], np.ones(len(y)), 1)
     return white, matrix.filtered(links.rows, own, theirs)
 
@@ -45,7 +43,7 @@ def serial_pilot(
     ridge, n = Ridge.of(matrix), len(rows.y)
 
     def log_likelihood(noise: np.ndarray, argument: Any) -> float:
-        own, theirs = _factors(family, links, argument)
+        own, theirs = factors(family, links, argument)
         squares = ((own * noise + theirs * noise[links.rows]) ** 2).sum() + LEAST_VARIANCE
         return np.log(own).sum() - n * np.log(squares) / 2 + family.arguments[2].log_prior(argument)
 

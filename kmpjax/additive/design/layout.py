@@ -1,7 +1,7 @@
 """One predictor on a device: the layout of its coefficients, its design and its state."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -84,6 +84,11 @@ class PredictorState(NamedTuple):
     linear: Array  # standard normal a priori
     blocks: tuple[TermState, ...]  # each array has a leading axis over the terms
 
+    @property
+    def roots(self) -> list[Array]:
+        """The roots of the terms' priors, for each block."""
+        return [terms.root for terms in self.blocks]
+
 
 class Block(NamedTuple):
     """A group of terms that share the form of their prior, and so one compiled loop."""
@@ -147,20 +152,16 @@ class PredictorLayout:
         blocks = (jax.vmap(times)(terms.root, terms.white) for terms in state.blocks)
         return jnp.concatenate([state.linear, *(block.ravel() for block in blocks)])
 
-    def whiten(self, state: PredictorState, surrogate: Surrogate) -> tuple[Array, Array]:
-        """Return the surrogate's `columns` and `levels` in terms of the white coefficients."""
-        linear, *rest = self.split(surrogate.columns)
-        blocks = (
-            lax.collapse(jax.vmap(times)(terms.root.mT, columns), 0, 2)
-            for terms, columns in zip(state.blocks, rest, strict=False)
-        )
-        return jnp.vstack([linear, *blocks]), self.white_levels(state, surrogate)
+    def times(self, roots: Sequence[Leaf], values: Leaf) -> Leaf:
+        """Return values that are led by the coefficient, times each block's roots."""
+        linear, *rest = self.split(values)
+        blocks = (times(*each) for each in zip(roots, rest, strict=False))
+        merged = (block.reshape(-1, *values.shape[1:]) for block in blocks)
+        return values.__array_namespace__().concat([linear, *merged])
 
-    def white_levels(self, state: PredictorState, surrogate: Surrogate) -> Array:
+    def white_levels(self, roots: Sequence[Leaf], surrogate: Surrogate) -> Leaf:
         """Return the surrogate's `levels` in terms of the absorbed term's white coefficients."""
-        if not self.absorbed:
-            return surrogate.levels
-        return times(entry(state.blocks[-1].root, 0).T, surrogate.levels)
+        return times(roots[-1][0].T, surrogate.levels) if self.absorbed else surrogate.levels
 
     def eta(self, design: PredictorRows, coefficients: Array) -> Array:
         """Return the linear predictor at each row, including the offset: (n,)."""

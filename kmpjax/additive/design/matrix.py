@@ -147,7 +147,7 @@ class DesignMatrix:
 
     def score(self, scores: np.ndarray) -> np.ndarray:
         """Return the gradient in the coefficients, given `scores`, the gradient in eta by row."""
-        return np.concatenate([scores @ matrix for matrix in self._matrices])
+        return np.concatenate([scores @ matrix for matrix in self._matrices], axis=-1)
 
     def filtered(self, previous: np.ndarray, own: np.ndarray, theirs: np.ndarray) -> "DesignMatrix":
         """Return a design whose row i is `own[i] * X[i] + theirs[i] * X[previous[i]]`.

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from kmpjax.mcmc.diagnostics import Diagnostics
+from kmpjax.mcmc.diagnostics import Diagnostics, ErrorEstimate
 
 
 class AlgorithmReport(NamedTuple):
@@ -10,6 +10,6 @@ class AlgorithmReport(NamedTuple):
 
     algorithm: str
     dtype: str
-    diagnostics: Diagnostics
+    diagnostics: Diagnostics | ErrorEstimate
     headline: str  # a line of the summary
     warning: str | None  # the text of a `ConvergenceWarning`, unless the draws are good

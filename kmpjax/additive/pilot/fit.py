@@ -24,6 +24,7 @@ class AdditivePilot(NamedTuple):
     coefficients: list[np.ndarray]  # of each predictor
     spreads: list[np.ndarray]  # each is an S whose S' S is the linear coefficients' covariance
     edfs: list[np.ndarray]  # of a predictor's parts
+    scales: list[np.ndarray]  # of the priors of those parts
     auxiliary: np.ndarray
     slopes: Derivatives
     errors: np.ndarray  # the approximate standard errors of the auxiliary parameters
@@ -36,7 +37,9 @@ class AdditivePilot(NamedTuple):
         pairs = list(zip(ridges, fits, strict=True))
         coefficients = [ridge.coefficients(fit.values) for ridge, fit in pairs]
         edfs = [ridge.members @ fit.shares for ridge, fit in pairs]
-        return cls(coefficients, [fit.spread for fit in fits], edfs, *rest)
+        return cls(
+            coefficients, [fit.spread for fit in fits], edfs, [fit.scales for fit in fits], *rest
+        )
 
 
 def quick_fit(

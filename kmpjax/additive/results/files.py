@@ -17,7 +17,7 @@ from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.observations import Observations
 from kmpjax.formula.frame import Covariate
 from kmpjax.formula.syntax import Call, Expression, Label, Name, Number
-from kmpjax.mcmc.diagnostics import Diagnostics
+from kmpjax.mcmc.diagnostics import Diagnostics, ErrorEstimate
 from kmpjax.results.fields import CodeNeeded, pack_variable, unpack_variable
 from kmpjax.results.storage import Arrays, Fields
 from kmpjax.runtime.plans import result_of
@@ -141,7 +141,8 @@ def _unpack_report(fields: Fields, sample: AdditiveSample) -> AlgorithmReport:
     A file of format 3 or earlier has no report.
     """
     if saved := fields["report"]:
-        return AlgorithmReport(**saved | {"diagnostics": Diagnostics(**saved["diagnostics"])})
+        kind = ErrorEstimate if "error" in saved["diagnostics"] else Diagnostics
+        return AlgorithmReport(**saved | {"diagnostics": kind(**saved["diagnostics"])})
     return result_of(diagnose(sample, fields.get("subchain_draws"))).report(fields["dtype"], [])
 
 

@@ -18,7 +18,7 @@ from kmpjax.data import limits
 from kmpjax.data.arguments import check_level
 from kmpjax.families.base import AbstractFamily
 from kmpjax.families.observations import Predictive
-from kmpjax.mcmc.diagnostics import Diagnostics
+from kmpjax.mcmc.diagnostics import Diagnostics, ErrorEstimate
 from kmpjax.results import export
 from kmpjax.results.bands import Band, LevelBands
 from kmpjax.results.curves import by_draw
@@ -54,8 +54,12 @@ class AdditivePosterior(Result, kind="additive"):
         return tables.all_draws(self._fitted)
 
     @property
-    def diagnostics(self) -> Diagnostics:
-        """The largest R-hat and least ESS of any term or parameter, and the divergences' count."""
+    def diagnostics(self) -> Diagnostics | ErrorEstimate:
+        """The largest `rhat` and least `ess` of any term or parameter, and the `divergences`.
+
+        `error` estimates the largest error of a posterior mean, in posterior sds. An approximate
+        posterior has that alone, and None for the others.
+        """
         return self._fitted.report.diagnostics
 
     def _warn(self) -> None:

@@ -57,7 +57,7 @@ class Design:
     known: Mapping[int, Mapping[str, Part]]  # parts that need not be made again, by predictor
 
     @classmethod
-    def of(cls, data: AdditiveData, matched: bool = False) -> "Design":
+    def of(cls, data: AdditiveData, matched: bool = False, splits: bool = True) -> "Design":
         """Return the design of some checked data, with bases chosen from the covariates alone."""
         (family, modelled), n = data.likelihood, len(data.rows.y)
         keys = [*data.values.values(), *jax.tree.leaves(data.rows)]
@@ -70,7 +70,7 @@ class Design:
         start = family.start(rows, offsets[0])
         origins = [start[i] - (offsets[k].mean() if k else 0) for k, i in enumerate(modelled)]
         linear, terms, owners = [], [], list(range(len(modelled)))
-        apart = [_apart(p) if noise.linked is None else [] for p in data.predictors]
+        apart = [_apart(p) if splits and noise.linked is None else [] for p in data.predictors]
         for i, predictor, others in zip(modelled, data.predictors, apart, strict=True):
             columns = {term.name: term.fixed_columns(values) for term in predictor.terms}
             fixed = {name: a for name, a in columns.items() if a is not None}

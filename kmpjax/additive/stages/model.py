@@ -1,9 +1,11 @@
 """The last stage: the priors, which complete the definition of a posterior."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from kmpjax.additive.design.matrix import DesignMatrix
 from kmpjax.additive.inputs.data import AdditiveData
 from kmpjax.additive.pilot.fit import AdditivePilot
 from kmpjax.additive.pilot.likelihood import HostLikelihood
@@ -17,6 +19,8 @@ from kmpjax.terms.part import Part
 from kmpjax.terms.rows import mimicry
 
 NOISE_SHARE = 0.85  # of the noise's variance, in the squared unit of a term's prior
+_WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
+_WIDEST_LINEAR = 100.0  # the prior sd of a linear effect, past which it adds to that condition
 
 
 class Model(NamedTuple):
@@ -30,12 +34,22 @@ class Model(NamedTuple):
     fixed: tuple[int, ...] = ()  # the places of the auxiliary parameters that the user has fixed
     remarks: tuple[str, ...] = ()  # for a summary
 
-    def constants(self, k: int, surrogate: Surrogate) -> dict[str, Any]:
-        """Return the constants of each term's prior in predictor k, from the pilot's surrogate."""
-        matrix, units = self.design.matrices[k], self.units[k]
+    def constants(
+        self, matrix: DesignMatrix, units: Mapping[str, float], surrogate: Surrogate
+    ) -> dict[str, Any]:
+        """Return the constants of the priors of a matrix's parts, given its first surrogate."""
         gain = np.exp(-self.pilot.auxiliary[0]) if self.response.is_own_surrogate else 1
         columns = matrix.by_part(gain * surrogate.columns.T)
         return {name: p.constants(units[name], columns[name].T) for name, p in matrix.parts.items()}
+
+    def needs_qr(self, dtype: str) -> bool:
+        """Return whether the data's precision dwarfs the prior's too much for Cholesky's method."""
+        each = zip(self.design.matrices, self.units, self.pilot.slopes.weights, strict=False)
+        return dtype == "float32" or any(
+            weights.sum() * max([1, *units.values()]) ** 2 > _WORST_CONDITION
+            or (weights @ matrix.linear.columns**2).max() > _WORST_CONDITION * _WIDEST_LINEAR**2
+            for matrix, units, weights in each
+        )
 
 
 def noise_variance(stage: Piloted, k: int) -> float:
@@ -72,12 +86,14 @@ def _units(stage: Piloted) -> list[dict[str, float]]:
     return [{name: unit(k, part) for name, part in m.parts.items()} for k, m in matrices]
 
 
-def model_of(data: AdditiveData, dtype: str, matched: bool = False) -> Plan[Model]:
+def model_of(
+    data: AdditiveData, dtype: str, matched: bool = False, splits: bool = True
+) -> Plan[Model]:
     """Return the model of some checked data, built through all the stages.
 
     If `matched` is true, curves are padded to one size, so that fewer programs serve them.
     """
-    stage = yield from piloted(Design.of(data, matched), dtype)
+    stage = yield from piloted(Design.of(data, matched, splits), dtype)
     if (design := (yield from suited(stage))) is not stage.design:
         del stage  # its matrices can be large
         stage = yield from piloted(design, dtype)

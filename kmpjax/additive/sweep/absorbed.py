@@ -29,7 +29,7 @@ class Absorbed(NamedTuple):
     def of(cls, conditional: ConditionalTarget, state: PredictorState) -> "Absorbed":
         """Return the absorbed term's conditional distribution, at its prior's root in `state`."""
         columns, design = (
-            conditional.layout.white_levels(state, conditional.target.surrogate),
+            conditional.layout.white_levels(state.roots, conditional.target.surrogate),
             conditional.target.design,
         )
         root = state.blocks[-1].root[0]

@@ -77,7 +77,8 @@ class Interweave(moves.Tuned):
         Those are the linear coefficients, and those of blocks whose roots are not smooth. The
         result depends on nothing that this move changes.
         """
-        linear, *rest = layout.split(layout.whiten(state, target.surrogate)[0])
+        white = layout.times([root.mT for root in state.roots], target.surrogate.columns)
+        linear, *rest = layout.split(white)
         held = (a.reshape(-1, a.shape[-1]) for i, a in enumerate(rest) if i not in _smooth(layout))
         columns = jnp.vstack([linear, *held])
         eye = jnp.eye(len(columns), dtype=columns.dtype)
@@ -94,7 +95,7 @@ class Interweave(moves.Tuned):
         ):
             if block.prior.smooth_root:
                 position, white = next(moving)
-                root, recorded = jax.vmap(block.prior.root)(constants, position)
+                root, recorded, *_ = jax.vmap(block.prior.root)(constants, position)
                 terms = TermState(position, root, white, terms.recorded | recorded)
             else:
                 white = terms.white + shift[: block.size].reshape(terms.white.shape)

@@ -7,21 +7,19 @@ rotation. The rest of the likelihood enters by kicks along the way (split HMC: S
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kmpjax.additive.design.layout import PredictorLayout, PredictorState
+from kmpjax.additive.design.layout import PredictorState
+from kmpjax.additive.design.posterior import SurrogatePosterior
 from kmpjax.additive.sweep.correction import ConditionalTarget, Moving, log_ratio
 from kmpjax.mcmc import moves, randomness
 from kmpjax.mcmc.adaptation import AdaptationState
 from kmpjax.mcmc.moves import PathInfo, PathInputs, Untuned
-from kmpjax.mcmc.surrogate import Surrogate, Triangle, along_levels, solve, triangulate
-from kmpjax.model import stacks
-from kmpjax.model.stacks import Elimination
 from kmpjax.runtime.trees import choose
 
 _HARDEST_KICK = 4.0  # as in `hmc`, this keeps one steep wall from throwing the path far away
@@ -29,53 +27,9 @@ _MOST_KICKS = 16  # in a turn. The warm-up's longest step, which is one, then gi
 _FIXED_KICKS = 4  # under vmap, where every lane must take the same number
 
 
-class SurrogatePosterior(NamedTuple):
-    """The normal posterior of the white coefficients under the surrogate, given all the scales."""
-
-    dense: Triangle  # of the unabsorbed coefficients, with the absorbed ones integrated out
-    coupling: Array  # (P, absorbed)
-    mean: Array  # of the absorbed ones, where the others are zero
-    levels: Elimination
-
-    @classmethod
-    def of(cls, conditional: ConditionalTarget, state: PredictorState) -> "SurrogatePosterior":
-        """Return the posterior under a conditional target's surrogate, at the scales in `state`."""
-        return cls.under(
-            conditional.layout, conditional.target.surrogate, state, conditional.stable
-        )
-
-    @classmethod
-    def under(
-        cls, layout: PredictorLayout, surrogate: Surrogate, state: PredictorState, stable: bool
-    ) -> "SurrogatePosterior":
-        """Return the posterior under `surrogate`, at the scales in `state`."""
-        columns, levels = layout.whiten(state, surrogate)
-        eliminated = Elimination.of(levels)
-        head, tail = jnp.split(jnp.vstack([columns, surrogate.y]), [len(columns)], axis=1)
-        rest = jnp.hstack([head, along_levels(eliminated.whitening, tail)])
-        gains = along_levels(eliminated.gain, tail)
-        return cls(triangulate(rest[:-1], rest[-1], 1, stable), gains[:-1], gains[-1], eliminated)
-
-    def white(self, normal: Array) -> Array:
-        """Return the white coefficients that some standard normal coordinates stand for."""
-        head, tail = jnp.split(normal, [len(self.dense.y)])
-        head = solve(self.dense.R, self.dense.y + head)
-        spread = along_levels(stacks.transpose(self.levels.spread), tail)
-        return jnp.concatenate([head, self.mean - head @ self.coupling + spread])
-
-    def normal(self, white: Array) -> Array:
-        """Return the standard normal coordinates that stand for some white coefficients."""
-        head, tail = jnp.split(white, [len(self.dense.y)])
-        tail = along_levels(
-            stacks.transpose(self.levels.root), tail - self.mean + head @ self.coupling
-        )
-        return jnp.concatenate([self.dense.R @ head - self.dense.y, tail])
-
-    def pull_back(self, gradient: Array) -> Array:
-        """Return the gradient in the normal coordinates, given that in the white coefficients."""
-        head, tail = jnp.split(gradient, [len(self.dense.y)])
-        head = solve(self.dense.R, head - self.coupling @ tail, transposed=True)
-        return jnp.concatenate([head, along_levels(self.levels.spread, tail)])
+def _posterior(conditional: ConditionalTarget, state: PredictorState) -> SurrogatePosterior:
+    surrogate = conditional.target.surrogate
+    return SurrogatePosterior.of(conditional.layout, surrogate, state.roots, conditional.stable)
 
 
 @dataclass(frozen=True)
@@ -91,7 +45,7 @@ class FreshDraw(Untuned):
         self, random: Array, conditional: ConditionalTarget, moving: Moving, tuning: None
     ) -> tuple[Moving, None]:
         state = conditional.layout.with_white(
-            moving.state, SurrogatePosterior.of(conditional, moving.state).white(random)
+            moving.state, _posterior(conditional, moving.state).white(random)
         )
         fit = conditional.fit(state)
         return choose(jnp.isfinite(fit.residual).all(), Moving(state, fit), moving), None
@@ -154,7 +108,7 @@ class SplitHMC(moves.Tuned):
         angle = jnp.minimum(np.pi / 2, most * step) * (0.8 + 0.4 * random.step_size)
         kicks = most if self.branchless else (angle / step + random.length).astype(jnp.int32)
 
-        posterior = SurrogatePosterior.of(conditional, state)
+        posterior = _posterior(conditional, state)
         excess = lambda white: log_ratio(conditional.fit(layout.with_white(state, white)), fit)
         start = jnp.stack([posterior.normal(layout.white(state)), momentum])
         end = _turn(posterior, excess, start, angle, kicks)

@@ -66,7 +66,7 @@ def _propose(
     seen = prior.observe(constants, equations, times(old.root, old.white), stable)
     density = lambda position: prior.log_posterior(constants, seen, position, stable)
     end, path = hmc.transition_from(density, old.position, trajectory, random.path.hmc)
-    root, recorded = prior.choose(constants, seen, end, random.choice, stable)
+    root, recorded, *_ = prior.choose(constants, seen, end, random.choice, stable)
     before, after = (prior.conditional(seen, each, stable) for each in (old.root, root))
     recorded |= {"edf": prior.size - (after.spread**2).sum()}
     state = TermState(end.position, root, after.white(before.normal(old.white)), recorded)

@@ -100,7 +100,7 @@ class Sweep:
         zeros = functools.partial(jnp.zeros, dtype=target.n.dtype)
 
         def terms(block: Block, constants: Any, normal: Array) -> TermState:
-            root, recorded = jax.vmap(block.prior.start)(constants, _SCATTER * normal)
+            root, recorded, *_ = jax.vmap(block.prior.start)(constants, _SCATTER * normal)
             white = zeros((block.terms, block.prior.size))
             return TermState(_SCATTER * normal, root, white, recorded | {"edf": white[:, 0]})
 

@@ -20,8 +20,6 @@ from kmpjax.runtime.plans import Plan
 from kmpjax.runtime.trees import cast, stack
 from kmpjax.terms.rows import SparseRows
 
-_WORST_CONDITION = 1e9  # of the data's precision over the prior's, for Cholesky's method
-_WIDEST_LINEAR = 100.0  # the prior sd of a linear effect, past which it adds to that condition
 _MOST_DENSE, _MOST_DENSE_BRANCHLESS = 2**20, 2**26  # values in a design that is stored densely
 _REFERENCE_DRAWS = 16  # from which a surrogate is made
 _MOST_AT_ONCE = 2**18  # rows times those draws, in one job
@@ -50,18 +48,16 @@ def build(
     (stage, response, pilot, *_), n = model, model.response.n
     most, noise = _MOST_DENSE_BRANCHLESS if branchless else _MOST_DENSE, stage.noise
     dense = len(padded_rows(response.rows.y)) * max(m.dense for m in stage.matrices) <= most
-    predictors, floor, condition = [], 0.0, 0.0
+    predictors, floor = [], 0.0
     for k, (design, reference) in enumerate(zip(stage.matrices, pilot.coefficients, strict=True)):
-        weights, scores, units = pilot.slopes.weights[k], pilot.slopes.scores[k], model.units[k]
-        condition = max(condition, weights.sum() * max([1, *units.values()]) ** 2)
-        condition = max(condition, (weights @ design.linear.columns**2).max() / _WIDEST_LINEAR**2)
+        weights, scores = pilot.slopes.weights[k], pilot.slopes.scores[k]
         if response.is_own_surrogate:
             plain, white = noise.whitened(response.rows, design, pilot.auxiliary)
             (surrogate, floor), rows = white.least_squares(plain, reference), None
             floor += n * LEAST_VARIANCE
         else:
             surrogate, rows = design.surrogate(weights, scores, reference), _on_rows(design, dense)
-        constants = model.constants(k, surrogate)
+        constants = model.constants(design, model.units[k], surrogate)
         by_block = tuple(stack(map(constants.get, names)) for names in design.groups)
         visits = tuple(np.ones(len(names)) for names in design.groups)
         predictors.append(PredictorTarget(by_block, visits, surrogate, reference, rows))
@@ -81,7 +77,7 @@ def build(
     sweep = Sweep(
         stage.likelihood,
         tuple(design.layout for design in stage.matrices),
-        stable=bool(dtype == "float32" or condition > _WORST_CONDITION),
+        stable=model.needs_qr(dtype),
         rebuilds=dense and len(predictors) > 1,
         rescores=split and not dense,
         own_priors=model.own_priors is not None,

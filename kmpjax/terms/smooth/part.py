@@ -89,5 +89,10 @@ class SmoothPart(Part):
     def draws(self, coefficients: np.ndarray, recorded: TermDraws, factor: float) -> TermDraws:
         scaled = coefficients[..., : len(self.means)] * (factor / self.scale)
         if self.cone is not None:
-            recorded = {**recorded, "form": np.where(scaled.any(-1), recorded["form"], FLAT)}
+            form = np.where(scaled.any(-1), recorded["form"], FLAT)
+            if "chances" in recorded:  # the shape may have flattened a draw
+                flattened = (form != recorded["form"])[..., None]
+                chances = np.where(flattened, np.eye(3)[FLAT], recorded["chances"])
+                recorded = {**recorded, "chances": chances}
+            recorded = {**recorded, "form": form}
         return {**recorded, "coefficients": scaled - np.dot(scaled, self.means)[..., None]}

@@ -120,4 +120,6 @@ class SmoothPrior(TermPrior):
         form = jnp.where(random >= not_curved, CURVED, STRAIGHT - is_flat).astype(jnp.int32)
         line = STRAIGHT_SD * (labels.kind == int(Kind.LINE)) * (form == STRAIGHT)
         scales = jnp.where(form == CURVED, at.extra.scales, line.astype(seen.y.dtype))
-        return Choice(_root(scales[:, None] * features, stable), {"form": form})
+        chances = jnp.append(not_curved * jax.nn.softmax(seen.simple), 1 - not_curved)
+        gain = (jnp.log(chances + 1e-30) - constants.log_chances) @ (form == np.arange(3))
+        return Choice(_root(scales[:, None] * features, stable), {"form": form}, chances, gain)

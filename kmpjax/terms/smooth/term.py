@@ -337,7 +337,9 @@ class Smooth(Term, kind="smooth"):
         return np.stack([squares @ variances, squares @ (variances * factors**2)])
 
     def report(self, draws: TermDraws) -> Report:
-        odds = np.bincount(draws["form"].ravel(), minlength=3) / self.chances
+        # Draws that share a few roots come with the forms' chances, which are far more precise.
+        seen = draws["chances"] if "chances" in draws else np.eye(3)[draws["form"]]
+        odds = seen.sum((0, 1)) / self.chances
         not_flat, first = 1 - odds[FLAT] / odds.sum(), self.margins[0]
         # A line along a transformed axis is not a line in x.
         not_straight = odds[CURVED] / odds.sum() if first.axis.kind == "linear" else not_flat

@@ -1,0 +1,103 @@
+"""All the predictors of a model as one design matrix, so that their coefficients move together."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from kmpjax.additive.design.matrix import DesignMatrix
+from kmpjax.additive.draws.sample import PredictorDraw
+from kmpjax.additive.stages.model import Model
+from kmpjax.mcmc.surrogate import Moments
+from kmpjax.runtime.trees import stack
+from kmpjax.terms.part import Part
+
+_MOST_UNDIVIDED = 64  # coefficients of a random term whose evidence is taken as one dense block
+
+
+class JointDesign:
+    """The columns of every predictor, side by side. Terms have the names that the user sees.
+
+    Attributes:
+        matrix: The columns. Their sum over the predictors has no meaning.
+        places: For each predictor, where its coefficients lie among all of them.
+        units: The unit of each term's prior.
+        pilot_roots: The root of each term's prior in the pilot.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._design, self._matrices = model.design, model.design.matrices
+        parts, self._owners, self.units, self.pilot_roots = dict[str, Part](), {}, {}, {}
+        for k, matrix in enumerate(self._matrices):
+            for (own, part), scale in zip(matrix.parts.items(), model.pilot.scales[k], strict=True):
+                name = self._design.data.prefix(k) + own
+                parts[name] = part.undivided() if part.rows.size <= _MOST_UNDIVIDED else part
+                self._owners[name], self.units[name] = k, model.units[k][own]
+                self.pilot_roots[name] = part.scaled_pilot_root(scale)
+        self.matrix = self._joined(parts, [1.0] * len(self._matrices))
+        every, self.places = np.arange(self.matrix.layout.size), []
+        by_part, start = self.matrix.by_part(every), 0
+        self._predictor = np.empty(len(every), int)
+        for k, matrix in enumerate(self._matrices):
+            linear = every[start : (start := start + matrix.layout.linear)]
+            named = (by_part[self._design.data.prefix(k) + own] for own in matrix.parts)
+            self.places.append(np.concatenate([linear, *named]))
+            self._predictor[self.places[k]] = k
+
+    def _joined(self, parts: dict[str, Part], factors: Any) -> DesignMatrix:
+        first, *others = self._matrices
+        if not others and parts == first.parts:
+            return first
+        pairs = zip(self._matrices, factors, strict=True)
+        columns = np.hstack([(matrix.linear.columns.T * factor).T for matrix, factor in pairs])
+        return DesignMatrix(first.linear._replace(columns=columns, offset=0.0), parts, first.offset)
+
+    def merged(self, each: list[np.ndarray]) -> np.ndarray:
+        """Return one array over all the coefficients, from one for each predictor's."""
+        merged = np.empty((*each[0].shape[:-1], len(self._predictor)))
+        for places, values in zip(self.places, each, strict=True):
+            merged[..., places] = values
+        return merged
+
+    def etas(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return each predictor at each row, for some draws: (draws, predictors, n)."""
+        pairs = zip(self._matrices, self.places, strict=True)
+        return np.stack([matrix.eta(coefficients[:, places]) for matrix, places in pairs], axis=1)
+
+    def gradient(self, scores: np.ndarray) -> np.ndarray:
+        """Return the gradient in the coefficients, from that by row: (..., predictors, n)."""
+        return self.merged([m.score(scores[..., k, :]) for k, m in enumerate(self._matrices)])
+
+    def moments(self, weights: np.ndarray, correlation: np.ndarray) -> Moments:
+        """Return the sums of a surrogate, from each predictor's weights by row.
+
+        In every row, the curvature between two predictors is their `correlation` times the
+        geometric mean of their weights. That keeps the sum positive definite.
+        """
+        if len(weights) == 1:
+            return self.matrix.moments(weights[0])
+        roots, P = np.sqrt(weights), self.matrix.dense
+        parts = {
+            name: dataclasses.replace(part, rows=part.rows.times(roots[self._owners[name]]))
+            for name, part in self.matrix.parts.items()
+        }
+        gram, cross, mass = self._joined(parts, roots).moments(np.ones(weights.shape[1]))
+        factors = correlation[self._predictor][:, self._predictor[:P]]
+        return Moments(gram * factors[:P], cross * factors[P:], mass)
+
+    def by_block(self, roots: dict[str, np.ndarray], axis: int = 0) -> list[np.ndarray]:
+        """Return the terms' roots stacked along an axis, for each block of the matrix's layout."""
+        return [np.stack([roots[name] for name in names], axis) for names in self.matrix.groups]
+
+    def by_predictor(
+        self, draws: np.ndarray, recorded: dict[str, Any]
+    ) -> tuple[PredictorDraw, ...]:
+        """Return each predictor's draws as one chain, from the coefficients and terms' records."""
+
+        def predictor(k: int) -> PredictorDraw:
+            prefix, groups = self._design.data.prefix(k), self._matrices[k].groups
+            blocks = (stack(recorded[prefix + name] for name in names) for names in groups)
+            records = ({key: a.swapaxes(0, 1)[None] for key, a in b.items()} for b in blocks)
+            return PredictorDraw(draws[None, :, self.places[k]], tuple(records))
+
+        return tuple(map(predictor, range(len(self.places))))
