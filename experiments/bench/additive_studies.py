@@ -14,16 +14,21 @@ from experiments.peers import mgcv
 from experiments.studies import power
 
 
-def gam_studies() -> Iterator[Row]:
-    """Of the model of the experiment `power`."""
+def replicate_seconds(**more: Any) -> tuple[np.ndarray, list[float] | None, list[Any]]:
+    """Return our times for a replicate of the experiment `power`, mgcv's, and its problems."""
     frames, theirs = [power.simulate(np.random.default_rng(seed)) for seed in range(16)], None
+    model = additive.Model(tuple(additive.term("curve", name) for name in "abc"), "poisson")
     if mgcv.available():
-        model = additive.Model(tuple(additive.term("curve", name) for name in "abc"), "poisson")
         fits = mgcv.fit_frames(model.mgcv(), [(pd.DataFrame(f),) * 2 for f in frames])
         theirs = [fit.seconds for fit in fits[1:]]
-    options: dict[str, Any] = {"grid": power.GRID, "progress": False} | power.MODEL
+    options: dict[str, Any] = {"grid": power.GRID, "progress": False} | power.MODEL | more
     times = seconds(lambda seed: kmp.fit_many(frames, seed=seed, **options), 3)
-    yield Row("a replicate on threads / mgcv", np.divide(times, len(frames)), theirs, "<= 2.5")
+    return np.divide(times, len(frames)), theirs, [(model, pd.DataFrame(f)) for f in frames]
+
+
+def gam_studies() -> Iterator[Row]:
+    ours, theirs, _ = replicate_seconds()
+    yield Row("a replicate on threads / mgcv", ours, theirs, "<= 2.5")
     yield Row("host time for one under vmap / mgcv", host_seconds(gam_study, 3), theirs, "<= 0.06")
 
 

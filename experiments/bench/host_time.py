@@ -54,9 +54,9 @@ def curve_study(options: dict[str, Any]) -> None:
         kmp.study(draw, volterra, grid=GRID, **_ONE_CHUNK | options)
 
 
-def gam_study() -> None:
+def gam_study(**more: Any) -> None:
     """Its replicates are all distinct, since the host reuses what like ones have in common."""
-    options: dict[str, Any] = {"grid": power.GRID, "scale": "link"} | power.MODEL
+    options: dict[str, Any] = {"grid": power.GRID, "scale": "link"} | power.MODEL | more
     kmp.study(from_key(power.simulate), power.eta, **_ONE_CHUNK | options)
 
 

@@ -49,12 +49,14 @@ def cases(small: bool) -> dict[str, Case]:
         {"formula": "y ~ s(a, K=21) + (1 | site)", "family": "poisson"}
         | {"scale": "link", "exclude": "random"},
     )
-    protocol = PROTOCOL | cells([3, 5])
+    protocol, approximate = PROTOCOL | cells([3, 5]), {"algorithm": "approximate"}
     return {
         "protocol": Case("study", *curve, protocol, "short chains"),
         "power": Case("study", *counts),
+        "approximate": Case("study", *counts[:3], counts[3] | approximate),
         "gam": Case("single", *sites),
         "float32": Case("study", *sites, dtype="float32"),
+        "approximate32": Case("study", *sites[:3], sites[3] | approximate, dtype="float32"),
         "conjugate": Case("study", *curve, {"method": "conjugate"} | cells([2, 4]), "exact"),
         "cached": Case("cached", *sites),
         "fit": Case("single", *curve, cells(3)),

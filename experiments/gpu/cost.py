@@ -109,7 +109,7 @@ def _total(calls: Counter[Call]) -> Counter[str]:
         used = binary.memory_analysis()
         peak = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
         total["bytes at the peak"] = max(total["bytes at the peak"], peak)
-        total["sampling programs"] += call.program.name.startswith("advance")
+        total["sampling programs"] += call.program.name.startswith(("advance", "stage"))
         total["calls"] += count  # the host waits for each
     return total
 
@@ -147,13 +147,30 @@ def gam_eight() -> None:
     kmp.gam(formula, data, "poisson", parallel="vmap")
 
 
-def gam_study() -> None:
+def gam_study(**options: Any) -> None:
     frames = [power.simulate(np.random.default_rng(seed)) for seed in range(_REPLICATES)]
-    kmp.fit_many(frames, grid=power.GRID, **_ONE_CHUNK | power.MODEL)
+    kmp.fit_many(frames, grid=power.GRID, **_ONE_CHUNK | power.MODEL | options)
+
+
+def approximate_study() -> None:
+    gam_study(algorithm="approximate")
+
+
+def approximate_float32() -> None:
+    gam_study(algorithm="approximate", dtype="float32")
 
 
 def main(names: list[str]) -> None:
-    every = protocol, fit, gam, gam_float32, gam_groups, gam_eight, gam_study
+    every: tuple[Callable[..., None], ...] = (
+        protocol,
+        fit,
+        gam,
+        gam_float32,
+        gam_groups,
+        gam_eight,
+        gam_study,
+    )
+    every += approximate_study, approximate_float32
     works: dict[str, Callable[..., None]] = {work.__name__: work for work in every}
     if unknown := [name for name in names if name not in works]:
         sys.exit(f"There is no case {unknown[0]!r}. They are {list(works)}.")
@@ -165,7 +182,7 @@ def main(names: list[str]) -> None:
             works[name]()
         total = _total(calls)
         print(f"{name}: " + ", ".join(f"{total[key]:,} {key}" for key in _COUNTS))
-        if name in ("protocol", "gam_study"):
+        if name in ("protocol", "gam_study", "approximate_study"):
             waiting = _LAUNCH * total["launches"] + _SYNC * (total["syncs"] + total["calls"])
             moving = total["bytes"] / _REPLICATES * 1000 / _BANDWIDTH
             print(

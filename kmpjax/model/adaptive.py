@@ -297,6 +297,8 @@ def curve_log_scales(position: Array, labels: Labels, constants: Constants = TUN
     field = (shares[:, None] * (both @ skewed(noise))).sum(0)
     rough = labels.near @ roughness(amplitude, field, constants.amplitude)
     cut = constants.cut[0] + constants.cut[1] * cut + constants.lift * rough
-    past = jax.nn.softplus(2 * (labels.octave[:, 0] - cut))
+    past = jnp.log(
+        1 + jnp.exp(jnp.minimum(2 * (labels.octave[:, 0] - cut), 40))
+    )  # a quick softplus
     level, gain, fall = labels.scaling[:, :3].T
     return level + labels.scaling[:, 3:] @ levels + gain * rough - fall * past

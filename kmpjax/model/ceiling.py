@@ -8,9 +8,12 @@ over the rows of their precision times the feature squared. So the data can stil
 from typing import NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from kmpjax.model.arrays import AnyArray, Leaf
+
+_LARGEST_POWER = 80  # of e that float32 holds
 
 
 class Ceiling(NamedTuple):
@@ -33,3 +36,12 @@ class Ceiling(NamedTuple):
 def under(log_ceiling: Array | float, log_sd: Array) -> Array:
     """Return a log sd softly capped by a ceiling: its precision is the sum of their precisions."""
     return log_sd - jax.nn.softplus(2 * (log_sd - log_ceiling)) / 2
+
+
+def capped(log_ceiling: Array, log_sd: Array) -> tuple[Array, Array]:
+    """Return the sd whose log `under` returns, and the derivative of that log in `log_sd`.
+
+    This takes no logarithm, which on a CPU costs more than all the rest.
+    """
+    room = jnp.exp(jnp.minimum(2 * (log_ceiling - log_sd), _LARGEST_POWER))
+    return jnp.exp(log_ceiling) * lax.rsqrt(1 + room), room / (1 + room)

@@ -163,12 +163,15 @@ def log_ceilings(information: AnyArray, labels: Labels, ceiling: Ceiling | None 
     )
 
 
+def free_log_scales(position: Array, labels: Labels) -> Array:
+    """Return each feature's log sd before its ceiling, from standard normal coordinates."""
+    curve = labels.octave.shape[1] == 1
+    return (adaptive.curve_log_scales if curve else surface_log_scales)(position, labels)
+
+
 def log_scales(position: Array, labels: Labels, log_ceilings: Array) -> Array:
     """Return each feature's log sd under its ceiling, from standard normal coordinates."""
-    curve = labels.octave.shape[1] == 1
-    return under(
-        log_ceilings, (adaptive.curve_log_scales if curve else surface_log_scales)(position, labels)
-    )
+    return under(log_ceilings, free_log_scales(position, labels))
 
 
 def stiff_scales(labels: Labels) -> np.ndarray:

@@ -32,8 +32,8 @@ def _repeat(dtype: str, progress: Progress, job: Job) -> Outcome:
         return Outcome(job.data, [None])
     program = compiled(job.program, len(job.static))
     with devices.settings(dtype):
-        data, carry = jax.device_put((job.data, job.carry))
-        outputs = []
+        data, carry, outputs = job.data, job.carry, []
+        data = jax.device_put(data) if job.rounds > 1 else data
         for _ in range(job.rounds):
             carry, output = program(*job.static, data, carry)
             outputs.append(jax.tree.map(np.asarray, output))
@@ -57,7 +57,8 @@ def run(plan: Plan[T], route: Route, progress: Progress) -> T:
             progress.expect(sum(job.rounds for job in jobs))
             # With spare threads the last jobs share the cores, so that none stands idle at the end.
             repeat = functools.partial(_repeat, route.dtype, progress)
-            outcomes = list(in_threads(repeat, jobs, per_core=2))
+            alone = sum(job.rounds for job in jobs if job.program is not keep) <= 1
+            outcomes = list(map(repeat, jobs) if alone else in_threads(repeat, jobs, per_core=2))
 
 
 def run_many(

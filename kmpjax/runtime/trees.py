@@ -1,7 +1,6 @@
 """Array operations on whole pytrees."""
 
 from collections.abc import Callable, Iterable
-from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -31,10 +30,12 @@ def stack(trees: Iterable[Tree]) -> Tree:
 
 def for_each(function: Callable[[Any], Any], tree: Any) -> Any:
     """Return the stacked results of a function on each entry along the first axis of a tree."""
-    first = jax.tree.leaves(tree)[0]
-    if isinstance(first, Array):
+    leaves, structure = jax.tree.flatten(tree)
+    if isinstance(leaves[0], Array):
         return lax.map(function, tree, batch_size=_AT_ONCE)
-    return stack(function(jax.tree.map(itemgetter(i), tree)) for i in range(len(first)))
+    return stack(
+        function(jax.tree.unflatten(structure, each)) for each in zip(*leaves, strict=True)
+    )
 
 
 def choose(condition: Array, new: Tree, old: Tree) -> Tree:

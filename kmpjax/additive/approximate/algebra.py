@@ -98,11 +98,24 @@ def condition(
     return Conditioned(mean, away[:count], layout.size - left, away[count:], cavities), None
 
 
+def _drawn(
+    layout: PredictorLayout, stable: bool, surrogate: Surrogate, roots: list[Leaf], normal: Leaf
+) -> tuple[Leaf, Leaf, Leaf]:
+    """Return the log evidence, the mean, and the deviation for each row of standard normals."""
+    posterior, xp = (
+        SurrogatePosterior.of(layout, surrogate, roots, stable),
+        normal.__array_namespace__(),
+    )
+    white = posterior.white(xp.concat([0 * surrogate.y[None], normal]))
+    draws = layout.times(roots, white.T).T
+    return posterior.evidence(surrogate, white[0], draws[0]), draws[0], draws[1:] - draws[0]
+
+
 def evidence(
     layout: PredictorLayout, stable: bool, data: tuple[Surrogate, list[Leaf]], _: None
-) -> tuple[tuple[Leaf, Leaf], None]:
-    """Return the log evidence and the coefficients' mean under a surrogate and some roots."""
-    return SurrogatePosterior.of(layout, *data, stable).evidence(layout, *data), None
+) -> tuple[Leaf, None]:
+    """Return the log evidence under a surrogate and some roots."""
+    return _drawn(layout, stable, *data, data[0].y[None])[0], None
 
 
 class Sets(NamedTuple):
@@ -128,9 +141,6 @@ def under_sets(
 
     def under(one: Sets) -> UnderSets:
         surrogate = Surrogate(*(one.gain * a for a in data[0]))
-        posterior = SurrogatePosterior.of(layout, surrogate, one.roots, stable)
-        log_evidence, mean = posterior.evidence(layout, surrogate, one.roots)
-        draws = layout.times(one.roots, posterior.white(one.normal).T).T
-        return UnderSets(log_evidence, mean, draws - mean)
+        return UnderSets(*_drawn(layout, stable, surrogate, one.roots, one.normal))
 
     return for_each(under, data[1]), None

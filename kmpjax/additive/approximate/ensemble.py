@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kmpjax.additive.approximate.algebra import Cavity
 from kmpjax.mcmc.hmc import HMCState
 from kmpjax.mcmc.surrogate import Equations
 from kmpjax.model import linalg
@@ -30,6 +31,7 @@ _ACCEPTANCE = 0.8  # that an exact Metropolis test would have, at which the step
 _SLACK = 0.07
 _HARDEST_KICK = 3.0  # in sds of the momentum
 _STEEPEST = 8.0  # times the typical squared gradient, at which one particle's is cut for the metric
+_TRIFLING = 200  # coefficients times coordinates, up to which a stage takes no time worth saving
 _LAGGING = 15.0  # nats behind the best, beyond the usual scatter, at which a particle is replaced
 
 
@@ -40,23 +42,39 @@ class Ensemble(NamedTuple):
     momenta: Leaf
     curvature: Leaf  # the covariance of the evidence's gradient, averaged over the last few leaps
     step_size: Leaf
-    climb: Leaf  # of their mean log density during the last stage, which is near zero once settled
     gradient: Leaf  # their mean, under the last stage's likelihood
-    pull: Leaf  # how far that likelihood moved the positions' posterior from the one before, in sds
 
     @classmethod
     def scattered(cls, prior: TermPrior, rng: np.random.Generator) -> "Ensemble":
         """Return the ensemble with which a fit begins."""
         half = _SCATTER * rng.normal(size=(PARTICLES // 2, prior.coordinates))
         momenta = rng.normal(size=(PARTICLES, prior.coordinates))
-        curvature, (step_size, zero) = np.zeros((prior.coordinates,) * 2), np.array([0.5, 0])
-        return cls(np.r_[half, -half], momenta, curvature, step_size, zero, curvature[0], zero)
+        curvature = np.zeros((prior.coordinates,) * 2)
+        return cls(np.r_[half, -half], momenta, curvature, np.array(0.5), curvature[0])
+
+
+class Drift(NamedTuple):
+    """Two measures of how far an ensemble is from settled, each near zero once it is."""
+
+    climb: Leaf  # of the particles' mean log density during a stage
+    pull: Leaf  # how far that stage's likelihood moved their posterior from the last one's, in sds
+
+
+class StageKind(NamedTuple):
+    """All that a stage's program depends on."""
+
+    prior: TermPrior
+    stable: bool  # whether to factorise by QR
+
+    @property
+    def optimisation(self) -> int:
+        """XLA's level on a CPU. A higher one compiles for longer, and runs no faster."""
+        return int(self.prior.size * self.prior.coordinates > _TRIFLING)
 
 
 class StageInputs(NamedTuple):
-    """All that one stage of a term needs."""
+    """A term's cavity, with the random numbers of one stage."""
 
-    constants: Any
     equations: Equations
     own: Leaf  # the term's coefficients, at which the equations have their residual
     normal: Leaf  # (leaps + 1, particles, coordinates)
@@ -64,18 +82,12 @@ class StageInputs(NamedTuple):
     choice: Any  # each particle's numbers for `TermPrior.choose`
 
     @classmethod
-    def of(
-        cls,
-        prior: TermPrior,
-        constants: Any,
-        cavity: tuple[Equations, Leaf],
-        rng: np.random.Generator,
-    ) -> "StageInputs":
+    def of(cls, prior: TermPrior, cavity: Cavity, rng: np.random.Generator) -> "StageInputs":
         """Return the inputs with fresh random numbers. Those of the choices are stratified."""
         shape = _LEAPS + 1, PARTICLES
         strata = lambda _: (rng.permutation(PARTICLES) + rng.random()) / PARTICLES
         normal, choice = rng.normal(size=(*shape, prior.coordinates)), prior.random_inputs()
-        return cls(constants, *cavity, normal, rng.random(shape), jax.tree.map(strata, choice))
+        return cls(*cavity, normal, rng.random(shape), jax.tree.map(strata, choice))
 
 
 class Roots(NamedTuple):
@@ -97,20 +109,21 @@ def _gradient_covariance(states: HMCState, whitening: Array) -> Array:
 
 
 def stage(
-    prior: TermPrior, stable: bool, inputs: StageInputs, start: Ensemble
-) -> tuple[Ensemble, Roots]:
-    """Return the ensemble after some leaps, and a draw of the root at each of its positions."""
-    constants, dtype = inputs.constants, start.positions.dtype
+    kind: StageKind, data: tuple[Any, StageInputs], start: Ensemble
+) -> tuple[Ensemble, tuple[Roots, Drift]]:
+    """Return the ensemble after some leaps, with its drift and a draw of the root at each position.
+
+    The data begin with the constants of the prior.
+    """
+    (prior, stable), (constants, inputs), dtype = kind, data, start.positions.dtype
     seen = prior.observe(constants, inputs.equations, inputs.own, stable)
     density = jax.jit(jax.vmap(lambda at: prior.log_posterior(constants, seen, at, stable)))
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), density.eval_shape(start.positions))
     eye = jnp.eye(prior.coordinates, dtype=dtype)
 
-    def leap(carry: tuple[HMCState, Ensemble], random: Any) -> tuple[Any, None]:
-        (
-            (old, (_, momenta, curvature, step_size, climb, gradient, pull)),
-            (moves, normal, uniform),
-        ) = carry, random
+    def leap(carry: tuple[HMCState, Ensemble, Drift], random: Any) -> tuple[Any, None]:
+        old, (_, momenta, curvature, step_size, gradient), (climb, pull) = carry
+        moves, normal, uniform = random
         whitening = linalg.inverse_root(eye + curvature * (1 + 1e-5 * eye))
         step = moves * step_size  # the first leap only finds the density, which has changed
         kick = lambda at: (step * at.gradient @ whitening.T).clip(-_HARDEST_KICK, _HARDEST_KICK) / 2
@@ -129,11 +142,12 @@ def stage(
         climb = moves * (climb + (states.log_density - old.log_density).mean())
         mean = states.gradient.mean(0)
         pull = jnp.where(moves, pull, jnp.linalg.norm(whitening @ (mean - gradient)))
-        moved = Ensemble(states.position, momenta, curvature, step_size, climb, mean, pull)
-        return (states, moved), None
+        moved = Ensemble(states.position, momenta, curvature, step_size, mean)
+        return (states, moved, Drift(climb, pull)), None
 
     random = (np.arange(_LEAPS + 1) > 0).astype(dtype), inputs.normal, inputs.accept
-    (states, end), _ = lax.scan(leap, (blank._replace(position=start.positions), start), random)
+    first = blank._replace(position=start.positions), start, Drift(*[0 * start.step_size] * 2)
+    (states, end, drift), _ = lax.scan(leap, first, random)
 
     def draw(at: HMCState, numbers: Any) -> Roots:
         root, recorded, chances, log_gain = prior.choose(constants, seen, at, numbers, stable)
@@ -148,4 +162,4 @@ def stage(
         lambda a: a[jnp.where(lags, heights.argmax(), np.arange(PARTICLES))], states
     )
     end = end._replace(positions=states.position, gradient=states.gradient.mean(0))
-    return end, jax.vmap(draw)(states, inputs.choice)
+    return end, (jax.vmap(draw)(states, inputs.choice), drift)

@@ -51,7 +51,7 @@ class ExactFit(NormalFit):
         for side in (-1, 0, 1):
             at = self._centre + side * step * np.eye(len(self._centre))[self.auxiliary.free[i]]
             surrogate, floor = self._whitened(at) if side else (self._unscaled, self._floor)
-            evidence, _ = yield from self.solve(algebra.evidence, self._scaled(surrogate), roots)
+            evidence = yield from self.solve(algebra.evidence, self._scaled(surrogate), roots)
             values.append(evidence + self._left_out(floor, at, at[0]))
         return (values[2] - values[0]) / (2 * step), abs(np.diff(values, 2)[0]) / step**2
 

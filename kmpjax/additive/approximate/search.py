@@ -1,9 +1,19 @@
 """The plan of the approximate algorithm: settle, draw roots, and go on while that helps."""
 
+from typing import Any
+
 import numpy as np
 
 from kmpjax.additive.approximate import ensemble
-from kmpjax.additive.approximate.ensemble import PARTICLES, Ensemble, Roots, StageInputs
+from kmpjax.additive.approximate.algebra import Cavity
+from kmpjax.additive.approximate.ensemble import (
+    PARTICLES,
+    Drift,
+    Ensemble,
+    Roots,
+    StageInputs,
+    StageKind,
+)
 from kmpjax.additive.approximate.error import Errors
 from kmpjax.additive.approximate.gaussian import ExactFit
 from kmpjax.additive.approximate.mixture import SETS, mixture
@@ -13,9 +23,11 @@ from kmpjax.additive.inputs.data import AdditiveData
 from kmpjax.additive.stages.model import Model, model_of
 from kmpjax.data import limits
 from kmpjax.model.linalg import triangle
+from kmpjax.runtime.lanes import fetch
 from kmpjax.runtime.options import RunOptions
-from kmpjax.runtime.plans import Job, Plan
+from kmpjax.runtime.plans import Job, Plan, placed, together
 from kmpjax.runtime.trees import cast, join
+from kmpjax.terms.prior import TermPrior
 
 _DRAWS = 1000  # by default
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 16  # of one stage and one renewal, in which a fit settles
@@ -33,26 +45,35 @@ class _Run:
         self._dtype, self.rng = options.dtype, options.generator(1)
         kind = ExactFit if model.response.is_own_surrogate else VariationalFit
         self.fit = fit = kind(model, options.dtype, on_devices, self.rng)
-        constants = model.constants(fit.joint.matrix, fit.joint.units, fit.first)
-        self._constants = cast(constants, options.dtype)
         self._priors = {name: part.prior for name, part in fit.joint.matrix.parts.items()}
-        self._ensembles = {
-            name: Ensemble.scattered(p, self.rng) for name, p in self._priors.items()
-        }
-        self.roots = fit.joint.by_block(fit.joint.pilot_roots)
+        self.roots, self._drifts = fit.joint.by_block(fit.joint.pilot_roots), dict[str, Drift]()
+
+    def begin(self) -> Plan[None]:
+        """Scatter the ensembles, and bring them toward the posterior under the pilot's fit."""
+        fit, names = self.fit, list(self._priors)
+        constants = fit.model.constants(fit.joint.matrix, fit.joint.units, fit.first)
+        held = yield from together([placed(cast(constants[name], self._dtype)) for name in names])
+        scattered = (Ensemble.scattered(prior, self.rng) for prior in self._priors.values())
+        self._constants, self._ensembles = held, cast(list(scattered), self._dtype)
+        yield from fit.auxiliary.tabulate(self._dtype)
+        yield from fit.condition(self.roots)
+        yield from self.stage()
 
     def stage(self) -> Plan[dict[str, Roots]]:
         """Move every term's ensemble under its cavity, and return a root for each particle."""
-        jobs = {}
-        for (name, prior), cavity in zip(
-            self._priors.items(), self.fit.posterior.cavities, strict=True
-        ):
-            inputs = StageInputs.of(prior, self._constants[name], cavity, self.rng)
-            arrays = cast((inputs, self._ensembles[name]), self._dtype)
-            jobs[name] = Job(ensemble.stage, (prior, self.fit.stable), *arrays)
-        outcomes = dict(zip(jobs, (yield list(jobs.values())) if jobs else [], strict=True))
-        self._ensembles = {name: outcome.carry for name, outcome in outcomes.items()}
-        return {name: cast(outcome.outputs[0], float) for name, outcome in outcomes.items()}
+
+        def job(prior: TermPrior, constants: Any, cavity: Cavity, start: Any) -> Job:
+            data = constants, cast(StageInputs.of(prior, cavity, self.rng), self._dtype)
+            return Job(
+                ensemble.stage, (StageKind(prior, self.fit.stable),), data, start, resident=True
+            )
+
+        each = self._priors.values(), self._constants, self.fit.posterior.cavities, self._ensembles
+        outcomes = yield list(map(job, *each))
+        self._ensembles, found = [outcome.carry for outcome in outcomes], {}
+        for name, outcome in zip(self._priors, outcomes, strict=True):
+            found[name], self._drifts[name] = cast(fetch(outcome.outputs[0]), float)
+        return found
 
     def renew(self, found: dict[str, Roots]) -> Plan[float]:
         """Renew the fit under the mean covariance of some roots, and return its step in sds."""
@@ -69,19 +90,13 @@ class _Run:
         """Take at least so many rounds, and more until neither the ensembles nor the fit drift."""
         for done in range(1, _MOST_ROUNDS + 1):
             step = yield from self.renew((yield from self.stage()))
-            climb = max((each.climb for each in self._ensembles.values()), default=0)
-            # An sd of random effects and the surrogate can pull each other along, while no mean
-            # moves.
-            pulls = (
-                e.pull for name, e in self._ensembles.items() if self._priors[name].smooth_root
-            )
-            if (
-                done >= least
-                and step < _SETTLED
-                and climb < _CLIMBING
-                and max(pulls, default=0) < _PULLED
-            ):
+            if done >= least and step < _SETTLED and not any(map(self._drifting, self._priors)):
                 return
+
+    def _drifting(self, name: str) -> bool:
+        # An sd of random effects and the surrogate can pull each other along while no mean moves.
+        climb, pull = self._drifts[name]
+        return climb > _CLIMBING or (self._priors[name].smooth_root and pull > _PULLED)
 
 
 def approximate_posterior(data: AdditiveData, options: RunOptions, alone: bool) -> Plan[Findings]:
@@ -94,9 +109,7 @@ def approximate_posterior(data: AdditiveData, options: RunOptions, alone: bool) 
     size = sum(matrix.layout.size for matrix in model.design.matrices)
     limits.check_values(2**_DOUBLINGS * count * size, "The draws", "Use fewer draws.")
     run = _Run(model, options, options.vectorised and not alone)
-    yield from run.fit.auxiliary.tabulate(options.dtype)
-    yield from run.fit.condition(run.roots)
-    yield from run.stage()
+    yield from run.begin()
     yield from run.settle(_LEAST_ROUNDS)
     for doublings in range(_DOUBLINGS + 1):
         stages, sets = [], SETS << doublings

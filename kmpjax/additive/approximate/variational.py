@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from kmpjax.additive.approximate import algebra
 from kmpjax.additive.approximate.normal import NormalFit
-from kmpjax.additive.pilot.likelihood import padded_rows
+from kmpjax.additive.pilot.likelihood import padded_rows, row_derivatives
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.numerics import information
 from kmpjax.families.observations import Observations
@@ -47,16 +47,13 @@ def averaged_slopes(
     (rows, real, *draws), family = data, likelihood.family
     K, A, n = len(likelihood.modelled), len(family.arguments), len(real)
 
-    def total(values: Array) -> Array:
-        eta, *others = likelihood.arguments(values[:K], values[K:])
-        by_row = family.log_likelihood(rows, eta, *others) + family.log_normaliser(rows, *others)
-        return by_row.sum()
+    order = [*likelihood.modelled, *likelihood.auxiliary]
 
     def add(sums: _Slopes, draw: list[Array]) -> tuple[_Slopes, Array]:
-        values = jnp.vstack([draw[0], jnp.broadcast_to(draw[1][:, None], (A - K, n))])
-        scores, along = jax.linearize(jax.grad(total), values)
-        units = jnp.broadcast_to(jnp.eye(A, dtype=real.dtype)[..., None], (A, A, n))
-        bends = -jax.vmap(along)(units)
+        arguments = jnp.stack(jnp.broadcast_arrays(*likelihood.arguments(*draw)))
+        _, scores, bends = row_derivatives(family, rows, arguments)
+        if order != sorted(order):
+            scores, bends = scores[np.array(order)], bends[np.ix_(order, order)]
         own = jnp.stack([bends[k, k] for k in range(K)])
         new = _Slopes(scores, information(scores[:K], own), bends[:K], (bends * real).sum(2))
         return jax.tree.map(lambda a, b: a + b / len(draws[0]), sums, new), scores[:K]

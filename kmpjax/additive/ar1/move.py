@@ -71,7 +71,8 @@ class SerialMove:
                 lambda a: a * jnp.exp(-log_sigma), whitened.predictors[0].surrogate
             )
             posterior = SurrogatePosterior.of(layout, surrogate, predictor.roots, self.stable)
-            evidence, _ = posterior.evidence(layout, surrogate, predictor.roots)
+            mode = posterior.white(jnp.zeros_like(surrogate.y))
+            evidence = posterior.evidence(surrogate, mode, layout.times(predictor.roots, mode))
             prior = self.likelihood.log_prior(jnp.stack([log_sigma, argument]), target.own_priors)
             return prior + log_determinant + evidence - whitened.floor * jnp.exp(-2 * log_sigma) / 2
 

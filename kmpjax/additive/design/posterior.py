@@ -66,12 +66,8 @@ class SurrogatePosterior(NamedTuple):
         tail = along_levels(self.levels.spread, tail)
         return head.__array_namespace__().concat([head, tail], axis=-1)
 
-    def evidence(
-        self, layout: PredictorLayout, surrogate: Surrogate, roots: Sequence[Leaf]
-    ) -> tuple[Leaf, Leaf]:
-        """Return the log evidence and the coefficients' mean, given the arguments of `of`."""
+    def evidence(self, surrogate: Surrogate, mode: Leaf, mean: Leaf) -> Leaf:
+        """Return the log evidence, given the means of the white coefficients and the others."""
         xp = surrogate.y.__array_namespace__()
-        mode = self.white(xp.zeros_like(surrogate.y))
-        mean = layout.times(roots, mode)
         pivots = sum(xp.log(xp.diagonal(a)).sum() for a in (self.dense.R, self.levels.root))
-        return -pivots - (surrogate.squares(mean) + mode @ mode) / 2, mean
+        return -pivots - (surrogate.squares(mean) + mode @ mode) / 2

@@ -1,11 +1,12 @@
 """Each row's log likelihood and its derivatives, computed on a device for use on the host."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kmpjax.data.rows import padded_size
 from kmpjax.families.base import AbstractFamily
@@ -25,23 +26,25 @@ class Derivatives(NamedTuple):
     weights: np.ndarray  # (k, n): the size of the second derivative
 
 
-def _slopes_at(family: AbstractFamily, rows: Observations, arguments: Array) -> tuple[Array, ...]:
+@functools.partial(jax.jit, static_argnums=0)  # so that the programs which use it trace it once
+def row_derivatives(
+    family: AbstractFamily, rows: Observations, arguments: Array
+) -> tuple[Array, ...]:
+    """Return each row's log likelihood, its slopes, (k, n), and minus its curvature, (k, k, n)."""
+
     def total(arguments: Array) -> tuple[Array, Array]:
         by_row = family.log_likelihood(rows, *arguments)
         by_row += family.log_normaliser(rows, *arguments[1:])
         return by_row.sum(), by_row
 
-    def along(k: Array) -> tuple[Array, Array, Array]:
-        tangent = jnp.zeros_like(arguments).at[k].set(1)
+    def along(unit: Array) -> tuple[Array, Array, Array]:
+        tangent = jnp.broadcast_to(unit[:, None], arguments.shape)
         scores, change, value = jax.jvp(
             jax.grad(total, has_aux=True), (arguments,), (tangent,), True
         )
-        return value, scores[k], change[k]
+        return value, scores, -change
 
-    value, scores, curvature = jax.vmap(along)(jnp.arange(len(arguments)))
-    # A slope with little curvature would put the surrogate's centre where rounding ruled it.
-    weights = information(scores, curvature) + (1e-5 * scores.clip(-100, 100)) ** 2
-    return value[0], scores, weights
+    return jax.vmap(along, out_axes=(None, None, 0))(jnp.eye(len(arguments), dtype=arguments.dtype))
 
 
 @brief
@@ -53,8 +56,18 @@ def slopes(
     `data` holds the observations, and `count` draws of the family's k arguments: (count, k, n).
     """
     rows, arguments = data
-    each = jax.vmap(lambda at: _slopes_at(family, rows, at))(arguments)
-    return None, [values.mean(0) for values in each]
+
+    def under(draw: Array) -> tuple[Array, ...]:
+        value, scores, bends = row_derivatives(family, rows, draw)
+        # A slope with little curvature would put the surrogate's centre where rounding ruled it.
+        least = (1e-5 * scores.clip(-100, 100)) ** 2
+        return (
+            value,
+            scores,
+            information(scores, jnp.stack([bends[k, k] for k in range(len(draw))])) + least,
+        )
+
+    return None, [values.mean(0) for values in lax.map(under, arguments)]
 
 
 def padded_rows(values: np.ndarray) -> np.ndarray:

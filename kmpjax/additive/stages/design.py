@@ -21,6 +21,7 @@ from kmpjax.terms.predictor import Predictor
 
 # Coefficients of a second random term, past which a joint draw costs more than it saves.
 _MOST_TOGETHER = 256
+_MOST_SERIAL = 5000  # rows, up to which threads would cost more than they save in making the parts
 
 
 def _apart(predictor: Predictor) -> list[Term]:
@@ -104,7 +105,8 @@ class Design:
             linked = self.noise.linked
             return made.with_linked_rows(linked) if made and linked is not None else made
 
-        made = zip(self.terms[k], in_threads(part, self.terms[k]), strict=True)
+        each = in_threads if len(self.counts) > _MOST_SERIAL else map
+        made = zip(self.terms[k], each(part, self.terms[k]), strict=True)
         parts, owner = {term.name: part for term, part in made if part}, self.owners[k]
         if self.matched:
             parts = {name: part.padded_to_match(parts.values()) for name, part in parts.items()}

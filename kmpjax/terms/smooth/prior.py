@@ -15,6 +15,7 @@ from kmpjax.mcmc.surrogate import Equations, upper_root
 from kmpjax.model import linalg, surface
 from kmpjax.model.adaptive import LINE_SD, SIZE, Dictionary, Kind
 from kmpjax.model.arrays import Leaf
+from kmpjax.model.ceiling import capped
 from kmpjax.terms.prior import Choice, TermPrior
 
 FLAT, STRAIGHT, CURVED = range(3)
@@ -98,14 +99,12 @@ class SmoothPrior(TermPrior):
         self, constants: SmoothConstants, seen: _Seen, position: Array, stable: bool
     ) -> HMCState[_Scales]:
         """Return the log posterior of a position and its gradient, with the form summed out."""
-        capped = lambda at: surface.log_scales(
-            at, constants.dictionary.labels, constants.log_ceilings
-        )
-        log_scales, pullback = jax.vjp(capped, position)
-        scales = jnp.exp(log_scales)
+        free = lambda at: surface.free_log_scales(at, constants.dictionary.labels)
+        log_scales, pullback = jax.vjp(free, position)
+        scales, yielding = capped(constants.log_ceilings, log_scales)
         curved = evidence(seen.design * scales[None], seen.y, stable)
         log_odds = constants.log_chances[CURVED] + curved.log_density - jnp.logaddexp(*seen.simple)
-        gradient = pullback(curved.slope)[0] * jax.nn.sigmoid(log_odds) - position
+        gradient = pullback(curved.slope * yielding)[0] * jax.nn.sigmoid(log_odds) - position
         log_density = jax.nn.softplus(log_odds) - position @ position / 2
         return HMCState(position, log_density, gradient, _Scales(scales, log_odds))
 
