@@ -77,7 +77,7 @@ def _moments(name: str, **options: Any) -> tuple[np.ndarray, np.ndarray, int, fl
 
 
 def _public(config: Config, report: Report) -> None:
-    reference, found = Memory(report.folder, verbose=0).cache(_moments), {}
+    reference, found = Memory(str(report.folder), verbose=0).cache(_moments), {}
     for name in list(PUBLIC)[: config.most]:
         mean, sd, n, _ = reference(name, chains=2, warmup=200, draws=config.draws, seed=config.seed)
         varies, rows = sd > 0, []
@@ -111,7 +111,7 @@ def _scores(number: int, family: str, algorithm: str) -> tuple[float, float]:
 
 
 def _curves(config: Config, report: Report) -> None:
-    reference, rows = Memory(report.folder, verbose=0).cache(_scores), []
+    reference, rows = Memory(str(report.folder), verbose=0).cache(_scores), []
     for family in ("gaussian", "binomial", "poisson"):
         numbers = range(max(config.data_sets // (1 if family == "gaussian" else 5), 2))
         theirs = np.transpose([reference(number, family, "mcmc") for number in numbers])

@@ -16,6 +16,7 @@ POOR = 0.5  # the error above which a fit warns
 _FOR_NOISE = 1.7  # standard errors, in the largest of a term's errors
 _FOR_STEP = 1.5  # steps to the fixed point, in the way that is left
 _FOR_STRAIN = 0.7  # on a coefficient's squared strain
+_FOR_CONVEXITY = 1.3
 _FOR_LEVELS = 1.6  # on the sum of those over a random term, over the root of its size
 
 
@@ -38,6 +39,8 @@ class Errors(NamedTuple):
         for name, each in matrix.by_part(squares).items():
             if matrix.parts[name].prior.smooth_root:  # small errors in many levels add up in its sd
                 bias[name] = max(bias[name], _FOR_LEVELS * each.sum() / len(each) ** 0.5)
+        worst = max(bias, key=bias.__getitem__)
+        bias[worst] = np.hypot(bias[worst], _FOR_CONVEXITY * fit.convexity)
         return cls({name: each.max() for name, each in by_term(errors).items()}, bias)
 
     def report(self, count: int, dtype: str) -> AlgorithmReport:

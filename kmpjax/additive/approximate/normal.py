@@ -37,12 +37,15 @@ class NormalFit(abc.ABC):
         anchor: The values of the free auxiliary parameters for which the surrogate holds.
         shifts: The change in the posterior mean for a unit in each of those.
         step: The change in that mean at the last renewal, under the same roots.
+        convexity: The most that one row's log likelihood bends upward, in units of the posterior
+            precision of its predictor. Where that is large, the posterior may have a second mode.
     """
 
     first: Surrogate
     surrogate: Surrogate
     posterior: algebra.Conditioned
     step: np.ndarray
+    convexity = 0.0
 
     def __init__(
         self, model: Model, dtype: str, on_devices: bool, rng: np.random.Generator

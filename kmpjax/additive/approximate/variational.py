@@ -24,6 +24,7 @@ from kmpjax.runtime.programs import brief
 from kmpjax.runtime.trees import cast
 
 _MOST_CORRELATION = 0.97  # between the curvatures of two predictors
+_LEAST_SHARE = 0.1  # of a row's mean absolute curvature, in its weight
 _SHORTEST = 0.25  # share of a whole step, to which steps that overshoot are cut down
 
 
@@ -62,12 +63,18 @@ def averaged_slopes(
     return lax.scan(add, _Slopes(*(jnp.zeros(shape, real.dtype) for shape in shapes)), draws)
 
 
+def _own_curvatures(slopes: _Slopes) -> np.ndarray:
+    return np.diagonal(slopes.by_row).T
+
+
 def _weights_and_correlation(slopes: _Slopes) -> tuple[np.ndarray, np.ndarray]:
     """Return the predictors' weights by row, and the correlation between their curvatures."""
     K = len(slopes.weights)
-    # Where the curvature changes sign, as under heavy tails, its size overstates its mean.
-    shares = np.diagonal(slopes.totals)[:K] / (slopes.weights.sum(1) + 1e-300)
-    weights = slopes.weights * np.where(shares > 0.5, shares, 1).clip(None, 1)[:, None]
+    # Where the curvature changes sign, as under heavy tails, a row's mean curvature is floored,
+    # and all are scaled back toward their true sum.
+    weights = np.maximum(_own_curvatures(slopes), _LEAST_SHARE * slopes.weights)
+    shares = np.diagonal(slopes.totals)[:K] / (weights.sum(1) + 1e-300)
+    weights *= np.where(shares > 0.5, shares, 1).clip(None, 1)[:, None]
     weights += (1e-5 * slopes.scores[:K].clip(-100, 100)) ** 2
     between = slopes.totals[:K, :K] / (np.sqrt(weights) @ np.sqrt(weights).T + 1e-300)
     between *= 1 - np.eye(K)
@@ -86,12 +93,10 @@ class VariationalFit(NormalFit):
         self.first = self.surrogate = Surrogate.of(self._moments, score, reference)
         self._changes, self.step, self._share = 0 * self.shifts, 0 * reference, 1.0
 
-    def _slopes(
-        self, coefficients: np.ndarray, auxiliary: np.ndarray
-    ) -> Plan[tuple[_Slopes, Leaf]]:
+    def _slopes(self, etas: np.ndarray, auxiliary: np.ndarray) -> Plan[tuple[_Slopes, Leaf]]:
         response = self.model.response
         assert response.padded is not None
-        real, etas = np.arange(len(response.padded.y)) < response.n, self.joint.etas(coefficients)
+        real = np.arange(len(response.padded.y)) < response.n
         data = response.padded, *cast((1.0 * real, padded_rows(etas), auxiliary), response.dtype)
         ((padded, (each,)),) = yield [
             Job(averaged_slopes, (response.likelihood,), data, quick=True)
@@ -106,7 +111,7 @@ class VariationalFit(NormalFit):
         joint, free, (mean, half, *_) = self.joint, self.auxiliary.free, self.posterior
         auxiliary, shifts = self.shifted(np.r_[self._own_normal, -self._own_normal])
         coefficients = mean + shifts + np.r_[half, -half]
-        slopes, each = yield from self._slopes(coefficients, auxiliary)
+        slopes, each = yield from self._slopes(etas := joint.etas(coefficients), auxiliary)
         if not all(np.isfinite(a).all() for a in slopes):
             self.step = np.full(len(mean), np.inf)
             return
@@ -121,6 +126,8 @@ class VariationalFit(NormalFit):
             anchor,
             -joint.gradient(slopes.by_row[:, places].swapaxes(0, 1)),
         )
+        opposed = slopes.weights - _own_curvatures(slopes)
+        self.convexity = float((opposed * etas.var(0)).max())
         self._last = coefficients, auxiliary[:, free] - anchor, each
 
         yield from self.condition(roots, self._changes)
