@@ -159,6 +159,8 @@ def test_no_change_moves_an_approximation(model):
             eta = (eta - call.shift) / call.factor
         elif call.factor != 1:  # under a log link
             eta = eta - np.log(call.factor)
+        elif model.family == "ordinal":  # whose predictor has its origin where the covariates do
+            eta = eta - eta.mean(1, keepdims=True)
         return eta.mean(0), eta.std(0), posterior.diagnostics.error
 
     mean, sd, error = moments(call)
