@@ -10,7 +10,7 @@ from typing import Any
 
 import kmpjax as kmp
 from kmpjax.additive.results.tables import Terms
-from kmpjax.mcmc.diagnostics import Diagnostics
+from kmpjax.mcmc.diagnostics import Diagnostics, ErrorEstimate
 from kmpjax.paper.results.average import AveragedPosterior
 from kmpjax.results.loo import Loo
 from kmpjax.results.tables import Coefficients
@@ -40,7 +40,15 @@ _CONTENTS = {
     "Many data sets": [kmp.fit_many, kmp.Batch, kmp.study, kmp.Study],
     "JAX functions": [kmp.mixture_weights, kmp.design_matrix, kmp.evaluate, kmp.numpyro.kmp_prior],
     "scikit-learn": [getattr(kmp.sklearn, name) for name in kmp.sklearn.__all__],
-    "What methods return": [kmp.Band, Coefficients, Terms, Diagnostics, Loo, Summary],
+    "What methods return": [
+        kmp.Band,
+        Coefficients,
+        Terms,
+        Diagnostics,
+        ErrorEstimate,
+        Loo,
+        Summary,
+    ],
     "Files and warnings": [kmp.load, *(getattr(kmp, n) for n in kmp.__all__ if "Warning" in n)],
 }
 _BUILT_BY_USERS = (kmp.Family, kmp.Prior, *_CONTENTS["scikit-learn"])

@@ -116,7 +116,7 @@ class DesignMatrix:
             self.dense,
             limits.MOST_JOINT_COEFFICIENTS,
             "coefficients besides those of the largest random factor",
-            "Use fewer terms, a smaller K, or fewer levels.",
+            "Use fewer terms, a smaller K, or fewer levels. MCMC allows several large factors.",
         )
         sizes = [self.layout.linear, *(part.rows.size for part in self.parts.values())]
         self._starts = np.cumsum(sizes)[:-1]
