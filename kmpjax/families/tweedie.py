@@ -70,7 +70,8 @@ def _slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple
     """Return the log sum and its tangent. One pass over the terms serves every direction."""
     (peak, shape), ones = primals, jnp.ones_like(primals[1])
     (terms, past, stride), (slopes, *_) = jax.jvp(lambda a: _terms(peak, a), (shape,), (ones,))
-    sizes = jnp.exp(terms - (top := terms.max(0)))
+    # The derivative of a maximum tests equality, which fails if XLA computes the terms twice.
+    sizes = jnp.exp(terms - (top := jax.lax.stop_gradient(terms).max(0)))
     total, by_peak, by_shape = ((sizes * a).sum(0) for a in (1, past, slopes))
     change = (1 + shape) / peak * by_peak * tangents[0] + by_shape * tangents[1]
     return top + jnp.log(total * stride), change / total

@@ -13,7 +13,7 @@ from scipy.special import ndtri, softmax
 
 from kmpjax.additive.approximate import algebra
 from kmpjax.additive.approximate.ensemble import Roots
-from kmpjax.additive.approximate.normal import NormalFit
+from kmpjax.additive.approximate.normal import NOT_FINITE, NormalFit
 from kmpjax.additive.draws.sample import PlainDraws
 from kmpjax.runtime.plans import Plan, together
 from kmpjax.runtime.trees import join
@@ -46,7 +46,7 @@ def mixture(
     log_evidence, means, deviations = join((yield from together(plans)))
     weights = softmax(log_evidence - sum(each.log_evidence for each in found.values()))
     if not np.isfinite(weights).all():
-        raise FloatingPointError('The approximation is not finite. Use algorithm="mcmc".')
+        raise FloatingPointError(NOT_FINITE)
     weights = np.minimum(weights, _HEAVIEST / sets)
     weights /= weights.sum()
 

@@ -18,6 +18,7 @@ from kmpjax.runtime.trees import cast
 
 # The draws that stand for the normal posterior. With many rows, its spread matters little.
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_TIMES_ROWS = 8, 64, 2**14
+NOT_FINITE = 'The approximation is not finite. Use algorithm="mcmc".'
 
 
 def _balanced_normals(count: int, width: int, rng: np.random.Generator) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from kmpjax.additive.approximate import algebra
-from kmpjax.additive.approximate.normal import NormalFit
+from kmpjax.additive.approximate.normal import NOT_FINITE, NormalFit
 from kmpjax.additive.pilot.likelihood import padded_rows, row_derivatives
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.numerics import information
@@ -135,11 +135,16 @@ class VariationalFit(NormalFit):
         gradient = slopes.scores[places].sum(1) + self._changes @ step
         precision = slopes.totals[np.ix_(places, places)] - self._changes @ self.shifts.T
         self.auxiliary.update(anchor, gradient, (precision + precision.T) / 2)
-        last, self.step = self.step / (sd := half.std(0) + 1e-12), step / self._share
+        last, self.step = (
+            np.nan_to_num(self.step, posinf=0) / (sd := half.std(0) + 1e-12),
+            step / self._share,
+        )
         if last @ (self.step / sd) < -0.4 * last @ last:
             self._share = max(self._share / 2, _SHORTEST)
 
     def strains(self, roots: list[np.ndarray]) -> Plan[np.ndarray]:
+        if not np.isfinite(self.step).all():
+            raise FloatingPointError(NOT_FINITE)
         coefficients, auxiliary, scores = self._last
         expected = (
             np.array([*map(self.surrogate.gradient, coefficients)]) + auxiliary @ self._changes
