@@ -26,7 +26,7 @@ arrays in your own units. See [Inputs](inputs.md) for the containers that every 
 and the [glossary](glossary.md) for terms such as cell and K.
 """
 _CONTENTS = {
-    "Additive models": [kmp.gam, kmp.AdditivePosterior, kmp.Family],
+    "Additive models": [kmp.gam, kmp.AdditivePosterior, kmp.compare, kmp.Family],
     "The paper's estimators": [
         kmp.fit,
         kmp.fit_conjugate,
@@ -37,7 +37,17 @@ _CONTENTS = {
         kmp.select_variables,
         kmp.Selection,
     ],
-    "Many data sets": [kmp.fit_many, kmp.Batch, kmp.study, kmp.Study],
+    "Many data sets": [
+        kmp.fit_many,
+        kmp.Batch,
+        kmp.study,
+        kmp.Study,
+        kmp.experiment,
+        kmp.Experiment,
+        kmp.power,
+        kmp.Power,
+        kmp.numpy_rng,
+    ],
     "JAX functions": [kmp.mixture_weights, kmp.design_matrix, kmp.evaluate, kmp.numpyro.kmp_prior],
     "scikit-learn": [getattr(kmp.sklearn, name) for name in kmp.sklearn.__all__],
     "What methods return": [

@@ -21,6 +21,7 @@ from kmpjax.api.gam import gam
 from kmpjax.api.select import select_variables
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.many import fit_many, study
+from kmpjax.batch.sources import numpy_rng
 from kmpjax.batch.study import Study
 from kmpjax.families.custom import Family
 from kmpjax.model.basis import design_matrix, evaluate, mixture_weights
@@ -29,7 +30,11 @@ from kmpjax.paper.results.posterior import Posterior
 from kmpjax.paper.results.selection import Selection
 from kmpjax.paper.results.sieve import SieveEstimate
 from kmpjax.results.bands import Band
+from kmpjax.results.compare import compare
 from kmpjax.results.result import load
+from kmpjax.simulation.layout import experiment
+from kmpjax.simulation.result import Experiment
+from kmpjax.simulation.sizes import Power, power
 
 __version__ = "0.1.0"
 
@@ -40,23 +45,29 @@ __all__ = [
     "CompressionWarning",
     "ConvergenceWarning",
     "DataWarning",
+    "Experiment",
     "ExtrapolationWarning",
     "Family",
     "KMPWarning",
     "Posterior",
+    "Power",
     "Prior",
     "Selection",
     "SelectionWarning",
     "SieveEstimate",
     "Study",
+    "compare",
     "design_matrix",
     "evaluate",
+    "experiment",
     "fit",
     "fit_conjugate",
     "fit_many",
     "gam",
     "load",
     "mixture_weights",
+    "numpy_rng",
+    "power",
     "select_variables",
     "sieve_mle",
     "study",

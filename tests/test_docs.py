@@ -33,7 +33,7 @@ def test_page(page):
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.stem)
 def test_docstrings(path):
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
-    failed, attempted = doctest.testmod(module, extraglobs={"np": np, "jax": jax})
+    failed, attempted = doctest.testmod(module, extraglobs={"np": np, "jax": jax, "kmp": kmp})
     assert attempted
     assert not failed
 

@@ -7,11 +7,20 @@ import warnings
 import jax
 
 import kmpjax as kmp
-from experiments.bench import additive, additive_studies, approximate, bayesian, core, groups, wait
+from experiments.bench import (
+    additive,
+    additive_studies,
+    approximate,
+    bayesian,
+    core,
+    groups,
+    simulation,
+    wait,
+)
 
 
 def main(names: list[str]) -> None:
-    modules = core, wait, additive, additive_studies, approximate, groups, bayesian
+    modules = core, wait, additive, additive_studies, approximate, simulation, groups, bayesian
     cases = {case.__name__: case for module in modules for case in module.CASES}
     if unknown := [name for name in names if name not in cases]:
         sys.exit(f"There is no benchmark {unknown[0]!r}. They are {list(cases)}.")

@@ -63,6 +63,10 @@ class Noise:
         """Return the noise model of the same rows, taken in the given `order`."""
         return self
 
+    def on_rows(self, columns: Columns) -> "Noise":
+        """Return the same noise model for the rows of some other columns."""
+        return self
+
     # Fitting
 
     def rescalings(self, usual: list[Rescaling]) -> list[Rescaling]:

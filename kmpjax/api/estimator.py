@@ -69,6 +69,11 @@ class BatchEstimator(Estimator[Checked, Findings, Fit]):
         options = dataclasses.replace(self.options, replicate=replicate)
         return dataclasses.replace(self, options=options, in_batch=True)
 
+    @property
+    def route(self) -> driver.Route:
+        """The way in which its replicates run."""
+        return self.options.route
+
     def resides(self, checked: Checked) -> bool:
         """Return whether a prepared data set's portable jobs should run on the devices."""
         return self.options.dtype == "float64"

@@ -1,81 +1,60 @@
 """The function `gam`, which fits an additive model from a formula, and its estimator."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
-from kmpjax.additive.approximate.search import approximate_posterior
 from kmpjax.additive.draws.sample import Findings
-from kmpjax.additive.inputs.data import AdditiveData, prepare
+from kmpjax.additive.inputs.data import AdditiveData
 from kmpjax.additive.inputs.priors import Priors
-from kmpjax.additive.inputs.response import SIDES
-from kmpjax.additive.inputs.specification import Specification
+from kmpjax.additive.procedure import Framed, Procedure
+from kmpjax.additive.recipe import Recipe
 from kmpjax.additive.results.fitted import Fitted
 from kmpjax.additive.results.posterior import AdditivePosterior
-from kmpjax.additive.sweep.search import sample_posterior
 from kmpjax.api import fingerprint
 from kmpjax.api.estimator import BatchEstimator, options_among
-from kmpjax.data.arguments import one_of
 from kmpjax.data.columns import Table
 from kmpjax.data.containers import read, snapshot
-from kmpjax.data.graphs import read_graphs
-from kmpjax.families.custom import Family, as_family
+from kmpjax.families.custom import Family
 from kmpjax.formula.frame import Frame
-from kmpjax.runtime.options import run_options
 from kmpjax.runtime.plans import Plan
 
-_ALGORITHMS = {"mcmc": sample_posterior, "approximate": approximate_posterior}
 _WIDTH = 100  # roughly how many numbers a design holds for each row
-
-
-class Framed(NamedTuple):
-    """One data set of an additive model."""
-
-    frame: Any
-    sides: Mapping[str, Any]  # the columns beside y, as names or as values
 
 
 @dataclasses.dataclass
 class AdditiveEstimator(BatchEstimator[AdditiveData, Findings, AdditivePosterior]):
     """The estimator behind `gam`."""
 
-    specify: Callable[..., Specification]  # from a frame, and the columns that a dot leaves out
-    algorithm: str
-    missing: str
-    sides: Mapping[str, Any]  # the columns beside y
-
-    def _specification(self, data: Framed) -> Specification:
-        reserved = [name for name in data.sides.values() if isinstance(name, str)]
-        return self.specify(Frame(data.frame), reserved)
+    procedure: Procedure
 
     def prepare(self, data: Framed) -> AdditiveData:
-        return prepare(self._specification(data), data.frame, self.missing, **data.sides)
+        return self.procedure.prepare(data)
 
     def plan(self, checked: AdditiveData) -> Plan[Findings]:
-        return _ALGORITHMS[self.algorithm](checked, self.options, not self.in_batch)
+        return self.procedure.plan(checked, self.options, not self.in_batch)
 
     def result(self, checked: AdditiveData, findings: Findings) -> AdditivePosterior:
-        return AdditivePosterior(Fitted.of(checked, *findings))
+        return AdditivePosterior(Fitted.of(checked, *findings, Recipe.of(self.procedure, checked)))
 
     def data_set(self, simulated: Any) -> Framed:
         if isinstance(simulated, tuple | list):
             raise ValueError("With a formula, simulate must return a frame or a dictionary.")
-        return Framed(simulated, snapshot(self.sides))
+        return Framed(simulated, snapshot(self.procedure.sides))
 
     def size(self, data: Framed) -> int:
         return _WIDTH * Frame(data.frame).rows
 
     def tables(self, data: Framed) -> list[Table]:
         """Return a table of the columns that the model names, then one for each side's values."""
-        texts, sides = self._specification(data).texts, data.sides.items()
+        texts, sides = self.procedure.specification(data).texts, data.sides.items()
         used = [name.name for text in texts for name in text.columns]
         used += [value for _, value in sides if isinstance(value, str)]
         given = (read(value, side) for side, value in sides if not isinstance(value, str | None))
         return [Frame(data.frame).table(used), *given]
 
     def settings(self, first: Framed) -> dict[str, Any]:
-        family, formulas, correlation, priors, graphs = self._specification(first)
+        family, formulas, correlation, priors, graphs = self.procedure.specification(first)
         checked = dataclasses.asdict(self.options) | {
             "formula": [(name, formula.text) for name, formula in formulas.items()],
             "family": family.name,
@@ -86,8 +65,8 @@ class AdditiveEstimator(BatchEstimator[AdditiveData, Findings, AdditivePosterior
             "priors' values": priors.fingerprint(),
             "family's priors": Priors(family.priors).fingerprint(),
             "neighbours": sorted((name, graph.digest) for name, graph in graphs.items()),
-            "algorithm": self.algorithm,
-            "missing": self.missing,
+            "algorithm": self.procedure.arguments["algorithm"],
+            "missing": self.procedure.arguments["missing"],
         }
         checked["seed"] = checked.pop("key")
         for side, value in first.sides.items():
@@ -99,15 +78,8 @@ class AdditiveEstimator(BatchEstimator[AdditiveData, Findings, AdditivePosterior
 
 def additive_estimator(**given: Any) -> AdditiveEstimator:
     """Return the estimator for all the arguments of `gam` except `data` and `progress`."""
-    family = as_family(given.pop("family")).configured(given.pop("link"), given.pop("quantile"))
-    model = given.pop("formula"), family, given.pop("sigma"), given.pop("formulas")
-    rest = {"correlation": given.pop("correlation"), "priors": Priors(given.pop("priors"))}
-    graphs = read_graphs(given.pop("neighbours"))
-    specify = functools.partial(Specification.of, *model, graphs=graphs, **rest)
-    missing = one_of("missing", given.pop("missing"), ["raise", "drop"])
-    algorithm = one_of("algorithm", given.pop("algorithm"), list(_ALGORITHMS))
-    sides = {side: given.pop(side) for side in SIDES}
-    return AdditiveEstimator(run_options(**given), specify, algorithm, missing, sides, method="gam")
+    procedure = Procedure.of(given)
+    return AdditiveEstimator(procedure.options, procedure, method="gam")
 
 
 def gam(
@@ -180,4 +152,4 @@ def gam(
     [1.0, -1.0]
     """
     estimator = additive_estimator(**options_among(locals()), weights=weights)
-    return estimator.fit(Framed(data, estimator.sides), progress)
+    return estimator.fit(Framed(data, estimator.procedure.sides), progress)

@@ -1,6 +1,7 @@
 """The estimators of a curve in x with a linear part in z, built from the user's options."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from numbers import Real
@@ -157,4 +158,4 @@ def sieve_estimator(
     )
     checked = Options.checked(prior=constraints, **options)
     reading = Reading(domain, missing, _check_smoothness(smoothness, checked.K))
-    return CurveEstimator(checked, reading, lambda problem: sieve(problem, effort), SieveEstimate)
+    return CurveEstimator(checked, reading, functools.partial(sieve, effort=effort), SieveEstimate)

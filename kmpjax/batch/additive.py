@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kmpjax._warnings import held
 from kmpjax.additive.draws.sample import Findings, unfitted
 from kmpjax.additive.inputs.data import AdditiveData
 from kmpjax.additive.results import tables
@@ -14,8 +15,9 @@ from kmpjax.additive.results.curves import Question
 from kmpjax.additive.results.fitted import Fitted, Named
 from kmpjax.additive.results.products import grid_bands
 from kmpjax.api import fingerprint
+from kmpjax.batch.estimands import Estimands
 from kmpjax.batch.measure import Measure, Names
-from kmpjax.batch.table import Columns, Notes
+from kmpjax.batch.table import DIAGNOSTICS, Columns, Notes
 from kmpjax.formula.frame import Frame
 from kmpjax.formula.syntax import without_category
 from kmpjax.results.bands import BandRequest
@@ -54,22 +56,37 @@ def _by_name(fitted: Fitted, level: float) -> Columns:
 class AdditiveMeasure(Measure):
     """The measure of a `gam` fit: bands on a grid, coefficients, and smooth terms' evidence."""
 
-    def __init__(self, grid: Any, bands: BandRequest, question: Question) -> None:
-        self._grid, self._bands, self._question, frame = grid, bands, question, Frame(grid)
-        self._table = frame.table(frame.names)
-        self.points = self._table.rows
-        if not self.points:
+    def __init__(
+        self, grid: Any, bands: BandRequest, estimands: Estimands, question: Question
+    ) -> None:
+        self._grid, self._bands, self.estimands, self._question = grid, bands, estimands, question
+        self._tables = {
+            name: Frame(frame).table(Frame(frame).names)
+            for name, frame in (("grid's", grid), ("over's", question.over))
+            if frame is not None
+        }
+        columns = [] if grid is None else self._tables["grid's"].columns
+        self.points = len(columns[0].values) if columns else int(question.over is not None)
+        if columns and not self.points:
             raise ValueError("grid must not be empty.")
-        varying = [c for c in self._table.columns if (c.values != c.values[0]).any()]
+        varying = [c for c in columns if (c.values != c.values[0]).any()]
         is_line = [c.kind for c in varying] == ["number"]
         self.axis = (varying[0].name, varying[0].values) if is_line else None
 
     def check(self, checked: AdditiveData, notes: Notes) -> None:
-        blank = Fitted.of(checked, unfitted(checked))
-        blank.read(self._question.quantity(blank, self._grid).needs, self._grid)
+        if self.points:
+            self._question.check(Fitted.of(checked, unfitted(checked)), self._grid)
 
-    def columns(self, checked: AdditiveData, findings: Findings) -> Plan[Columns]:
-        fitted = Fitted.of(checked, *findings)
+    def coefficients(self, checked: AdditiveData) -> list[str]:
+        return [
+            checked.prefix(k) + name
+            for k, (terms, _) in enumerate(checked.predictors)
+            for term in terms
+            for name in term.fixed_names
+            if all(other.carrier != term.name for other in terms)
+        ]
+
+    def _on_grid(self, fitted: Fitted) -> Plan[Columns]:
         by_kind = yield from grid_bands(self._question, fitted, self._grid, self._bands)
         columns: Columns = {
             f"band/{kind}": np.array(by_kind[kind][1:]) for kind in self._bands.kinds
@@ -77,7 +94,19 @@ class AdditiveMeasure(Measure):
         columns["mean"] = by_kind["pointwise"].mean
         if not all(np.isfinite(values).all() for values in columns.values()):
             raise FloatingPointError('The fit is not finite on the grid. Try scale="link".')
-        columns |= _by_name(fitted, self._bands.level) | {"converged": not fitted.report.warning}
+        if self.estimands.functions:
+            with held():
+                draws = np.concatenate(self._question.on_grid(fitted, self._grid).values())
+            columns |= self.estimands.columns(draws, self._bands.level)
+        return columns
+
+    def columns(self, checked: AdditiveData, findings: Findings, notes: Notes) -> Plan[Columns]:
+        fitted, report = Fitted.of(checked, *findings), findings.report
+        columns = (yield from self._on_grid(fitted)) if self.points else {}
+        columns |= _by_name(fitted, self._bands.level) | {"converged": not report.warning}
+        figures = ((name, getattr(report.diagnostics, name)) for name in DIAGNOSTICS)
+        columns |= {name: np.float64(value) for name, value in figures if value is not None}
+        notes.worst = report.warning and report.worst
         if evidence := tables.evidence(fitted):
             columns["K"] = np.max([max(row.cells) for row in evidence.values()])
         if (sigma := tables.scalar_draws(fitted).get("sigma")) is not None:
@@ -85,8 +114,11 @@ class AdditiveMeasure(Measure):
         return columns
 
     def settings(self) -> dict[str, Any]:
-        asked = {name: str(value) for name, value in self._question._asdict().items()}
-        return asked | fingerprint.of_table(self._table, "grid's")
+        question = self._question._replace(over="a frame" if "over's" in self._tables else None)
+        asked: dict[str, Any] = {name: str(value) for name, value in question._asdict().items()}
+        for owner, table in self._tables.items():
+            asked |= fingerprint.of_table(table, owner)
+        return {"grid's columns": []} | asked
 
     def truth(self, values: np.ndarray) -> np.ndarray:
         return values if self._question.term is None else values - values.mean()

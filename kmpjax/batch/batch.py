@@ -1,12 +1,14 @@
 """The summaries of many fits that `fit_many` returns."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 
 from kmpjax.batch.measure import Names
-from kmpjax.batch.table import Columns
+from kmpjax.batch.table import DIAGNOSTICS, Columns
 from kmpjax.results import frames
 from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
@@ -30,16 +32,25 @@ class Replicates(Result, kind=None):
         ok: Whether the fit succeeded.
         errors: The message of each failure, by replicate.
         converged: Whether a single fit would have given no convergence warning.
+        unconverged: The parameter or the term that mixes worst, by replicate that did not converge.
     """
 
     # A pickle of format 1 has none of these.
     names: Sequence[str] = ()
     terms: Sequence[str] = ()
     _axis = "x"
+    unconverged: Mapping[int, str] = MappingProxyType({})
 
     def __init__(
-        self, method: str, level: float, table: Columns, errors: dict[int, str], names: Names
+        self,
+        method: str,
+        level: float,
+        table: Columns,
+        errors: dict[int, str],
+        names: Names,
+        unconverged: Mapping[int, str],
     ) -> None:
+        self.unconverged = dict(unconverged)
         self.method, self.level, self._table, self.errors = method, level, table, errors
         self.names, self.terms, self._axis = list(names.coefficients), list(names.terms), names.axis
         self.converged = table["converged"]
@@ -51,10 +62,16 @@ class Replicates(Result, kind=None):
         )
         self.ok = ~np.isin(np.arange(count), list(errors))
 
+    def _faults(self) -> str:
+        """Return words for how many fits failed or did not converge, and where those are worst."""
+        unconverged, worst = (self.ok & ~self.converged).sum(), Counter(self.unconverged.values())
+        where = ", ".join(f"{count} on {name}" for name, count in worst.most_common(4))
+        return f"{len(self.errors)} failed, {unconverged} did not converge" + f" ({where})" * bool(
+            where
+        )
+
     def _headline(self, title: str) -> list[str]:
-        unconverged = int((self.ok & ~self.converged).sum())
-        counts = f"{len(self.errors)} failed, {unconverged} did not converge"
-        return [f"{title} of {len(self.ok)} replicates, method {self.method}: {counts}"]
+        return [f"{title} of {len(self.ok)} replicates, method {self.method}: {self._faults()}"]
 
     def _K_table(self) -> list[Grid]:
         """Return a table of how often each K was chosen, or no table if the fits have no K."""
@@ -67,18 +84,31 @@ class Replicates(Result, kind=None):
     def _by_replicate(self) -> dict[str, np.ndarray]:
         named = {"ok": self.ok, "converged": self.converged, "K": self.K, "sigma": self.sigma}
         labels = self.names or range(self.beta.shape[1])
-        beta = {f"beta[{label}]": column for label, column in zip(labels, self.beta.T, strict=True)}
+        figures = {"beta": self.beta, "beta_sd": self._table.get("beta_sd")}
+        if "beta_interval" in self._table:
+            figures["beta_lower"], figures["beta_upper"] = self._table["beta_interval"].swapaxes(
+                0, 1
+            )
+        beta = {
+            f"{figure}[{label}]": column
+            for figure, values in figures.items()
+            if values is not None
+            for label, column in zip(labels, values.T, strict=True)
+        }
+        beta |= {name: self._table[name] for name in DIAGNOSTICS if name in self._table}
         named |= {f"not_flat[{term}]": self.not_flat[:, j] for j, term in enumerate(self.terms)}
         return {"replicate": np.arange(len(self.ok))} | named | beta
 
     def _pack(self) -> tuple[Fields, Arrays]:
         fields = {"method": self.method, "level": self.level, "errors": list(self.errors.items())}
+        fields["unconverged"] = list(self.unconverged.items())
         return fields | {"names": self.names, "terms": self.terms, "axis": self._axis}, self._table
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, code: Any) -> Self:
         names = Names(fields["names"], fields["terms"], fields["axis"])
-        return cls(fields["method"], fields["level"], dict(arrays), dict(fields["errors"]), names)
+        errors, unconverged = dict(fields["errors"]), dict(fields["unconverged"])
+        return cls(fields["method"], fields["level"], dict(arrays), errors, names, unconverged)
 
 
 class Batch(Replicates, kind="batch"):
@@ -91,9 +121,15 @@ class Batch(Replicates, kind="batch"):
     """
 
     def __init__(
-        self, method: str, level: float, table: Columns, errors: dict[int, str], names: Names
+        self,
+        method: str,
+        level: float,
+        table: Columns,
+        errors: dict[int, str],
+        names: Names,
+        unconverged: Mapping[int, str],
     ) -> None:
-        super().__init__(method, level, table, errors, names)
+        super().__init__(method, level, table, errors, names, unconverged)
         band = next((a for name, a in table.items() if name.startswith("band/")), None)
         self.mean = table["mean"]
         self.lower = None if band is None else band[:, 0]

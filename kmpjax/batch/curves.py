@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from kmpjax.batch.estimands import Estimands
 from kmpjax.batch.measure import Measure
 from kmpjax.batch.summary import Request, summarise
 from kmpjax.batch.table import Columns, Notes
@@ -32,18 +33,35 @@ def numbers(value: Any, role: str) -> np.ndarray:
 class CurveMeasure(Measure):
     """The measure of a fitted curve: its mean and bands on a grid, with K, sigma and beta."""
 
-    def __init__(self, grid: Any, bands: BandRequest) -> None:
-        self._grid, self._request = numbers(grid, "grid"), Request(read(grid, "x"), bands)
-        (first, *others), self.points = self._request.grid.columns, len(self._grid)
-        self.axis = None if others else (first.name, self._grid[:, 0])
+    def __init__(self, grid: Any, bands: BandRequest, estimands: Estimands) -> None:
+        self._grid = np.empty((0, 0)) if grid is None else numbers(grid, "grid")
+        table, self.estimands = None if grid is None else read(grid, "x"), estimands
+        self._request, self.points = (
+            Request(table, bands, bool(estimands.functions)),
+            len(self._grid),
+        )
+        self.axis = (
+            (table.columns[0].name, self._grid[:, 0]) if table and len(table.columns) == 1 else None
+        )
 
     def check(self, checked: Problem, notes: Notes) -> None:
         coding = checked.data.coding
-        warn_if_far(coding.new_x(self._request.grid), checked.data.x)
+        if self._request.grid:
+            warn_if_far(coding.new_x(self._request.grid), checked.data.x)
         notes.z = coding.names if coding.by_name[1] else None
 
-    def columns(self, checked: Problem, findings: Any) -> Plan[Columns]:
-        return summarise(findings, checked, self._request)
+    def coefficients(self, checked: Problem) -> list[str | None]:
+        coding = checked.data.coding
+        return [name if coding.by_name[1] else None for name in coding.names]
+
+    def columns(self, checked: Problem, findings: Any, notes: Notes) -> Plan[Columns]:
+        columns = yield from summarise(findings, checked, self._request)
+        notes.worst = None if columns["converged"] else columns["worst"]
+        columns |= self.estimands.columns(
+            columns.pop("curves", None), self._request.bands.level, "beta_sd" in columns
+        )
+        unwanted = ("worst", *("mean", "band/") * (not self.points))
+        return {name: a for name, a in columns.items() if not name.startswith(unwanted)}
 
     def settings(self) -> dict[str, Any]:
         return {"grid": self._grid.ravel().tolist()}

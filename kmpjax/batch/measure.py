@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kmpjax.batch.estimands import Estimands
 from kmpjax.batch.table import Columns, Notes
 from kmpjax.runtime.plans import Plan
 
@@ -24,7 +25,8 @@ class Measure(abc.ABC):
     Only the column "converged" is required. "mean" and "band/<kind>" are curves on the grid.
     """
 
-    points: int  # in the grid
+    points: int  # in the grid, or zero if no curve is measured
+    estimands: Estimands
     axis: tuple[str, np.ndarray] | None  # the column against which a study is drawn, and its values
 
     @abc.abstractmethod
@@ -35,8 +37,15 @@ class Measure(abc.ABC):
         """
 
     @abc.abstractmethod
-    def columns(self, checked: Any, findings: Any) -> Plan[Columns]:
-        """Return the columns of one replicate, from its prepared data and its findings."""
+    def columns(self, checked: Any, findings: Any, notes: Notes) -> Plan[Columns]:
+        """Return the columns of one replicate, from its prepared data and its findings.
+
+        If the fit has not converged, this records in `notes` where it is worst.
+        """
+
+    @abc.abstractmethod
+    def coefficients(self, checked: Any) -> Sequence[str | None]:
+        """Return the name of each coefficient of a prepared data set, or None if it has no name."""
 
     @abc.abstractmethod
     def settings(self) -> dict[str, Any]:

@@ -1,25 +1,24 @@
-"""Fitting replicates over all processes, and summarising them. One failure stops no other fit."""
+"""A run of many replicates over all processes or on an executor, which a checkpoint can resume."""
 
+import contextlib
 import itertools
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from kmpjax._warnings import held
-from kmpjax.api.estimator import AnyEstimator
-from kmpjax.batch.measure import Measure
-from kmpjax.batch.sources import Source
-from kmpjax.batch.table import Columns, Notes, ReplicateSummary
+from kmpjax.batch.checkpoint import Checkpoint
+from kmpjax.batch.executors import fitted_by
+from kmpjax.batch.table import ReplicateSummary
+from kmpjax.batch.work import Summaries, Task, Work, fitted_here
 from kmpjax.data.arguments import integer
-from kmpjax.runtime import driver
-from kmpjax.runtime.plans import Plan, on_host
 from kmpjax.runtime.progress import Progress
 
 
-def from_all_processes(value: Any) -> list[Any]:
+def _from_all_processes(value: Any) -> list[Any]:
     """Return the `value` that each JAX process passed, in the order of the processes."""
     if jax.process_count() == 1:
         return [value]
@@ -31,47 +30,68 @@ def from_all_processes(value: Any) -> list[Any]:
     return [pickle.loads(row[:size].tobytes()) for row, size in zip(gathered, sizes, strict=True)]
 
 
-class Work(NamedTuple):
-    """The work for each replicate: its source of data, its estimator, and its measure."""
+class Runner(NamedTuple):
+    """The user's options for running a batch, none of which changes its results."""
 
-    estimator: AnyEstimator
-    measure: Measure
-    source: Source
-    fingerprinted: bool = False
+    chunk: int | None
+    progress: Any
+    executor: Executor | None
 
-    def _measured(self, estimator: AnyEstimator, checked: Any) -> Plan[Columns]:
-        findings = yield from estimator.plan(checked)
-        return (yield from self.measure.columns(checked, findings))
+    def _fitted(self, works: Mapping[str, Work], tasks: Sequence[Task]) -> Iterator[Summaries]:
+        """Fit some tasks, and yield their summaries, a chunk from each process at a time."""
+        chunk = None if self.chunk is None else integer("chunk", self.chunk, 1)
+        assigned = tasks[jax.process_index() :: jax.process_count()]
+        with Progress(self.progress if jax.process_index() == 0 else False, "replicate") as bar:
+            bar.expect(len(tasks))
+            if self.executor is None:
+                parts = fitted_here(works, assigned, chunk, bar)
+            else:
+                parts = fitted_by(self.executor, works, assigned, chunk)
+            with contextlib.closing(parts):  # type: ignore[type-var]
+                while True:
+                    shares = _from_all_processes(mine := next(parts, {}))
+                    if not (part := {task: s for share in shares for task, s in share.items()}):
+                        return
+                    bar.done(len(part) - len(mine) * (self.executor is None))
+                    yield part
 
-    def _plan(self, data: Any, replicate: int) -> Plan[ReplicateSummary]:
-        estimator = self.estimator.for_replicate(replicate)
-        notes = Notes(data=estimator.fingerprint(data) if self.fingerprinted else None)
-        try:
-            with held(notes.warnings):
-                self.measure.check(checked := estimator.prepare(data), notes)
-            plan = self._measured(estimator, checked)
-            columns = yield from plan if estimator.resides(checked) else on_host(plan)
-            return ReplicateSummary(columns, None, notes)
-        except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
-            return ReplicateSummary({}, str(error) or type(error).__name__, notes)
+    def resumed(
+        self, works: Mapping[str, Work], count: int, checkpoint: Checkpoint | None
+    ) -> Summaries:
+        """Return the summaries that a checkpoint has of the works' first `count` replicates.
+
+        A checkpoint is refused if the data of any of those have changed.
+        """
+        if checkpoint is None:
+            return {}
+        saved = _from_all_processes(checkpoint.read())[0]
+        done = {(name, r): row for (name, r), row in saved.items() if r < count}
+        now = lambda name, r: works[name].estimator.fingerprint(works[name].source(r))
+        checkpoint.check(done, now)
+        if not done and jax.process_index() == 0:
+            checkpoint.write()  # a path that cannot be written fails now, before any work
+        return done
 
     def run(
-        self, replicates: Sequence[int], chunk: Any, progress: Any
-    ) -> Iterator[dict[int, ReplicateSummary]]:
-        """Fit some replicates, and yield their summaries, a chunk from each process at a time."""
-        chunk = None if chunk is None else integer("chunk", chunk, 1)
-        assigned = replicates[jax.process_index() :: jax.process_count()]
-        given = map(self.source, assigned)
-        first = list(itertools.islice(given, 1))
-        rows = self.estimator.size(first[0]) if first else 1
-        plans = zip(assigned, map(self._plan, itertools.chain(first, given), assigned), strict=True)
-        with Progress(progress if jax.process_index() == 0 else False, "replicate") as bar:
-            bar.expect(len(replicates))
-            parts = driver.run_many(plans, self.estimator.options.route, chunk, rows, bar)
-            while True:
-                mine = next(parts, {})
-                shares = from_all_processes(mine)
-                if not (part := {r: summary for share in shares for r, summary in share.items()}):
-                    return
-                bar.done(len(part) - len(mine))
-                yield part
+        self,
+        works: Mapping[str, Work],
+        tasks: Sequence[Task],
+        done: Summaries,
+        checkpoint: Checkpoint | None,
+        tried: Summaries | None = None,
+    ) -> dict[str, list[ReplicateSummary]]:
+        """Fit the tasks that are not `done`, and return each work's summaries in order.
+
+        `tried` has any that have just been fitted, and are not yet in the checkpoint.
+        """
+        writer = checkpoint if jax.process_index() == 0 else None
+        try:
+            left = [task for task in tasks if task not in done and task not in (tried or ())]
+            for part in itertools.chain([tried] if tried else [], self._fitted(works, left)):
+                done |= part
+                if writer:
+                    writer.add(part)
+        finally:
+            if writer:
+                writer.flush()
+        return {name: [done[name, r] for r in range(len(tasks) // len(works))] for name in works}

@@ -5,12 +5,13 @@ a single fit are.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from kmpjax.api.gam import Framed
+from kmpjax.additive.procedure import Framed
 from kmpjax.data.containers import is_instance, labels_of, shape_of, snapshot
 from kmpjax.data.dataset import Data
 from kmpjax.mcmc.sampler import wrap_key
@@ -19,6 +20,7 @@ from kmpjax.runtime.options import RunOptions
 from kmpjax.runtime.programs import compiled
 
 Source = Callable[[int], Any]
+FIRST = 3  # data sets, which are looked at before any is fitted
 
 
 def _picker(role: str, value: Any, shape: tuple[int, ...]) -> Callable[[int], Any]:
@@ -91,14 +93,50 @@ def _data_key(root: jax.Array, replicate: jax.Array) -> jax.Array:
 
 
 class Simulated:
-    """A source that calls `simulate(key)`, with a key set by the seed and the replicate alone."""
+    """A source that calls `simulate(key)`, with a key set by the seed and the replicate alone.
+
+    It keeps its first data sets and its latest, so that methods which share it call it once.
+    """
 
     def __init__(self, simulate: Callable[[Any], Any], options: RunOptions) -> None:
         if not callable(simulate):
             raise TypeError(f"simulate must be a function of a JAX key, not {simulate!r}.")
-        self.simulate, self.options = simulate, options
+        self.simulate, self.options, self._kept = simulate, options, dict[int, Any]()
 
-    def __call__(self, replicate: int) -> Any:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.simulate, self.options)
+
+    def fresh(self, replicate: int) -> Any:
+        """Return a copy of what a new call of `simulate` gives for a replicate."""
         with devices.settings(self.options.dtype):
             root = np.array(self.options.key, np.uint32)
             return snapshot(self.simulate(compiled(_data_key, 0)(root, np.uint32(replicate))))
+
+    def __call__(self, replicate: int) -> Any:
+        if replicate not in (kept := self._kept):
+            first = {r: data for r, data in kept.items() if r < FIRST}
+            self._kept = kept = first | {replicate: self.fresh(replicate)}
+        return kept[replicate]
+
+
+@dataclass(frozen=True)
+class Through:
+    """A source that passes each of another's data sets through a function."""
+
+    function: Callable[[Any], Any]
+    source: Source
+
+    def __call__(self, replicate: int) -> Any:
+        return self.function(self.source(replicate))
+
+
+def numpy_rng(key: Any) -> np.random.Generator:
+    """Return the NumPy generator for a JAX key, for a `simulate` that is written in NumPy.
+
+    Args:
+        key: The key that `study` or `experiment` passes to `simulate`.
+
+    >>> numpy_rng(jax.random.key(0)).normal(size=3).shape
+    (3,)
+    """
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))

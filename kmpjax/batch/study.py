@@ -1,13 +1,16 @@
 """The error and the coverage over many simulated data sets, which `study` returns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from kmpjax.batch import performance
 from kmpjax.batch.batch import Replicates
+from kmpjax.batch.estimands import ESTIMATED, TRUE
 from kmpjax.batch.measure import Names
-from kmpjax.batch.table import Columns, ReplicateSummary
+from kmpjax.batch.performance import Estimates, Figure
+from kmpjax.batch.table import Columns
 from kmpjax.results import frames, plots
 from kmpjax.results.bands import KINDS
 from kmpjax.results.text import Summary
@@ -15,36 +18,11 @@ from kmpjax.results.text import Summary
 _MATTERS = 0.95  # the probability above which a term is said to have an effect
 
 
-def judge(summary: ReplicateSummary, truth: np.ndarray) -> ReplicateSummary:
-    """Return a replicate's summary with each band replaced by its coverage and its width."""
-    kept = dict(summary.columns)
-    for kind in KINDS:
-        if (band := kept.pop(f"band/{kind}", None)) is not None:
-            kept[f"covered/{kind}"] = (band[0] <= truth) & (truth <= band[1])
-            kept[f"width/{kind}"] = band[1] - band[0]
-    return summary._replace(columns=kept)
-
-
-def _with_error(values: Any) -> tuple[Any, Any]:
-    """Return the mean over the replicates that are not NaN, and its Monte Carlo error.
-
-    One replicate gives an error of infinity.
-    """
-    count, mean = (~np.isnan(values)).sum(0), np.nanmean(values, 0)
-    squares = np.nansum((values - mean) ** 2, 0)
-    error = np.sqrt(squares / np.maximum(count * (count - 1), 1))
-    return mean, np.where(count > 1, error, np.inf)[()]
-
-
-def _where_known(truth: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(values), np.nan, truth)
-
-
 class Study(Replicates, kind="study"):
     """The results of a simulation study. Averages leave out the replicates that failed.
 
     Attributes:
-        mse: The mean squared error on the grid, (replicates,).
+        mse: The mean squared error on the grid, (replicates,). It is NaN with no grid.
         mean: The average estimate, (m,).
         truth: The true curve on the grid.
         coverage: For each kind of band, how often it covers each point, (m,). The sieve has none.
@@ -54,79 +32,127 @@ class Study(Replicates, kind="study"):
     """
 
     def __init__(
-        self, method: str, level: float, table: Columns, errors: dict[int, str], names: Names
+        self,
+        method: str,
+        level: float,
+        table: Columns,
+        errors: dict[int, str],
+        names: Names,
+        unconverged: Mapping[int, str],
     ) -> None:
-        super().__init__(method, level, table, errors, names)
-        self.truth = table["truth"]
-        self.mse = ((table["mean"] - self.truth) ** 2).mean(1)
-        self.mean = table["mean"][self.ok].mean(0)
+        super().__init__(method, level, table, errors, names, unconverged)
+        self.truth, ok = table.get("truth", np.empty(0)), self.ok
+        self.mse, self.mean = np.full(len(ok), np.nan), self.truth + np.nan
+        if len(self.truth) and ok.any():
+            self.mse, self.mean = (
+                ((table["mean"] - self.truth) ** 2).mean(1),
+                table["mean"][ok].mean(0),
+            )
         kinds = [kind for kind in KINDS if f"width/{kind}" in table]
-        over = lambda name, i: {k: _with_error(table[f"{name}/{k}"][self.ok])[i] for k in kinds}
+        over = lambda name, i: {k: performance.mean(table[f"{name}/{k}"][ok])[i] for k in kinds}
         self.coverage, self.coverage_error = over("covered", 0), over("covered", 1)
         self.width, self.width_error = over("width", 0), over("width", 1)
 
+    def _estimates(self, rows: np.ndarray) -> dict[str, Estimates]:
+        """Return some replicates' estimates of beta and of each estimand, by name."""
+        table, found = self._table, {}
+        if self.beta.shape[1]:
+            lower, upper = (
+                table["beta_interval"][rows].swapaxes(0, 1)
+                if "beta_interval" in table
+                else (None, None)
+            )
+            sd = table["beta_sd"][rows] if "beta_sd" in table else None
+            found["beta"] = Estimates(self.beta[rows], sd, lower, upper, table.get("true_beta"))
+        for name in (key.removeprefix(ESTIMATED) for key in table if key.startswith(ESTIMATED)):
+            mean, *rest = table[ESTIMATED + name][rows].T
+            sd, lower, upper = [None] * 3 if np.isnan(table[ESTIMATED + name][:, 1]).all() else rest
+            found[name] = Estimates(mean, sd, lower, upper, table[TRUE + name])
+        return found
+
     @property
-    def measures(self) -> dict[str, tuple[Any, Any]]:
+    def measures(self) -> dict[str, Figure]:
         """Every figure of the summary by name, as (value, Monte Carlo error).
 
-        The figures for beta are (q,), but its bias and coverage have only the coefficients whose
-        truth was given. `power` is the share of replicates in which each smooth term's `not_flat`
-        exceeds 0.95.
+        The figures for beta are (q,), but its bias, MSE and coverage have only the coefficients
+        whose truth was given. `power` is the share of replicates in which each smooth term's
+        `not_flat` exceeds 0.95, and `beta power` the share whose interval leaves out zero.
         """
-        table, ok = self._table, self.ok
-        figures = {"MSE": _with_error(self.mse[ok])}
+        table, ok, figures = self._table, self.ok, {}
+        if len(self.truth) and ok.any():
+            figures["MSE"] = performance.mean(self.mse[ok])
+            figures |= performance.bias_and_variance(table["mean"][ok], self.truth)
         if not np.isnan(self.sigma[ok]).all():
-            figures["sigma"] = _with_error(self.sigma[ok])
+            figures["sigma"] = performance.mean(self.sigma[ok])
         for kind in self.coverage:
             covered = table[f"covered/{kind}"][ok]
-            figures[f"{kind} coverage"] = _with_error(covered.mean(1))
-            figures[f"{kind} coverage of the whole curve"] = _with_error(covered.all(1))
-            figures[f"{kind} width"] = _with_error(table[f"width/{kind}"][ok].mean(1))
-        if self.beta.shape[1]:
-            figures["beta mean"] = mean, error = _with_error(self.beta[ok])
-            count = (~np.isnan(self.beta[ok])).sum(0)
-            sd = error * np.sqrt(count)
-            figures["beta sd"] = sd, sd / np.sqrt(2 * np.maximum(count - 1, 1))
-            if "beta_sd" in table:
-                figures["beta posterior sd"] = _with_error(table["beta_sd"][ok])
-            if (true := table.get("true_beta")) is not None:
-                given = ~np.isnan(true)
-                figures["beta bias"] = (mean - true)[given], error[given]
-                if "beta_interval" in table:
-                    lower, upper = np.moveaxis(table["beta_interval"][ok], 1, 0)
-                    figures["beta coverage"] = _with_error(
-                        _where_known((lower <= true) & (true <= upper), lower)[:, given]
-                    )
-        if self.terms:
-            figures["power"] = _with_error(
-                _where_known(self.not_flat > _MATTERS, self.not_flat)[ok]
+            figures[f"{kind} coverage"] = performance.mean(covered.mean(1))
+            figures[f"{kind} coverage of the whole curve"] = performance.share(
+                covered.all(1), self.mse[ok]
             )
+            figures[f"{kind} width"] = performance.mean(table[f"width/{kind}"][ok].mean(1))
+        for name, estimates in self._estimates(ok).items():
+            figures |= {f"{name} {measure}": a for measure, a in estimates.measures().items()}
+        if self.terms:
+            figures["power"] = performance.share(self.not_flat[ok] > _MATTERS, self.not_flat[ok])
         return figures
 
-    def _labels(self, measure: str) -> Sequence[Any]:
+    def _labels(self, measure: str) -> list[Any]:
         names = np.array(self.names or range(self.beta.shape[1]))
-        if measure in ("beta bias", "beta coverage"):
+        if measure in ("beta bias", "beta MSE", "beta coverage"):
             return names[~np.isnan(self._table["true_beta"])].tolist()
-        return self.terms if measure == "power" else names.tolist()
+        return list(self.terms) if measure == "power" else names.tolist()
 
-    def to_frame(self) -> Any:
-        """Return a pandas frame with a row for each replicate. Bands are averaged over the grid."""
-        columns = self._by_replicate() | {"mse": self.mse}
+    def _rows(self) -> Iterator[tuple[str, float, float]]:
+        """Yield the name, value and error of each measure, with one for each entry of a vector."""
+        for name, (value, error) in self.measures.items():
+            if np.ndim(value):
+                labelled = zip(self._labels(name), value, error, strict=True)
+                yield from ((f"{name} [{label}]", float(a), float(b)) for label, a, b in labelled)
+            else:
+                yield name, float(value), float(error)
+
+    def _scores(self) -> dict[tuple[str, str], np.ndarray]:
+        """Return each replicate's squared error and coverage, or NaN, by measure and subject."""
+        scores = {("MSE", ""): self.mse} if len(self.truth) else {}
+        if "pointwise" in self.coverage:
+            scores["coverage", ""] = self._table["covered/pointwise"].mean(1) + 0 * self.mse
+        for name, found in self._estimates(np.ones(len(self.ok), bool)).items():
+            if found.true is not None:
+                subjects = (
+                    [f"{name} [{label}]" for label in self._labels("")]
+                    if name == "beta"
+                    else [name]
+                )
+                each = {"MSE": (found.mean - found.true) ** 2}
+                each |= {} if found.lower is None else {"coverage": found.covered(found.true)}
+                for measure, values in each.items():
+                    scores |= {
+                        (measure, s): a
+                        for s, a in zip(subjects, np.atleast_2d(values.T), strict=True)
+                    }
+        return scores
+
+    def _by_replicate(self) -> dict[str, np.ndarray]:
+        columns = super()._by_replicate() | ({"mse": self.mse} if len(self.truth) else {})
         for kind in self.coverage:
             for name, saved in (("coverage", "covered"), ("width", "width")):
                 means = self._table[f"{saved}/{kind}"].mean(1)
                 columns[f"{kind} {name}"] = np.where(self.ok, means, np.nan)
-        return frames.frame(columns)
+        for name, found in self._estimates(np.ones(len(self.ok), bool)).items():
+            figures = zip(("estimate", "sd", "lower", "upper"), found, strict=False)
+            columns |= {
+                f"{name} {figure}": a for figure, a in figures if a is not None and name != "beta"
+            }
+        return columns
+
+    def to_frame(self) -> Any:
+        """Return a pandas frame with a row for each replicate. Bands are averaged over the grid."""
+        return frames.frame(self._by_replicate())
 
     def summary(self) -> Summary:
         """Return each measure with its Monte Carlo error, as a string."""
-        rows: list[Any] = [("measure", "value", "MC error")]
-        for name, (value, error) in self.measures.items():
-            if np.ndim(value):
-                labelled = zip(self._labels(name), value, error, strict=False)
-                rows += [(f"{name} [{label}]", *figures) for label, *figures in labelled]
-            else:
-                rows.append((name, float(value), float(error)))
+        rows = [("measure", "value", "MC error"), *self._rows()]
         lines = self._headline("Study")
         if self.width:
             lines.append(f"bands and intervals at {self.level:g}")
@@ -138,6 +164,8 @@ class Study(Replicates, kind="study"):
         The shading is a 95% interval for the Monte Carlo error. The sieve has no bands, so only its
         estimate is drawn, on one set of axes.
         """
+        if not len(self.truth):
+            raise ValueError("The study has no curve to draw, since it was given no grid.")
         ax = plots.new_axes(ax, 3 if self.width else 1)
         grid, axes = self._table.get("grid"), np.ravel(ax)
         label = "grid point" if grid is None else plots.plain(self._axis)
@@ -153,7 +181,7 @@ class Study(Replicates, kind="study"):
             )
 
         axes[0].plot(grid, self.truth, "k--", label="truth")
-        draw(axes[0], *_with_error(self._table["mean"][self.ok]), "average estimate")
+        draw(axes[0], *performance.mean(self._table["mean"][self.ok]), "average estimate")
         for kind in self.width:
             draw(axes[1], self.coverage[kind], self.coverage_error[kind], kind)
             draw(axes[2], self.width[kind], self.width_error[kind], kind)

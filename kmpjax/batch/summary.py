@@ -16,6 +16,7 @@ from kmpjax.paper.conjugate import ConjugateFit, NormalInverseGamma
 from kmpjax.paper.posterior import criteria
 from kmpjax.paper.posterior.average import mixture
 from kmpjax.paper.posterior.search import Search
+from kmpjax.paper.problem.convergence import worst_of
 from kmpjax.paper.problem.curves import Evaluation, continued
 from kmpjax.paper.problem.problem import Problem
 from kmpjax.paper.problem.sample import Sample
@@ -28,8 +29,9 @@ from kmpjax.runtime.plans import Plan, compute
 class Request(NamedTuple):
     """The grid on which a curve is summarised, and the bands that are wanted."""
 
-    grid: Table
+    grid: Table | None
     bands: BandRequest
+    curves: bool  # whether the draws on the grid are wanted too
 
 
 class _Places(NamedTuple):
@@ -48,6 +50,7 @@ class _Summary(NamedTuple):
     beta: Band
     beta_sd: Leaf
     sigma: Leaf
+    curves: Leaf  # (m, S), or None
 
 
 class _Component(NamedTuple):
@@ -72,7 +75,11 @@ def _eta(evaluation: Evaluation, samples: list[Sample], origin: AnyArray) -> ban
 
 
 def summarise_draws(
-    evaluation: Evaluation, request: BandRequest, data: tuple[list[Sample], _Places], _: None
+    evaluation: Evaluation,
+    request: BandRequest,
+    curves: bool,
+    data: tuple[list[Sample], _Places],
+    _: None,
 ) -> tuple[None, _Summary]:
     """Return the summary of draws from one K or several, as the output of a job."""
     samples, places = data
@@ -82,11 +89,22 @@ def summarise_draws(
     by_kind = bands.credible(request, eta, len(sigma), places.grid, places.typical)
     sd = beta.std(1, ddof=min(len(sigma) - 1, 1))
     intervals = bands.pointwise(beta, request.level)
-    return None, _Summary(by_kind["pointwise"].mean, by_kind, intervals, sd, sigma.mean())
+    return None, _Summary(
+        by_kind["pointwise"].mean,
+        by_kind,
+        intervals,
+        sd,
+        sigma.mean(),
+        eta(places.grid) if curves else None,
+    )
 
 
 def summarise_exact(
-    evaluation: Evaluation, request: BandRequest, data: tuple[_ExactFit, _Places], _: None
+    evaluation: Evaluation,
+    request: BandRequest,
+    curves: bool,
+    data: tuple[_ExactFit, _Places],
+    _: None,
 ) -> tuple[None, _Summary]:
     """Return the summary of the conjugate posterior, as the output of a job."""
     fit, places = data
@@ -110,15 +128,23 @@ def summarise_exact(
         fit.mean_variance,
     )
     beta, sd = bands.student(centre, variance, fit.reach), (variance * fit.mean_variance) ** 0.5
-    return None, _Summary(by_kind["pointwise"].mean, by_kind, beta, sd, sigma.mean())
+    return None, _Summary(
+        by_kind["pointwise"].mean,
+        by_kind,
+        beta,
+        sd,
+        sigma.mean(),
+        eta(places.grid) if curves else None,
+    )
 
 
 def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Plan[Columns]:
     """Run a summary's program, and return its figures as columns in the user's units."""
     coding = problem.data.coding
     origin = -np.divide(coding.z_centre, coding.z_scale)
-    places = _Places(coding.new_x(request.grid), bands.typical_points(problem.data), origin)
-    static = problem.evaluation, request.bands
+    typical = bands.typical_points(problem.data)
+    places = _Places(coding.new_x(request.grid) if request.grid else typical[:1], typical, origin)
+    static = problem.evaluation, request.bands, request.curves
     _, figures = yield from compute(program, static, (draws, places))
     curve = lambda values: coding.y_centre + coding.y_scale * np.asarray(values)
     slope = coding.y_scale / np.array(coding.z_scale)
@@ -127,6 +153,8 @@ def _compute(problem: Problem, request: Request, program: Any, draws: Any) -> Pl
         "mean": curve(figures.mean),
         "beta": slope * figures.beta.mean,
     }
+    if request.curves:
+        columns["curves"] = curve(figures.curves).T
     if request.bands.kinds:
         columns |= {f"band/{kind}": curve(figures.bands[kind][1:]) for kind in request.bands.kinds}
         columns |= {"beta_sd": slope * figures.beta_sd, "beta_interval": slope * figures.beta[1:]}
@@ -153,7 +181,9 @@ def _(findings: Search, problem: Problem, request: Request) -> Plan[Columns]:
         Ks = criteria.likely(findings.scores)
         samples = mixture(findings, problem.options.key).samples
     columns = yield from _compute(problem, request, summarise_draws, samples)
-    return columns | {"K": findings.best, "converged": not findings.convergence(problem, Ks).poor}
+    figures = findings.convergence(problem, Ks)
+    columns |= {"rhat": np.float64(figures.rhat), "ess": np.float64(figures.ess)}
+    return columns | {"K": findings.best, "converged": not figures.poor, "worst": worst_of(figures)}
 
 
 def _component(
@@ -171,7 +201,7 @@ def _component(
 
 @summarise.register
 def _(findings: ConjugateFit, problem: Problem, request: Request) -> Plan[Columns]:
-    finest, needs_draws = findings.laws[0], request.bands.kinds != ("pointwise",)
+    finest, needs_draws = findings.laws[0], request.bands.kinds != ("pointwise",) or request.curves
     shapes = conjugate.draws_shapes(problem, len(findings.laws))
     components = [
         _component(problem, fit, shape, finest.mean.K, needs_draws)
@@ -189,4 +219,4 @@ def _(findings: Estimate, problem: Problem, request: Request) -> Plan[Columns]:
     sample = _portable(problem, findings.sample, max(findings.scores))
     no_bands = request._replace(bands=request.bands._replace(kinds=()))
     columns = yield from _compute(problem, no_bands, summarise_draws, [sample])
-    return columns | {"K": findings.sample.K, "converged": findings.converged}
+    return columns | {"K": findings.sample.K, "converged": findings.converged, "worst": "f"}

@@ -10,6 +10,7 @@ from kmpjax._warnings import Held
 from kmpjax.model.arrays import Leaf
 
 Columns = dict[str, Leaf]
+DIAGNOSTICS = "rhat", "ess", "error"  # the columns that say how far a fit can be trusted
 
 
 @dataclass
@@ -19,6 +20,8 @@ class Notes:
     warnings: Held = field(default_factory=dict)
     data: list[Any] | None = None  # its fingerprint, if there is a checkpoint
     z: list[str] | None = None  # the names of the coefficients of a linear part
+    worst: str | None = None  # the parameter or the term that mixes worst, if it did not converge
+    seconds: float = 0.0  # of its fit. Under vmap that is its share of the calls.
 
 
 class ReplicateSummary(NamedTuple):
@@ -60,6 +63,11 @@ class SummaryTable(NamedTuple):
                 errors[i] = f"Its z codes to {notes[i].z}, and the first replicate's to {names}."
         rows = [blank | ({} if i in errors else row.columns) for i, row in enumerate(summaries)]
         return cls({name: np.array([row[name] for row in rows]) for name in blank}, errors, notes)
+
+    @property
+    def unconverged(self) -> dict[int, str]:
+        """The parameter or the term that mixes worst, by row that did not converge."""
+        return {i: n.worst for i, n in enumerate(self.notes) if n.worst and i not in self.errors}
 
     def row(self, i: int) -> ReplicateSummary:
         """Return the summary in row i."""

@@ -24,6 +24,8 @@ class Graph(NamedTuple):
 
 
 def _graph(given: Any, role: str) -> Graph:
+    if isinstance(given, Graph):
+        return given
     if isinstance(given, Mapping):
         if any(isinstance(a, str) or not isinstance(a, Iterable) for a in given.values()):
             raise TypeError(f"{role} must give each area a list of its neighbours.")

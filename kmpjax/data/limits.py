@@ -15,6 +15,7 @@ MOST_SELECTION_P = 10**6  # each step scores every column
 MOST_ADAPTIVE_K = 320  # a step's cost is cubic in K
 MOST_COEFFICIENTS = 4000  # for p > 1, where the normal equations are dense
 MOST_VALUES = 2**29  # in one array of draws or of padded rows
+MOST_CONDITIONS = 10_000  # of an experiment, which checks each before any fit
 
 # For additive models
 MOST_FORMULA_LENGTH = 10_000

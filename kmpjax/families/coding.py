@@ -23,6 +23,7 @@ class ResponseCoding:
     suggested = True  # whether an error may offer the family for a response that it admits
     sides: tuple[str, ...] = ("weights",)  # the columns beside y that `gam` may be given
     left_side: str | None = None  # a function that names several columns, as `Surv(t, event)` does
+    simulated_left_side = "`(y)`"  # of a formula for data that were simulated from a fit
     weights_divide_variance = False  # if not, they multiply the log likelihood
 
     def __init__(self, family: Any) -> None:
@@ -78,6 +79,26 @@ class ResponseCoding:
     def as_given(self, y: np.ndarray) -> np.ndarray:
         """Return simulated responses with any codes replaced by the user's own levels."""
         return y
+
+    def as_observed(
+        self, y: np.ndarray, fitted: Observations, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return simulated responses censored as the `fitted` ones were, and their sides.
+
+        Each limit is drawn from the Kaplan-Meier estimate of the limits on its side.
+        """
+        sides = np.zeros(y.shape)
+        for side in (side for side in (1, -1) if (fitted.censored == side).any()):
+            order = np.lexsort([fitted.censored == side, side * fitted.y])
+            hazards = (fitted.censored[order] == side) / np.arange(len(order), 0, -1)
+            places = np.searchsorted(1 - np.cumprod(1 - hazards), rng.random(y.shape))
+            limits = np.r_[side * fitted.y[order], np.inf][places]
+            y, sides = side * np.minimum(side * y, limits), np.where(side * y > limits, side, sides)
+        return y, sides
+
+    def simulated_columns(self, y: np.ndarray, rows: Observations) -> dict[str, np.ndarray]:
+        """Return the columns that `simulated_left_side` names, for responses simulated at rows."""
+        return {"(y)": y}
 
     def exported(self, y: np.ndarray) -> np.ndarray:
         """Return responses with the dtype that other libraries expect, such as integer counts."""

@@ -28,6 +28,7 @@ class Convergence(NamedTuple):
     gap: Leaf = np.nan  # the widest gap between the chains' mean curves, over the curve's range
     same_curve: Leaf = False  # whether that gap is too narrow to see
     subchains: Leaf = 1  # their total, if they adapted separately and so may sit in different modes
+    slowest: Leaf = 0  # a code for the kind of quantity with the least ESS
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -45,7 +46,7 @@ class Convergence(NamedTuple):
     @classmethod
     def worst(cls, runs: list["Convergence"]) -> "Convergence":
         """Return the worst value of each field over several runs."""
-        worse = max, min, max, min, max, max, min, max
+        worse = max, min, max, min, max, max, min, max, max
         return cls(*(pick(values) for pick, *values in zip(worse, *runs, strict=True)))
 
 

@@ -4,9 +4,14 @@ Every name that a file uses is written out where it is packed, and none is taken
 renaming anything in the code leaves the format as it is.
 """
 
+from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
 from kmpjax.data.coding import Variable
+from kmpjax.data.columns import Column, is_number, typed
+from kmpjax.data.levels import distinct, label
 from kmpjax.results.storage import Fields
 
 
@@ -47,3 +52,27 @@ def pack_variable(variable: Variable) -> Fields:
 def unpack_variable(fields: Fields) -> Variable:
     """Return the variable's coding that `pack_variable` stored in these fields."""
     return Variable(**attributes(fields, _VARIABLE), local=fields.get("local", False))
+
+
+def pack_column(column: Column) -> tuple[Fields, np.ndarray]:
+    """Return the fields and the array in which a file holds a column with no missing values."""
+    plain = lambda v: (
+        np.asarray(v).item() if is_number(v) and not isinstance(v, Decimal) else label(v)
+    )
+    fields = {name: getattr(column, name) for name in ("name", "zone", "order", "logical")}
+    fields |= {"levels": column.levels and list(map(plain, column.levels))}
+    if column.kind == "text" or column.integers is not None:
+        values, places = distinct(column)
+        return fields | {"dtype": "O", "values": list(map(plain, values))}, places
+    numbers = column.values if column.kind == "number" else column.values.view(np.int64)
+    return fields | {"dtype": column.values.dtype.str}, numbers
+
+
+def unpack_column(fields: Fields, array: np.ndarray) -> Column:
+    """Return the column that `pack_column` stored as these fields and this array."""
+    dtype = np.dtype(fields["dtype"])
+    values = np.array(fields["values"], object)[array] if dtype.kind == "O" else array.view(dtype)
+    column = typed(fields["name"], values, np.zeros(len(array), bool))
+    return column._replace(
+        **{name: fields[name] for name in ("zone", "levels", "order", "logical")}
+    )

@@ -16,3 +16,8 @@ def by_name(table: Any) -> Any:
     columns = table._asdict()
     names = columns.pop("names")
     return frame(columns, names)
+
+
+def stacked(parts: Sequence[Any]) -> Any:
+    """Return the rows of some pandas frames as one frame, with all their columns."""
+    return require("pandas", "pandas").concat(parts, ignore_index=True)

@@ -13,20 +13,59 @@ from scipy.special import logsumexp, softmax
 RELIABLE_K = 0.7  # the highest Pareto k at which Vehtari and others trust an estimate
 
 
-class Loo(NamedTuple):
-    """The result of leave-one-out cross-validation by Pareto-smoothed importance sampling.
+class Scope(NamedTuple):
+    """The responses that were predicted, and the way in which they were left out."""
 
-    Attributes:
-        elpd: The expected log predictive density, summed over the rows. Higher is better.
-        se: The standard error of `elpd`.
-        pareto_k: Each row's Pareto k. Above 0.7, that row's estimate is unreliable.
-        pointwise: Each row's part of `elpd`, for the error of a difference between models.
-    """
+    task: str  # "rows", "groups" or "forecasts"
+    responses: list[np.ndarray]  # y, and the columns that change what its density means
+    rows: np.ndarray  # their numbers among the fitted rows
+    groups: np.ndarray | None = None  # the group of each row, if groups were left out
 
+    def difference(self, other: "Scope") -> str | None:
+        """Return words for what sets two scopes of equal length apart, or None if nothing does."""
+        ours, theirs = self.responses, other.responses
+        if len(ours) != len(theirs) or not np.allclose(
+            np.sort(ours[0]), np.sort(theirs[0]), atol=0
+        ):
+            return "another response, or another transform of it"
+        if not (np.array_equal(self.rows, other.rows) and np.allclose(ours[0], theirs[0], atol=0)):
+            return "other rows, or rows in another order"
+        same = all(map(np.allclose, ours, theirs))
+        return None if same else "responses with other weights, trials or censoring"
+
+
+class _Figures(NamedTuple):
     elpd: float
     se: float
     pareto_k: np.ndarray
     pointwise: np.ndarray
+
+
+class Loo(_Figures):
+    """The result of cross-validation, by importance sampling or by refits.
+
+    Attributes:
+        elpd: The expected log predictive density, summed over the rows. Higher is better.
+        se: The standard error of `elpd`.
+        pareto_k: Each row's Pareto k. Above 0.7, that row's estimate is unreliable. Refits need no
+            importance sampling, and have zeros.
+        pointwise: Each row's part of `elpd`. Forecasts leave out the rows of the first stretch.
+    """
+
+    _scope: Scope | None = None
+
+    @classmethod
+    def of(cls, pointwise: np.ndarray, pareto_k: np.ndarray, scope: Scope) -> "Loo":
+        """Return the result for the rows of a scope, given each one's elpd and Pareto k."""
+        loo = cls(float(pointwise.sum()), error_of_sum(pointwise, scope), pareto_k, pointwise)
+        loo._scope = scope
+        return loo
+
+
+def error_of_sum(values: np.ndarray, scope: Scope | None) -> float:
+    """Return the standard error of a sum over rows, which are independent unless in one group."""
+    totals = values if scope is None or scope.groups is None else np.bincount(scope.groups, values)
+    return float(totals.std() * len(totals) ** 0.5)
 
 
 def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -93,11 +93,11 @@ def _from_version_3(
 ) -> Contents:
     """Return the contents in version 4, which adds noise models, reports, mixtures and notes."""
     if kind in ("batch", "study"):
-        fields["axis"] = "x"
+        fields |= {"axis": "x", "unconverged": []}
     if kind == "additive":
         series = fields.pop("series")
         noise = {"kind": "ar1", "grain": 0.0} | series if series else {"kind": "independent"}
-        fields |= {"fixed": [], "noise": noise, "report": None}
+        fields |= {"fixed": [], "noise": noise, "report": None, "recipe": None}
         fields["response"]["beside"] = []
     if kind == "conjugate":
         fields["laws"] = [fields.pop("law")]

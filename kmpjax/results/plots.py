@@ -108,12 +108,19 @@ def surface(
 
 
 def intervals(
-    ax: Axes, band: Band, labels: Sequence[str], colour: str = "C0", legend: str | None = None
+    ax: Axes,
+    band: Band,
+    labels: Sequence[str],
+    colour: str = "C0",
+    legend: str | None = None,
+    shift: float = 0,
 ) -> None:
-    """Draw a mean and an interval for each label."""
+    """Draw a mean and an interval for each label, `shift` to the right of its tick."""
     places, few = np.arange(len(labels)), len(labels) <= _MOST_LABELS
-    ax.vlines(places, band.lower, band.upper, colour, linewidth=2 if few else 0.5)
-    ax.plot(places, band.mean, "o" if few else "-", markersize=4, color=colour, label=legend)
+    ax.vlines(places + shift, band.lower, band.upper, colour, linewidth=2 if few else 0.5)
+    ax.plot(
+        places + shift, band.mean, "o" if few else "-", markersize=4, color=colour, label=legend
+    )
     ax.set_xlim(-0.6, len(labels) - 0.4)
     if few:
         slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}

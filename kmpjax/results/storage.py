@@ -24,6 +24,24 @@ Arrays = Mapping[str, np.ndarray]
 PathLike = str | os.PathLike[str]
 
 
+def under(arrays: Arrays, prefix: str) -> dict[str, np.ndarray]:
+    """Return the arrays whose names begin with a prefix, by the rest of their names."""
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def nested(parts: Mapping[str, tuple[Fields, Arrays]]) -> tuple[Fields, Arrays]:
+    """Return the fields and the arrays of a file that holds some named parts."""
+    each = enumerate(arrays for _, arrays in parts.values())
+    fields = {"parts": {name: own for name, (own, _) in parts.items()}}
+    return fields, {f"part{i}/{name}": a for i, arrays in each for name, a in arrays.items()}
+
+
+def unnested(fields: Fields, arrays: Arrays) -> dict[str, tuple[Fields, Arrays]]:
+    """Return the parts that `nested` stored, by name."""
+    each = enumerate(fields["parts"].items())
+    return {name: (own, under(arrays, f"part{i}/")) for i, (name, own) in each}
+
+
 def beside(path: PathLike, suffix: str) -> Path:
     """Return the path of a hidden file next to `path`, with this suffix. The folder must exist."""
     path = Path(os.path.realpath(path))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from kmpjax.runtime import devices
+from kmpjax.runtime import clock, devices
 from kmpjax.runtime.plans import Job, Outcome, Plan, keep, on_host
 from kmpjax.runtime.pool import Pool
 from kmpjax.runtime.programs import compiled
@@ -25,6 +25,7 @@ class Route(NamedTuple):
 
     vectorised: bool
     dtype: str
+    serial: bool = False  # whether plans must take turns in the caller's thread
 
 
 def _repeat(dtype: str, progress: Progress, job: Job) -> Outcome:
@@ -67,27 +68,30 @@ def run_many(
     chunk: int | None,
     rows: int,
     progress: Progress,
+    seconds: dict[int, float] | None = None,
 ) -> Iterator[dict[int, T]]:
     """Yield dictionaries of the results of numbered plans, a chunk at a time and in any order.
 
     Each plan has about `rows` rows of data. A chunk holds at most `chunk` plans, or a number chosen
-    here if that is None. `progress` counts plans.
+    here if that is None. `progress` counts plans, and `seconds` receives each one's time.
     """
     quiet, plans = Progress(stop=progress.stop), iter(plans)
+    seconds = {} if seconds is None else seconds
     if route.vectorised:
         most = max(min(_MOST_PLANS * len(devices.in_use()), _MOST_ROWS // max(rows, 1)), 1)
-        pool = iter(Pool(plans, chunk or most, chunk is not None, PlanMeter(progress)))
+        pool = iter(Pool(plans, chunk or most, chunk is not None, PlanMeter(progress), seconds))
         while True:
             with one_blas_thread, devices.settings(route.dtype):
                 if not (results := next(pool, {})):
                     return
             yield results
 
-    def one(plan: Plan[T]) -> T:
-        result = run(plan, route, quiet)
+    def one(numbered: tuple[int, Plan[T]]) -> T:
+        start, result = clock.now(), run(numbered[1], route, quiet)
+        seconds[numbered[0]] = clock.now() - start
         progress.done()
         return result
 
     while part := dict(itertools.islice(plans, chunk or 8 * thread_count())):
-        fits = in_threads(one, part.values()) if len(part) > 1 else map(one, part.values())
+        fits = (map if len(part) == 1 or route.serial else in_threads)(one, part.items())
         yield dict(zip(part, fits, strict=True))

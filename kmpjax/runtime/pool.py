@@ -60,13 +60,20 @@ class Pool(Generic[T]):
 
     At most `chunk` plans run at once. Unless `fixed`, that number falls until their jobs' outputs
     fit in a third of a device's memory, and until they finish within about a minute.
+    `seconds` receives each finished plan's share of the time.
     """
 
     def __init__(
-        self, plans: Iterable[tuple[int, Plan[T]]], chunk: int, fixed: bool, meter: Meter
+        self,
+        plans: Iterable[tuple[int, Plan[T]]],
+        chunk: int,
+        fixed: bool,
+        meter: Meter,
+        seconds: dict[int, float] | None = None,
     ) -> None:
         self._fresh = itertools.starmap(_Task, plans)
         self._chunk = self._most = chunk
+        self._seconds = {} if seconds is None else seconds
         self._fixed, self._meter, self._filled = fixed, meter, 0
         self._vectoriser, self._budget = Vectoriser(), devices.memory() / 3
         self._pace = pace.Pace(len(devices.in_use()))
@@ -89,6 +96,7 @@ class Pool(Generic[T]):
 
     def _hand_over(self) -> dict[int, T]:
         finished, self._finished = self._finished, []
+        self._seconds |= {task.number: task.seconds for task in finished}
         return {task.number: task.result for task in finished}
 
     def _any_left(self) -> bool:

@@ -1,5 +1,6 @@
 """Threads on the cores that this process may use."""
 
+import contextlib
 import functools
 import os
 import threading
@@ -50,6 +51,16 @@ def thread_count(per_core: int = 1) -> int:
     if cap := os.environ.get("KMPJAX_THREADS", "").strip():
         count = min(count, integer("KMPJAX_THREADS", int(cap) if cap.isdecimal() else cap, 1))
     return count
+
+
+@contextlib.contextmanager
+def serially() -> Iterator[None]:
+    """Make `in_threads` run its items one after another, in this thread and block."""
+    before, _worker.busy = getattr(_worker, "busy", False), True
+    try:
+        yield
+    finally:
+        _worker.busy = before
 
 
 def in_threads(

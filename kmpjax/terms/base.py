@@ -63,6 +63,9 @@ class Term(abc.ABC):
         tuple[str, ...]
     ] = ()  # the functions that make it in a formula, such as "s"
     is_random: ClassVar[bool] = False  # whether it is an exchangeable effect for each of its groups
+    carrier: str | None = (
+        None  # a linear term that stands in for a piece of it, and is not reported
+    )
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
@@ -221,6 +224,10 @@ class Term(abc.ABC):
         `rows` is the term's method of that name or a derivative of it, and is zero at new levels.
         """
         return None
+
+    def fresh(self, values: Values, draws: TermDraws, rng: np.random.Generator) -> np.ndarray:
+        """Return a random term's value at each row, with new effects under its first draw: (m,)."""
+        raise TypeError(f"{self.name} is not a random term.")
 
     def widened(self, values: Values, draws: TermDraws) -> np.ndarray | None:
         """Return the term's approximate variance, without and with an allowance for bias: (2, m).

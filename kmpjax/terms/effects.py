@@ -267,6 +267,12 @@ class ByGroup(Term):
         columns = rows({**values, self.group: 0 * places}).values
         return ((effects - effects.mean(1, keepdims=True))[places] @ columns[..., None])[..., 0]
 
+    def fresh(self, values: Values, draws: TermDraws, rng: np.random.Generator) -> np.ndarray:
+        """Return the term's value at each row, with new effects under its first draw: (m,)."""
+        codes, places = np.unique(values[self.group], return_inverse=True)
+        effects = rng.normal(size=(len(codes), self.entries)) @ draws["root"][0, 0].T
+        return (effects[places] * self.columns(values)).sum(1)
+
     def report(self, draws: TermDraws) -> Report:
         """Return the draws of the sds, the correlations and the effects, with their labels."""
         levels = f"level of {self.group.text}", self.group.levels

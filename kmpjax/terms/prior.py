@@ -78,6 +78,10 @@ class TermPrior(abc.ABC):
         """Return the root with which a chain begins, given its first position."""
         return self.root(constants, position)
 
+    def unconditional(self, constants: Any, position: Array, uniform: Array) -> Choice:
+        """Return a draw of the root from the prior, given a position and a uniform number."""
+        return self.root(constants, position)
+
     def observe(self, constants: Any, equations: Equations, own: Array, stable: bool) -> Any:
         """Return the likelihood of the term's coefficients, which other methods take as `seen`.
 

@@ -210,10 +210,10 @@ def test_a_checkpoint_knows_its_optimiser(tmp_path):
 
 def test_a_checkpoint_with_gaps_resumes(tmp_path):
     whole = study(checkpoint=(path := tmp_path / "run"))
-    checkpoint = Checkpoint(path, storage.read(path)[1]["settings"])
-    kept = {r: each for r, each in checkpoint.read().items() if r not in (1, 4)}
+    checkpoint = Checkpoint(path, {"": storage.read(path)[1]["settings"]})
+    kept = {task: each for task, each in checkpoint.read().items() if task[1] not in (1, 4)}
     path.unlink()
-    checkpoint.write(kept)
+    checkpoint.add(kept)
     assert_same(study(checkpoint=path), whole, 1e-12)
 
 

@@ -72,7 +72,7 @@ def pilot(call, index):
     del arguments.arguments["data"], arguments.arguments["progress"]
     estimator = additive_estimator(**arguments.arguments)
     with devices.settings("float64"):
-        checked = estimator.prepare(Framed(call.data, estimator.sides))
+        checked = estimator.prepare(Framed(call.data, estimator.procedure.sides))
         model = engine.run(model_of(checked, "float64"))
     labels = getattr(call.data, "index", index).to_numpy()[checked.positions][model.design.order]
     rows = np.unique(labels, return_index=True)[1]

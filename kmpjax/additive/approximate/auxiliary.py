@@ -99,6 +99,17 @@ class AuxiliaryPosterior:
         covariance = np.linalg.inv(precision + np.diag(self._sites[0]))
         self._root = np.linalg.cholesky(covariance) / np.diagonal(covariance)[:, None] ** 0.5
 
+    def prior_draws(self, uniform: np.ndarray) -> np.ndarray:
+        """Return a draw from the tabulated priors for each row of uniforms for the free ones."""
+        draws = np.tile(self.mean, (len(uniform), 1))
+        for i, share, grid, logs in zip(
+            self.free, uniform.T, self._grids, self._log_priors, strict=True
+        ):
+            density = np.exp(logs - logs.max())
+            below = np.r_[0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]))]
+            draws[:, i] = np.interp(share * below[-1], below, grid)
+        return draws
+
     def draws(self, normal: np.ndarray) -> np.ndarray:
         """Return a draw of all the parameters for each row of normal scores of the free ones."""
         draws, shares = np.tile(self.mean, (len(normal), 1)), ndtr(normal @ self._root.T)

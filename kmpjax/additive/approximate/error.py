@@ -56,5 +56,5 @@ class Errors(NamedTuple):
         )
         poor = not errors[worst] <= POOR
         return AlgorithmReport(
-            "approximate", dtype, ErrorEstimate(error), headline, warning if poor else None
+            "approximate", dtype, ErrorEstimate(error), headline, warning if poor else None, worst
         )

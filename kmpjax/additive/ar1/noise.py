@@ -64,6 +64,9 @@ class AR1(Noise, kind="ar1"):
     def reordered(self, order: np.ndarray) -> Noise:
         return dataclasses.replace(self, values={c: a[order] for c, a in self.values.items()})
 
+    def on_rows(self, columns: Columns) -> Noise:
+        return dataclasses.replace(self, values={c: c.encode(columns, True) for c in self.values})
+
     @functools.cached_property
     def links(self) -> Links:
         """The links from each row to its predecessor, with gaps counted in usual steps."""

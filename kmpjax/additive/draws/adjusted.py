@@ -12,23 +12,25 @@ _DRAWS = 32  # over which a loss's slopes and curvatures are averaged
 
 
 def adjusted(
-    model: Model, k: int, each: list[np.ndarray]
+    model: Model, k: int, each: list[np.ndarray], calibrated: bool
 ) -> tuple[list[np.ndarray], dict[Part, np.ndarray]]:
     """Return the draws of the user's predictor k after any adjustments, and their strains.
 
     `each` has the coefficients of the algorithm's predictors that sum to predictor k. Under a loss
-    they get the sandwich covariance, and shape constraints are then imposed. A constrained part's
-    strain is each draw's squared distance from the shape, before it was imposed.
+    they get the sandwich covariance if they are to be `calibrated`, and shape constraints are then
+    imposed. A constrained part's strain is each draw's squared distance from the shape, before it
+    was imposed.
     """
     family = model.design.likelihood.family
     designs = [model.design.matrices[j] for j in model.design.copies(k)]
     shaped = any(part.generators() is not None for d in designs for part in d.parts.values())
-    if family.has_distribution and not shaped:
+    calibrated &= not family.has_distribution
+    if not (shaped or calibrated):
         return each, {}
 
     linear, shape = Linearised(model, k), each[0].shape[:2]
     draws, strains = np.dstack(each).reshape(np.prod(shape), -1), dict[Part, np.ndarray]()
-    if not family.has_distribution:
+    if calibrated:
         offset, few = sum(design.offset for design in designs), draws[:: -(-len(draws) // _DRAWS)]
         etas = (offset + linear.matrix @ draw for draw in few)
         draws = corrected(linear, draws, family.calibration.sandwich(model.response.rows, etas))

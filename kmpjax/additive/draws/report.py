@@ -13,3 +13,4 @@ class AlgorithmReport(NamedTuple):
     diagnostics: Diagnostics | ErrorEstimate
     headline: str  # a line of the summary
     warning: str | None  # the text of a `ConvergenceWarning`, unless the draws are good
+    worst: str = ""  # the term or the parameter whose draws are the least trustworthy

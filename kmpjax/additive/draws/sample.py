@@ -103,11 +103,13 @@ def unfitted(data: AdditiveData) -> AdditiveSample:
     return AdditiveSample(data.likelihood, tuple(predictors), none, none)
 
 
-def _predictor(model: Model, k: int, draws: tuple[PredictorDraw, ...]) -> PredictorSample:
+def _predictor(
+    model: Model, k: int, draws: tuple[PredictorDraw, ...], calibrated: bool
+) -> PredictorSample:
     """Return the draws of the user's predictor k, in the user's units but for the intercept."""
     design = model.design
     factor, copies = design.rescaling(k).factor, design.copies(k)
-    each, strains = adjusted(model, k, [draws[j].coefficients for j in copies])
+    each, strains = adjusted(model, k, [draws[j].coefficients for j in copies], calibrated)
     mean = sum(a[..., : design.matrices[k].layout.linear] for a in each) / len(copies)
     intercept, linear = design.matrices[k].linear.in_user_units(np.asarray(mean))
     terms: dict[str, TermDraws] = {
@@ -130,8 +132,11 @@ def _predictor(model: Model, k: int, draws: tuple[PredictorDraw, ...]) -> Predic
     return PredictorSample(design.data.names[k], predictor, intercept, terms)
 
 
-def in_user_units(model: Model, draws: PlainDraws) -> AdditiveSample:
-    """Return the sample that a result holds, from any algorithm's draws of a model."""
+def in_user_units(model: Model, draws: PlainDraws, calibrated: bool = True) -> AdditiveSample:
+    """Return the sample that a result holds, from any algorithm's draws of a model.
+
+    Draws from the prior are not `calibrated` to a loss's sandwich covariance.
+    """
     draws, likelihood = cast(draws, np.float64), model.design.data.likelihood
     coding, modelled = likelihood.family.coding, likelihood.modelled
     arrays = draws.auxiliary, *(p.coefficients for p in draws.predictors)
@@ -139,7 +144,7 @@ def in_user_units(model: Model, draws: PlainDraws) -> AdditiveSample:
         raise FloatingPointError(
             "The sampler found no finite posterior. Look for extreme values in the data."
         )
-    found = [_predictor(model, k, draws.predictors) for k in range(len(modelled))]
+    found = [_predictor(model, k, draws.predictors, calibrated) for k in range(len(modelled))]
     own = likelihood.arguments([p.intercept for p in found], np.moveaxis(draws.auxiliary, 2, 0))
     family, constants = coding.identified(coding.unstandardise(own, model.design.rescalings))
     likelihood = likelihood._replace(family=family)

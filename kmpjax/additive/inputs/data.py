@@ -11,6 +11,7 @@ from kmpjax.additive.inputs.response import Response, observations, side_tables
 from kmpjax.additive.inputs.specification import Specification
 from kmpjax.additive.noise import Noise
 from kmpjax.data import limits
+from kmpjax.data.columns import Table
 from kmpjax.data.containers import read
 from kmpjax.data.dataset import usable
 from kmpjax.families.likelihood import Likelihood
@@ -37,6 +38,7 @@ class AdditiveData(NamedTuple):
     values: Values  # of the covariates, and of the numeric columns within them
     positions: np.ndarray  # of the rows, in the user's frame
     noise: Noise
+    source: tuple[Any, dict[str, Table]]  # that frame, and its tables at those rows by their roles
 
     def prefix(self, k: int) -> str:
         """Return the prefix of the names in predictor k, such as "sigma:". The mean has none."""
@@ -145,6 +147,6 @@ def prepare(
     values |= {**_inner_columns(values, columns), **noise.values}
     model = Likelihood(family, tuple(bound)), names, tuple(f.text for f in formulas), priors
     coded = AdditiveData(
-        *model, response, rows, (*predictors,), values, np.flatnonzero(kept), noise
+        *model, response, rows, (*predictors,), values, np.flatnonzero(kept), noise, (data, tables)
     )
     return coded._replace(priors=_matched_priors(coded))

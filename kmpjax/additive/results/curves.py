@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmpjax.additive.results import averages
-from kmpjax.additive.results.covariates import Covariates
+from kmpjax.additive.results.averages import Side
+from kmpjax.additive.results.covariates import Covariates, Needs
 from kmpjax.additive.results.fitted import Fitted
 from kmpjax.additive.results.quantities import Quantity, requested
 from kmpjax.formula.frame import Frame
@@ -52,13 +53,18 @@ def _forecast(quantity: Quantity, fitted: Fitted, data: Any) -> CurveDraws:
     return _with_allowances(curve, quantity, cases.at)
 
 
-def _averaged(quantity: Quantity, data: Any, over: Any) -> CurveDraws:
-    needs = quantity.needs
+def _sides(needs: Needs, fitted: Fitted, data: Any, over: Any) -> tuple[Side, Side]:
+    """Return the points that `data` sets, and the rows of `over`, and warn of any extrapolation."""
     points = averages.points_of(needs, None if data is None else Frame(data))
     if data is not None:
         averages.check_spelling(needs, Frame(data), Frame(over))
     rows = averages.rows_of(needs, points.columns, over)
-    needs.warn_if_far(averages.some_pairs(needs, points, rows), quantity.fitted.cases.at)
+    needs.warn_if_far(averages.some_pairs(needs, points, rows), fitted.cases.at)
+    return points, rows
+
+
+def _averaged(quantity: Quantity, data: Any, over: Any) -> CurveDraws:
+    points, rows = _sides(quantity.needs, quantity.fitted, data, over)
     values = averages.average(quantity, points, rows)
     shape, m = quantity.fitted.evaluator.shape, len(values)
     curve = CurveDraws(values.__getitem__, shape, np.arange(m), typical_rows(m))
@@ -116,6 +122,19 @@ class Question(NamedTuple):
         if self.over is None:
             return _on_rows(quantity, data, for_mean)
         return _averaged(quantity, data, self.over)
+
+    def check(self, blank: Fitted, grid: Any) -> None:
+        """Refuse a grid on which a model with no draws yet could not answer this question."""
+        needs = self.quantity(blank, grid).needs
+        if self.over is None:
+            blank.read(needs, grid)
+        else:
+            _sides(needs, blank, grid, self.over)
+
+    def on_grid(self, fitted: Fitted, grid: Any) -> CurveDraws:
+        """Return the answer at the rows of a batch's grid, on which a term is centred."""
+        curve = self.answer(fitted, grid)
+        return curve if self.term is None else curve.centred()
 
     def difference(self, fitted: Fitted, first: Any, second: Any) -> CurveDraws:
         """Return the draws of the answer at the rows of `first`, minus that at `second`."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -53,6 +53,10 @@ class Evaluator:
             return self
         index = np.linspace(0, self.size - 1, count).astype(int)
         return self._reduced(lambda a: a[index])
+
+    def single(self, index: Any) -> AdditiveSample:
+        """Return a sample that has one of the draws alone."""
+        return self._reduced(lambda a: a[[index]]).sample
 
     def term(self, k: int, term: Term, values: Values, rows: Rows | None = None) -> np.ndarray:
         """Return the draws of one term of predictor k, at the covariates' `values`: (m, S).

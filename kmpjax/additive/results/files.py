@@ -8,6 +8,7 @@ from kmpjax.additive.draws.report import AlgorithmReport
 from kmpjax.additive.draws.sample import AdditiveSample, PredictorSample
 from kmpjax.additive.inputs.response import Response
 from kmpjax.additive.noise import NOISES
+from kmpjax.additive.recipe import Recipe
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.results.fitted import Cases, Fitted
 from kmpjax.additive.sweep.diagnosis import diagnose
@@ -19,7 +20,7 @@ from kmpjax.formula.frame import Covariate
 from kmpjax.formula.syntax import Call, Expression, Label, Name, Number
 from kmpjax.mcmc.diagnostics import Diagnostics, ErrorEstimate
 from kmpjax.results.fields import CodeNeeded, pack_variable, unpack_variable
-from kmpjax.results.storage import Arrays, Fields
+from kmpjax.results.storage import Arrays, Fields, under
 from kmpjax.runtime.plans import result_of
 from kmpjax.terms.base import KINDS
 from kmpjax.terms.part import TermDraws
@@ -93,6 +94,8 @@ def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
     arrays |= {f"data/{name}": values for name, values in zip(_ROWS, rows[:-1], strict=True)}
     arrays |= {f"data/beside{i}": values for i, values in enumerate(rows.beside)}
     arrays |= {"auxiliary": sample.auxiliary, "divergent": sample.divergent}
+    fields["recipe"], more = fitted.recipe.pack() if fitted.recipe else (None, {})
+    arrays |= {f"recipe/{name}": a for name, a in more.items()}
     if fitted.positions is not None:
         arrays["data/positions"] = fitted.positions
     for k, (_, predictor, intercept, draws) in enumerate(sample.predictors):
@@ -108,15 +111,14 @@ def pack(fitted: Fitted) -> tuple[Fields, Arrays]:
 def _unpack_predictor(
     k: int, saved: Fields, arrays: Arrays, covariates: list[Covariate]
 ) -> PredictorSample:
-    under = lambda top: {
-        key.removeprefix(top): a for key, a in arrays.items() if key.startswith(top)
-    }
     terms, draws = [], dict[str, TermDraws]()
     for i, fields in enumerate(saved["terms"]):
         terms.append(
-            term := KINDS[fields["kind"]].unpack(fields | under(f"term{k}/{i}/"), covariates)
+            term := KINDS[fields["kind"]].unpack(
+                fields | under(arrays, f"term{k}/{i}/"), covariates
+            )
         )
-        draws[term.name] = under(f"predictor{k}/{i}/")
+        draws[term.name] = under(arrays, f"predictor{k}/{i}/")
         term.report(draws[term.name])  # which fails if an array is missing
         if draws[term.name]["coefficients"].shape != (*arrays["divergent"].shape, term.size):
             raise ValueError(term.name)
@@ -167,4 +169,7 @@ def unpack(fields: Fields, arrays: Arrays, code: Any) -> Fitted:
     noise = NOISES[fields["noise"]["kind"]].unpack(fields["noise"], values, family)
     cases, positions = Cases(Covariates(values, len(rows.y)), rows), arrays.get("data/positions")
     report = _unpack_report(fields, sample)
-    return Fitted(tuple(fields["formulas"]), response, cases, sample, positions, noise, report)
+    recipe = fields["recipe"] and Recipe.unpack(fields["recipe"], under(arrays, "recipe/"), code)
+    return Fitted(
+        tuple(fields["formulas"]), response, cases, sample, positions, noise, report, recipe
+    )

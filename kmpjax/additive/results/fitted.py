@@ -14,14 +14,16 @@ from kmpjax.additive.draws.sample import AdditiveSample
 from kmpjax.additive.inputs.data import AdditiveData
 from kmpjax.additive.inputs.response import Response, observations, side_tables
 from kmpjax.additive.noise import Given, Noise
+from kmpjax.additive.recipe import Recipe
 from kmpjax.additive.results.covariates import Covariates, Needs
 from kmpjax.additive.results.evaluator import Evaluator
-from kmpjax.data.columns import check_complete
+from kmpjax.data.columns import Column, check_complete
 from kmpjax.families.base import AbstractFamily
 from kmpjax.families.observations import Observations, Predictive
 from kmpjax.families.refusals import check_sides
 from kmpjax.formula.frame import Frame, evaluate
 from kmpjax.formula.syntax import columns_of, nearest, spelling
+from kmpjax.results.loo import Scope
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
 
@@ -64,17 +66,41 @@ class Fitted:
     positions: np.ndarray | None  # of the rows in the user's frame, which format 2 did not store
     noise: Noise
     report: AlgorithmReport
+    recipe: Recipe | None = None  # which format 3 and earlier did not store
     whole: bool = True  # whether it has all its terms
 
     @classmethod
-    def of(cls, data: AdditiveData, sample: AdditiveSample, report: Any = None) -> "Fitted":
+    def of(
+        cls, data: AdditiveData, sample: AdditiveSample, report: Any = None, recipe: Any = None
+    ) -> "Fitted":
         """Return the fit of some checked data, from a sample and its algorithm's report."""
         cases = Cases(Covariates(data.values, len(data.rows.y)), data.rows)
-        return cls(data.formulas, data.response, cases, sample, data.positions, data.noise, report)
+        return cls(
+            data.formulas, data.response, cases, sample, data.positions, data.noise, report, recipe
+        )
 
     @property
     def family(self) -> AbstractFamily:
         return self.sample.likelihood.family
+
+    @property
+    def recipe_or_refuse(self) -> Recipe:
+        """The recipe by which the model can be fitted again."""
+        if self.recipe is None:
+            raise ValueError("This fit was saved before format 4, without its data. Fit it again.")
+        return self.recipe
+
+    def column(self, given: Any, role: str) -> Column:
+        """Return a column at the fitted rows, from its name in the data or from its values."""
+        recipe = self.recipe_or_refuse
+        assert self.positions is not None
+        return recipe.column(given, role, self.positions)
+
+    def scope(self, task: str, rows: np.ndarray, groups: np.ndarray | None = None) -> Scope:
+        """Return the scope of a cross-validation that predicted these fitted rows."""
+        responses = self.cases.rows.take(rows)
+        repeats = self.family.coding.repeats(responses.weights)
+        return Scope(task, jax.tree.leaves(responses._replace(weights=repeats)), rows, groups)
 
     @functools.cached_property
     def evaluator(self) -> Evaluator:

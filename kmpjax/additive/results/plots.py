@@ -1,11 +1,14 @@
 """Figures of an additive model."""
 
+import dataclasses
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from kmpjax.additive.results import averages
+from kmpjax.additive.results import averages, simulation
 from kmpjax.additive.results.checks import checked_cases
 from kmpjax.additive.results.fitted import Cases, Fitted, Named
 from kmpjax.additive.results.quantities import requested
@@ -16,9 +19,12 @@ from kmpjax.formula.frame import Frame
 from kmpjax.formula.syntax import Name, without_category
 from kmpjax.results import bands, plots, residuals
 from kmpjax.results.plots import MOST_POINTS, Axes, plain
+from kmpjax.runtime.options import run_options
 from kmpjax.terms.panel import Panel
 
 _GRID, _AVERAGED = 100, 500  # points along a column, and rows of the others
+_MOST_LINES = 20  # for the levels of `by`
+_SIMULATED, _MOST_VALUES = 100, 30  # responses in a predictive check, and values that get bars
 _MOST_TIED = 0.5  # of the responses at 0 or 1, past which residuals are drawn as means of bins
 
 
@@ -75,7 +81,7 @@ def together(fitted: Fitted, curves: list[Named], name: str, ax: Axes, level: fl
     return ax
 
 
-def _grid(fitted: Fitted, name: str) -> tuple[Variable, np.ndarray | None, Column]:
+def _grid(fitted: Fitted, name: str, role: str) -> tuple[Variable, np.ndarray | None, Column]:
     """Return a column's coding, a numeric grid along it, and the column of values to draw at.
 
     The grid is None if the column has levels, or at most two values.
@@ -88,7 +94,7 @@ def _grid(fitted: Fitted, name: str) -> tuple[Variable, np.ndarray | None, Colum
     if not plainly or name not in fitted.needs().names:
         names = [c.columns[0] for c in fitted.cases.at.values if c.text == c.columns[0]]
         raise ValueError(
-            f"along must be one of the columns {list(dict.fromkeys(names))}, not {name!r}."
+            f"{role} must be one of the columns {list(dict.fromkeys(names))}, not {name!r}."
         )
     covariate = min(plainly, key=lambda covariate: len(covariate.levels))
     variable, x = covariate.variable, np.unique(plainly[covariate])
@@ -101,26 +107,82 @@ def _grid(fitted: Fitted, name: str) -> tuple[Variable, np.ndarray | None, Colum
     return variable, grid, Column(name, values, np.zeros(len(values), bool), variable.zone)
 
 
-def response(fitted: Fitted, name: str, ax: Axes, level: float) -> Axes:
+def _lines(fitted: Fitted, name: str, by: str | None) -> Iterator[tuple[Any, Any, list[Column]]]:
+    """Yield the label of each line of the response, its outcome, and any column that it sets."""
+    settings: dict[str, list[Column]] = {"": []}
+    if by is not None:
+        _, grid, column = _grid(fitted, by, "by")
+        if by == name or grid is not None or len(column.values) > _MOST_LINES:
+            raise ValueError(
+                f"by must be another column than along, of at most {_MOST_LINES} levels."
+            )
+        settings = {levels.label(v): [column.select([i])] for i, v in enumerate(column.values)}
+    outcomes: list[Any] = list(fitted.family.outcomes)
+    for outcome, level in itertools.product(outcomes or [None], settings):
+        yield plain(", ".join(filter(None, [outcome, level]))) or None, outcome, settings[level]
+
+
+def response(fitted: Fitted, name: str, by: str | None, ax: Axes, level: float) -> Axes:
     """Draw the averaged mean response against the column `name`, and return the axes.
 
-    A family with several outcomes gets a line for the probability of each.
+    There is a line for each level of the column `by`, and for each of a family's outcomes.
     """
-    (variable, grid, column), outcomes = _grid(fitted, name), fitted.family.outcomes
-    frame, ax = Frame(Table("data", [column], column.values.shape, True, None)), plots.new_axes(ax)
-    for i, outcome in enumerate(list(outcomes) or [None]):
+    (variable, grid, column), lines = _grid(fitted, name, "along"), list(_lines(fitted, name, by))
+    ax, m = plots.new_axes(ax), len(column.values)
+    for i, (label, outcome, others) in enumerate(lines):
+        columns = [column, *(other.select(np.zeros(m, int)) for other in others)]
+        frame = Frame(Table("data", columns, (m,), True, None))
         quantity = requested(fitted, "response", outcome=outcome)
-        rows = averages.fitted_rows(quantity.needs, [name], _some(fitted.cases, _AVERAGED).at)
-        points, label = averages.points_of(quantity.needs, frame), outcome and plain(outcome)
+        rows = averages.fitted_rows(quantity.needs, frame.names, _some(fitted.cases, _AVERAGED).at)
+        points = averages.points_of(quantity.needs, frame)
         band = bands.pointwise(averages.average(quantity, points, rows), level)
         if grid is None:
-            plots.intervals(ax, band, list(map(levels.label, column.values)), f"C{i}", label)
+            shift = 0.5 * ((i + 0.5) / len(lines) - 0.5)
+            plots.intervals(ax, band, list(map(levels.label, column.values)), f"C{i}", label, shift)
             ax.set_xlabel(plain(name))
         else:
             plots.line(ax, variable, grid, band, (label, None))
     ax.set_ylabel(plain(f"{fitted.family.predicts} of {fitted.response.covariate.text}"))
-    if outcomes:
-        ax.legend(frameon=False)
+    if lines[0][0]:
+        ax.legend(frameon=False, title=by and plain(by))
+    return ax
+
+
+def predictive(fitted: Fitted, ax: Axes) -> Axes:
+    """Draw the distribution of the response beside those of simulated ones, and return the axes.
+
+    A response with few values gets their shares, and any other its distribution function.
+    """
+    few = dataclasses.replace(fitted, sample=fitted.evaluator.thinned(_SIMULATED).sample)
+    (new,), rows = simulation.simulate(few, few.cases, None, run_options()), fitted.cases.rows
+    new, ax = (
+        fitted.family.coding.as_observed(new, rows, np.random.default_rng(0))[0],
+        plots.new_axes(ax),
+    )
+    counts, values = fitted.family.coding.repeats(rows.weights), np.unique(rows.y)
+    if fitted.family.coding.discrete and np.ptp(values) < _MOST_VALUES:
+        values = values if fitted.family.outcomes else np.arange(min(values[0], 0), values[-1] + 1)
+        shares = lambda y: (y[..., None, :] == values[:, None]) @ counts / counts.sum()
+        names = fitted.response.covariate.levels or map(
+            levels.label, fitted.family.coding.as_given(values)
+        )
+        plots.intervals(
+            ax,
+            bands.pointwise(shares(new).T, 0.9),
+            list(names)[: len(values)],
+            legend="simulated, 90%",
+        )
+        ax.bar(range(len(values)), shares(rows.y), color="0.8", zorder=0, label="observed")
+        ax.set_ylabel("share of rows")
+    else:
+        for i, y in enumerate(new):
+            ax.ecdf(y, counts, color="C0", alpha=0.15, lw=1, label=None if i else "simulated")
+        ax.ecdf(rows.y, counts, color="k", label="observed")
+        low, high = values[[0, -1]] + np.ptp(values) * np.array([-0.15, 0.15])
+        ax.set(xlim=(low, high) if low < high else None, ylabel="share of rows below")
+    ax.set_xlabel(plain(fitted.response.covariate.text))
+    for handle in ax.legend(frameon=False).legend_handles:
+        handle.set_alpha(1)
     return ax
 
 

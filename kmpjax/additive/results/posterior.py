@@ -9,13 +9,17 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from kmpjax._warnings import SelectionWarning, warn
+from kmpjax._warnings import SelectionWarning, held, warn
+from kmpjax.additive.prior import sample_prior
+from kmpjax.additive.procedure import Framed, Procedure
+from kmpjax.additive.recipe import as_frame
 from kmpjax.additive.results import files, plots, simulation, summary, tables
 from kmpjax.additive.results.curves import Question
 from kmpjax.additive.results.fitted import Fitted
+from kmpjax.additive.results.folds import cross_validate
 from kmpjax.additive.results.tables import Terms
 from kmpjax.data import limits
-from kmpjax.data.arguments import check_level
+from kmpjax.data.arguments import check_level, integer, one_of
 from kmpjax.families.base import AbstractFamily
 from kmpjax.families.observations import Predictive
 from kmpjax.mcmc.diagnostics import Diagnostics, ErrorEstimate
@@ -27,7 +31,9 @@ from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields
 from kmpjax.results.tables import Coefficients
 from kmpjax.results.text import Summary
+from kmpjax.runtime import driver
 from kmpjax.runtime.options import run_options
+from kmpjax.runtime.progress import Progress
 
 
 class AdditivePosterior(Result, kind="additive"):
@@ -286,11 +292,50 @@ class AdditivePosterior(Result, kind="additive"):
         if count := int((k > RELIABLE_K).sum()):
             warn(
                 f"The Pareto k is above {RELIABLE_K} in {count} of {len(k)} rows, so their elpd is "
-                "unreliable. Raise draws, look for outliers and isolated rows, or use log_density "
-                "on rows that were held out.",
+                "unreliable. Raise draws, look for outliers and isolated rows, or use "
+                "cross_validate.",
                 SelectionWarning,
             )
-        return Loo(float(elpd.sum()), float(elpd.std() * len(elpd) ** 0.5), k, elpd)
+        return Loo.of(elpd, k, fitted.scope("rows", np.arange(len(k))))
+
+    def cross_validate(
+        self,
+        folds: int = 10,
+        *,
+        by: Any = None,
+        forward: Any = None,
+        progress: bool | str = "auto",
+        **options: Any,
+    ) -> Loo:
+        """Return what `loo` estimates, from refits that each leave out a fold of the rows.
+
+        Args:
+            folds: The number of refits. There are fewer if there are fewer groups or times.
+            by: A column's name, or values. Each of its groups is left out whole, and is predicted
+                as a new one.
+            forward: A column of times, by name or as values. The rows are cut into `folds + 1`
+                stretches, and each but the first is forecast from those before it.
+            progress: Whether to show a progress bar, as in `gam`.
+            **options: Options of `gam` that differ from the fit's, such as `algorithm`. `seed`
+                also sets the folds.
+        """
+        return cross_validate(self._fitted, folds, by, forward, progress, options)
+
+    def prior(self, draws: int = 1000, **options: Any) -> "AdditivePosterior":
+        """Return a result whose draws are from the prior, in the units that the pilot chose.
+
+        Args:
+            draws: The number of independent draws.
+            **options: Options of `gam` that differ from the fit's, such as `priors` or `seed`.
+        """
+        recipe = self._fitted.recipe_or_refuse
+        procedure = Procedure.of(recipe.changed(options))
+        with held():
+            checked = procedure.prepare(Framed(as_frame(recipe.columns), procedure.sides))
+        plan = sample_prior(checked, procedure.options, integer("draws", draws, 4))
+        findings = driver.run(plan, procedure.options.route, Progress())
+        checked = checked._replace(positions=self.rows)
+        return AdditivePosterior(Fitted.of(checked, *findings, recipe))
 
     def summary(self) -> Summary:
         """Return a string that reports the model, its convergence, fit, faults and terms."""
@@ -307,6 +352,7 @@ class AdditivePosterior(Result, kind="additive"):
         level: float = 0.95,
         *,
         along: str | None = None,
+        by: str | None = None,
         exclude: str | Iterable[str] | None = None,
     ) -> Any:
         """Draw each term with its band and partial residuals, and return the axes.
@@ -318,13 +364,16 @@ class AdditivePosterior(Result, kind="additive"):
             level: The probability of the bands. A surface's contours show half their width.
             along: A column's name. It draws the response's mean against that column, averaged over
                 the fitted rows of the others.
+            by: A factor's name. With `along`, there is a line and a band for each of its levels.
             exclude: As in `curves`.
         """
         fitted, level = self._fitted.without(exclude), check_level(level)
         if along is not None:
             if term is not None:
                 raise ValueError("along draws the whole response, so it cannot go with term.")
-            return plots.response(fitted, along, ax, level)
+            return plots.response(fitted, along, by, ax, level)
+        if by is not None:
+            raise ValueError('by goes with along, as in plot(along="week", by="arm").')
         if term is None:
             return plots.terms(fitted, fitted.terms, ax, level)
         chosen = fitted.find_all(term)
@@ -333,12 +382,18 @@ class AdditivePosterior(Result, kind="additive"):
         axes = plots.terms(fitted, chosen, ax, level)
         return axes if len(chosen) > 1 else axes[0]
 
-    def plot_check(self, ax: Any = None) -> Any:
-        """Draw three panels of quantile residuals, and return their axes.
+    def plot_check(self, kind: str = "residuals", ax: Any = None) -> Any:
+        """Draw a check of the model against its data, and return the axes.
 
-        The panels are a normal QQ plot, and plots against the fitted predictor and the row order.
+        Args:
+            kind: "residuals" for three panels of quantile residuals: a normal QQ plot, and plots
+                against the fitted predictor and the row order. "predictive" for one panel, with
+                the response's distribution beside those of simulated ones. It may be left out.
+            ax: Axes to draw on, one for each panel.
         """
-        return plots.check(self._fitted, ax)
+        kind, ax = (kind, ax) if isinstance(kind, str) else ("residuals", kind)
+        draw = {"residuals": plots.check, "predictive": plots.predictive}
+        return draw[one_of("kind", kind, list(draw))](self._fitted, ax)
 
     def to_arviz(self, latent: bool = False) -> Any:
         """Return the draws as ArviZ data, with each row's log likelihood and simulated response.

@@ -91,15 +91,16 @@ def grid_bands(
 ) -> Plan[dict[str, Band]]:
     """Return the requested bands at the rows of `grid`, by kind. A term is centred on the grid.
 
-    The question must have no derivative, `over` or outcome.
+    The question must have no derivative or outcome.
     """
     with held():  # holding warnings must not span a job, since other plans run meanwhile
+        if question.over is not None or question.forecasts(fitted, grid):
+            return question.on_grid(fitted, grid).bands(request)
         quantity = question.quantity(fitted, grid)
         at, typical = quantity.needs.read(grid), TYPICAL * ("l2" in request.kinds)
         points, centre = at.size, question.term is not None
-        if question.forecasts(fitted, grid) or not _suits_devices(quantity, at, points + typical):
-            curve = question.answer(fitted, grid)
-            return (curve.centred() if centre else curve).bands(request)
+        if not _suits_devices(quantity, at, points + typical):
+            return question.on_grid(fitted, grid).bands(request)
 
     widening = quantity.widening(at) if "simultaneous" in request.kinds else np.ones(points)
     if typical:

@@ -29,12 +29,13 @@ def summarise(fitted: Fitted) -> Summary:
     pairs = zip(fitted.sample.predictors, fitted.formulas, strict=True)
     formulas = "; ".join(" ".join([*sample.name.split(), *text.split()]) for sample, text in pairs)
     family = fitted.family.coding.describe(fitted.response.covariate, fitted.cases.rows)
+    is_prior = fitted.report.algorithm == "prior"
     lines = [
-        f"Posterior of {formulas}",
+        f"{'Prior' if is_prior else 'Posterior'} of {formulas}",
         f"{family}; n = {fitted.cases.at.size}",
         *fitted.noise.describe(),
         fitted.report.headline,
-        *checks.remarks(fitted),
+        *(() if is_prior else checks.remarks(fitted)),
         *(remark for _, _, report in tables.reports(fitted) for remark in report.remarks),
         *fitted.sample.remarks,
     ]

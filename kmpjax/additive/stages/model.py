@@ -13,6 +13,7 @@ from kmpjax.additive.stages import own_priors
 from kmpjax.additive.stages.design import Design
 from kmpjax.additive.stages.pilot import Piloted, piloted, suited
 from kmpjax.families.likelihood import OwnPriors
+from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.mcmc.surrogate import Surrogate
 from kmpjax.runtime.plans import Plan
 from kmpjax.terms.part import Part
@@ -33,6 +34,22 @@ class Model(NamedTuple):
     own_priors: OwnPriors | None = None  # the user's, for the auxiliary parameters
     fixed: tuple[int, ...] = ()  # the places of the auxiliary parameters that the user has fixed
     remarks: tuple[str, ...] = ()  # for a summary
+
+    def first_surrogate(self, k: int) -> tuple[Surrogate, float]:
+        """Return predictor k's surrogate at the pilot, and any sum of squares that it leaves out.
+
+        Under normal noise of one size it is the sum of squares, with no factor for sigma.
+        """
+        matrix, reference, slopes = (
+            self.design.matrices[k],
+            self.pilot.coefficients[k],
+            self.pilot.slopes,
+        )
+        if not self.response.is_own_surrogate:
+            return matrix.surrogate(slopes.weights[k], slopes.scores[k], reference), 0.0
+        plain, white = self.design.noise.whitened(self.response.rows, matrix, self.pilot.auxiliary)
+        surrogate, floor = white.least_squares(plain, reference)
+        return surrogate, floor + self.response.n * LEAST_VARIANCE
 
     def constants(
         self, matrix: DesignMatrix, units: Mapping[str, float], surrogate: Surrogate

@@ -32,7 +32,7 @@ class Diagnosis(NamedTuple):
         )
         headline = describe_chains(self.shape, figures, self.subchain_draws)
         return AlgorithmReport(
-            "mcmc", dtype, figures, headline, warning if self.overall.poor else None
+            "mcmc", dtype, figures, headline, warning if self.overall.poor else None, worst
         )
 
 

@@ -13,7 +13,6 @@ from kmpjax.additive.stages.model import Model
 from kmpjax.additive.sweep.state import AdditiveTarget, PredictorTarget
 from kmpjax.additive.sweep.sweep import Sweep
 from kmpjax.data.rows import bucket
-from kmpjax.families.numerics import LEAST_VARIANCE
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.model.groups import Groups
 from kmpjax.runtime.plans import Plan
@@ -50,13 +49,8 @@ def build(
     dense = len(padded_rows(response.rows.y)) * max(m.dense for m in stage.matrices) <= most
     predictors, floor = [], 0.0
     for k, (design, reference) in enumerate(zip(stage.matrices, pilot.coefficients, strict=True)):
-        weights, scores = pilot.slopes.weights[k], pilot.slopes.scores[k]
-        if response.is_own_surrogate:
-            plain, white = noise.whitened(response.rows, design, pilot.auxiliary)
-            (surrogate, floor), rows = white.least_squares(plain, reference), None
-            floor += n * LEAST_VARIANCE
-        else:
-            surrogate, rows = design.surrogate(weights, scores, reference), _on_rows(design, dense)
+        surrogate, floor = model.first_surrogate(k)
+        rows = None if response.is_own_surrogate else _on_rows(design, dense)
         constants = model.constants(design, model.units[k], surrogate)
         by_block = tuple(stack(map(constants.get, names)) for names in design.groups)
         visits = tuple(np.ones(len(names)) for names in design.groups)

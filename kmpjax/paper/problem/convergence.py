@@ -44,4 +44,12 @@ def diagnose(monitor: Monitor, sample: Sample, _: None = None) -> tuple[None, Co
     gap, span, sigma = xp.ptp(means, axis=1).max(), xp.ptp(means), sample.sigma.mean()
     modes = gap / xp.maximum(span, sigma), gap < _SAME_CURVE[0] * span + _SAME_CURVE[1] * sigma
     divergences, size = sample.divergent.sum(), xp.asarray(sample.size)
-    return None, Convergence(rhat[:-1].max(), ess[:-1].min(), divergences, size, rhat[-1], *modes)
+    figures = Convergence(rhat[:-1].max(), ess[:-1].min(), divergences, size, rhat[-1], *modes)
+    slowest = (ess[:-1].argmin() >= xp.asarray([len(f), len(series) - 2])).sum()
+    return None, figures._replace(slowest=slowest)
+
+
+def worst_of(convergence: Convergence) -> str:
+    """Return the name of the quantity whose chains mix worst."""
+    alone = not convergence._replace(nuisance_rhat=1.0).poor
+    return "h" if alone else ("f", "beta", "sigma")[int(convergence.slowest)]

@@ -13,7 +13,7 @@ from kmpjax.mcmc.evidence import evidence
 from kmpjax.mcmc.hmc import HMCState
 from kmpjax.mcmc.surrogate import Equations, upper_root
 from kmpjax.model import linalg, surface
-from kmpjax.model.adaptive import LINE_SD, SIZE, Dictionary, Kind
+from kmpjax.model.adaptive import LINE_SD, SIZE, Dictionary, Kind, Labels
 from kmpjax.model.arrays import Leaf
 from kmpjax.model.ceiling import capped
 from kmpjax.terms.prior import Choice, TermPrior
@@ -58,6 +58,12 @@ def _flat_and_straight(design: Array, lines: Array, y: Array) -> Array:
     return jnp.stack([-y @ y / 2, straight])
 
 
+def _of_form(form: Array, curved: Array, labels: Labels) -> Array:
+    """Return the features' scales under a form, given those under the curved one."""
+    line = STRAIGHT_SD * (labels.kind == int(Kind.LINE)) * (form == STRAIGHT)
+    return jnp.where(form == CURVED, curved, line.astype(curved.dtype))
+
+
 def _root(scaled: Array, stable: bool) -> Array:
     """Return the upper triangular C with C C' = scaled' scaled.
 
@@ -86,6 +92,14 @@ class SmoothPrior(TermPrior):
 
     def start(self, constants: SmoothConstants, position: Array) -> Choice:
         return Choice(constants.start, {"form": jnp.int32(CURVED)})
+
+    def unconditional(self, constants: SmoothConstants, position: Array, uniform: Array) -> Choice:
+        (features, labels), chances = constants.dictionary, jnp.exp(constants.log_chances)
+        form = (uniform * chances.sum() > jnp.cumsum(chances)[:CURVED]).sum(dtype=jnp.int32)
+        scales = jnp.exp(surface.log_scales(position, labels, constants.log_ceilings))
+        return Choice(
+            _root(_of_form(form, scales, labels)[:, None] * features, True), {"form": form}
+        )
 
     def observe(
         self, constants: SmoothConstants, equations: Equations, own: Array, stable: bool
@@ -117,8 +131,7 @@ class SmoothPrior(TermPrior):
         (features, labels), not_curved = constants.dictionary, jax.nn.sigmoid(-at.extra.log_odds)
         is_flat = random < not_curved * jax.nn.sigmoid(seen.simple[FLAT] - seen.simple[STRAIGHT])
         form = jnp.where(random >= not_curved, CURVED, STRAIGHT - is_flat).astype(jnp.int32)
-        line = STRAIGHT_SD * (labels.kind == int(Kind.LINE)) * (form == STRAIGHT)
-        scales = jnp.where(form == CURVED, at.extra.scales, line.astype(seen.y.dtype))
+        scales = _of_form(form, at.extra.scales, labels)
         chances = jnp.append(not_curved * jax.nn.softmax(seen.simple), 1 - not_curved)
         gain = (jnp.log(chances + 1e-30) - constants.log_chances) @ (form == np.arange(3))
         return Choice(_root(scales[:, None] * features, stable), {"form": form}, chances, gain)
