@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy import exp, pi, sin, sqrt
 
@@ -28,9 +27,9 @@ def section_5_1() -> np.ndarray:
     return np.loadtxt(path, delimiter=",", skiprows=1).T
 
 
-def from_key(simulate: Callable[[np.random.Generator], Any]) -> Callable[[Any], Any]:
-    """Let `kmp.study` drive a NumPy simulation."""
-    return lambda key: simulate(np.random.default_rng(np.asarray(jax.random.key_data(key))))
+def from_key(simulate: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a study or an experiment drive a simulation that takes a NumPy generator."""
+    return lambda key, **condition: simulate(kmp.numpy_rng(key), **condition)
 
 
 @functools.cache

@@ -27,7 +27,7 @@ def paired_ratio(ours: Any, theirs: Any) -> tuple[float, float]:
     return ratio, (ours - ratio * theirs).std(ddof=1) / len(ours) ** 0.5 / theirs.mean()
 
 
-def geometric_mean(ratios: list[tuple[float, float]]) -> str:
+def geometric_mean(ratios: Any) -> str:
     """The geometric mean of independent ratios, with its standard error."""
     values, errors = np.transpose(ratios)
     mean = gmean(values)

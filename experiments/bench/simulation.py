@@ -71,7 +71,8 @@ def executors() -> Iterator[Row]:
         works: list[Any] = [
             lambda seed, pool=pool: _experiment(60, executor=pool, seed=seed) for pool in (two, one)
         ]
-        yield Row("an experiment on two worker processes / on one", *in_turn(works, 3), "<= 0.59")
+        on_two, on_one = in_turn(works, 3)
+    yield Row("an experiment on two worker processes / on one", on_two, on_one, "<= 0.59")
 
 
 def sample_size() -> Iterator[Row]:

@@ -1,7 +1,5 @@
 # Fit one model to many data sets. Arguments: a folder, the call, and the names of x's columns.
 # The folder holds train<i>.bin and test<i>.bin, which are doubles in column order.
-suppressPackageStartupMessages(library(mgcv))
-arguments <- commandArgs(trailingOnly = TRUE)
 call <- parse(text = arguments[2])
 columns <- arguments[-(1:2)]
 

@@ -1,5 +1,6 @@
-"""mgcv, called through Rscript. Times are taken inside R, and leave out its start-up."""
+"""mgcv, in one R process. Times are taken inside R, and leave out its start-up."""
 
+import atexit
 import functools
 import shutil
 import subprocess
@@ -9,6 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+import kmpjax as kmp
 
 ADAPTIVE = 'gam(y ~ s(x, k=40, bs="ad"), data=data, method="REML")'
 PLAIN = 'gam(y ~ s(x, k=40), data=data, method="REML")'
@@ -22,6 +25,14 @@ class Fit(NamedTuple):
     sd: np.ndarray
     seconds: float
 
+    @property
+    def band(self) -> kmp.Band:
+        return normal_band(self.mean, self.sd)
+
+
+def normal_band(mean: np.ndarray, sd: np.ndarray) -> kmp.Band:
+    return kmp.Band(mean, mean - 1.959964 * sd, mean + 1.959964 * sd)
+
 
 @functools.cache
 def available(package: str = "mgcv") -> bool:
@@ -30,6 +41,22 @@ def available(package: str = "mgcv") -> bool:
     if not found:
         print(f"{package} is missing, so its rows are skipped. Debian calls it r-cran-{package}.")
     return bool(found)
+
+
+@functools.cache
+def _server() -> "subprocess.Popen[str]":
+    command = ["Rscript", str(Path(__file__).with_name("serve.R"))]
+    server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    atexit.register(server.communicate)
+    return server
+
+
+def _source(script: str, *arguments: str) -> None:
+    server = _server()
+    assert server.stdout is not None
+    print(Path(__file__).with_name(script), *arguments, sep="\t", file=server.stdin, flush=True)
+    if (reply := server.stdout.readline().strip()) != "done":
+        raise RuntimeError(f"R failed: {reply}")
 
 
 def fit(call: str, problems: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> list[Fit]:
@@ -41,8 +68,7 @@ def fit(call: str, problems: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]
         for i, (x, y, new) in enumerate(problems):
             np.column_stack([x, y]).astype(float).T.tofile(folder / f"train{i}.bin")
             np.asarray(new, float).T.tofile(folder / f"test{i}.bin")
-        script = Path(__file__).with_suffix(".R")
-        subprocess.run(["Rscript", str(script), name, call, *names], check=True)
+        _source("mgcv.R", name, call, *names)
         outputs = [np.fromfile(folder / f"out{i}.bin") for i in range(len(problems))]
     return [Fit(v[1 : len(v) // 2 + 1], v[len(v) // 2 + 1 :], v[0]) for v in outputs]
 
@@ -55,7 +81,6 @@ def fit_frames(call: str, problems: Sequence[tuple[Any, Any]], answer: str = LIN
         for i, (train, new) in enumerate(problems):
             train.to_csv(Path(name, f"train{i}.csv"), index=False)
             new.to_csv(Path(name, f"test{i}.csv"), index=False)
-        script = Path(__file__).with_name("mgcv_frames.R")
-        subprocess.run(["Rscript", str(script), name, call, answer], check=True)
+        _source("mgcv_frames.R", name, call, answer)
         found = [pd.read_csv(Path(name, f"out{i}.csv")) for i in range(len(problems))]
     return [Fit(f["mean"].to_numpy(), f["sd"].to_numpy(), f["seconds"][0]) for f in found]

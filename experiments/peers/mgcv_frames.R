@@ -1,7 +1,5 @@
 # Fit one model to many frames. Arguments: a folder, the call, and an expression for the answer.
 # The folder holds train<i>.csv and test<i>.csv. Each result is in out<i>.csv.
-suppressPackageStartupMessages(library(mgcv))
-arguments <- commandArgs(trailingOnly = TRUE)
 call <- parse(text = arguments[2])
 answer <- parse(text = arguments[3])
 path <- function(name, i) file.path(arguments[1], sprintf("%s%d.csv", name, i))

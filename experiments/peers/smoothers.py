@@ -1,14 +1,12 @@
 """The competitors of Sections 5.1, 5.3 and 5.4, each giving a mean and a pointwise sd."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+import kmpjax as kmp
 from experiments.peers import gp, mgcv
-from experiments.peers.mgcv import Fit
-
-Problem = tuple[np.ndarray, np.ndarray, np.ndarray]  # x, y and new x
 
 
 def smoother_matrix(x: np.ndarray, new: np.ndarray, bandwidth: float) -> np.ndarray:
@@ -39,15 +37,12 @@ def local_linear(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndar
     return matrix @ y, np.sqrt(variance * (matrix**2).sum(1))
 
 
-def _timed(smoother: Callable[..., tuple[np.ndarray, np.ndarray]], problem: Problem) -> Fit:
-    start = time.perf_counter()
-    mean, sd = smoother(*problem)
-    return Fit(mean, sd, time.perf_counter() - start)
-
-
-def fit_all(problems: Sequence[Problem]) -> dict[str, list[Fit]]:
-    smoothers = {"local linear": local_linear, "kriging": gp.kriging}
-    fits = {name: [_timed(f, problem) for problem in problems] for name, f in smoothers.items()}
+def competitors() -> dict[str, Callable[[Any, np.ndarray], kmp.Band]]:
+    """Return the methods of an experiment, which take the pair (x, y) and a grid."""
+    found = {
+        "local linear": lambda data, grid: mgcv.normal_band(*local_linear(data[0], data[1], grid)),
+        "kriging": lambda data, grid: mgcv.normal_band(*gp.kriging(data[0], data[1], grid)),
+    }
     if mgcv.available():
-        fits["mgcv"] = mgcv.fit(mgcv.ADAPTIVE, problems)
-    return fits
+        found["mgcv"] = lambda data, grid: mgcv.fit(mgcv.ADAPTIVE, [(*data, grid)])[0].band
+    return found

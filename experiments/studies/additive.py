@@ -1,7 +1,9 @@
 """`gam` beside mgcv and pyGAM: on simulated designs, and by cross-validation on public data."""
 
+import functools
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -10,7 +12,7 @@ from scipy import special
 from scipy.stats import gmean
 
 import kmpjax as kmp
-from experiments import additive
+from experiments import additive, scoring
 from experiments.additive import Design, Model, Real, Simulated
 from experiments.peers import mgcv, pygam
 from experiments.peers.mgcv import Fit
@@ -31,9 +33,9 @@ class _Score(NamedTuple):
     mse: float
     coverage: float
     seconds: float
-    term_coverage: float = np.nan  # of the plain curves and surfaces that have an effect
-    prediction_coverage: float = np.nan
-    converged: float = np.nan
+    term_coverage: float = 0  # of the plain curves and surfaces that have an effect
+    prediction_coverage: float = 0
+    converged: float = 0
 
 
 def _covers(band: kmp.Band, truth: np.ndarray) -> float:
@@ -61,33 +63,44 @@ def _ours(model: Model, drawn: Simulated) -> _Score:
     )
 
 
-def _theirs(fit: Fit, drawn: Simulated) -> _Score:
-    miss = fit.mean - drawn.eta
-    return _Score(np.mean(miss**2), np.mean(abs(miss) <= 1.96 * fit.sd), fit.seconds)
-
-
-def _peers(model: Model, problems: list[tuple[Any, Any]]) -> dict[str, list[Fit]]:
-    found = {"mgcv": mgcv.fit_frames(model.mgcv(), problems)} if mgcv.available() else {}
+def _peers(model: Model) -> dict[str, Callable[[Any], Fit]]:
+    """Return the peers that can fit a model. Each takes the pair (training, new)."""
+    found: dict[str, Callable[[Any], Fit]] = {}
+    if mgcv.available():
+        found["mgcv"] = lambda pair: mgcv.fit_frames(model.mgcv(), [pair])[0]
     plain = model.family == "gaussian" and not model.sigma
     if plain and all(term.kind != "plate" for term in model.terms) and pygam.available():
-        found["pyGAM"] = [pygam.fit(model, *each) for each in problems]
+        found["pyGAM"] = lambda pair: pygam.fit(model, *pair)
     return found
 
 
+def _score(peer: str, case: tuple[Model, Simulated]) -> _Score:
+    model, drawn = case
+    if peer == "kmpjax":
+        return _ours(model, drawn)
+    fit = _peers(model)[peer]((drawn.data, drawn.data))
+    return _Score(np.mean((fit.mean - drawn.eta) ** 2), _covers(fit.band, drawn.eta), fit.seconds)
+
+
 def _simulated(config: Config, report: Report, part: str, designs: dict[str, Design]) -> None:
+    peers = set.intersection(*(set(_peers(design.model)) for design in designs.values()))
+    found = scoring.simulated(
+        lambda rng, name: (designs[name].model, designs[name].simulate(rng)),
+        designs,
+        {name: functools.partial(_score, name) for name in ("kmpjax", *sorted(peers))},
+        config.replicates,
+        config.seed,
+    )
     rows: list[list[Any]] = []
     ratios: dict[str, list[tuple[float, float]]] = {}
-    for number, (name, design) in enumerate(designs.items()):
-        rng = np.random.default_rng([config.seed, number])
-        drawn = [design.simulate(rng) for _ in range(config.replicates)]
-        ours = _Score(*np.transpose([_ours(design.model, each) for each in drawn]))
+    for name, scores in found.items():
+        ours = _Score(*scores.pop("kmpjax"))
         rows.append([name, *map(np.mean, (ours.coverage, *ours[3:]))])
-        for peer, fits in _peers(design.model, [(each.data, each.data) for each in drawn]).items():
-            theirs = _Score(*np.transpose(list(map(_theirs, fits, drawn))))
-            ratios.setdefault(peer, []).append(ratio := paired_ratio(ours.mse, theirs.mse))
-            time_ratio = np.median(ours.seconds) / np.median(theirs.seconds)
-            rows[-1] += [with_error(*ratio), np.mean(theirs.coverage), time_ratio]
-        print(*rows[-1], flush=True)
+        for peer, theirs in scores.items():
+            mse, coverage, seconds = theirs[:3]
+            ratios.setdefault(peer, []).append(ratio := paired_ratio(ours.mse, mse))
+            time_ratio = np.median(ours.seconds) / np.median(seconds)
+            rows[-1] += [with_error(*ratio), np.mean(coverage), time_ratio]
     means = lambda *span: np.mean([row[slice(*span)] for row in rows], axis=0)
     overall, header = ["all", *means(1, 5)], ["", "coverage", "of terms", "of new y", "converged"]
     for peer, each in ratios.items():
@@ -106,17 +119,18 @@ def _brief_fit(model: Model, data: Any) -> kmp.AdditivePosterior:
 
 def _null(config: Config, report: Report) -> None:
     """Two terms of each fit have no effect, and are correlated with the two that have one."""
-    design, rng = additive.DESIGNS["four correlated"], np.random.default_rng(config.seed)
+    design = additive.DESIGNS["four correlated"]
     *terms, idle = design.model.terms
     design = design._replace(model=Model((idle._replace(columns=("a",)), *terms[1:], idle)))
-    matters, remarks = [], []
-    for _ in range(config.null_replicates):
-        data = design.simulate(rng).data
+
+    def verdicts(data: Any) -> tuple[Any, bool]:
         post = _brief_fit(design.model, data)
-        matters += list(post.terms().not_flat[[0, 3]] > 0.95)
-        remarks.append("residuals show" in post.summary())
+        return np.mean(post.terms().not_flat[[0, 3]] > 0.95), "residuals show" in post.summary()
+
+    simulate, count = (lambda rng, _: design.simulate(rng).data), config.null_replicates
+    found = scoring.simulated(simulate, ["null"], {"kmpjax": verdicts}, count, config.seed)
     header = ["data sets", "null terms said to matter", "summaries that allege a misfit"]
-    report.table("null", header, [[len(remarks), np.mean(matters), np.mean(remarks)]])
+    report.table("null", header, [[count, *found["null"]["kmpjax"].mean(1)]])
 
 
 def _loss(family: str, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -128,23 +142,27 @@ def _loss(family: str, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return 2 * (y / mean - np.log(y / mean) - 1) if family == "gamma" else (y - mean) ** 2
 
 
+def _held_out_loss(model: Model, peer: str, pair: Any) -> np.ndarray:
+    if peer == "kmpjax":
+        mean = _brief_fit(model, pair[0]).predict(pair[1])
+    else:
+        inverse = {"binomial": special.expit, "gaussian": np.positive, "student": np.positive}
+        mean = inverse.get(model.family, np.exp)(_peers(model)[peer](pair).mean)
+    return _loss(model.family, pair[1]["y"].to_numpy(), mean)
+
+
 def _real(config: Config, report: Report, part: str, sources: list[Real]) -> None:
     rows: list[list[Any]] = []
     ratios: dict[str, list[tuple[float, float]]] = {}
     for source in sources[: config.most]:
         data, model = source.read(), source.model
-        fold = np.random.default_rng(config.seed).permutation(len(data)) % config.folds
-        problems = [(data[fold != k], data[fold == k]) for k in range(config.folds)]
-        y = np.concatenate([new["y"] for _, new in problems])
-        fits = [_brief_fit(model, train).predict(new) for train, new in problems]
-        ours = _loss(model.family, y, np.concatenate(fits))
-        inverse = {"binomial": special.expit, "gaussian": np.positive, "student": np.positive}
-        rows.append([source.name, "gaulss" if model.sigma else model.family, len(y), ours.mean()])
-        for peer, theirs in _peers(model, problems).items():
-            mean = inverse.get(model.family, np.exp)(np.concatenate([fit.mean for fit in theirs]))
-            ratios.setdefault(peer, []).append(
-                ratio := paired_ratio(ours, _loss(model.family, y, mean))
-            )
+        names = "kmpjax", *_peers(model)
+        methods = {name: functools.partial(_held_out_loss, model, name) for name in names}
+        losses = scoring.cross_validated(data, methods, config.folds, config.seed)
+        ours, family = losses.pop("kmpjax"), "gaulss" if model.sigma else model.family
+        rows.append([source.name, family, len(data), ours.mean()])
+        for peer, theirs in losses.items():
+            ratios.setdefault(peer, []).append(ratio := paired_ratio(ours, theirs))
             rows[-1].append(with_error(*ratio))
         print(*rows[-1], flush=True)
     ratios = {peer: each for peer, each in ratios.items() if len(each) == len(rows)}

@@ -1,5 +1,6 @@
 """Groups, time, responses and shapes beside their peers: error and coverage, by short fits."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import kmpjax as kmp
-from experiments import contests
-from experiments.contests import Contest
+from experiments import contests, scoring
+from experiments.contests import Contest, Public
 from experiments.peers import mgcv, pygam
 from experiments.report import Report, geometric_mean, paired_ratio, with_error
 
@@ -35,44 +36,61 @@ def _inside(band: kmp.Band, truth: pd.Series) -> np.ndarray:
     return np.asarray((band.lower <= truth) & (truth <= band.upper))
 
 
-def _scores(contest: Contest, data: pd.DataFrame) -> dict[str, float]:
+def _measures(data: pd.DataFrame) -> list[str]:
+    """Return the names of the shares that `_ours` gives for a frame, after its MSE."""
+    applies = {
+        "coverage": True,
+        "of the population's curve": "population" in data,
+        "on flat stretches": "flat" in data and data.flat.any(),
+        "new rows below": "again" in data,
+    }
+    return [name for name, it_does in applies.items() if it_does]
+
+
+def _ours(contest: Contest, data: pd.DataFrame) -> list[float]:
     post = _fit(contest.arguments, data)
     band = post.band(scale=contest.scale)
-    scores = {"coverage": _inside(band, data.truth).mean()}
-    if "population" in data:
-        population = post.band(scale="link", exclude="random")
-        scores["of the population's curve"] = _inside(population, data.population).mean()
-    if "flat" in data and data.flat.any():
-        scores["on flat stretches"] = _inside(band, data.truth)[data.flat].mean()
-    if "again" in data:
-        scores["new rows below"] = np.mean(data.again < band.mean)
-    return scores | {"mse": np.mean((band.mean - data.truth) ** 2)}
+    inside = _inside(band, data.truth)
+    events = {
+        "coverage": lambda: inside,
+        "of the population's curve": lambda: _inside(
+            post.band(scale="link", exclude="random"), data.population
+        ),
+        "on flat stretches": lambda: inside[data.flat],
+        "new rows below": lambda: data.again < band.mean,
+    }
+    shares = (np.mean(events[name]()) for name in _measures(data))
+    return [np.mean((band.mean - data.truth) ** 2), *shares]
 
 
-def _peers(contest: Contest, frames: list[pd.DataFrame]) -> dict[str, list[mgcv.Fit]]:
-    if contest.peer:
-        call, answer, package = contest.peer
-        problems = [(frame, frame) for frame in frames]
-        return (
-            {"the peer": mgcv.fit_frames(call, problems, answer)} if mgcv.available(package) else {}
-        )
-    free = (_fit({"formula": "y ~ s(a)"}, frame).predict() for frame in frames)
-    found = {"no shape": [mgcv.Fit(mean, np.nan * mean, np.nan) for mean in free]}
-    return found | ({"pyGAM": list(map(pygam.increasing, frames))} if pygam.available() else {})
+def _methods(contest: Contest) -> scoring.Methods:
+    estimates: dict[str, Any] = {}
+    if contest.peer is None:
+        estimates["no shape"] = lambda data: _fit({"formula": "y ~ s(a)"}, data).predict()
+        if pygam.available():
+            estimates["pyGAM"] = lambda data: pygam.increasing(data).mean
+    elif mgcv.available(contest.peer.package):
+        call, answer, _ = contest.peer
+        estimates["the peer"] = lambda data: mgcv.fit_frames(call, [(data, data)], answer)[0].mean
+    mse = lambda estimate, data: [np.mean((estimate(data) - data.truth) ** 2)]
+    peers = {name: functools.partial(mse, estimate) for name, estimate in estimates.items()}
+    return {"kmpjax": functools.partial(_ours, contest), **peers}
 
 
 def _simulated(config: Config, report: Report, part: str, designs: dict[str, Contest]) -> None:
     rows: dict[str, dict[str, Any]] = {}
     ratios: dict[str, list[tuple[float, float]]] = {}
+    simulate = lambda rng, name: designs[name].simulate(rng)
     for number, (name, contest) in enumerate(list(designs.items())[: config.most]):
-        rng = np.random.default_rng([config.seed, number])
-        frames = [contest.simulate(rng) for _ in range(config.replicates)]
-        ours = pd.DataFrame([_scores(contest, frame) for frame in frames])
-        rows[name] = row = ours.drop(columns="mse").mean().to_dict()
-        for peer, fits in _peers(contest, frames).items():
-            misses = [fit.mean - frame.truth for fit, frame in zip(fits, frames, strict=True)]
-            ratio = paired_ratio(ours.mse, np.mean(np.square(misses), axis=1))
-            ratios.setdefault(f"MSE over {peer}", []).append(ratio)
+        seed = config.seed * len(designs) + number  # each design has peers of its own
+        scores = scoring.simulated(simulate, [name], _methods(contest), config.replicates, seed)[
+            name
+        ]
+        mse, *shares = scores.pop("kmpjax")
+        names = _measures(contest.simulate(np.random.default_rng(seed)))
+        rows[name] = row = dict(zip(names, np.mean(shares, axis=1), strict=True))
+        for peer, (theirs,) in scores.items():
+            ratios.setdefault(f"MSE over {peer}", []).append(ratio := paired_ratio(mse, theirs))
             row[f"MSE over {peer}"] = with_error(*ratio)
         print(name, row, flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index")
@@ -82,26 +100,30 @@ def _simulated(config: Config, report: Report, part: str, designs: dict[str, Con
 
 
 def _absent(config: Config, report: Report) -> None:
-    rng, arguments = np.random.default_rng(config.seed), contests.GROUPS["no interaction"].arguments
-    frames = (contests.interacting(0, 400)(rng) for _ in range(config.null_replicates))
-    matters = [_fit(arguments, frame).terms().not_flat[-1] > 0.95 for frame in frames]
+    arguments, count = contests.GROUPS["no interaction"].arguments, config.null_replicates
+    matters = {"kmpjax": lambda data: _fit(arguments, data).terms().not_flat[-1:] > 0.95}
+    simulate = lambda rng, _: contests.interacting(0, 400)(rng)
+    found = scoring.simulated(simulate, ["absent"], matters, count, config.seed)
     header = ["data sets", "in which an absent interaction is said to matter"]
-    report.table("absent", header, [[len(matters), sum(matters)]])
+    report.table("absent", header, [[count, found["absent"]["kmpjax"].sum()]])
+
+
+def _losses(config: Config, public: Public) -> dict[str, np.ndarray]:
+    call, answer, package = public.peer
+    answers = {"kmpjax": lambda pair: public.ours(_fit(public.arguments, pair[0]), pair[1])}
+    if mgcv.available(package):
+        answers["the peer"] = lambda pair: mgcv.fit_frames(call, [pair], answer)[0].mean
+    loss = lambda predict, pair: public.loss(pair[1].y.to_numpy(), predict(pair))
+    methods = {name: functools.partial(loss, predict) for name, predict in answers.items()}
+    return scoring.cross_validated(public.read(), methods, config.folds, config.seed)
 
 
 def _public(config: Config, report: Report) -> None:
     rows = []
     for name, public in list(contests.PUBLIC.items())[: config.most]:
-        data, (call, answer, package) = public.read(), public.peer
-        fold = np.random.default_rng(config.seed).permutation(len(data)) % config.folds
-        problems = [(data[fold != k], data[fold == k]) for k in range(config.folds)]
-        y = np.concatenate([new.y for _, new in problems])
-        fits = [public.ours(_fit(public.arguments, train), new) for train, new in problems]
-        ours, ratio = public.loss(y, np.concatenate(fits)), ""
-        if mgcv.available(package):
-            theirs = np.concatenate([fit.mean for fit in mgcv.fit_frames(call, problems, answer)])
-            ratio = with_error(*paired_ratio(ours, public.loss(y, theirs)))
-        rows.append([name, public.source, len(y), ours.mean(), ratio])
+        ours, *theirs = _losses(config, public).values()
+        ratio = with_error(*paired_ratio(ours, theirs[0])) if theirs else ""
+        rows.append([name, public.source, len(ours), ours.mean(), ratio])
         print(*rows[-1], flush=True)
     report.table("public", ["", "data", "n", "cross-validated loss", "over the peer's"], rows)
 

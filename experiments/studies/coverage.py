@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import kmpjax as kmp
-from experiments import curves, intervals
+from experiments import curves, intervals, scoring
 from experiments.data import SUITE, from_key
 from experiments.report import Report, estimate, paired_ratio, with_error
 
@@ -30,13 +30,21 @@ def _first(designs: dict[str, Any], config: Config) -> list[tuple[str, Any]]:
 
 def _conjugate(config: Config, report: Report) -> None:
     """Compare the default with the K of least AICc, which a given range of K selects."""
-    rows = []
-    for name, case in _first(intervals.SMOOTH, config):
-        options: dict[str, Any] = {"method": "conjugate", "domain": (0, 1), "draws": 100}
-        options |= {"replicates": 2 * config.data_sets, "grid": _GRID, "seed": config.seed}
-        ours, least = (
-            kmp.study(from_key(case.simulate), case.f, K=K, **options) for K in (None, range(1, 11))
-        )
+    cases, rows = dict(_first(intervals.SMOOTH, config)), []
+    result = kmp.experiment(
+        from_key(lambda rng, name: cases[name].simulate(rng)),
+        lambda grid, name: cases[name].f(grid),
+        grid=_GRID,
+        replicates=2 * config.data_sets,
+        conditions={"name": list(cases)},
+        methods={"default": {}, "least AICc": {"K": range(1, 11)}},
+        method="conjugate",
+        domain=(0, 1),
+        draws=100,
+        seed=config.seed,
+    )
+    for name in cases:
+        ours, least = (result[method, {"name": name}] for method in result.methods)
         coverages = [f(s.coverage["pointwise"]) for s in (ours, least) for f in (np.mean, np.min)]
         rows.append([name, *coverages, ours.mse.mean() / least.mse.mean()])
     figures = np.array([row[1:] for row in rows])
@@ -44,8 +52,9 @@ def _conjugate(config: Config, report: Report) -> None:
     report.table("conjugate", header, [*rows, ["all", *figures.mean(0)[:4], gmean(figures[:, 4])]])
 
 
-def _band(x: np.ndarray, y: np.ndarray, points: np.ndarray, truth: np.ndarray) -> list[float]:
+def _band(data: tuple[np.ndarray, ...]) -> list[float]:
     """Return whether our band holds the curve, whether a plain one does, and their width ratio."""
+    x, y, points, truth = data
     model = kmp.gam("y ~ s(x)", {"x": x, "y": y}, progress=False)
     mean, lower, upper = model.band({"x": points}, kind="simultaneous")
     distances = abs(np.concatenate(model.curves({"x": points})) - mean)
@@ -56,19 +65,24 @@ def _band(x: np.ndarray, y: np.ndarray, points: np.ndarray, truth: np.ndarray) -
 
 
 def _simultaneous(config: Config, report: Report) -> None:
-    found: dict[str, list[list[float]]] = {}
-    kinds = _first(intervals.ROUGH, config)
-    for number in range(2 * config.data_sets):
-        rng, (name, kind) = np.random.default_rng([config.seed, number]), kinds[number % len(kinds)]
-        drawn = curves.of_kind(name, kind, rng)
-        found.setdefault(name, []).append(_band(drawn.x, drawn.y, drawn.points, drawn.truth))
-    found["all of those"] = [figures for each in found.values() for figures in each]
-    rng, case = np.random.default_rng(config.seed), SUITE["volterra"]
-    for _ in range(config.data_sets):
-        x, y = case.simulate(rng)
+    def rough(rng: np.random.Generator, name: str) -> tuple[np.ndarray, ...]:
+        drawn = curves.of_kind(name, intervals.ROUGH[name], rng)
+        return drawn.x, drawn.y, drawn.points, drawn.truth
+
+    def volterra(rng: np.random.Generator, _: str) -> tuple[np.ndarray, ...]:
+        x, y = SUITE["volterra"].simulate(rng)
         points = np.linspace(x.min(), x.max(), 1000)
-        found.setdefault("Section 5.1", []).append(_band(x, y, points, case.f(points)))
-    rows = [[name, len(each), *map(estimate, np.transpose(each))] for name, each in found.items()]
+        return x, y, points, SUITE["volterra"].f(points)
+
+    def scores(simulate: Any, cases: list[str], count: int) -> dict[str, np.ndarray]:
+        found = scoring.simulated(simulate, cases, {"kmpjax": _band}, count, config.seed)
+        return {name: each["kmpjax"] for name, each in found.items()}
+
+    kinds = list(intervals.ROUGH)[: config.most]
+    found = scores(rough, kinds, -(-2 * config.data_sets // len(kinds)))
+    found["all of those"] = np.hstack(list(found.values()))
+    found |= scores(volterra, ["Section 5.1"], config.data_sets)
+    rows = [[name, each.shape[1], *map(estimate, each)] for name, each in found.items()]
     header = ["", "data sets", "holds the curve", "with no room for bias", "width over that band's"]
     report.table("simultaneous", header, rows)
 
@@ -95,10 +109,16 @@ def _shapes(config: Config, report: Report) -> None:
     rows = []
     for name, design in _first(intervals.SHAPES, config):
         plain = design.options["formula"].replace(', shape="increasing"', "")
-        ours, free = (
-            study_of(design, config.data_sets, config.seed, formula=formula)
-            for formula in (design.options["formula"], plain)
+        result = kmp.experiment(
+            from_key(design.simulate),
+            lambda _, truth=design.truth: truth,
+            grid=design.grid,
+            replicates=config.data_sets,
+            methods={"shaped": {}, "free": {"formula": plain}},
+            seed=config.seed,
+            **design.options,
         )
+        ours, free = result["shaped"], result["free"]
         coverages = (with_error(*each.measures["pointwise coverage"]) for each in (ours, free))
         rows.append([name, with_error(*paired_ratio(ours.mse, free.mse)), *coverages])
     report.table("shapes", ["", "MSE over that with no shape", "coverage", "with no shape"], rows)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 import kmpjax as kmp
-from experiments import curves
+from experiments import curves, scoring
 from experiments.curves import Simulated
 from experiments.data import SUITE
 from experiments.peers import mgcv
@@ -52,19 +52,27 @@ def _from_suite(name: str, rng: np.random.Generator, points: np.ndarray) -> Simu
     return Simulated(name, "uniform", x, y, points, SUITE[name].f(points))
 
 
+def _log_mse(estimate: np.ndarray, drawn: Simulated) -> float:
+    return np.log(np.mean((estimate - drawn.truth) ** 2))
+
+
+def _ours(drawn: Simulated) -> tuple[float, float, bool]:
+    band, wide = _bands(drawn)
+    return _log_mse(band.mean, drawn), _covered(band, drawn), _covered(wide, drawn) == 1
+
+
+def _theirs(drawn: Simulated) -> list[float]:
+    (fit,) = mgcv.fit(_PEERS[drawn.family], [(drawn.x, drawn.y, drawn.points)])
+    return [_log_mse(fit.mean, drawn)]
+
+
 def _compare(report: Report, part: str, each: list[Simulated]) -> None:
-    """Every data set has its its curve and noise, so the ratios' mean is geometric."""
-    bands, wide = zip(*map(_bands, each), strict=True)
-    whole = np.array(list(map(_covered, wide, each))) == 1
-    error = lambda fit, drawn: np.log(np.mean((fit.mean - drawn.truth) ** 2))
-    logs, covered = (
-        np.array(list(map(error, bands, each))),
-        np.array(list(map(_covered, bands, each))),
+    """Every data set has its own curve and noise, so the ratios' mean is geometric."""
+    found = scoring.given(
+        each, {"kmpjax": _ours, **({"mgcv": _theirs} if mgcv.available() else {})}
     )
-    if mgcv.available():
-        logs -= list(
-            map(error, mgcv.fit(_PEERS[each[0].family], [(d.x, d.y, d.points) for d in each]), each)
-        )
+    logs, covered, whole = np.transpose(found["kmpjax"])
+    logs = logs - np.ravel(found.get("mgcv", 0))
 
     def row(name: str, chosen: Any) -> list[Any]:
         its = logs[chosen]
@@ -92,14 +100,17 @@ def _compare(report: Report, part: str, each: list[Simulated]) -> None:
 
 def _bump(config: Config, report: Report) -> None:
     """The sharp feature of Section 5.1."""
-    rng, rows = np.random.default_rng(config.seed), []
-    for _ in range(2 * config.replicates):
-        drawn = _from_suite("volterra", rng, (np.arange(1000) + 0.5) / 1000)
+
+    def scores(drawn: Simulated) -> list[float]:
         (_, lower, upper), wide = _bands(drawn)
         near, width = abs(drawn.points - 0.325) < 0.025, upper - lower
         covered = (lower <= drawn.truth) & (drawn.truth <= upper)
-        rows.append([covered[near].mean(), width[near].mean(), covered.mean(), width.mean()])
-        rows[-1].append(_covered(wide, drawn) == 1)
+        shares = covered[near], width[near], covered, width, _covered(wide, drawn) == 1
+        return list(map(np.mean, shares))
+
+    simulate = lambda rng, name: _from_suite(name, rng, (np.arange(1000) + 0.5) / 1000)
+    count = 2 * config.replicates
+    found = scoring.simulated(simulate, ["volterra"], {"kmpjax": scores}, count, config.seed)
     header = [
         "coverage on [0.30, 0.35]",
         "mean width there",
@@ -107,7 +118,7 @@ def _bump(config: Config, report: Report) -> None:
         "mean width there",
         "whole",
     ]
-    report.table("bump", header, [list(map(estimate, np.transpose(rows)))])
+    report.table("bump", header, [list(map(estimate, found["volterra"]["kmpjax"]))])
 
 
 def run(config: Config, report: Report) -> None:

@@ -1,16 +1,17 @@
 """Section 5.2: error and time beside three rescaled Gaussian processes."""
 
-import time
+import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 import kmpjax as kmp
-from experiments.data import Case, volterra
+from experiments.data import Case, from_key, volterra
 from experiments.peers import gp
-from experiments.peers.mgcv import Fit
-from experiments.report import Report, estimate
-from experiments.studies._shared import Protocol, as_band, draw_fits
+from experiments.peers.mgcv import normal_band
+from experiments.report import Report, with_error
+from experiments.studies._shared import Protocol, draw_fits
 
 PAPER = {  # Table 1: the MSE and the seconds
     "kmpjax": (3.447e-4, 562),
@@ -28,22 +29,26 @@ class Config(Protocol):
 
 
 def run(config: Config, report: Report) -> None:
-    grid, rng = np.linspace(0, 1, 1000), np.random.default_rng(config.seed)
-    data = [Case(volterra, config.sigma, config.n).simulate(rng) for _ in range(config.replicates)]
+    def fit(name: str, data: Any, grid: np.ndarray) -> kmp.Band:
+        if name == "kmpjax":  # as a function, so that it too has the machine to itself
+            return kmp.fit(*data, **config.options()).band(grid)
+        return normal_band(*gp.rescaled(name, data[0], data[1], grid, config.draws))
 
-    def fit(name: str, x: np.ndarray, y: np.ndarray) -> kmp.Band:
-        if name == "kmpjax":
-            return kmp.fit(x, y, **config.options()).band(grid)
-        return as_band(Fit(*gp.rescaled(name, x, y, grid, config.draws), 0.0))
-
-    rows, shown = [], {}
-    for name, (mse, seconds) in PAPER.items():
-        errors, times = [], []
-        for x, y in data:
-            start = time.perf_counter()
-            shown[name] = fit(name, x, y)
-            times.append(time.perf_counter() - start)
-            errors.append(np.mean((shown[name].mean - volterra(grid)) ** 2))
-        rows.append([name, mse, estimate(errors), seconds, min(times)])  # the first also compiles
+    grid, methods = np.linspace(0, 1, 1000), {name: functools.partial(fit, name) for name in PAPER}
+    result = kmp.experiment(
+        from_key(Case(volterra, config.sigma, config.n).simulate),
+        volterra,
+        grid=grid,
+        replicates=config.replicates,
+        methods=methods,
+        seed=config.seed,
+    )
+    least = result.to_frame("replicates").groupby("method").seconds.min()  # the first compiles
+    rows = [
+        [name, mse, with_error(*result[name].measures["MSE"]), seconds, least[name]]
+        for name, (mse, seconds) in PAPER.items()
+    ]
     report.table("table1", ["method", "paper's MSE", "MSE", "paper's seconds", "seconds"], rows)
-    draw_fits(report, "fits", data[-1], grid, volterra(grid), shown)
+    data = result.data({}, 0)
+    bands = {name: method(data, grid) for name, method in methods.items()}
+    draw_fits(report, "fits", data, grid, volterra(grid), bands)

@@ -1,9 +1,10 @@
 """Variable selection with p far above n, beside the lasso and a random forest."""
 
+import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -11,6 +12,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LassoCV
 
 import kmpjax as kmp
+from experiments import scoring
 from experiments.report import Report, estimate
 
 
@@ -42,7 +44,6 @@ class Config:
     sigma: float
     scenarios: list[Literal["two", "three", "noise", "correlated", "interaction"]]
     replicates: int
-    competitor_replicates: int
 
 
 def _top(scores: np.ndarray, size: int) -> np.ndarray:
@@ -62,10 +63,8 @@ METHODS: dict[str, Callable[[np.ndarray, np.ndarray, int], np.ndarray]] = {
 }
 
 
-def _simulate(
-    config: Config, scenario: Scenario, replicate: int
-) -> tuple[np.ndarray, np.ndarray, set[int]]:
-    rng = np.random.default_rng([config.seed, replicate])
+def _simulate(config: Config, rng: np.random.Generator, name: str) -> tuple[Any, Any, set[int]]:
+    scenario = SCENARIOS[name]
     normal, rho = rng.normal(size=(config.p, config.n)), scenario.correlation
     for j in range(1, config.p):
         normal[j] = rho * normal[j - 1] + np.sqrt(1 - rho**2) * normal[j]
@@ -73,20 +72,21 @@ def _simulate(
     return x.T, scenario.f(*x[active]) + config.sigma * rng.normal(size=config.n), set(active)
 
 
+def _score(method: str, data: tuple[Any, Any, set[int]]) -> tuple[bool, float]:
+    """Return whether a method finds the true subset, and its time."""
+    (x, y, active), start = data, time.perf_counter()
+    return set(METHODS[method](x, y, len(active))) == active, time.perf_counter() - start
+
+
 def run(config: Config, report: Report) -> None:
-    rows = []
-    for name in config.scenarios:
-        for method, choose in METHODS.items():
-            if method == "forest" and name == "noise":
-                continue  # importances rank columns, and cannot say that none matters
-            right, seconds = [], []
-            count = config.replicates if method == "kmpjax" else config.competitor_replicates
-            for replicate in range(count):
-                x, y, active = _simulate(config, SCENARIOS[name], replicate)
-                start = time.perf_counter()
-                right.append(set(choose(x, y, len(active))) == active)
-                seconds.append(time.perf_counter() - start)
-            rows.append([name, method, len(right), estimate(right), np.median(seconds)])
-    report.table(
-        "recovery", ["scenario", "method", "replicates", "true subset found", "seconds"], rows
-    )
+    methods = {name: functools.partial(_score, name) for name in METHODS}
+    simulate = functools.partial(_simulate, config)
+    found = scoring.simulated(simulate, config.scenarios, methods, config.replicates, config.seed)
+    rows = [
+        [name, method, len(right), estimate(right), np.median(seconds)]
+        for name, scores in found.items()
+        for method, (right, seconds) in scores.items()
+        if (name, method) != ("noise", "forest")  # importances cannot say that no column matters
+    ]
+    header = ["scenario", "method", "replicates", "true subset found", "seconds"]
+    report.table("recovery", header, rows)

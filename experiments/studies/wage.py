@@ -1,14 +1,17 @@
 """Section 5.4: the wage data, over many splits into 300 training rows and 226 test rows."""
 
+import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 import kmpjax as kmp
+from experiments import scoring
 from experiments.data import wages
 from experiments.peers import smoothers
 from experiments.report import Report, estimate
-from experiments.studies._shared import Protocol, as_band, draw_fits
+from experiments.studies._shared import Protocol, draw_fits
 
 PAPER = [
     (-0.1214, -0.2534, -0.0071),
@@ -32,24 +35,26 @@ def robinson(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
 def run(config: Config, report: Report) -> None:
     years, wage, frame = wages()
     x, y, z = (years.to_numpy() - 0.5) / years.max(), wage.to_numpy(), frame.to_numpy(float)
-    rng, grid = np.random.default_rng(config.seed), np.linspace(0, 1, 200)
-    splits = [np.split(rng.permutation(len(y)), [300]) for _ in range(config.splits)]
+    rivals, options = smoothers.competitors(), config.options(coef_bound=100)
 
-    tables, problems, linear = [], [], []
-    errors: dict[str, list[float]] = {"kmpjax": []}
-    for train, test in splits:
-        post = kmp.fit(x[train], y[train], z[train], **config.options(coef_bound=100))
-        tables.append(post.coefficients()[1:])
-        errors["kmpjax"].append(np.mean((post.predict(x[test], z[test]) - y[test]) ** 2))
-        linear.append(beta := robinson(x[train], y[train], z[train]))
-        problems.append((x[train], y[train] - z[train] @ beta, np.r_[x[test], grid]))
-    rivals = smoothers.fit_all(problems)
-    for name, fits in rivals.items():
-        each = zip(splits, linear, fits, strict=True)
-        errors[name] = [np.mean((f.mean[:226] + z[t] @ b - y[t]) ** 2) for (_, t), b, f in each]
+    def ours(split: Any) -> np.ndarray:
+        train, test = split
+        post = kmp.fit(x[train], y[train], z[train], **options)
+        _, mean, _, lower, upper = post.coefficients()
+        return np.r_[np.mean((post.predict(x[test], z[test]) - y[test]) ** 2), mean, lower, upper]
 
+    def theirs(name: str, split: Any) -> list[float]:
+        train, test = split
+        left = y - z @ robinson(x[train], y[train], z[train])
+        return [np.mean((rivals[name]((x[train], left[train]), x[test]).mean - left[test]) ** 2)]
+
+    methods: dict[str, Any] = {"kmpjax": ours}
+    methods |= {name: functools.partial(theirs, name) for name in rivals}
+    split = lambda rng, _: np.split(rng.permutation(len(y)), [300])
+    found = scoring.simulated(split, ["wage"], methods, config.splits, config.seed)["wage"]
+    errors = {name: scores[0] for name, scores in found.items()}
     spread = lambda values: "{:.4f} to {:.4f}".format(*np.quantile(values, [0.05, 0.95]))
-    mean, _, lower, upper = np.transpose(tables, (1, 2, 0))
+    mean, lower, upper = np.split(found["kmpjax"][1:], 3)
     rows = [
         [
             name,
@@ -73,8 +78,12 @@ def run(config: Config, report: Report) -> None:
     report.table(
         "test_error", ["method", "test MSE", "5% to 95% of splits", "excess over kmpjax"], rows
     )
-    bands = {name: kmp.Band(*np.array(as_band(fits[-1]))[:, 226:]) for name, fits in rivals.items()}
-    names = "experience, scaled", "log wage less the linear terms"
-    draw_fits(
-        report, "fit", problems[-1][:2], grid, None, {"kmpjax": post.band(grid)} | bands, names
+    grid, (train, _) = np.linspace(0, 1, 200), split(np.random.default_rng(config.seed), None)
+    x, y, z = x[train], y[train], z[train]
+    points, names = (
+        (x, y - z @ robinson(x, y, z)),
+        ("experience, scaled", "log wage less the linear terms"),
     )
+    bands = {"kmpjax": kmp.fit(x, y, z, **options).band(grid)}
+    bands |= {name: method(points, grid) for name, method in rivals.items()}
+    draw_fits(report, "fit", points, grid, None, bands, names)

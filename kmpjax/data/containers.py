@@ -183,6 +183,7 @@ def snapshot(value: Any) -> Any:
     if isinstance(value, Mapping) and not is_instance(value, "xarray", "Dataset"):
         return {name: snapshot(part) for name, part in value.items()}
     if isinstance(value, tuple | list) and len(value) <= 3:
-        return (tuple if isinstance(value, tuple) else list)(map(snapshot, value))
+        plain = tuple if isinstance(value, tuple) else list
+        return getattr(value, "_make", plain)(map(snapshot, value))
     # On a CPU, a JAX array can share its memory with the NumPy array that it was made from.
     return np.array(value) if isinstance(value, jax.Array) else copy.deepcopy(value)

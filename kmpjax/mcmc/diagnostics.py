@@ -109,7 +109,9 @@ def rhat_and_ess(values: AnyArray, fixed: ArrayLike = False) -> tuple[AnyArray, 
     chex.assert_rank(values, 4)
     xp, half = values.__array_namespace__(), values.shape[3] // 2
     split = xp.concat([values[..., :half], values[..., -half:]], axis=1)
-    folded = abs(split - xp.median(split.reshape(len(split), -1), axis=1)[:, None, None, None])
+    # These rank as the distances from the median do, but rounding cannot part the middle two.
+    ordered, middle = xp.sort(split.reshape(len(split), 1, 1, -1)), split[0].size // 2
+    folded = xp.maximum(split - ordered[..., middle, None], ordered[..., middle - 1, None] - split)
     with np.errstate(all="ignore"):
         bulk = _normal_scores(split)
         rhat = xp.fmax(_rhat(bulk), _rhat(_normal_scores(folded)))

@@ -16,11 +16,16 @@ def autoregressive(correlation, shape, seed=0):
     return lfilter([1], [1, -correlation], normal)
 
 
+def dyadic(values):
+    """With exact arithmetic, ArviZ sees that the middle two draws are as far from their median."""
+    return np.round(values * 2.0**40) / 2.0**40
+
+
 @pytest.mark.parametrize(("chains", "draws"), [(4, 1001), (2, 9), (3, 50)])
 def test_equal_arviz_in_numpy_and_under_jit(chains, draws, x64):
     series = [autoregressive(r, (chains, draws), i) for i, r in enumerate([0, 0.5, 0.99, -0.8])]
     wider = series[0] * np.arange(1, chains + 1)[:, None]
-    series = np.array([*series, np.exp(5 * series[1]), series[1].round(), wider])
+    series = dyadic(np.array([*series, np.exp(3 * series[1]), series[1].round(), wider]))
     expected = [[arviz.rhat(each), arviz.ess(each)] for each in series]
     for function in (rhat_and_ess, jax.jit(rhat_and_ess)):
         np.testing.assert_allclose(np.transpose(function(series[:, :, None])), expected, 1e-9)
@@ -48,7 +53,7 @@ def test_a_fit_reports_arvizs_figures_and_warns_of_a_poor_bandwidth():
     x, y, z = dense.curve(100, 0.5, q=2)
     post = kmp.fit(x, y, z - z.mean(0), K=3, domain=(0, 1))
     series = np.moveaxis(dense.monitored(post, dense.centres(64)), -1, 0)
-    assert post.diagnostics.rhat == pytest.approx(max(map(arviz.rhat, series)), abs=1e-5)
+    assert post.diagnostics.rhat == pytest.approx(max(map(arviz.rhat, dyadic(series))), abs=1e-9)
     assert post.diagnostics.ess == pytest.approx(min(map(arviz.ess, series)), rel=1e-9)
 
     # With K = 1 the bandwidth has no effect on f, so only its own R-hat can see it.
