@@ -18,12 +18,15 @@ from kmpjax._warnings import (
 from kmpjax.additive.results.posterior import AdditivePosterior
 from kmpjax.api.fit import fit, fit_conjugate, sieve_mle
 from kmpjax.api.gam import gam
+from kmpjax.api.index import fit_index, sieve_index
 from kmpjax.api.select import select_variables
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.many import fit_many, study
 from kmpjax.batch.sources import numpy_rng
 from kmpjax.batch.study import Study
 from kmpjax.families.custom import Family
+from kmpjax.index.results.estimate import IndexEstimate
+from kmpjax.index.results.posterior import IndexPosterior
 from kmpjax.model.basis import design_matrix, evaluate, mixture_weights
 from kmpjax.model.prior import Prior
 from kmpjax.paper.results.posterior import Posterior
@@ -48,6 +51,8 @@ __all__ = [
     "Experiment",
     "ExtrapolationWarning",
     "Family",
+    "IndexEstimate",
+    "IndexPosterior",
     "KMPWarning",
     "Posterior",
     "Power",
@@ -62,6 +67,7 @@ __all__ = [
     "experiment",
     "fit",
     "fit_conjugate",
+    "fit_index",
     "fit_many",
     "gam",
     "load",
@@ -69,6 +75,7 @@ __all__ = [
     "numpy_rng",
     "power",
     "select_variables",
+    "sieve_index",
     "sieve_mle",
     "study",
 ]

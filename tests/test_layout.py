@@ -167,6 +167,8 @@ def test_the_route_is_asked_only_where_a_plan_is_chosen():
         "kmpjax.paper.problem.tactics",
         "kmpjax.additive.sweep.search",
         "kmpjax.additive.approximate.search",
+        "kmpjax.index.problem",
+        "kmpjax.batch.executors",
     }
 
 

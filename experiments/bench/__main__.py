@@ -14,13 +14,24 @@ from experiments.bench import (
     bayesian,
     core,
     groups,
+    indexes,
     simulation,
     wait,
 )
 
 
 def main(names: list[str]) -> None:
-    modules = core, wait, additive, additive_studies, approximate, simulation, groups, bayesian
+    modules = (
+        core,
+        wait,
+        indexes,
+        additive,
+        additive_studies,
+        approximate,
+        simulation,
+        groups,
+        bayesian,
+    )
     cases = {case.__name__: case for module in modules for case in module.CASES}
     if unknown := [name for name in names if name not in cases]:
         sys.exit(f"There is no benchmark {unknown[0]!r}. They are {list(cases)}.")

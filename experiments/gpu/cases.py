@@ -30,6 +30,15 @@ def _with_sites(rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:
     return {"a": a, "site": site, "y": rng.poisson(np.exp(eta))}
 
 
+def _ridge(x: np.ndarray) -> np.ndarray:
+    return np.sin(x[:, :3] @ [1.0, -1.5, 0.5])
+
+
+def _single_index(rng: np.random.Generator, n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    x = rng.normal(size=(n, p))
+    return x, _ridge(x) + 0.3 * rng.normal(size=n)
+
+
 def cases(small: bool) -> dict[str, Case]:
     """Return the cases by name. The `small` ones have few rows and cells, for a CPU."""
     sine = SUITE["sine"]._replace(n=100)
@@ -49,6 +58,12 @@ def cases(small: bool) -> dict[str, Case]:
         {"formula": "y ~ s(a, K=21) + (1 | site)", "family": "poisson"}
         | {"scale": "link", "exclude": "random"},
     )
+    n, p = (120, 4) if small else (1000, 10)
+    ridge = (
+        functools.partial(_single_index, n=n, p=p),
+        _ridge,
+        np.outer(GRID - 0.5, np.arange(p) % 2 + 1),
+    )
     protocol, approximate = PROTOCOL | cells([3, 5]), {"algorithm": "approximate"}
     return {
         "protocol": Case("study", *curve, protocol, "short chains"),
@@ -62,5 +77,6 @@ def cases(small: bool) -> dict[str, Case]:
         "fit": Case("single", *curve, cells(3)),
         "sieve": Case("study", *curve, {"method": "sieve"} | cells([2, 3]), "minimum"),
         "adaptive": Case("study", *curve, {"prior": "adaptive"} | cells(12)),
+        "index": Case("study", *ridge, {"method": "index", "K": 9 if small else 21}),
         "resumed": Case("resumed", *curve, protocol, "short chains"),
     }

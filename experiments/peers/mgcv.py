@@ -18,6 +18,7 @@ PLAIN = 'gam(y ~ s(x, k=40), data=data, method="REML")'
 LARGE = "bam(y ~ s(x, k=40), data=data, discrete=TRUE)"
 TENSOR = 'gam(y ~ te(x1, x2, k=10), data=data, method="REML")'
 LINK = "predict(model, test, se.fit=TRUE)"
+FOLDER = Path(__file__).parent
 
 
 class Fit(NamedTuple):
@@ -45,7 +46,7 @@ def available(package: str = "mgcv") -> bool:
 
 @functools.cache
 def _server() -> "subprocess.Popen[str]":
-    command = ["Rscript", str(Path(__file__).with_name("serve.R"))]
+    command = ["Rscript", str(FOLDER / "serve.R")]
     server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
     atexit.register(server.communicate)
     return server
@@ -54,7 +55,7 @@ def _server() -> "subprocess.Popen[str]":
 def _source(script: str, *arguments: str) -> None:
     server = _server()
     assert server.stdout is not None
-    print(Path(__file__).with_name(script), *arguments, sep="\t", file=server.stdin, flush=True)
+    print(FOLDER / script, *arguments, sep="\t", file=server.stdin, flush=True)
     if (reply := server.stdout.readline().strip()) != "done":
         raise RuntimeError(f"R failed: {reply}")
 

@@ -4,13 +4,11 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from kmpjax.additive.approximate.search import approximate_posterior
 from kmpjax.additive.draws.sample import Findings
 from kmpjax.additive.inputs.data import AdditiveData, prepare
 from kmpjax.additive.inputs.priors import Priors
 from kmpjax.additive.inputs.response import SIDES
 from kmpjax.additive.inputs.specification import Specification
-from kmpjax.additive.sweep.search import sample_posterior
 from kmpjax.data.arguments import one_of
 from kmpjax.data.graphs import read_graphs
 from kmpjax.families.custom import as_family
@@ -18,7 +16,8 @@ from kmpjax.formula.frame import Frame
 from kmpjax.runtime.options import RunOptions, run_options
 from kmpjax.runtime.plans import Plan
 
-_ALGORITHMS = {"mcmc": sample_posterior, "approximate": approximate_posterior}
+# `api.gam` fills this in, so that a result can ask for a refit and yet import no algorithm.
+ALGORITHMS: dict[str, Callable[[AdditiveData, RunOptions, bool], Plan[Findings]]] = {}
 
 
 class Framed(NamedTuple):
@@ -45,7 +44,7 @@ class Procedure(NamedTuple):
         graphs = read_graphs(given.pop("neighbours"))
         specify = functools.partial(Specification.of, *model, graphs=graphs, **rest)
         one_of("missing", given.pop("missing"), ["raise", "drop"])
-        one_of("algorithm", given.pop("algorithm"), list(_ALGORITHMS))
+        one_of("algorithm", given.pop("algorithm"), list(ALGORITHMS))
         options = run_options(**{name: a for name, a in given.items() if name not in SIDES})
         return cls({**arguments, "neighbours": graphs}, specify, options)
 
@@ -67,4 +66,4 @@ class Procedure(NamedTuple):
 
     def plan(self, checked: AdditiveData, options: RunOptions, alone: bool) -> Plan[Findings]:
         """Return the findings for a checked data set. It is `alone` unless it is one of a batch."""
-        return _ALGORITHMS[self.arguments["algorithm"]](checked, options, alone)
+        return ALGORITHMS[self.arguments["algorithm"]](checked, options, alone)

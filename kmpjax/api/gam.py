@@ -4,13 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from kmpjax.additive.approximate.search import approximate_posterior
 from kmpjax.additive.draws.sample import Findings
 from kmpjax.additive.inputs.data import AdditiveData
 from kmpjax.additive.inputs.priors import Priors
-from kmpjax.additive.procedure import Framed, Procedure
+from kmpjax.additive.procedure import ALGORITHMS, Framed, Procedure
 from kmpjax.additive.recipe import Recipe
 from kmpjax.additive.results.fitted import Fitted
 from kmpjax.additive.results.posterior import AdditivePosterior
+from kmpjax.additive.sweep.search import sample_posterior
 from kmpjax.api import fingerprint
 from kmpjax.api.estimator import BatchEstimator, options_among
 from kmpjax.data.columns import Table
@@ -19,6 +21,7 @@ from kmpjax.families.custom import Family
 from kmpjax.formula.frame import Frame
 from kmpjax.runtime.plans import Plan
 
+ALGORITHMS.update(mcmc=sample_posterior, approximate=approximate_posterior)
 _WIDTH = 100  # roughly how many numbers a design holds for each row
 
 

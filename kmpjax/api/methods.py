@@ -5,21 +5,23 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from kmpjax.api import fit, paper
+from kmpjax.api import fit, index, paper
 from kmpjax.api.estimator import options_among
-from kmpjax.api.paper import CurveEstimator
+from kmpjax.api.paper import ArrayEstimator
 from kmpjax.data.arguments import one_of
 
 
 class _Method(NamedTuple):
     function: Callable[..., Any]
-    estimator: Callable[..., CurveEstimator[Any, Any]]
+    estimator: Callable[..., ArrayEstimator[Any, Any, Any]]
 
 
 _METHODS = {
     "posterior": _Method(fit.fit, paper.posterior_estimator),
     "conjugate": _Method(fit.fit_conjugate, paper.conjugate_estimator),
     "sieve": _Method(fit.sieve_mle, paper.sieve_estimator),
+    "index": _Method(index.fit_index, index.posterior_estimator),
+    "sieve_index": _Method(index.sieve_index, index.sieve_estimator),
 }
 
 
@@ -35,7 +37,7 @@ def completed(function: Callable[..., Any], name: str, options: dict[str, Any]) 
     return defaults | options
 
 
-def estimator_for(method: str, options: dict[str, Any]) -> CurveEstimator[Any, Any]:
+def estimator_for(method: str, options: dict[str, Any]) -> ArrayEstimator[Any, Any, Any]:
     """Return the estimator that `method` names, given some options of its public function."""
     function, estimator = _METHODS[one_of("method", method, list(_METHODS))]
     given = completed(function, f"method={method!r}", options)

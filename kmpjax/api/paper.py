@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from kmpjax.api import fingerprint
-from kmpjax.api.estimator import BatchEstimator, Findings, Fit
+from kmpjax.api.estimator import BatchEstimator, Checked, Findings, Fit
 from kmpjax.data.arguments import integer
 from kmpjax.data.columns import Table
 from kmpjax.data.containers import shape_of
@@ -39,14 +39,36 @@ class Reading(NamedTuple):
 
 
 @dataclasses.dataclass
-class CurveEstimator(BatchEstimator[Problem, Findings, Fit]):
-    """The estimator behind `fit`, `fit_conjugate` and `sieve_mle`."""
+class ArrayEstimator(BatchEstimator[Checked, Findings, Fit]):
+    """An estimator whose data are x, y, z and weights."""
 
     options: Options
+    given: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)  # by the user
+
+    def data_set(self, simulated: Any) -> Data:
+        if not isinstance(simulated, tuple | list) or len(simulated) not in (2, 3):
+            raise ValueError("simulate must return (x, y) or (x, y, z), or with a formula a frame.")
+        return Data(*simulated)
+
+    def size(self, data: Data) -> int:
+        return math.prod(shape_of(data.y))
+
+    def tables(self, data: Data) -> list[Table]:
+        return list(data.tables().values())
+
+    def settings(self, first: Data) -> dict[str, Any]:
+        checked = schema.pack_options(self.options)
+        checked["seed"] = checked.pop("key")
+        return fingerprint.of_options(checked, self.given) | fingerprint.of_data(first)
+
+
+@dataclasses.dataclass
+class CurveEstimator(ArrayEstimator[Problem, Findings, Fit]):
+    """The estimator behind `fit`, `fit_conjugate` and `sieve_mle`."""
+
     reading: Reading
     search: Callable[[Problem], Plan[Findings]]
     wrap: Callable[[Problem, Findings], Fit]
-    given: dict[str, Any] = dataclasses.field(default_factory=dict)  # the user's options
     may_reside: bool = False  # whether a replicate may keep its arrays on the devices
 
     def prepare(self, data: Data) -> Problem:
@@ -73,24 +95,9 @@ class CurveEstimator(BatchEstimator[Problem, Findings, Fit]):
     def resides(self, checked: Problem) -> bool:
         return checked.resident
 
-    def data_set(self, simulated: Any) -> Data:
-        if not isinstance(simulated, tuple | list) or len(simulated) not in (2, 3):
-            raise ValueError("simulate must return (x, y) or (x, y, z), or with a formula a frame.")
-        return Data(*simulated)
 
-    def size(self, data: Data) -> int:
-        return math.prod(shape_of(data.y))
-
-    def tables(self, data: Data) -> list[Table]:
-        return list(data.tables().values())
-
-    def settings(self, first: Data) -> dict[str, Any]:
-        checked = schema.pack_options(self.options)
-        checked["seed"] = checked.pop("key")
-        return fingerprint.of_options(checked, self.given) | fingerprint.of_data(first)
-
-
-def _check_smoothness(smoothness: Any, K: Any) -> float | None:
+def check_smoothness(smoothness: Any, K: Any) -> float | None:
+    """Return the smoothness as a float, or None. It cannot be given with K."""
     if smoothness is None:
         return None
     if K is not None:
@@ -98,6 +105,15 @@ def _check_smoothness(smoothness: Any, K: Any) -> float | None:
     if not isinstance(smoothness, Real) or not 0 < float(smoothness) < math.inf:
         raise ValueError(f"smoothness must be a positive number, not {smoothness!r}.")
     return float(smoothness)
+
+
+def check_effort(optimizer: Any, starts: Any) -> Effort:
+    """Return a sieve's checked optimiser and number of starts."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
+        )
+    return Effort(optimizer, None if starts is None else integer("starts", starts, 1))
 
 
 def posterior_estimator(
@@ -126,7 +142,7 @@ def conjugate_estimator(
         )
     unbounded = prior.replace(coef_bound=None, bandwidth=(conjugate.WIDTH,) * 2)
     checked = Options.checked(prior=unbounded, **options)
-    reading = Reading(domain, missing, _check_smoothness(smoothness, checked.K))
+    reading = Reading(domain, missing, check_smoothness(smoothness, checked.K))
     return CurveEstimator(checked, reading, conjugate.choose, ConjugatePosterior)
 
 
@@ -142,11 +158,7 @@ def sieve_estimator(
     **options: Any,
 ) -> CurveEstimator[Estimate, SieveEstimate]:
     """Return the estimator for the options of `sieve_mle`."""
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
-        )
-    effort = Effort(optimizer, None if starts is None else integer("starts", starts, 1))
+    effort = check_effort(optimizer, starts)
     # The prior only carries the sieve's constraints. A bound is in the units of y as given.
     bound = check_bound(coef_bound)
     constraints = Prior(
@@ -157,5 +169,5 @@ def sieve_estimator(
         standardize=math.isinf(bound),
     )
     checked = Options.checked(prior=constraints, **options)
-    reading = Reading(domain, missing, _check_smoothness(smoothness, checked.K))
+    reading = Reading(domain, missing, check_smoothness(smoothness, checked.K))
     return CurveEstimator(checked, reading, functools.partial(sieve, effort=effort), SieveEstimate)

@@ -29,6 +29,8 @@ class Replicates(Result, kind=None):
         terms: The names of `gam`'s smooth terms.
         not_flat: The probability that each smooth term has any effect, (replicates, terms).
         not_straight: The probability that each smooth term is more than a line.
+        ridges: An index model's chosen number of ridges.
+        directions: Its directions, (replicates, ridges, p). NaN for a ridge that was not chosen.
         ok: Whether the fit succeeded.
         errors: The message of each failure, by replicate.
         converged: Whether a single fit would have given no convergence warning.
@@ -62,6 +64,14 @@ class Replicates(Result, kind=None):
         )
         self.ok = ~np.isin(np.arange(count), list(errors))
 
+    @property
+    def ridges(self) -> np.ndarray:
+        return self._table.get("ridges", np.zeros(len(self.ok), int))
+
+    @property
+    def directions(self) -> np.ndarray:
+        return self._table.get("directions", np.empty((len(self.ok), 0, 0)))
+
     def _faults(self) -> str:
         """Return words for how many fits failed or did not converge, and where those are worst."""
         unconverged, worst = (self.ok & ~self.converged).sum(), Counter(self.unconverged.values())
@@ -83,6 +93,7 @@ class Replicates(Result, kind=None):
 
     def _by_replicate(self) -> dict[str, np.ndarray]:
         named = {"ok": self.ok, "converged": self.converged, "K": self.K, "sigma": self.sigma}
+        named |= {"ridges": self.ridges} if self.ridges.any() else {}
         labels = self.names or range(self.beta.shape[1])
         figures = {"beta": self.beta, "beta_sd": self._table.get("beta_sd")}
         if "beta_interval" in self._table:

@@ -47,15 +47,21 @@ class CurveMeasure(Measure):
     def check(self, checked: Problem, notes: Notes) -> None:
         coding = checked.data.coding
         if self._request.grid:
-            warn_if_far(coding.new_x(self._request.grid), checked.data.x)
+            self._check_grid(coding.new_x(self._request.grid), checked)
         notes.z = coding.names if coding.by_name[1] else None
+
+    def _check_grid(self, x: np.ndarray, checked: Any) -> None:
+        warn_if_far(x, checked.data.x)
+
+    def _summarise(self, checked: Any, findings: Any) -> Plan[Columns]:
+        return summarise(findings, checked, self._request)
 
     def coefficients(self, checked: Problem) -> list[str | None]:
         coding = checked.data.coding
         return [name if coding.by_name[1] else None for name in coding.names]
 
     def columns(self, checked: Problem, findings: Any, notes: Notes) -> Plan[Columns]:
-        columns = yield from summarise(findings, checked, self._request)
+        columns = yield from self._summarise(checked, findings)
         notes.worst = None if columns["converged"] else columns["worst"]
         columns |= self.estimands.columns(
             columns.pop("curves", None), self._request.bands.level, "beta_sd" in columns

@@ -13,9 +13,11 @@ from kmpjax.api import fingerprint
 from kmpjax.api.estimator import AnyEstimator
 from kmpjax.api.gam import additive_estimator, gam
 from kmpjax.api.methods import completed, estimator_for
+from kmpjax.api.paper import CurveEstimator
 from kmpjax.batch.additive import AdditiveMeasure
 from kmpjax.batch.curves import CurveMeasure, numbers
 from kmpjax.batch.estimands import Estimands
+from kmpjax.batch.index import IndexMeasure
 from kmpjax.batch.measure import Measure
 from kmpjax.batch.sources import FIRST, Simulated, Through
 from kmpjax.batch.study import Study
@@ -36,7 +38,9 @@ def method_of(
     options, grid = dict(options), snapshot(grid)
     method = options.pop("method", "posterior")
     if "formula" not in options:
-        paper, curves = estimator_for(method, options), CurveMeasure(grid, bands, estimands)
+        if not isinstance(paper := estimator_for(method, options), CurveEstimator):
+            return paper, IndexMeasure(grid, bands, estimands)
+        curves = CurveMeasure(grid, bands, estimands)
         return dataclasses.replace(paper, may_reside=curves.points <= _MOST_RESIDENT), curves
     if method not in ("posterior", "gam"):
         raise ValueError(f"A formula selects gam, so it cannot go with method={method!r}.")
@@ -120,7 +124,7 @@ def warn_if_key_is_ignored(work: Work, replicates: int) -> None:
         )
 
 
-class Design(NamedTuple):
+class StudyDesign(NamedTuple):
     """One study, before it is run."""
 
     work: Work
@@ -137,7 +141,7 @@ class Design(NamedTuple):
         beta: Any,
         level: float,
         fingerprinted: bool,
-    ) -> "Design":
+    ) -> "StudyDesign":
         """Return the design in which a method is judged against a true curve and a true beta."""
         (estimator, measure), known = method, _known(truth, method[1])
         source = Through(estimator.data_set, simulated)

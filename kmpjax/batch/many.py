@@ -9,7 +9,7 @@ from kmpjax.additive.inputs.response import SIDES
 from kmpjax.batch.batch import Batch
 from kmpjax.batch.checkpoint import Checkpoint
 from kmpjax.batch.design import (
-    Design,
+    StudyDesign,
     check_beta_names,
     method_of,
     true_curve,
@@ -72,7 +72,7 @@ def fit_many(
         z: The linear covariates, with shapes as for x.
         grid: The points at which f or eta is evaluated, (m,) or (m, p). With a `formula`, it is a
             frame or a dictionary.
-        method: "posterior", "conjugate" or "sieve".
+        method: "posterior", "conjugate", "sieve", "index" or "sieve_index".
         weights: (replicates, n), or (n,) if they are shared.
         level: The probability of the band.
         kind: The kind of band, as in `Posterior.band`.
@@ -81,7 +81,7 @@ def fit_many(
         chunk: The number of replicates fitted at a time. None suits the cores, or the devices'
             memory.
         progress: Whether to show a progress bar, as in `fit`.
-        **options: The options of `fit`, `fit_conjugate` or `sieve_mle`. A `formula` selects `gam`,
+        **options: The options of that method's function, such as `fit`. A `formula` selects `gam`,
             with its options, and `scale`, `term`, `exclude` and `over` as in `band`. A term is
             centred on the grid.
 
@@ -147,7 +147,7 @@ def study(
         grid: The points at which the estimate is judged, as in `fit_many`.
         checkpoint: A file that is written as replicates finish, and from which the study resumes.
             It serves for any number of replicates.
-        method: "posterior", "conjugate" or "sieve".
+        method: "posterior", "conjugate", "sieve", "index" or "sieve_index".
         beta: The true beta, for its bias and coverage. Where the coefficients have names, it can
             be a dictionary or a Series of some of them.
         estimands: Functions of curves on the grid, (..., m), by name. Each returns a number for a
@@ -173,7 +173,7 @@ def study(
         true_curve(truth, grid, options.get("over") is not None, run_options.dtype),
         Simulated(simulate, run_options),
     )
-    design = Design.of(chosen, simulated, true, beta, bands.level, checkpoint is not None)
+    design = StudyDesign.of(chosen, simulated, true, beta, bands.level, checkpoint is not None)
     warn_if_key_is_ignored(design.work, replicates)
     if beta is not None and (names := design.coefficients(replicates)) is not None:
         check_beta_names(design.beta, names)

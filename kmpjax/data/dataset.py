@@ -167,7 +167,8 @@ def _check_identified(x: np.ndarray, z: np.ndarray, names: list[str], degree: in
         raise _confounded(constant, "constant")
     z = (z - z.mean(0)) / np.ptp(z, axis=0)
     z /= np.linalg.norm(z, axis=0)
-    polynomials = monomials(2 * x - 1, max(degree, 1))
+    lines = np.column_stack([np.ones(len(x)), 2 * x - 1])
+    polynomials = monomials(2 * x - 1, degree) if degree > 1 else lines
     left = z - polynomials @ np.linalg.lstsq(polynomials, z, rcond=1e-12)[0]
     _, sizes, directions = np.linalg.svd(np.linalg.qr(left, mode="r"))
     null = directions[np.count_nonzero(sizes > 1e-6) :]

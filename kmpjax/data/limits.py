@@ -17,6 +17,12 @@ MOST_COEFFICIENTS = 4000  # for p > 1, where the normal equations are dense
 MOST_VALUES = 2**29  # in one array of draws or of padded rows
 MOST_CONDITIONS = 10_000  # of an experiment, which checks each before any fit
 
+# For index models
+MOST_INDEX_P = 200  # each step factorises a matrix with a row for each column and ridge
+MOST_RIDGES = 8
+MOST_INDEX_ROWS = 10**6  # each step evaluates the basis at every row
+MOST_INDEX_K = 93  # and forms its dense normal equations
+
 # For additive models
 MOST_FORMULA_LENGTH = 10_000
 MOST_NESTING = 32  # far within Python's limit on recursion

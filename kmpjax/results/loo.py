@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 RELIABLE_K = 0.7  # the highest Pareto k at which Vehtari and others trust an estimate
 
 
-class Scope(NamedTuple):
+class LooScope(NamedTuple):
     """The responses that were predicted, and the way in which they were left out."""
 
     task: str  # "rows", "groups" or "forecasts"
@@ -21,7 +21,7 @@ class Scope(NamedTuple):
     rows: np.ndarray  # their numbers among the fitted rows
     groups: np.ndarray | None = None  # the group of each row, if groups were left out
 
-    def difference(self, other: "Scope") -> str | None:
+    def difference(self, other: "LooScope") -> str | None:
         """Return words for what sets two scopes of equal length apart, or None if nothing does."""
         ours, theirs = self.responses, other.responses
         if len(ours) != len(theirs) or not np.allclose(
@@ -52,17 +52,17 @@ class Loo(_Figures):
         pointwise: Each row's part of `elpd`. Forecasts leave out the rows of the first stretch.
     """
 
-    _scope: Scope | None = None
+    _scope: LooScope | None = None
 
     @classmethod
-    def of(cls, pointwise: np.ndarray, pareto_k: np.ndarray, scope: Scope) -> "Loo":
+    def of(cls, pointwise: np.ndarray, pareto_k: np.ndarray, scope: LooScope) -> "Loo":
         """Return the result for the rows of a scope, given each one's elpd and Pareto k."""
         loo = cls(float(pointwise.sum()), error_of_sum(pointwise, scope), pareto_k, pointwise)
         loo._scope = scope
         return loo
 
 
-def error_of_sum(values: np.ndarray, scope: Scope | None) -> float:
+def error_of_sum(values: np.ndarray, scope: LooScope | None) -> float:
     """Return the standard error of a sum over rows, which are independent unless in one group."""
     totals = values if scope is None or scope.groups is None else np.bincount(scope.groups, values)
     return float(totals.std() * len(totals) ** 0.5)

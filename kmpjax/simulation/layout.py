@@ -11,7 +11,7 @@ from kmpjax.api import fingerprint
 from kmpjax.api.estimator import AnyEstimator
 from kmpjax.batch import design
 from kmpjax.batch.checkpoint import Checkpoint
-from kmpjax.batch.design import Design
+from kmpjax.batch.design import StudyDesign
 from kmpjax.batch.estimands import Estimands
 from kmpjax.batch.executors import check_sendable
 from kmpjax.batch.measure import Measure
@@ -73,7 +73,7 @@ def _check_uses_only_its_key(simulated: Simulated) -> None:
         )
 
 
-def _check_coefficients(designs: Mapping[str, Design], replicates: int) -> None:
+def _check_coefficients(designs: Mapping[str, StudyDesign], replicates: int) -> None:
     """Refuse a true beta that names a coefficient which none of a condition's methods has."""
     judged = [d for d in designs.values() if d.beta is not None and not _gives_curves(d.work)]
     found = [each.coefficients(replicates) for each in judged]
@@ -122,7 +122,7 @@ def _try_competitor(method: str, works: Mapping[str, Work], done: Summaries) -> 
     return {}
 
 
-def _check_can_fit(method: str, designs: list[Design], replicates: int) -> None:
+def _check_can_fit(method: str, designs: list[StudyDesign], replicates: int) -> None:
     """Refuse a method that can take none of the first data sets, under any condition."""
     if all(each._replace(beta=None).coefficients(replicates) is None for each in designs):
         error = _once("", designs[0].work, 0).error
@@ -208,7 +208,7 @@ def experiment(
     if callable(simulate):
         check_taken(simulate, rows[0])
 
-    def designs_under(condition: Condition) -> dict[str, Design]:
+    def designs_under(condition: Condition) -> dict[str, StudyDesign]:
         simulated = Simulated(under(simulate, "simulate", condition), run)
         curve = design.true_curve(
             truth and under(truth, "truth", condition), grid, averaged, run.dtype
@@ -217,7 +217,7 @@ def experiment(
         found = {}
         for name, given in methods.items():
             estimator, measure, own = shared.method(name, given, curve, true)
-            found[name] = Design.of(
+            found[name] = StudyDesign.of(
                 (estimator, measure), simulated, curve, true, own, checkpoint is not None
             )
         _check_uses_only_its_key(simulated)

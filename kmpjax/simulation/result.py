@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from kmpjax.batch import performance
-from kmpjax.batch.design import Design
+from kmpjax.batch.design import StudyDesign
 from kmpjax.batch.sources import Simulated
 from kmpjax.batch.study import Study
 from kmpjax.batch.table import SummaryTable
@@ -54,7 +54,7 @@ class Experiment(Result, kind="experiment"):
         cls,
         conditions: list[Condition],
         methods: list[str],
-        designs: Mapping[str, Design],
+        designs: Mapping[str, StudyDesign],
         tables: Mapping[str, SummaryTable],
         options: RunOptions,
         simulate: Any,

@@ -18,7 +18,7 @@ from kmpjax.results.result import Result
 from kmpjax.results.storage import Arrays, Fields, PathLike
 from kmpjax.results.text import Summary
 from kmpjax.simulation.layout import experiment
-from kmpjax.simulation.trials import Target, Trials
+from kmpjax.simulation.trials import Hypothesis, Trials
 
 _RESAMPLES = 400  # of the replicates, for the error of a power whose threshold is estimated too
 _COLUMNS = "sizes", "power", "error", "failures", "unconverged"
@@ -193,7 +193,7 @@ def power(
     least, most = 2 if unit is not None else limits.LEAST_ROWS, limits.MOST_ADDITIVE_ROWS
     counts = sorted({integer("Each size", size, least, most) for size in np.ravel(sizes).tolist()})
     found, uncertain = (
-        Target.of(model._fitted, target),
+        Hypothesis.of(model._fitted, target),
         one_of("uncertain", uncertain, [False, True]),
     )
     is_smooth, replicates = found.place is None, integer("replicates", replicates, 1)

@@ -22,7 +22,7 @@ from kmpjax.formula.tokens import tokenise
 _DRAWS = 500  # of the posterior, among which an uncertain trial chooses
 
 
-class Target(NamedTuple):
+class Hypothesis(NamedTuple):
     """The coefficient or the smooth term whose effect a trial is to find."""
 
     name: str
@@ -30,9 +30,9 @@ class Target(NamedTuple):
     place: int | None  # of the coefficient in its term, or None for a smooth term
 
     @classmethod
-    def of(cls, fitted: Fitted, name: Any) -> "Target":
+    def of(cls, fitted: Fitted, name: Any) -> "Hypothesis":
         """Return the target that has this name in a fit's summary."""
-        known: dict[str, Target] = {}
+        known: dict[str, Hypothesis] = {}
         for named, prefix, report in tables.reports(fitted):
             known |= {
                 prefix + n: cls(prefix + n, named, i) for i, (n, _) in enumerate(report.linear)
@@ -114,7 +114,7 @@ class Trials:
     def __init__(
         self,
         fitted: Fitted,
-        target: Target,
+        target: Hypothesis,
         unit: Any,
         effect: float | None,
         uncertain: bool,

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import kmpjax as kmp
-from kmpjax.simulation.trials import Target, Trials
+from kmpjax.simulation.trials import Hypothesis, Trials
 from tests.additive import cases
 
 VISITS = 4
@@ -63,7 +63,9 @@ def test_a_smooth_term_with_no_effect_is_found_at_the_rate_alpha(alpha, replicat
 
 
 def simulated(model, target, size, unit=None, effect=None, uncertain=False, seed=0):
-    trials = Trials(model._fitted, Target.of(model._fitted, target), unit, effect, uncertain, {})
+    trials = Trials(
+        model._fitted, Hypothesis.of(model._fitted, target), unit, effect, uncertain, {}
+    )
     return kmp.gam(data=trials(jax.random.key(seed), size, False), **trials.arguments)
 
 
@@ -111,7 +113,7 @@ def test_a_trial_keeps_transforms_series_and_nested_groups():
 def test_assurance_draws_the_effect_from_its_posterior(trial):
     def spread(uncertain):
         trials = Trials(
-            trial._fitted, Target.of(trial._fitted, "trt[drug]"), "subject", None, uncertain, {}
+            trial._fitted, Hypothesis.of(trial._fitted, "trt[drug]"), "subject", None, uncertain, {}
         )
         each = (trials(jax.random.key(seed), 2000, False) for seed in range(60))
         return np.std(

@@ -35,7 +35,7 @@ _TRIFLING = 200  # coefficients times coordinates, up to which a stage takes no 
 _LAGGING = 15.0  # nats behind the best, beyond the usual scatter, at which a particle is replaced
 
 
-class Ensemble(NamedTuple):
+class Particles(NamedTuple):
     """The particles of one term, with their metric and their step size."""
 
     positions: Leaf  # (particles, coordinates)
@@ -45,7 +45,7 @@ class Ensemble(NamedTuple):
     gradient: Leaf  # their mean, under the last stage's likelihood
 
     @classmethod
-    def scattered(cls, prior: TermPrior, rng: np.random.Generator) -> "Ensemble":
+    def scattered(cls, prior: TermPrior, rng: np.random.Generator) -> "Particles":
         """Return the ensemble with which a fit begins."""
         half = _SCATTER * rng.normal(size=(PARTICLES // 2, prior.coordinates))
         momenta = rng.normal(size=(PARTICLES, prior.coordinates))
@@ -109,8 +109,8 @@ def _gradient_covariance(states: HMCState, whitening: Array) -> Array:
 
 
 def stage(
-    kind: StageKind, data: tuple[Any, StageInputs], start: Ensemble
-) -> tuple[Ensemble, tuple[Roots, Drift]]:
+    kind: StageKind, data: tuple[Any, StageInputs], start: Particles
+) -> tuple[Particles, tuple[Roots, Drift]]:
     """Return the ensemble after some leaps, with its drift and a draw of the root at each position.
 
     The data begin with the constants of the prior.
@@ -121,7 +121,7 @@ def stage(
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), density.eval_shape(start.positions))
     eye = jnp.eye(prior.coordinates, dtype=dtype)
 
-    def leap(carry: tuple[HMCState, Ensemble, Drift], random: Any) -> tuple[Any, None]:
+    def leap(carry: tuple[HMCState, Particles, Drift], random: Any) -> tuple[Any, None]:
         old, (_, momenta, curvature, step_size, gradient), (climb, pull) = carry
         moves, normal, uniform = random
         whitening = linalg.inverse_root(eye + curvature * (1 + 1e-5 * eye))
@@ -142,7 +142,7 @@ def stage(
         climb = moves * (climb + (states.log_density - old.log_density).mean())
         mean = states.gradient.mean(0)
         pull = jnp.where(moves, pull, jnp.linalg.norm(whitening @ (mean - gradient)))
-        moved = Ensemble(states.position, momenta, curvature, step_size, mean)
+        moved = Particles(states.position, momenta, curvature, step_size, mean)
         return (states, moved, Drift(climb, pull)), None
 
     random = (np.arange(_LEAPS + 1) > 0).astype(dtype), inputs.normal, inputs.accept

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmpjax.additive.approximate.ensemble import PARTICLES
-from kmpjax.additive.approximate.mixture import Mixture
+from kmpjax.additive.approximate.mixture import NormalMixture
 from kmpjax.additive.approximate.normal import NormalFit
 from kmpjax.additive.draws.report import AlgorithmReport
 from kmpjax.mcmc.diagnostics import ErrorEstimate
@@ -27,7 +27,9 @@ class Errors(NamedTuple):
     bias: dict[str, float]  # from the likelihood's departure from a normal one
 
     @classmethod
-    def of(cls, fit: NormalFit, found: Mixture, strains: np.ndarray, unsettled: float) -> "Errors":
+    def of(
+        cls, fit: NormalFit, found: NormalMixture, strains: np.ndarray, unsettled: float
+    ) -> "Errors":
         """Return the errors of a mixture, given its fit's strains and its last step's length."""
         means, weights, matrix = found.means / found.sd, found.weights, fit.joint.matrix
         by_particle = means.reshape(-1, PARTICLES, means.shape[1]).mean(0).var(0, ddof=1)

@@ -22,7 +22,7 @@ SETS = 64  # in one job
 _HEAVIEST = 6.0  # times the mean weight. A higher cap would trade a little bias for more noise.
 
 
-class Mixture(NamedTuple):
+class NormalMixture(NamedTuple):
     """Draws from the mixture, with what is needed to judge them."""
 
     draws: PlainDraws
@@ -33,7 +33,7 @@ class Mixture(NamedTuple):
 
 def mixture(
     fit: NormalFit, found: dict[str, Roots], sets: int, count: int, rng: np.random.Generator
-) -> Plan[Mixture]:
+) -> Plan[NormalMixture]:
     """Return `count` draws, in antithetic pairs, given `sets` draws of each term's root."""
     size, pairs = len(fit.posterior.mean), -(-count // (2 * SETS))
     strata = rng.permuted(np.tile(np.arange(sets), (len(fit.anchor), 1)), axis=1).T
@@ -67,4 +67,4 @@ def mixture(
     predictors = fit.joint.by_predictor(coefficients, recorded)
     draws = PlainDraws(predictors, auxiliary[None], np.zeros((1, count), bool))
     variance = weights @ ((means - weights @ means) ** 2 + (deviations**2).mean(1))
-    return Mixture(draws, np.sqrt(variance + shifts.var(0)) + 1e-12, means, weights)
+    return NormalMixture(draws, np.sqrt(variance + shifts.var(0)) + 1e-12, means, weights)

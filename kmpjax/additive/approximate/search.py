@@ -9,7 +9,7 @@ from kmpjax.additive.approximate.algebra import Cavity
 from kmpjax.additive.approximate.ensemble import (
     PARTICLES,
     Drift,
-    Ensemble,
+    Particles,
     Roots,
     StageInputs,
     StageKind,
@@ -53,7 +53,7 @@ class _Run:
         fit, names = self.fit, list(self._priors)
         constants = fit.model.constants(fit.joint.matrix, fit.joint.units, fit.first)
         held = yield from together([placed(cast(constants[name], self._dtype)) for name in names])
-        scattered = (Ensemble.scattered(prior, self.rng) for prior in self._priors.values())
+        scattered = (Particles.scattered(prior, self.rng) for prior in self._priors.values())
         self._constants, self._ensembles = held, cast(list(scattered), self._dtype)
         yield from fit.auxiliary.tabulate(self._dtype)
         yield from fit.condition(self.roots)

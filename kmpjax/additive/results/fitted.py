@@ -23,7 +23,7 @@ from kmpjax.families.observations import Observations, Predictive
 from kmpjax.families.refusals import check_sides
 from kmpjax.formula.frame import Frame, evaluate
 from kmpjax.formula.syntax import columns_of, nearest, spelling
-from kmpjax.results.loo import Scope
+from kmpjax.results.loo import LooScope
 from kmpjax.terms.base import Term
 from kmpjax.terms.part import TermDraws
 
@@ -96,11 +96,11 @@ class Fitted:
         assert self.positions is not None
         return recipe.column(given, role, self.positions)
 
-    def scope(self, task: str, rows: np.ndarray, groups: np.ndarray | None = None) -> Scope:
+    def scope(self, task: str, rows: np.ndarray, groups: np.ndarray | None = None) -> LooScope:
         """Return the scope of a cross-validation that predicted these fitted rows."""
         responses = self.cases.rows.take(rows)
         repeats = self.family.coding.repeats(responses.weights)
-        return Scope(task, jax.tree.leaves(responses._replace(weights=repeats)), rows, groups)
+        return LooScope(task, jax.tree.leaves(responses._replace(weights=repeats)), rows, groups)
 
     @functools.cached_property
     def evaluator(self) -> Evaluator:

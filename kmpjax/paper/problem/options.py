@@ -1,7 +1,7 @@
 """The options of the paper's estimators, checked once and passed around as one frozen value."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,17 +16,17 @@ from kmpjax.runtime import devices
 from kmpjax.runtime.options import RunOptions, run_options
 
 
-def _candidates(K: Any) -> tuple[int, ...] | None:
-    if K is None:
-        return None
-    several = isinstance(K, Iterable) and not isinstance(K, str) and getattr(K, "ndim", 1) > 0
+def counts(name: str, given: Any, check: Callable[[int], object]) -> tuple[int, ...]:
+    """Return an argument's one count or several candidates, sorted. `check` refuses a large one."""
+    several = (
+        isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) > 0
+    )
     chosen = set()
-    for value in K if several else [K]:
-        count = integer("K", value, 1)
-        chosen.add(count)
-        limits.check_K(count, 1, 0)
+    for value in given if several else [given]:
+        chosen.add(count := integer(name, value, 1))
+        check(count)
     if not chosen:
-        raise ValueError("K must be an integer, a sequence of them or None, but it is empty.")
+        raise ValueError(f"{name} must be an integer or a sequence of them, but it is empty.")
     return tuple(sorted(chosen))
 
 
@@ -63,7 +63,7 @@ class Options(RunOptions):
             with devices.settings(run.dtype):
                 check_custom(kernel, prior.bandwidth[0])
         return cls(
-            K=_candidates(K),
+            K=None if K is None else counts("K", K, lambda count: limits.check_K(count, 1, 0)),
             degree=integer("degree", degree, 0, limits.MOST_DEGREE),
             kernel=kernel,
             prior=prior,

@@ -1,5 +1,7 @@
 """Conversion of the parts of the paper's results to and from a saved file's fields and arrays."""
 
+from typing import Any
+
 import numpy as np
 
 from kmpjax.data.coding import Coding
@@ -104,16 +106,20 @@ def unpack_coding(fields: Fields) -> Coding:
     return Coding(x=unpacked(fields["x"]), z=unpacked(fields["z"]), **attributes(fields, _CODING))
 
 
-def pack_problem(problem: Problem) -> tuple[Fields, Arrays]:
-    """Return a problem's coding and options as a file's fields, and its data as arrays."""
+def pack_problem(problem: Any) -> tuple[Fields, Arrays]:
+    """Return a problem's `options` and coding as a file's fields, and its `data` as arrays."""
     fields = {"coding": pack_coding(problem.data.coding), "options": pack_options(problem.options)}
     return fields, written(problem.data, _DATA, "data/")
 
 
+def unpack_data(fields: Fields, arrays: Arrays) -> Dataset:
+    """Return the saved data set."""
+    return Dataset(unpack_coding(fields["coding"]), **attributes(arrays, _DATA, "data/"))
+
+
 def unpack_problem(fields: Fields, arrays: Arrays, kernel: Profile | None) -> Problem:
     """Return the saved problem. `kernel` is the user's function, if the fit had a custom one."""
-    data = Dataset(unpack_coding(fields["coding"]), **attributes(arrays, _DATA, "data/"))
-    return Problem(data, unpack_options(fields["options"], kernel))
+    return Problem(unpack_data(fields, arrays), unpack_options(fields["options"], kernel))
 
 
 def pack_sample(sample: Sample, folder: str) -> Arrays:

@@ -1,0 +1,1 @@
+"""The results of `fit_index` and `sieve_index`."""
