@@ -279,11 +279,11 @@ class GAMRegressor(RegressorMixin, _GAM):
 
 @dataclass(eq=False, repr=False)
 class GAMClassifier(ClassifierMixin, _GAM):
-    """An additive logistic model for two classes. The arguments are those of `GAMRegressor`.
+    """An additive logistic model for up to 30 classes. The arguments are those of `GAMRegressor`.
 
     Attributes:
-        classes_: The two labels, in order.
-        result_: The `AdditivePosterior`, whose event is the second label.
+        classes_: The labels, in order.
+        result_: The `AdditivePosterior`, in which each class is its place among those.
     """
 
     formula: str | None = None
@@ -296,11 +296,6 @@ class GAMClassifier(ClassifierMixin, _GAM):
     dtype: Any = None
     random_state: Any = 0
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, and return the estimator.
 
@@ -310,22 +305,26 @@ class GAMClassifier(ClassifierMixin, _GAM):
         check_complete([read(y, "y")])
         check_classification_targets(y)
         classes, events = np.unique(y, return_inverse=True)
-        if len(classes) != 2:
-            raise ValueError(
-                f"Only binary classification is supported, but y has {len(classes)} "
-                f"class{'es' * (len(classes) != 1)}."
-            )
-        self._fit(X, events, sample_weight, family="binomial")
+        if len(classes) < 2:
+            raise ValueError("A classifier needs at least two classes, but y has 1 class.")
+        self._fit(
+            X, events, sample_weight, family="binomial" if len(classes) == 2 else "categorical"
+        )
         self.classes_ = classes
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Return the posterior probability of each class: (m, 2)."""
+        """Return the posterior probability of each class: (m, classes)."""
         rows = self._rows(X)
-        chance = self.result_.predict(rows)
-        return np.column_stack([1 - chance, chance])
+        chances = self.result_.predict(rows)
+        if len(self.classes_) == 2:
+            return np.column_stack([1 - chances, chances])
+        seen = self.result_.classes[:, None] == np.arange(
+            len(self.classes_)
+        )  # by a positive weight
+        return chances @ seen
 
     def predict(self, X: Any) -> np.ndarray:
-        """Return the more probable class for each row."""
+        """Return the most probable class for each row."""
         likelier = self.predict_proba(X).argmax(1)
         return self.classes_[likelier]

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from kmpjax._warnings import held
@@ -18,11 +19,12 @@ from kmpjax.api import fingerprint
 from kmpjax.batch.estimands import Estimands
 from kmpjax.batch.measure import Measure, Names
 from kmpjax.batch.table import DIAGNOSTICS, Columns, Notes
+from kmpjax.families.base import AbstractFamily
 from kmpjax.formula.frame import Frame
 from kmpjax.formula.syntax import without_category
 from kmpjax.results.bands import BandRequest
 from kmpjax.results.tables import Coefficients
-from kmpjax.runtime.plans import Plan
+from kmpjax.runtime.plans import Plan, together
 
 _BETA, _TERM, _BASELINE, _CODING = "beta/", "term/", " against ", "coding/"
 
@@ -57,8 +59,18 @@ class AdditiveMeasure(Measure):
     """The measure of a `gam` fit: bands on a grid, coefficients, and smooth terms' evidence."""
 
     def __init__(
-        self, grid: Any, bands: BandRequest, estimands: Estimands, question: Question
+        self,
+        grid: Any,
+        bands: BandRequest,
+        estimands: Estimands,
+        question: Question,
+        family: AbstractFamily,
     ) -> None:
+        self._relative, self._classes, self._judged = (
+            question.is_relative(family),
+            not family.has_mean,
+            False,
+        )
         self._grid, self._bands, self.estimands, self._question = grid, bands, estimands, question
         self._tables = {
             name: Frame(frame).table(Frame(frame).names)
@@ -71,7 +83,7 @@ class AdditiveMeasure(Measure):
             raise ValueError("grid must not be empty.")
         varying = [c for c in columns if (c.values != c.values[0]).any()]
         is_line = [c.kind for c in varying] == ["number"]
-        self.axis = (varying[0].name, varying[0].values) if is_line else None
+        self.axis = (varying[0].name, varying[0].values) if is_line and not self._classes else None
 
     def check(self, checked: AdditiveData, notes: Notes) -> None:
         if self.points:
@@ -87,7 +99,15 @@ class AdditiveMeasure(Measure):
         ]
 
     def _on_grid(self, fitted: Fitted) -> Plan[Columns]:
-        by_kind = yield from grid_bands(self._question, fitted, self._grid, self._bands)
+        outcomes = self._question.outcomes(fitted) * self._classes
+        questions = [self._question._replace(outcome=name) for name in outcomes] or [self._question]
+        each = yield from together(
+            [grid_bands(q, fitted, self._grid, self._bands) for q in questions]
+        )
+        # A study judges the chances of all the classes at all the points as one curve.
+        flat = self._judged or not outcomes
+        joined = lambda *a: np.stack(a, -1).reshape(-1 if flat else (len(a[0]), -1))
+        by_kind = jax.tree.map(joined, *each)
         columns: Columns = {
             f"band/{kind}": np.array(by_kind[kind][1:]) for kind in self._bands.kinds
         }
@@ -96,7 +116,8 @@ class AdditiveMeasure(Measure):
             raise FloatingPointError('The fit is not finite on the grid. Try scale="link".')
         if self.estimands.functions:
             with held():
-                draws = np.concatenate(self._question.on_grid(fitted, self._grid).values())
+                values = np.stack([q.on_grid(fitted, self._grid).values() for q in questions], -1)
+            draws = values.reshape(-1, len(columns["mean"]))
             columns |= self.estimands.columns(draws, self._bands.level)
         return columns
 
@@ -121,7 +142,12 @@ class AdditiveMeasure(Measure):
         return {"grid's columns": []} | asked
 
     def truth(self, values: np.ndarray) -> np.ndarray:
-        return values if self._question.term is None else values - values.mean()
+        self._judged = True
+        return values - values.mean() if self._relative else values
+
+    def admits_truth(self, shape: tuple[int, ...]) -> bool:
+        by_class = self._classes and self._question.term is None and len(shape) == 2
+        return shape[: 1 if by_class else None] == (self.points,)
 
     def assemble(self, columns: Columns) -> tuple[Columns, Names]:
         """Return the arrays of a result and their names, with the named columns stacked.

@@ -126,7 +126,7 @@ class Batch(Replicates, kind="batch"):
     """The fits of many data sets, on one grid.
 
     Attributes:
-        mean: The estimate of f or eta, (replicates, m).
+        mean: The estimate of f or eta, (replicates, m). Unordered classes add a last axis.
         lower: The band's lower end, (replicates, m). The sieve has no band, and gives None.
         upper: The band's upper end, (replicates, m), or None for the sieve.
     """
@@ -148,11 +148,12 @@ class Batch(Replicates, kind="batch"):
 
     def to_frame(self) -> Any:
         """Return a pandas frame with a row for each replicate and point of the grid."""
-        count, m = self.mean.shape
+        count, m = len(self.mean), self.mean[0].size
+        places = np.indices(self.mean.shape[1:]).reshape(-1, m)
         curves = {"mean": self.mean, "lower": self.lower, "upper": self.upper}
         return frames.frame(
             {name: values.repeat(m) for name, values in self._by_replicate().items()}
-            | {"point": np.tile(np.arange(m), count)}
+            | {name: np.tile(a, count) for name, a in zip(("point", "level"), places, strict=False)}
             | {name: values.ravel() for name, values in curves.items() if values is not None}
         )
 

@@ -48,8 +48,8 @@ def method_of(
     question = Question.of(**asked, over=snapshot(options.pop("over", None)))
     weights = options.pop("weights", None)
     additive = additive_estimator(**completed(gam, "gam", options), weights=weights)
-    additive.procedure.specify()  # a formula that no data could mend fails now
-    return additive, AdditiveMeasure(grid, bands, estimands, question)
+    family = additive.procedure.specify().family  # a formula that no data could mend fails now
+    return additive, AdditiveMeasure(grid, bands, estimands, question, family)
 
 
 def true_curve(
@@ -74,12 +74,14 @@ def _known(truth: np.ndarray | None, measure: Measure) -> Columns:
     if truth is None:
         return measure.estimands.of_truth(np.empty(0))
     values = truth.reshape(1) if measure.points == truth.size == 1 else truth
-    if values.shape != (measure.points,) or not np.isfinite(values).all():
+    if not measure.admits_truth(values.shape) or not np.isfinite(values).all():
         raise ValueError(
             f"truth must return {measure.points} finite values, one for each grid point, but gave "
             f"shape {values.shape}."
         )
-    known = {"truth": (values := measure.truth(values))} | measure.estimands.of_truth(values)
+    known = {"truth": (values := measure.truth(values.ravel()))} | measure.estimands.of_truth(
+        values
+    )
     return known | ({"grid": measure.axis[1]} if measure.axis else {})
 
 

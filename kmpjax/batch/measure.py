@@ -51,6 +51,10 @@ class Measure(abc.ABC):
     def settings(self) -> dict[str, Any]:
         """Return the measure's settings, such as its grid, as plain values for a checkpoint."""
 
+    def admits_truth(self, shape: tuple[int, ...]) -> bool:
+        """Return whether true values of this shape match the estimates on the grid."""
+        return shape == (self.points,)
+
     def truth(self, values: np.ndarray) -> np.ndarray:
         """Return the true curve's `values` on the grid, centred if the estimates are centred."""
         return values

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kmpjax.data import limits
 from kmpjax.data.columns import check_complete, is_number
 from kmpjax.data.containers import read
 from kmpjax.data.levels import factorise, label
@@ -27,6 +28,7 @@ def _graph(given: Any, role: str) -> Graph:
     if isinstance(given, Graph):
         return given
     if isinstance(given, Mapping):
+        limits.check_count(len(given), limits.MOST_LEVELS, f"areas in {role}", "Merge some.")
         if any(isinstance(a, str) or not isinstance(a, Iterable) for a in given.values()):
             raise TypeError(f"{role} must give each area a list of its neighbours.")
         if any(is_number(b) and not np.isfinite(b) for a in given for b in (a, *given[a])):
@@ -45,6 +47,7 @@ def _graph(given: Any, role: str) -> Graph:
         sides = (np.array(names, object)[at] for names, at in map(factorise, table.columns))
         pairs = set(zip(*sides, strict=True))
     numbers = {node: i for i, node in enumerate(sorted({node for pair in pairs for node in pair}))}
+    limits.check_count(len(numbers), limits.MOST_LEVELS, f"areas in {role}", "Merge some.")
     edges = {(numbers[min(pair)], numbers[max(pair)]) for pair in pairs if pair[0] != pair[1]}
     return Graph(tuple(numbers), np.array(sorted(edges), int).reshape(-1, 2))
 

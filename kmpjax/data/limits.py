@@ -30,7 +30,8 @@ MOST_TERMS = 200  # a product of k factors stands for 2**k of them
 MOST_CELLS = 10**5  # combinations of levels in one linear term, most of which may be empty
 MOST_SMOOTHS = 64  # at 24 coefficients each, well within MOST_JOINT_COEFFICIENTS
 MOST_SURFACE_K = 20  # a step's cost grows as K**6
-MOST_LEVELS = 20_000  # of the largest random factor
+MOST_LEVELS = 20_000  # of the largest random factor, and the areas of a graph
+MOST_LAGS = 366  # each is a column of the data
 MOST_JOINT_COEFFICIENTS = 2500  # all but that factor's, which are drawn in one block
 MOST_ADDITIVE_ROWS = 10**7  # each term keeps a few numbers for every row
 

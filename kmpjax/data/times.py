@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 DAY = 86400  # seconds
+MONTH = 365.2425 * DAY / 12
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _PER_SECOND = {unit: 1000**i for i, unit in enumerate(["s", "ms", "us", "ns", "ps", "fs", "as"])}
 

@@ -2,6 +2,8 @@
 
 from kmpjax.families import beta as beta
 from kmpjax.families import binomial as binomial
+from kmpjax.families import categorical as categorical
+from kmpjax.families import cox as cox
 from kmpjax.families import gamma as gamma
 from kmpjax.families import gaussian as gaussian
 from kmpjax.families import hurdle as hurdle
@@ -12,3 +14,4 @@ from kmpjax.families import quantile as quantile
 from kmpjax.families import student as student
 from kmpjax.families import tweedie as tweedie
 from kmpjax.families import zero_inflated as zero_inflated
+from kmpjax.families import zero_one_beta as zero_one_beta

@@ -18,7 +18,7 @@ from kmpjax.families.calibration import Calibration
 from kmpjax.families.checks import Checks
 from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.distributions import mixture_quantile
-from kmpjax.families.observations import Arguments, Observations
+from kmpjax.families.observations import Arguments, Observations, Timeline
 from kmpjax.families.parameters import Parameter
 from kmpjax.formula.frame import Covariate
 from kmpjax.results.bands import Band
@@ -40,6 +40,11 @@ class AbstractFamily(abc.ABC):
     predicts: ClassVar[str] = "mean"  # of the response, for a plot's label
     interval_draws: ClassVar[int | None] = 400  # that a predictive interval uses; None is all
     has_distribution: ClassVar[bool] = True  # a loss has none, and needs a `calibration`
+    has_mean: ClassVar[bool] = True  # unordered classes have none, but only `outcomes`
+    is_concave: ClassVar[bool] = (
+        False  # whether the log likelihood is, in all its arguments at once
+    )
+    includes_limits = False  # whether a censored response may equal its limit
     is_custom: ClassVar[bool] = False  # whether it is the user's own code, which no file can hold
     priors: Mapping[str, Any] = {}  # a custom family's NumPyro priors, by parameter
     _coding: ClassVar[type[ResponseCoding]] = ResponseCoding
@@ -65,6 +70,11 @@ class AbstractFamily(abc.ABC):
     def calibration(self) -> Calibration:
         """The object that scales a loss to act as a log likelihood, if the family is a loss."""
         return Calibration()
+
+    @property
+    def timeline(self) -> Timeline | None:
+        """The intervals in each of which eta has another value, if the response is a lifetime."""
+        return None
 
     # Parameters and options
 
@@ -148,6 +158,11 @@ class AbstractFamily(abc.ABC):
 
         The mapping is empty unless those probabilities are what the family predicts.
         """
+        return {}
+
+    @property
+    def outcome_links(self) -> Mapping[str, Callable[..., np.ndarray]]:
+        """The same for each outcome's value on the link scale, if there is no one predictor."""
         return {}
 
     @abc.abstractmethod

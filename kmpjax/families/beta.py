@@ -11,12 +11,13 @@ from jax import Array
 from scipy.special import digamma, expit, logit
 
 from kmpjax.data.dataset import mean_and_sd
-from kmpjax.families.base import AbstractFamily
+from kmpjax.families.censoring import Censorable
 from kmpjax.families.checks import Checks
 from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.numerics import LEAST_VARIANCE, scipy_stats, stirling_error
 from kmpjax.families.observations import Observations, Standardised
 from kmpjax.families.parameters import LOG, LOGIT, Parameter, normal_prior
+from kmpjax.families.tails import Tails, beta_tails
 
 
 class _Coding(ResponseCoding):
@@ -31,7 +32,8 @@ class _Coding(ResponseCoding):
             raise ValueError(
                 f"The beta family needs {self.needs}, but {name} is exactly 0 or 1 in {ends} rows. "
                 'If they are counts over trials, use the counts with family="binomial" and '
-                "trials=. If they are rounded, move them inside by half of the last digit."
+                "trials=. If they are rounded, move them inside by half of the last digit. "
+                'Otherwise use family="zero_one_beta".'
             )
         if rows.y.min() >= 0 and 1 < rows.y.max() <= 100:
             raise ValueError(
@@ -61,7 +63,7 @@ class _Checks(Checks):
 
 
 @dataclass(frozen=True)
-class Beta(AbstractFamily, name="beta", coding=_Coding, checks=_Checks):
+class Beta(Censorable, name="beta", coding=_Coding, checks=_Checks):
     """The beta distribution, with a mean under the logit link and a precision."""
 
     arguments = Parameter("mean", LOGIT), Parameter("precision", LOG, normal_prior(2.5, 3))
@@ -75,7 +77,7 @@ class Beta(AbstractFamily, name="beta", coding=_Coding, checks=_Checks):
         precision = np.clip(mean * (1 - mean) / sd**2 - 1, 0.5, 1e12)
         return [logit(mean) - offset.mean(), np.log(precision)]
 
-    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+    def log_seen(self, rows: Observations, eta: Array, *others: Array) -> Array:
         """Return each row's log likelihood, less a constant. `rows.y` holds logits."""
         precision, total = jnp.exp(others[0]), others[0] / 2 + stirling_error(jnp.exp(others[0]))
         for side in (1, -1):
@@ -86,6 +88,10 @@ class Beta(AbstractFamily, name="beta", coding=_Coding, checks=_Checks):
             miss = jnp.expm1(excess) - excess + LEAST_VARIANCE
             total += log_mean / 2 - stirling_error(shape) - shape * miss
         return rows.weights * total
+
+    def tails(self, rows: Observations, eta: Array, *others: Array) -> Tails:
+        a, b = (jnp.exp(others[0]) * jax.nn.sigmoid(side * eta) for side in (1, -1))
+        return beta_tails(a, b, rows.y)
 
     def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         precision = np.exp(others[0])

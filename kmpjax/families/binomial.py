@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from kmpjax.families.base import AbstractFamily
+from kmpjax.families.censoring import Censorable
 from kmpjax.families.checks import Checks
 from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.numerics import scipy_stats
 from kmpjax.families.observations import Observations
 from kmpjax.families.parameters import CLOGLOG, LOGIT, PROBIT, Parameter
+from kmpjax.families.tails import Tails, beta_tails
 from kmpjax.formula.frame import Columns, Covariate, evaluate
 from kmpjax.formula.syntax import Expression
 
@@ -26,7 +27,7 @@ _LINKS = {link.name: link for link in (LOGIT, PROBIT, CLOGLOG)}
 class _Coding(ResponseCoding):
     needs = "0 or 1, or whole numbers up to those given as trials="
     for_fractions = "If it is a share of some trials, fit the count of events, with trials=."
-    sides, discrete = ("weights", "trials"), True
+    sides, discrete = ("weights", "trials", "censored"), True
 
     def read(self, expression: Expression, columns: Columns) -> Covariate:
         """Return the response as a covariate. If it has two labels, the second is the event."""
@@ -72,7 +73,7 @@ class _Checks(Checks):
 
 
 @dataclass(frozen=True)
-class Binomial(AbstractFamily, name="binomial", coding=_Coding, checks=_Checks):
+class Binomial(Censorable, name="binomial", coding=_Coding, checks=_Checks):
     """The binomial distribution, with the logit, probit or complementary log-log link."""
 
     links = tuple(_LINKS)
@@ -90,15 +91,26 @@ class Binomial(AbstractFamily, name="binomial", coding=_Coding, checks=_Checks):
         share = (rows.weights @ rows.y + 0.5) / (rows.weights @ rows.trials + 1)
         return [_LINKS[self.link_name].forward(share) - offset.mean()]  # type: ignore[misc]
 
-    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+        """Return the log chance of an event in one trial, and that of a failure."""
+        if self.link_name != "cloglog":
+            log_cdf = log_ndtr if self.link_name == "probit" else jax.nn.log_sigmoid
+            event, failure = log_cdf(jnp.stack([eta, -eta]))
+            return event, failure
+        failure = -jnp.exp(jnp.minimum(eta, 30))
+        # Far to the left, the log of the chance is eta itself.
+        return jnp.where(eta < -20, eta, jnp.log(-jnp.expm1(jnp.minimum(failure, -1e-9)))), failure
+
+    def log_seen(self, rows: Observations, eta: Array, *others: Array) -> Array:
         if self.link_name == "logit":
             return rows.weights * (rows.y * eta - rows.trials * jax.nn.softplus(eta))
-        if self.link_name == "probit":
-            event, failure = log_ndtr(jnp.stack([eta, -eta]))
-        else:  # far to the left, the log of the chance is eta itself
-            failure = -jnp.exp(jnp.minimum(eta, 30))
-            event = jnp.where(eta < -20, eta, jnp.log(-jnp.expm1(jnp.minimum(failure, -1e-9))))
+        event, failure = self._log_chances(eta)
         return rows.weights * (rows.y * event + (rows.trials - rows.y) * failure)
+
+    def tails(self, rows: Observations, eta: Array, *others: Array) -> Tails:
+        event, failure = self._log_chances(eta)
+        lower, upper = beta_tails(jnp.maximum(rows.trials - rows.y, 1), rows.y + 1, failure - event)
+        return Tails(jnp.where(rows.y < rows.trials, lower, 0), upper)
 
     def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         return scipy_stats().binom(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from kmpjax.families.distributions import just_below
 from kmpjax.families.observations import Arguments, Observations
 
 
@@ -34,8 +35,14 @@ class Checks:
 
         These are P(Y < y) and P(Y <= y). The range of a censored response reaches 0 or 1.
         """
-        high = distribution.cdf(rows.y)
-        low = distribution.cdf(rows.y - 1) if self.family.coding.discrete else high
+        low = high = distribution.cdf(rows.y)
+        if self.family.coding.discrete or self.family.coding.atoms:
+            low = distribution.cdf(just_below(rows.y))
+        if self.family.coding.discrete and not self.family.includes_limits:
+            low, high = (
+                np.where(rows.censored > 0, high, low),
+                np.where(rows.censored < 0, low, high),
+            )
         return np.where(rows.censored < 0, 0, low), np.where(rows.censored > 0, 1, high)
 
     def working_residuals(
@@ -50,7 +57,8 @@ class Checks:
         eta, *others = arguments
         at = lambda shift: self.family.mean(eta + shift, *others)
         with np.errstate(all="ignore"):
-            return ((rows.y / rows.trials - at(0)) * 0.02 / (at(0.01) - at(-0.01)))[:, 0]
+            misses = (rows.y / rows.trials - at(0)) * 0.02 / (at(0.01) - at(-0.01))
+        return np.where(rows.censored, np.nan, misses)[:, 0]
 
     def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray | None:
         """Return the eta that maximises each row's likelihood, or None if that is not known.

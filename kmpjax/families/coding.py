@@ -9,7 +9,7 @@ from jax import Array
 from kmpjax.data.coding import Variable
 from kmpjax.families.observations import Observations, Rescaling, Standardised
 from kmpjax.formula.frame import Columns, Covariate, evaluate, numbers_in
-from kmpjax.formula.syntax import Expression
+from kmpjax.formula.syntax import Expression, Formula
 
 Value = TypeVar("Value", np.ndarray, Array)
 
@@ -20,14 +20,19 @@ class ResponseCoding:
     needs = "numbers"  # what `admits` asks of a response, in words
     for_fractions = ""  # advice for a response that is not whole
     discrete = False
+    atoms: tuple[float, ...] = ()  # the ends of a continuous response that it can equal
     suggested = True  # whether an error may offer the family for a response that it admits
-    sides: tuple[str, ...] = ("weights",)  # the columns beside y that `gam` may be given
+    sides: tuple[str, ...] = ("weights", "censored")  # the columns beside y that `gam` may be given
     left_side: str | None = None  # a function that names several columns, as `Surv(t, event)` does
     simulated_left_side = "`(y)`"  # of a formula for data that were simulated from a fit
     weights_divide_variance = False  # if not, they multiply the log likelihood
 
     def __init__(self, family: Any) -> None:
         self.family = family
+
+    def arranged(self, formula: Formula) -> Formula:
+        """Return a formula whose left side is in the order that the family reads, or refuse it."""
+        return formula
 
     def read(self, expression: Expression, columns: Columns) -> Covariate:
         """Return the response as a covariate, from the formula's left side and the data."""
@@ -46,6 +51,12 @@ class ResponseCoding:
 
     def refuse(self, rows: Observations, name: str) -> None:
         """Refuse the response `name` if the family has a better error for it than the usual one."""
+
+    def impossible(self, rows: Observations) -> np.ndarray:
+        """Return a mask of the censored rows that say y lies past an end of its range."""
+        step = rows.censored * (not self.family.includes_limits)
+        beyond = rows.y + step if self.discrete else np.nextafter(rows.y, rows.y + step)
+        return (rows.censored != 0) & ~self.admits(beyond, rows.trials)
 
     def repeats(self, weights: np.ndarray) -> np.ndarray:
         """Return how many identical observations each row stands for, given the rows' weights."""
@@ -81,9 +92,9 @@ class ResponseCoding:
         return y
 
     def as_observed(
-        self, y: np.ndarray, fitted: Observations, rng: np.random.Generator
+        self, y: np.ndarray, fitted: Observations, rng: np.random.Generator, rows: Observations
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return simulated responses censored as the `fitted` ones were, and their sides.
+        """Return responses simulated at `rows`, censored as the `fitted` were, and their sides.
 
         Each limit is drawn from the Kaplan-Meier estimate of the limits on its side.
         """
@@ -93,11 +104,12 @@ class ResponseCoding:
             hazards = (fitted.censored[order] == side) / np.arange(len(order), 0, -1)
             places = np.searchsorted(1 - np.cumprod(1 - hazards), rng.random(y.shape))
             limits = np.r_[side * fitted.y[order], np.inf][places]
-            y, sides = side * np.minimum(side * y, limits), np.where(side * y > limits, side, sides)
+            beyond = (side * y > limits) | (self.family.includes_limits & (side * y == limits))
+            y, sides = side * np.minimum(side * y, limits), np.where(beyond, side, sides)
         return y, sides
 
-    def simulated_columns(self, y: np.ndarray, rows: Observations) -> dict[str, np.ndarray]:
-        """Return the columns that `simulated_left_side` names, for responses simulated at rows."""
+    def simulated_columns(self, y: np.ndarray, sides: Any, rows: Observations) -> dict[str, Any]:
+        """Return the columns that `simulated_left_side` names, from what `as_observed` gave."""
         return {"(y)": y}
 
     def exported(self, y: np.ndarray) -> np.ndarray:
@@ -107,6 +119,12 @@ class ResponseCoding:
     def describe(self, response: Covariate, rows: Observations) -> str:
         """Return the family's description for a summary, given the response that was fitted."""
         return f"{self.family.name} family, {self.family.arguments[0].link.name} link"
+
+    def describe_censoring(self, rows: Observations) -> str:
+        """Return the words that follow `describe` in a summary if some rows are censored."""
+        where = "at or beyond" if self.family.includes_limits else "beyond"
+        count, limits = np.count_nonzero(rows.censored), f", {where} their limits" * self.discrete
+        return f"; {count} rows are censored{limits}" * bool(count)
 
 
 class CountCoding(ResponseCoding):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from kmpjax.families.base import AbstractFamily
+from kmpjax.families.censoring import Censorable
 from kmpjax.families.coding import CountCoding
 from kmpjax.families.observations import Observations
 
@@ -13,7 +13,7 @@ def log_rate(rows: Observations, offset: np.ndarray) -> float:
     return np.log(rows.weights @ rows.y or 0.5) - logsumexp(offset, b=rows.weights)
 
 
-class Counts(AbstractFamily, coding=CountCoding):
+class Counts(Censorable, coding=CountCoding):
     """A family of counts, with the log link. At y = 0 its log likelihood omits no constant."""
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:

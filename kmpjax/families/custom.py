@@ -1,12 +1,14 @@
 """A family of the user's own, from a NumPyro distribution."""
 
 import contextlib
+import copy
 import functools
 import inspect
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtri
@@ -14,6 +16,7 @@ from scipy.special import ndtri
 from kmpjax.data.arguments import one_of
 from kmpjax.families import numpyro_distributions
 from kmpjax.families.base import FAMILIES, AbstractFamily
+from kmpjax.families.censoring import Censorable
 from kmpjax.families.checks import Checks
 from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.numpyro_distributions import (
@@ -24,6 +27,7 @@ from kmpjax.families.numpyro_distributions import (
 )
 from kmpjax.families.observations import Arguments, Observations
 from kmpjax.families.parameters import Link, Parameter
+from kmpjax.families.tails import Tails
 from kmpjax.formula.frame import Covariate
 from kmpjax.results.fields import CodeNeeded
 
@@ -71,7 +75,7 @@ class _Checks(Checks):
         return ndtri(rank / (rivals[:, 0].size + 1))
 
 
-class Family(AbstractFamily, coding=_Coding, checks=_Checks):
+class Family(Censorable, coding=_Coding, checks=_Checks):
     """A likelihood for `gam`, from a function that returns a NumPyro distribution.
 
     Args:
@@ -128,7 +132,8 @@ class Family(AbstractFamily, coding=_Coding, checks=_Checks):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Family):
             return NotImplemented
-        return (self._token, self._function) == (other._token, other._function)
+        ours, theirs = ((f._token, f._function, f.options) for f in (self, other))
+        return ours == theirs
 
     def __hash__(self) -> int:
         return hash(self._token)
@@ -142,6 +147,21 @@ class Family(AbstractFamily, coding=_Coding, checks=_Checks):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_token": secrets.token_hex(8)} | state)
         self._distributions = Distributions(self._function, self._priors)
+
+    def changed(self, **options: Any) -> Self:
+        vars(family := copy.copy(self)).update(options)
+        return family
+
+    def suited_to(self, response: Covariate, rows: Observations, modelled: Collection[str]) -> Self:
+        zeros = [np.zeros(len(rows.y))] * len(self.arguments)
+        if (
+            rows.censored.any()
+            and self.distribution(rows, zeros[0], *zeros[1:]).exact_cdf(rows.y) is None
+        ):
+            raise ValueError(
+                f"censored needs a cdf, and the {self.name} family's has none in NumPyro."
+            )
+        return super().suited_to(response, rows, modelled)
 
     @property
     def arguments(self) -> tuple[Parameter, ...]:
@@ -169,7 +189,7 @@ class Family(AbstractFamily, coding=_Coding, checks=_Checks):
         values = self.log_density(Observations(y, 1, 1), *arguments)
         return np.nan_to_num(values, False, 0, 0, 0).tolist()
 
-    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+    def log_seen(self, rows: Observations, eta: Array, *others: Array) -> Array:
         by_row = self._distributions.elementwise(numpyro_distributions.log_density)(
             rows.y, eta, *others
         )
@@ -186,12 +206,17 @@ class Family(AbstractFamily, coding=_Coding, checks=_Checks):
             raise ValueError(f'The {self.name} family has no mean. Use scale="link", or simulate.')
         return mean
 
+    def tails(self, rows: Observations, eta: Array, *others: Array) -> Tails:
+        cdf = self._distributions.elementwise(numpyro_distributions.cdf)(rows.y, eta, *others)
+        cdf = cdf.astype(eta.dtype).clip(1e-30, 1 - jnp.finfo(eta.dtype).eps)
+        return Tails(jnp.log(cdf), jnp.log1p(-cdf))
+
     def distribution(
         self, rows: Observations, eta: np.ndarray, *others: np.ndarray
     ) -> NumPyroDistribution:
         return NumPyroDistribution(self._distributions, (eta, *others))
 
-    def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    def seen_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         return self._distributions.ask(
             numpyro_distributions.log_density, rows.y, (eta, *others)
         ).astype(float)

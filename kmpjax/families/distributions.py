@@ -1,8 +1,11 @@
 """The predictive distribution: an equal mixture of a family's distributions, one for each draw."""
 
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from kmpjax.families.observations import Arguments, Observations
+from kmpjax.results.bands import Band
 
 _GAP = 1e-7  # in probability, between a continuous quantile and the one that is asked for
 _MOST_STEPS = 80  # doublings of a bracket that does not hold the quantile
@@ -16,6 +19,11 @@ class Distribution(Protocol):
 
     def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
         """Return random responses of shape `size`, drawn with the generator `random_state`."""
+
+
+def just_below(y: np.ndarray) -> np.ndarray:
+    """Return values at which a cdf is P(Y < y), and which no device rounds to zero."""
+    return np.minimum(np.nextafter(y, -np.inf), y - 1e-300)
 
 
 def mixture_quantile(
@@ -47,3 +55,28 @@ def mixture_quantile(
         at_some, (low, high.copy()), args=(np.arange(len(low)),), tolerances=tolerances
     )
     return np.floor(np.where(found.f_x == 0, found.x, found.bracket[1])) if discrete else found.x
+
+
+class _Ramped(NamedTuple):
+    """A distribution with its atoms at 0 and at `top` spread outward, so that it has no jump."""
+
+    inner: Distribution
+    top: float
+    scale: np.ndarray
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        inside = self.inner.cdf(y.clip(0, np.nextafter(self.top, 0)))
+        below, above = np.exp(y.clip(None, 0) / self.scale), -np.expm1(-(y - self.top).clip(0))
+        return inside * below + (1 - inside) * above
+
+
+def interval_with_atoms(
+    family: Any, rows: Observations, arguments: Arguments, level: float, top: float
+) -> Band:
+    """Return `family.interval` for a response that is continuous between atoms at 0 and `top`."""
+    frozen, mean = family.distribution(rows, *arguments), family.mean(*arguments).mean(1)
+    simulated = frozen.rvs(size=arguments[0].shape, random_state=np.random.default_rng(0))
+    simulated = simulated - mean[:, None] * (simulated == 0)
+    ramped: Any = _Ramped(frozen, top, mean[:, None] + 1e-300)
+    ends = (mixture_quantile(ramped, (1 + side * level) / 2, simulated, False) for side in (-1, 1))
+    return Band(mean, *(end.clip(0, top) for end in ends))

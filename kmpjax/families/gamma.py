@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kmpjax.families.base import AbstractFamily
+from kmpjax.families.censoring import Censorable
 from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.counts import log_rate
 from kmpjax.families.numerics import LEAST_VARIANCE, scipy_stats, stirling_error
 from kmpjax.families.observations import Observations, Rescaling, Standardised
 from kmpjax.families.parameters import LOG, Parameter, normal_prior
+from kmpjax.families.tails import Tails, gamma_tails
 
 
 class _Coding(ResponseCoding):
@@ -29,7 +30,7 @@ class _Coding(ResponseCoding):
 
 
 @dataclass(frozen=True)
-class Gamma(AbstractFamily, name="gamma", coding=_Coding):
+class Gamma(Censorable, name="gamma", coding=_Coding):
     """The gamma distribution, with a mean under the log link and a shape."""
 
     arguments = Parameter("mean", LOG), Parameter("shape", LOG, normal_prior(1, 5))
@@ -41,10 +42,13 @@ class Gamma(AbstractFamily, name="gamma", coding=_Coding):
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         return [log_rate(rows, offset), 0.0]
 
-    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+    def log_seen(self, rows: Observations, eta: Array, *others: Array) -> Array:
         shape, excess = rows.weights * jnp.exp(others[0]), jnp.log(rows.y) - eta
         miss = jnp.expm1(excess) - excess + LEAST_VARIANCE
         return others[0] / 2 - stirling_error(shape) - shape * miss
+
+    def tails(self, rows: Observations, eta: Array, *others: Array) -> Tails:
+        return gamma_tails(rows.weights * jnp.exp(others[0]), jnp.log(rows.y) - eta)
 
     def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         shape = rows.weights * np.exp(others[0])

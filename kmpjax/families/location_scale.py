@@ -44,7 +44,7 @@ def robust_units(y: np.ndarray, weights: np.ndarray) -> Rescaling:
 class LocationCoding(ResponseCoding):
     """The coding of a response that is centred and scaled, and may be censored."""
 
-    sides, weights_divide_variance = ("weights", "censored"), True
+    weights_divide_variance = True
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
         seen = rows.censored == 0  # limits say little of the spread
@@ -59,10 +59,6 @@ class LocationCoding(ResponseCoding):
         rescalings = [mean, sigma, *[Rescaling()] * len(self.family.arguments[2:])]
         return Standardised(rows._replace(y=y, weights=rows.weights / typical), offset, rescalings)
 
-    def describe(self, response: Covariate, rows: Observations) -> str:
-        count = np.count_nonzero(rows.censored)
-        return super().describe(response, rows) + f"; {count} rows are censored" * bool(count)
-
 
 class LocationChecks(Checks):
     """The checks of a fit whose noise has a scale, and whose response may be censored."""
@@ -76,7 +72,7 @@ class LocationChecks(Checks):
     def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray | None:
         if self.family.link_name == "log":
             rows = rows._replace(y=rows.y.clip(0))
-        return None if self.family.censoring else super().saturated(rows)
+        return super().saturated(rows)
 
     def working_residuals(
         self, rows: Observations, arguments: Arguments, argument: int
@@ -84,8 +80,7 @@ class LocationChecks(Checks):
         if argument == 1:  # for normal noise, log |residual| has the mean log sigma - 0.635
             z = self.quantile_residuals(rows, arguments, np.random.default_rng(0))
             return np.log(abs(z) + 1e-12) + 0.635
-        misses = super().working_residuals(rows, arguments, argument)
-        return None if misses is None else np.where(np.ravel(rows.censored), np.nan, misses)
+        return super().working_residuals(rows, arguments, argument)
 
     def remedies(self, rows: Observations) -> list[str]:
         nearly_all = np.mean(rows.censored != 0) > 0.9

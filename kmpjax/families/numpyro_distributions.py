@@ -80,7 +80,8 @@ def mean(dist: "Distribution", _: Array) -> Array:
     return dist.probs @ np.arange(len(dist.probs)) if isinstance(dist, categories) else dist.mean
 
 
-def _cdf(dist: "Distribution", y: Array) -> Array:
+def cdf(dist: "Distribution", y: Array) -> Array:
+    """Return a distribution's cdf at y."""
     return dist.cdf(y)
 
 
@@ -145,7 +146,7 @@ class NumPyroDistribution:
     def exact_cdf(self, y: np.ndarray) -> np.ndarray | None:
         """Return NumPyro's cdf at y, or None if it has none or it is not finite at some y."""
         try:
-            shares = self._distributions.ask(_cdf, y, self._arguments)
+            shares = self._distributions.ask(cdf, y, self._arguments)
         except NotImplementedError:
             return None
         return shares if np.isfinite(shares).all() else None

@@ -1,6 +1,7 @@
 """The response of an additive model, and the units in which an algorithm sees it."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -48,3 +49,27 @@ class Predictive(NamedTuple):
 
     rows: Observations  # each (m, 1)
     arguments: list[np.ndarray]
+
+
+class Timeline(NamedTuple):
+    """The intervals of time within which a hazard is constant. Each includes its right end."""
+
+    column: str  # of the time, which terms may read
+    cuts: np.ndarray  # from the origin to the last time
+    baseline: tuple[str, ...]  # the names of the terms that make the baseline hazard
+    spells: Callable[[Observations], tuple[Any, Any]]  # gives rows' starts, and which are events
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The time at which the terms are read in each interval."""
+        return (self.cuts[1:] + self.cuts[:-1]) / 2
+
+    def interval(self, time: np.ndarray) -> np.ndarray:
+        """Return the number of the interval that holds each time."""
+        return np.searchsorted(self.cuts[1:-1], time)
+
+    def exposures(self, start: Any, stop: Any) -> list[np.ndarray]:
+        """Return the time at risk in each interval. The first and the last have no outer end."""
+        edges = np.r_[-np.inf, self.cuts[1:-1], np.inf]
+        spans = itertools.pairwise(edges)
+        return [np.maximum(np.minimum(stop, b) - np.maximum(start, a), 0) for a, b in spans]

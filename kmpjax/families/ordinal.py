@@ -16,11 +16,12 @@ from scipy.special import expit, log_expit, logit
 from kmpjax._warnings import DataWarning, warn
 from kmpjax.data import limits
 from kmpjax.data.levels import label
-from kmpjax.families.base import AbstractFamily
+from kmpjax.families.censoring import Censorable
 from kmpjax.families.checks import Checks
 from kmpjax.families.coding import ResponseCoding
 from kmpjax.families.observations import Arguments, Observations, Standardised
 from kmpjax.families.parameters import IDENTITY, LOG, LOGIT, Parameter, normal_prior
+from kmpjax.families.tails import Tails
 from kmpjax.formula.frame import Columns, Covariate, evaluate
 from kmpjax.formula.syntax import Expression
 from kmpjax.model.arrays import numpy_for
@@ -73,6 +74,10 @@ class _Coding(ResponseCoding):
     def admits(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return np.isin(y, self.family.values) if self.family.values else np.ones(y.shape, bool)
 
+    def impossible(self, rows: Observations) -> np.ndarray:
+        end = np.where(rows.censored > 0, self.family.values[-1], self.family.values[0])
+        return (rows.censored != 0) & (rows.y == end) & (not self.family.includes_limits)
+
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:
         ranks = 1.0 * np.searchsorted(self.family.values, rows.y)
         return super().standardise(rows._replace(y=ranks), offset)
@@ -102,9 +107,6 @@ class _Coding(ResponseCoding):
 
 
 class _Checks(Checks):
-    def ranks(self, rows: Observations, distribution: Any) -> tuple[np.ndarray, np.ndarray]:
-        return distribution.cdf(np.nextafter(rows.y, -np.inf)), distribution.cdf(rows.y)
-
     def saturated(self, rows: Observations, *others: np.ndarray) -> None:
         return None
 
@@ -116,7 +118,7 @@ class _Checks(Checks):
 
 
 @dataclass(frozen=True)
-class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
+class Ordinal(Censorable, name="ordinal", coding=_Coding, checks=_Checks):
     """The cumulative logit model for ordered categories.
 
     The arguments after eta are the log gaps between the thresholds, and then the middle threshold.
@@ -163,7 +165,8 @@ class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
                 f"{list(labels)}. To keep an empty level, make it an ordered categorical column.",
                 DataWarning,
             )
-        return self.changed(count=len(values), values=tuple(map(float, values)), labels=labels)
+        family = self.changed(count=len(values), values=tuple(map(float, values)), labels=labels)
+        return Censorable.suited_to(family, response, rows, modelled)
 
     @property
     def _middle(self) -> int:
@@ -180,7 +183,7 @@ class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
             sums.append(sums[-1] + xp.exp(log_gap))
         return [a - sums[self._middle] + (0 if self.anchored else others[-1]) for a in sums]
 
-    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+    def log_seen(self, rows: Observations, eta: Array, *others: Array) -> Array:
         """Return each row's log likelihood. `rows.y` holds the index of each row's level."""
         thresholds = self._thresholds(jnp, others)
         at = lambda first: sum((rows.y == k) * a for k, a in enumerate(thresholds, first))
@@ -190,6 +193,13 @@ class Ordinal(AbstractFamily, name="ordinal", coding=_Coding, checks=_Checks):
         return rows.weights * sum(
             ((rows.y == k) * a for k, a in enumerate(widths, 1)), -below - above
         )
+
+    def tails(self, rows: Observations, eta: Array, *others: Array) -> Tails:
+        thresholds = enumerate(self._thresholds(jnp, others))
+        gap = jnp.where(
+            rows.y < self.count - 1, sum((rows.y == k) * a for k, a in thresholds) - eta, 50
+        )
+        return Tails(jax.nn.log_sigmoid(gap), jax.nn.log_sigmoid(-gap))
 
     def distribution(
         self, rows: Observations, eta: np.ndarray, *others: np.ndarray

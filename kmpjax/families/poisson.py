@@ -12,6 +12,7 @@ from kmpjax.families.counts import Counts
 from kmpjax.families.numerics import scipy_stats
 from kmpjax.families.observations import Observations
 from kmpjax.families.parameters import LOG, Parameter
+from kmpjax.families.tails import Tails, gamma_tails
 
 
 @dataclass(frozen=True)
@@ -21,13 +22,16 @@ class Poisson(Counts, name="poisson"):
     arguments = (Parameter("mean", LOG),)
     advice: ClassVar[Mapping[str, str]] = {
         "overdispersion": 'Use family="negative_binomial".',
-        "zeros": 'Use family="zero_inflated_poisson".',
+        "zeros": 'Use family="zero_inflated_poisson" or "hurdle_poisson".',
     }
 
-    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+    def log_seen(self, rows: Observations, eta: Array, *others: Array) -> Array:
         size = jnp.maximum(rows.y, 1)
         excess = eta - jnp.log(size)
         return rows.weights * (rows.y * excess - size * jnp.expm1(excess) - (rows.y == 0))
+
+    def tails(self, rows: Observations, eta: Array, *others: Array) -> Tails:
+        return gamma_tails(rows.y + 1, eta - jnp.log1p(rows.y)).mirrored
 
     def distribution(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> Any:
         return scipy_stats().poisson(self.mean(eta.clip(None, 41)))  # NumPy draws no larger counts

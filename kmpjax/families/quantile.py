@@ -152,6 +152,7 @@ class _Calibration(Calibration):
 
 
 class _Coding(ResponseCoding):
+    sides = ("weights",)
     suggested = False
 
     def standardise(self, rows: Observations, offset: np.ndarray) -> Standardised:

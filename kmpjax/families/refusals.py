@@ -36,7 +36,12 @@ def check_sides(family: AbstractFamily, given: Mapping[str, Any]) -> None:
     for side, value in given.items():
         if value is not None and side not in family.coding.sides:
             able = " or ".join(f'"{key}"' for key, f in FAMILIES.items() if side in f.coding.sides)
-            raise ValueError(f"{side} has a meaning only with family={able}, not {family.name}.")
+            only = (
+                f"a meaning only with family={able}, not"
+                if able.count(" or ") < 3
+                else "no meaning with"
+            )
+            raise ValueError(f"{side} has {only} {family.name}.")
 
 
 def warn_of_offset(

@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 from scipy.special import gammainc, gammaln
 
-from kmpjax.families.base import AbstractFamily
+from kmpjax.families.censoring import Censorable
 from kmpjax.families.checks import Checks
 from kmpjax.families.coding import ResponseCoding, Value
 from kmpjax.families.counts import log_rate
 from kmpjax.families.numerics import stirling_error
 from kmpjax.families.observations import Arguments, Observations, Rescaling, Standardised
 from kmpjax.families.parameters import LOG, LOGIT, Link, Parameter, normal_prior
+from kmpjax.families.tails import Tails, gamma_tails
 from kmpjax.formula.frame import Covariate
 from kmpjax.results.bands import Band
 
@@ -131,15 +132,15 @@ class _Coding(ResponseCoding):
 
 class _Checks(Checks):
     def ranks(self, rows: Observations, distribution: Any) -> tuple[np.ndarray, np.ndarray]:
-        high = distribution.cdf(rows.y)
-        return np.where(rows.y > 0, high, 0), high
+        low, high = super().ranks(rows, distribution)
+        return np.where((rows.y == 0) & (rows.censored == 0), 0, low), high
 
     def saturated(self, rows: Observations, *others: np.ndarray) -> np.ndarray:
         return np.log(rows.y + 1e-300)
 
 
 @dataclass(frozen=True)
-class Tweedie(AbstractFamily, name="tweedie", coding=_Coding, checks=_Checks):
+class Tweedie(Censorable, name="tweedie", coding=_Coding, checks=_Checks):
     """The Tweedie distribution, with a mean under the log link, a dispersion and a power.
 
     Unless the power has a formula, the sampler's y is scaled to a mean of one. Otherwise the
@@ -161,20 +162,43 @@ class Tweedie(AbstractFamily, name="tweedie", coding=_Coding, checks=_Checks):
     def suited_to(self, response: Covariate, rows: Observations, modelled: Collection[str]) -> Self:
         if not rows.y.any():
             raise ValueError(f"{response.text} is zero in every row, so it has no amounts to fit.")
-        return self.changed(one_power="power" not in modelled)
+        return (
+            super().suited_to(response, rows, modelled).changed(one_power="power" not in modelled)
+        )
 
     def start(self, rows: Observations, offset: np.ndarray) -> list[float]:
         return [log_rate(rows, offset), np.log(rows.y.mean()) / 2, 0.0]
 
-    def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
+    def log_seen(self, rows: Observations, eta: Array, *others: Array) -> Array:
         return -_half_deviance(rows, eta, *others)
 
     def log_normaliser(self, rows: Observations, *others: Array) -> Array:
-        return _log_series(rows, *others)
+        series = _log_series(rows, *others)
+        return jnp.where(rows.censored == 0, series, 0) if self.censoring else series
 
-    def log_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    def seen_density(self, rows: Observations, eta: np.ndarray, *others: np.ndarray) -> np.ndarray:
         series = _log_series(rows, *map(np.asarray, others))
         return series - np.log(np.where(rows.y > 0, rows.y, 1)) - _half_deviance(rows, eta, *others)
+
+    def tails(self, rows: Observations, eta: Array, *others: Array) -> Tails:
+        """Return the tails, as sums over the count of amounts near its likeliest value at y."""
+        power, positive = _power(others[1]), rows.y > 0
+        log_y = jnp.where(positive, jnp.log(jnp.where(positive, rows.y, 1)), eta)
+        log_rate_at = lambda log: (
+            jnp.log(rows.weights / (2 - power)) + (2 - power) * log - others[0]
+        )
+        own, shape = log_rate_at(eta), (2 - power) / (power - 1)
+        peak = jax.lax.stop_gradient(jnp.exp(log_rate_at(log_y)))
+        stride = jnp.maximum(jnp.floor(0.45 * peak**0.5), 1)
+        steps = np.arange(_TERMS, dtype=eta.dtype).reshape(-1, *[1] * peak.ndim)
+        counts = jnp.maximum(jnp.round(peak) - _BEFORE * stride, 1) + stride * steps
+        excess = own - jnp.log(counts)
+        constant = jnp.log(stride / jnp.sqrt(2 * np.pi * counts)) - stirling_error(counts)
+        chances = constant - counts * (jnp.expm1(excess) - excess)
+        each = gamma_tails(counts * shape, log_y - eta + excess)
+        lower, upper = (jax.nn.logsumexp(chances + tail, 0) for tail in each)
+        lower = jnp.where(positive, jnp.logaddexp(lower, -jnp.exp(own)), -jnp.exp(own))
+        return Tails.from_one(jnp.where(log_y > eta, upper, lower), log_y > eta)
 
     def distribution(
         self, rows: Observations, eta: np.ndarray, *others: np.ndarray

@@ -27,10 +27,7 @@ T = TypeVar("T")
 _ALIASES = {"factor": "C", "as.factor": "C"} | {f"np.{name}": name for name in TRANSFORMS[:-1]}
 
 
-_ELSEWHERE = {
-    "Surv": " For times to an event, write log(time) ~, and mark unfinished ones with censored=.",
-    "lag": " Add the lagged values to the data as a column.",
-}
+_ELSEWHERE = {"Surv": ' It goes on the left, with family="cox".'}
 
 
 def _is_slip(typed: str, function: str) -> bool:
@@ -186,7 +183,7 @@ class ExpressionParser:
                 f"A formula has no function {function!r}.{hint} It has {self.functions}.", start
             )
         if function not in (*TRANSFORMS, *["C"] * categories):
-            hint = " For an interaction, use s(x, by=g)." * (function in self.specials)
+            hint = " For an interaction, use s(x, by=g)." * (function in ("s", "ti"))
             raise self.error(f"{start.text}(...) cannot be part of another term.{hint}", start)
         operand = self.nested(self.condition)
         self.expect(")")

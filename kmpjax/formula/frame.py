@@ -53,8 +53,12 @@ Columns = Mapping[str, Column]
 class Frame:
     """The user's data frame or dictionary, from which only the requested columns are read."""
 
+    _data: Any
+
     def __init__(self, data: Any) -> None:
-        if isinstance(data, Table):
+        if isinstance(data, Frame):
+            data = data._data
+        elif isinstance(data, Table):
             data = {column.name: data._replace(columns=[column]) for column in data.columns}
         elif fields := getattr(getattr(data, "dtype", None), "names", None):
             data = {name: data[name] for name in fields}
@@ -79,6 +83,10 @@ class Frame:
         """The number of rows, which is counted without reading any column."""
         first = self._data[self._keys[self.names[0]]] if self.names else ()
         return first.rows if isinstance(first, Table) else operator.length_hint(first, 1)
+
+    def beside(self, columns: Mapping[str, Any]) -> "Frame":
+        """Return a frame that has some further columns."""
+        return Frame({**{name: self._data[key] for name, key in self._keys.items()}, **columns})
 
     def columns(self, names: Iterable[str]) -> tuple[Columns, int]:
         """Return the named columns and the number of rows, and refuse missing values."""

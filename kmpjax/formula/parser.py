@@ -14,6 +14,7 @@ from kmpjax.formula.syntax import (
     Formula,
     Grouped,
     Name,
+    Number,
     Option,
     Product,
     Special,
@@ -62,7 +63,44 @@ class _Parser(ExpressionParser):
         value = start.text[1:-1] if start.kind == "string" else self.value()
         return Option(name.text, value, self.place(name), self.place(start))
 
+    def lag(self) -> Call:
+        """Parse and return `lag(x, steps, along=time)`, which may end with `within=series`."""
+        start, self.at = self.token, self.at + 2
+        x, options = self.varying(self.arithmetic), {}
+        steps = self.token if self.take(",") and self.token.text.isdecimal() else None
+        self.at += steps is not None
+        while steps and self.take(",") and self.tokens[self.at + 1].text == "=":
+            option = self.option()
+            options[option.name] = option.value
+        values = [
+            options.pop("along", ""),
+            *([options.pop("within")] if "within" in options else []),
+        ]
+        columns = [v for v in values if not isinstance(v, str) and any(columns_of(v))]
+        if not steps or columns != values or options:
+            raise self.error("Write a lag like lag(x, 21, along=day), or add within=city.", start)
+        if not 1 <= float(steps.text) <= limits.MOST_LAGS:
+            raise self.error(
+                f"A lag's steps must be from 1 to the limit of {limits.MOST_LAGS}.", steps
+            )
+        self.expect(")")
+        return self.call("lag", start, x, Number(float(steps.text), steps.text), *columns)
+
+    def lagged(self) -> Special:
+        """Parse and return the term `lag(...)` or `s(lag(...))`."""
+        start, smooth = self.token, self.token.text == "s"
+        self.at += 2 * smooth
+        call = self.lag()
+        if smooth and not self.take(")"):
+            raise self.error("s(lag(...)) takes nothing but the lag.")
+        return Special(
+            "s(lag)" if smooth else "lag", (call,), (), self.since(start), self.place(start)
+        )
+
     def special(self) -> Special:
+        opening = "".join(token.text for token in self.tokens[self.at : self.at + 4])
+        if opening.startswith(("lag(", "s(lag(")):
+            return self.lagged()
         start, self.at = self.token, self.at + 2
         arguments: list[Expression] = []
         options: dict[str, Option] = {}
@@ -252,9 +290,9 @@ class _Parser(ExpressionParser):
         start, self.at = self.token, self.at + 2
         first = self.varying(self.arithmetic)
         self.expect(",")
-        rest = [self.varying(self.arithmetic)]
+        rest = [self.varying(self.arithmetic if function == "cbind" else self.condition)]
         while function != "cbind" and self.take(","):
-            rest.append(self.varying(self.arithmetic))
+            rest.append(self.varying(self.condition))
         self.expect(")")
         if function == "cbind":
             return Formula(self.text, first, (), (), self.call("+", start, first, *rest))
@@ -294,6 +332,11 @@ def parse_correlation(text: Any, names: Collection[str] | None) -> Correlation:
         raise TypeError(f'correlation must be text, such as "ar1(day)", not {text!r}.')
     limits.check_count(len(text), limits.MOST_FORMULA_LENGTH, "characters in it", "Shorten it.")
     return _Parser(text, Vocabulary((), id, names)).correlation()
+
+
+def parse_lag(text: str) -> Call:
+    """Return the syntax of one call of `lag`."""
+    return _Parser(text, Vocabulary((), id)).lag()
 
 
 def parse(text: str, response: bool, vocabulary: Vocabulary) -> Formula:

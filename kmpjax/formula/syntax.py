@@ -40,7 +40,7 @@ class Call:
     """A function or an operator applied to expressions.
 
     `function` is a transform, an operator, `C` for a factor, ":" for the groups that several
-    columns make together, or "columns" for a covariate with several columns.
+    columns make together, "columns" for a covariate with several columns, or "lag".
     """
 
     function: str
@@ -183,6 +183,12 @@ class Formula(NamedTuple):
         ]
         names = [name for expression in parts if expression for name in columns_of(expression)]
         return sorted(names, key=lambda name: name.place)
+
+    @property
+    def lags(self) -> list[Call]:
+        """The calls of `lag` among the terms."""
+        parts = (part for term in self.terms for part in term.expressions)
+        return [part for part in parts if isinstance(part, Call) and part.function == "lag"]
 
 
 class Correlation(NamedTuple):

@@ -93,6 +93,11 @@ def remarks(
     variance = float(np.mean(z**2))
     if "overdispersion" in advice and variance > max(chdtri(len(z), _LEVEL) / len(z), 1.15):
         say("overdispersion", f"overdispersion: their variance is {variance:.2g} times the model's")
+        if zeros and _excess_zeros(*zeros):
+            sentences[-1] += (
+                f" There are also more zeros than the model allows: {zeros[0].sum()}, where it "
+                f"expects {zeros[1].sum():.0f}. If that lasts, a hurdle family takes them apart."
+            )
     elif zeros and _excess_zeros(*zeros):
         say(
             "zeros", f"excess zeros: {zeros[0].sum()}, where the model expects {zeros[1].sum():.0f}"

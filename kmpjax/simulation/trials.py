@@ -158,7 +158,9 @@ class Trials:
         arguments = Evaluator(sample.keeping(lambda _, term: not term.is_random)).arguments(at)
         for i, predictor in zip(sample.likelihood.modelled, sample.predictors, strict=True):
             for term in (term for term in predictor.predictor.terms if term.is_random):
-                arguments[i] += term.fresh(at.values, predictor.terms[term.name], rng)[:, None]
+                effects = term.fresh(at.values, predictor.terms[term.name], rng)[:, None]
+                for argument in arguments if self._fitted.family.timeline else [arguments[i]]:
+                    argument += effects
         return arguments
 
     def __call__(self, key: Any, size: int, null: bool) -> dict[str, Any]:
@@ -180,7 +182,7 @@ class Trials:
             y = fitted.family.distribution(marginal.rows, *marginal.arguments).rvs(
                 size=(len(rows), 1), random_state=rng
             )
-        y, sides = coding.as_observed(1.0 * y[:, 0], fitted.cases.rows, rng)
-        new = coding.simulated_columns(y, observed) | {"(trials)": observed.trials}
+        y, sides = coding.as_observed(1.0 * y[:, 0], fitted.cases.rows, rng, observed)
+        new = coding.simulated_columns(y, sides, observed) | {"(trials)": observed.trials}
         new["(censored)"] = np.array(["none", "right", "left"])[sides.astype(int)]
         return as_frame(columns) | new

@@ -13,3 +13,5 @@ from kmpjax.terms import slopes as slopes
 from kmpjax.terms import correlated as correlated
 from kmpjax.terms.smooth import random_curves as random_curves
 from kmpjax.terms import areas as areas
+from kmpjax.terms import lags as lags
+from kmpjax.terms import baseline as baseline

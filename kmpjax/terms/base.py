@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from kmpjax.formula.frame import Covariate, Values
+from kmpjax.formula.history import History
 from kmpjax.formula.syntax import (
     TermSyntax,
 )
@@ -198,6 +199,11 @@ class Term(abc.ABC):
         """The covariates in which the term has derivatives."""
         return ()
 
+    @property
+    def histories(self) -> tuple[History, ...]:
+        """The lags that must be added to a frame before the term can read it."""
+        return ()
+
     def needs(self, columns: Collection[str]) -> tuple[Covariate, ...]:
         """Return the covariates to read for this term alone, from a frame with these columns."""
         return self.covariates
@@ -238,6 +244,19 @@ class Term(abc.ABC):
         return None
 
     # Results
+
+    @property
+    def map_key(self) -> Covariate | None:
+        """The factor of a map's areas, if the term has a coefficient for each."""
+        return None
+
+    def lag_contrast(self, at: Any, reference: Any) -> tuple[Any, Any]:
+        """Return the two values of x that `over_lags` compares, given the user's or None."""
+        raise TypeError(f"{self.name} has no lags.")
+
+    def over_lags(self, draws: TermDraws, at: Any, reference: Any) -> np.ndarray:
+        """Return the effect of each x in `at` over that of `reference`, by lag: (m, lags, S)."""
+        raise TypeError(f"{self.name} has no lags.")
 
     @abc.abstractmethod
     def report(self, draws: TermDraws) -> Report:

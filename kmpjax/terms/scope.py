@@ -11,7 +11,8 @@ import numpy as np
 from kmpjax.data.graphs import Graph
 from kmpjax.families.base import AbstractFamily
 from kmpjax.formula.frame import Columns, Covariate
-from kmpjax.formula.syntax import Expression, Formula, TermSyntax
+from kmpjax.formula.history import History
+from kmpjax.formula.syntax import Call, Expression, Formula, TermSyntax
 
 
 class Context(NamedTuple):
@@ -22,6 +23,7 @@ class Context(NamedTuple):
     formulas: Sequence[Formula]  # of all the predictors
     known_noise: bool = False  # whether a prior tells the noise from an effect for each row
     graphs: Mapping[str, Graph] = MappingProxyType({})  # by the name of the column of their nodes
+    histories: Mapping[Call, History] = MappingProxyType({})  # by the calls of `lag`
 
 
 @dataclass

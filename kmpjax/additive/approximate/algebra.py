@@ -58,8 +58,14 @@ def _cavities(
     roots: Sequence[Leaf],
     posterior: SurrogatePosterior,
     mean: Leaf,
+    deviations: Leaf,
 ) -> Iterator[Cavity]:
-    """Yield each term's cavity. That of an absorbed term has the others at their means."""
+    """Yield each term's cavity.
+
+    That of an absorbed term has the others at their means. Its residuals are enlarged to their mean
+    square over the others' `deviations`, or else the term's sd would be too small, as it is under
+    maximum likelihood.
+    """
     xp, P = mean.__array_namespace__(), len(surrogate.columns)
     rows = without_levels(posterior.levels, xp.vstack([surrogate.columns, surrogate.y]), P)
     means = [own for block in list(layout.split(mean[:P]))[1:] for own in block]
@@ -69,7 +75,10 @@ def _cavities(
         columns = alone[:-1, :-1].T
         yield DenseEquations(columns, alone[:-1, -1] - own @ columns), own
     if layout.absorbed:
-        yield LevelEquations(surrogate.levels, (surrogate.y - surrogate.fitted(mean))[P:]), mean[P:]
+        left = surrogate.y[P:] - mean[:P] @ surrogate.columns[:, P:]
+        spread = ((deviations[:, :P] @ surrogate.columns[:, P:]) ** 2).sum(1).mean()
+        left = left * xp.sqrt(1 + spread / (left @ left + 1e-30))
+        yield LevelEquations(surrogate.levels, left), 0 * mean[P:]
 
 
 def condition(
@@ -94,7 +103,7 @@ def condition(
     left = sum(
         (a**2).sum() for a in (inverse, inverse @ posterior.coupling, posterior.levels.spread)
     )
-    cavities = list(_cavities(layout, surrogate, roots, posterior, mean))
+    cavities = list(_cavities(layout, surrogate, roots, posterior, mean, away[:count]))
     return Conditioned(mean, away[:count], layout.size - left, away[count:], cavities), None
 
 

@@ -1,6 +1,7 @@
 """All the predictors of a model as one design matrix, so that their coefficients move together."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -76,14 +77,23 @@ class JointDesign:
         """
         if len(weights) == 1:
             return self.matrix.moments(weights[0])
-        roots, P = np.sqrt(weights), self.matrix.dense
+        gram, cross, mass = self._scaled(np.sqrt(weights))
+        factors = correlation[self._predictor][:, self._predictor[: len(gram)]]
+        return Moments(gram * factors[: len(gram)], cross * factors[len(gram) :], mass)
+
+    def _scaled(self, factors: np.ndarray) -> Moments:
+        """Return the sums for the columns times their predictors' factors by row: (K, n)."""
         parts = {
-            name: dataclasses.replace(part, rows=part.rows.times(roots[self._owners[name]]))
+            name: dataclasses.replace(part, rows=part.rows.times(factors[self._owners[name]]))
             for name, part in self.matrix.parts.items()
         }
-        gram, cross, mass = self._joined(parts, roots).moments(np.ones(weights.shape[1]))
-        factors = correlation[self._predictor][:, self._predictor[:P]]
-        return Moments(gram * factors[:P], cross * factors[P:], mass)
+        return self._joined(parts, factors).moments(np.ones(factors.shape[1]))
+
+    def exact_moments(self, curvature: np.ndarray) -> Moments:
+        """Return the sums of a surrogate, from a positive semidefinite curvature: (K, K, n)."""
+        sizes, axes = np.linalg.eigh(curvature.T)
+        each = map(self._scaled, (axes * np.sqrt(sizes.clip(1e-12))[:, None]).T)
+        return functools.reduce(lambda a, b: Moments(*map(np.add, a, b)), each)
 
     def by_block(self, roots: dict[str, np.ndarray], axis: int = 0) -> list[np.ndarray]:
         """Return the terms' roots stacked along an axis, for each block of the matrix's layout."""

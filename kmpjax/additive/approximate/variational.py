@@ -119,7 +119,10 @@ class VariationalFit(NormalFit):
         places, score = K + np.array(free, int), joint.gradient(slopes.scores[:K])
         old = self.surrogate.gradient(reference) + (anchor - self.anchor) @ self._changes
         blend = lambda old, new: old + self._share * (new - old)
-        moments = joint.moments(*_weights_and_correlation(slopes))
+        if self.model.response.likelihood.family.is_concave:
+            moments = joint.exact_moments(slopes.by_row[:, :K])
+        else:
+            moments = joint.moments(*_weights_and_correlation(slopes))
         self._moments = Moments(*map(blend, self._moments, moments))
         self.surrogate = Surrogate.of(self._moments, blend(old, score), reference)
         self.anchor, self._changes = (

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kmpjax.data.times import MONTH
 from kmpjax.formula.frame import Columns, Covariate, Values
 from kmpjax.formula.syntax import Correlation
 
 FAR = 1e15  # the gap to a neighbour that is not there
 _UNITS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1e-300}
-_MONTH = 365.2425 * 86400 / 12
 _SLACK = 0.18  # of a step. It allows for February beside a weekend, and for an hour in six.
 # The ratios of two neighbouring gaps, in order of size, past which the shorter is a tie: where the
 # longer is nearly the usual gap, and anywhere. One random series in 10,000 passes the second.
@@ -58,7 +58,7 @@ def _grain(gaps: np.ndarray, dated: bool) -> float:
     """
     if _are_whole(gaps, usual := _usual(gaps)):
         return 0.0
-    grains = [_MONTH] * dated + [usual]
+    grains = [MONTH] * dated + [usual]
     return next((grain for grain in grains if _are_whole(gaps, grain, _SLACK)), 0.0)
 
 
@@ -134,7 +134,7 @@ class Series(NamedTuple):
         """Return a summary's line that names the time, the subject, and the step of rho."""
         step = "1"
         if self.time.variable.kind != "number":
-            units = _UNITS if self.grain != _MONTH else {"months": _MONTH}
+            units = _UNITS if self.grain != MONTH else {"months": MONTH}
             name = next(name for name, size in units.items() if self.unit >= size)
             count = self.unit / max(units[name], 1)
             step = f"{count:.4g} {name.removesuffix('s') if count == 1 else name}"

@@ -132,6 +132,38 @@ def _predictor(
     return PredictorSample(design.data.names[k], predictor, intercept, terms)
 
 
+def _among_classes(predictors: tuple[PredictorSample, ...]) -> tuple[PredictorSample, ...]:
+    """Return the classes' predictors with each linear coefficient summing to zero over them."""
+    linear = [term.name for term in predictors[0].predictor.terms if term.fixed_names]
+    means = {n: np.mean([p.terms[n]["coefficients"] for p in predictors], 0) for n in linear}
+    level = np.mean([p.intercept for p in predictors], 0)
+
+    def centred(p: PredictorSample) -> PredictorSample:
+        terms = {
+            name: {"coefficients": p.terms[name]["coefficients"] - means[name]} for name in linear
+        }
+        return p._replace(intercept=p.intercept - level, terms=p.terms | terms)
+
+    return tuple(map(centred, predictors))
+
+
+def _with_level_in_baseline(sample: PredictorSample, data: AdditiveData) -> PredictorSample:
+    """Return the same log hazard, with the part outside the baseline averaging zero over rows."""
+    assert data.lifetimes is not None
+    (values, rows), terms = data.lifetimes, dict(sample.terms)
+    baseline = data.likelihood.family.timeline.baseline  # type: ignore[union-attr]
+    mean = np.zeros_like(sample.intercept)
+    for term in sample.predictor.terms:
+        if not (term.is_random or term.name in baseline):
+            typical = rows.weights @ term.rows(values).matrix / rows.weights.sum()
+            mean += terms[term.name]["coefficients"] @ typical
+    for term in sample.predictor.terms:
+        if term.name in baseline and term.axes:  # whose basis sums to one
+            raised = terms[term.name]["coefficients"] + (sample.intercept + mean)[..., None]
+            terms[term.name] = {**terms[term.name], "coefficients": raised}
+    return sample._replace(intercept=-mean, terms=terms)
+
+
 def in_user_units(model: Model, draws: PlainDraws, calibrated: bool = True) -> AdditiveSample:
     """Return the sample that a result holds, from any algorithm's draws of a model.
 
@@ -151,7 +183,10 @@ def in_user_units(model: Model, draws: PlainDraws, calibrated: bool = True) -> A
     predictors = tuple(
         p._replace(intercept=constants[i]) for p, i in zip(found, modelled, strict=True)
     )
+    if family.outcome_links:
+        predictors = _among_classes(predictors)
+    if family.timeline:
+        predictors = (_with_level_in_baseline(predictors[0], model.design.data),)
+    remarks = model.design.data.remarks + model.remarks
     auxiliary = np.dstack([draws.auxiliary[..., :0], *(constants[i] for i in likelihood.auxiliary)])
-    return AdditiveSample(
-        likelihood, predictors, auxiliary, draws.divergent, model.remarks, model.fixed
-    )
+    return AdditiveSample(likelihood, predictors, auxiliary, draws.divergent, remarks, model.fixed)

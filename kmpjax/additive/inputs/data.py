@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from kmpjax.additive.inputs.episodes import Episodes, at_time
 from kmpjax.additive.inputs.priors import Priors
 from kmpjax.additive.inputs.response import Response, observations, side_tables
 from kmpjax.additive.inputs.specification import Specification
@@ -17,8 +18,10 @@ from kmpjax.data.dataset import usable
 from kmpjax.families.likelihood import Likelihood
 from kmpjax.families.observations import Observations
 from kmpjax.families.refusals import check_sides, warn_of_offset
-from kmpjax.formula.frame import Columns, Covariate, Frame, Values, evaluate
-from kmpjax.formula.syntax import Place, columns_of
+from kmpjax.formula.frame import Columns, Covariate, Frame, Values, evaluate, numbers_in
+from kmpjax.formula.history import History
+from kmpjax.formula.syntax import Call, Expression, Name, Place, columns_of, without_category
+from kmpjax.terms.baseline import strata_of, with_baseline
 from kmpjax.terms.predictor import Predictor, check_identified, expand
 from kmpjax.terms.scope import Context
 
@@ -39,10 +42,13 @@ class AdditiveData(NamedTuple):
     positions: np.ndarray  # of the rows, in the user's frame
     noise: Noise
     source: tuple[Any, dict[str, Table]]  # that frame, and its tables at those rows by their roles
+    remarks: tuple[str, ...] = ()  # for a summary
+    # Where the rows above are episodes of lifetimes, the values and the responses of those.
+    lifetimes: tuple[Values, Observations] | None = None
 
     def prefix(self, k: int) -> str:
         """Return the prefix of the names in predictor k, such as "sigma:". The mean has none."""
-        return f"{self.names[k]}:" if k else ""
+        return f"{self.names[k]}:" if self.names[k] else ""
 
 
 def _check_varies_within_groups(
@@ -86,11 +92,63 @@ def _inner_columns(covariates: Collection[Covariate], columns: Columns) -> Value
 
     A fit holds these so that it can be asked for slopes and plots along them.
     """
-    names = (name for c in covariates if not c.levels for name in columns_of(c.expression))
+    plain = (c for c in covariates if not c.levels and c.variable.kind != "columns")
+    names = (name for c in plain for name in columns_of(c.expression))
     inner = (
         Covariate.of(name, columns, True) for name in names if columns[name.name].kind == "number"
     )
     return {c: c.encode(columns).copy() for c in inner if c not in covariates}
+
+
+def _numeric(expression: Expression, columns: Columns) -> Covariate:
+    numbers_in(evaluate(expression, columns))
+    return Covariate.of(expression, columns, numeric=True)
+
+
+def _usable(
+    specification: Specification, frame: Frame, sides: dict[str, Table], missing: str
+) -> tuple[dict[str, Table], np.ndarray, dict[Call, History], list[str]]:
+    """Return the tables at the rows that can be fitted, a mask of those, any lags, and remarks."""
+    table = frame.table(name.name for text in specification.texts for name in text.columns)
+    tables, kept = usable({"data": table} | sides, missing)
+    calls = [call for formula in specification.formulas.values() for call in formula.lags]
+    if not calls:
+        return tables, kept, {}, []
+    limits.check_values(
+        frame.rows * sum(History.of(c).steps for c in calls), "The lags", "Use fewer."
+    )
+    lags, lacking, histories = zip(*(History.of(call).read(frame) for call in calls), strict=True)
+    whole = kept & ~np.any(lacking, axis=0)
+    if whole.sum() < limits.LEAST_ROWS:
+        raise ValueError(
+            f"Only {whole.sum()} of {kept.sum()} rows have the whole history of "
+            f"{', '.join(call.text for call in calls)}. Use fewer steps, or fill the gaps in time."
+        )
+    tables = {role: own.select(whole[kept]) for role, own in tables.items()}
+    added = [column.select(whole) for columns in lags for column in columns]
+    tables["data"] = tables["data"]._replace(columns=tables["data"].columns + added)
+    count = kept.sum() - whole.sum()
+    remarks = [f"{count} rows lack the history of a lag, and are left out."] * bool(count)
+    return tables, whole, dict(zip(calls, histories, strict=True)), remarks
+
+
+def _lifetimes(
+    data: AdditiveData, columns: Columns, rows: Observations, strata: Any
+) -> AdditiveData:
+    """Return episodes' data with their lifetimes added, and with the baseline's terms named."""
+    family, terms = data.likelihood.family, data.predictors[0].terms
+    timeline = family.timeline
+    assert timeline is not None
+    own = Name(timeline.column, ""), strata
+    baseline = [t.name for t in terms if all(c.expression in own for c in t.covariates)]
+    for timed in (c for c in data.values if timeline.column in c.columns):
+        if timed.levels or any(columns[name].kind != "number" for name in timed.columns):
+            raise ValueError(
+                f"{timed.text} changes with time, so it must be a function of numbers."
+            )
+    values = {c: c.encode(columns).copy() for c in data.values}
+    likelihood = data.likelihood._replace(family=family.changed(baseline=tuple(baseline)))
+    return data._replace(likelihood=likelihood, lifetimes=(values, rows))
 
 
 def prepare(
@@ -107,11 +165,10 @@ def prepare(
             if name.name not in frame.names:
                 raise Place(text.text, name.place).error(frame.lacks(name.name))
     limits.check_count(frame.rows, limits.MOST_ADDITIVE_ROWS, "rows", "Use a subsample.")
-    tables = {
-        "data": frame.table(name.name for text in specification.texts for name in text.columns)
-    }
-    tables, kept = usable(tables | side_tables(frame, sides), missing)
-    columns = {column.name: column for column in tables["data"].columns}
+    tables, kept, histories, remarks = _usable(
+        specification, frame, side_tables(frame, sides), missing
+    )
+    columns: Columns = {column.name: column for column in tables["data"].columns}
 
     assert mean.response is not None
     covariate = family.coding.read(mean.response, columns)
@@ -120,33 +177,41 @@ def prepare(
             raise ValueError(f'{total.text} needs family="binomial", and no trials= beside it.')
         tables["trials"] = read(evaluate(total, columns).values, "trials")
     named = {role: value for role, value in sides.items() if isinstance(value, str)}
-    beside = tuple(Covariate.of(each, columns, numeric=True) for each in mean.beside)
+    beside = tuple(_numeric(each, columns) for each in mean.beside)
     rows = observations(np.zeros(kept.sum()), tables)
     response = Response(covariate, beside, total, bool((rows.trials != 1).any()), **named)
     rows = response.observed(family, rows, columns)
     noise, family = specification.noise.read(specification.correlation, columns, family, rows)
     family = family.suited_to(covariate, rows, specification.formulas)
     names, formulas = zip(*(bound := specification.bound(family)).values(), strict=True)
+    whole = columns, rows
+    if timeline := family.timeline:
+        whole = at_time(columns, timeline, rows.y), rows
+        columns, rows = Episodes.of(timeline, rows, columns, strata_of(mean))
+        formulas = (with_baseline(mean, timeline.column),)
 
     predictors, values = [], dict[Covariate, np.ndarray]()
     priors = specification.priors
-    context = Context(columns, family, formulas, "sigma" in priors, specification.graphs)
+    context = Context(columns, family, formulas, "sigma" in priors, specification.graphs, histories)
     for formula in formulas:
         predictor, used = expand(formula, context)
-        if any(other.expression == covariate.expression for other in used):
+        if not timeline and without_category(covariate.expression) in (
+            without_category(c.expression) for c in used
+        ):
             raise ValueError(f"{covariate.text} is the response, so it cannot also be a term.")
         entries = len(rows.y) * sum(term.entries for term in predictor.terms)
         limits.check_values(entries, "The design", "Use fewer rows or terms.")
         check_identified(predictor.terms, used)
         predictors.append(predictor)
         values |= used
-    if not context.known_noise:
+    if not (context.known_noise or timeline):
         _check_varies_within_groups(rows.y, covariate.text, predictors[0], values)
-    for offset in predictors[0].offsets:
+    for offset in predictors[0].offsets * (not timeline):
         warn_of_offset(family, rows, values[offset], offset.text)
     values |= {**_inner_columns(values, columns), **noise.values}
     model = Likelihood(family, tuple(bound)), names, tuple(f.text for f in formulas), priors
     coded = AdditiveData(
         *model, response, rows, (*predictors,), values, np.flatnonzero(kept), noise, (data, tables)
     )
-    return coded._replace(priors=_matched_priors(coded))
+    coded = _lifetimes(coded, *whole, strata_of(mean)) if timeline else coded
+    return coded._replace(priors=_matched_priors(coded), remarks=tuple(remarks))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from kmpjax.additive.inputs.priors import Priors
 from kmpjax.additive.noise import NOISES, Noise
 from kmpjax.data.graphs import Graph
-from kmpjax.families.base import AbstractFamily
+from kmpjax.families.base import FAMILIES, AbstractFamily
 from kmpjax.formula.frame import Frame
 from kmpjax.formula.parser import parse_correlation
 from kmpjax.formula.syntax import Correlation, Formula
@@ -49,9 +49,16 @@ class Specification(NamedTuple):
                 f'formulas must be a dictionary, such as {{"sigma": "~ s(x)"}}, not {formulas!r}.'
             )
         numbers = _numbers(family)
-        parsed = {0: ("", first := parse(formula, True, frame, reserved))}
+        first = parse(formula, True, frame, reserved)
         if first.function not in (None, family.coding.left_side):
-            raise ValueError(f"The {family.name} family cannot have {first.function} on the left.")
+            able = next(
+                name for name, f in FAMILIES.items() if f.coding.left_side == first.function
+            )
+            raise ValueError(
+                f"The {family.name} family cannot have {first.function} on the left. "
+                f'Use family="{able}".'
+            )
+        parsed = {0: ("", family.coding.arranged(first))}
         reserved = [*reserved, *(c.name for c in first._replace(terms=(), offsets=()).columns)]
         for name, text in [*(formulas or {}).items(), ("sigma", sigma)]:
             if text is None:
@@ -93,4 +100,4 @@ class Specification(NamedTuple):
         mean, numbers = self.formulas[""], _numbers(family)
         shared = {i: (p.name, mean) for i, p in enumerate(family.arguments) if p.follows_mean}
         given = {numbers[name] or 0: (name, formula) for name, formula in self.formulas.items()}
-        return dict(sorted((shared | given).items()))
+        return dict(sorted((given | shared | {i: a for i, a in given.items() if i}).items()))

@@ -83,7 +83,8 @@ class _Newton:
     ) -> None:
         self.response, self.designs, self.start = response, designs, start
         self.ridges = list(map(Ridge.of, designs))
-        scales = (0.3 if i else 1.0 for i in response.likelihood.modelled)
+        family, modelled = response.likelihood
+        scales = (0.3 if i and not family.arguments[i].follows_mean else 1.0 for i in modelled)
         self.fits = list(map(Ridge.blank, self.ridges, designs, scales))
         self.etas, self.auxiliary = [design.offset for design in designs], start
 

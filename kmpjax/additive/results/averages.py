@@ -42,6 +42,7 @@ def points_of(needs: Needs, frame: Frame | None) -> Side:
     """Return the points that `frame` sets. With no frame, there is one point that sets nothing."""
     if frame is None or not frame.names:
         return Side(Covariates({}, 1), {})
+    frame = needs.completed(frame)[0]
     if not (asked := [name for name in needs.names if name in frame.names]):
         raise ValueError(f"The prediction depends on none of {frame.names}, but on {needs.names}.")
     columns, size = frame.columns(asked)
@@ -66,8 +67,13 @@ def check_spelling(needs: Needs, points: Frame, population: Frame) -> None:
 
 def rows_of(needs: Needs, asked: Collection[str], over: Any) -> Side:
     """Return the rows of the frame `over` to average over, without the `asked` columns."""
-    needs.check(frame := Frame(over), asked)
-    columns, size = frame.columns(name for name in needs.names if name not in asked)
+    unset = needs._replace(
+        terms=[t for t in needs.terms if any(h.names[0] not in asked for h in t.histories)]
+    )
+    frame, lacking = unset.completed(over)
+    needs.check(frame, asked)
+    columns, _ = frame.columns(name for name in needs.names if name not in asked)
+    columns, size = {name: c.select(~lacking) for name, c in columns.items()}, int((~lacking).sum())
     if not size:
         raise ValueError("over has no rows to average.")
     return Side(_share(needs, asked, _OF_ROWS).encode(columns, size), columns)
@@ -81,7 +87,7 @@ def fitted_rows(needs: Needs, asked: Collection[str], at: Covariates) -> Side:
     return Side(_share(needs, asked, _OF_ROWS).among(at), at.columns)
 
 
-def _pairs(needs: Needs, points: Side, rows: Side, i: np.ndarray, j: np.ndarray) -> Covariates:
+def pairs_of(needs: Needs, points: Side, rows: Side, i: np.ndarray, j: np.ndarray) -> Covariates:
     """Return the covariates of the rows j, with the asked columns set to those of the points i."""
     mixed, asked = _share(needs, points.columns, _OF_BOTH), points.columns
     columns = {
@@ -94,7 +100,7 @@ def some_pairs(needs: Needs, points: Side, rows: Side) -> Covariates:
     """Return the covariates of some point-row pairs, with every point and evenly spread rows."""
     m, n = points.at.size, rows.at.size
     numbers = np.arange(count := min(max(m, _CHECKED), m * n))
-    return _pairs(needs, points, rows, numbers % max(m, 1), numbers * n // max(count, 1))
+    return pairs_of(needs, points, rows, numbers % max(m, 1), numbers * n // max(count, 1))
 
 
 def average(quantity: Quantity, points: Side, rows: Side) -> np.ndarray:
@@ -104,7 +110,7 @@ def average(quantity: Quantity, points: Side, rows: Side) -> np.ndarray:
     """
     fitted, asked, m, n = quantity.fitted, points.columns, points.at.size, rows.at.size
     limits.check_values(m * fitted.evaluator.size, "The draws", "Ask for fewer rows.")
-    pairs = functools.partial(_pairs, quantity.needs, points, rows)
+    pairs = functools.partial(pairs_of, quantity.needs, points, rows)
 
     def evaluator(source: int) -> Evaluator:
         needed = set(quantity.needs.covariates)

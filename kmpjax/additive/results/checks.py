@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kmpjax.additive.results import survival
 from kmpjax.additive.results.fitted import Cases, Fitted, Named
 from kmpjax.families.observations import Predictive
 from kmpjax.formula.frame import Covariate, Values
@@ -59,8 +60,10 @@ def _orders(used: Values) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _misfit(fitted: Fitted) -> list[str]:
-    if not fitted.family.has_distribution:
-        cases = fitted.cases.take(residuals.rows_to_check(fitted.cases.at.size))
+    cases = fitted.cases.take(residuals.rows_to_check(fitted.cases.at.size))
+    if fitted.family.timeline:
+        return list(survival.remarks(fitted, cases))
+    if not (fitted.family.has_distribution and fitted.family.has_mean):
         return fitted.family.checks.remarks(*fitted.predictive(cases, fitted.evaluator.mean))
     (cases, _, z), family = checked_cases(fitted), fitted.family
     could_be_serial = fitted.sample.likelihood.is_own_surrogate and fitted.noise.linked is None
@@ -68,7 +71,7 @@ def _misfit(fitted: Fitted) -> list[str]:
     used = {c: cases.at.values[c] for c in every if cases.at.values[c].ndim == 1}
     covariates = {_as_term(c): x for c, x in used.items() if len(c.levels) < _MOST_LEVELS}
     (rows, arguments), zeros = fitted.predictive(cases, fitted.evaluator.mean), None
-    if "zeros" in family.advice:
+    if "zeros" in family.advice and not rows.censored.any():
         chances = np.exp(family.log_density(rows._replace(y=0 * rows.y), *arguments))
         zeros = cases.rows.y == 0, chances[:, 0]
     return residuals.remarks(
@@ -89,7 +92,7 @@ def deviance_explained(fitted: Fitted) -> float | None:
     """
     cases = fitted.cases.take(residuals.rows_to_check(fitted.cases.at.size))
     rows, (eta, *others) = fitted.predictive(cases, fitted.evaluator.mean)
-    if (saturated := fitted.family.checks.saturated(rows, *others)) is None:
+    if rows.censored.any() or (saturated := fitted.family.checks.saturated(rows, *others)) is None:
         return None
     at = lambda eta: fitted.log_likelihood(Predictive(rows, [eta, *others]))
     offset = fitted.sample.predictors[0].predictor.offset(cases.at.values, cases.at.size)[:, None]
@@ -138,7 +141,7 @@ def remarks(fitted: Fitted) -> Iterator[str]:
         yield f"deviance explained: {100 * share:.1f}%"
     yield from _misfit(fitted)
     pairs: dict[frozenset[str], str] = {}
-    for share, curve, other in sorted(_concurvity(fitted), key=lambda row: -row[0]):
+    for share, curve, other in sorted(_concurvity(fitted.relative), key=lambda row: -row[0]):
         if share > _CONCURVE:
             pair = f"{curve.name} and {other.name} ({share:.2f})"
             pairs.setdefault(frozenset([curve.name, other.name]), pair)

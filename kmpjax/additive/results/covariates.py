@@ -9,6 +9,7 @@ import numpy as np
 from kmpjax._warnings import ExtrapolationWarning, warn
 from kmpjax.data.columns import Column
 from kmpjax.formula.frame import Columns, Covariate, Frame, Values
+from kmpjax.formula.history import with_histories
 from kmpjax.formula.syntax import Name
 from kmpjax.terms.base import Term
 
@@ -81,12 +82,34 @@ class Needs(NamedTuple):
         """The names of the columns that the covariates are computed from."""
         return list(dict.fromkeys(name for c in self.covariates for name in c.columns))
 
+    def completed(self, data: Any) -> tuple[Frame, np.ndarray]:
+        """Return a frame with the terms' lags added, and a mask of the rows that lack any."""
+        return with_histories(Frame(data), (h for term in self.terms for h in term.histories))
+
+    def timeless(self, column: str, known: Iterable[Covariate]) -> "Needs":
+        """Return the needs from which these follow at any value of one column.
+
+        `known` holds the fit's covariates, among which are the plain columns inside transforms.
+        """
+        timed = [c for c in self.covariates if column in c.columns]
+        inner = {Name(name, name) for c in timed for name in c.columns if name != column}
+        others = [c for c in self.covariates if c not in timed]
+        others += [c for c in known if c.expression in inner and not c.levels and c not in others]
+        terms = [term for term in self.terms if not set(term.covariates) & set(timed)]
+        return self._replace(terms=terms, covariates=others)
+
     def check(self, frame: Frame, supplied: Collection[str] = ()) -> None:
         """Refuse a frame that lacks only columns of random terms, and name the remedy.
 
         Columns that are `supplied` from elsewhere need not be in the frame.
         """
-        absent = [name for name in self.names if name not in (*frame.names, *supplied)]
+        given = {*frame.names, *supplied}
+        for history in (h for term in self.terms for h in term.histories):
+            if history.names[0] not in given:
+                raise ValueError(
+                    frame.lacks(next(n for n in history.sources if n not in frame.names))
+                )
+        absent = [name for name in self.names if name not in given]
         fixed = {name for c in self.covariates if c not in self.groups for name in c.columns}
         if absent and fixed.isdisjoint(absent):
             raise ValueError(f'{frame.lacks(absent[0])} For the population, pass exclude="random".')
@@ -102,7 +125,7 @@ class Needs(NamedTuple):
 
     def read(self, data: Any) -> Covariates:
         """Return the needed covariates, read from the user's frame `data`."""
-        self.check(frame := Frame(data))
+        self.check(frame := self.completed(data)[0])
         return self.encode(*frame.columns(self.names))
 
     def among(self, fitted: Covariates) -> Covariates:

@@ -10,6 +10,7 @@ from kmpjax.additive.results.averages import Side
 from kmpjax.additive.results.covariates import Covariates, Needs
 from kmpjax.additive.results.fitted import Fitted
 from kmpjax.additive.results.quantities import Quantity, requested
+from kmpjax.families.base import AbstractFamily
 from kmpjax.formula.frame import Frame
 from kmpjax.results.bands import TYPICAL, Bounds
 from kmpjax.results.curves import CurveDraws
@@ -53,7 +54,7 @@ def _forecast(quantity: Quantity, fitted: Fitted, data: Any) -> CurveDraws:
     return _with_allowances(curve, quantity, cases.at)
 
 
-def _sides(needs: Needs, fitted: Fitted, data: Any, over: Any) -> tuple[Side, Side]:
+def sides(needs: Needs, fitted: Fitted, data: Any, over: Any) -> tuple[Side, Side]:
     """Return the points that `data` sets, and the rows of `over`, and warn of any extrapolation."""
     points = averages.points_of(needs, None if data is None else Frame(data))
     if data is not None:
@@ -64,7 +65,7 @@ def _sides(needs: Needs, fitted: Fitted, data: Any, over: Any) -> tuple[Side, Si
 
 
 def _averaged(quantity: Quantity, data: Any, over: Any) -> CurveDraws:
-    points, rows = _sides(quantity.needs, quantity.fitted, data, over)
+    points, rows = sides(quantity.needs, quantity.fitted, data, over)
     values = averages.average(quantity, points, rows)
     shape, m = quantity.fitted.evaluator.shape, len(values)
     curve = CurveDraws(values.__getitem__, shape, np.arange(m), typical_rows(m))
@@ -88,6 +89,15 @@ class Question(NamedTuple):
         question = cls(*arguments, **named)
         once = isinstance(question.exclude, Iterator)
         return question._replace(exclude=list(question.exclude)) if once else question
+
+    def outcomes(self, fitted: Fitted) -> list[str]:
+        """Return the outcomes that each have an answer, or none if there is one answer."""
+        each = {"response": fitted.family.outcomes, "link": fitted.family.outcome_links}
+        return list(each.get(str(self.scale), ())) if self.term is None else []
+
+    def is_relative(self, family: AbstractFamily) -> bool:
+        """Return whether the answer has no zero of its own, so that a study must centre it."""
+        return self.term is not None or (self.scale == "link" and family.timeline is not None)
 
     def quantity(self, fitted: Fitted, data: Any) -> Quantity:
         """Return the quantity that this question asks of a fit, given the columns in `data`."""
@@ -125,16 +135,26 @@ class Question(NamedTuple):
 
     def check(self, blank: Fitted, grid: Any) -> None:
         """Refuse a grid on which a model with no draws yet could not answer this question."""
-        needs = self.quantity(blank, grid).needs
+        needs = (
+            self._replace(outcome=next(iter(self.outcomes(blank)), None))
+            .quantity(blank, grid)
+            .needs
+        )
+        if grid is not None and (count := needs.completed(grid)[1].sum()):
+            raise ValueError(
+                f"{count} rows of the grid lack the history of a lag. Leave out its column of "
+                f"times, "
+                "to hold each row's value throughout."
+            )
         if self.over is None:
             blank.read(needs, grid)
         else:
-            _sides(needs, blank, grid, self.over)
+            sides(needs, blank, grid, self.over)
 
     def on_grid(self, fitted: Fitted, grid: Any) -> CurveDraws:
-        """Return the answer at the rows of a batch's grid, on which a term is centred."""
+        """Return the answer at the rows of a batch's grid, on which a relative one is centred."""
         curve = self.answer(fitted, grid)
-        return curve if self.term is None else curve.centred()
+        return curve.centred() if self.is_relative(fitted.family) else curve
 
     def difference(self, fitted: Fitted, first: Any, second: Any) -> CurveDraws:
         """Return the draws of the answer at the rows of `first`, minus that at `second`."""

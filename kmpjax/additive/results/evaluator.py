@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 from kmpjax.additive.draws.sample import AdditiveSample
+from kmpjax.additive.inputs.episodes import at_time
 from kmpjax.additive.results.covariates import Covariates
+from kmpjax.families.observations import Timeline
 from kmpjax.formula.frame import Values
 from kmpjax.runtime.blocks import in_blocks
 from kmpjax.terms.base import Term
@@ -113,8 +115,27 @@ class Evaluator:
         return self.sample.auxiliary[..., likelihood.auxiliary.index(i)].reshape(1, -1)
 
     def arguments(self, at: Covariates) -> list[np.ndarray]:
-        """Return the draws of each of the family's arguments at some rows."""
-        return [self.argument(i, at) for i in range(len(self.sample.likelihood.family.arguments))]
+        """Return the draws of each of the family's arguments, or of each interval's log hazard."""
+        family = self.sample.likelihood.family
+        if family.timeline:
+            return self._log_hazards(family.timeline, at)
+        return [self.argument(i, at) for i in range(len(family.arguments))]
+
+    def _log_hazards(self, timeline: Timeline, at: Covariates) -> list[np.ndarray]:
+        _, predictor, intercept, _ = self.sample.predictors[0]
+        is_timed = lambda *covariates: any(timeline.column in c.columns for c in covariates)
+        timed = [term for term in predictor.terms if is_timed(*term.covariates)]
+        steady = (self.term(0, term, at.values) for term in predictor.terms if term not in timed)
+        level, read = sum(steady, intercept.ravel()), {*predictor.offsets}
+        read |= {c for term in timed for c in term.covariates}
+
+        def at_node(time: float) -> np.ndarray:
+            columns = at_time(at.columns, timeline, np.full(at.size, time))
+            values = {**at.values, **{c: c.encode(columns) for c in read if is_timed(c)}}
+            start = predictor.offset(values, at.size)[:, None] + level
+            return sum((self.term(0, term, values) for term in timed), start)
+
+        return list(map(at_node, timeline.nodes))
 
     def in_blocks(self, function: Callable[[slice], T], size: int) -> Iterator[T]:
         """Yield a function's results on slices of `size` rows, small enough to bound the memory."""

@@ -127,13 +127,13 @@ def _unpack_predictor(
 
 
 def _unpack_family(fields: Fields, code: Any) -> AbstractFamily:
-    if fields["family_values"] is not None:
-        return saved_family(fields["family_values"], code)
-    if code is not None:
-        raise CodeNeeded(f"The file uses the {fields['family']!r} family, so load needs no code.")
     options = {
         key: tuple(v) if type(v) is list else v for key, v in fields["family_options"].items()
     }
+    if fields["family_values"] is not None:
+        return saved_family(fields["family_values"], code).changed(**options)
+    if code is not None:
+        raise CodeNeeded(f"The file uses the {fields['family']!r} family, so load needs no code.")
     return NOISES[fields["noise"]["kind"]].families[fields["family"]].changed(**options)
 
 

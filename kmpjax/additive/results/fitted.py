@@ -74,7 +74,8 @@ class Fitted:
         cls, data: AdditiveData, sample: AdditiveSample, report: Any = None, recipe: Any = None
     ) -> "Fitted":
         """Return the fit of some checked data, from a sample and its algorithm's report."""
-        cases = Cases(Covariates(data.values, len(data.rows.y)), data.rows)
+        values, rows = data.lifetimes or (data.values, data.rows)
+        cases = Cases(Covariates(values, len(rows.y)), rows)
         return cls(
             data.formulas, data.response, cases, sample, data.positions, data.noise, report, recipe
         )
@@ -160,12 +161,25 @@ class Fitted:
         sample = self.sample.keeping(lambda k, term: (k, term.name) not in gone)
         return dataclasses.replace(self, sample=sample, whole=False) if gone else self
 
+    @property
+    def relative(self) -> "Fitted":
+        """The fit without the terms of any baseline hazard."""
+        if (timeline := self.family.timeline) is None:
+            return self
+        sample = self.sample.keeping(lambda _, term: term.name not in timeline.baseline)
+        return dataclasses.replace(self, sample=sample)
+
     def needs(self, argument: int | None = None) -> Needs:
-        """Return the covariates that one of the family's arguments needs, or that all need."""
+        """Return the covariates that one of the family's arguments needs, or that all need.
+
+        The distribution of a lifetime needs all but the time.
+        """
         pairs = zip(self.sample.likelihood.modelled, self.sample.predictors, strict=True)
         predictors = [sample.predictor for i, sample in pairs if argument in (None, i)]
         terms = [term for predictor in predictors for term in predictor.terms]
-        return Needs.of(terms, [c for predictor in predictors for c in predictor.offsets])
+        needs = Needs.of(terms, [c for predictor in predictors for c in predictor.offsets])
+        timeline = self.family.timeline if argument is None else None
+        return needs.timeless(timeline.column, self.cases.at.values) if timeline else needs
 
     def read(self, needs: Needs, data: Any) -> Covariates:
         """Return the needed covariates at the rows of `data`, and warn of any extrapolation.

@@ -91,7 +91,7 @@ def _grid(fitted: Fitted, name: str, role: str) -> tuple[Variable, np.ndarray | 
         for covariate, values in fitted.cases.at.values.items()
         if without_category(covariate.expression) == Name(name, name)
     }
-    if not plainly or name not in fitted.needs().names:
+    if not plainly or name not in {*fitted.needs(0).names, *fitted.needs().names}:
         names = [c.columns[0] for c in fitted.cases.at.values if c.text == c.columns[0]]
         raise ValueError(
             f"{role} must be one of the columns {list(dict.fromkeys(names))}, not {name!r}."
@@ -142,7 +142,8 @@ def response(fitted: Fitted, name: str, by: str | None, ax: Axes, level: float) 
             ax.set_xlabel(plain(name))
         else:
             plots.line(ax, variable, grid, band, (label, None))
-    ax.set_ylabel(plain(f"{fitted.family.predicts} of {fitted.response.covariate.text}"))
+    of_what = f" of {fitted.response.covariate.text}" * (fitted.family.timeline is None)
+    ax.set_ylabel(plain(fitted.family.predicts + of_what))
     if lines[0][0]:
         ax.legend(frameon=False, title=by and plain(by))
     return ax
@@ -156,7 +157,7 @@ def predictive(fitted: Fitted, ax: Axes) -> Axes:
     few = dataclasses.replace(fitted, sample=fitted.evaluator.thinned(_SIMULATED).sample)
     (new,), rows = simulation.simulate(few, few.cases, None, run_options()), fitted.cases.rows
     new, ax = (
-        fitted.family.coding.as_observed(new, rows, np.random.default_rng(0))[0],
+        fitted.family.coding.as_observed(new, rows, np.random.default_rng(0), rows)[0],
         plots.new_axes(ax),
     )
     counts, values = fitted.family.coding.repeats(rows.weights), np.unique(rows.y)

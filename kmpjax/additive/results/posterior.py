@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from kmpjax._warnings import SelectionWarning, held, warn
+from kmpjax._warnings import DataWarning, SelectionWarning, held, warn
 from kmpjax.additive.prior import sample_prior
 from kmpjax.additive.procedure import Framed, Procedure
 from kmpjax.additive.recipe import as_frame
-from kmpjax.additive.results import files, plots, simulation, summary, tables
+from kmpjax.additive.results import effects, files, plots, simulation, summary, survival, tables
+from kmpjax.additive.results.covariates import Needs
 from kmpjax.additive.results.curves import Question
 from kmpjax.additive.results.fitted import Fitted
 from kmpjax.additive.results.folds import cross_validate
@@ -24,7 +25,7 @@ from kmpjax.families.base import AbstractFamily
 from kmpjax.families.observations import Predictive
 from kmpjax.mcmc.diagnostics import Diagnostics, ErrorEstimate
 from kmpjax.results import export
-from kmpjax.results.bands import Band, LevelBands
+from kmpjax.results.bands import KINDS, Band, LevelBands
 from kmpjax.results.curves import by_draw
 from kmpjax.results.loo import RELIABLE_K, Loo, psis_loo
 from kmpjax.results.result import Result
@@ -34,6 +35,21 @@ from kmpjax.results.text import Summary
 from kmpjax.runtime import driver
 from kmpjax.runtime.options import run_options
 from kmpjax.runtime.progress import Progress
+
+
+def _blanked(answer: Any, needs: Needs, frames: Iterable[Any], axis: int = 0) -> Any:
+    """Return an answer with NaN, and a warning, at any rows that lack the history of a lag."""
+    if not any(term.histories for term in needs.terms):
+        return answer
+    masks = (needs.completed(frame)[1] for frame in frames if frame is not None)
+    if not (lacking := functools.reduce(np.logical_or, masks, np.zeros(1, bool))).any():
+        return answer
+    warn(
+        f"{lacking.sum()} of {len(lacking)} rows lack the history of a lag, and get NaN.",
+        DataWarning,
+    )
+    blank = lambda a: np.where(lacking.reshape(-1, *[1] * (a.ndim - axis - 1)), np.nan, a)
+    return jax.tree.map(blank, answer)
 
 
 class AdditivePosterior(Result, kind="additive"):
@@ -89,22 +105,27 @@ class AdditivePosterior(Result, kind="additive"):
         exclude: str | Iterable[str] | None = None,
         over: Any = None,
     ) -> np.ndarray:
-        """Return the posterior mean of what `curves` gives: (m,), or (m, levels) if ordinal."""
+        """Return the posterior mean of what `curves` gives: (m,), or (m, levels) for classes."""
         question = Question.of(scale, term, derivative, along, exclude, over)
-        return self._each(question, lambda q: q.answer(self._fitted, data, for_mean=True).mean())
-
-    def _each(self, question: Question, ask: Callable[[Question], Any]) -> Any:
-        """Return a question's answer, or one for each of the family's outcomes on a last axis."""
-        outcomes = self._fitted.family.outcomes
-        if not (outcomes and question.scale == "response" and question.term is None):
-            return ask(question)
-        answers = (ask(question._replace(outcome=outcome)) for outcome in outcomes)
-        answer = jax.tree.map(lambda *arrays: np.stack(arrays, -1), *answers)
-        return (
-            LevelBands.of(answer, self._fitted.family.coding.levels)
-            if type(answer) is Band
-            else answer
+        return self._each(
+            question, lambda q: q.answer(self._fitted, data, for_mean=True).mean(), data
         )
+
+    def _each(
+        self, question: Question, ask: Callable[[Question], Any], *frames: Any, axis: int = 0
+    ) -> Any:
+        """Return a question's answer, or one for each of the family's outcomes on a last axis.
+
+        `frames` hold the rows that are asked about, which lie along `axis` of the answer.
+        """
+        each = [question._replace(outcome=name) for name in question.outcomes(self._fitted)]
+        stacked = lambda *arrays: np.stack(arrays, -1)
+        answer = jax.tree.map(stacked, *map(ask, each)) if each else ask(question)
+        if any(named.term.histories for named in self._fitted.terms):
+            needs = [*each, question][0].quantity(self._fitted, frames[0]).needs
+            answer = _blanked(answer, needs, frames, axis)
+        levels = self._fitted.family.coding.levels
+        return LevelBands.of(answer, levels) if each and type(answer) is Band else answer
 
     def _mean(self, data: Any) -> np.ndarray:
         return Question().answer(self._fitted, data, for_mean=True).mean()
@@ -128,7 +149,8 @@ class AdditivePosterior(Result, kind="additive"):
         Args:
             data: The rows.
             scale: "response" for the mean of y, which for "binomial" is a probability, and for
-                "ordinal" each level's probability along a last axis; "link" for the predictor;
+                "ordinal" and "categorical" each level's probability along a last axis, and for
+                "cox" the hazard ratio; "link" for the predictor;
                 or the name of another parameter, such as "sigma".
             term: A term's name. A term is on the link scale, and needs only its own columns.
                 Without the column of its `by`, a smooth term is the curve itself.
@@ -144,7 +166,9 @@ class AdditivePosterior(Result, kind="additive"):
             limits.check_values(len(curve.points) * curve.size, "The draws", "Use fewer rows.")
             return curve.values()
 
-        return self._each(Question.of(scale, term, derivative, along, exclude, over), values)
+        return self._each(
+            Question.of(scale, term, derivative, along, exclude, over), values, data, axis=2
+        )
 
     def band(
         self,
@@ -170,7 +194,7 @@ class AdditivePosterior(Result, kind="additive"):
         The other arguments are those of `curves`.
         """
         question = Question.of(scale, term, derivative, along, exclude, over)
-        return self._each(question, lambda q: q.answer(self._fitted, data).band(level, kind))
+        return self._each(question, lambda q: q.answer(self._fitted, data).band(level, kind), data)
 
     def difference(
         self,
@@ -193,7 +217,10 @@ class AdditivePosterior(Result, kind="additive"):
         """
         question = Question.of(scale, term, derivative, along, exclude, over)
         return self._each(
-            question, lambda q: q.difference(self._fitted, first, second).band(level, kind)
+            question,
+            lambda q: q.difference(self._fitted, first, second).band(level, kind),
+            first,
+            second,
         )
 
     def predict_interval(
@@ -232,7 +259,8 @@ class AdditivePosterior(Result, kind="additive"):
         mean = lambda predictive, _: (
             predictive.rows.trials * family.mean(*predictive.arguments)
         ).mean(1)
-        return Band(np.concatenate(list(fitted.each_block(cases, mean))), lower, upper)
+        band = Band(np.concatenate(list(fitted.each_block(cases, mean))), lower, upper)
+        return _blanked(band, fitted.needs(), [data])
 
     def simulate(
         self,
@@ -252,7 +280,8 @@ class AdditivePosterior(Result, kind="additive"):
         options, fitted = run_options(seed=seed), self._fitted.without(exclude)
         cases = fitted.new_cases(data, weights, trials)
         limits.check_values(cases.at.size * self._evaluator.size, "The draws", "Use fewer rows.")
-        return fitted.family.coding.as_given(simulation.simulate(fitted, cases, data, options))
+        y = fitted.family.coding.as_given(simulation.simulate(fitted, cases, data, options))
+        return _blanked(y, fitted.needs(), [data], 2)
 
     def log_density(
         self, data: Any, *, weights: Any = None, trials: Any = None, censored: Any = None
@@ -268,7 +297,93 @@ class AdditivePosterior(Result, kind="additive"):
             return logsumexp(under_draws, axis=1) - np.log(under_draws.shape[1])
 
         cases = self._fitted.new_cases(data, weights, trials, True, censored).alone()
-        return np.concatenate(list(self._fitted.each_block(cases, block)))
+        values = np.concatenate(list(self._fitted.each_block(cases, block)))
+        return _blanked(values, self._fitted.needs(), [data])
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The levels of a categorical or ordinal response, in the order of `predict`'s columns."""
+        if not self._fitted.family.outcomes:
+            raise AttributeError(f"The {self._fitted.family.name} family has no classes.")
+        return self._fitted.family.coding.levels
+
+    def survival(
+        self,
+        data: Any,
+        times: Any,
+        level: float = 0.95,
+        kind: str = "pointwise",
+        *,
+        over: Any = None,
+        exclude: str | Iterable[str] | None = None,
+        restricted_mean: bool = False,
+    ) -> Band:
+        """Return the chance of surviving past each time, for each row: a band of (m, times).
+
+        Args:
+            data: The rows. Their covariates stay as they are throughout, and they need no time.
+            times: The times, in the units of the fit.
+            level: The posterior probability of the band.
+            kind: As in `band`. A simultaneous band holds over the times of each row.
+            over: A frame over which the curves are averaged, as in `curves`.
+            exclude: As in `curves`.
+            restricted_mean: True gives the integral of the curve up to each time, which is the
+                mean time alive until then.
+        """
+        fitted, level, kind = (
+            self._fitted.without(exclude),
+            check_level(level),
+            one_of("kind", kind, KINDS),
+        )
+        band = survival.band(fitted, data, times, level, kind, over, restricted_mean)
+        return _blanked(band, fitted.needs(), [data])
+
+    def plot_survival(
+        self,
+        data: Any = None,
+        ax: Any = None,
+        level: float = 0.95,
+        *,
+        over: Any = None,
+        exclude: str | Iterable[str] | None = None,
+    ) -> Any:
+        """Draw a survival curve with its band for each row of `data`, and return the axes.
+
+        With neither `data` nor `over`, it draws the average curve of the fitted rows. The other
+        arguments are those of `survival`.
+        """
+        return survival.plot(self._fitted.without(exclude), data, ax, check_level(level), over)
+
+    def lags(
+        self,
+        name: str | None = None,
+        level: float = 0.95,
+        kind: str = "pointwise",
+        *,
+        cumulative: bool = False,
+        at: Any = None,
+        reference: Any = None,
+    ) -> Band:
+        """Return a distributed lag's effect at each lag from 0 on, on the link scale.
+
+        Args:
+            name: The term's name, such as "lag(x)", or its column's. None is the only such term.
+            level: The posterior probability of the band.
+            kind: As in `band`.
+            cumulative: True gives the running sum over the lags.
+            at: A value of x, whose effect is set against that of `reference`. A list gives a band
+                of (values, lags). A surface needs it, and otherwise None is a rise of one unit.
+            reference: A value of x. None is its median for a surface, and otherwise its mean.
+        """
+        return effects.lags(self._fitted, name, level, kind, cumulative, at, reference)
+
+    def areas(self, name: str | None = None, level: float = 0.95) -> Any:
+        """Return a pandas frame of the effects of `mrf(area)`, with a row for every area.
+
+        It has the column of the area, by which it joins to a map, and `mean`, `sd`, `lower` and
+        `upper` on the link scale. `name` is the term's or its column's, and None is the only one.
+        """
+        return effects.areas(self._fitted, name, check_level(level))
 
     def coefficients(self, level: float = 0.95) -> Coefficients:
         """Return the mean, sd and central interval of each linear coefficient but the intercept."""
@@ -375,7 +490,7 @@ class AdditivePosterior(Result, kind="additive"):
         if by is not None:
             raise ValueError('by goes with along, as in plot(along="week", by="arm").')
         if term is None:
-            return plots.terms(fitted, fitted.terms, ax, level)
+            return plots.terms(fitted, fitted.relative.terms, ax, level)
         chosen = fitted.find_all(term)
         if len(chosen) > 1 and all(len(named.term.axes) == 1 for named in chosen):
             return plots.together(fitted, chosen, str(term), ax, level)

@@ -91,14 +91,14 @@ def grid_bands(
 ) -> Plan[dict[str, Band]]:
     """Return the requested bands at the rows of `grid`, by kind. A term is centred on the grid.
 
-    The question must have no derivative or outcome.
+    The question must have no derivative.
     """
     with held():  # holding warnings must not span a job, since other plans run meanwhile
-        if question.over is not None or question.forecasts(fitted, grid):
+        if question.outcome or question.over is not None or question.forecasts(fitted, grid):
             return question.on_grid(fitted, grid).bands(request)
         quantity = question.quantity(fitted, grid)
         at, typical = quantity.needs.read(grid), TYPICAL * ("l2" in request.kinds)
-        points, centre = at.size, question.term is not None
+        points, centre = at.size, question.is_relative(fitted.family)
         if not _suits_devices(quantity, at, points + typical):
             return question.on_grid(fitted, grid).bands(request)
 

@@ -91,11 +91,8 @@ def _argument(fitted: Fitted, scale: Any) -> int:
     """Return the index of the family's argument that `scale` names, or 0 for the mean's scales."""
     family = fitted.family
     known = {name: i for i, name in enumerate(family.parameters, 1)} | {"sigma": family.sigma}
-    known |= zip(
-        (p.name for p in fitted.sample.predictors[1:]),
-        fitted.sample.likelihood.modelled[1:],
-        strict=True,
-    )
+    pairs = zip(fitted.sample.predictors, fitted.sample.likelihood.modelled, strict=True)
+    known |= {sample.name: i for sample, i in pairs if sample.name}
     known |= {"response": 0, "link": 0}
     argument = known[one_of("scale", scale, list(dict.fromkeys(["response", "link", *known])))]
     if argument is None:
@@ -171,18 +168,23 @@ def requested(
     outcome whose probability is wanted in place of the mean.
     """
     family, i = fitted.family, _argument(fitted, scale)
+    fitted = fitted.relative if term is None else fitted
     on_link = scale == "link" or (scale == "response" and family.arguments[0].link.linear)
+    on_link &= outcome is None
     if along is not None and not np.array_equal(derivative, 1):
         raise ValueError(f"along goes with derivative=1, not {derivative!r}.")
     if term is not None or (np.any(derivative) and along is None):
         named = _only_smooth(fitted, on_link) if term is None else fitted.find(term, i)
         quantity = _of_term(fitted, named, derivative if along is None else 0, given)
     else:
-        of_all = scale == "response" and not on_link
+        of_all = outcome is not None or (scale == "response" and not (on_link or family.timeline))
         arguments = list(range(len(family.arguments))) if of_all else [i]
         function: Callable[..., np.ndarray] = (on_scale := OnScale(family, None if of_all else i))
-        bounds = Bounds() if on_link else on_scale.bounds()
-        if of_all and outcome is not None:
+        if outcome is None:
+            bounds = Bounds() if on_link else on_scale.bounds()
+        elif scale == "link":
+            function, bounds = family.outcome_links[outcome], Bounds()
+        else:
             function, bounds = family.outcomes[outcome], Bounds(0.0, 1.0)
         quantity = Quantity(
             fitted,

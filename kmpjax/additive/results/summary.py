@@ -16,19 +16,23 @@ def _tables(fitted: Fitted) -> Iterator[Grid]:
     ]
     if smooths:
         yield [("", "edf", "P(not flat)", "P(not straight)", "K", "axis"), *smooths]
-    (name, intercept), *rest = tables.scalar_draws(fitted).items()
-    rows = [(name, intercept)] * bool(intercept.any()) + tables.linear_draws(fitted)
-    for name, draws in rest:
+    scalars = tables.scalar_draws(fitted)
+    rows = [("intercept", scalars.pop("intercept"))] if "intercept" in scalars else []
+    rows = [row for row in rows if row[1].any()] + tables.linear_draws(fitted)
+    for name, draws in scalars.items():
         entries = range(draws.shape[-1] * (draws.ndim > 2))
         rows += [(f"{name}[{i}]", draws[..., i]) for i in entries] or [(name, draws)]
-    yield parameter_table(Coefficients.of(rows, 0.95))
+    if rows or not smooths:
+        yield parameter_table(Coefficients.of(rows, 0.95))
 
 
 def summarise(fitted: Fitted) -> Summary:
     """Return the summary of a fit: its model, convergence, checks, remarks and tables."""
     pairs = zip(fitted.sample.predictors, fitted.formulas, strict=True)
     formulas = "; ".join(" ".join([*sample.name.split(), *text.split()]) for sample, text in pairs)
-    family = fitted.family.coding.describe(fitted.response.covariate, fitted.cases.rows)
+    formulas = " ".join(fitted.formulas[0].split()) if fitted.family.outcome_links else formulas
+    coding, rows = fitted.family.coding, fitted.cases.rows
+    family = coding.describe(fitted.response.covariate, rows) + coding.describe_censoring(rows)
     is_prior = fitted.report.algorithm == "prior"
     lines = [
         f"{'Prior' if is_prior else 'Posterior'} of {formulas}",

@@ -36,7 +36,7 @@ class Terms(NamedTuple):
 
 def reports(fitted: Fitted) -> Iterator[tuple[Named, str, Report]]:
     """Yield each term, the prefix of its names, and its report."""
-    for named in fitted.terms:
+    for named in fitted.relative.terms:
         yield (
             named,
             fitted.sample.predictors[named.k].prefix,
@@ -68,6 +68,7 @@ def scalar_draws(fitted: Fitted) -> dict[str, np.ndarray]:
     """Return the draws of the intercepts, the terms' sds and like parameters, and the family's."""
     sample = fitted.sample
     draws = {predictor.prefix + "intercept": predictor.intercept for predictor in sample.predictors}
+    draws = {} if fitted.family.timeline else draws  # the baseline sets the level of a hazard
     draws |= {
         prefix + name: a for _, prefix, report in reports(fitted) for name, a in report.scalars
     }

@@ -47,6 +47,8 @@ def _suited_terms(stage: Piloted, k: int) -> Plan[list[Term]]:
     if not response.is_own_surrogate:
         # No row may stand more than five sds out, as one can where the curvature passes zero.
         weights = np.maximum(weights, scores**2 / 25 / design.counts)
+    if family.timeline:  # an early event is far out even among all the episodes of its row
+        weights = (weights + scores**2 / design.counts) / 2
     residuals, normal = scores / np.maximum(weights, 1e-200), family.is_normal_in(modelled[k])
     working = Working(residuals, weights, pilot.dispersion, normal, design.counts)
     coefficients = matrix.by_part(pilot.coefficients[k])

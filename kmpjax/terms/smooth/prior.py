@@ -1,5 +1,6 @@
 """The prior of a smooth term, which is a mixture of three *forms*: flat, straight and curved."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +24,14 @@ FORM_CHANCES = 0.1, 0.07, 0.83  # a priori. They were tuned with the prior's oth
 STRAIGHT_SD = LINE_SD / 2  # of the line's coefficient, where it stands alone
 _LINES = 3  # all of a dictionary's lines are among its first so many features
 _JITTER = 1e-12  # lets Cholesky's method take a covariance of low rank
+
+
+def form_evidence(draws: Mapping[str, np.ndarray], chances: Sequence[float]) -> tuple[float, float]:
+    """Return the probabilities of not being flat and of being curved, had the forms begun equal."""
+    # Draws that share a few roots come with the forms' chances, which are far more precise.
+    seen = draws["chances"] if "chances" in draws else np.eye(3)[draws["form"]]
+    odds = seen.sum((0, 1)) / chances
+    return 1 - odds[FLAT] / odds.sum(), odds[CURVED] / odds.sum()
 
 
 class SmoothConstants(NamedTuple):

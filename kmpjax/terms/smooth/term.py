@@ -30,7 +30,7 @@ from kmpjax.terms.smooth import bias, by_levels, panels, shapes
 from kmpjax.terms.smooth.learning import partial_residuals, suited_margin
 from kmpjax.terms.smooth.margin import MOST_DERIVATIVE, Margin
 from kmpjax.terms.smooth.part import CAPACITIES, SmoothPart, scaled_features
-from kmpjax.terms.smooth.prior import CURVED, FLAT, FORM_CHANCES, SmoothPrior
+from kmpjax.terms.smooth.prior import FLAT, FORM_CHANCES, SmoothPrior, form_evidence
 from kmpjax.terms.smooth.resolution import NO_WINDOWS, choose_cells
 from kmpjax.terms.smooth.syntax import SmoothSyntax, has_mean_of, smooths_in
 
@@ -337,12 +337,9 @@ class Smooth(Term, kind="smooth"):
         return np.stack([squares @ variances, squares @ (variances * factors**2)])
 
     def report(self, draws: TermDraws) -> Report:
-        # Draws that share a few roots come with the forms' chances, which are far more precise.
-        seen = draws["chances"] if "chances" in draws else np.eye(3)[draws["form"]]
-        odds = seen.sum((0, 1)) / self.chances
-        not_flat, first = 1 - odds[FLAT] / odds.sum(), self.margins[0]
+        (not_flat, curved), first = form_evidence(draws, self.chances), self.margins[0]
         # A line along a transformed axis is not a line in x.
-        not_straight = odds[CURVED] / odds.sum() if first.axis.kind == "linear" else not_flat
+        not_straight = curved if first.axis.kind == "linear" else not_flat
         K = tuple(len(margin.cells.widths) for margin in self.margins)
         evidence = Evidence(draws["edf"].mean(), not_flat, not_straight, K, first.describe_axis())
         means = [(f"mean({self.name})", draws["mean"])] if "mean" in draws else []
