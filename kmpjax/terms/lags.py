@@ -79,6 +79,10 @@ class _Lagged(Term):
     def histories(self) -> tuple[History, ...]:
         return (self.history,)
 
+    def check_against(self, other: Term, values: Values) -> None:
+        if any(history.x == self.history.x for history in other.histories):
+            raise confounded([self.name, other.name], "they are lags of one column")
+
     @functools.cached_property
     def covariates(self) -> tuple[Covariate, ...]:
         return (self.history.covariate,)

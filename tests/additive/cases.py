@@ -22,6 +22,14 @@ SHAPES = {
         "family": "zero_inflated_negative_binomial",
     },
     "hurdle_poisson": {"formula": _CURVE, "family": "hurdle_poisson"},
+    "hurdle_negative_binomial": {"formula": _CURVE, "family": "hurdle_negative_binomial"},
+    "hurdle_gamma": {"formula": _CURVE, "family": "hurdle_gamma"},
+    "zero_one_beta": {"formula": _CURVE, "family": "zero_one_beta"},
+    "categorical": {"formula": "y ~ s(a, K=21) + g", "family": "categorical"},
+    "cox": {"formula": "Surv(y, event) ~ s(a, K=21) + g + (1 | site)", "family": "cox"},
+    "lags": {"formula": "y ~ lag(a, 3, along=step) + b", "family": "poisson"},
+    "lag surface": {"formula": "y ~ s(lag(a, 2, along=step))", "family": "poisson"},
+    "censored counts": {"formula": _CURVE, "family": "negative_binomial", "censored": "side"},
     "areas": {
         "formula": "y ~ s(a, K=21) + mrf(site)",
         "family": "poisson",
@@ -57,6 +65,12 @@ def positive_poisson(rng, rate):
     return stats.poisson.isf(rng.random(len(rate)) * -np.expm1(-rate), rate).clip(1)
 
 
+def positive_counts(rng, eta, log_concentration):
+    r = np.exp(log_concentration)
+    uncut = stats.nbinom(r, r / (r + np.exp(eta)))
+    return uncut.isf(rng.random(len(eta)) * uncut.sf(0)).clip(1)
+
+
 def frame(columns):
     import pandas as pd  # which the tests of the vectorised route do without
 
@@ -74,6 +88,8 @@ def data(n, family=None, seed=0):
 def columns_of(case, n, seed=0):
     arguments = SHAPES[case]
     rows = columns(n, arguments.get("family"), seed)
+    if case == "censored counts":
+        return rows | {"side": rows["y"] >= 3, "y": rows["y"].clip(None, 3)}
     if "censored" in arguments:
         return rows | {"side": rows["y"] > 0.8, "y": rows["y"].clip(None, 0.8)}
     if case == "log":
@@ -93,6 +109,14 @@ def columns(n, family=None, seed=0):
         "binomial": lambda: rng.random(n) < expit(eta),
         "poisson": lambda: rng.poisson(np.exp(eta)),
         "hurdle_poisson": lambda: (rng.random(n) > 0.3) * positive_poisson(rng, np.exp(eta)),
+        "hurdle_negative_binomial": lambda: (rng.random(n) > 0.3) * positive_counts(rng, eta, 1.0),
+        "hurdle_gamma": lambda: (rng.random(n) > 0.3) * rng.gamma(5, np.exp(eta) / 5),
+        "zero_one_beta": lambda: np.choose(
+            np.digitize(rng.random(n), [0.2, 0.35]),
+            [0, 1, rng.beta(20 * expit(eta), 20 * expit(-eta))],
+        ),
+        "categorical": lambda: (np.c_[eta, -eta, b] + rng.gumbel(size=(n, 3))).argmax(1),
+        "cox": lambda: rng.exponential(np.exp(-eta)).clip(None, 1.5),
         "negative_binomial": lambda: rng.poisson(rng.gamma(3, np.exp(eta) / 3)),
         "beta": lambda: rng.beta(20 * expit(eta), 20 * expit(-eta)),
         "gamma": lambda: rng.gamma(5, np.exp(eta) / 5),
@@ -104,4 +128,5 @@ def columns(n, family=None, seed=0):
         y *= rng.random(n) > 0.25
     rows = {"a": a, "b": b, "g": g, "site": site, "block": rng.permutation(n) % 4}
     visit = (site[:, None] == np.arange(6)).cumsum(0)[np.arange(n), site] - 1
+    rows |= {"step": np.arange(n)} | ({"event": y < 1.5} if family == "cox" else {})
     return rows | {"eta": eta, "y": y, "day": visit + visit // 3}

@@ -60,11 +60,8 @@ def spatial_covariance():
 
 def effects_root(proposer, prior, normal, xp=jnp):
     """Of the covariance of a level's effects: one, or two and then any modes of a curve."""
-    if hasattr(prior, "vectors"):
-        share = jax.scipy.special.ndtr(normal[1])
-        variances, vectors = np.linalg.eigh(spatial_covariance())
-        sds = random_sd(prior.unit, normal[0]) * xp.sqrt(1 - share + share * variances.clip(0))
-        return xp.asarray(vectors * sds @ vectors.T)
+    if hasattr(prior, "variances"):
+        return xp.diag(xp.sqrt(random_sd(prior.unit, normal) ** 2 @ prior.variances))
     sd, modes = random_sd(prior.unit, normal), proposer.effects - proposer.correlated
     if proposer.effects == 1:
         return sd[None]
@@ -121,4 +118,7 @@ def numpyro_model(model, law, ceilings=None):
     by_row = law.log_prob(model.response.rows.y, *(arguments[i] for i in sorted(arguments)))
     numpyro.factor("y", jax.nn.logsumexp(by_form := odds + by_row.sum(-1)))
     numpyro.deterministic("forms", jax.nn.softmax(by_form))
-    numpyro.deterministic("eta", arguments[0])
+    by_class = model.design.likelihood.family.outcome_links
+    numpyro.deterministic(
+        "eta", arguments[0] - (sum(arguments.values()) / len(arguments) if by_class else 0)
+    )

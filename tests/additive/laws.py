@@ -1,5 +1,6 @@
 """Each family's law and priors in the sampler's units, written with NumPyro and NumPy."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,13 +11,14 @@ import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr
 from scipy.special import expit, logit, ndtr
 
-from tests.additive.cases import positive_poisson
+from tests.additive.cases import positive_counts, positive_poisson
 
 
 class Law(NamedTuple):
     log_prob: Callable  # of y, from the arguments
     draw: Callable  # from a generator and the arguments
     priors: Sequence[dist.Distribution] = ()
+    log_tilt: Callable | None = None  # a factor of at most one on the prior, from the arguments
 
 
 def _law(distribution, draw, *priors):
@@ -129,6 +131,81 @@ LAWS = {
 LAWS |= {f"zero_inflated_{c}": _inflated(LAWS[c]) for c in ("poisson", "negative_binomial")}
 
 
+def _hurdle_counts(y, eta, r, odds):
+    uncut = lambda y: LAWS["negative_binomial"].log_prob(y, eta, r)
+    positive = uncut(y) - jnp.log(-jnp.expm1(uncut(0 * y)))
+    return dist.Bernoulli(logits=odds).log_prob(y == 0) + jnp.where(y > 0, positive, 0)
+
+
+def _hurdle_amounts(y, eta, a, odds):
+    positive = LAWS["gamma"].log_prob(jnp.where(y > 0, y, 1), eta, a)
+    return dist.Bernoulli(logits=odds).log_prob(y == 0) + jnp.where(y > 0, positive, 0)
+
+
+def _zero_one(y, eta, p, zero, one):
+    inside = LAWS["beta"].log_prob(jnp.where(abs(y) < 1e4, y, 0), eta, p)
+    rest = dist.Bernoulli(logits=one).log_prob(y == 1e4) + jnp.where(y < 1e4, inside, 0)
+    return dist.Bernoulli(logits=zero).log_prob(y == -1e4) + jnp.where(y > -1e4, rest, 0)
+
+
+def _draw_zero_one(rng, eta, p, zero, one):
+    at_zero, at_one = rng.random((2, len(eta))) < expit([[zero], [one]])
+    return np.where(at_zero, -1e4, np.where(at_one, 1e4, LAWS["beta"].draw(rng, eta, p)))
+
+
+def _passes(rng, eta, odds):
+    return rng.random(len(eta)) > expit(odds)
+
+
+LAWS |= {
+    "hurdle_negative_binomial": Law(
+        _hurdle_counts,
+        lambda rng, eta, r, odds: _passes(rng, eta, odds) * positive_counts(rng, eta, r),
+        [dist.Normal(2.0, 2.5), dist.Normal(0.0, 2.0)],
+    ),
+    "hurdle_gamma": Law(
+        _hurdle_amounts,
+        lambda rng, eta, a, odds: (
+            _passes(rng, eta, odds) * (LAWS["gamma"].draw(rng, eta, a) + 1e-300)
+        ),
+        [dist.Normal(1.0, 5.0), dist.Normal(0.0, 2.0)],
+    ),
+    "zero_one_beta": Law(
+        _zero_one, _draw_zero_one, [dist.Normal(2.5, 3.0), *[dist.Normal(-1.0, 2.5)] * 2]
+    ),
+}
+
+
+def _classes(rows):
+    tilt = lambda *etas: -0.03 * sum(map(operator.mul, rows.beside, etas)) ** 2
+
+    def log_prob(y, *etas):
+        return dist.Categorical(logits=jnp.stack(etas, -1)).log_prob(y.astype(int)) + tilt(*etas)
+
+    return Law(log_prob, lambda rng, *etas: rng.gumbel(etas).argmax(0), (), tilt)
+
+
+def _episodes(rows):
+    """The sampler takes any count of events in an episode as a Poisson one."""
+    counts, (log_exposure,) = LAWS["poisson"], rows.beside
+    return Law(
+        lambda y, eta: counts.log_prob(y, eta + log_exposure),
+        lambda rng, eta: counts.draw(rng, eta + log_exposure),
+    )
+
+
+def _three_or_more():
+    counts = LAWS["negative_binomial"]
+
+    def log_prob(y, *arguments):
+        fewer = sum(jnp.exp(counts.log_prob(0 * y + k, *arguments)) for k in range(3))
+        return jnp.where(
+            y < 3, counts.log_prob(y, *arguments), jnp.log1p(-fewer.clip(None, 1 - 1e-15))
+        )
+
+    return Law(log_prob, lambda *a: counts.draw(*a).clip(None, 3), counts.priors)
+
+
 def _censored(limit):
     def log_prob(y, eta, s):
         seen = LAWS["gaussian"].log_prob(y, eta, s)
@@ -178,6 +255,10 @@ def _serial(model):
 def law_of(case, model):
     if model.design.noise.linked is not None:
         return _serial(model)
+    if case in ("categorical", "cox"):
+        return (_episodes if case == "cox" else _classes)(model.response.rows)
+    if case == "censored counts":
+        return _three_or_more()
     if case == "priors":
         prior = dist.Normal(-0.5 - model.design.rescalings[1].centre, 0.3)
         return LAWS["gaussian"]._replace(priors=[prior])

@@ -6,7 +6,10 @@ import pandas as pd
 import pytest
 
 import kmpjax as kmp
+from experiments import epidemiology
 from kmpjax.data.graphs import read_graphs
+from kmpjax.model import modes
+from kmpjax.terms import areas
 from tests.additive import cases, dense
 
 PAIRS = pd.DataFrame([(a, b) for a, near in cases.GRAPH.items() for b in near or [a]])
@@ -39,7 +42,8 @@ def test_every_form_of_a_graph_is_one_graph(graph):
         ("mrf(site)", PAIRS.assign(w=1), "frame of two columns"),
         ("mrf(site)", {0: [np.nan]}, "holds a missing value"),
         ("mrf(site)", {0: "12"}, "a list of its neighbours"),
-        ("mrf(site)", {i: [] for i in range(501)}, "501 areas, and the limit is 500"),
+        ("mrf(site)", dict.fromkeys(range(20_001), ()), "20,001 areas .* the limit is 20,000"),
+        ("mrf(site)", dict.fromkeys(range(6), ()), "has no neighbours"),
         ("mrf(site, K=3)", cases.GRAPH, "mrf takes one column"),
         ("mrf(site) + (1 | site)", cases.GRAPH, "each area's own effect"),
     ],
@@ -67,3 +71,32 @@ def test_an_area_with_no_rows_follows_its_neighbours(tmp_path):
     assert 5 < sd.min() < sd.max() < 6
     with pytest.raises(ValueError, match="level '12', which the fit did not see"):
         model.predict({"area": [12]})
+
+
+def test_the_modes_hold_the_scaled_autoregression_and_the_own_effects():
+    model = dense.host_model("y ~ mrf(site)", DATA, neighbours={"site": cases.GRAPH})
+    (part,) = model.design.matrices[0].parts.values()
+    spatial, own = (part.vectors * variances @ part.vectors.T for variances in part.variances)
+    np.testing.assert_allclose(spatial, dense.spatial_covariance(), atol=1e-6)
+    np.testing.assert_allclose(own, np.eye(8), atol=1e-9)
+
+
+def test_a_large_lattices_modes_are_its_lowest_cosines():
+    vectors, variances = modes.smoothest(30**2, epidemiology.lattice(30).to_numpy(), 20)
+    steps = 2 - 2 * np.cos(np.pi * np.arange(30) / 30)
+    lowest = np.sort(np.add.outer(steps, steps).ravel())[1:20]  # the next two are tied
+    np.testing.assert_allclose(variances * lowest, variances[0] * lowest[0], 1e-6)
+    assert np.log(vectors**2 @ variances).mean() == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", ["mcmc", "approximate"])
+def test_a_large_graph_gives_nearly_what_all_its_modes_give(algorithm, monkeypatch):
+    trial = epidemiology.mapped(13, 0.4, 0.25, 15)
+    data = trial.simulate(np.random.default_rng(0), 169)[5:]
+    split = kmp.gam(data=data, algorithm=algorithm, **trial.arguments).areas()
+    monkeypatch.setattr(areas, "_MOST_SMALL", 200)
+    whole = kmp.gam(data=data, algorithm="approximate", **trial.arguments).areas("area")
+    assert np.sqrt((((split["mean"] - whole["mean"]) / whole.sd) ** 2).mean()) < 0.25
+    assert (split.sd / whole.sd).mean() == pytest.approx(1, abs=0.1)
+    assert len(data.merge(split, on="area")) == len(data) == len(split) - 5

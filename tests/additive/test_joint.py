@@ -113,8 +113,9 @@ def astray(target, rng):
 
 def representable(name, y):
     """Leaving data sets out by y alone keeps the test exact. Others are past what a float holds."""
-    low, high = {"gamma": (1e-100, 1e8), "beta": (-230, 23)}.get(name, (-1e8, 1e8))
-    return low < y.min() and y.max() < high
+    y = y[~np.isin(y, {"hurdle_gamma": [0], "zero_one_beta": [-1e4, 1e4]}.get(name, []))]
+    low, high = {"gamma": (1e-100, 1e8), "beta": (-230, 23)}.get(name.split("_")[-1], (-1e8, 1e8))
+    return ((low < y) & (y < high)).all()
 
 
 def replicate(case, vectorised=False, at_once=False, interweaves=False):
@@ -167,6 +168,8 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
         eta, *others = likelihood.arguments(
             map(eta_of, model.design.matrices, predictors), auxiliary
         )
+        if law.log_tilt and rng.exponential() < -law.log_tilt(eta, *others).sum():
+            return None
         with np.errstate(all="ignore"):
             y = 1.0 * law.draw(rng, eta.clip(None, 30), *others)
         if not representable(name, y):

@@ -9,6 +9,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import kmpjax as kmp
+from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.sweep import target
 from tests.additive import cases, dense, laws
 
@@ -45,7 +46,12 @@ def test_matches_nuts(case, x64, crossed_apart):
     eta = model.design.rescalings[0].centre + model.design.rescalings[0].factor * eta
 
     fit = kmp.gam(data=data, draws=1500, **arguments)
-    ours = fit.curves(scale="link")[..., model.design.order]
+    if case == "cox":  # the log hazard of some episodes
+        at = Covariates(model.design.values, len(model.design.order)).take(slice(None, None, 4))
+        ours, eta = fit._evaluator.predictor(0, at).T.reshape(4, 1500, -1), eta[..., ::4]
+    else:
+        ours = fit.curves(scale="link")[:, :, model.design.order]
+        ours = ours[..., 0] if case == "categorical" else ours
     if case == "ordinal":  # the dense model's middle threshold is zero
         ours = ours - fit.draws["thresholds"][..., 1:2]
     middle = ours.mean((0, 1))
@@ -53,9 +59,9 @@ def test_matches_nuts(case, x64, crossed_apart):
     mean, variance = moments(ours, abs(ours - middle))
     theirs, noise = moments(expect(eta), expect(abs(eta - middle)))
     scores = (mean - theirs) / np.sqrt(variance + noise)
-    assert abs(scores).max() < 4.2  # of 80
+    assert abs(scores).max() < 4.2  # of about 80
     # The errors must be small, or the test could not fail.
-    assert np.sqrt(variance + noise)[:40].max() < 0.15 * ours.std((0, 1)).max()
+    assert np.sqrt(variance + noise)[: len(middle)].max() < 0.15 * ours.std((0, 1)).max()
 
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])

@@ -33,8 +33,8 @@ LOCATION = ("gaussian", "student", "quantile")  # whose y has an origin
 SCALE = (*LOCATION, "gamma", "tweedie")  # whose y has units
 PRECISION = ("gaussian", "student", "gamma", "tweedie")  # whose weights divide the variance
 DISCRETE = ("binomial", "poisson", "negative_binomial", "zero_inflated_poisson", "ordinal")
-DISCRETE += ("hurdle_poisson",)
-FAMILIES = (*SCALE, *DISCRETE, "beta", "own")
+DISCRETE += ("hurdle_poisson", "hurdle_negative_binomial")
+FAMILIES = (*SCALE, *DISCRETE, "beta", "hurdle_gamma", "zero_one_beta", "own")
 _OTHER = {
     "gaussian": "sigma",
     "student": "sigma",
@@ -43,6 +43,9 @@ _OTHER = {
     "negative_binomial": "concentration",
     "zero_inflated_poisson": "zero",
     "hurdle_poisson": "zero",
+    "hurdle_negative_binomial": "zero",
+    "hurdle_gamma": "zero",
+    "zero_one_beta": "one",
     "beta": "precision",
     "own": "spread",
 }

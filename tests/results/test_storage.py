@@ -11,11 +11,12 @@ import pytest
 
 import kmpjax as kmp
 from tests import dense
-from tests.fixtures.make import FRAME, MAKERS, WIDE, answers, run_study
+from tests.fixtures.make import FRAME, MAKERS, WIDE, answers, run_experiment, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
 VERSIONS = sorted(Path(__file__).parents[1].glob("fixtures/v*"))
 COSTLY = {
+    *("survival", "classes", "lags", "index", "sieve_index", "power"),
     "areas",
     "average",
     "additive",
@@ -47,6 +48,9 @@ def test_every_released_format_still_opens(folder, tmp_path):
         np.testing.assert_allclose(answers(kmp.load(folder / f"{kind}.kmp")), values, 1e-9, 1e-9)
     resumed = run_study(shutil.copy(folder / "checkpoint.kmp", tmp_path))
     np.testing.assert_allclose(answers(resumed), expected["study"], 1e-12)
+    if "experiment" in expected:
+        resumed = run_experiment(shutil.copy(folder / "experiment_checkpoint.kmp", tmp_path))
+        np.testing.assert_allclose(answers(resumed), expected["experiment"], 1e-12)
 
 
 def test_a_study_that_version_1_left_half_done_resumes(tmp_path):

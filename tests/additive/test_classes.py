@@ -1,0 +1,96 @@
+"""The categorical family, for unordered classes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import kmpjax as kmp
+from kmpjax.sklearn import GAMClassifier
+from tests.additive import cases, dense
+
+DATA = cases.data(400, "categorical")
+DATA["kind"] = np.array(["oak", "ash", "elm"])[DATA.y]
+FAST = {"algorithm": "approximate", "draws": 2000}
+
+
+@pytest.fixture(scope="module")
+def model():
+    return kmp.gam("kind ~ a + b", DATA, "categorical", **FAST)
+
+
+def test_the_log_odds_are_those_of_statsmodels(model):
+    theirs = sm.MNLogit(DATA.kind, sm.add_constant(DATA[["a", "b"]])).fit(disp=False)
+    assert model.classes.tolist() == ["ash", "elm", "oak"]
+    beta = model.draws["beta"][0].reshape(-1, 3, 2)
+    np.testing.assert_allclose(beta.sum(1), 0, atol=1e-9)
+    contrasts, errors = beta[:, 1:] - beta[:, :1], theirs.bse.to_numpy()[1:].T
+    assert (abs(contrasts.mean(0) - theirs.params.to_numpy()[1:].T) < 0.3 * errors).all()
+    np.testing.assert_allclose(contrasts.std(0), errors, 0.1)
+    np.testing.assert_allclose(model.predict(DATA), theirs.predict(), atol=0.02)
+
+
+def test_every_question_has_an_answer_for_each_class(model):
+    chances, new = model.predict(DATA[:5]), DATA[:5]
+    np.testing.assert_allclose(chances.sum(1), 1)
+    np.testing.assert_allclose(model.curves(new, "link").sum(3), 0, atol=1e-9)
+    own = new.kind.to_numpy()[:, None] == model.classes
+    np.testing.assert_allclose(np.exp(model.log_density(new)), chances[own])
+    shares = (model.simulate(new)[0, :, :, None] == model.classes).mean(0)
+    np.testing.assert_allclose(shares, chances, atol=2 / 2000**0.5)
+    assert model.band(new).to_frame().loc[(2, "elm"), "mean"] == pytest.approx(chances[2, 1])
+    np.testing.assert_allclose(model.predict(new, derivative=1, along="a").sum(1), 0, atol=1e-6)
+    assert [line.get_label() for line in model.plot(along="a").lines] == ["ash", "elm", "oak"]
+    with pytest.raises(ValueError, match="no order"):
+        model.predict_interval(new)
+
+
+def test_the_order_of_the_classes_and_of_the_rows_changes_nothing():
+    turned = DATA.assign(kind=pd.Categorical(DATA.kind, ["oak", "elm", "ash"]))[::-1]
+    first, second = (
+        kmp.gam("kind ~ s(a) + b", data, "categorical", **FAST) for data in (DATA, turned)
+    )
+    assert second.classes.tolist() == ["oak", "elm", "ash"]
+    ours, theirs = first.curves(DATA[:50])[0], second.curves(DATA[:50])[0, ..., ::-1]
+    error = np.hypot(first.diagnostics.error, second.diagnostics.error)
+    assert (abs(ours.mean(0) - theirs.mean(0)) < error * ours.std(0)).all()
+
+
+def test_a_class_with_one_row_is_fitted_and_named():
+    data = DATA.assign(kind=["yew", *DATA.kind[1:]])
+    found = kmp.gam("kind ~ a + b", data, "categorical", **FAST)
+    assert "['yew'] have under 5 rows" in found.summary()
+    assert 0 < found.predict()[:, 3].mean() < 0.015
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("step ~ a", "400 classes in step, and the limit is 30"),
+        ("I(0 * a) ~ b", "same in every row"),
+        ("kind ~ a + kind", "cannot also be a term"),
+        ("kind ~ a + offset(b)", "every class alike"),
+    ],
+)
+def test_what_cannot_be_fitted_is_named(formula, message):
+    with pytest.raises(ValueError, match=message):
+        dense.host_model(formula, DATA, "categorical")
+
+
+def test_the_classifier_takes_three_classes(model):
+    classifier = GAMClassifier("a + b", **FAST).fit(DATA[["a", "b"]], DATA.kind)
+    np.testing.assert_allclose(
+        classifier.predict_proba(DATA[["a", "b"]]), model.predict(), atol=0.01
+    )
+
+
+@pytest.mark.slow
+def test_folds_power_and_batches_take_classes_and_random_terms(model):
+    grouped = kmp.gam("kind ~ a + b + (1 | site)", DATA, "categorical", algorithm="approximate")
+    assert abs(grouped.cross_validate(5).elpd - grouped.loo().elpd) < 6
+    power = kmp.power(model, "kind[oak]:b", sizes=[30, 400], replicates=20).power
+    assert power[0] < 0.7 < power[1]
+    options = {"formula": "kind ~ a + b", "family": "categorical"} | FAST
+    batch = kmp.fit_many([DATA], grid=DATA[:4], **options)
+    np.testing.assert_allclose(batch.mean[0], model.predict(DATA[:4]), atol=0.01)
+    assert len(batch.to_frame()) == 12
