@@ -4,6 +4,7 @@ Functions are compared by their outputs.
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -55,7 +56,7 @@ def of_replicate(tables: Sequence[Table]) -> list[Any]:
         figures = np.r_[
             np.arcsinh(mean / sd), np.log(sd), (values - mean) / sd / len(values) ** 0.5
         ]
-        phases = np.arange(1, len(figures) + 1) * np.sqrt(place + np.e)
+        phases = np.arange(1, len(figures) + 1) * np.sqrt(place + math.e)
         sums += [figures @ np.cos(np.sqrt(j + 1.5) * phases) for j in range(_SUMS)]
     return [digest.hexdigest()[:16], *sums.tolist()]
 

@@ -21,7 +21,9 @@ from tests.additive import cases, dense, laws
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 
 
-LAWFUL = {name: family for name, family in FAMILIES.items() if family.has_distribution} | {
+# Cox's likelihood takes episodes where its distribution takes rows, so it has tests of its own.
+LAWFUL = {name: f for name, f in FAMILIES.items() if f.has_distribution and name != "cox"} | {
+    "categorical": FAMILIES["categorical"].changed(count=3, labels=("p", "q", "r")),
     "ordinal": FAMILIES["ordinal"].changed(count=4, values=(0.0, 1.0, 2.0, 3.0)),
     "probit": FAMILIES["binomial"].configured("probit"),
     "cloglog": FAMILIES["binomial"].configured("cloglog"),
@@ -52,12 +54,14 @@ def simulated(name, size=1.0):
 @pytest.mark.parametrize("name", LAWFUL)
 def test_the_samplers_likelihood_is_scipys_and_its_prior_is_as_stated(name, x64):
     family, rows, arguments = simulated(name)
-    seen = rows._replace(y=logit(rows.y)) if name == "beta" else rows
+    seen = rows._replace(y=logit(rows.y).clip(-1e4, 1e4)) if name.endswith("beta") else rows
+    if name == "categorical":  # shares of zero turn off the prior on the predictors' mean
+        seen = rows._replace(beside=(0, 0, 0))
     ours = jax.jit(family.log_likelihood)(seen, *arguments)
     ours = np.asarray(ours) + family.log_normaliser(seen, *arguments[1:])
     np.testing.assert_allclose(np.ptp(ours - family.log_density(rows, *arguments), 1), 0, atol=1e-8)
-    u = np.linspace(-3, 3, 7)
-    for parameter, prior in zip(family.arguments[1:], laws.LAWS[name].priors, strict=True):
+    u, own = np.linspace(-3, 3, 7), [a for a in family.arguments[1:] if not a.follows_mean]
+    for parameter, prior in zip(own, laws.LAWS[name].priors if own else (), strict=True):
         assert np.ptp(parameter.log_prior(u) - prior.log_prob(u)) < 1e-10
 
 
@@ -105,7 +109,7 @@ def test_float32_holds_the_likelihood_of_counts_near_a_million(name):
     assert np.ptp(jax.jit(family.log_likelihood)(rows, eta, *others) - exact, axis=1).max() < 0.01
 
 
-@pytest.mark.parametrize("name", LAWFUL)
+@pytest.mark.parametrize("name", [name for name in LAWFUL if LAWFUL[name].has_mean])
 def test_intervals_are_quantiles_of_the_mixture(name):
     family, rows, arguments = simulated(name, 4)
     cdf = lambda y: family.distribution(rows, *arguments).cdf(y[:, None]).mean(1)
@@ -114,7 +118,9 @@ def test_intervals_are_quantiles_of_the_mixture(name):
             assert ((cdf(end - 1) < share) & (share <= cdf(end))).all()
         else:
             # Just above zero, Tweedie's cdf is too steep for the search's tolerance.
-            np.testing.assert_allclose(cdf(end)[abs(end) > 0.01], share, atol=1e-7)
+            atom = (abs(end) <= 0.01) | (end == 1)
+            np.testing.assert_allclose(cdf(end)[~atom], share, atol=1e-7)
+            assert (cdf(end - 1e-6) < share + 1e-7).all()
             assert (cdf(end + 1e-6) > share - 1e-7).all()
     z = family.checks.quantile_residuals(rows, arguments, np.random.default_rng(1))
     assert stats.kstest(z, "norm").pvalue > 1e-3

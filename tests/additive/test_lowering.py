@@ -85,10 +85,10 @@ def test_an_approximate_batch_suits_accelerators(case, dtype, calls):
 def test_the_cases_hold_every_kind_of_term_and_every_family():
     assert {shape.get("family", "gaussian") for shape in cases.SHAPES.values()} == set(FAMILIES)
     kinds = set()
-    for shape in cases.SHAPES.values():
-        model = dense.prepared(
-            shape["formula"], cases.columns(128), neighbours=shape.get("neighbours")
-        )
+    for case, shape in cases.SHAPES.items():
+        formula, family = shape["formula"], shape.get("family", "gaussian")
+        options = {key: shape[key] for key in ("neighbours", "quantile") if key in shape}
+        model = dense.prepared(formula, cases.columns_of(case, 128), family, **options)
         kinds |= {term.kind for term in model.predictors[0].terms}
     assert kinds == set(KINDS)
 

@@ -69,7 +69,7 @@ def test_so_they_do_for_every_model(case, crossed_apart):
 @pytest.mark.parametrize(
     "family",
     [
-        *(family for name, family in FAMILIES.items() if name != "ordinal"),
+        *(f for name, f in FAMILIES.items() if name not in ("ordinal", "categorical", "cox")),
         *(FAMILIES["binomial"].configured(link) for link in ("probit", "cloglog")),
         *(Autoregressive(signed=signed) for signed in (False, True)),
         ORDINAL,

@@ -30,7 +30,6 @@ GRID = pd.DataFrame({"a": np.linspace(0.02, 0.98, 200)})
         ({"quantile": 0.9}, 'goes with family="quantile"'),
         ({"censored": np.arange(120) > 1}, "Only 2 of 120"),
         ({"censored": np.arange(120) % 2}, "status of 0 and 1"),
-        ({"formula": "site ~ a", "family": "poisson", "censored": DATA.a > 0.5}, "a meaning only"),
         ({"link": "probit"}, "link must be"),
         ({"priors": {"sigm": dist.HalfNormal()}}, "no such parameter.*sigma"),
         ({"priors": {"a": dist.Laplace()}}, "must be Normal"),

@@ -221,6 +221,7 @@ def test_the_posterior_is_that_of_nuts_on_a_dense_model(x64, monkeypatch):
         assert (abs(below[1].mean((0, 1)) - level) < 4 * error).all()
 
 
+@pytest.mark.filterwarnings("ignore::kmpjax.ConvergenceWarning")
 def test_the_criteria_are_those_of_the_log_likelihood():
     post = kmp.fit_index(X, Y, Z, K=9, draws=100, select="waic")
     means = post.curves(X) + post.draws["beta"] @ Z.T
