@@ -13,6 +13,7 @@ from experiments.bench import (
     approximate,
     bayesian,
     core,
+    epidemiology,
     groups,
     indexes,
     simulation,
@@ -30,6 +31,7 @@ def main(names: list[str]) -> None:
         approximate,
         simulation,
         groups,
+        epidemiology,
         bayesian,
     )
     cases = {case.__name__: case for module in modules for case in module.CASES}
