@@ -10,14 +10,17 @@ nav:
   - Tutorial: tutorial.md
   - Gallery: gallery.md
   - Additive models: gam.md
-  - Groups, interactions and time: groups.md
+  - Groups, areas and time: groups.md
   - Responses, shapes and priors: responses.md
-  - From mgcv or pyGAM: from-mgcv.md
+  - Survival: survival.md
+  - Index models: indexes.md
+  - From mgcv, pyGAM or brms: from-mgcv.md
   - How to choose: choosing.md
   - Inputs: inputs.md
   - Reference: reference.md
   - Glossary: glossary.md
   - Many data sets: studies.md
+  - Experiments and sample sizes: simulation.md
   - Other libraries: ecosystem.md
   - Troubleshooting: troubleshooting.md
   - Saved files: files.md
@@ -25,5 +28,5 @@ nav:
   - The additive model: gam-model.md
   - Performance: performance.md
   - Accuracy: accuracy.md
-  - Experiments: experiments.md
+  - The paper's experiments: experiments.md
   - Architecture: architecture.md

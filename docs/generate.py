@@ -37,6 +37,7 @@ _CONTENTS = {
         kmp.select_variables,
         kmp.Selection,
     ],
+    "Index models": [kmp.fit_index, kmp.IndexPosterior, kmp.sieve_index, kmp.IndexEstimate],
     "Many data sets": [
         kmp.fit_many,
         kmp.Batch,
@@ -166,6 +167,8 @@ def _relatives(section: str, value: Any) -> list[Any]:
     paper = [kmp.fit, kmp.sieve_mle, kmp.fit_many]
     if value.__name__.startswith("GAM"):  # their `formula`, unlike gam's, has no left side
         return [kmp.sklearn.GAMRegressor, kmp.gam, *paper]
+    if section == "Index models":
+        return [kmp.fit_index, *paper]
     return [kmp.gam, *paper] if section == "Additive models" else paper
 
 

@@ -15,9 +15,9 @@ from docs import examples, generate
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"```python\n(.*?)```", re.S)
-SLOW = {"ecosystem", "gallery", "groups", "responses", "studies", "tutorial"}  # by compiling
+QUICK = {"README", "files", "index", "troubleshooting"}  # the others compile many programs
 PAGES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem not in QUICK))
     for page in examples.PAGES
 ]
 SOURCES = [path for path in sorted(ROOT.glob("kmpjax/**/*.py")) if ">>> " in path.read_text()]
@@ -50,6 +50,7 @@ def test_the_reference_has_every_class_that_a_public_function_or_method_returns(
     returned = {getattr(f, "__annotations__", {}).get("return") for f in functions}
     ours = {c.__name__ for c in returned if getattr(c, "__module__", "").startswith("kmpjax")}
     assert {"Loo", "Study", "Diagnostics"} <= ours
+    ours |= {value.__name__ for value in public if callable(value)}
     assert ours <= set(re.findall(r"(?m)^### `(\w+)`", generate.PATH.read_text()))
 
 

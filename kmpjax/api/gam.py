@@ -116,10 +116,11 @@ def gam(
         formula: Such as "y ~ s(x) + s(hour, period=24) + group + (1 | site) + offset(log(days))".
             No part of it is run as code.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
-        family: "gaussian", "student" or "quantile", with the identity link; "binomial", "beta" or
-            "ordinal", with the logit; "poisson", "negative_binomial", "zero_inflated_poisson",
-            "zero_inflated_negative_binomial", "hurdle_poisson", "gamma" or "tweedie", with the
-            log; or a `Family`.
+        family: "gaussian", "student" or "quantile", with the identity link; "binomial", "beta",
+            "zero_one_beta" or "ordinal", with the logit; "poisson", "negative_binomial", "gamma",
+            "tweedie", "zero_inflated_poisson", "zero_inflated_negative_binomial", "hurdle_poisson",
+            "hurdle_negative_binomial" or "hurdle_gamma", with the log; "categorical", for unordered
+            classes; "cox", for "Surv(time, event) ~ ..."; or a `Family`.
         sigma: For "gaussian" and "student": a formula for log sigma, such as "~ s(x)".
         formulas: Formulas for any of the family's other parameters, on the scales of their links,
             such as {"concentration": "~ s(x)"}.
@@ -135,8 +136,8 @@ def gam(
         weights: A column's name, or values. For "gaussian", "student", "gamma" and "tweedie" they
             divide the variance. For the others they multiply the log likelihood, so they count
             rows, but for "quantile" only if all are whole. Rows of weight zero are ignored.
-        censored: For "gaussian" and "student": a column's name, or values. They are "left", "right"
-            or "none", or Booleans that are True for the right. y then holds the limit.
+        censored: For a family with a distribution function: a column's name, or values. They are
+            "left", "right" or "none", or Booleans that are True for the right. y holds the limit.
         algorithm: "mcmc", or "approximate" for a far faster approximation to the same posterior,
             which estimates its own error. That one ignores `chains` and `warmup`.
         chains: The number of chains.

@@ -123,7 +123,7 @@ class _Checks(Checks):
 
 
 @dataclass(frozen=True)
-class Categorical(AbstractFamily, name="categorical", coding=_Coding, checks=_Checks):
+class Multinomial(AbstractFamily, name="categorical", coding=_Coding, checks=_Checks):
     """The multinomial logit model, in which each class's chance is a softmax of the predictors."""
 
     predicts, has_mean, is_concave = "chance of each class", False, True

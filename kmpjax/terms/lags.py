@@ -260,7 +260,7 @@ class LagSurface(_Lagged, kind="lag surface"):
         mean = {"coefficients": panel.draws["coefficients"].mean((0, 1))}
         values, ax = self.over_lags(mean, x := self._grid(80), self.centre)[..., 0], panel.ax
         colours = {"cmap": "RdBu_r", "vmin": -abs(values).max(), "vmax": abs(values).max()}
-        mesh = ax.pcolormesh(x, np.arange(values.shape[1]), values.T, shading="gouraud", **colours)
+        mesh = ax.pcolormesh(x, np.arange(values.shape[1]), values.T, shading="nearest", **colours)
         label = f"effect against {self.history.x.text} = {self.centre:.3g}"
         ax.figure.colorbar(mesh, ax=ax).set_label(plots.plain(label))
         ax.set(xlabel=plots.plain(self.history.x.text), ylabel="lag")

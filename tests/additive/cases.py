@@ -26,7 +26,7 @@ SHAPES = {
     "hurdle_gamma": {"formula": _CURVE, "family": "hurdle_gamma"},
     "zero_one_beta": {"formula": _CURVE, "family": "zero_one_beta"},
     "categorical": {"formula": "y ~ s(a, K=21) + g", "family": "categorical"},
-    "cox": {"formula": "Surv(y, event) ~ s(a, K=21) + g + (1 | site)", "family": "cox"},
+    "cox": {"formula": "Surv(y, event) ~ s(a, K=21) + strata(g) + b + (1 | site)", "family": "cox"},
     "lags": {"formula": "y ~ lag(a, 3, along=step) + b", "family": "poisson"},
     "lag surface": {"formula": "y ~ s(lag(a, 2, along=step))", "family": "poisson"},
     "censored counts": {"formula": _CURVE, "family": "negative_binomial", "censored": "side"},

@@ -120,7 +120,7 @@ def test_intervals_are_quantiles_of_the_mixture(name):
             # Just above zero, Tweedie's cdf is too steep for the search's tolerance.
             atom = (abs(end) <= 0.01) | (end == 1)
             np.testing.assert_allclose(cdf(end)[~atom], share, atol=1e-7)
-            assert (cdf(end - 1e-6) < share + 1e-7).all()
+            assert (cdf(end - 1e-6) < share + 1e-7)[end > 0.01].all()
             assert (cdf(end + 1e-6) > share - 1e-7).all()
     z = family.checks.quantile_residuals(rows, arguments, np.random.default_rng(1))
     assert stats.kstest(z, "norm").pvalue > 1e-3

@@ -90,7 +90,7 @@ def test_the_cases_hold_every_kind_of_term_and_every_family():
         options = {key: shape[key] for key in ("neighbours", "quantile") if key in shape}
         model = dense.prepared(formula, cases.columns_of(case, 128), family, **options)
         kinds |= {term.kind for term in model.predictors[0].terms}
-    assert kinds == set(KINDS)
+    assert kinds == set(KINDS) - {"strata"}  # which is written out as other terms
 
 
 @pytest.mark.parametrize(

@@ -140,6 +140,7 @@ def test_a_fault_is_named_before_any_program_runs(fit, change, message, monkeypa
         fit(**change)
 
 
+@pytest.mark.brief
 def test_a_prior_sets_only_what_has_a_meaning():
     assert (posterior(prior=kmp.Prior(sigma=0.25)).draws["sigma"].round(9) == 0.25).all()
     with pytest.raises(ValueError, match="only beta_scale"):

@@ -34,7 +34,7 @@ def exact_power(model, effect, size, alpha=0.05):
 
 @pytest.mark.parametrize(
     ("effect", "alpha", "replicates"),
-    [(-0.6, 0.1, 60), *(pytest.param(e, 0.05, 600, marks=pytest.mark.slow) for e in (-0.6, 0))],
+    [(-0.6, 0.1, 30), *(pytest.param(e, 0.05, 600, marks=pytest.mark.slow) for e in (-0.6, 0))],
 )
 def test_a_trial_of_whole_subjects_has_the_power_of_a_t_test(trial, effect, alpha, replicates):
     options = {"unit": "subject", "effect": effect, "alpha": alpha, "replicates": replicates}

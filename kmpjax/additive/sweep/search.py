@@ -95,8 +95,14 @@ def _warm_up(model: Model, chains: Independent) -> Plan[None]:
 
 
 def _is_stuck(model: Model, diagnosis: Diagnosis, draws: int) -> bool:
-    """Return whether a random term or a parameter mixes so slowly that interweaving is needed."""
-    design, slow = model.design, [PARAMETERS]
+    """Return whether something that interweaving would help mixes so slowly that it is needed.
+
+    It helps random terms and the family's parameters. It helps every term where several
+    predictors compete, as those of classes do, since no other move changes them together.
+    """
+    design = model.design
+    compete = any(argument.follows_mean for argument in design.likelihood.family.arguments)
+    slow = list(diagnosis.ess) if compete else [PARAMETERS]
     for owner, matrix in zip(design.owners, design.matrices, strict=True):
         smooth = (name for name, part in matrix.parts.items() if part.prior.smooth_root)
         slow += (design.data.prefix(owner) + name for name in smooth)

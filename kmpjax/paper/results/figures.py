@@ -40,7 +40,7 @@ def _map(ax: Axes, data: Dataset, values: np.ndarray, title: str, colours: str) 
     sides = [_numbers(coding, j, np.linspace(0, 1, side)) for j in range(2)]
     rows = [_numbers(coding, j, data.x[_shown(data), j]) for j in range(2)]
     grid = values.reshape(side, side)
-    plots.surface(ax, coding.x, sides, grid, rows, "white", shading="gouraud", cmap=colours)
+    plots.surface(ax, coding.x, sides, grid, rows, "white", cmap=colours)
     ax.set_title(title)
 
 
