@@ -55,6 +55,13 @@ def test_the_reference_has_every_class_that_a_public_function_or_method_returns(
 
 
 def test_links_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text()))
+        return [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for link in re.findall(r"\]\((?!http)([^)#]+)", BLOCK.sub("", page.read_text())):
-            assert (page.parent / link).exists(), (page.name, link)
+        for link in re.findall(r"\]\((?!http)([^)]+)", BLOCK.sub("", page.read_text())):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, link)
+            assert not anchor or anchor in anchors(target), (page.name, link)
