@@ -1,5 +1,7 @@
 """What a default fit makes of its diagnostics."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -30,20 +32,21 @@ def test_chains_grow_by_what_they_lack(ess, draws):
     assert rule.next_draws(Convergence(1.0, ess, 0, 1), 160) == draws
 
 
-def test_only_the_terms_that_lack_draws_move_in_every_sweep():
-    """A curve with a jump mixes far more slowly than one with no effect."""
-    rng = np.random.default_rng(0)
+def test_only_the_terms_that_lack_draws_move_in_every_sweep(monkeypatch):
+    """A curve with a jump mixes far more slowly than one with no effect. The run doubles once."""
+    rng, visits, rule = np.random.default_rng(0), {}, effort.visits
+    monkeypatch.setattr(StoppingRule, "next_draws", lambda _, __, draws: 320 * (draws == 160))
+    monkeypatch.setattr(effort, "visits", lambda *given: visits.update(rule(*given)) or visits)
     a, b = rng.random((2, 128))
     y = 3 * (a > 0.5) + np.sin(9 * a) + 0.1 * rng.normal(size=128)
-    model = kmp.gam("y ~ s(a, K=21) + s(b, K=21)", {"a": a, "b": b, "y": y})
-    terms = model._fitted.sample.predictors[0].terms
-    assert terms["s(a)"]["edf"].shape[1] >= 240
-    rests = {name: np.diff(terms[name]["edf"]) == 0 for name in ("s(a)", "s(b)")}
-    curved = terms["s(b)"]["form"][:, 1:] == 2
-    first, later = slice(159), slice(160, None)
-    assert rests["s(b)"][:, later][curved[:, later]].mean() > 0.1
-    assert rests["s(b)"][:, first][curved[:, first]].mean() < 0.02
-    assert rests["s(a)"].mean() < 0.02
+    with warnings.catch_warnings(action="ignore", category=kmp.ConvergenceWarning):
+        model = kmp.gam("y ~ s(a, K=21) + s(b, K=21)", {"a": a, "b": b, "y": y})
+    assert visits["s(b)"] < 0.9 < visits["s(a)"]
+    for name, term in model._fitted.sample.predictors[0].terms.items():
+        rests, curved = np.diff(term["edf"]) == 0, term["form"][:, 1:] == 2
+        first, later = (rests[:, part][curved[:, part]] for part in (slice(159), slice(160, None)))
+        assert first.mean() < 0.02
+        assert later.mean() == pytest.approx(1 - visits[name], abs=2 / later.size**0.5)
 
 
 @pytest.mark.parametrize(("split", "poor"), [(0, False), (1, True)])

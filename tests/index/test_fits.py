@@ -185,9 +185,8 @@ def test_a_result_plots_saves_and_exports(post, tmp_path):
         result.save(tmp_path / "fit")
         for copy in (kmp.load(tmp_path / "fit"), pickle.loads(pickle.dumps(result))):
             assert (copy.summary(), copy.scores) == (result.summary(), result.scores)
-            np.testing.assert_array_equal(
-                copy.predict(FRAME[["c", "a", "b"]], Z), result.predict(X, Z)
-            )
+            by_name = copy.predict(FRAME[["c", "a", "b"]], Z)  # BLAS rounds by its count of threads
+            np.testing.assert_allclose(by_name, result.predict(X, Z), rtol=0, atol=1e-14)
     np.testing.assert_allclose(sum(line.get_ydata() for line in post.plot_weights().lines), 1)
     exported = post.to_arviz(latent=True)
     assert exported.posterior["directions"].sel(column="c").mean() < -0.5
