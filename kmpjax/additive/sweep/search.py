@@ -98,15 +98,18 @@ def _is_stuck(model: Model, diagnosis: Diagnosis, draws: int) -> bool:
     """Return whether something that interweaving would help mixes so slowly that it is needed.
 
     It helps random terms and the family's parameters. It helps every term where several
-    predictors compete, as those of classes do, since no other move changes them together.
+    predictors compete, as those of classes do, since no other move changes them together. There
+    it gains less, and so pays for the new start only if a term is twice as slow.
     """
     design = model.design
     compete = any(argument.follows_mean for argument in design.likelihood.family.arguments)
-    slow = list(diagnosis.ess) if compete else [PARAMETERS]
+    slow = [PARAMETERS]
     for owner, matrix in zip(design.owners, design.matrices, strict=True):
         smooth = (name for name, part in matrix.parts.items() if part.prior.smooth_root)
         slow += (design.data.prefix(owner) + name for name in smooth)
     least = min(diagnosis.ess.get(name, np.inf) for name in slow)
+    if compete:
+        least = min(least, 2 * diagnosis.overall.ess)
     judged = draws >= 4 * _LEAST and not model.response.is_own_surrogate
     return judged and least < _STUCK * draws
 
