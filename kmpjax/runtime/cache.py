@@ -56,7 +56,10 @@ def _describe(value: Any) -> Any:
         raise _Foreign
     if named is value:
         return named.__module__, named.__qualname__
-    if not dataclasses.is_dataclass(value):
+    # The fields identify a value only where a dataclass compares by them. A subclass that has its
+    # own equality inherits the fields, and may hold anything beside them.
+    compares = next(kind for kind in type(value).__mro__ if "__eq__" in vars(kind))
+    if not getattr(vars(compares).get("__dataclass_params__"), "eq", False):
         raise _Foreign
     fields = (getattr(value, field.name) for field in dataclasses.fields(value) if field.compare)
     return named.__module__, named.__qualname__, *map(_describe, fields)

@@ -31,6 +31,11 @@ EVERY = [(case, dtype, "dense") for case in SHAPES for dtype in ("float32", "flo
 EVERY += [(case, "float32", "sparse") for case in ("crossed", "poisson", "correlated", "sigma")]
 
 
+def held(data):
+    """Without its column of times, a lag holds each row's value throughout."""
+    return {name: column for name, column in data.items() if name != "step"}
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("case", "dtype", "design"),
@@ -55,7 +60,7 @@ def test_a_batch_suits_accelerators(case, dtype, design, monkeypatch, crossed_ap
         monkeypatch.setattr(target, "_MOST_DENSE_BRANCHLESS", 0)
     data, options = cases.columns(128, SHAPES[case].get("family")), SHAPES[case] | {"dtype": dtype}
     data["side"] = data["y"] > 0.8
-    kmp.fit_many([data], grid=data, parallel="vmap", warmup=0, draws=4, **options)
+    kmp.fit_many([data], grid=held(data), parallel="vmap", warmup=0, draws=4, **options)
     assert "advance" in dict(seen)
     assert ("mixing" in dict(seen)) == (dtype == "float64")  # a portable job needs float64
 
@@ -74,7 +79,7 @@ def test_a_batch_suits_accelerators(case, dtype, design, monkeypatch, crossed_ap
 def test_an_approximate_batch_suits_accelerators(case, dtype, calls):
     data, options = cases.columns(128, SHAPES[case].get("family")), SHAPES[case] | {"dtype": dtype}
     data["side"] = data["y"] > 0.8
-    kmp.fit_many([data], grid=data, parallel="vmap", algorithm="approximate", **options)
+    kmp.fit_many([data], grid=held(data), parallel="vmap", algorithm="approximate", **options)
     distinct = {(p.name, p._shapes(arguments)): (p, arguments) for p, arguments in calls()}
     assert {"stage", "condition", "under_sets"} <= dict(distinct.keys()).keys()
     with devices.settings(dtype):

@@ -10,10 +10,12 @@ import weakref
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import kmpjax as kmp
+from kmpjax.families.base import FAMILIES
 from kmpjax.model.splines import Cells, blend
 from kmpjax.runtime import cache, programs, store
 from kmpjax.runtime.programs import Program
@@ -135,6 +137,21 @@ def test_off_and_the_users_own_settings_win(folder, monkeypatch):
     jax.config.update("jax_compilation_cache_dir", None)
     monkeypatch.setenv("KMPJAX_CACHE", "off")
     assert cache.folder() is None
+
+
+def test_every_built_in_family_has_a_key_of_its_own_and_the_users_has_none():
+    key = lambda family: cache.name_of((family,), "", ())
+    assert len(set(map(key, FAMILIES.values())) - {None}) == len(FAMILIES)
+    assert key(kmp.Family(lambda eta: dist.Laplace(eta))) is None
+
+
+@pytest.mark.brief
+def test_one_family_of_the_users_never_gets_the_programs_of_another(folder):
+    data = {"y": np.random.default_rng(0).normal(size=100)}
+    for shift in (0, 3):
+        family = kmp.Family(lambda eta, shift=shift: dist.Normal(eta + shift))
+        model = kmp.gam("y ~ 1", data, family, algorithm="approximate")
+        assert abs(model.draws["intercept"].mean() + shift - data["y"].mean()) < 0.05
 
 
 def test_the_users_own_code_is_never_kept(folder):
