@@ -1,17 +1,17 @@
 """All the predictors of a model as one design matrix, so that their coefficients move together."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
 
-from kmpjax.additive.design.matrix import DesignMatrix
+from kmpjax.additive.design.matrix import DesignMatrix, level_blocks
 from kmpjax.additive.draws.sample import PredictorDraw
 from kmpjax.additive.stages.model import Model
 from kmpjax.mcmc.surrogate import Moments
 from kmpjax.runtime.trees import stack
 from kmpjax.terms.part import Part
+from kmpjax.terms.rows import SparseRows
 
 _MOST_UNDIVIDED = 64  # coefficients of a random term whose evidence is taken as one dense block
 
@@ -91,9 +91,25 @@ class JointDesign:
 
     def exact_moments(self, curvature: np.ndarray) -> Moments:
         """Return the sums of a surrogate, from a positive semidefinite curvature: (K, K, n)."""
-        sizes, axes = np.linalg.eigh(curvature.T)
-        each = map(self._scaled, (axes * np.sqrt(sizes.clip(1e-12))[:, None]).T)
-        return functools.reduce(lambda a, b: Moments(*map(np.add, a, b)), each)
+        if len(curvature) == 1:
+            return self.matrix.moments(curvature[0, 0].clip(1e-12))
+        sizes, axes = np.linalg.eigh(curvature.T)  # rounding can leave it indefinite
+        curvature = (axes * sizes.clip(1e-12)[:, None]) @ axes.mT
+        (terms, absorbed), P = self.matrix.sparse_rows(), self.matrix.dense
+        owners, last = self._predictor[:P], self._predictor[-1]
+
+        def sums(rows: slice) -> Moments:
+            X, gram = SparseRows.joined([t.take(rows) for t in terms]).matrix.toarray(), np.eye(P)
+            weighted = lambda k: X * curvature[rows, k][:, owners]
+            for k in range(curvature.shape[1]):
+                gram[owners == k] = X[:, owners == k].T @ weighted(k)
+            if absorbed is None:
+                return Moments(gram, np.zeros((0, P)), np.zeros((1, 1, 0)))
+            Z = absorbed.take(rows)
+            mass = level_blocks(Z.times(np.sqrt(curvature[rows, last, last])))
+            return Moments(gram, Z.matrix.T @ weighted(last), mass)
+
+        return self.matrix.summed(sums)
 
     def by_block(self, roots: dict[str, np.ndarray], axis: int = 0) -> list[np.ndarray]:
         """Return the terms' roots stacked along an axis, for each block of the matrix's layout."""

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,6 +93,12 @@ class LinearPart(NamedTuple):
         return intercept[..., 0], dict(zip(self.sizes, terms, strict=True))
 
 
+def level_blocks(Z: SparseRows) -> np.ndarray:
+    """Return each level's block of Z' Z, for the rows of an absorbed term: (d, d, levels)."""
+    width = Z.values.shape[1]
+    return (Z.matrix.T @ Z.values).reshape(width, -1, width).swapaxes(1, 2)
+
+
 class DesignMatrix:
     """One predictor's linear columns, offset and parts. Parts are keyed by their terms' names."""
 
@@ -177,12 +183,17 @@ class DesignMatrix:
         terms = self.rows
         return (terms[:-1], terms[-1]) if self.layout.absorbed else (terms, None)
 
-    def _sum_moments(self, weights: np.ndarray) -> Moments:
-        P, width, step = self.dense, self.layout.width, max(_CHUNK // self.dense, 1)
-        terms, absorbed = self.sparse_rows()
+    def summed(self, sums: Callable[[slice], Moments]) -> Moments:
+        """Return the total of `sums` over slices of the rows, each small enough to hold densely."""
+        step = max(_CHUNK // self.dense, 1)
+        slices = [slice(start, start + step) for start in range(0, len(self.offset), step)]
+        pieces = in_threads(sums, slices) if slices[1:] else map(sums, slices)
+        return functools.reduce(lambda a, b: Moments(*map(np.add, a, b)), pieces)
 
-        def sums(start: int) -> Moments:
-            rows = slice(start, start + step)
+    def _sum_moments(self, weights: np.ndarray) -> Moments:
+        (terms, absorbed), P = self.sparse_rows(), self.dense
+
+        def sums(rows: slice) -> Moments:
             root = np.sqrt(weights[rows])
             if (whole := self._matrices[0]).shape[1] == P:
                 X = whole[rows] * root[:, None]
@@ -191,13 +202,9 @@ class DesignMatrix:
             if absorbed is None:
                 return Moments(X.T @ X, np.zeros((0, P)), np.zeros((1, 1, 0)))
             Z = absorbed.take(rows).times(root)
-            members = Z.matrix.T
-            mass = (members @ Z.values).reshape(width, -1, width).swapaxes(1, 2)
-            return Moments(X.T @ X, members @ X, mass)
+            return Moments(X.T @ X, Z.matrix.T @ X, level_blocks(Z))
 
-        starts = range(0, len(weights), step)
-        pieces = in_threads(sums, starts) if starts[1:] else map(sums, starts)
-        return functools.reduce(lambda a, b: Moments(*map(np.add, a, b)), pieces)
+        return self.summed(sums)
 
     def moments(self, weights: np.ndarray) -> Moments:
         """Return the design's weighted cross-products, which are cached for the latest weights."""

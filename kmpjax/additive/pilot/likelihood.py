@@ -33,8 +33,8 @@ def row_derivatives(
     """Return each row's log likelihood, its slopes, (k, n), and minus its curvature, (k, k, n)."""
 
     def total(arguments: Array) -> tuple[Array, Array]:
-        by_row = family.log_likelihood(rows, *arguments)
-        by_row += family.log_normaliser(rows, *arguments[1:])
+        eta, *others = jnp.unstack(arguments)  # indexing would pad each gradient to the whole array
+        by_row = family.log_likelihood(rows, eta, *others) + family.log_normaliser(rows, *others)
         return by_row.sum(), by_row
 
     def along(unit: Array) -> tuple[Array, Array, Array]:
