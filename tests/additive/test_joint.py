@@ -1,6 +1,6 @@
 """The joint-distribution test of the sweep, for every family. See `tests/geweke.py`.
 
-Each surrogate is made from y alone. It is far too flat, so the corrections have work.
+Each surrogate is made from y alone. It is far too flat, and tilted, so the corrections have work.
 """
 
 import dataclasses
@@ -23,6 +23,8 @@ from tests.additive import cases, dense, laws
 from tests.geweke import Breakable, Switched, assert_invariant
 
 N, STEPS = 30, 20
+# Of each row's score, in its sds. Weak data are nearly linear in eta, so no curvature misfits them.
+TILT = 0.15
 SCALES = jax.jit(dense.scales)
 
 
@@ -94,7 +96,7 @@ def with_response(model, base, y):
         base.predictors,
         model.design.matrices,
         slopes.weights,
-        slopes.scores,
+        slopes.scores + TILT * np.sqrt(slopes.weights),
         coefficients,
         strict=False,
     )
