@@ -1,6 +1,6 @@
 """The joint-distribution test of the sweep, for every family. See `tests/geweke.py`.
 
-Each surrogate is made from y alone. It is far too flat, and tilted, so the corrections have work.
+Each surrogate is made from y alone. It is far too flat, so the corrections have work.
 """
 
 import dataclasses
@@ -23,8 +23,8 @@ from tests.additive import cases, dense, laws
 from tests.geweke import Breakable, Switched, assert_invariant
 
 N, STEPS = 30, 20
-# Of each row's score, in its sds. Weak data are nearly linear in eta, so no curvature misfits them.
-TILT = 0.15
+# The sampler makes these surrogates anew at each sweep, too well for a control to need correcting.
+NEARLY_NORMAL = "hurdle_negative_binomial", "zero_one_beta", "categorical"
 SCALES = jax.jit(dense.scales)
 
 
@@ -73,7 +73,8 @@ def eta_of(design, state):
     return design.eta(np.concatenate([state.linear, *terms]))
 
 
-def with_response(model, base, y):
+def with_response(model, base, y, tilt):
+    """The surrogate has each row's score wrong by `tilt` sds."""
     if model.design.noise.linked is not None:
         rows, reference = model.response.rows._replace(y=y), base.predictors[0].reference
         return base._replace(
@@ -96,7 +97,7 @@ def with_response(model, base, y):
         base.predictors,
         model.design.matrices,
         slopes.weights,
-        slopes.scores + TILT * np.sqrt(slopes.weights),
+        slopes.scores + tilt * np.sqrt(slopes.weights),
         coefficients,
         strict=False,
     )
@@ -130,11 +131,13 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
     # Where there is a correction, the control lacks that alone.
     sweep = dataclasses.replace(sweep, fixed_steps=4) if at_once else sweep
     sweep = dataclasses.replace(sweep, interweaves=interweaves)
-    corrected = (at_once or base.rows is not None) and not interweaves
+    corrected = (at_once or base.rows is not None) and not (interweaves or case in NEARLY_NORMAL)
     sampler = Breakable(sweep, ("keep" if corrected else "accept",))
+    # So few binary rows are nearly linear in eta, and a surrogate that is only flat would fit them.
+    tilt = 0.4 if case == "binomial" and not sweep.in_bulk else 0
     with jax.enable_x64(True):
         law = laws.law_of(case, model)
-        sample = lambda i, prior: np.asarray(prior.sample(jax.random.key(i), (1000,)))
+        sample = lambda i, prior: np.asarray(prior.sample(jax.random.key(i), (2000,)))
         pools = [None, *itertools.starmap(sample, enumerate(law.priors))]
     log_prob = jax.jit(law.log_prob)
     by_row = jax.jit(likelihood.__call__)
@@ -176,8 +179,13 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
             y = 1.0 * law.draw(rng, eta.clip(None, 30), *others)
         if not representable(name, y):
             return None
-        target = with_response(model, base, y)
-        return predictors, auxiliary, y, astray(target, rng) if at_once else target
+        target = with_response(model, base, y, tilt)
+        return (
+            predictors,
+            auxiliary,
+            y,
+            astray(target, rng) if at_once or sweep.rescores else target,
+        )
 
     def one(number, rng, broken):
         if number not in drawn:  # the control has the same data
@@ -227,7 +235,7 @@ def test_the_joint_law_is_invariant(case, at_once):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.SHAPES)
 def test_it_is_on_many_replicates(case, crossed_apart):
-    assert_invariant(replicate(case), 600)
+    assert_invariant(replicate(case), 1600 if case == "tweedie" else 600)  # so its control fails
 
 
 @pytest.mark.slow
