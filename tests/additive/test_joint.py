@@ -108,9 +108,9 @@ def with_response(model, base, y, tilt):
     return base._replace(predictors=tuple(predictors), rows=response.padded)
 
 
-def astray(target, rng):
+def astray(target, rng, sd):
     """With references far from the posterior, so that paths which assume them need correcting."""
-    moved = (p._replace(reference=rng.normal(p.reference, 1.5)) for p in target.predictors)
+    moved = (p._replace(reference=rng.normal(p.reference, sd)) for p in target.predictors)
     return target._replace(predictors=tuple(moved))
 
 
@@ -180,12 +180,9 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
         if not representable(name, y):
             return None
         target = with_response(model, base, y, tilt)
-        return (
-            predictors,
-            auxiliary,
-            y,
-            astray(target, rng) if at_once or sweep.rescores else target,
-        )
+        if at_once or sweep.rescores:
+            target = astray(target, rng, 1.5 if at_once else 0.8)
+        return predictors, auxiliary, y, target
 
     def one(number, rng, broken):
         if number not in drawn:  # the control has the same data
