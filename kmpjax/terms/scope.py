@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +20,9 @@ class Context(NamedTuple):
     columns: Columns
     family: AbstractFamily
     formulas: Sequence[Formula]  # of all the predictors
-    known_noise: bool = False  # whether a prior tells the noise from an effect for each row
-    graphs: Mapping[str, Graph] = MappingProxyType({})  # by the name of the column of their nodes
-    histories: Mapping[Call, History] = MappingProxyType({})  # by the calls of `lag`
+    known_noise: bool  # whether a prior tells the noise from an effect for each row
+    graphs: Mapping[str, Graph]  # by the name of the column of their nodes
+    histories: Mapping[Call, History]  # by the calls of `lag`
 
 
 @dataclass

@@ -62,8 +62,9 @@ def test_a_large_design_stays_on_the_host(calls, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.SHAPES)
 def test_so_they_do_for_every_model(case, crossed_apart):
-    """Past its last day, a series is forecast."""
-    assert_alike(fitted(case), Question(), GRID.assign(day=np.arange(7) * 5))
+    """Past its last day, a series is forecast. An area must be in its graph."""
+    grid = GRID.assign(day=np.arange(7) * 5, site=np.arange(7) if case == "areas" else GRID.site)
+    assert_alike(fitted(case), Question(), grid)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Read the rows at which an additive model is evaluated."""
 
 from collections.abc import Collection, Iterable, Sequence
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,8 @@ class Covariates(NamedTuple):
 
     values: Values
     size: int
-    slopes: Values = MappingProxyType({})  # derivatives in one column, for covariates that use it
+    # Derivatives in one column, for covariates that use it. A read-only default would not pickle.
+    slopes: Values = {}  # noqa: RUF012
 
     def take(self, rows: Any) -> "Covariates":
         """Return the covariates at some rows, given as a slice or as row numbers."""
