@@ -176,7 +176,7 @@ class Cox(AbstractFamily, name="cox", coding=_Coding, checks=_Checks):
                 f"There are no events after the start of {response.text}, so no hazard to fit."
             )
         times, weights = rows.y[event], rows.weights[event]
-        count = int(np.clip(weights.sum() ** 0.5, 1, _MOST_INTERVALS))
+        count = int(np.clip(2 * weights.sum() ** 0.5, 1, _MOST_INTERVALS))
         shares = np.arange(1, count) / count
         shares = (shares + np.sin(np.pi * shares / 2) ** 2) / 2
         inner = np.quantile(times, shares, weights=weights, method="inverted_cdf")
