@@ -180,7 +180,7 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
         if not representable(name, y):
             return None
         target = with_response(model, base, y, tilt)
-        if at_once or sweep.rescores:
+        if at_once or ((sweep.rescores or sweep.rebuilds) and corrected):
             target = astray(target, rng, 1.5 if at_once else 0.8)
         return predictors, auxiliary, y, target
 
@@ -232,7 +232,8 @@ def test_the_joint_law_is_invariant(case, at_once):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.SHAPES)
 def test_it_is_on_many_replicates(case, crossed_apart):
-    assert_invariant(replicate(case), 1600 if case == "tweedie" else 600)  # so its control fails
+    faint = case in ("tweedie", "three predictors", "uneven times")  # whose controls need more
+    assert_invariant(replicate(case), 1600 if faint else 600)
 
 
 @pytest.mark.slow
