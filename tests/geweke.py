@@ -67,7 +67,8 @@ def largest_score(one, replicates, vectorised, broken):
     plans = [one(seed, np.random.default_rng(seed), np.bool_(broken)) for seed in range(replicates)]
     changes = engine.run(together(plans), Route(vectorised, "float64"))
     changes = np.array([change for change in changes if change is not None])
-    assert np.isfinite(changes).all()  # or the next line would drop the feature
+    if not np.isfinite(changes).all():  # the next line would drop the feature
+        return np.inf, 0.0
     changes = changes[:, np.abs(changes).max(0) > 1e-9]
     scores = np.abs(changes.mean(0)) / changes.std(0) * len(changes) ** 0.5
     return scores.max(), (np.abs(changes) > 1e-9).mean()

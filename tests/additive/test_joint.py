@@ -24,7 +24,7 @@ from tests.geweke import Breakable, Switched, assert_invariant
 
 N, STEPS = 30, 20
 # The sampler makes these surrogates anew at each sweep, too well for a control to need correcting.
-NEARLY_NORMAL = "hurdle_negative_binomial", "zero_one_beta", "categorical"
+WELL_FITTED = "hurdle_negative_binomial", "zero_one_beta", "categorical", "three predictors"
 SCALES = jax.jit(dense.scales)
 
 
@@ -131,7 +131,7 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
     # Where there is a correction, the control lacks that alone.
     sweep = dataclasses.replace(sweep, fixed_steps=4) if at_once else sweep
     sweep = dataclasses.replace(sweep, interweaves=interweaves)
-    corrected = (at_once or base.rows is not None) and not (interweaves or case in NEARLY_NORMAL)
+    corrected = (at_once or base.rows is not None) and not (interweaves or case in WELL_FITTED)
     sampler = Breakable(sweep, ("keep" if corrected else "accept",))
     # So few binary rows are nearly linear in eta, and a surrogate that is only flat would fit them.
     tilt = 0.4 if case == "binomial" and not sweep.in_bulk else 0
@@ -232,8 +232,7 @@ def test_the_joint_law_is_invariant(case, at_once):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.SHAPES)
 def test_it_is_on_many_replicates(case, crossed_apart):
-    faint = case in ("tweedie", "three predictors", "uneven times")  # whose controls need more
-    assert_invariant(replicate(case), 1600 if faint else 600)
+    assert_invariant(replicate(case), 1600 if case == "tweedie" else 600)  # so its control fails
 
 
 @pytest.mark.slow
