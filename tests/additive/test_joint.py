@@ -134,7 +134,7 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
     corrected = (at_once or base.rows is not None) and not (interweaves or case in WELL_FITTED)
     sampler = Breakable(sweep, ("keep" if corrected else "accept",))
     # So few binary rows are nearly linear in eta, and a surrogate that is only flat would fit them.
-    tilt = 0.4 if case == "binomial" and not sweep.in_bulk else 0
+    tilt = 0.4 if name == "binomial" and not sweep.in_bulk else 0
     with jax.enable_x64(True):
         law = laws.law_of(case, model)
         sample = lambda i, prior: np.asarray(prior.sample(jax.random.key(i), (2000,)))
