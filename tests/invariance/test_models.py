@@ -142,7 +142,8 @@ def assert_one_distribution(model, posterior, rows):
     density = np.exp(posterior.log_density(points))
     if discrete or (low > 0 or model.family != "tweedie"):
         mass = density.sum() if discrete else simpson(density, x=y)
-        assert abs(mass - closed[:, 0].mean()) < 4 * 0.5 / len(new) ** 0.5
+        share = (closed if discrete else within)[:, 0].mean()  # a density leaves out any atom
+        assert abs(mass - share) < 4 * 0.5 / len(new) ** 0.5
 
 
 @pytest.mark.slow
