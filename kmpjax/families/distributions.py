@@ -8,7 +8,7 @@ from kmpjax.families.observations import Arguments, Observations
 from kmpjax.results.bands import Band
 
 _GAP = 1e-7  # in probability, between a continuous quantile and the one that is asked for
-_MOST_STEPS = 80  # doublings of a bracket that does not hold the quantile
+_MOST_STEPS = 60  # in widening a bracket that does not hold the quantile
 
 
 class Distribution(Protocol):
@@ -40,11 +40,13 @@ def mixture_quantile(
         simulated, [probability / 3, (2 + probability) / 3], 1, method="nearest"
     )
     low, step = low - discrete, np.maximum(high - low, discrete or 1e-12 * abs(high) + 1e-300)
-    for _ in range(_MOST_STEPS):
+    # The steps grow ever faster, since a bracket has no width if all its responses lie on an atom.
+    for done in range(_MOST_STEPS):
         left, right = excess(low) >= 0, excess(high) < 0
         if not (left.any() | right.any()):
             break
-        low, high, step = low - left * step, high + right * step, 2 * step
+        low, high = low - left * step, high + right * step
+        step = np.where(left | right, 2.0 ** (done + 1), 1) * step
 
     def at_some(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         high[rows] = values  # the search asks only for the rows that it has not finished

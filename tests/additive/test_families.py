@@ -109,6 +109,17 @@ def test_float32_holds_the_likelihood_of_counts_near_a_million(name):
     assert np.ptp(jax.jit(family.log_likelihood)(rows, eta, *others) - exact, axis=1).max() < 0.01
 
 
+@pytest.mark.parametrize("draws", [1, 400])
+def test_amounts_that_are_nearly_always_zero_have_intervals(draws):
+    family, rows = FAMILIES["tweedie"], Observations(0, 1, 1)
+    eta = np.linspace(-14, 0, 30)[:, None].repeat(draws, 1)
+    _, lower, upper = family.interval(rows, [eta, 0 * eta, 0 * eta], 0.9)
+    zero = np.exp(-2 * np.exp(eta[:, 0] / 2))  # its chance, at a power of 1.5
+    assert not np.r_[lower, upper[zero > 0.95]].any()
+    reached = family.distribution(rows, eta, 0 * eta, 0 * eta).cdf(upper[:, None])[:, 0]
+    np.testing.assert_allclose(reached, np.maximum(zero, 0.95), atol=1e-6)
+
+
 @pytest.mark.parametrize("name", [name for name in LAWFUL if LAWFUL[name].has_mean])
 def test_intervals_are_quantiles_of_the_mixture(name):
     family, rows, arguments = simulated(name, 4)
