@@ -23,6 +23,8 @@ from tests.additive import cases, dense, laws
 from tests.geweke import Breakable, Switched, assert_invariant
 
 N, STEPS = 30, 20
+# So few rows of categories are nearly linear in eta, and a surrogate that is only flat fits them.
+TILTS = {"binomial": 0.4, "probit": 0.8, "cloglog": 0.8, "ordinal": 0.8}
 # The sampler makes these surrogates anew at each sweep, too well for a control to need correcting.
 WELL_FITTED = "hurdle_negative_binomial", "zero_one_beta", "categorical", "three predictors"
 SCALES = jax.jit(dense.scales)
@@ -133,8 +135,7 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
     sweep = dataclasses.replace(sweep, interweaves=interweaves)
     corrected = (at_once or base.rows is not None) and not (interweaves or case in WELL_FITTED)
     sampler = Breakable(sweep, ("keep" if corrected else "accept",))
-    # So few binary rows are nearly linear in eta, and a surrogate that is only flat would fit them.
-    tilt = 0.4 if name == "binomial" and not sweep.in_bulk else 0
+    tilt = 0 if sweep.in_bulk else TILTS.get(case, 0)
     with jax.enable_x64(True):
         law = laws.law_of(case, model)
         sample = lambda i, prior: np.asarray(prior.sample(jax.random.key(i), (2000,)))
