@@ -75,7 +75,8 @@ def test_expressions_have_their_usual_values(text, expected):
 )
 def test_terms_are_coded_and_named(right, linear, smooths):
     formula = parse(f"y ~ {right}")
-    terms = expand(formula, Context(columns(formula), FAMILIES["gaussian"], [formula]))[0].terms
+    context = Context(columns(formula), FAMILIES["gaussian"], [formula], False, {}, {})
+    terms = expand(formula, context)[0].terms
     assert [name for term in terms if term.kind == "linear" for name in term.fixed_names] == linear
     assert [term.name for term in terms if term.kind == "smooth"] == smooths
 
