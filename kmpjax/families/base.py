@@ -10,6 +10,8 @@ import functools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,6 +24,7 @@ from kmpjax.families.observations import Arguments, Observations, Timeline
 from kmpjax.families.parameters import Parameter
 from kmpjax.formula.frame import Covariate
 from kmpjax.results.bands import Band
+from kmpjax.runtime.trees import put
 
 FAMILIES: dict[str, "AbstractFamily"] = {}
 
@@ -41,9 +44,8 @@ class AbstractFamily(abc.ABC):
     interval_draws: ClassVar[int | None] = 400  # that a predictive interval uses; None is all
     has_distribution: ClassVar[bool] = True  # a loss has none, and needs a `calibration`
     has_mean: ClassVar[bool] = True  # unordered classes have none, but only `outcomes`
-    is_concave: ClassVar[bool] = (
-        False  # whether the log likelihood is, in all its arguments at once
-    )
+    # Whether each argument is a class's predictor. The log likelihood is then concave in them all.
+    has_classes: ClassVar[bool] = False
     includes_limits = False  # whether a censored response may equal its limit
     is_custom: ClassVar[bool] = False  # whether it is the user's own code, which no file can hold
     priors: Mapping[str, Any] = {}  # a custom family's NumPyro priors, by parameter
@@ -138,6 +140,29 @@ class AbstractFamily(abc.ABC):
         `log_likelihood` leaves this part out.
         """
         return 0.0
+
+    def as_function_of(
+        self, k: Array, rows: Observations, arguments: Array
+    ) -> Callable[[Array], Array]:
+        """Return `log_likelihood` as a function of argument k, with the others held: (count, n)."""
+        return lambda value: self.log_likelihood(rows, *jnp.unstack(put(arguments, k, value)))
+
+    def derivatives(self, rows: Observations, arguments: Array) -> tuple[Array, ...]:
+        """Return each row's log likelihood, slopes, (k, n), and minus its curvature, (k, k, n)."""
+
+        def total(arguments: Array) -> tuple[Array, Array]:
+            eta, *others = jnp.unstack(arguments)  # indexing would pad each gradient to (k, n)
+            by_row = self.log_likelihood(rows, eta, *others) + self.log_normaliser(rows, *others)
+            return by_row.sum(), by_row
+
+        def along(unit: Array) -> tuple[Array, Array, Array]:
+            tangent = jnp.broadcast_to(unit[:, None], arguments.shape)
+            slopes = jax.grad(total, has_aux=True)
+            scores, change, value = jax.jvp(slopes, (arguments,), (tangent,), True)
+            return value, scores, -change
+
+        units = jnp.eye(len(arguments), dtype=arguments.dtype)
+        return jax.vmap(along, out_axes=(None, None, 0))(units)
 
     def is_normal_in(self, argument: int) -> bool:
         """Return whether this argument is the mean of normal noise, whose log sd is the next."""

@@ -11,10 +11,9 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.special import log_softmax
 
 from kmpjax.data import limits
@@ -26,11 +25,21 @@ from kmpjax.families.observations import Arguments, Observations, Standardised
 from kmpjax.families.parameters import IDENTITY, Parameter
 from kmpjax.formula.frame import Columns, Covariate
 from kmpjax.formula.syntax import Expression, as_category
+from kmpjax.runtime.trees import entry
 
 _MOST_CLASSES = 30  # a sweep moves each class in turn, and reads them all each time
 # The precision of that prior in each row. A larger one would flatten the curves, and a smaller one
 # would let the predictors drift together.
 _HOLD = 0.06
+
+
+def _total(values: Array) -> Array:
+    return jnp.ones(len(values), values.dtype) @ values  # XLA's CPU is slow to reduce a first axis
+
+
+def _log_total(logs: Array) -> Array:
+    most = lax.stop_gradient(functools.reduce(jnp.maximum, jnp.unstack(logs)))
+    return most + jnp.log(_total(jnp.exp(logs - most)))
 
 
 class _Distribution(NamedTuple):
@@ -126,7 +135,7 @@ class _Checks(Checks):
 class Multinomial(AbstractFamily, name="categorical", coding=_Coding, checks=_Checks):
     """The multinomial logit model, in which each class's chance is a softmax of the predictors."""
 
-    predicts, has_mean, is_concave = "chance of each class", False, True
+    predicts, has_mean, has_classes = "chance of each class", False, True
 
     count: int = 1
     labels: tuple[str, ...] = field(default=("",), compare=False)
@@ -146,10 +155,33 @@ class Multinomial(AbstractFamily, name="categorical", coding=_Coding, checks=_Ch
         return list(np.log(shares) - shares @ np.log(shares))
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
-        etas = jnp.broadcast_arrays(eta, *others)
-        own = sum((rows.y == k) * each for k, each in enumerate(etas))
-        common = sum(share * each for share, each in zip(rows.beside, etas, strict=True))
-        return rows.weights * (own - jax.nn.logsumexp(jnp.stack(etas), 0) - _HOLD * common**2 / 2)
+        return self.derivatives(rows, jnp.stack(jnp.broadcast_arrays(eta, *others)))[0]
+
+    # Closed forms make a class's move, and its own curvature, cheap however many classes there are.
+
+    def as_function_of(
+        self, k: Array, rows: Observations, arguments: Array
+    ) -> Callable[[Array], Array]:
+        numbers, shares = jnp.arange(self.count)[:, None], jnp.stack(rows.beside)
+        others = jnp.where(numbers == k, 0, arguments)
+        own, common = _total(others * (rows.y == numbers)), _total(shares * others)
+        rivals, share = _log_total(jnp.where(numbers == k, -jnp.inf, arguments)), entry(shares, k)
+
+        def log_likelihood(eta: Array) -> Array:
+            log_chance = jnp.where(rows.y == k, eta, own) - jnp.logaddexp(eta, rivals)
+            return rows.weights * (log_chance - _HOLD * (common + share * eta) ** 2 / 2)
+
+        return log_likelihood
+
+    def derivatives(self, rows: Observations, arguments: Array) -> tuple[Array, ...]:
+        seen, shares = rows.y == jnp.arange(self.count)[:, None], jnp.stack(rows.beside)
+        logs, common = arguments - _log_total(arguments), _total(shares * arguments)
+        chances, same = jnp.exp(logs), jnp.eye(self.count, dtype=bool)[..., None]
+        value = _total(seen * logs) - _HOLD * common**2 / 2
+        bends = chances[:, None] * (same - chances) + _HOLD * shares[:, None] * shares
+        return tuple(
+            rows.weights * a for a in (value, seen - chances - _HOLD * common * shares, bends)
+        )
 
     def distribution(self, rows: Any, eta: np.ndarray, *others: np.ndarray) -> _Distribution:
         return _Distribution(log_softmax(np.broadcast_arrays(eta, *others), 0))

@@ -78,7 +78,6 @@ def interval_with_atoms(
     """Return `family.interval` for a response that is continuous between atoms at 0 and `top`."""
     frozen, mean = family.distribution(rows, *arguments), family.mean(*arguments).mean(1)
     simulated = frozen.rvs(size=arguments[0].shape, random_state=np.random.default_rng(0))
-    simulated = simulated - mean[:, None] * (simulated == 0)
     ramped: Any = _Ramped(frozen, top, mean[:, None] + 1e-300)
     ends = (mixture_quantile(ramped, (1 + side * level) / 2, simulated, False) for side in (-1, 1))
     return Band(mean, *(end.clip(0, top) for end in ends))

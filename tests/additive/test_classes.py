@@ -1,5 +1,10 @@
 """The categorical family, for unordered classes."""
 
+import dataclasses
+import functools
+
+import chex
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +14,14 @@ import statsmodels.api as sm
 import kmpjax as kmp
 from kmpjax.additive.approximate.joint import JointDesign
 from kmpjax.additive.design import matrix
+from kmpjax.additive.sweep import target as targets
+from kmpjax.families.base import AbstractFamily
+from kmpjax.families.categorical import Multinomial
+from kmpjax.families.observations import Observations
+from kmpjax.mcmc import randomness
+from kmpjax.mcmc.hmc import HMCConfig
+from kmpjax.mcmc.sampler import Seed
+from kmpjax.runtime.trees import cast, stack
 from kmpjax.sklearn import GAMClassifier
 from tests.additive import cases, dense
 
@@ -47,6 +60,45 @@ def test_the_joint_curvature_is_that_of_dense_algebra(random, monkeypatch):
     np.testing.assert_allclose(np.r_[gram, cross], whole[:, :P], atol=1e-8)
     blocks = np.einsum("ijl,lm->iljm", mass, np.eye(mass.shape[2])).reshape(size - P, size - P)
     np.testing.assert_allclose(blocks, whole[P:, P:], atol=1e-8)
+
+
+@pytest.mark.parametrize("count", [2, 7])
+def test_the_closed_forms_are_those_of_autodiff(count):
+    rng, family = np.random.default_rng(count), Multinomial(count, tuple("abcdefg"[:count]))
+    shares = tuple(np.full(50, share) for share in rng.dirichlet(np.ones(count)))
+    rows = Observations(1.0 * rng.integers(count, size=50), rng.uniform(0, 3, 50), 1, beside=shares)
+    etas = rng.normal(size=(count, 50)) * np.geomspace(0.1, 1000, 50)
+    new = rng.normal(size=50)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def by(kind):
+        return kind.derivatives(family, rows, etas), kind.as_function_of(family, 1, rows, etas)(new)
+
+    with jax.enable_x64(True):
+        ours, theirs = (jax.tree.leaves(by(kind)) for kind in (Multinomial, AbstractFamily))
+    for found, expected in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(found, expected, 1e-9, 1e-9)
+
+
+def test_one_loop_moves_the_classes_as_their_own_moves_do():
+    model = dense.host_model("kind ~ a + b", DATA, "categorical")
+    sweep, target = targets.build(model, "float64", HMCConfig(0.75, 12.0), False)
+    assert sweep.classes == ((0, 1, 2),)
+    looped, apart = (dataclasses.replace(sweep, classes=sets) for sets in (((0,), (1, 2)), ()))
+
+    @jax.jit
+    def both(target):
+        requests = apart.random_inputs(target)
+        random = randomness.deal(randomness.draw(jax.random.key(0), requests, float), requests)
+        state, tuning = apart.init([[]] * 3, target, Seed(None, None, 0))
+        grouped = lambda each: (stack(each[:1]), stack(each[1:]))
+        ours, _ = looped.step(grouped(random), target, state, grouped(tuning))
+        return ours, apart.step(random, target, state, tuning)[0]
+
+    with jax.enable_x64(True):
+        ours, theirs = cast(both(target), float)
+    assert all(predictor.linear.any() for predictor in ours.predictors)
+    chex.assert_trees_all_close(ours, theirs, atol=1e-8)
 
 
 def test_every_question_has_an_answer_for_each_class(model):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kmpjax.additive.design.matrix import DesignMatrix, level_blocks
+from kmpjax.additive.design.matrix import DesignMatrix, level_sums
 from kmpjax.additive.draws.sample import PredictorDraw
 from kmpjax.additive.stages.model import Model
 from kmpjax.mcmc.surrogate import Moments
@@ -91,8 +91,6 @@ class JointDesign:
 
     def exact_moments(self, curvature: np.ndarray) -> Moments:
         """Return the sums of a surrogate, from a positive semidefinite curvature: (K, K, n)."""
-        if len(curvature) == 1:
-            return self.matrix.moments(curvature[0, 0].clip(1e-12))
         sizes, axes = np.linalg.eigh(curvature.T)  # rounding can leave it indefinite
         curvature = (axes * sizes.clip(1e-12)[:, None]) @ axes.mT
         (terms, absorbed), P = self.matrix.sparse_rows(), self.matrix.dense
@@ -106,8 +104,8 @@ class JointDesign:
             if absorbed is None:
                 return Moments(gram, np.zeros((0, P)), np.zeros((1, 1, 0)))
             Z = absorbed.take(rows)
-            mass = level_blocks(Z.times(np.sqrt(curvature[rows, last, last])))
-            return Moments(gram, Z.matrix.T @ weighted(last), mass)
+            own = Z.times(curvature[rows, last, last]).values
+            return Moments(gram, *level_sums(Z, weighted(last), own))
 
         return self.matrix.summed(sums)
 

@@ -119,7 +119,7 @@ class VariationalFit(NormalFit):
         places, score = K + np.array(free, int), joint.gradient(slopes.scores[:K])
         old = self.surrogate.gradient(reference) + (anchor - self.anchor) @ self._changes
         blend = lambda old, new: old + self._share * (new - old)
-        if self.model.response.likelihood.family.is_concave:
+        if self.model.response.likelihood.family.has_classes:
             moments = joint.exact_moments(slopes.by_row[:, :K])
         else:
             moments = joint.moments(*_weights_and_correlation(slopes))

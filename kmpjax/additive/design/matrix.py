@@ -93,10 +93,13 @@ class LinearPart(NamedTuple):
         return intercept[..., 0], dict(zip(self.sizes, terms, strict=True))
 
 
-def level_blocks(Z: SparseRows) -> np.ndarray:
-    """Return each level's block of Z' Z, for the rows of an absorbed term: (d, d, levels)."""
-    width = Z.values.shape[1]
-    return (Z.matrix.T @ Z.values).reshape(width, -1, width).swapaxes(1, 2)
+def level_sums(Z: SparseRows, X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Z' X for an absorbed term's rows Z, and each level's block of Z' Y: (d, d, levels).
+
+    Y is like `Z.values`, and stands for a sparse matrix with Z's places.
+    """
+    transposed, width = Z.matrix.T, Z.values.shape[1]
+    return transposed @ X, (transposed @ Y).reshape(width, -1, width).swapaxes(1, 2)
 
 
 class DesignMatrix:
@@ -202,7 +205,7 @@ class DesignMatrix:
             if absorbed is None:
                 return Moments(X.T @ X, np.zeros((0, P)), np.zeros((1, 1, 0)))
             Z = absorbed.take(rows).times(root)
-            return Moments(X.T @ X, Z.matrix.T @ X, level_blocks(Z))
+            return Moments(X.T @ X, *level_sums(Z, X, Z.values))
 
         return self.summed(sums)
 

@@ -30,21 +30,8 @@ class Derivatives(NamedTuple):
 def row_derivatives(
     family: AbstractFamily, rows: Observations, arguments: Array
 ) -> tuple[Array, ...]:
-    """Return each row's log likelihood, its slopes, (k, n), and minus its curvature, (k, k, n)."""
-
-    def total(arguments: Array) -> tuple[Array, Array]:
-        eta, *others = jnp.unstack(arguments)  # indexing would pad each gradient to the whole array
-        by_row = family.log_likelihood(rows, eta, *others) + family.log_normaliser(rows, *others)
-        return by_row.sum(), by_row
-
-    def along(unit: Array) -> tuple[Array, Array, Array]:
-        tangent = jnp.broadcast_to(unit[:, None], arguments.shape)
-        scores, change, value = jax.jvp(
-            jax.grad(total, has_aux=True), (arguments,), (tangent,), True
-        )
-        return value, scores, -change
-
-    return jax.vmap(along, out_axes=(None, None, 0))(jnp.eye(len(arguments), dtype=arguments.dtype))
+    """Return `family.derivatives`."""
+    return family.derivatives(rows, arguments)
 
 
 @brief

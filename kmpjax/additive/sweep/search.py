@@ -102,13 +102,12 @@ def _is_stuck(model: Model, diagnosis: Diagnosis, draws: int) -> bool:
     it gains less, and so pays for the new start only if a term is twice as slow.
     """
     design = model.design
-    compete = any(argument.follows_mean for argument in design.likelihood.family.arguments)
     slow = [PARAMETERS]
     for owner, matrix in zip(design.owners, design.matrices, strict=True):
         smooth = (name for name, part in matrix.parts.items() if part.prior.smooth_root)
         slow += (design.data.prefix(owner) + name for name in smooth)
     least = min(diagnosis.ess.get(name, np.inf) for name in slow)
-    if compete:
+    if design.likelihood.family.has_classes:
         least = min(least, 2 * diagnosis.overall.ess)
     judged = draws >= 4 * _LEAST and not model.response.is_own_surrogate
     return judged and least < _STUCK * draws

@@ -18,21 +18,15 @@ from kmpjax.additive.draws.sample import PlainDraws, PredictorDraw
 from kmpjax.additive.noise import Noise
 from kmpjax.additive.sweep.auxiliary import AuxiliaryMove, SigmaMove, SigmaWalk
 from kmpjax.additive.sweep.bulk import InBulk
-from kmpjax.additive.sweep.correction import ConditionalTarget, Fit, Moving
 from kmpjax.additive.sweep.interweave import Interweave
 from kmpjax.additive.sweep.joint import FreshDraw, SplitHMC
+from kmpjax.additive.sweep.predictors import ClassesMove, Conditionally, PredictorMove
 from kmpjax.additive.sweep.scales import ScalesMove
-from kmpjax.additive.sweep.state import (
-    AdditiveState,
-    AdditiveTarget,
-    PredictorTarget,
-)
+from kmpjax.additive.sweep.state import AdditiveState, AdditiveTarget, PredictorTarget
 from kmpjax.families.likelihood import Likelihood
-from kmpjax.families.numerics import information
 from kmpjax.mcmc import randomness
 from kmpjax.mcmc.moves import InTurn, Move, any_divergent, shared
 from kmpjax.mcmc.sampler import Clock, Seed
-from kmpjax.runtime.trees import choose, replaced
 
 # The first sweeps of a warm-up take the surrogate for the likelihood, and hold the other
 # parameters. That brings scattered scales to the pilot's fit, where no correction can trap them.
@@ -46,6 +40,7 @@ class Sweep:
 
     likelihood: Likelihood
     layouts: tuple[PredictorLayout, ...]
+    classes: tuple[tuple[int, ...], ...] = ()  # all the predictors, in sets that share a loop
     stable: bool = False  # factorise by QR
     rebuilds: bool = False  # make each surrogate anew from the other predictors, at every sweep
     rescores: bool = False  # renew only the surrogates' slopes and scales, with no dense design
@@ -73,12 +68,15 @@ class Sweep:
         joint = SplitHMC(layout.size, self.branchless)
         return InBulk(joint, blocks) if self.in_bulk and blocks else InTurn((joint, *blocks))
 
+    def _conditionally(self, k: int) -> Conditionally:
+        inner = self._predictor_moves(self.layouts[k])
+        return Conditionally(self.layouts[k], inner, self.stable, self.rebuilds, self.rescores)
+
     @property
     def _moves(self) -> Move:
-        moves: list[Move] = [
-            _PredictorMove(self, k, self._predictor_moves(layout))
-            for k, layout in enumerate(self.layouts)
-        ]
+        each, likelihood = self._conditionally, self.likelihood
+        moves: list[Move] = [ClassesMove(likelihood, ks, each(ks[0])) for ks in self.classes]
+        moves = moves or [PredictorMove(likelihood, k, each(k)) for k in range(len(self.layouts))]
         free = tuple(i for i in range(len(self.likelihood.auxiliary)) if i not in self.fixed)
         if self.likelihood.is_own_surrogate and 0 in free:
             moves.append(SigmaMove(self.likelihood, *self.layouts))
@@ -140,80 +138,3 @@ class Sweep:
 
     def share(self, tunings: list[Any]) -> list[Any]:
         return [shared(tunings)] * len(tunings)
-
-
-@dataclass(frozen=True)
-class _PredictorMove:
-    """A move that applies `inner` to predictor k, conditional on all the other parameters."""
-
-    sweep: Sweep
-    k: int
-    inner: Move
-
-    def random_inputs(self) -> Any:
-        return self.inner.random_inputs()
-
-    def init(self, n: Array) -> Any:
-        return self.inner.init(n)
-
-    def _reference(self, target: AdditiveTarget, state: AdditiveState) -> Array:
-        """Return the coefficients about which to make predictor k's surrogate.
-
-        Copies of the linear terms drift apart, so this predictor's copy makes up for the others'.
-        """
-        reference, modelled = target.predictors[self.k].reference, self.sweep.likelihood.modelled
-        for j, (linear, _) in enumerate(state.predictors):
-            if j != self.k and modelled[j] == modelled[self.k]:
-                drift = linear - target.predictors[j].reference[: len(linear)]
-                reference = reference - jnp.pad(drift, (0, len(reference) - len(drift)))
-        return reference
-
-    def _held(self, target: AdditiveTarget, state: AdditiveState) -> ConditionalTarget:
-        """Return predictor k's conditional target, with its surrogate brought up to date."""
-        sweep, k, uncorrected = self.sweep, self.k, state.uncorrected > 0
-        layout, predictor = sweep.layouts[k], target.predictors[k]
-        surrogate, design = predictor.surrogate, predictor.design
-        reference = self._reference(target, state)
-
-        def log_likelihood(eta: Array) -> Array:
-            return target.log_likelihood(
-                sweep.likelihood, replaced(state.etas, k, eta), state.auxiliary
-            )
-
-        if design is None:
-            surrogate = jax.tree.map(lambda a: a * jnp.exp(-state.auxiliary[0]), surrogate)
-        elif sweep.rebuilds:
-            score = jax.grad(lambda eta: log_likelihood(eta).sum())
-            eta = layout.eta(design, reference)
-            scores, curvature = jax.jvp(score, (eta,), (jnp.ones_like(eta),))
-            rebuilt = layout.surrogate(design, information(scores, curvature), scores, reference)
-            surrogate = choose(uncorrected, surrogate, rebuilt)
-        elif sweep.rescores:
-            total = lambda coefficients: log_likelihood(layout.eta(design, coefficients)).sum()
-            # One factor matches the curvature along the intercept, as a change of sigma needs.
-            along = jnp.zeros_like(reference).at[0].set(1)
-            score, bend = jax.jvp(jax.grad(total), (reference,), (along,))
-            gain = jnp.sqrt(abs(bend[0]) / (surrogate.columns[0] ** 2).sum()).clip(0.3, 3)
-            rescored = jax.tree.map(lambda a: gain * a, surrogate).rescored(score, reference)
-            surrogate = choose(uncorrected, surrogate, rescored)
-        predictor = predictor._replace(surrogate=surrogate)
-        return ConditionalTarget(
-            layout, predictor, log_likelihood, uncorrected, target.config, sweep.stable
-        )
-
-    def step(
-        self, random: Any, target: AdditiveTarget, state: AdditiveState, tuning: Any
-    ) -> tuple[AdditiveState, Any]:
-        conditional, k, old = self._held(target, state), self.k, state.predictors[self.k]
-        fit = Fit(
-            conditional.residual(old), state.etas[k] if state.etas else None, state.log_likelihood
-        )
-        (new, fit), info = self.inner.step(random, conditional, Moving(old, fit), tuning)
-        etas = replaced(state.etas, k, fit.eta) if state.etas else ()
-        predictors = replaced(state.predictors, k, new)
-        return state._replace(
-            predictors=predictors, etas=etas, log_likelihood=fit.log_likelihood
-        ), info
-
-    def adapt(self, tuning: Any, info: Any, clock: Clock) -> Any:
-        return self.inner.adapt(tuning, info, clock)

@@ -1,5 +1,6 @@
 """Build the sampler and its target from a model on the host."""
 
+import collections
 from collections.abc import Mapping
 
 import jax
@@ -40,6 +41,14 @@ def _on_rows(design: DesignMatrix, dense: bool) -> PredictorRows:
     )
 
 
+def _alike(model: Model, predictors: list[PredictorTarget]) -> tuple[tuple[int, ...], ...]:
+    """Return the predictors' numbers, in sets whose layouts and arrays have the same shapes."""
+    sets = collections.defaultdict(list)
+    for k, (design, predictor) in enumerate(zip(model.design.matrices, predictors, strict=True)):
+        sets[design.layout, *map(np.shape, jax.tree.leaves(predictor))].append(k)
+    return tuple(map(tuple, sets.values()))
+
+
 def build(
     model: Model, dtype: str, config: HMCConfig, branchless: bool
 ) -> tuple[Sweep, AdditiveTarget]:
@@ -71,6 +80,7 @@ def build(
     sweep = Sweep(
         stage.likelihood,
         tuple(design.layout for design in stage.matrices),
+        _alike(model, predictors) if stage.likelihood.family.has_classes and not split else (),
         stable=model.needs_qr(dtype),
         rebuilds=dense and len(predictors) > 1,
         rescores=split and not dense,
