@@ -84,7 +84,8 @@ class _Units(NamedTuple):
         fixed = {name for c in needs.covariates if c not in needs.groups for name in c.columns}
         if isinstance(unit, str) and unit in fixed:
             raise ValueError(
-                f"unit={unit!r} has a fixed effect, so new ones cannot be drawn. Make it random."
+                f"unit={unit!r} is in a term that is not random, such as a fixed effect or an mrf, "
+                "so new ones cannot be drawn. Make the term random, or leave unit out."
             )
         units = distinct(fitted.column(unit, "unit"))[1]
         codes = {name: distinct(columns[name])[1] for name in groups if name not in fixed}
