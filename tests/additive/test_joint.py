@@ -1,6 +1,6 @@
 """The joint-distribution test of the sweep, for every family. See `tests/geweke.py`.
 
-Each surrogate is made from y alone. It is far too flat, so the corrections have work.
+Each surrogate is made from y alone. It is far too flat and off centre, so the corrections have work.
 """
 
 import dataclasses
@@ -14,6 +14,8 @@ from kmpjax.additive.design.layout import PredictorState, TermState
 from kmpjax.additive.pilot.fit import fit_pilot
 from kmpjax.additive.pilot.likelihood import HostLikelihood, padded_rows
 from kmpjax.additive.sweep import target as targets
+from kmpjax.additive.sweep.predictors import Conditionally
+from kmpjax.additive.sweep.sweep import Sweep
 from kmpjax.mcmc.hmc import HMCConfig
 from kmpjax.mcmc.sampler import Seed, advance, start
 from kmpjax.runtime.plans import Job
@@ -23,11 +25,22 @@ from tests.additive import cases, dense, laws
 from tests.geweke import Breakable, Switched, assert_invariant
 
 N, STEPS = 30, 20
-# So few rows of categories are nearly linear in eta, and a surrogate that is only flat fits them.
-TILTS = {"binomial": 0.4, "probit": 0.8, "cloglog": 0.8, "ordinal": 0.8}
-# The sampler makes these surrogates anew at each sweep, too well for a control to need correcting.
-WELL_FITTED = "hurdle_negative_binomial", "zero_one_beta", "categorical", "three predictors"
 SCALES = jax.jit(dense.scales)
+
+
+class Misleading(Conditionally):
+    def _held(self, *arguments):
+        held = super()._held(*arguments)
+        tempered = jax.tree.map(lambda a: 0.4 * a, held.target.surrogate)
+        tilted = tempered._replace(y=tempered.y + 0.3)
+        return held._replace(target=held.target._replace(surrogate=tilted))
+
+
+class Misled(Sweep):
+    """A sweep that tempers and tilts each surrogate, after it has made any of them anew."""
+
+    def _conditionally(self, k):
+        return Misleading(**vars(super()._conditionally(k)))
 
 
 def tamed(model):
@@ -75,8 +88,7 @@ def eta_of(design, state):
     return design.eta(np.concatenate([state.linear, *terms]))
 
 
-def with_response(model, base, y, tilt):
-    """The surrogate has each row's score wrong by `tilt` sds."""
+def with_response(model, base, y):
     if model.design.noise.linked is not None:
         rows, reference = model.response.rows._replace(y=y), base.predictors[0].reference
         return base._replace(
@@ -99,7 +111,7 @@ def with_response(model, base, y, tilt):
         base.predictors,
         model.design.matrices,
         slopes.weights,
-        slopes.scores + tilt * np.sqrt(slopes.weights),
+        slopes.scores,
         coefficients,
         strict=False,
     )
@@ -110,9 +122,9 @@ def with_response(model, base, y, tilt):
     return base._replace(predictors=tuple(predictors), rows=response.padded)
 
 
-def astray(target, rng, sd):
+def astray(target, rng):
     """With references far from the posterior, so that paths which assume them need correcting."""
-    moved = (p._replace(reference=rng.normal(p.reference, sd)) for p in target.predictors)
+    moved = (p._replace(reference=rng.normal(p.reference, 1.5)) for p in target.predictors)
     return target._replace(predictors=tuple(moved))
 
 
@@ -133,9 +145,10 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
     # Where there is a correction, the control lacks that alone.
     sweep = dataclasses.replace(sweep, fixed_steps=4) if at_once else sweep
     sweep = dataclasses.replace(sweep, interweaves=interweaves)
-    corrected = (at_once or base.rows is not None) and not (interweaves or case in WELL_FITTED)
+    corrected = (at_once or base.rows is not None) and not interweaves
+    if corrected and base.rows is not None and not sweep.in_bulk:
+        sweep = Misled(**vars(sweep))
     sampler = Breakable(sweep, ("keep" if corrected else "accept",))
-    tilt = 0 if sweep.in_bulk else TILTS.get(case, 0)
     with jax.enable_x64(True):
         law = laws.law_of(case, model)
         sample = lambda i, prior: np.asarray(prior.sample(jax.random.key(i), (2000,)))
@@ -180,10 +193,8 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
             y = 1.0 * law.draw(rng, eta.clip(None, 30), *others)
         if not representable(name, y):
             return None
-        target = with_response(model, base, y, tilt)
-        if at_once or ((sweep.rescores or sweep.rebuilds) and corrected):
-            target = astray(target, rng, 1.5 if at_once else 0.8)
-        return predictors, auxiliary, y, target
+        target = with_response(model, base, y)
+        return predictors, auxiliary, y, astray(target, rng) if at_once else target
 
     def one(number, rng, broken):
         if number not in drawn:  # the control has the same data
@@ -233,7 +244,8 @@ def test_the_joint_law_is_invariant(case, at_once):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.SHAPES)
 def test_it_is_on_many_replicates(case, crossed_apart):
-    assert_invariant(replicate(case), 1600 if case == "tweedie" else 600)  # so its control fails
+    replicates = {"tweedie": 1600, "categorical": 1000}.get(case, 600)  # so that the control fails
+    assert_invariant(replicate(case), replicates)
 
 
 @pytest.mark.slow
