@@ -116,6 +116,6 @@ def test_a_dask_cluster_takes_lambdas_and_survives_a_killed_worker(tmp_path):
 
 def test_a_power_curve_is_the_same_on_a_pool():
     model = kmp.gam("y ~ x", counts(np.ones(2, np.uint32), 60), "poisson", algorithm="approximate")
-    curve = functools.partial(kmp.power, model, "x", sizes=[10, 20], replicates=6)
+    curve = functools.partial(kmp.power, model, "x", sizes=[10, 20], replicates=20)
     with spawned() as pool:
         assert curve(executor=pool).summary() == curve().summary()

@@ -89,9 +89,11 @@ def test_chains_in_modes_of_no_mass_start_afresh(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kmpjax.KMPWarning")
 def test_cheap_chains_that_cross_slowly_between_modes_draw_on():
-    """They seldom reach an ESS of 400 within the budget, but the ESS that they report is honest."""
+    """About one seed in five reaches an ESS of 400 early. The ESS that they report is honest."""
     x, y = SUITE["three_peaks"].simulate(np.random.default_rng(0))
     fits = [kmp.fit(x, y, prior="adaptive", domain=(0, 1), seed=seed) for seed in range(2)]
     (a, b), variance = (post.curves(x) for post in fits), sum(1 / p.diagnostics.ess for p in fits)
-    assert min(a.shape[1], b.shape[1]) >= 1000
+    short = [post for post, curves in zip(fits, (a, b), strict=True) if curves.shape[1] < 1000]
+    assert len(short) < 2
+    assert all(post.diagnostics.ess >= 400 for post in short)
     assert (abs(a.mean((0, 1)) - b.mean((0, 1))) < 4 * variance**0.5 * b.std((0, 1))).all()
