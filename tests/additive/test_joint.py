@@ -1,6 +1,6 @@
 """The joint-distribution test of the sweep, for every family. See `tests/geweke.py`.
 
-Each surrogate is made from y alone. It is far too flat and off centre, so the corrections have work.
+Each surrogate is made from y alone. It is too flat and off centre, so the corrections have work.
 """
 
 import dataclasses
