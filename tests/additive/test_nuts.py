@@ -9,6 +9,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import kmpjax as kmp
+from kmpjax.additive.draws import adjusted
 from kmpjax.additive.results.covariates import Covariates
 from kmpjax.additive.sweep import target
 from tests.additive import cases, dense, laws
@@ -32,7 +33,9 @@ def moments(first, second):
 
 
 @pytest.mark.parametrize("case", [name for name in cases.SHAPES if name != "surface"])
-def test_matches_nuts(case, x64, crossed_apart):
+def test_matches_nuts(case, x64, crossed_apart, monkeypatch):
+    # A quantile's draws are then those of the sampler, without the sandwich that NUTS lacks.
+    monkeypatch.setattr(adjusted, "corrected", lambda linear, draws, rows: draws)
     arguments, data = cases.SHAPES[case], cases.data_of(case, 40)
     if arguments.get("family") in (None, "student") and case != "censored":
         data["y"] += np.random.default_rng(1).normal(0, 0.7, 40)  # or NUTS would need hours
