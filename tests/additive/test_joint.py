@@ -1,6 +1,6 @@
 """The joint-distribution test of the sweep, for every family. See `tests/geweke.py`.
 
-Each surrogate is made from y alone. It is too flat and off centre, so the corrections have work.
+Each surrogate is made from y alone. It is far too flat, so the corrections have work.
 """
 
 import dataclasses
@@ -146,7 +146,9 @@ def replicate(case, vectorised=False, at_once=False, interweaves=False):
     sweep = dataclasses.replace(sweep, fixed_steps=4) if at_once else sweep
     sweep = dataclasses.replace(sweep, interweaves=interweaves)
     corrected = (at_once or base.rows is not None) and not interweaves
-    if corrected and base.rows is not None and not sweep.in_bulk:
+    # A surrogate that is only flat is soon made anew, or fits so few rows of categories too well.
+    fits = sweep.rebuilds or sweep.rescores or name in ("binomial", "ordinal")
+    if corrected and fits and not sweep.in_bulk:
         sweep = Misled(**vars(sweep))
     sampler = Breakable(sweep, ("keep" if corrected else "accept",))
     with jax.enable_x64(True):
