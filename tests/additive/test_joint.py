@@ -266,7 +266,7 @@ def test_it_is_for_crossed_factors_with_many_rows(case, crossed_apart, monkeypat
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["gaussian", "binomial"])
 def test_it_is_under_vmap(case):
-    assert_invariant(replicate(case, vectorised=True), 256, vectorised=True)
+    assert_invariant(replicate(case, vectorised=True), 768, vectorised=True)
 
 
 @pytest.mark.slow
