@@ -5,6 +5,8 @@ import pytest
 
 from kmpjax.additive import noise
 from kmpjax.additive.design.matrix import DesignMatrix
+from kmpjax.additive.pilot.fit import quick_fit
+from kmpjax.additive.stages import design
 from kmpjax.additive.stages.model import model_of
 from tests import engine
 from tests.additive import dense
@@ -48,3 +50,20 @@ def test_under_vmap_curves_share_a_block_and_keep_their_priors():
     narrow, wide = (design.parts["s(a)"].dictionary for design in (apart, shared))
     np.testing.assert_array_equal(wide.features, np.pad(narrow.features, ((0, 120), (0, 24))))
     np.testing.assert_array_equal(wide.labels.scaling[:120], narrow.labels.scaling)
+
+
+def test_the_linear_terms_count_once_where_a_second_factor_has_its_own_predictor(monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = data(0) | {"site": rng.integers(12, size=500), "block": rng.integers(9, size=500)}
+    frame["y"] += 0.2 * (np.sin(frame["site"]) + np.cos(frame["block"]))
+
+    def edf(count):
+        model = dense.host_model("y ~ a + b + (1 | site) + (1 | block)", frame)
+        assert len(model.design.matrices) == count
+        return quick_fit(model.design.matrices, 500, frame["y"][model.design.order], np.ones(500))[
+            1
+        ]
+
+    together = edf(1)
+    monkeypatch.setattr(design, "_MOST_TOGETHER", 0)
+    assert edf(2) == pytest.approx(together, abs=0.5)

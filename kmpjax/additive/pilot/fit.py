@@ -42,6 +42,11 @@ class AdditivePilot(NamedTuple):
         )
 
 
+def _added_edf(fit: RidgeFit, design: DesignMatrix, first: bool) -> float:
+    """Return what a predictor adds to the edf of a sum, whose copies of linear terms count once."""
+    return fit.shares[0 if first else design.layout.linear :].sum()
+
+
 def quick_fit(
     designs: list[DesignMatrix], n: float, y: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -56,7 +61,7 @@ def quick_fit(
             rows = Observations(y - others + design.offset, weights, 1)
             fit, _ = result_of(least_squares(ridge, design, rows, n - edfs.sum() + edfs[j]))
             fits[j] = design.eta(ridge.coefficients(fit.values)) - design.offset
-            edfs[j] = fit.shares.sum()
+            edfs[j] = _added_edf(fit, design, not j)
     return fits.sum(0), edfs.sum()
 
 
@@ -140,8 +145,8 @@ class _Newton:
             return 0.0
         scores, weights = (a[len(self.designs) :].sum(1) for a in self.slopes[1:])
         scores -= (self.auxiliary - self.start) / 2
-        pairs = zip(self.fits, likelihood.modelled, strict=True)
-        edf = sum(fit.shares.sum() for fit, i in pairs if not i)
+        means = (k for k, i in enumerate(likelihood.modelled) if not i)
+        edf = sum(_added_edf(self.fits[k], self.designs[k], not k) for k in means)
         scores += [edf * likelihood.family.arguments[i].edf_score for i in likelihood.auxiliary]
         tried = self.auxiliary + (scores / (weights + 1)).clip(-1, 1)
         there = yield from self.response.slopes(self.etas, tried)
