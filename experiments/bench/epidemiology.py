@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import kmpjax as kmp
-from experiments.bench.timing import Row, WatchedFit, in_new_process
-from experiments.epidemiology import TRIALS, Trial, mapped
+from experiments.bench.timing import UNCACHED, Row, WatchedFit, in_new_process
+from experiments.epidemiology import TRIALS, Trial, classes, mapped
 from experiments.peers import mgcv
 
 _TIMED = "survival", "three classes", "hurdle", "decaying lag", "lag surface", "areas"
@@ -70,4 +70,20 @@ def epidemiology_growth() -> Iterator[Row]:
         yield Row("its peak memory", many[1], few[1], "<= 12", "GiB")
 
 
-CASES = epidemiology, epidemiology_large, epidemiology_growth
+def classes_seconds(count: int, algorithm: str) -> tuple[float, str]:
+    """Return the time of a first fit of one curve for each class, and its diagnostics."""
+    trial = classes(lambda d: [np.sin(2 * np.pi * (d.a + k / count)) for k in range(count)], count)
+    data, start = trial.simulate(np.random.default_rng(0), 1000), time.perf_counter()
+    model = kmp.gam("y ~ s(a)", data, "categorical", algorithm=algorithm, progress=False)
+    return time.perf_counter() - start, str(model.diagnostics)
+
+
+def many_classes() -> Iterator[Row]:
+    for algorithm in "mcmc", "approximate":
+        ((many, report), peak), ((few, _), _) = (
+            in_new_process(classes_seconds, count, algorithm, **UNCACHED) for count in (30, 10)
+        )
+        yield Row(f"30 classes, {algorithm}, in {peak:.1f} GiB, {report} / 10", many, few, "")
+
+
+CASES = epidemiology, epidemiology_large, epidemiology_growth, many_classes
