@@ -66,4 +66,5 @@ def test_the_linear_terms_count_once_where_a_second_factor_has_its_own_predictor
 
     together = edf(1)
     monkeypatch.setattr(design, "_MOST_TOGETHER", 0)
-    assert edf(2) == pytest.approx(together, abs=0.5)
+    # The levels of an absorbed factor count the intercept again. The linear terms would add three.
+    assert edf(2) == pytest.approx(together + 1, abs=0.5)
