@@ -27,7 +27,7 @@ from kmpjax.formula.frame import Columns, Covariate
 from kmpjax.formula.syntax import Expression, as_category
 from kmpjax.runtime.trees import entry
 
-_MOST_CLASSES = 30  # a sweep moves each class in turn, and reads them all each time
+_MOST_CLASSES = 30  # at which a fit takes minutes
 # The precision of that prior in each row. A larger one would flatten the curves, and a smaller one
 # would let the predictors drift together.
 _HOLD = 0.06
