@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -155,7 +156,10 @@ class Multinomial(AbstractFamily, name="categorical", coding=_Coding, checks=_Ch
         return list(np.log(shares) - shares @ np.log(shares))
 
     def log_likelihood(self, rows: Observations, eta: Array, *others: Array) -> Array:
-        return self.derivatives(rows, jnp.stack(jnp.broadcast_arrays(eta, *others)))[0]
+        etas, shape = (eta, *others), jnp.broadcast_shapes(*map(jnp.shape, (rows.y, eta, *others)))
+        flat = lambda values: jnp.broadcast_to(values, shape).ravel()
+        value, *_ = self.derivatives(jax.tree.map(flat, rows), jnp.stack(list(map(flat, etas))))
+        return value.reshape(shape)
 
     # Closed forms make a class's move, and its own curvature, cheap however many classes there are.
 
