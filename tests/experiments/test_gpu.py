@@ -99,8 +99,15 @@ def test_each_case_passes(case, tmp_path):
 def test_bands_that_are_a_tenth_too_narrow_under_vmap_fail(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(PLANTED)
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), os.getcwd()]))
-    report, message = run(tmp_path, "adaptive", "--trace", str(tmp_path / "trace"))
+    report, message = run(tmp_path, "adaptive")
     assert "FAILED: adaptive" in message
     over = [name for name, gap in report["adaptive"]["gaps"].items() if gap["value"] > gap["limit"]]
     assert over == ["log ratio of pointwise widths, on average"]
+
+
+@pytest.mark.slow
+def test_a_trace_is_written(tmp_path):
+    """The case is a light one. On a CPU, the trace of a sampler takes about 10 GiB."""
+    _, message = run(tmp_path, "conjugate", "--trace", str(tmp_path / "trace"))
+    assert message is None
     assert list((tmp_path / "trace").rglob("*.xplane.pb"))
